@@ -1,0 +1,1 @@
+"""What builds on a scan, and the simulator."""

@@ -1,0 +1,50 @@
+"""Zero-copy conversion between NumPy and Arrow.
+
+pyarrow's own converters import pandas wherever it is installed, which takes longer than scanning
+a small chromosome. Code on the scan's path uses these instead.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+
+def from_numpy(values: NDArray, valid: NDArray[np.bool_] | None = None) -> pa.Array:
+    """A numeric or boolean Arrow array, null where `valid` is false."""
+
+    def bits(mask: NDArray) -> pa.Buffer:
+        return pa.py_buffer(np.packbits(mask, bitorder="little"))
+
+    data = bits(values) if values.dtype == bool else pa.py_buffer(np.ascontiguousarray(values))
+    buffers = [None if valid is None else bits(valid), data]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def from_strings(values: Sequence[str]) -> pa.Array:
+    """An Arrow string array."""
+    encoded = [value.encode() for value in values]
+    offsets = np.zeros(len(encoded) + 1, np.int32)
+    np.cumsum(np.fromiter(map(len, encoded), np.int32, len(encoded)), out=offsets[1:])
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+
+
+def to_numpy(array: pa.Array | pa.ChunkedArray) -> NDArray:
+    """The values of a numeric or boolean array; nulls become NaN, or false. May be read-only."""
+    if isinstance(array, pa.ChunkedArray):
+        array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    validity, data = array.buffers()
+    span = slice(array.offset, array.offset + len(array))
+
+    def bits(buffer: pa.Buffer) -> NDArray[np.bool_]:
+        return np.unpackbits(np.frombuffer(buffer, np.uint8), bitorder="little")[span].view(bool)
+
+    if pa.types.is_boolean(array.type):
+        flags = bits(data or b"")
+        return flags & bits(validity) if array.null_count else flags
+    signed = "i" if pa.types.is_signed_integer(array.type) else "u"
+    kind = "f" if pa.types.is_floating(array.type) else signed
+    values = np.frombuffer(data or b"", f"{kind}{array.type.byte_width}", span.stop)[span]
+    return np.where(bits(validity), values, np.nan) if array.null_count else values

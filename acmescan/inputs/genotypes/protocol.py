@@ -1,0 +1,45 @@
+"""What every genotype format provides."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from acmescan.genome import Region
+
+MISSING = -9
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Variants of one chromosome in order of position, one for each ALT allele of a site."""
+
+    chrom: str  # as the file spells it
+    pos: NDArray[np.int32]  # (variants,)
+    ids: pa.Array  # strings, never null: a variant without an ID has chrom_pos_ref_alt
+    ref: pa.Array  # strings, null where the input names no alleles
+    alt: pa.Array
+    # (variants, samples), C order: ALT counts as int8, or dosages in [0, 2] as float32; or MISSING
+    values: NDArray
+    sites: int  # how many of the file's records these variants come from
+
+
+class GenotypeSource(Protocol):
+    """An open genotype file, or several that act as one. Chromosomes are named by `chrom_key`."""
+
+    samples: list[str]
+    chromosomes: dict[str, str]  # key to the file's spelling, in file order; those with variants
+    sites: int | None  # the number of records, unless only reading them all would tell
+
+    def positions(self, chrom: str) -> NDArray[np.int32] | None:
+        """The sorted positions of a chromosome's sites, or None where only an index is at hand."""
+
+    def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
+        """Yield the variants whose position lies in `region`, about `size` at a time.
+
+        `samples` indexes `self.samples`; it never decreases and may repeat an index. No batch is
+        empty. Threads may call this at once, and are fastest when they ask in file order.
+        """

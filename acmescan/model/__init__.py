@@ -1,0 +1,1 @@
+"""The statistics: arrays in, arrays out. Nothing here knows an input file or an option."""

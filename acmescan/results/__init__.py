@@ -1,0 +1,1 @@
+"""The result folder: its schema, writing it and reading it back."""

@@ -1,0 +1,1 @@
+"""The work plan, the streaming loop and cluster submission."""

@@ -1,0 +1,42 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def need(present, what):
+    """Skip a test that lacks `what`; under .ci/run, which provides everything, fail it."""
+    if not present:
+        stop = pytest.fail if os.environ.get("ACMESCAN_TEST_EVERYTHING") else pytest.skip
+        stop(f"needs {what}")
+
+
+def acmescan(*arguments, status=0, **options):
+    """Run the command line in a process of its own, and check its exit status."""
+    command = [sys.executable, "-m", "acmescan", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+@pytest.fixture(scope="session")
+def geuvadis():
+    folder = ROOT.parent / "shared" / "geuvadis"
+    need(folder.is_dir(), "the GEUVADIS data in ../shared/geuvadis")
+    return folder
