@@ -1,0 +1,132 @@
+"""The base of every format whose variants are listed up front and can be fetched by number."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from acmescan.arrow import from_numpy
+from acmescan.genome import Region, chrom_key
+from acmescan.inputs.genotypes.protocol import Batch
+from acmescan.inputs.genotypes.shared import alt_counts, borrow, make_batch
+from acmescan.notes import Notes
+
+
+@dataclass
+class Sites:
+    """A file's records, in its order."""
+
+    contigs: list[str]  # "" and "0" stand for none; several may spell one chromosome
+    contig: NDArray[np.integer]  # (sites,) indexes `contigs`
+    pos: NDArray[np.int32]  # (sites,) 0 or less for none
+    names: list[pa.RecordBatch]  # ID, REF and ALT in pieces, which are never joined: that copies
+
+    def __post_init__(self) -> None:
+        self._starts = np.cumsum([0, *map(len, self.names)])
+
+    def take(self, rows: NDArray[np.integer]) -> list[pa.Array]:
+        """ID, REF and ALT of the given records."""
+        piece = np.searchsorted(self._starts, rows, "right") - 1
+        parts = [
+            self.names[i].take(from_numpy(rows[piece == i] - self._starts[i]))
+            for i in np.flatnonzero(np.bincount(piece))
+        ]
+        if len(parts) == 1:
+            return parts[0].columns
+        back = np.argsort(np.argsort(piece, kind="stable"))
+        return pa.concat_batches(parts).take(from_numpy(back)).columns
+
+    def label(self, row: int) -> str:
+        """A record's ID, or failing that its position."""
+        name = self.take(np.array([row]))[0][0].as_py()
+        return name or f"{self.contigs[self.contig[row]]}:{self.pos[row]}"
+
+
+class _Labels:
+    """The labels of some records, made only for the few that a message shows."""
+
+    def __init__(self, sites: Sites, rows: NDArray[np.intp]) -> None:
+        self._sites, self._rows = sites, rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: int) -> str:
+        return self._sites.label(self._rows[index])
+
+
+class Catalogue(ABC):
+    """Finds a region's records, in whatever order the file has them; a subclass decodes them."""
+
+    description: str
+
+    def __init__(self, path: Path, samples: list[str], sites: Sites, notes: Notes) -> None:
+        self.path, self.samples, self._sites = path, samples, sites
+        self.chromosomes: dict[str, str] = {}
+        self._positions: dict[str, NDArray[np.int32]] = {}
+        self._rows: dict[str, NDArray[np.uint32]] = {}
+        self._token = object()
+
+        keys = ["" if name in ("0", ".") else chrom_key(name) for name in sites.contigs]
+        numbers = {key: i for i, key in enumerate(dict.fromkeys(["", *keys]))}
+        code = np.array([numbers[key] for key in keys], np.min_scalar_type(len(numbers)))
+        code = code[sites.contig]
+        code[sites.pos <= 0] = 0
+        edges = [0, *(np.flatnonzero(code[1:] != code[:-1]) + 1), len(code)]
+        if len(edges) > 4 * len(numbers):  # interleaved: bring each chromosome together
+            order = np.argsort(code, kind="stable").astype(np.uint32)
+            edges = [0, *(np.flatnonzero(np.diff(code[order])) + 1), len(code)]
+        else:
+            order = np.arange(len(code), dtype=np.uint32)
+        runs: dict[int, list[NDArray[np.uint32]]] = {}
+        for rows in np.split(order, edges[1:-1]) if len(code) else ():
+            runs.setdefault(int(code[rows[0]]), []).append(rows)
+        if 0 in runs:
+            labels: Any = _Labels(sites, np.concatenate(runs.pop(0)))
+            notes.drop("variants", "no_position", labels)
+        for parts in runs.values():
+            self._add(parts[0] if len(parts) == 1 else np.concatenate(parts))
+        self.sites: int | None = sum(map(len, self._rows.values()))
+
+    def _add(self, rows: NDArray[np.uint32]) -> None:
+        """Enter one chromosome, given its records in file order."""
+        name = self._sites.contigs[self._sites.contig[rows[0]]]
+        unbroken = rows[-1] - rows[0] + 1 == len(rows)
+        pos = self._sites.pos[slice(rows[0], rows[-1] + 1) if unbroken else rows]
+        if (pos[1:] < pos[:-1]).any():
+            order = np.argsort(pos, kind="stable")
+            rows, pos = rows[order], pos[order]
+        key = chrom_key(name)
+        self.chromosomes[key], self._rows[key], self._positions[key] = name, rows, pos
+
+    def positions(self, chrom: str) -> NDArray[np.int32]:
+        return self._positions.get(chrom, np.empty(0, np.int32))
+
+    def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
+        pos = self.positions(region.chrom)
+        bounds = np.clip([region.start - 1, region.end], 0, np.iinfo(np.int32).max)
+        first, last = np.searchsorted(pos, bounds.astype(np.int32), "right")
+        if first >= last:
+            return
+        with borrow(self._token, self._open) as handle:
+            for start in range(first, last, size):
+                span = slice(start, min(start + size, last))
+                rows = self._rows[region.chrom][span]
+                names = self._sites.take(rows)
+                values = self._decode(handle, rows, alt_counts(names[2]), samples)
+                yield make_batch(self.chromosomes[region.chrom], pos[span], names, values)
+
+    @abstractmethod
+    def _open(self) -> Any:
+        """A handle for one thread."""
+
+    @abstractmethod
+    def _decode(
+        self, handle: Any, rows: NDArray[np.uint32], alts: NDArray[np.intp], samples: NDArray
+    ) -> NDArray:
+        """The values of records `rows`, which have `alts` ALTs each: (sum of alts, samples)."""

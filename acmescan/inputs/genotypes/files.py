@@ -1,0 +1,143 @@
+"""From what was typed after --genotypes to the files on disk, going by names alone."""
+
+import glob
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from acmescan.errors import InputError
+
+# In the order in which a bare prefix tries them. Any other name is told by its content.
+FORMATS = {
+    ".pgen": "plink",
+    ".bed": "plink",
+    ".bcf": "vcf",
+    ".vcf.gz": "vcf",
+    ".vcf.bgz": "vcf",
+    ".vcf": "vcf",
+    ".bgen": "bgen",
+    ".bmat": "filematrix",
+}
+_VARIANTS = {".pgen": (".pvar", ".pvar.zst", ".pvar.gz", ".bim"), ".bed": (".bim", ".bim.zst")}
+_SAMPLES = {".pgen": (".psam", ".fam"), ".bed": (".fam", ".psam")}
+_FILEMATRIX = (".desc.txt", ".nmsrow.txt", ".nmscol.txt")
+_COMPANIONS = {
+    **dict.fromkeys((".pvar", ".pvar.zst", ".psam"), (".pgen", ".bed")),
+    **dict.fromkeys((".bim", ".fam"), (".bed", ".pgen")),
+    **dict.fromkeys(_FILEMATRIX, (".bmat",)),
+    ".sample": (".bgen",),
+}
+_NOT_DATA = (".tbi", ".csi", ".gzi", ".bgi", ".pgi", ".log", ".md5")
+
+
+@dataclass(frozen=True)
+class Fileset:
+    """A file of genotypes with the files that name its variants and samples."""
+
+    format: str  # a value of FORMATS, or "matrix"
+    data: Path
+    variants: Path | None = None
+    samples: Path | None = None
+    others: tuple[Path, ...] = ()
+
+
+def genotype_files(paths: Sequence[Path]) -> list[Path]:
+    """Every data file that `open_genotypes` would read, in a stable order. Opens none."""
+    groups = ((f.data, f.variants, f.samples, *f.others) for f in find_filesets(paths))
+    return list(dict.fromkeys(path for group in groups for path in group if path))
+
+
+def find_filesets(paths: Sequence[Path]) -> list[Fileset]:
+    """Expand patterns and prefixes. A file that is named twice counts once."""
+    if not paths:
+        raise InputError("No genotype file was given.", "Name one with --genotypes.")
+    found: dict[Path, Path] = {}
+    for path in paths:
+        for data in _expand(Path(path)):
+            found.setdefault(data.resolve(), data)
+    return [_fileset(data) for data in found.values()]
+
+
+def _split(path: Path, suffixes: Sequence[str]) -> tuple[str, str]:
+    """A path's prefix and whichever of `suffixes` it ends with, or "" for none."""
+    suffix = next((s for s in suffixes if path.name.lower().endswith(s)), "")
+    return str(path)[: len(str(path)) - len(suffix)], suffix
+
+
+def _first(prefix: str, suffixes: Sequence[str]) -> Path | None:
+    return next((path for s in suffixes if (path := Path(prefix + s)).is_file()), None)
+
+
+def _data_file(path: Path) -> Path | None:
+    """The file of genotypes that a file name, a companion's name, a prefix or a folder means."""
+    if path.is_file():
+        prefix, suffix = _split(path, list(_COMPANIONS))
+        return _first(prefix, _COMPANIONS[suffix]) if suffix else path
+    return _first(str(path), list(FORMATS)) or _first(str(path / "snps"), [".bmat"])
+
+
+def _expand(path: Path) -> list[Path]:
+    if data := _data_file(path):
+        return [data]
+    if path.is_dir():
+        raise InputError(
+            "this is a folder, and it holds no snps.bmat.",
+            f"Name a genotype file, or several with a pattern such as '{path}/*.vcf.gz'.",
+            path=path,
+        )
+    if path.is_file():
+        wanted = " or ".join(_COMPANIONS[_split(path, list(_COMPANIONS))[1]])
+        raise InputError(
+            f"the {wanted} file that belongs to it is missing.",
+            "Put it beside this one, under the same name.",
+            path=path,
+        )
+    if path.exists():
+        raise InputError(
+            "genotypes are read more than once, which a pipe or a device does not allow.",
+            "Save them to a file.",
+            path=path,
+        )
+    for suffix in ("", *FORMATS):
+        if matches := _matches(f"{path}{suffix}"):
+            return matches
+    raise InputError(
+        "no genotype file has this name, prefix or pattern.", "Check the path.", path=path
+    )
+
+
+def _matches(pattern: str) -> list[Path]:
+    """The genotype files that fit a pattern, chr2 before chr10."""
+    names = glob.glob(pattern.replace("{chrom}", "*"))
+    if "{chrom}" in pattern and not glob.has_magic(pattern):
+        exact = "[0-9A-Za-z]+".join(map(re.escape, pattern.split("{chrom}")))
+        names = [name for name in names if re.fullmatch(exact, name)]
+    names.sort(key=lambda name: re.sub(r"\d+", lambda number: number[0].zfill(20), name))
+    files = [Path(name) for name in names if not name.endswith(_NOT_DATA)]
+    found = list(filter(None, map(_data_file, filter(Path.is_file, files))))
+    return [path for path in found if _split(path, list(FORMATS))[1]] or found
+
+
+def _fileset(data: Path) -> Fileset:
+    prefix, suffix = _split(data, list(FORMATS))
+
+    def required(suffixes: Sequence[str]) -> Path:
+        if path := _first(prefix, suffixes):
+            return path
+        raise InputError(
+            f"{Path(prefix).name}{suffixes[0]} is missing.",
+            "Put it beside this file: the genotypes cannot be read without it.",
+            path=data,
+        )
+
+    kind = FORMATS.get(suffix, "matrix")
+    if kind == "plink":
+        return Fileset(kind, data, required(_VARIANTS[suffix]), required(_SAMPLES[suffix]))
+    if kind == "bgen":
+        return Fileset(kind, data, samples=_first(prefix, [".sample"]))
+    if kind == "filematrix":
+        others = [required([part]) for part in _FILEMATRIX]
+        others += filter(None, (_first(f"{prefix}_loc", [part]) for part in _FILEMATRIX))
+        return Fileset(kind, data, _first(f"{prefix}_loc", [".bmat"]), others=tuple(others))
+    return Fileset(kind, data)

@@ -1,0 +1,49 @@
+"""Choose a reader for each genotype file."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from acmescan.errors import InputError
+from acmescan.inputs.genotypes.files import Fileset, find_filesets
+from acmescan.notes import Notes
+
+if TYPE_CHECKING:
+    from acmescan.inputs.genotypes.protocol import GenotypeSource
+
+FIELDS = ("GT", "DS", "GP")
+
+
+def open_genotypes(
+    paths: Sequence[Path],
+    notes: Notes,
+    *,
+    field: str | None = None,
+    variant_locations: Path | None = None,
+) -> "GenotypeSource":
+    """Open files, prefixes or patterns as one source. `field` is GT, DS, GP or the best present."""
+    from acmescan.inputs.genotypes.merged import Merged
+    from acmescan.inputs.genotypes.shared import Request
+
+    if field is not None and field.upper() not in FIELDS:
+        raise InputError(f"{field!r} is not a genotype field.", "Choose GT, DS or GP.")
+    request = Request(notes, field and field.upper(), variant_locations)
+    groups: dict[str, list[Fileset]] = {}
+    for fileset in find_filesets(paths):
+        groups.setdefault(fileset.format, []).append(fileset)
+    if variant_locations and not groups.keys() & {"matrix", "filematrix"}:
+        notes.warn("--variant-locations is ignored: the genotype files hold their own positions.")
+    readers = []
+    for name, filesets in groups.items():
+        readers += import_module(f"{__package__}.{name}").open_all(filesets, request)
+    for description in dict.fromkeys(reader.description for reader in readers):
+        count = sum(reader.description == description for reader in readers)
+        notes.decide(f"Genotypes: {description}" + (f", {count} files." if count > 1 else "."))
+    if not any(reader.chromosomes for reader in readers):
+        raise InputError(
+            "there is no variant with a position.",
+            "Check the step that wrote the genotypes.",
+            path=readers[0].path,
+        )
+    return readers[0] if len(readers) == 1 else Merged(readers, notes)

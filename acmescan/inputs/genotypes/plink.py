@@ -1,0 +1,178 @@
+"""PLINK 2 (.pgen) and PLINK 1 (.bed) genotypes, through pgenlib."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from pgenlib import PgenReader
+
+from acmescan.errors import InputError
+from acmescan.genome import chrom_key
+from acmescan.inputs.genotypes.catalogue import Catalogue, Sites
+from acmescan.inputs.genotypes.files import Fileset
+from acmescan.inputs.genotypes.psam import read_samples
+from acmescan.inputs.genotypes.pvar import read_sites
+from acmescan.inputs.genotypes.shared import RESTORE, Request, alt_counts, columns
+from acmescan.notes import Notes
+
+_BED = 0x01  # the third byte of a file is its storage mode
+_HEADER_BLOCK = 1 << 16  # a .pgen's header describes its records in blocks of this many
+_HUMAN_CODES = {"23": "X", "24": "Y", "25": "X", "26": "MT"}
+
+
+def open_all(filesets: Sequence[Fileset], request: Request) -> list["Plink"]:
+    """A reader for each fileset."""
+    tables = [read_sites(fileset.variants or fileset.data) for fileset in filesets]
+    _name_chromosomes(tables, request.notes)
+    return [Plink(*pair, request) for pair in zip(filesets, tables, strict=True)]
+
+
+def _name_chromosomes(tables: Sequence[Sites], notes: Notes) -> None:
+    """Count the pseudoautosomal regions to X, and translate the codes 23 to 26 if human."""
+    keys = {chrom_key(name) for sites in tables for name in sites.contigs}
+    renamed = dict.fromkeys(("XY", "PAR1", "PAR2"), "X")
+
+    def any_between(code: str, low: int, high: int) -> bool:
+        found = (s.pos[s.contig == s.contigs.index(code)] for s in tables if code in s.contigs)
+        return any(((low < pos) & (pos < high)).any() for pos in found)
+
+    # Other species have autosomes with these numbers. They show by a higher number, an X
+    # under its own name, or positions that no mitochondrion or pseudoautosomal region has.
+    if not (
+        "X" in keys
+        or any(key.isdecimal() and int(key) > 26 for key in keys)
+        or any_between("26", 17_000, 2**31 - 1)
+        or any_between("25", 3_000_000, 88_000_000)
+    ):
+        renamed |= _HUMAN_CODES
+    used = {name: renamed[name] for s in tables for name in s.contigs if name in renamed}
+    if used:
+        pairs = ", ".join(f"{old} is {new}" for old, new in used.items())
+        notes.decide(f"PLINK's chromosome codes: {pairs}.")
+    for sites in tables:
+        spelling = {chrom_key(name): name for name in sites.contigs}
+        sites.contigs = [
+            spelling.get(used[name], used[name]) if name in used else name for name in sites.contigs
+        ]
+
+
+def _has_dosages(path: Path, mode: int) -> bool:
+    """Whether any record of a .pgen has a dosage track, by the record types in its header."""
+    if mode < 0x10:
+        return mode in (0x03, 0x04)
+    with open(f"{path}.pgi" if mode >= 0x20 else path, "rb") as file:
+        head = file.read(12)
+        variants, layout = int.from_bytes(head[3:7], "little"), head[11]
+        if not 4 <= layout & 15 <= 7:  # types of four bits or fewer have no room for the flags
+            return False
+        file.seek(8 * -(-variants // _HEADER_BLOCK), os.SEEK_CUR)
+        for start in range(0, variants, _HEADER_BLOCK):
+            count = min(_HEADER_BLOCK, variants - start)
+            if (np.frombuffer(file.read(count), np.uint8) & 0x60).any():
+                return True
+            lengths_and_alleles = count * ((layout & 3) + 1 + (layout >> 4 & 3))
+            file.seek(lengths_and_alleles + (layout >> 6 == 3) * -(-count // 8), os.SEEK_CUR)
+    return False
+
+
+class Plink(Catalogue):
+    """One .pgen or .bed file."""
+
+    def __init__(self, fileset: Fileset, sites: Sites, request: Request) -> None:
+        samples = read_samples(fileset.samples or fileset.data, request.notes)
+        super().__init__(fileset.data, samples, sites, request.notes)
+        if request.field == "GP":
+            raise InputError(
+                "PLINK files hold no genotype probabilities.",
+                "Leave out --genotype-field, or choose GT or DS.",
+                path=self.path,
+            )
+        mode = self._check_header(fileset)
+        self._allele_offsets = None
+        if any((alt_counts(piece["ALT"]) > 1).any() for piece in sites.names):
+            counts = [[0], *(alt_counts(piece["ALT"]) + 1 for piece in sites.names)]
+            self._allele_offsets = np.concatenate(counts, dtype=np.uintp, casting="unsafe")
+            np.cumsum(self._allele_offsets, out=self._allele_offsets)
+        self._dosages = False
+        if len(sites.pos):  # a file that was cut short lacks its last record
+            last = np.array([len(sites.pos) - 1], np.uint32)
+            self._decode(self._open(), last, np.ones(1, np.intp), np.zeros(1, np.intp))
+            self._dosages = request.field != "GT" and _has_dosages(self.path, mode)
+        kind = "dosages" if self._dosages else "hard calls"
+        self.description = f"PLINK {1 if mode == _BED else 2}, {kind}"
+
+    def _check_header(self, fileset: Fileset) -> int:
+        """Make sure that the three files belong together, and return the storage mode."""
+        with self.path.open("rb") as file:
+            head = file.read(11)
+        if len(head) < 3 or head[:2] != b"\x6c\x1b" or head[2] == 0:
+            raise InputError(
+                "this is not a PLINK genotype file, or one in the old sample-major layout.",
+                "Write it anew with plink2 --make-pgen.",
+                path=self.path,
+            )
+        variants, samples = len(self._sites.pos), len(self.samples)
+        if head[2] == _BED:
+            size, expected = self.path.stat().st_size, 3 + variants * -(-samples // 4)
+            fits, holds = size == expected, f"{size:,} bytes, not {expected:,}"
+        else:
+            stored = [int.from_bytes(head[at : at + 4], "little") for at in (3, 7)]
+            fits = head[2] >= 0x20 or stored == [variants, samples]
+            holds = f"{stored[0]:,} variants and {stored[1]:,} samples"
+        if not fits:
+            raise InputError(
+                f"it has {holds}, while {fileset.variants} lists {variants:,} variants and "
+                f"{fileset.samples} {samples:,} samples.",
+                "One of the three is cut short, edited or from another set. Restore it; "
+                "use plink2 to remove variants or samples.",
+                path=self.path,
+            )
+        return head[2]
+
+    def _open(self) -> PgenReader:
+        try:
+            return PgenReader(
+                os.fsencode(self.path),
+                raw_sample_ct=len(self.samples),
+                variant_ct=len(self._sites.pos),
+                allele_idx_offsets=self._allele_offsets,
+            )
+        except RuntimeError as error:
+            said = error.args[0]
+            said = said.decode(errors="replace") if isinstance(said, bytes) else said
+            cause = f"the file is cut short or corrupt ({said.strip()})"
+            raise InputError(cause, RESTORE, path=self.path) from None
+
+    def _decode(
+        self,
+        handle: PgenReader,
+        rows: NDArray[np.uint32],
+        alts: NDArray[np.intp],
+        samples: NDArray,
+    ) -> NDArray:
+        distinct = np.diff(samples, prepend=-1) > 0
+        subset = samples[distinct].astype(np.uint32)
+        handle.change_sample_subset(subset)
+        read = handle.read_dosages_list if self._dosages else handle.read_list
+        values = np.empty((alts.sum(), len(subset)), np.float32 if self._dosages else np.int8)
+        try:
+            if len(values) == len(rows):
+                read(rows, values)
+            else:
+                first = np.cumsum(alts) - alts
+                for alt in range(alts.max()):
+                    having = np.flatnonzero(alts > alt)
+                    part = np.empty_like(values[: len(having)])
+                    read(rows[having], part, alt + 1)
+                    values[first[having] + alt] = part
+        except RuntimeError:
+            ends = dict.fromkeys(self._sites.label(row) for row in (rows[0], rows[-1]))
+            raise InputError(
+                "the file is cut short or corrupt.",
+                RESTORE,
+                path=self.path,
+                place="variant " + " to ".join(ends),
+            ) from None
+        return columns(values, np.cumsum(distinct) - 1)

@@ -1,0 +1,123 @@
+"""What the readers have in common: their options, their handles, and the making of a batch."""
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from acmescan.arrow import from_numpy, from_strings, to_numpy
+from acmescan.errors import InputError
+from acmescan.inputs.genotypes.protocol import MISSING, Batch, GenotypeSource
+from acmescan.notes import Notes, examples
+
+RESTORE = "Copy or download the file again, or write it anew."
+ROUNDING = 0.0105  # how far past 0 or 2 the sums of probabilities with two decimals may fall
+
+Handle = TypeVar("Handle")
+_kept = threading.local()
+
+
+@dataclass(frozen=True)
+class Request:
+    """What each format's `open_all(filesets, request)` is told besides the files."""
+
+    notes: Notes
+    field: str | None
+    variant_locations: Path | None
+
+
+class Reader(GenotypeSource, Protocol):
+    """The source for one file."""
+
+    path: Path
+    description: str  # the format and the field, for the log
+
+
+@contextmanager
+def borrow(owner: object, open_handle: Callable[[], Handle]) -> Iterator[Handle]:
+    """The handle that this thread used last if it was `owner`'s, or else a new one.
+
+    A thread keeps a single handle, so open files do not multiply with the chromosomes. One that
+    saw an exception is not kept.
+    """
+    last_owner, handle = vars(_kept).pop("last", (None, None))
+    if last_owner is not owner:
+        handle = open_handle()
+    yield handle
+    _kept.last = owner, handle
+
+
+def check_samples(samples: list[str], path: Path) -> list[str]:
+    """Refuse a file without samples, or with one ID twice."""
+    if not samples:
+        raise InputError("there are no samples.", "Give a file with genotypes in it.", path=path)
+    if repeated := [name for name, count in Counter(samples).items() if count > 1]:
+        raise InputError(
+            f"sample IDs occur more than once: {examples(repeated)}.",
+            "Give each sample an ID of its own, or remove the repeats.",
+            path=path,
+        )
+    return samples
+
+
+def check_dosages(values: NDArray, path: Path, place: Callable[[int, int], str]) -> NDArray:
+    """Float (variants, samples) with NaN for missing, as the protocol's float32. May overwrite."""
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    if low < -ROUNDING or high > 2 + ROUNDING:
+        row, column = np.argwhere((values < -ROUNDING) | (values > 2 + ROUNDING))[0]
+        raise InputError(
+            f"the dosage {values[row, column]:g} lies outside 0 to 2.",
+            "Genotypes must count the ALT allele, from 0 to 2. Mark missing ones as . or NA.",
+            path=path,
+            place=place(row, column),
+        )
+    values = np.require(values, np.float32, "CW")
+    if low < 0 or high > 2:
+        np.clip(values, 0, 2, out=values)
+    np.copyto(values, MISSING, where=np.isnan(values))
+    return values
+
+
+def columns(values: NDArray, samples: NDArray[np.intp]) -> NDArray:
+    """`values[:, samples]` in C order, without a copy if that is every column."""
+    everyone = len(samples) == values.shape[1] and (samples == np.arange(len(samples))).all()
+    return np.ascontiguousarray(values) if everyone else values.take(samples, axis=1)
+
+
+def alt_counts(alt: pa.Array) -> NDArray[np.intp]:
+    """How many variants each site gives: one for each allele of its ALT list, and at least one."""
+    text = np.frombuffer(alt.buffers()[2] or b"", np.uint8)
+    offsets = np.frombuffer(alt.buffers()[1], np.int32)[alt.offset : alt.offset + len(alt) + 1]
+    commas = np.flatnonzero(text[offsets[0] : offsets[-1]] == ord(",")) + offsets[0]
+    return np.bincount(np.searchsorted(offsets, commas, "right") - 1, minlength=len(alt)) + 1
+
+
+def make_batch(
+    chrom: str, pos: NDArray[np.int32], names: Sequence[pa.Array], values: NDArray
+) -> Batch:
+    """Give each ALT its own row and each row an ID.
+
+    `pos` and `names` (ID, REF, comma-separated ALT; null for none) have an entry for each site,
+    `values` a row for each ALT.
+    """
+    ids, ref, alt = names
+    sites = len(pos)
+    dot, underscore = from_strings([".", "_"])
+    if len(values) > sites:
+        site = np.repeat(np.arange(sites), alt_counts(alt))
+        pos, ids, ref = pos[site], ids.take(from_numpy(site)), ref.take(from_numpy(site))
+        alt = pc.split_pattern(pc.coalesce(alt, dot), ",").flatten()
+        alt = alt.take(from_numpy(np.arange(len(alt)), to_numpy(pc.not_equal(alt, dot))))
+    if ids.null_count:
+        parts = [from_strings([chrom])[0], from_numpy(pos).cast(pa.string()), ref, alt, underscore]
+        made = pc.binary_join_element_wise(*parts, null_handling="replace", null_replacement=".")
+        ids = pc.coalesce(ids, made)
+    return Batch(chrom, pos, ids, ref, alt, values, sites)
