@@ -1,0 +1,89 @@
+"""Writing BGZF files and their tabix index, as the SAM and tabix specifications lay them out."""
+
+import struct
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+_BLOCK_TEXT = 0xFF00
+_BLOCK_HEADER = b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0"
+_WINDOW_BITS = 14
+_FIRST_LEAF_BIN = 4681
+_VCF_FORMAT = (2, 1, 2, 0, ord("#"), 0)  # preset, three column numbers, comment mark, lines to skip
+
+
+class BgzfWriter:
+    """A gzip file in blocks of one size, so that a place in the text gives its block."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.written = 0
+        self._file = path.open("wb")
+        self._pending = bytearray()
+        self._block_starts = [0]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._file:
+            if self._pending:
+                self._write_block()
+            self._write_block()  # an empty block marks the end of the file
+
+    def write(self, text: bytes) -> None:
+        self.written += len(text)
+        self._pending += text
+        while len(self._pending) >= _BLOCK_TEXT:
+            self._write_block()
+
+    def virtual_offset(self, place: int) -> int:
+        """The address, for an index, of byte `place` of the text."""
+        block, within = divmod(place, _BLOCK_TEXT)
+        return self._block_starts[block] << 16 | within
+
+    def _write_block(self) -> None:
+        text = self._pending[:_BLOCK_TEXT]
+        del self._pending[:_BLOCK_TEXT]
+        packed = zlib.compress(text, level=1, wbits=-15)
+        size = struct.pack("<H", len(packed) + 25)
+        check = struct.pack("<II", zlib.crc32(text), len(text))
+        self._file.write(_BLOCK_HEADER + size + packed + check)
+        self._block_starts.append(self._file.tell())
+
+
+class VcfWriter(BgzfWriter):
+    """A sorted VCF of single-base variants. Closing it writes its .tbi."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._windows: dict[str, dict[int, list[int]]] = {}  # first and past-last byte of each
+
+    def write_records(self, chrom: str, positions: NDArray, lines: Sequence[bytes]) -> None:
+        """Append one line for each of the 1-based `positions`."""
+        windows = self._windows.setdefault(chrom, {})
+        for window, line in zip(((positions - 1) >> _WINDOW_BITS).tolist(), lines, strict=True):
+            span = windows.setdefault(window, [self.written, 0])
+            self.write(line)
+            span[1] = self.written
+
+    def __exit__(self, *_: object) -> None:
+        super().__exit__()
+        names = "".join(f"{chrom}\0" for chrom in self._windows).encode()
+        with BgzfWriter(self.path.with_name(f"{self.path.name}.tbi")) as index:
+            index.write(
+                struct.pack("<4s8i", b"TBI\1", len(self._windows), *_VCF_FORMAT, len(names))
+            )
+            index.write(names)
+            for windows in self._windows.values():
+                spans = [[self.virtual_offset(at) for at in span] for span in windows.values()]
+                index.write(struct.pack("<i", len(windows)))
+                for window, span in zip(windows, spans, strict=True):
+                    index.write(struct.pack("<IiQQ", _FIRST_LEAF_BIN + window, 1, *span))
+                next_filled = np.searchsorted(list(windows), np.arange(max(windows) + 1))
+                index.write(struct.pack("<i", len(next_filled)))
+                index.write(np.array(spans, "<u8")[next_filled, 0].tobytes())
