@@ -1,0 +1,245 @@
+"""Delimited text as people save it: the layout is found from the top, the rest is streamed.
+
+A block's cells lie in one flat Arrow array, so that a wide table costs no more than a long one.
+"""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from acmescan.arrow import from_numpy, from_strings, to_numpy
+from acmescan.errors import InputError
+from acmescan.inputs.numbers import BadNumberError, NumberParser, is_missing, is_number
+from acmescan.inputs.table import HeaderRule, Rows, Table, check_width
+from acmescan.inputs.text import read_chunks, split_lines
+from acmescan.notes import Notes
+
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces", "|": "bars"}
+_QUOTED = re.compile(r'"[^"]*"')
+_TOP_LINES = 24  # how many lines decide the layout
+
+
+def _split(line: str, separator: str) -> list[str]:
+    """One line's cells. A space as the separator stands for any run of blanks."""
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            return [cell.strip() for cell in cells]
+        except csv.Error:
+            pass
+    return line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _top(path: Path, notes: Notes | None) -> list[tuple[int, str]]:
+    """The first lines that are not blank, with their numbers."""
+    found: list[tuple[int, str]] = []
+    number = rows = size = 0
+    for chunk in read_chunks(path, notes):
+        for line in chunk[:-1].decode().split("\n"):
+            number += 1
+            if line.strip(' \t,;"'):
+                found.append((number, line))
+                if not _is_comment(line):
+                    rows, size = rows + 1, size + len(line)
+            if rows >= _TOP_LINES or (rows >= 7 and size > 1 << 15):
+                return found
+    return found
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip('" ').startswith("#")
+
+
+def _usual(widths: list[int]) -> int:
+    """The commonest width; at a tie the later one, since titles come first."""
+    return Counter(reversed(widths)).most_common(1)[0][0]
+
+
+def _separator(lines: list[str]) -> str:
+    """The separator that gives the most lines the same number of cells."""
+    bare = [_QUOTED.sub("q", line) for line in lines]
+
+    def agreement(separator: str) -> int:
+        widths = [len(x.split()) if separator == " " else x.count(separator) + 1 for x in bare]
+        usual = _usual(widths)
+        if usual == 1:
+            return 0
+        # R's short header agrees too. A tab is rarely anything but a separator, even if ragged.
+        agreeing = widths.count(usual) + (widths[0] == usual - 1 > 1)
+        return sum(width > 1 for width in widths) + 1 if separator == "\t" else agreeing
+
+    best = max(_SEPARATORS, key=agreement)
+    if best == "\t" and all(len(line.split()) > line.count("\t") + 1 for line in bare[-3:]):
+        # Tabs mixed with spaces, as PLINK 1 writes: numbers stand side by side within one cell.
+        pairs = [cell.split() for cell in bare[-1].split("\t") if " " in cell.strip()]
+        if any(all(map(is_number, words)) and max(map(len, words[1:])) != 3 for words in pairs):
+            return " "
+    return best if agreement(best) else "\t"
+
+
+def _has_values(cells: list[str]) -> bool:
+    return any(is_number(cell) or is_missing(cell) for cell in _trimmed(cells)[1:])
+
+
+def _is_preamble(line: str, rows: list[list[str]], width: int) -> bool:
+    """Whether `line`, whose cells are `rows[0]`, stands above the table."""
+    cells, below = rows[0], rows[1:]
+    if not below:
+        return False
+    filled = sum(map(bool, cells))
+    fits = len(_trimmed(cells)) <= width <= len(cells) + 1
+    header_below = any(
+        len(row) >= width - 1 and not _has_values(row) and _has_values(under)
+        for row, under in zip(below[:4], below[1:], strict=False)
+    )
+    if _is_comment(line):
+        prose = line.startswith("# ") and (header_below or width == 1)
+        return line.startswith("##") or not fits or prose or (filled == 1 and width > 2)
+    if fits and width <= 2:
+        return width == 2 and filled == 1 and bool(cells[0]) and header_below
+    if fits:
+        return filled <= 1 + (width > 3) and not any(cells[2:]) and not _has_values(below[0])
+    return filled <= min(2, width - 2) or header_below
+
+
+class TextTable(Table):
+    """A table of delimited text."""
+
+    def __init__(self, path: Path, notes: Notes | None, header: HeaderRule) -> None:
+        self.path, self._notes = path, notes
+        top = _top(path, notes)
+        lines = [line for _, line in top]
+        body = [line for line in lines if not _is_comment(line)] or lines[-1:]
+        if not body:
+            raise InputError("The file is empty.", "Check that it was written in full.", path=path)
+        check_width(path, max(body[-1].count(separator) for separator in _SEPARATORS))
+        self._separator = _separator(body)
+        self.parser = NumberParser("," if self._separator == ";" else None)
+        rows = [_split(line, self._separator) for line in lines]
+        data = [row for row, line in zip(rows, lines, strict=True) if not _is_comment(line)] or rows
+        usual = _usual([len(row) for row in data])
+        width = max(len(_trimmed(row)) for row in data if len(row) == usual)
+
+        at = 0
+        while _is_preamble(lines[at], rows[at : at + 6], width):
+            at += 1
+        self.preamble = lines[:at]
+        first, marked = _trimmed(rows[at]), _is_comment(lines[at])
+        if marked:
+            first = first[1:] if first[0] == "#" and len(first) > width else first
+            first[0] = first[0].lstrip("# ")
+        below = [len(_trimmed(row)) for row in rows[at + 1 :]]
+        short = len(first) == width - 1 and 2 * below.count(width) > len(below)
+        self.has_header = marked or (header(first) if callable(header) else header)
+        if short and header is not False and len(rows[at]) < usual:
+            self.has_header, first = True, ["", *first]
+        self.names = first if self.has_header else [""] * width
+        self._start = top[at][0] + self.has_header  # the number of the first line of data
+        check_width(path, len(self.names))
+
+    def blocks(self) -> Iterator[Rows]:
+        """Yield all rows from the top."""
+        line = 1
+        for chunk in read_chunks(self.path, self._notes):
+            if line < self._start:
+                *above, chunk = chunk.split(b"\n", self._start - line)
+                line += len(above)
+            if chunk:
+                cells, bounds = self._tokenise(chunk)
+                rows = self._rows(cells, bounds, line)
+                line += len(bounds) - 1
+                if len(rows):
+                    yield rows
+
+    def _tokenise(self, chunk: bytes) -> tuple[pa.Array, NDArray[np.int64]]:
+        """All cells, and (lines + 1,) the index at which each line's cells start."""
+        separator = self._separator
+        if b'"' in chunk:
+            quoted = b'"'.join(chunk.split(b'"')[1::2])
+            if separator.encode() in quoted or b"\n" in quoted or b'""' in chunk:
+                rows = [_split(line, separator) or [""] for line in chunk[:-1].decode().split("\n")]
+                bounds = np.cumsum([0, *map(len, rows)])
+                return from_strings([cell for row in rows for cell in row]), bounds
+            chunk = chunk.replace(b'"', b"")
+        lines = split_lines(chunk)
+        if separator == " ":
+            lists = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
+        else:
+            lists = pc.split_pattern(lines, separator)
+        return lists.values, to_numpy(lists.offsets).astype(np.int64)
+
+    def _rows(self, cells: pa.Array, bounds: NDArray[np.int64], line: int) -> "TextRows":
+        """Leave out blank lines and comments, and refuse a row of the wrong length."""
+        width = len(self.names)
+        first, counts = bounds[:-1], np.diff(bounds)
+        rows = TextRows(self, line + np.arange(len(first)), cells, first)
+        leading = rows.text(0)
+        keep = np.ones(len(rows), bool)
+        wrong = counts != width
+        if wrong.any() or not to_numpy(pc.binary_length(leading)).all():
+            filled = to_numpy(pc.binary_length(pc.ascii_trim_whitespace(cells))) > 0
+            before = np.concatenate([[0], np.cumsum(filled)])
+            keep = before[bounds[1:]] > before[first]
+            beyond = before[bounds[1:]] - before[first + np.minimum(counts, width)]
+            wrong = (counts < width) | (beyond > 0)
+        keep &= ~(to_numpy(pc.starts_with(leading, "#")) & (wrong | (width == 1)))
+        if (wrong & keep).any():
+            row = int((wrong & keep).argmax())
+            raise rows.error(
+                row,
+                None,
+                f"The row has {counts[row]:,} cells, but the table has {width:,} columns "
+                f"separated by {_SEPARATORS[self._separator]}.",
+                "Give every row one cell for each column, with NA for a missing value. "
+                "If this is the last line, the file may be truncated.",
+            )
+        return rows if keep.all() else rows.select(np.flatnonzero(keep))
+
+
+@dataclass
+class TextRows(Rows):
+    """Rows of delimited text."""
+
+    table: TextTable
+    lines: NDArray[np.int64]
+    flat: pa.Array
+    first: NDArray[np.int64]  # (rows,): where each row starts in `flat`
+
+    def text(self, column: int) -> pa.Array:
+        """A column as trimmed Arrow strings."""
+        return pc.ascii_trim_whitespace(self.flat.take(from_numpy(self.first + column)))
+
+    def cells(self, row: int) -> list[str]:
+        """One row as text."""
+        cells = self.flat.slice(int(self.first[row]), len(self.table.names))
+        return pc.ascii_trim_whitespace(cells).to_pylist()
+
+    def select(self, rows: NDArray[np.intp]) -> "TextRows":
+        """Some of the rows."""
+        return replace(self, lines=self.lines[rows], first=self.first[rows])
+
+    def _values(self, columns: NDArray[np.intp], whole: bool) -> NDArray[np.float64]:
+        cells = self.flat.take(from_numpy((self.first[:, None] + columns).ravel()))
+        try:
+            return self.table.parser.parse(cells, whole=whole).reshape(len(self), len(columns))
+        except BadNumberError as bad:
+            row, index = divmod(bad.index, len(columns))
+            cause = f"{cells[bad.index].as_py()[:40]!r} {bad.cause}."
+            raise self.error(row, columns[index], cause, bad.remedy) from None

@@ -1,0 +1,122 @@
+"""Cells to numbers, correctly rounded, in the spellings that statistics programs and locales use."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from acmescan.arrow import from_numpy, from_strings, to_numpy
+
+MISSING_WORDS = frozenset(
+    {"", ".", "-", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n"}
+)
+_MISSING = from_strings(sorted(MISSING_WORDS))
+_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
+_PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+class BadNumberError(Exception):
+    """The cell at `index` cannot be read. The caller knows where that is in the file."""
+
+    def __init__(self, index: int, cause: str, remedy: str) -> None:
+        self.index, self.cause, self.remedy = index, cause, remedy
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty or spells NA."""
+    return cell.lower() in MISSING_WORDS
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell looks like a number, with either decimal mark."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _matches(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    return to_numpy(pc.match_substring_regex(cells, pattern))
+
+
+def _has(cells: pa.Array, part: str) -> NDArray[np.bool_]:
+    return to_numpy(pc.match_substring(cells, part))
+
+
+def _grouped(cells: pa.Array, mark: str) -> NDArray[np.bool_]:
+    """Which cells could have `mark` between their thousands."""
+    return _matches(cells, rf"^[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{_OTHER_MARK[mark]}]\d+)?$")
+
+
+class NumberParser:
+    """Parses one file's numbers, and remembers which decimal mark they have shown."""
+
+    def __init__(self, likely_mark: str | None = None) -> None:
+        """`likely_mark` settles 1,234 where no other cell does."""
+        self._likely_mark = likely_mark
+        self._mark: str | None = None
+
+    def parse(self, cells: pa.Array, *, whole: bool = False) -> NDArray[np.float64]:
+        """The cells' values, NaN where missing. If they are to be `whole`, 1,234 is 1234."""
+        if self._mark != ",":
+            try:
+                return to_numpy(cells.cast(pa.float64()))
+            except pa.ArrowInvalid:
+                pass
+        cells = pc.ascii_lower(pc.ascii_trim_whitespace(cells))
+        present = ~to_numpy(pc.is_in(cells, value_set=_MISSING)) & to_numpy(cells.is_valid())
+        values = np.full(len(cells), np.nan)
+        try:
+            values[present] = self._present(cells.filter(from_numpy(present)), whole)
+        except BadNumberError as error:
+            error.index = int(np.flatnonzero(present)[error.index])
+            raise
+        return values
+
+    def _present(self, cells: pa.Array, whole: bool) -> NDArray[np.float64]:
+        if self._mark != ",":
+            try:
+                return to_numpy(cells.cast(pa.float64()))
+            except pa.ArrowInvalid:
+                pass
+        cells = pc.replace_substring(cells, "\u2212", "-")
+        spaced = r"^[-+]?\d{1,3}([ '\x{202f}\x{2019}]\d{3})+([.,]\d+)?$"
+        if _matches(cells, spaced).any():
+            joined = pc.replace_substring_regex(cells, r"[ '\x{202f}\x{2019}]", "")
+            cells = pc.if_else(from_numpy(_matches(cells, spaced)), joined, cells)
+        mark = self._decimal_mark(cells, whole)
+        other = _OTHER_MARK[mark]
+        stray = _has(cells, other)
+        if stray.any():
+            stray &= ~_grouped(cells, other)
+        cells = pc.replace_substring(pc.replace_substring(cells, other, ""), ",", ".")
+        bad = stray | ~_matches(cells, _PLAIN)
+        if bad.any():
+            remedy = "Write plain numbers with one kind of decimal mark, and NA for a missing one."
+            raise BadNumberError(int(bad.argmax()), "is not a number", remedy)
+        return to_numpy(cells.cast(pa.float64()))
+
+    def _decimal_mark(self, cells: pa.Array, whole: bool) -> str:
+        if self._mark is not None and not whole:
+            return self._mark
+        commas, points = _has(cells, ","), _has(cells, ".")
+        # A mark is shown to be decimal where it cannot group thousands, or the other mark must.
+        votes = {
+            mark: (
+                _matches(cells, rf"^[^{mark}]*[{mark}]\d+(e.*)?$") & ~_grouped(cells, mark)
+            ).sum()
+            + _matches(cells, rf"\d[{other}]\d{{3}}[{other}]\d").sum()
+            for mark, other in _OTHER_MARK.items()
+        }
+        if any(votes.values()):
+            mark = max(votes, key=votes.__getitem__)
+            if not whole:
+                self._mark = mark
+            return mark
+        if whole or not commas.any():
+            return "."
+        if self._likely_mark is None or points.any():
+            remedy = "Save the file with decimal points and without thousands separators."
+            cause = "may have a decimal comma or a thousands separator"
+            raise BadNumberError(int(commas.argmax()), cause, remedy)
+        return self._likely_mark
