@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from acmescan.arrow import from_numpy
 from acmescan.genome import Region, chrom_key
 from acmescan.inputs.genotypes.protocol import Batch
-from acmescan.inputs.genotypes.shared import alt_counts, borrow, make_batch
+from acmescan.inputs.genotypes.shared import CellError, alt_counts, borrow, make_batch
 from acmescan.notes import Notes
 
 
@@ -118,7 +118,12 @@ class Catalogue(ABC):
                 span = slice(start, min(start + size, last))
                 rows = self._rows[region.chrom][span]
                 names = self._sites.take(rows)
-                values = self._decode(handle, rows, alt_counts(names[2]), samples)
+                try:
+                    values = self._decode(handle, rows, alt_counts(names[2]), samples)
+                except CellError as error:
+                    wanted = [self.samples[i] for i in samples]
+                    variant = self._sites.label(rows[error.row])
+                    raise error.located(self.path, variant, wanted) from None
                 yield make_batch(self.chromosomes[region.chrom], pos[span], names, values)
 
     @abstractmethod

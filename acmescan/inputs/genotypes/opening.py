@@ -12,7 +12,6 @@ from acmescan.notes import Notes
 if TYPE_CHECKING:
     from acmescan.inputs.genotypes.protocol import GenotypeSource
 
-FIELDS = ("GT", "DS", "GP")
 
 
 def open_genotypes(
@@ -24,7 +23,7 @@ def open_genotypes(
 ) -> "GenotypeSource":
     """Open files, prefixes or patterns as one source. `field` is GT, DS, GP or the best present."""
     from acmescan.inputs.genotypes.merged import Merged
-    from acmescan.inputs.genotypes.shared import Request
+    from acmescan.inputs.genotypes.shared import FIELDS, Request
 
     if field is not None and field.upper() not in FIELDS:
         raise InputError(f"{field!r} is not a genotype field.", "Choose GT, DS or GP.")

@@ -18,6 +18,7 @@ from acmescan.errors import InputError
 from acmescan.inputs.genotypes.protocol import MISSING, Batch, GenotypeSource
 from acmescan.notes import Notes, examples
 
+FIELDS = ("GT", "DS", "GP")  # in order of preference
 RESTORE = "Copy or download the file again, or write it anew."
 ROUNDING = 0.0105  # how far past 0 or 2 the sums of probabilities with two decimals may fall
 
@@ -39,6 +40,30 @@ class Reader(GenotypeSource, Protocol):
 
     path: Path
     description: str  # the format and the field, for the log
+
+
+class CellError(Exception):
+    """A bad value, found by code that sees only arrays. The reader knows the file and the names."""
+
+    def __init__(self, at: Sequence[int], cause: str, remedy: str) -> None:
+        """`at` is the row and, unless the whole row is at fault, the column."""
+        self.row, self.column = int(at[0]), int(at[1]) if len(at) > 1 else None
+        self.cause, self.remedy = cause, remedy
+
+    def located(self, path: Path, variant: str, samples: Sequence[str]) -> InputError:
+        """The error for the user, given the name of the row and those of all columns."""
+        sample = "" if self.column is None else f", sample {samples[self.column]}"
+        return InputError(self.cause, self.remedy, path=path, place=f"variant {variant}{sample}")
+
+
+@contextmanager
+def rows_of(rows: NDArray[np.integer]) -> Iterator[None]:
+    """Around work on a selection of rows: renumber the row of a `CellError` to that of all."""
+    try:
+        yield
+    except CellError as error:
+        error.row = int(rows[error.row])
+        raise
 
 
 @contextmanager
@@ -68,16 +93,15 @@ def check_samples(samples: list[str], path: Path) -> list[str]:
     return samples
 
 
-def check_dosages(values: NDArray, path: Path, place: Callable[[int, int], str]) -> NDArray:
-    """Float (variants, samples) with NaN for missing, as the protocol's float32. May overwrite."""
+def check_dosages(values: NDArray) -> NDArray[np.float32]:
+    """Float (records, samples, ...) with NaN for missing, as the protocol's. May overwrite."""
     low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
     if low < -ROUNDING or high > 2 + ROUNDING:
-        row, column = np.argwhere((values < -ROUNDING) | (values > 2 + ROUNDING))[0]
-        raise InputError(
-            f"the dosage {values[row, column]:g} lies outside 0 to 2.",
+        at = tuple(np.argwhere((values < -ROUNDING) | (values > 2 + ROUNDING))[0])
+        raise CellError(
+            at,
+            f"the dosage {values[at]:g} lies outside 0 to 2.",
             "Genotypes must count the ALT allele, from 0 to 2. Mark missing ones as . or NA.",
-            path=path,
-            place=place(row, column),
         )
     values = np.require(values, np.float32, "CW")
     if low < 0 or high > 2:
@@ -92,12 +116,17 @@ def columns(values: NDArray, samples: NDArray[np.intp]) -> NDArray:
     return np.ascontiguousarray(values) if everyone else values.take(samples, axis=1)
 
 
+def offsets(strings: pa.Array) -> NDArray[np.int32]:
+    """Where each string starts in its array's data, and where the last one ends."""
+    return np.frombuffer(strings.buffers()[1], np.int32, len(strings) + 1, 4 * strings.offset)
+
+
 def alt_counts(alt: pa.Array) -> NDArray[np.intp]:
     """How many variants each site gives: one for each allele of its ALT list, and at least one."""
     text = np.frombuffer(alt.buffers()[2] or b"", np.uint8)
-    offsets = np.frombuffer(alt.buffers()[1], np.int32)[alt.offset : alt.offset + len(alt) + 1]
-    commas = np.flatnonzero(text[offsets[0] : offsets[-1]] == ord(",")) + offsets[0]
-    return np.bincount(np.searchsorted(offsets, commas, "right") - 1, minlength=len(alt)) + 1
+    edges = offsets(alt)
+    commas = np.flatnonzero(text[edges[0] : edges[-1]] == ord(",")) + edges[0]
+    return np.bincount(np.searchsorted(edges, commas, "right") - 1, minlength=len(alt)) + 1
 
 
 def make_batch(

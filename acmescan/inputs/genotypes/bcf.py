@@ -1,0 +1,224 @@
+"""BCF 2, decoded thousands of records at a time by array operations that release the GIL."""
+
+import re
+import struct
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from acmescan.arrow import from_numpy, from_strings
+from acmescan.errors import InputError
+from acmescan.inputs.genotypes.records import (
+    Numbers,
+    as_names,
+    as_text,
+    bad_call,
+    count_alleles,
+    cut,
+    parse_numbers,
+    windows,
+)
+from acmescan.inputs.genotypes.shared import RESTORE, rows_of
+from acmescan.inputs.genotypes.stream import Stream
+from acmescan.inputs.genotypes.vcf_text import LONGEST_HEADER, column_names
+
+_FLOAT, _CHARACTER = 5, 7
+_TYPES = {1: "<i1", 2: "<i2", 3: "<i4", _FLOAT: "<f4", _CHARACTER: "u1"}
+_SIZES = np.array([np.dtype(_TYPES[code]).itemsize if code in _TYPES else 0 for code in range(16)])
+_FLOAT_PADDING = 0x7F800002  # integers pad with their second smallest value
+_LENGTHS = struct.Struct("<II")
+_FIXED = np.dtype(
+    {
+        "names": ["shared", "individual", "contig", "pos", "alleles", "samples_and_fields"],
+        "formats": ["<u4", "<u4", "<u4", "<i4", "<u2", "<u4"],
+        "offsets": [0, 4, 8, 12, 26, 28],
+    }
+)
+
+
+def _dictionary(text: str, kinds: str, first: dict[str, int]) -> dict[str, int]:
+    """The numbers of a header's IDs: as IDX gives them, or else in order of appearance."""
+    numbers = dict(first)
+    for line in re.findall(rf"(?m)^##(?:{kinds})=<(.*)>", text):
+        keys = dict(re.findall(r"(?:^|,) *(ID|IDX)=([^,]*)", re.sub(r'"(\\.|[^"\\])*"', "", line)))
+        numbers.setdefault(keys.get("ID", ""), int(keys.get("IDX", len(numbers))))
+    return numbers
+
+
+class BinaryHeader:
+    """The header text, whose contigs and fields the records refer to by number."""
+
+    kind = "BCF"
+
+    def __init__(self, stream: Stream) -> None:
+        self.path = stream.path
+        start = stream.first(9)
+        self.length = 9 + int.from_bytes(start[5:], "little")
+        raw = stream.first(min(self.length, LONGEST_HEADER))[9:]
+        columns = re.search(rb"(?m)^#CHROM[^\n\0]*", raw)
+        if start[3:4] != b"\2" or len(raw) + 9 < self.length or not columns:
+            raise InputError("the header is not that of a BCF 2 file.", RESTORE, path=self.path)
+        self.samples = column_names(columns[0])[9:]
+        text = as_text(raw[: columns.start()])
+        self.keys = _dictionary(text, "FILTER|INFO|FORMAT", {"PASS": 0})
+        self.fields = set(_dictionary(text, "FORMAT", {}))
+        names = {number: name for name, number in _dictionary(text, "contig", {}).items()}
+        self.contigs = [names.get(number, "") for number in range(max(names, default=-1) + 1)]
+
+    def records(self, data: bytes) -> "BinaryRecords":
+        return BinaryRecords(data, self)
+
+    def finish(self, rest: bytes) -> bytes:
+        raise InputError("the file is cut short in its last record.", RESTORE, path=self.path)
+
+
+class BinaryRecords:
+    """The whole records at the start of some bytes."""
+
+    def __init__(self, data: bytes, header: BinaryHeader) -> None:
+        self._header, self._samples = header, len(header.samples)
+        self._data = np.frombuffer(data, np.uint8)
+        starts, at, size, lengths = [], 0, len(data), _LENGTHS.unpack_from
+        while at + 8 <= size:
+            shared, individual = lengths(data, at)
+            self._check(shared >= 24)
+            if (end := at + 8 + shared + individual) > size:
+                break
+            starts.append(at)
+            at = end
+        self.consumed = at
+        self._starts = np.array(starts, np.intp)
+        self._fixed = windows(self._data, self._starts, _FIXED.itemsize).view(_FIXED)[:, 0]
+        self._individual = self._starts + 8 + self._fixed["shared"]
+        self.contigs, self.contig = header.contigs, self._fixed["contig"]
+        self.pos = self._fixed["pos"] + np.int32(1)
+        self._check((self.contig < len(self.contigs)).all())
+        self._check((self._fixed["samples_and_fields"] & 0xFFFFFF == self._samples).all())
+
+    def _check(self, sound: bool | np.bool_) -> None:
+        if not sound:
+            cause = "a record is corrupt, or does not fit the header."
+            raise InputError(cause, RESTORE, path=self._header.path)
+
+    def _integer(self, at: NDArray) -> tuple[NDArray, NDArray]:
+        """The typed integers at these places, and where they end."""
+        self._check((at < len(self._data)).all())
+        size = _SIZES[self._data[at] & 15]
+        word = windows(self._data, at + 1, 4).view("<u4")[:, 0]
+        return word & ((1 << 8 * size) - 1), at + 1 + size
+
+    def _descriptor(self, at: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Type, length and start of the typed vectors at these places."""
+        self._check((at < len(self._data)).all())
+        byte = self._data[at].astype(np.intp)
+        length, start = byte >> 4, at + 1
+        if (long := length == 15).any():
+            length[long], start[long] = self._integer(start[long])
+        return byte & 15, length, start
+
+    def names(self, rows: NDArray[np.intp]) -> list[pa.Array]:
+        strings = self._fixed["alleles"][rows].astype(np.intp) + 1  # the ID comes first
+        starts = np.empty((len(rows), max(strings.max(), 2)), np.intp)
+        ends, at = np.empty_like(starts), self._starts[rows] + _FIXED.itemsize
+        for i in range(starts.shape[1]):
+            starts[:, i], having = at, strings > i
+            _, length, starts[having, i] = self._descriptor(at[having])
+            at[having] = starts[having, i] + length
+            ends[:, i] = at
+        self._check((at <= self._individual[rows]).all())
+        ids, ref = (cut(self._data, starts[:, i], ends[:, i]) for i in (0, 1))
+        is_alt = np.arange(2, starts.shape[1]) < strings[:, None]
+        alleles = cut(self._data, starts[:, 2:][is_alt], ends[:, 2:][is_alt])
+        edges = np.concatenate([[0], is_alt.sum(axis=1).cumsum()], dtype=np.int32)
+        lists = pa.ListArray.from_arrays(from_numpy(edges), alleles)
+        alt = pc.binary_join(lists, from_strings([","])[0])
+        return [as_names(column) for column in (ids, ref, alt)]
+
+    @cached_property
+    def _layout(self) -> dict[str, NDArray[np.intp]]:
+        """For GT, DS and GP, (3, records): type, values a sample (0 if absent) and start."""
+        layout = {field: np.zeros((3, len(self.pos)), np.intp) for field in ("GT", "DS", "GP")}
+        fields, at = self._fixed["samples_and_fields"] >> 24, self._individual.copy()
+        for i in range(fields.max(initial=0)):
+            rows = np.flatnonzero(fields > i)
+            key, after = self._integer(at[rows])
+            found = np.stack(self._descriptor(after))
+            at[rows] = found[2] + _SIZES[found[0]] * found[1] * self._samples
+            for field, table in layout.items():
+                here = (key == self._header.keys.get(field, -1)) & (_SIZES[found[0]] > 0)
+                table[:, rows[here]] = found[:, here]
+        self._check((at <= self._individual + self._fixed["individual"]).all())
+        return layout
+
+    def has(self, field: str) -> NDArray[np.bool_]:
+        return self._layout[field][1] > 0
+
+    def _vectors(self, field: str, rows: NDArray[np.intp]) -> Iterator[tuple[NDArray, NDArray]]:
+        """Which of the rows share a type and a width, and their (rows, samples, width) values."""
+        types, widths, starts = self._layout[field][:, rows]
+        for code, width in set(zip(types.tolist(), widths.tolist(), strict=True)):
+            group = np.flatnonzero((types == code) & (widths == width))
+            raw = windows(self._data, starts[group], self._samples * width * int(_SIZES[code]))
+            yield group, raw.view(_TYPES[code]).reshape(len(group), self._samples, width)
+
+    def calls(self, rows: NDArray[np.intp], alts: int) -> NDArray[np.int8]:
+        counts = np.empty((len(rows), self._samples, alts), np.int8)
+        for group, codes in self._vectors("GT", rows):
+            self._check(codes.dtype.kind == "i")
+            # A code is twice (allele + 1), plus one if phased; padding is negative.
+            first, second = (np.ascontiguousarray(codes[..., i]) for i in (0, -1))
+            if codes.shape[2] > 2:
+                second = codes[..., 1]
+            if second.min() < 0:
+                second = np.where(second < 0, first, second)
+            first, second = (first >> 1) - (first >= 0), (second >> 1) - (second >= 0)
+            bad = np.maximum(first, second) > alts
+            if codes.shape[2] > 2:
+                bad |= (codes[..., 2:] > 1).any(axis=2)
+            if bad.any():
+                row, column = np.argwhere(bad)[0]
+                call = "/".join(str(code // 2 - 1) for code in codes[row, column] if code > 1)
+                raise bad_call([group[row], column], repr(call), alts)
+            counts[group] = count_alleles(first, second, alts)
+        return counts
+
+    def lone_alleles(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        single, called = np.ones((2, len(rows), self._samples), bool)
+        for group, codes in self._vectors("GT", rows):
+            called[group] = codes[..., 0] > 1
+            if codes.shape[2] > 1:
+                single[group] = codes[..., 1] < 0
+        return single & called, single & ~called
+
+    def numbers(self, field: str, rows: NDArray[np.intp]) -> Numbers:
+        parts = [(group, _numbers(raw, field, group)) for group, raw in self._vectors(field, rows)]
+        if len(parts) == 1:
+            return parts[0][1]
+        width = max(part.values.shape[2] for _, part in parts)
+        values = np.full((len(rows), self._samples, width), np.nan, np.float32)
+        counts = np.empty(values.shape[:2], np.intp)
+        for group, part in parts:
+            values[group, :, : part.values.shape[2]], counts[group] = part
+        return Numbers(values, counts)
+
+
+def _numbers(raw: NDArray, field: str, rows: NDArray[np.intp]) -> Numbers:
+    """Numbers stored as floats, as integers or, where the header did not say, as text."""
+    if raw.dtype.kind == "u":
+        starts = np.arange(0, raw.size, raw.shape[2])
+        cells = cut(raw.ravel(), starts, starts + np.count_nonzero(raw, axis=2).ravel())
+        with rows_of(rows):
+            return parse_numbers(cells, raw.shape[1], field)
+    if raw.dtype.kind == "f":
+        padding, absent = raw.view("<u4") == _FLOAT_PADDING, np.isnan(raw)
+    else:
+        smallest = np.iinfo(raw.dtype).min
+        padding, absent = raw == smallest + 1, raw <= smallest + 1
+    values = raw.astype(np.float32, copy=False)
+    values[absent] = np.nan  # BCF's own NaNs signal, which would make NumPy warn
+    counts = np.full(raw.shape[:2], raw.shape[2], np.int32)
+    return Numbers(values, counts - padding.sum(axis=2) if padding.any() else counts)

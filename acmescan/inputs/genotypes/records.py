@@ -1,0 +1,210 @@
+"""What VCF text and BCF have in common: a stretch of records, and the meaning of GT, DS and GP."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from acmescan.arrow import from_numpy, from_strings, to_numpy
+from acmescan.inputs.genotypes.protocol import MISSING
+from acmescan.inputs.genotypes.shared import CellError, check_dosages, offsets
+
+MEND = "Mend or remove this record."
+
+
+class Numbers(NamedTuple):
+    """A numeric FORMAT field of some records."""
+
+    values: NDArray[np.float32]  # (records, samples, width), NaN where missing or absent
+    counts: NDArray[np.integer]  # (records, samples): how many values are written
+
+
+class Records(Protocol):
+    """The whole records at the start of some bytes. `rows` is always an increasing selection."""
+
+    consumed: int  # how many of the bytes they take
+    contigs: Sequence[str]
+    contig: NDArray[np.integer]  # (records,) indexes `contigs`
+    pos: NDArray[np.int32]
+
+    def names(self, rows: NDArray[np.intp]) -> list[pa.Array]:
+        """ID, REF and comma-separated ALT; null for none."""
+
+    def has(self, field: str) -> NDArray[np.bool_]:
+        """Which records have a FORMAT field."""
+
+    def calls(self, rows: NDArray[np.intp], alts: int) -> NDArray[np.int8]:
+        """GT as (rows, samples, alts) counts, of records that have that many ALT alleles."""
+
+    def numbers(self, field: str, rows: NDArray[np.intp]) -> Numbers:
+        """DS or GP."""
+
+    def lone_alleles(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """(rows, samples): where GT is a single allele, and where it is a single dot."""
+
+
+def windows(data: NDArray[np.uint8], starts: NDArray, width: int) -> NDArray[np.uint8]:
+    """A (starts, width) copy of the bytes from each start on, with zeros past the end."""
+    if (short := int(starts.max(initial=0)) + width - len(data)) > 0:
+        data = np.concatenate([data, np.zeros(short, np.uint8)])
+    return np.ndarray((len(data) - width + 1, width), np.uint8, data, strides=(1, 1))[starts]
+
+
+def cut(data: NDArray[np.uint8], starts: NDArray, ends: NDArray) -> pa.Array:
+    """The strings `data[start:end]`, which come in order and do not overlap."""
+    edges = np.full(2 * starts.size + 1, len(data), np.int32)
+    edges[:-1:2], edges[1::2] = starts.ravel(), ends.ravel()
+    buffers = [None, pa.py_buffer(edges), pa.py_buffer(data)]
+    with_gaps = pa.Array.from_buffers(pa.string(), 2 * starts.size, buffers)
+    every_other = from_numpy(np.arange(0, len(with_gaps), 2, dtype=np.int32))
+    return pc.take(with_gaps, every_other, boundscheck=False)
+
+
+def as_text(raw: bytes) -> str:
+    """UTF-8, or else the Windows code page."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace")
+
+
+def as_bytes(strings: pa.Array) -> list[bytes]:
+    """The strings in Python, whatever their encoding."""
+    return strings.view(pa.binary()).to_pylist()
+
+
+def as_names(strings: pa.Array) -> pa.Array:
+    """IDs or alleles as valid UTF-8, null for none."""
+    if np.frombuffer(strings.buffers()[2] or b"", np.uint8).max(initial=0) > 127:
+        strings = from_strings([as_text(name) for name in as_bytes(strings)])
+    return _without_dots(strings)
+
+
+def _without_dots(strings: pa.Array, na: bool = False) -> pa.Array:
+    """The same strings, null in place of "", "." and, if `na`, "NA"."""
+    edges, data = offsets(strings), strings.buffers()[2]
+    lengths = np.diff(edges)
+    valid = lengths > 0
+    if edges[-1]:
+        text = np.frombuffer(data, np.uint8)
+        first = text.take(edges[:-1], mode="clip")
+        valid &= (lengths != 1) | (first != ord("."))
+        maybe = np.flatnonzero((lengths == 2) & (first == ord("N")) & na)
+        valid[maybe] = text[edges[maybe] + 1] != ord("A")
+    if valid.all():
+        return strings
+    buffers = [from_numpy(valid).buffers()[1], pa.py_buffer(edges), data]
+    return pa.Array.from_buffers(pa.string(), len(strings), buffers)
+
+
+def cast(strings: pa.Array, kind: pa.DataType) -> NDArray | int:
+    """The strings as numbers, or the index of the first that is none."""
+    try:
+        return to_numpy(strings.cast(kind))
+    except pa.ArrowInvalid:
+        if len(strings) == 1:
+            return 0
+    half = len(strings) // 2
+    first = cast(strings[:half], kind)
+    return first if isinstance(first, int) else half + int(cast(strings[half:], kind))
+
+
+def parse_numbers(cells: pa.Array, samples: int, field: str) -> Numbers:
+    """Read comma-separated numbers from the strings of (records, samples), row after row."""
+    text = np.frombuffer(cells.buffers()[2] or b"", np.uint8)
+    if (text == ord(",")).any():
+        lists = pc.split_pattern(cells, ",")
+        items, edges = lists.flatten(), offsets(lists)
+    else:
+        items, edges = cells, np.arange(len(cells) + 1, dtype=np.int32)
+    flat = cast(_without_dots(items, na=True), pa.float32())
+    if isinstance(flat, int):
+        cell = int(np.searchsorted(edges, flat, "right")) - 1
+        shown = as_text(as_bytes(cells[cell : cell + 1])[0][:40])
+        raise CellError(divmod(cell, samples), f"{field} is {shown!r}, not a number.", MEND)
+    counts = np.diff(edges)
+    width = int(counts.max())
+    if len(flat) == len(cells) * width:
+        values = flat.astype(np.float32)
+    else:
+        values = np.full((len(cells), width), np.nan, np.float32)
+        values[np.arange(width) < counts[:, None]] = flat
+    return Numbers(values.reshape(-1, samples, width), counts.reshape(-1, samples))
+
+
+def count_alleles(first: NDArray, second: NDArray, alts: int) -> NDArray[np.int8]:
+    """(..., alts) counts from the two alleles of calls; a negative allele is a missing one."""
+    counts = np.stack(
+        [(first == alt).view(np.int8) + (second == alt) for alt in range(1, alts + 1)], axis=-1
+    )
+    counts[np.minimum(first, second) < 0] = MISSING
+    return counts
+
+
+def bad_call(at: Sequence[int], call: str, alts: int) -> CellError:
+    """The error for a GT that cannot be counted."""
+    return CellError(
+        at,
+        f"GT is {call}, which is no haploid or diploid call of this site's {alts + 1} alleles.",
+        MEND,
+    )
+
+
+def _refuse(bad: NDArray[np.bool_], numbers: Numbers, field: str, should: str) -> None:
+    if bad.any():
+        at = tuple(np.argwhere(bad)[0])
+        shown = ",".join(f"{value:g}" for value in numbers.values[at][: numbers.counts[at]])
+        remedy = "Mend the file, or choose another field with --genotype-field."
+        raise CellError(at, f"{field} is {shown}, but should be {should}.", remedy)
+
+
+def _fit(values: NDArray[np.float32], width: int) -> NDArray[np.float32]:
+    """The first `width` values of each sample, NaN where there are fewer."""
+    if (short := width - values.shape[2]) > 0:
+        return np.pad(values, [(0, 0), (0, 0), (0, short)], constant_values=np.nan)
+    return values[..., :width]
+
+
+def dosages(records: Records, rows: NDArray[np.intp], alts: int) -> NDArray[np.float32]:
+    """DS as (rows, samples, alts), on the diploid scale."""
+    numbers = records.numbers("DS", rows)
+    wrong = (numbers.counts != alts) & ~np.isnan(numbers.values[..., 0])
+    _refuse(wrong, numbers, "DS", f"one number for each of the {alts} ALT alleles")
+    values = check_dosages(_fit(numbers.values, alts))
+    called = np.flatnonzero(records.has("GT")[rows])
+    if len(called):
+        lone, dot = records.lone_alleles(rows[called])
+        # A single dot also stands for a missing diploid call, so alone it proves nothing.
+        for i in np.flatnonzero(lone.any(axis=1)):
+            site, haploid = values[called[i]], lone[i] | dot[i]
+            if site[lone[i]].max() <= 1:  # some programs have doubled them already
+                site[haploid[:, None] & (site > 0) & (site <= 1)] *= 2
+    return values
+
+
+def expected_counts(numbers: Numbers, alts: int) -> NDArray[np.float32]:
+    """(records, samples, alts) dosages from haploid or diploid probabilities in VCF's order."""
+    diploid = [(a, b) for b in range(alts + 1) for a in range(b + 1)]
+    p = _fit(numbers.values, len(diploid))
+    haploid = numbers.counts == alts + 1
+    p[haploid, alts + 1 :] = 0
+    wrong = ~haploid & (numbers.counts != len(diploid)) & ~np.isnan(p[..., 0])
+    ones = np.ones(len(diploid), np.float32)
+    total = p @ ones
+    if (phred := total > 3).any():  # the scale of GP up to VCF 4.2
+        written = np.arange(len(diploid)) < numbers.counts[phred][:, None]
+        p = p.copy()
+        p[phred] = 10 ** (-np.abs(p[phred]) / 10) * written
+        total = p @ ones
+        wrong |= phred & (total < 0.75)
+    wrong |= total > np.where(phred, 1.25, 1.1)
+    if np.fmin.reduce(p, axis=None) < -0.01:
+        wrong |= (p < -0.01).any(axis=2)
+    _refuse(wrong, numbers, "GP", f"{len(diploid)} probabilities that add up to 1")
+    weights = [[pair.count(alt) for alt in range(1, alts + 1)] for pair in diploid]
+    values = p @ np.array(weights, np.float32)
+    values[haploid] = 2 * p[haploid, 1 : alts + 1]
+    return check_dosages(values / np.where(total > 0, total, np.nan)[..., None])

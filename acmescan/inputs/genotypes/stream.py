@@ -1,0 +1,117 @@
+"""The bytes of a plain, gzip or BGZF file, from its start or from any place noted earlier."""
+
+import codecs
+import os
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+from acmescan.errors import InputError
+from acmescan.inputs.genotypes.shared import RESTORE
+
+PIECE = 1 << 16
+MOST_CHECKPOINTS = 1000  # for a gzip file; each holds about 40 kB of the decompressor's state
+
+_GZIP = 31  # zlib's code for a gzip member, whose checksum it verifies
+_BGZF_HEADER = 18
+_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
+_OTHER_COMPRESSION = {b"BZh": "bzip2", b"\xfd7z": "xz", b"\x28\xb5\x2f": "zstd", b"PK\x03": "zip"}
+
+
+class Mark(NamedTuple):
+    """A place in the content: start decoding at `offset` of the file, and pass `skip` bytes."""
+
+    offset: int = 0
+    skip: int = 0
+    inflater: Any = None  # within a gzip member: the decompressor as it stood at `offset`
+
+    def plus(self, count: int) -> "Mark":
+        return self._replace(skip=self.skip + count)
+
+
+def _is_bgzf(head: bytes) -> bool:
+    return head[:4] == _BGZF_END[:4] and head[10:16] == _BGZF_END[10:16]
+
+
+class Stream:
+    """One file. It keeps no handle, so any number of threads may read it at once."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with path.open("rb") as file:
+            self._head = file.read(_BGZF_HEADER)
+            self._size = file.seek(0, os.SEEK_END)
+            file.seek(max(self._size - len(_BGZF_END), 0))
+            self._tail = file.read()
+        self.bgzf = _is_bgzf(self._head)
+
+    def check_whole(self) -> None:
+        """Refuse what the file's first and last bytes show to be unreadable."""
+        if self.bgzf and self._tail != _BGZF_END:
+            cause = "the file is cut short: it lacks the end-of-file block that bgzip writes."
+            raise InputError(cause, RESTORE, path=self.path)
+        if name := _OTHER_COMPRESSION.get(self._head[:3]):
+            remedy = "Unpack it; bgzip compresses it in a way that can be read."
+            raise InputError(f"the file is compressed with {name}.", remedy, path=self.path)
+
+    def pieces(self, start: Mark) -> Iterator[tuple[Mark, bytes]]:
+        """The content from `start` to the end, each piece with the mark of its first byte."""
+        gzip = self._head.startswith(b"\x1f\x8b")
+        decode = self._blocks if self.bgzf else self._members if gzip else self._plain
+        skip = start.skip
+        with self.path.open("rb", buffering=PIECE) as file:
+            file.seek(start.offset)
+            try:
+                for mark, data in decode(file, start._replace(skip=0)):
+                    if len(data) > skip:
+                        yield (mark.plus(skip), data[skip:]) if skip else (mark, data)
+                    skip = max(skip - len(data), 0)
+            except zlib.error:
+                raise InputError(
+                    "the compressed data are corrupt or cut short.",
+                    RESTORE,
+                    path=self.path,
+                    place=f"before byte {file.tell():,}",
+                ) from None
+
+    def _plain(self, file: BinaryIO, mark: Mark) -> Iterator[tuple[Mark, bytes]]:
+        """UTF-16, which PowerShell makes of redirected output, comes out as UTF-8."""
+        wide = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+        encoding = wide.get(self._head[:2])
+        while data := file.read(PIECE):
+            yield mark, data.decode(encoding, "replace").encode() if encoding else data
+            mark = Mark(mark.offset + len(data))
+
+    def _blocks(self, file: BinaryIO, mark: Mark) -> Iterator[tuple[Mark, bytes]]:
+        offset = mark.offset
+        while head := file.read(_BGZF_HEADER):
+            size = int.from_bytes(head[16:], "little") + 1
+            if not _is_bgzf(head) or size < len(_BGZF_END):
+                raise zlib.error
+            yield Mark(offset), zlib.decompress(head + file.read(size - len(head)), _GZIP, 1 << 16)
+            offset += size
+
+    def _members(self, file: BinaryIO, mark: Mark) -> Iterator[tuple[Mark, bytes]]:
+        spacing = max(PIECE, self._size // MOST_CHECKPOINTS)
+        inflater = mark.inflater.copy() if mark.inflater else zlib.decompressobj(_GZIP)
+        while data := file.read(PIECE // 4):
+            while data := (data.lstrip(b"\0") if inflater.eof else data):
+                if inflater.eof:
+                    inflater = zlib.decompressobj(_GZIP)
+                content = inflater.decompress(data)
+                yield mark, content
+                mark, data = mark.plus(len(content)), inflater.unused_data
+            if file.tell() - mark.offset >= spacing:
+                mark = Mark(file.tell(), 0, inflater.copy())
+        if not inflater.eof:
+            raise zlib.error
+
+    def first(self, count: int) -> bytes:
+        """The first `count` bytes of the content, or all that there is."""
+        content = bytearray()
+        for _, data in self.pieces(Mark()):
+            content += data
+            if len(content) >= count:
+                break
+        return bytes(content[:count])
