@@ -31,6 +31,12 @@ def is_filematrix(path: Path) -> bool:
     return path.suffix == ".bmat" or (named and _part(path, ".bmat").is_file())
 
 
+def location_matrix(path: Path) -> Path | None:
+    """NAME_loc.bmat, if it lies beside the filematrix NAME."""
+    beside = _part(path, "_loc.bmat")
+    return beside if is_filematrix(path) and beside.is_file() else None
+
+
 def _lines(path: Path) -> list[str]:
     return [line.strip() for line in b"".join(read_chunks(path)).decode().split("\n")[:-1]]
 

@@ -3,6 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from acmescan.notes import Notes
 
 MAX_SAMPLES = 1_000_000
 MAX_COLUMNS = MAX_SAMPLES + 100
+_PUNCTUATION = re.compile(r"[\W_]+")
 
 Columns = Sequence[int] | NDArray[np.intp]
 HeaderRule = bool | Callable[[list[str]], bool]
@@ -24,7 +26,7 @@ HeaderRule = bool | Callable[[list[str]], bool]
 
 def name_key(name: str) -> str:
     """The spelling under which column names are compared: "#Gene ID" is "geneid"."""
-    return re.sub(r"[\W_]+", "", name.lower())
+    return _PUNCTUATION.sub("", name.lower())
 
 
 class Table(ABC):
@@ -41,8 +43,12 @@ class Table(ABC):
 
     def find(self, *names: str) -> int | None:
         """The column called by the first of `names` that occurs, in any case and punctuation."""
-        keys = [name_key(name) for name in self.names]
-        return next((keys.index(key) for key in map(name_key, names) if key in keys), None)
+        return next((self.keys[key] for key in map(name_key, names) if key in self.keys), None)
+
+    @cached_property
+    def keys(self) -> dict[str, int]:
+        """Each `name_key` to the first column that has it."""
+        return {name_key(name): at for at, name in reversed(list(enumerate(self.names)))}
 
     def strings(self, *columns: int) -> list[list[str]]:
         """Whole columns as text, one list a column."""
@@ -116,6 +122,18 @@ def check_width(path: Path, columns: int) -> None:
     if columns > MAX_COLUMNS:
         cause = f"The table has {columns:,} columns; the limit is {MAX_SAMPLES:,} samples."
         raise InputError(cause, "Check the file's line ends and its orientation.", path=path)
+
+
+def check_unique(ids: Sequence[str], kind: str, path: Path, place: Callable[[int], str]) -> None:
+    """Refuse an empty or repeated ID. `place` tells where the ID at an index stands."""
+    seen: dict[str, int] = {}
+    for at, name in enumerate(ids):
+        if not name or seen.setdefault(name, at) != at:
+            cause = f"The {kind} has no ID."
+            if name:
+                cause = f"The {kind} ID {name!r} is a duplicate of that at {place(seen[name])}."
+            remedy = f"Give each {kind} an ID of its own, or remove it."
+            raise InputError(cause, remedy, path=path, place=place(at))
 
 
 def open_table(path: Path, notes: Notes | None = None, *, header: HeaderRule = True) -> Table:

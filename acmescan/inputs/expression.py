@@ -1,0 +1,164 @@
+"""The expression file: a matrix with one gene a row, and annotation columns of any layout."""
+
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.errors import InputError
+from acmescan.inputs.genes import GENE_ID_NAMES
+from acmescan.inputs.locations import Location, LocationColumns
+from acmescan.inputs.numbers import is_missing, is_number
+from acmescan.inputs.table import Rows, Table, check_unique, name_key, open_table
+from acmescan.notes import Notes, examples
+
+_ANNOTATION_NAMES = (
+    *GENE_ID_NAMES,
+    *("gid", "group_id", "description", "length", "gene_length", "width", "score", "gc", "strand"),
+    *("gc_content", "biotype", "gene_biotype", "gene_type", "entrez_id", "entrez_gene_id"),
+    *("transcript_ids", "hgnc_symbol", "external_gene_name", "chr", "start", "end"),
+)
+_LEADING = 12  # how many columns may be annotation of a name not listed above
+# Rows in which HTSeq and STAR count the reads that belong to no gene.
+_SUMMARY = re.compile(
+    r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
+    r"|N_(unmapped|multimapping|noFeature|ambiguous)"
+)
+
+
+@dataclass
+class Expression:
+    """The whole file, on its own scale."""
+
+    path: Path
+    ids: list[str]
+    samples: list[str]
+    values: NDArray[np.float64]  # (genes, samples): NaN where missing
+    locations: list[Location] | None
+
+    def face(self, known: Collection[str], notes: Notes) -> None:
+        """Name the samples as other files do, if `known` has them only in another guise."""
+        if any(sample in known for sample in self.samples):
+            return
+        stems = [re.sub(r"^.*[/\\]|\.(bam|sam|cram)$", "", name) for name in self.samples]
+        if any(stem in known for stem in stems):
+            check_unique(stems, "sample", self.path, lambda at: f"column {self.samples[at]}")
+            notes.decide(f"Samples are named after their files: {self.samples[0]} is {stems[0]}.")
+            self.samples = stems
+        elif self.locations is None and self._has_sample_rows(known):
+            notes.decide(f"{self.path.name} has one sample a row and one gene a column.")
+            self.ids, self.samples = self.samples, self.ids
+            self.values = np.ascontiguousarray(self.values.T)
+
+    def _has_sample_rows(self, known: Collection[str]) -> bool:
+        # Numbers would also match by chance, as Entrez IDs against numbered samples.
+        hits = [name for name in self.ids if name in known]
+        return 2 * len(hits) > len(self.ids) or not all(map(str.isdecimal, hits))
+
+
+def _is_text(cells: list[str]) -> bool:
+    present = [cell for cell in cells if not is_missing(cell)]
+    return bool(present) and not any(is_number(cell.replace(" ", "")) for cell in present)
+
+
+def _id_column(table: Table, top: Rows, located: LocationColumns | None) -> int | None:
+    """The column of gene IDs; None where a BED file has none."""
+    if located is not None and 0 in located.used:
+        after = min(set(range(len(table.names) + 1)) - located.used)
+        if after == len(table.names):
+            return None
+        named = name_key(table.names[after]) in map(name_key, GENE_ID_NAMES)
+        return after if named or all(map(_is_label, top.strings(after))) else None
+    named_at = table.find(*GENE_ID_NAMES)
+    # R and pandas write row numbers before the IDs unless they are told not to.
+    numbered = name_key(table.names[0]) in ("", "x", "unnamed0", "index")
+    if numbered and len(table.names) > 2 and all(map(str.isdecimal, top.strings(0))):
+        numbers = [int(cell) for cell in top.strings(0)]
+        counting = numbers == list(range(numbers[0], numbers[0] + len(numbers))) and numbers[0] <= 1
+        if named_at == 1 or (counting and _is_text(top.strings(1))):
+            return 1
+    return 0
+
+
+def _is_label(cell: str) -> bool:
+    return cell.isdecimal() or not is_number(cell)
+
+
+def _sample_columns(table: Table, top: Rows, taken: set[int], notes: Notes) -> list[int]:
+    annotation = set(map(name_key, _ANNOTATION_NAMES))
+    rest = [column for column in range(len(table.names)) if column not in taken]
+    known = {column for column in rest if name_key(table.names[column]) in annotation}
+    edges = dict.fromkeys(rest[:_LEADING] + rest[-2:])
+    text = [c for c in edges if c not in known and _is_text(top.strings(c)[:200])]
+    if text:
+        names = examples((table.names[column] for column in text), _LEADING)
+        notes.decide(f"Columns of text in {table.path.name} are taken for annotation: {names}.")
+    return [column for column in rest if column not in known and column not in text]
+
+
+def _gct_shape(table: Table) -> list[int]:
+    """What a GCT file declares: genes, samples and in version 1.3 annotation columns and rows."""
+    above = [re.findall(r"[\w.#]+", line) for line in table.preamble]
+    if len(above) >= 2 and above[-2] in (["#1.2"], ["#1.3"]) and all(map(str.isdecimal, above[-1])):
+        return [*map(int, above[-1]), 0, 0, 0, 0][:4]
+    return []
+
+
+def _without_first(blocks: Iterator[Rows], count: int) -> Iterator[Rows]:
+    for rows in blocks:
+        if count < len(rows):
+            yield rows.select(np.arange(count, len(rows))) if count else rows
+        count = max(0, count - len(rows))
+
+
+def read_expression(path: Path, notes: Notes) -> Expression:
+    """Read BED, GCT, featureCounts output or a plain matrix."""
+    table = open_table(path, notes)
+    gct = _gct_shape(table)
+    blocks = _without_first(table.blocks(), gct[3] if gct else 0)
+    top = next(blocks, None)
+    if top is None:
+        raise InputError("The file has no genes.", "Check that it was written in full.", path=path)
+    located = None if gct else LocationColumns.find(table, top)
+    id_column = _id_column(table, top, located)
+    if id_column is None:
+        remedy = "A BED file starts with the columns chr, start, end and gene_id."
+        raise InputError("The file has no column of gene IDs.", remedy, path=path)
+    taken = {0, id_column, *(located.used if located else ()), *range(1 + gct[2] if gct else 0)}
+    if located is not None and located.bed and located.strand == 5:
+        taken.add(4)  # QTLtools' group, under any name
+    columns = np.array(_sample_columns(table, top, taken, notes), np.intp)
+    samples = [table.names[column] for column in columns]
+    if not samples:
+        remedy = "Give one row a gene and one column a sample, under a header of sample IDs."
+        raise InputError("The file has no columns of numbers.", remedy, path=path)
+    check_unique(samples, "sample", path, lambda at: f"header, column {columns[at] + 1}")
+
+    ids: list[str] = []
+    locations: list[Location] = []
+    lines, parts = [], []
+    for rows in chain([top], blocks):
+        names = rows.strings(id_column)
+        if summaries := [name for name in names if _SUMMARY.fullmatch(name)]:
+            notes.drop("rows", "read_summary", summaries)
+            rows = rows.select(np.flatnonzero([name not in summaries for name in names]))
+            names = rows.strings(id_column)
+        ids += names
+        lines.append(rows.lines)
+        parts.append(rows.numbers(columns))
+        locations += located.read(rows) if located else []
+    if not ids:
+        raise InputError("The file has no genes.", "Check how the reads were counted.", path=path)
+    check_unique(ids, "gene", path, lambda at: f"{top.unit} {np.concatenate(lines)[at]}")
+    if gct and gct[:2] != [len(ids), len(samples)]:
+        raise InputError(
+            f"The file declares {gct[0]:,} genes and {gct[1]:,} samples, "
+            f"but has {len(ids):,} and {len(samples):,}.",
+            "It may be truncated. If you edited it, correct the numbers on its second line.",
+            path=path,
+        )
+    return Expression(path, ids, samples, np.concatenate(parts), locations if located else None)

@@ -1,0 +1,56 @@
+"""Genes, and how their IDs are matched between files."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Column names for a gene's ID, best first.
+GENE_ID_NAMES = (
+    *("phenotype_id", "pid", "gene_id", "ensembl_gene_id", "gene_stable_id", "molecular_trait_id"),
+    *("gene_stable_id_version", "feature_id", "target_id", "id", "gene", "name", "phenotype"),
+    *("gene_name", "gene_symbol", "symbol"),
+)
+_VERSION = re.compile(r"\.\d+(?:_\d+)?(?=$|_PAR_Y$)")
+_ACCESSION = re.compile(r"ENS[A-Z]*\d{6}|[NX][MR]_\d")
+
+
+@dataclass(frozen=True)
+class Genes:
+    """Every gene of the expression file, in its order. Positions are 1-based and inclusive."""
+
+    ids: list[str]
+    chrom: list[str]  # by `chrom_key`; "" for a gene without a location
+    start: NDArray[np.int64]
+    end: NDArray[np.int64]
+    strand: NDArray[np.int8]  # 1, -1, or 0 where unknown
+    skipped: list[str | None]  # why a gene is not analysed, as a snake_case key
+
+    @property
+    def tss(self) -> NDArray[np.int64]:
+        """The transcription start: the gene's start unless it lies on the minus strand."""
+        return np.where(self.strand < 0, self.end, self.start)
+
+
+def match_genes(ids: Sequence[str], others: Sequence[str]) -> dict[str, str]:
+    """For each of `ids` that `others` has too, its spelling there.
+
+    A version suffix may be absent from one side if the rest is unique on both. Two different
+    suffixes match only on accessions, since AC000068.1 and AC000068.2 are different genes.
+    """
+    ours, theirs = dict.fromkeys(ids), dict.fromkeys(others)
+    found = {name: name for name in ours if name in theirs}
+    if len(found) in (len(ours), len(theirs)):
+        return found
+    our_stems = [_VERSION.sub("", name) for name in ours]
+    their_stems = [_VERSION.sub("", name) for name in theirs]
+    our_counts, their_counts = Counter(our_stems), Counter(their_stems)
+    spelling = dict(zip(their_stems, theirs, strict=True))
+    for name, stem in zip(ours, our_stems, strict=True):
+        unique = our_counts[stem] == their_counts[stem] == 1
+        if unique and (stem in (name, spelling[stem]) or _ACCESSION.match(stem)):
+            found[name] = spelling[stem]
+    return found

@@ -1,0 +1,100 @@
+"""Lists of samples, genes and gene-variant pairs to keep."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from acmescan.errors import InputError
+from acmescan.inputs.genes import GENE_ID_NAMES, match_genes
+from acmescan.inputs.table import name_key, open_table
+from acmescan.inputs.text import read_chunks, signature
+from acmescan.notes import Notes, examples
+
+_VARIANT_NAMES = ("variant_id", "variant", "snp_id", "snp", "snps", "rsid", "var_id", "marker")
+_HEADINGS = frozenset(
+    map(name_key, (*GENE_ID_NAMES, *_VARIANT_NAMES, "iid", "sample", "sample_id"))
+)
+_SEARCHED = 30  # how many columns are searched for IDs
+
+
+def _is_header(cells: list[str]) -> bool:
+    return any(name_key(cell) in _HEADINGS for cell in cells)
+
+
+def read_ids(path: Path, hits: Callable[[list[str]], int], notes: Notes) -> list[str]:
+    """The IDs in a file: its lines, its only row or its best column, whichever has most `hits`."""
+    readings = []
+    if not signature(path).startswith(b"PAR1"):
+        text = b"".join(read_chunks(path, notes)).decode()
+        lines = [line.strip(' \t,;"') for line in text.split("\n")]
+        lines = [line for line in lines if line and not line.startswith("#")]
+        readings.append(lines[1:] if _is_header(lines[:1]) and not hits(lines[:1]) else lines)
+        if not any(mark in line for line in lines for mark in "\t ,;|"):
+            return list(dict.fromkeys(readings[0]))
+    table = open_table(path, notes, header=_is_header)
+    try:
+        blocks = list(table.blocks())
+    except InputError:
+        if not (readings and hits(readings[0])):
+            raise
+        # Lines of different lengths: IDs with spaces in them, or several IDs a line.
+        cells = text.translate(str.maketrans('\t,;"', "    ")).split()
+        return list(dict.fromkeys(max(readings[0], cells, key=hits)))
+    if sum(map(len, blocks)) == 1 and not table.has_header:
+        readings.append(blocks[0].cells(0))
+    iid = table.find("IID")
+    for column in range(min(len(table.names), _SEARCHED)) if iid is None else [iid]:
+        readings.append([cell for rows in blocks for cell in rows.strings(column)])
+    return list(dict.fromkeys(filter(None, max(readings, key=hits))))
+
+
+def _indices(path: Path, ids: Sequence[str], listed: list[str]) -> dict[str, int]:
+    """The listed names that are genes, with their indices."""
+    index = {name: at for at, name in enumerate(ids)}
+    found = {name: index[gene] for name, gene in match_genes(listed, ids).items()}
+    if not found:
+        raise InputError(
+            f"None of its genes ({examples(listed) or 'it lists none'}) "
+            f"is in the expression file ({examples(ids)}).",
+            "List genes under the IDs that the expression file uses.",
+            path=path,
+        )
+    return found
+
+
+def read_genes(path: Path, ids: Sequence[str], notes: Notes) -> set[int]:
+    """The indices in `ids` of the genes that a file lists."""
+    listed = read_ids(path, lambda names: len(match_genes(names, ids)), notes)
+    found = _indices(path, ids, listed)
+    notes.drop("listed_genes", "not_in_expression", [name for name in listed if name not in found])
+    return set(found.values())
+
+
+def read_pairs(path: Path, ids: Sequence[str], notes: Notes) -> dict[int, list[str]]:
+    """Each listed gene's index in `ids` to its variant IDs, without repeats."""
+    table = open_table(path, notes, header=_is_header)
+    variant, width = table.find(*_VARIANT_NAMES), len(table.names)
+    if width < 2 or (variant is None and width > 2 and table.has_header):
+        raise InputError(
+            "No gene and variant columns were recognised.",
+            "Give two columns, or name them gene_id and variant_id.",
+            path=path,
+        )
+    candidates = [0, 1] if variant is None else [c for c in range(width) if c != variant]
+    gene = table.find(*GENE_ID_NAMES)
+    if gene is None or name_key(table.names[gene]) in ("id", "name"):
+        columns = dict(zip(candidates, table.strings(*candidates), strict=True))
+        gene = max(candidates, key=lambda column: len(match_genes(columns[column], ids)))
+    genes, variants = table.strings(gene, int(gene == 0) if variant is None else variant)
+    found = _indices(path, ids, genes)
+    pairs: dict[int, list[str]] = {}
+    unknown, incomplete = [], []
+    for name, wanted in dict.fromkeys(zip(genes, variants, strict=True)):
+        if name not in found:
+            unknown.append(f"{name} {wanted}")
+        elif not wanted:
+            incomplete.append(name)
+        else:
+            pairs.setdefault(found[name], []).append(wanted)
+    notes.drop("listed_pairs", "gene_not_in_expression", unknown)
+    notes.drop("listed_pairs", "no_variant_id", incomplete)
+    return pairs

@@ -1,0 +1,29 @@
+"""Ranks and the normal scores that they stand for."""
+
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def doubled_ranks(values: NDArray[np.float64]) -> NDArray[np.intp]:
+    """(rows, n): twice each value's rank in its row, less 2. Ties share their mean; NaN is last."""
+    order = np.argsort(values, axis=1)
+    ordered = np.take_along_axis(values, order, axis=1)
+    places = np.arange(values.shape[1])
+    ranks = np.tile(2 * places, (len(values), 1))
+    steps = ordered[:, 1:] != ordered[:, :-1]
+    tied = np.flatnonzero(~steps.all(axis=1))
+    edges = np.pad(steps[tied], ((0, 0), (1, 1)), constant_values=True)
+    first = np.maximum.accumulate(np.where(edges[:, :-1], places, 0), axis=1)
+    last = np.minimum.accumulate(np.where(edges[:, 1:], places, places[-1])[:, ::-1], axis=1)
+    ranks[tied] = first + last[:, ::-1]
+    np.put_along_axis(order, order.copy(), ranks, axis=1)
+    return order
+
+
+def normal_scores(n: int, offset: float = 0.0) -> NDArray[np.float64]:
+    """(2n - 1,): for each doubled rank, the quantile of (rank - offset) / (n + 1 - 2 offset)."""
+    shares = (np.arange(n) / 2 + 1 - offset) / (n + 1 - 2 * offset)
+    lower = np.fromiter(map(NormalDist().inv_cdf, shares.tolist()), np.float64, n)
+    return np.concatenate([lower, -lower[-2::-1]])

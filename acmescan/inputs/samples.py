@@ -1,0 +1,150 @@
+"""Matching samples between files, by their IDs as text and never by position."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.errors import InputError
+from acmescan.inputs.lists import read_ids
+from acmescan.inputs.table import name_key, open_table
+from acmescan.notes import Notes, examples
+
+_DONOR_WORDS = ("donor", "geno", "individual", "participant", "subj", "iid")
+
+
+@dataclass(frozen=True)
+class SampleMap:
+    """The columns of a table that may map samples to donors."""
+
+    path: Path
+    names: list[str]
+    columns: list[list[str]]
+
+    @classmethod
+    def read(cls, path: Path, notes: Notes) -> "SampleMap":
+        """Read every column. A header counts as a row, which matches no sample."""
+        table = open_table(path, notes, header=False)
+        if len(table.names) < 2:
+            remedy = "Give two columns: the ID in the expression file, then that in the genotypes."
+            raise InputError("The sample map has only one column.", remedy, path=path)
+        columns = table.strings(*range(min(len(table.names), 200)))
+        names = [
+            name or "".join(cells[:1]) for name, cells in zip(table.names, columns, strict=False)
+        ]
+        return cls(path, names, columns)
+
+    def donors(self, samples: Collection[str], genotyped: Collection[str]) -> dict[str, str]:
+        """Sample to donor, from the two columns that name most of each."""
+        ours, theirs = (
+            [len(ids.intersection(cells)) for cells in self.columns]
+            for ids in (set(samples), set(genotyped))
+        )
+        named = [any(word in name_key(name) for word in _DONOR_WORDS) for name in self.names]
+        indices = range(len(self.columns))
+        # Where both columns hold the same IDs, as to undo a swap, the header or the order decides.
+        left, right = max(
+            ((a, b) for a in indices for b in indices if a != b),
+            key=lambda ab: (min(ours[ab[0]], theirs[ab[1]]), ours[ab[0]], named[ab[1]]),
+        )
+        if not ours[left] or not theirs[right]:
+            raise InputError(
+                "The sample map does not link the expression to the genotypes.\n"
+                f"  its columns: {examples(self.columns[0])} and {examples(self.columns[1])}\n"
+                f"  expression:  {examples(samples)}\n"
+                f"  genotypes:   {examples(genotyped)}",
+                "Give two columns: the ID in the expression file, then that in the genotypes.",
+                path=self.path,
+            )
+        donors: dict[str, str] = {}
+        wanted = set(samples)
+        for sample, donor in zip(self.columns[left], self.columns[right], strict=True):
+            if sample in wanted and donors.setdefault(sample, donor) != donor:
+                cause = f"The sample {sample} has two donors, {donors[sample]} and {donor}."
+                raise InputError(cause, "Keep one row for each sample.", path=self.path)
+        return donors
+
+
+class Cohort:
+    """The samples still in the analysis, in the order of the genotype file."""
+
+    def __init__(
+        self, samples: Sequence[str], genotyped: Sequence[str], donors: dict[str, str], notes: Notes
+    ) -> None:
+        """Keep the expression's `samples` that are genotyped, themselves or through `donors`."""
+        self._notes, self._all, self._genotyped = notes, samples, genotyped
+        index = {name: at for at, name in enumerate(genotyped)}
+        columns = np.array([index.get(donors.get(name, name), -1) for name in samples], np.intp)
+        if columns.max() < 0:
+            raise InputError(
+                "The expression and the genotypes have no sample in common.\n"
+                f"  expression: {examples(samples, 4)}\n"
+                f"  genotypes:  {examples(genotyped, 4)}",
+                "IDs must be the same as text. If the files name samples differently, give "
+                "--sample-map: a table of the expression's IDs and the genotypes' IDs.",
+            )
+        notes.drop("samples", "not_in_genotypes", [samples[i] for i in np.flatnonzero(columns < 0)])
+        unused = np.flatnonzero(np.bincount(columns + 1, minlength=len(genotyped) + 1)[1:] == 0)
+        notes.drop("samples", "not_in_expression", [genotyped[i] for i in unused])
+        order = np.argsort(columns, kind="stable")
+        self.expression_columns: NDArray[np.intp] = order[columns[order] >= 0]
+        self.genotype_columns: NDArray[np.intp] = columns[self.expression_columns]
+        # Every ID under which a sample of the study may be listed.
+        self.known = dict.fromkeys([*samples, *genotyped])
+
+    @property
+    def samples(self) -> list[str]:
+        """The IDs in the expression file."""
+        return [self._all[column] for column in self.expression_columns.tolist()]
+
+    @property
+    def donors(self) -> list[str]:
+        """The IDs in the genotype file."""
+        return [self._genotyped[column] for column in self.genotype_columns.tolist()]
+
+    def find(self, ids: Sequence[str]) -> NDArray[np.intp]:
+        """(samples,): each one's index in `ids`, under its own ID or its donor's; else -1."""
+        index = {name: at for at, name in enumerate(ids)}
+        # A donor's ID that is also another sample's own stands for that sample.
+        by_donor = index.keys() - set(self._all)
+        found = [
+            index.get(sample, index[donor] if donor in by_donor else -1)
+            for sample, donor in zip(self.samples, self.donors, strict=True)
+        ]
+        return np.array(found, np.intp)
+
+    def keep(self, wanted: NDArray[np.bool_], reason: str) -> None:
+        """Drop the samples that are not `wanted`, and count them under `reason`."""
+        if wanted.all():
+            return
+        samples = self.samples
+        if not wanted.any():
+            raise InputError(
+                f"No sample is left: the last {len(samples):,} ({examples(samples)}) "
+                f"were dropped as '{reason.replace('_', ' ')}'.",
+                "Check the sample lists, and that the files cover the same samples.",
+            )
+        self._notes.drop("samples", reason, [samples[i] for i in np.flatnonzero(~wanted)])
+        self.expression_columns = self.expression_columns[wanted]
+        self.genotype_columns = self.genotype_columns[wanted]
+
+    def listed(self, path: Path) -> NDArray[np.bool_]:
+        """(samples,): which ones a file lists."""
+        ids = read_ids(path, lambda names: len(self.known.keys() & names), self._notes)
+        if unknown := [name for name in ids if name not in self.known]:
+            self._notes.warn(
+                f"{path.name} lists IDs that are in neither the expression nor the genotypes: "
+                f"{len(unknown):,} of {len(ids):,} ({examples(unknown)})."
+            )
+        return self.find(ids) >= 0
+
+    def warn_of_repeats(self) -> None:
+        """Warn if donors have several samples, which the model takes for independent."""
+        if repeated := [name for name, count in Counter(self.donors).items() if count > 1]:
+            self._notes.warn(
+                f"Donors with several samples: {len(repeated):,} ({examples(repeated)}). Samples "
+                "are taken as independent, so p-values and standard errors will be too small."
+            )

@@ -1,0 +1,77 @@
+"""Tell values that were rank-normalised or standardised, and so carry no effect size."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+_PROBED = 200  # genes that stand for the file
+
+
+def _spread(count: int, most: int) -> NDArray[np.intp]:
+    return np.linspace(0, count - 1, min(count, most)).astype(np.intp)
+
+
+def _probe(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Evenly spread rows among those that have three values and vary."""
+    varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
+    rows = values[np.flatnonzero(varies)[_spread(int(varies.sum()), _PROBED)]]
+    return rows[(~np.isnan(rows)).sum(axis=1) >= 3]
+
+
+def _moments(rows: NDArray[np.float64]) -> tuple[NDArray, NDArray, NDArray]:
+    """Each row's count, mean and standard deviation."""
+    return (~np.isnan(rows)).sum(axis=1), np.nanmean(rows, axis=1), np.nanstd(rows, axis=1, ddof=1)
+
+
+def _is_unit(n: NDArray, sd: NDArray, tolerance: float) -> NDArray[np.bool_]:
+    """Whether a standard deviation is 1 under either divisor."""
+    return np.minimum(abs(sd - 1), abs(sd * np.sqrt(1 - 1 / n) - 1)) < tolerance
+
+
+def _follows_ranks(row: NDArray[np.float64]) -> bool:
+    """Whether the values are a straight line of their ranks or of their normal scores."""
+    from acmescan.inputs.ranks import doubled_ranks, normal_scores
+
+    row = row[~np.isnan(row)]
+    n, distinct = len(row), len(np.unique(row))
+    ranks = doubled_ranks(row[None])[0]
+    scores = [normal_scores(n, offset)[ranks] for offset in (0.0, 0.375, 0.5)]
+    misfit = min(1 - np.corrcoef(row, line)[0, 1] ** 2 for line in [ranks, *scores])
+    # A normal sample misses its own scores by about 2 / n, and rounding misses them by far less.
+    return distinct >= 8 and misfit < 0.01 / n
+
+
+def standardisation(values: NDArray[np.float64]) -> str | None:
+    """What shows that (genes, samples) values have lost their scale, or None if nothing does."""
+    rows = _probe(values)
+    if not len(rows):
+        return None
+    n, mean, sd = _moments(rows)
+    low, high = np.nanmin(rows, axis=1), np.nanmax(rows, axis=1)
+    if np.mean((abs(mean) < 0.005) & _is_unit(n, sd, 0.005)) >= 0.1:
+        return "genes have mean 0 and standard deviation 1"
+    # Samples taken from a standardised study are off by their sampling error, and ties shrink it.
+    near = (abs(mean) < 0.05 + 3 / np.sqrt(n)) & (abs(sd - 1) < 0.1 + 2.5 / np.sqrt(n))
+    if np.mean(near & (low < 0)) >= 0.6:
+        return "genes have a mean near 0 and a standard deviation near 1"
+    alike = abs(sd / np.median(sd) - 1) < 0.02 / np.sqrt(n)
+    if _is_unit(n, sd, 1e-5).all() or (len(rows) >= 5 and alike.mean() >= 0.8):
+        return "genes all have the same standard deviation"
+    if np.mean((low == 0) & (high == 1) & ((rows > 0) & (rows < 1)).any(axis=1)) >= 0.8:
+        return "genes all run from 0 to 1"
+    if np.mean([_follows_ranks(row) for row in rows[_spread(len(rows), 5)]]) >= 0.5:
+        return "each gene's values follow from their ranks alone"
+    columns = _probe(values[:, _spread(values.shape[1], 20)].T)
+    if len(columns):
+        n, mean, sd = _moments(columns)
+        if np.mean((abs(mean) < 0.02) & _is_unit(n, sd, 0.02 + 2 / n.max())) >= 0.8:
+            return "samples have mean 0 and standard deviation 1"
+    return None
+
+
+def is_centred(values: NDArray[np.float64]) -> bool:
+    """Whether each gene's mean was subtracted, as from residuals."""
+    rows = _probe(values)
+    if not len(rows):
+        return False
+    n, mean, sd = _moments(rows)
+    return bool(np.mean(abs(mean) < sd * np.minimum(0.5, 3 / np.sqrt(n))) >= 0.9)
