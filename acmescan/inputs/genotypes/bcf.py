@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -94,7 +94,8 @@ class BinaryRecords:
         self._starts = np.array(starts, np.intp)
         self._fixed = windows(self._data, self._starts, _FIXED.itemsize).view(_FIXED)[:, 0]
         self._individual = self._starts + 8 + self._fixed["shared"]
-        self.contigs, self.contig = header.contigs, self._fixed["contig"]
+        self.contigs: Sequence[str] = header.contigs
+        self.contig = self._fixed["contig"]
         self.pos = self._fixed["pos"] + np.int32(1)
         self._check((self.contig < len(self.contigs)).all())
         self._check((self._fixed["samples_and_fields"] & 0xFFFFFF == self._samples).all())

@@ -2,49 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
-from acmescan.arrow import from_numpy
 from acmescan.genome import Region, chrom_key
 from acmescan.inputs.genotypes.protocol import Batch
 from acmescan.inputs.genotypes.shared import CellError, alt_counts, borrow, make_batch
+from acmescan.inputs.genotypes.sites import Sites
 from acmescan.notes import Notes
-
-
-@dataclass
-class Sites:
-    """A file's records, in its order."""
-
-    contigs: list[str]  # "" and "0" stand for none; several may spell one chromosome
-    contig: NDArray[np.integer]  # (sites,) indexes `contigs`
-    pos: NDArray[np.int32]  # (sites,) 0 or less for none
-    names: list[pa.RecordBatch]  # ID, REF and ALT in pieces, which are never joined: that copies
-
-    def __post_init__(self) -> None:
-        self._starts = np.cumsum([0, *map(len, self.names)])
-
-    def take(self, rows: NDArray[np.integer]) -> list[pa.Array]:
-        """ID, REF and ALT of the given records."""
-        piece = np.searchsorted(self._starts, rows, "right") - 1
-        parts = [
-            self.names[i].take(from_numpy(rows[piece == i] - self._starts[i]))
-            for i in np.flatnonzero(np.bincount(piece))
-        ]
-        if len(parts) == 1:
-            return parts[0].columns
-        back = np.argsort(np.argsort(piece, kind="stable"))
-        return pa.concat_batches(parts).take(from_numpy(back)).columns
-
-    def label(self, row: int) -> str:
-        """A record's ID, or failing that its position."""
-        name = self.take(np.array([row]))[0][0].as_py()
-        return name or f"{self.contigs[self.contig[row]]}:{self.pos[row]}"
 
 
 class _Labels:
@@ -72,7 +40,7 @@ class Catalogue(ABC):
         self._rows: dict[str, NDArray[np.uint32]] = {}
         self._token = object()
 
-        keys = ["" if name in ("0", ".") else chrom_key(name) for name in sites.contigs]
+        keys = ["" if name in ("0", ".", "NA") else chrom_key(name) for name in sites.contigs]
         numbers = {key: i for i, key in enumerate(dict.fromkeys(["", *keys]))}
         code = np.array([numbers[key] for key in keys], np.min_scalar_type(len(numbers)))
         code = code[sites.contig]

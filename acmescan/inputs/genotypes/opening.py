@@ -13,6 +13,17 @@ if TYPE_CHECKING:
     from acmescan.inputs.genotypes.protocol import GenotypeSource
 
 
+def _format(fileset: Fileset) -> str:
+    """The module that reads a fileset. A VCF or BCF file may have any name."""
+    from acmescan.inputs.genotypes.stream import Stream
+    from acmescan.inputs.text import signature
+
+    signature(fileset.data)  # refuses a file that cannot be read
+    if fileset.format != "matrix":
+        return fileset.format
+    start = Stream(fileset.data).first(64).removeprefix(b"\xef\xbb\xbf")
+    return "vcf" if start.startswith((b"##fileformat=VCF", b"BCF\2")) else "matrix"
+
 
 def open_genotypes(
     paths: Sequence[Path],
@@ -30,7 +41,7 @@ def open_genotypes(
     request = Request(notes, field and field.upper(), variant_locations)
     groups: dict[str, list[Fileset]] = {}
     for fileset in find_filesets(paths):
-        groups.setdefault(fileset.format, []).append(fileset)
+        groups.setdefault(_format(fileset), []).append(fileset)
     if variant_locations and not groups.keys() & {"matrix", "filematrix"}:
         notes.warn("--variant-locations is ignored: the genotype files hold their own positions.")
     readers = []

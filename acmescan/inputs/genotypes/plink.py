@@ -10,11 +10,12 @@ from pgenlib import PgenReader
 
 from acmescan.errors import InputError
 from acmescan.genome import chrom_key
-from acmescan.inputs.genotypes.catalogue import Catalogue, Sites
+from acmescan.inputs.genotypes.catalogue import Catalogue
 from acmescan.inputs.genotypes.files import Fileset
-from acmescan.inputs.genotypes.psam import read_samples
 from acmescan.inputs.genotypes.pvar import read_sites
+from acmescan.inputs.genotypes.samples import read_samples
 from acmescan.inputs.genotypes.shared import RESTORE, Request, alt_counts, columns
+from acmescan.inputs.genotypes.sites import Sites
 from acmescan.notes import Notes
 
 _BED = 0x01  # the third byte of a file is its storage mode
@@ -24,7 +25,7 @@ _HUMAN_CODES = {"23": "X", "24": "Y", "25": "X", "26": "MT"}
 
 def open_all(filesets: Sequence[Fileset], request: Request) -> list["Plink"]:
     """A reader for each fileset."""
-    tables = [read_sites(fileset.variants or fileset.data) for fileset in filesets]
+    tables = [read_sites(fileset.variants or fileset.data, request.notes) for fileset in filesets]
     _name_chromosomes(tables, request.notes)
     return [Plink(*pair, request) for pair in zip(filesets, tables, strict=True)]
 
@@ -91,8 +92,11 @@ class Plink(Catalogue):
             )
         mode = self._check_header(fileset)
         self._allele_offsets = None
-        if any((alt_counts(piece["ALT"]) > 1).any() for piece in sites.names):
-            counts = [[0], *(alt_counts(piece["ALT"]) + 1 for piece in sites.names)]
+        if any((alt_counts(piece["alt"]) > 1).any() for piece in sites.names):
+            counts = [
+                np.zeros(1, np.intp),
+                *(alt_counts(piece["alt"]) + 1 for piece in sites.names),
+            ]
             self._allele_offsets = np.concatenate(counts, dtype=np.uintp, casting="unsafe")
             np.cumsum(self._allele_offsets, out=self._allele_offsets)
         self._dosages = False

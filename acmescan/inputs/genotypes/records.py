@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, from_strings, to_numpy
 from acmescan.inputs.genotypes.protocol import MISSING
-from acmescan.inputs.genotypes.shared import CellError, check_dosages, offsets
+from acmescan.inputs.genotypes.shared import CellError, check_dosages, null_where, offsets
 
 MEND = "Mend or remove this record."
 
@@ -80,24 +80,7 @@ def as_names(strings: pa.Array) -> pa.Array:
     """IDs or alleles as valid UTF-8, null for none."""
     if np.frombuffer(strings.buffers()[2] or b"", np.uint8).max(initial=0) > 127:
         strings = from_strings([as_text(name) for name in as_bytes(strings)])
-    return _without_dots(strings)
-
-
-def _without_dots(strings: pa.Array, na: bool = False) -> pa.Array:
-    """The same strings, null in place of "", "." and, if `na`, "NA"."""
-    edges, data = offsets(strings), strings.buffers()[2]
-    lengths = np.diff(edges)
-    valid = lengths > 0
-    if edges[-1]:
-        text = np.frombuffer(data, np.uint8)
-        first = text.take(edges[:-1], mode="clip")
-        valid &= (lengths != 1) | (first != ord("."))
-        maybe = np.flatnonzero((lengths == 2) & (first == ord("N")) & na)
-        valid[maybe] = text[edges[maybe] + 1] != ord("A")
-    if valid.all():
-        return strings
-    buffers = [from_numpy(valid).buffers()[1], pa.py_buffer(edges), data]
-    return pa.Array.from_buffers(pa.string(), len(strings), buffers)
+    return null_where(strings, "", ".")
 
 
 def cast(strings: pa.Array, kind: pa.DataType) -> NDArray | int:
@@ -120,7 +103,7 @@ def parse_numbers(cells: pa.Array, samples: int, field: str) -> Numbers:
         items, edges = lists.flatten(), offsets(lists)
     else:
         items, edges = cells, np.arange(len(cells) + 1, dtype=np.int32)
-    flat = cast(_without_dots(items, na=True), pa.float32())
+    flat = cast(null_where(items, "", ".", "NA"), pa.float32())
     if isinstance(flat, int):
         cell = int(np.searchsorted(edges, flat, "right")) - 1
         shown = as_text(as_bytes(cells[cell : cell + 1])[0][:40])

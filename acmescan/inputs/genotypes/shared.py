@@ -34,6 +34,12 @@ class Request:
     field: str | None
     variant_locations: Path | None
 
+    def ignore_field(self, where: str) -> None:
+        """Say that the field asked for is not among the choices of a format."""
+        message = f"--genotype-field {self.field} has no effect on {where}."
+        if self.field and message not in self.notes.warnings:
+            self.notes.warn(message)
+
 
 class Reader(GenotypeSource, Protocol):
     """The source for one file."""
@@ -103,7 +109,7 @@ def check_dosages(values: NDArray) -> NDArray[np.float32]:
             f"the dosage {values[at]:g} lies outside 0 to 2.",
             "Genotypes must count the ALT allele, from 0 to 2. Mark missing ones as . or NA.",
         )
-    values = np.require(values, np.float32, "CW")
+    values = np.require(values, np.float32, ["C", "W"])
     if low < 0 or high > 2:
         np.clip(values, 0, 2, out=values)
     np.copyto(values, MISSING, where=np.isnan(values))
@@ -119,6 +125,22 @@ def columns(values: NDArray, samples: NDArray[np.intp]) -> NDArray:
 def offsets(strings: pa.Array) -> NDArray[np.int32]:
     """Where each string starts in its array's data, and where the last one ends."""
     return np.frombuffer(strings.buffers()[1], np.int32, len(strings) + 1, 4 * strings.offset)
+
+
+def null_where(strings: pa.Array, *words: str) -> pa.Array:
+    """The same strings, null where one of the short `words` stands. The text is not copied."""
+    edges, data = offsets(strings), strings.buffers()[2]
+    lengths, text = np.diff(edges), np.frombuffer(data or b"", np.uint8)
+    valid = to_numpy(strings.is_valid()) if strings.null_count else np.ones(len(strings), bool)
+    for word in words:
+        rows = np.flatnonzero(lengths == len(word))
+        for i, byte in enumerate(word.encode()):
+            rows = rows[text[edges[rows] + i] == byte]
+        valid[rows] = False
+    if np.count_nonzero(valid) == len(strings) - strings.null_count:
+        return strings
+    buffers = [from_numpy(valid).buffers()[1], pa.py_buffer(edges), data]
+    return pa.Array.from_buffers(pa.string(), len(strings), buffers)
 
 
 def alt_counts(alt: pa.Array) -> NDArray[np.intp]:

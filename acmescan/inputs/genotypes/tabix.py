@@ -80,7 +80,9 @@ def _parse(data: bytes, names: Sequence[str]) -> tuple[list[Contig], Mark]:
     for number in range(count):
         (bin_count,) = struct.unpack_from("<I", data, at)
         at += 4
-        bins, begins, sites = [], [], None
+        bins: list[int] = []
+        begins: list[int] = []
+        sites = None
         for _ in range(bin_count):
             bin_number, chunk_count = bin_head.unpack_from(data, at)
             chunks = struct.unpack_from(f"<{2 * chunk_count}Q", data, at + bin_head.size)

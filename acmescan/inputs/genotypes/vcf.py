@@ -206,8 +206,8 @@ class Vcf:
                 found = self._peek(contig.marks[step])
             except InputError:
                 found = None
-            name, pos = _first_site(found) if found else ("", 0)
-            if name != contig.name or (step and pos >= start):
+            name, first = _first_site(found) if found else ("", 0)
+            if name != contig.name or (step and first >= start):
                 raise self._blame(self._index)
         last = np.iinfo(np.int32).min
         for records in chunks:

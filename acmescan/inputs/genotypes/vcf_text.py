@@ -101,7 +101,7 @@ class TextRecords:
         self._split: tuple[NDArray, _Cells] | None = None
         everything = np.arange(len(self._starts))
         contigs = self._column(0, everything).dictionary_encode()
-        self.contigs = [as_text(name) for name in as_bytes(contigs.dictionary)]
+        self.contigs: Sequence[str] = [as_text(name) for name in as_bytes(contigs.dictionary)]
         self.contig = to_numpy(contigs.indices)
         pos = cast(self._column(1, everything), pa.int32())
         if isinstance(pos, int):

@@ -1,0 +1,160 @@
+"""BGEN 1.1 to 1.3, through the optional package bgen. The first allele counts as REF."""
+
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.arrow import from_strings
+from acmescan.errors import InputError
+from acmescan.inputs.genotypes.catalogue import Catalogue
+from acmescan.inputs.genotypes.files import Fileset
+from acmescan.inputs.genotypes.records import MEND, Numbers, expected_counts
+from acmescan.inputs.genotypes.samples import read_samples
+from acmescan.inputs.genotypes.shared import (
+    RESTORE,
+    CellError,
+    Request,
+    check_dosages,
+    check_samples,
+    null_where,
+    rows_of,
+)
+from acmescan.inputs.genotypes.sites import Piece, Sites
+
+_FAILURES = (ValueError, IndexError, RuntimeError, OverflowError, MemoryError, OSError)
+_PIECE = 1 << 15  # variants listed in one step
+_TO_DIPLOID = np.array([np.nan, 2, 1], np.float32)  # by ploidy
+_QUIET = threading.Lock()  # the warning filters belong to the whole process
+
+
+def open_all(filesets: Sequence[Fileset], request: Request) -> list["Bgen"]:
+    """A reader for each file."""
+    return [Bgen(fileset, request) for fileset in filesets]
+
+
+class Bgen(Catalogue):
+    """One BGEN file. Its variants are listed at opening, so it needs no index."""
+
+    description = "BGEN, dosages of the second allele"
+
+    def __init__(self, fileset: Fileset, request: Request) -> None:
+        path = fileset.data
+        try:
+            from bgen import BgenReader
+        except ImportError:
+            raise InputError(
+                "reading BGEN needs the optional package bgen.",
+                'Install it with `pip install ".[bgen]"` in a clone of acmescan.',
+                path=path,
+            ) from None
+        self._reader_type = BgenReader
+        offsets: list[NDArray[np.int64]] = [np.empty(0, np.int64)]
+        try:
+            with BgenReader(str(path), delay_parsing=True) as reader:
+                samples = self._name_samples(reader, fileset, request)
+                sites = Sites.collect(_pieces(reader, offsets))
+        except InputError:
+            raise
+        except _FAILURES as error:
+            cause = f"the file is cut short, corrupt or not BGEN ({error})."
+            raise InputError(cause, RESTORE, path=path) from None
+        self._offsets = np.concatenate(offsets)
+        if len(self._offsets) and self._offsets[-1] > path.stat().st_size:
+            raise InputError("the file is cut short in its last variant.", RESTORE, path=path)
+        super().__init__(path, samples, sites, request.notes)
+        if request.field == "GT":
+            request.ignore_field("BGEN")
+
+    @staticmethod
+    def _name_samples(reader: Any, fileset: Fileset, request: Request) -> list[str]:
+        """A .sample file renames the samples; one that only reorders their names is mistaken."""
+        inside = reader.samples if reader.header.has_sample_ids else []
+        if fileset.samples is None:
+            if not inside:
+                raise InputError(
+                    "the file does not name its samples.",
+                    f"Put {fileset.data.stem}.sample beside it.",
+                    path=fileset.data,
+                )
+            return check_samples(inside, fileset.data)
+        beside = read_samples(fileset.samples, request.notes)
+        if len(beside) != reader.header.nsamples:
+            raise InputError(
+                f"it lists {len(beside):,} samples, but {fileset.data.name} has "
+                f"{reader.header.nsamples:,}.",
+                "Use the .sample file that was written with the genotypes.",
+                path=fileset.samples,
+            )
+        return inside if set(inside) == set(beside) else beside
+
+    def _open(self) -> tuple[Any, ...]:
+        """A reader, and the means to make its variant at any offset.
+
+        Indexing the reader would trust a .bgi file, or else list all variants again in each thread.
+        """
+        reader = self._reader_type(str(self.path), delay_parsing=True)
+        with _QUIET, warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            make, (stream, _, *details) = next(reader).__reduce__()
+        return reader, lambda offset: make(stream, offset, *details)
+
+    def _decode(self, handle: Any, rows: NDArray, alts: NDArray, samples: NDArray) -> NDArray:
+        values = np.empty((alts.sum(), len(samples)), np.float32)
+        first = np.cumsum(alts) - alts
+        for i, row in enumerate(rows.tolist()):
+            try:
+                dosages = _dosages(handle[1](self._offsets[row]), int(alts[i]), samples)
+            except _FAILURES as error:
+                raise CellError([i], f"the record is corrupt ({error}).", RESTORE) from None
+            except CellError as error:
+                error.row = i
+                raise
+            values[first[i] : first[i] + alts[i]] = dosages
+        with rows_of(np.repeat(np.arange(len(rows)), alts)):
+            return check_dosages(values)
+
+
+def _pieces(reader: Any, offsets: list[NDArray[np.int64]]) -> Iterator[Piece]:
+    """List the variants. `offsets` gains where each starts, and at last where they end."""
+    records = (
+        (v.fileoffset, v.next_variant_offset, v.chrom, v.pos, v.rsid, v.varid, v.alleles)
+        for v in islice(reader, reader.header.nvariants)
+    )
+    ends = ()
+    while some := list(islice(records, _PIECE)):
+        starts, ends, chrom, pos, rsids, varids, alleles = zip(*some, strict=True)
+        offsets.append(np.array(starts, np.int64))
+        names = (
+            [
+                varid if rsid in ("", ".") else rsid
+                for rsid, varid in zip(rsids, varids, strict=True)
+            ],
+            [each[0] for each in alleles],
+            [",".join(each[1:]) for each in alleles],
+        )
+        strings = [null_where(from_strings(column), "", ".") for column in names]
+        # UK Biobank writes 01 for chromosome 1.
+        yield from_strings([name.lstrip("0") for name in chrom]), np.array(pos), strings
+    offsets.append(np.array(ends[-1:], np.int64))
+
+
+def _dosages(variant: Any, alts: int, samples: NDArray[np.intp]) -> NDArray[np.float32]:
+    """(alts, samples) on the diploid scale, NaN where missing."""
+    ploidy = variant.ploidy[samples]
+    if ploidy.max() > 2:
+        raise CellError([0, int(ploidy.argmax())], "the call is more than diploid.", MEND)
+    if alts == 1:
+        values = variant.alt_dosage[None, samples]
+    elif variant.is_phased:
+        p = variant.probabilities[samples].reshape(len(samples), -1, alts + 1)
+        values = (p[:, 0, 1:] + np.nan_to_num(p[:, 1:2, 1:]).sum(axis=1)).T
+    else:
+        counts = np.where(ploidy == 2, (alts + 1) * (alts + 2) // 2, alts + 1)
+        numbers = Numbers(variant.probabilities[None, samples], counts[None])
+        values = expected_counts(numbers, alts)[0].T
+        return np.where((values < 0) | (ploidy == 0), np.nan, values)
+    return values if ploidy.min() == 2 else values * _TO_DIPLOID[ploidy]

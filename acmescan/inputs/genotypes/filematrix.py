@@ -1,0 +1,83 @@
+"""ACMEeqtl's genotypes: a filematrix with one column a variant, and its locations beside it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from acmescan.arrow import from_strings
+from acmescan.errors import InputError
+from acmescan.inputs.columnar import MatrixTable
+from acmescan.inputs.filematrix import FileMatrix, is_filematrix
+from acmescan.inputs.genotypes import locations
+from acmescan.inputs.genotypes.catalogue import Catalogue
+from acmescan.inputs.genotypes.files import Fileset
+from acmescan.inputs.genotypes.shared import (
+    Request,
+    check_dosages,
+    check_samples,
+    columns,
+    null_where,
+)
+from acmescan.inputs.genotypes.sites import Sites
+
+_TWO_BYTE_SCALE = 1000
+_CELLS = 1 << 20  # looked at in one step
+
+
+def open_all(filesets: Sequence[Fileset], request: Request) -> list["Bmat"]:
+    """A reader for each filematrix."""
+    return [Bmat(fileset, request) for fileset in filesets]
+
+
+def _packed_sites(path: Path, ids: pa.Array) -> Sites:
+    """The sites of a filematrix of locations, which lists the variants in their order."""
+    number, pos = (part.ravel() for part in FileMatrix.open(path).locations())
+    if len(pos) != len(ids):
+        raise InputError(
+            f"there are {len(pos):,} locations for {len(ids):,} variants.",
+            "Give one for each column of the genotypes, in their order.",
+            path=path,
+        )
+    numbers, contig = np.unique(number, return_inverse=True)
+    none = pa.nulls(len(ids), pa.string())
+    names = pa.RecordBatch.from_arrays([ids, none, none], ["id", "ref", "alt"])
+    return Sites([str(n or 1) for n in numbers], contig, pos.astype(np.int32), [names])
+
+
+class Bmat(Catalogue):
+    """One filematrix."""
+
+    def __init__(self, fileset: Fileset, request: Request) -> None:
+        path, notes = fileset.data, request.notes
+        self._matrix = FileMatrix.open(path)
+        samples = check_samples(MatrixTable(self._matrix).names[1:], path)
+        count = len(self._matrix.columns)
+        ids = null_where(from_strings(self._matrix.column_names or [""] * count), "", ".")
+        source = request.variant_locations or fileset.variants
+        if source is None:
+            sites = locations.from_ids([ids], path, notes)
+        elif is_filematrix(source):
+            sites = _packed_sites(source, ids)
+        else:
+            sites = locations.look_up([ids], locations.read_locations(source, notes), path, source)
+        super().__init__(path, samples, sites, notes)
+        self._scale = _TWO_BYTE_SCALE if self._matrix.columns.itemsize == 2 else 1
+        step = max(1, _CELLS // len(samples))
+        blocks = (self._dosages(slice(start, start + step)) for start in range(0, count, step))
+        self._whole = not any((values > np.floor(values)).any() for values in blocks)
+        self.description = "filematrix, " + ("hard calls" if self._whole else "dosages")
+        self.description += f" (stored times {self._scale:,})" * (self._scale > 1)
+        request.ignore_field("a filematrix")
+
+    def _dosages(self, rows: slice | NDArray) -> NDArray[np.float64]:
+        return self._matrix.numbers(rows) / self._scale
+
+    def _open(self) -> None:
+        """All threads share the memory map."""
+
+    def _decode(self, handle: None, rows: NDArray, alts: NDArray, samples: NDArray) -> NDArray:
+        values = check_dosages(columns(self._dosages(rows), samples))
+        return values.astype(np.int8) if self._whole else values

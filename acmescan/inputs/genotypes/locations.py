@@ -1,0 +1,125 @@
+"""Positions for the rows of a genotype matrix: from a table of locations, or from the IDs."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from acmescan.arrow import from_numpy, to_numpy
+from acmescan.errors import InputError
+from acmescan.inputs.genotypes.pvar import read_sites
+from acmescan.inputs.genotypes.shared import null_where
+from acmescan.inputs.genotypes.sites import Layout, Piece, Sites
+from acmescan.inputs.numbers import is_number
+from acmescan.inputs.table import Table, open_table
+from acmescan.notes import Notes, examples
+
+CHROM = ("chrom", "chr", "chromosome", "chrname", "chrsnp", "chrmsnp", "contig", "seqnames")
+POS = ("pos", "position", "bp", "variantpos", "snppos", "possnp")
+ID = ("variantid", "snpid", "snp", "id", "rsid", "variant", "snps", "marker", "name")
+_ID_WITH_PLACE = (
+    r"^(?P<chrom>(?i:chr)?(?:\d{1,2}|[XYM]|MT))[_:](?P<pos>\d{1,9})"
+    r"(?:[_:](?P<ref>[ACGTN]+)[_:](?P<alt>[ACGTN*]+))?(?:[_:].*)?$"
+)
+
+
+def named_layout(table: Table) -> Layout | None:
+    """The columns of a table whose header names a chromosome and a position."""
+    chrom, pos = table.find(*CHROM), table.find(*POS)
+    if chrom is None or pos is None:
+        return None
+    ref, alt = table.find("ref"), table.find("alt")
+    if ref is None and (counted := table.find("counted")) is not None:  # PLINK's .traw
+        ref, alt = alt, counted
+    ids = table.find(*ID)
+    if ids is None and 0 not in (chrom, pos):
+        ids = 0
+    return Layout(chrom, pos, ids, ref, alt)
+
+
+def read_locations(path: Path, notes: Notes) -> Sites:
+    """A table of ID, chromosome and position, by name or in that order; or a .bim file."""
+    if path.suffix == ".bim":
+        return read_sites(path, notes)
+    table = open_table(path, notes, header=lambda cells: not any(map(is_number, cells[1:])))
+    layout = named_layout(table)
+    if layout is None and len(table.names) >= 3:
+        first = int(table.has_header and not table.names[0] and len(table.names) > 3)  # R's rows
+        layout = Layout(first + 1, first + 2, first, None, None)
+    if layout is None or layout.id is None:
+        raise InputError(
+            "variant locations need three columns: ID, chromosome and position.",
+            "Name them snp, chr and pos, or put them first in this order.",
+            path=path,
+        )
+    return Sites.collect(layout.piece(rows) for rows in table.blocks())
+
+
+def look_up(ids: Sequence[pa.Array], known: Sites, path: Path, source: Path) -> Sites:
+    """The sites of the variants `ids` of `path`. Those that `source` lacks have no position."""
+    wanted, listed = pa.chunked_array(ids, pa.string()), known.column("id")
+    if wanted.equals(listed):  # row for row, so IDs may repeat or be absent
+        return known
+    found = pc.index_in(wanted, value_set=listed, skip_nulls=True)
+    if found.null_count == len(wanted):
+        raise InputError(
+            f"none of its variants ({examples(wanted[:4].to_pylist())}) is in {source} "
+            f"({examples(listed[:4].to_pylist())}).",
+            "The matrix needs one row a variant, led by an ID that the locations have too.",
+            path=path,
+        )
+    row = np.nan_to_num(to_numpy(found), nan=-1).astype(np.intp)
+    _check_repeats(known, row, source)
+
+    def pieces() -> Iterator[pa.RecordBatch]:
+        for piece, at in zip(ids, np.split(row, np.cumsum(list(map(len, ids)))), strict=False):
+            _, ref, alt = known.take(np.maximum(at, 0))
+            yield pa.RecordBatch.from_arrays([piece, ref, alt], ["id", "ref", "alt"])
+
+    pos = np.where(row < 0, 0, known.pos[row])
+    return Sites(known.contigs, known.contig[row], pos, list(pieces()))
+
+
+def _check_repeats(known: Sites, used: np.ndarray, source: Path) -> None:
+    """An ID that is looked up may be listed twice only if both rows say the same."""
+    listed = known.column("id")
+    first = np.nan_to_num(to_numpy(pc.index_in(listed, value_set=listed))).astype(np.intp)
+    again = np.flatnonzero(first != np.arange(len(first)))
+    again = again[np.isin(first[again], used)]
+    if not len(again):
+        return
+
+    def facts(rows: np.ndarray) -> Iterator[tuple]:
+        names = (column.to_pylist() for column in known.take(rows))
+        return zip(*names, known.contig[rows].tolist(), known.pos[rows].tolist(), strict=True)
+
+    for one, other in zip(facts(first[again]), facts(again), strict=True):
+        if one != other:
+            raise InputError(
+                f"{one[0]} is listed with different positions or alleles.",
+                "Give each variant an ID of its own, or list them in the order of the genotypes.",
+                path=source,
+            )
+
+
+def from_ids(ids: Sequence[pa.Array], path: Path, notes: Notes) -> Sites:
+    """The sites that IDs such as chr1_13550_G_A_b38 or 1:13550 spell out."""
+
+    def piece(names: pa.Array) -> Piece:
+        chrom, pos, ref, alt = pc.extract_regex(names, _ID_WITH_PLACE).flatten()
+        if pos.null_count:
+            unknown = names.filter(from_numpy(~to_numpy(pos.is_valid())))
+            raise InputError(
+                f"the matrix does not say where its variants are ({examples(unknown[:4])}).",
+                "Give --variant-locations: a table of ID, chromosome and position.",
+                path=path,
+            )
+        alleles = null_where(ref, ""), null_where(alt, "")
+        return chrom, to_numpy(pos.cast(pa.int32())), (names, *alleles)
+
+    sites = Sites.collect(map(piece, ids))
+    if ids:
+        notes.decide(f"Positions in {path.name} are taken from IDs such as {sites.label(0)}.")
+    return sites

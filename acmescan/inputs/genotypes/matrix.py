@@ -1,0 +1,124 @@
+"""Text and Parquet matrices with one row a variant, as Matrix eQTL and tensorQTL have them."""
+
+import os
+import tempfile
+import weakref
+from collections.abc import Iterator, Sequence
+from itertools import takewhile
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from acmescan.errors import InputError
+from acmescan.inputs.genotypes import locations
+from acmescan.inputs.genotypes.catalogue import Catalogue
+from acmescan.inputs.genotypes.files import Fileset
+from acmescan.inputs.genotypes.protocol import MISSING
+from acmescan.inputs.genotypes.shared import (
+    CellError,
+    Request,
+    check_dosages,
+    check_samples,
+    columns,
+    null_where,
+)
+from acmescan.inputs.genotypes.sites import Sites
+from acmescan.inputs.table import Rows, Table, name_key, open_table
+
+_ANNOTATIONS = {*locations.CHROM, *locations.POS, *locations.ID, "ref", "alt", "counted", "cm"}
+
+
+def open_all(filesets: Sequence[Fileset], request: Request) -> list["Matrix"]:
+    """A reader for each file; they share one table of locations."""
+    source = request.variant_locations
+    known = locations.read_locations(source, request.notes) if source else None
+    return [Matrix(fileset.data, known, request) for fileset in filesets]
+
+
+class _Spill:
+    """Parsed blocks of rows in a temporary file, which has no name and vanishes with the run."""
+
+    def __init__(self, samples: int) -> None:
+        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._samples = samples
+        self._starts = [0]
+        self._blocks: list[tuple[int, np.dtype]] = []
+        self.dtype = np.dtype(np.int8)  # until the first fraction
+
+    def append(self, values: NDArray[np.float32]) -> None:
+        calls = values.astype(np.int8)
+        stored = calls if (calls == values).all() else values
+        self.dtype = np.promote_types(self.dtype, stored.dtype)
+        self._blocks.append((self._file.tell(), stored.dtype))
+        self._starts.append(self._starts[-1] + len(values))
+        try:
+            stored.tofile(self._file)
+        except OSError:
+            raise InputError(
+                "there is no room for a temporary copy of the genotype matrix.",
+                "Set TMPDIR to a folder with more space.",
+                path=tempfile.gettempdir(),
+            ) from None
+
+    def take(self, rows: NDArray[np.uint32]) -> NDArray:
+        values = np.empty((len(rows), self._samples), self.dtype)
+        block = np.searchsorted(self._starts, rows, "right") - 1
+        breaks = np.flatnonzero((np.diff(rows) != 1) | (np.diff(block) != 0)) + 1
+        for first, run in zip([0, *breaks], np.split(values, breaks), strict=True):
+            offset, dtype = self._blocks[block[first]]
+            width = self._samples * dtype.itemsize
+            offset += (int(rows[first]) - self._starts[block[first]]) * width
+            raw = os.pread(self._file.fileno(), len(run) * width, offset)
+            run[:] = np.frombuffer(raw, dtype).reshape(run.shape)
+        return values
+
+
+class Matrix(Catalogue):
+    """One matrix. Text has no random access, so it is parsed once, at opening."""
+
+    def __init__(self, path: Path, known: Sites | None, request: Request) -> None:
+        notes = request.notes
+        table = open_table(path, notes)
+        leading = 1 + len(
+            list(takewhile(_ANNOTATIONS.__contains__, map(name_key, table.names[1:])))
+        )
+        samples = check_samples(table.names[leading:], path)
+        self._spill = _Spill(len(samples))
+        blocks = self._parse(table, leading)
+        layout = locations.named_layout(table)
+        if layout and not known:
+            sites = Sites.collect(map(layout.piece, blocks))
+        else:
+            column = table.find(*locations.ID) or 0
+            column = column if column < leading else 0
+            ids: list[pa.Array] = [null_where(rows.text(column), "", ".") for rows in blocks]
+            if known and ids and request.variant_locations:
+                sites = locations.look_up(ids, known, path, request.variant_locations)
+            else:
+                sites = locations.from_ids(ids, path, notes)
+        super().__init__(path, samples, sites, notes)
+        self.description = "matrix, " + (
+            "hard calls" if self._spill.dtype == np.int8 else "dosages"
+        )
+        request.ignore_field("a matrix")
+
+    def _parse(self, table: Table, leading: int) -> Iterator[Rows]:
+        """Pass on the table's blocks, having stored their values."""
+        wanted = np.arange(leading, len(table.names))
+        for rows in table.blocks():
+            values = rows.numbers(wanted)
+            try:
+                self._spill.append(check_dosages(np.where(values == MISSING, np.nan, values)))
+            except CellError as error:
+                column = leading + (error.column or 0)
+                raise rows.error(error.row, column, error.cause, error.remedy) from None
+            yield rows
+
+    def _open(self) -> _Spill:
+        return self._spill
+
+    def _decode(self, handle: _Spill, rows: NDArray, alts: NDArray, samples: NDArray) -> NDArray:
+        return columns(handle.take(rows), samples)

@@ -1,0 +1,85 @@
+"""A list of variant records, compact enough for tens of millions, and its making from a table."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from acmescan.arrow import from_numpy, to_numpy
+from acmescan.inputs.genotypes.shared import null_where
+
+if TYPE_CHECKING:
+    from acmescan.inputs.table import Rows
+
+# Some records: their chromosomes, positions, and [ID, REF, ALT] with null for none.
+Piece = tuple[pa.Array, NDArray[np.integer], Sequence[pa.Array]]
+
+
+class Layout(NamedTuple):
+    """Which columns of a table describe its variants."""
+
+    chrom: int
+    pos: int
+    id: int | None
+    ref: int | None
+    alt: int | None
+
+    def piece(self, rows: "Rows") -> Piece:
+        names = [
+            pa.nulls(len(rows), pa.string()) if i is None else null_where(rows.text(i), "", ".")
+            for i in (self.id, self.ref, self.alt)
+        ]
+        return rows.text(self.chrom), rows.positions(self.pos, optional=True), names
+
+
+@dataclass
+class Sites:
+    """A file's records, in its order."""
+
+    contigs: list[str]  # "", ".", "0" and "NA" stand for none; several may spell one chromosome
+    contig: NDArray[np.integer]  # (sites,) indexes `contigs`
+    pos: NDArray[np.int32]  # (sites,) 0 or less for none
+    names: list[pa.RecordBatch]  # ID, REF and ALT in pieces, which are never joined: that copies
+
+    def __post_init__(self) -> None:
+        self._starts = np.cumsum([0, *map(len, self.names)])
+
+    @classmethod
+    def collect(cls, pieces: Iterable[Piece]) -> "Sites":
+        """List the pieces one after another."""
+        numbers: dict[str, int] = {}
+        contig: list[NDArray] = [np.empty(0, np.uint8)]
+        pos, names = [np.empty(0, np.int32)], []
+        for chrom, positions, strings in pieces:
+            encoded = chrom.dictionary_encode(null_encoding="encode")
+            spelled = encoded.dictionary.to_pylist()
+            codes = [numbers.setdefault(name or "", len(numbers)) for name in spelled]
+            small = np.array(codes, np.min_scalar_type(len(numbers)))
+            contig.append(small[to_numpy(encoded.indices)])
+            pos.append(positions.astype(np.int32, copy=False))
+            names.append(pa.RecordBatch.from_arrays(list(strings), ["id", "ref", "alt"]))
+        return cls(list(numbers), np.concatenate(contig), np.concatenate(pos), names)
+
+    def column(self, name: str) -> pa.ChunkedArray:
+        """Every record's id, ref or alt."""
+        return pa.chunked_array([piece[name] for piece in self.names], pa.string())
+
+    def take(self, rows: NDArray[np.integer]) -> list[pa.Array]:
+        """ID, REF and ALT of one or more records."""
+        piece = np.searchsorted(self._starts, rows, "right") - 1
+        order = np.argsort(piece, kind="stable")
+        parts = [
+            self.names[piece[at[0]]].take(from_numpy(rows[at] - self._starts[piece[at[0]]]))
+            for at in np.split(order, np.flatnonzero(np.diff(piece[order])) + 1)
+        ]
+        if len(parts) == 1:
+            return parts[0].columns
+        return pa.concat_batches(parts).take(from_numpy(np.argsort(order))).columns
+
+    def label(self, row: int) -> str:
+        """A record's ID, or failing that its position."""
+        name = self.take(np.array([row]))[0][0].as_py()
+        return name or f"{self.contigs[self.contig[row]]}:{self.pos[row]}"
