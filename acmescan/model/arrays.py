@@ -1,0 +1,121 @@
+"""The public fits from arrays."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from acmescan.errors import InputError
+from acmescan.model.compare import MODELS, Comparison, column_names
+from acmescan.model.design import Design
+from acmescan.model.kernels import COLLINEAR, STATUSES
+from acmescan.model.tile import EFFECTS, TESTS, Pairs, Tile
+from acmescan.model.variants import Variants
+
+_PAIRS_AT_A_TIME = 200_000
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One pair's results, as in the columns of a scan. What cannot be estimated is NaN."""
+
+    beta0: float
+    beta1: float
+    eta: float
+    eta_se: float
+    log2_afc: float
+    log2_afc_se: float
+    f_stat: float
+    pvalue: float
+    neg_log10_p: float
+    status: str
+
+
+def fit_pair(y: ArrayLike, genotype: ArrayLike, covariates: ArrayLike | None = None) -> Fit:
+    """Fit ACME to one gene and one variant, each of shape (samples,). See `fit_pairs`."""
+    if np.ndim(y) != 1 or np.ndim(genotype) != 1:
+        raise InputError("y and genotype must be vectors.", "Use fit_pairs for matrices.")
+    columns = fit_pairs(y, genotype, covariates)
+    return Fit(**{name: column.item() for name, column in columns.items()})
+
+
+def fit_pairs(
+    y: ArrayLike,
+    genotypes: ArrayLike,
+    covariates: ArrayLike | None = None,
+    *,
+    compare: Collection[str] = (),
+) -> dict[str, NDArray]:
+    """Fit ACME to every gene with every variant.
+
+    y (genes, samples) is natural-log expression. genotypes (variants, samples) holds ALT counts or
+    dosages from 0 to 2; dosages are read in single precision. Both may have NaN where missing.
+    covariates (samples, p) needs no intercept. `compare` names rivals as `scan --compare` does.
+
+    Returns the fields of `Fit`, and the rivals' columns, as arrays of shape (genes, variants).
+    A variant that does not vary is `collinear`.
+    """
+    y, values, covariates = _checked(y, genotypes, covariates, compare)
+    names = [*EFFECTS, *TESTS, *column_names(compare)]
+    out = {name: np.full((len(y), len(values)), np.nan) for name in names}
+    out["status"] = np.full((len(y), len(values)), COLLINEAR, np.int8)
+    for genes, present in group_by_missingness(y):
+        design = Design(covariates[present]) if present.any() else None
+        if design is None or design.df < 1:
+            raise InputError(
+                f"gene {genes[0]} has {present.sum()} samples, too few for "
+                f"{covariates.shape[1]} covariates.",
+                "Leave the gene out, or use fewer covariates.",
+            )
+        own = y[genes][:, present]
+        traits, comparison = design.traits(own), Comparison(compare, design, own)
+        step = max(64, min(4096, _PAIRS_AT_A_TIME // len(genes)))
+        for start in range(0, len(values), step):
+            variants = Variants.of(values[start : start + step, present])
+            if not len(kept := start + np.flatnonzero(variants.varies)):
+                continue
+            pairs = Pairs.spanning(np.zeros_like(genes), np.full_like(genes, len(kept)))
+            fits = Tile(design, variants.select(variants.varies)).fit(traits, pairs)
+            columns = fits.columns() | comparison.columns(fits)
+            for name, array in out.items():
+                array[np.ix_(genes, kept)] = columns[name].reshape(len(genes), -1)
+    out["status"] = np.array(STATUSES)[out["status"]]
+    return out
+
+
+def group_by_missingness(y: NDArray) -> list[tuple[NDArray[np.intp], NDArray[np.bool_]]]:
+    """The rows of y that have values for the same samples, each group with its mask of samples."""
+    present = ~np.isnan(y)
+    groups: dict[bytes, list[int]] = {}
+    for gene, key in enumerate(np.packbits(present, axis=1)):
+        groups.setdefault(key.tobytes(), []).append(gene)
+    return [(np.array(genes), present[genes[0]]) for genes in groups.values()]
+
+
+def _checked(
+    y: ArrayLike, genotypes: ArrayLike, covariates: ArrayLike | None, compare: Collection[str]
+) -> tuple[NDArray, NDArray, NDArray]:
+    genes = np.atleast_2d(np.asarray(y, np.float64))
+    values = np.atleast_2d(np.asarray(genotypes, np.float32))
+    n = genes.shape[-1]
+    z = np.empty((n, 0)) if covariates is None else np.asarray(covariates, np.float64)
+    z = z[:, None] if z.ndim == 1 else z
+    if not genes.ndim == values.ndim == z.ndim == 2 or not values.shape[1] == len(z) == n:
+        raise InputError(
+            f"the shapes {genes.shape}, {values.shape} and {z.shape} do not agree.",
+            "Give y as (genes, samples), genotypes as (variants, samples) and covariates as "
+            "(samples, p).",
+        )
+    if np.isinf(genes).any() or not np.isfinite(z).all():
+        raise InputError(
+            "y is infinite somewhere, or a covariate is missing or infinite.",
+            "Add a pseudocount before taking logs, and leave out samples that lack a covariate.",
+        )
+    if (outside := (values < 0) | (values > 2)).any():
+        raise InputError(
+            f"the genotype {values[outside][0]:g} is outside 0 to 2.", "Mark missing calls as NaN."
+        )
+    if unknown := sorted(set(compare) - set(MODELS)):
+        raise InputError(f"cannot compare with {unknown[0]!r}.", f"List some of {MODELS}.")
+    return genes, np.where(np.isnan(values), np.float32(-9), values), z

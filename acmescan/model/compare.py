@@ -1,0 +1,140 @@
+"""The rival models and the goodness-of-fit tests, for the pairs that ACME has just fitted."""
+
+from collections.abc import Collection
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.model.design import Design, Traits
+from acmescan.model.kernels import BOUND, GAIN, LINEAR
+from acmescan.model.pvalues import f_tail
+from acmescan.model.tile import Fits, Tile
+from acmescan.model.variants import Variants, rounded
+
+MODELS = ("loglinear", "ancova", "qn", "raw", "mcc")
+_PREFIXES = {"loglinear": "ll", "qn": "qn", "raw": "raw"}
+
+
+def column_names(models: Collection[str]) -> list[str]:
+    """The columns that comparing with `models` adds, in their order."""
+    names = [
+        f"{prefix}_{name}"
+        for model, prefix in _PREFIXES.items()
+        if model in models
+        for name in ("slope", "slope_se", "pvalue")
+    ]
+    if "ancova" in models:
+        names += ["ancova_pvalue", "gof_acme_pvalue", "gof_ll_pvalue"]
+        names += ["gof_qn_pvalue"] * ("qn" in models)
+    return names + ["mcc_pvalue"] * ("mcc" in models)
+
+
+def quantile_normalise(y: NDArray) -> NDArray[np.float64]:
+    """The normal quantiles of each row's ranks over n + 1, with ties averaged."""
+    from scipy.special import ndtri
+
+    out = np.empty(y.shape)
+    for row, values in zip(out, y, strict=True):
+        _, group, counts = np.unique(values, return_inverse=True, return_counts=True)
+        row[:] = ndtri((np.cumsum(counts) - (counts - 1) / 2) / (len(values) + 1))[group]
+    return out
+
+
+class Comparison:
+    """Compares with `models` for the genes y (genes, samples), on the natural-log scale."""
+
+    def __init__(self, models: Collection[str], design: Design, y: NDArray) -> None:
+        self._models = models
+        self._design = design
+        self._y = y
+        self._scales: dict[str, Traits] = {}
+        if "qn" in models:
+            self._scales["qn"] = design.traits(quantile_normalise(y))
+        if "raw" in models:  # A pseudocount is a constant, which the intercept absorbs.
+            self._scales["raw"] = design.traits(np.exp(y))
+
+    def columns(self, fits: Fits) -> dict[str, NDArray[np.float64]]:
+        """Every column of `column_names`, NaN where it does not exist."""
+        scales = {"ll": fits}
+        for name, traits in self._scales.items():
+            scales[name] = fits.tile.fit(traits, fits.pairs, linear_only=True)
+        out = {}
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for model, prefix in _PREFIXES.items():
+                if model in self._models:
+                    out |= {f"{prefix}_{k}": v for k, v in _linear(scales[prefix]).items()}
+            if "ancova" in self._models:
+                out |= _ancova({name: scales[name] for name in ("ll", "qn") if name in scales})
+            if "mcc" in self._models:
+                out["mcc_pvalue"] = self._mcc(fits)
+        return out
+
+    @cached_property
+    def _gene_moments(self) -> NDArray:
+        from acmescan.model import mcc
+
+        return mcc.moments(self._design.traits(self._y).residuals())
+
+    def _mcc(self, fits: Fits) -> NDArray:
+        from acmescan.model import mcc
+
+        tile, (gene, variant) = fits.tile, (fits.pairs.gene, fits.pairs.variant)
+        moments = mcc.moments(self._design.traits(tile.variants.imputed()).residuals())
+        scale = np.sign(tile.signed_top) / np.sqrt(tile.linear_ss)
+        r = fits.take(LINEAR) * scale[variant] / np.sqrt(fits.traits.sst)[gene]
+        n, df = self._design.n, self._design.df
+        return mcc.pvalues(r, moments[variant], self._gene_moments[gene], n, df)
+
+
+def _linear(fits: Fits) -> dict[str, NDArray]:
+    tile, variant = fits.tile, fits.pairs.variant
+    product, ss = fits.take(LINEAR), tile.linear_ss.take(variant)
+    top, sst = tile.signed_top.take(variant), fits.traits.sst.take(fits.pairs.gene)
+    slope = product / ss
+    gain = slope * product
+    variance = np.maximum(sst - gain, 0) / tile.design.df
+    return {
+        "slope": slope / top,
+        "slope_se": np.sqrt(variance / ss) / np.abs(top),
+        "pvalue": f_tail(gain / variance, tile.design.df),
+    }
+
+
+def _ancova(scales: dict[str, Fits]) -> dict[str, NDArray]:
+    """Log-ANCOVA and the tests against it. Dosages are rounded on both sides of each test."""
+    tile, pairs = scales["ll"].tile, scales["ll"].pairs
+    if tile.variants.whole.all():
+        return _ancova_of_calls(scales)
+    names = column_names(["ancova", *scales])
+    out = {name: np.full(len(pairs), np.nan) for name in names if name.startswith(("anc", "gof"))}
+    calls = Variants.of(rounded(tile.variants.values))
+    if len(left := pairs.among(calls.varies)):
+        tile = Tile(tile.design, calls.select(calls.varies))
+        refits = {k: tile.fit(v.traits, left, linear_only=k != "ll") for k, v in scales.items()}
+        for name, values in _ancova_of_calls(refits).items():
+            out[name][calls.varies[pairs.variant]] = values
+    return out
+
+
+def _ancova_of_calls(scales: dict[str, Fits]) -> dict[str, NDArray]:
+    tile, pairs = scales["ll"].tile, scales["ll"].pairs
+    df = tile.design.df
+    full = tile.three_classes & (df > 1)
+    testable = np.where(full, df - 1.0, np.nan).take(pairs.variant)
+    ss = tile.linear_ss.take(pairs.variant)
+    out = {}
+    for name, fits in scales.items():
+        sst, bound = fits.traits.sst.take(pairs.gene), fits.take(BOUND)
+        left = np.maximum(sst - bound, 0)
+        weight = testable / left
+        gains = {name: fits.take(LINEAR) ** 2 / ss}
+        if name == "ll":
+            gains["acme"] = fits.take(GAIN)
+            out["ancova_pvalue"] = p = np.exp(np.log(left / sst) * (testable / 2))  # F(2, df - 1)
+            if not full.all():  # With two classes, log-ANCOVA is the linear fit.
+                two = np.flatnonzero(~tile.three_classes.take(pairs.variant))
+                p[two] = f_tail(gains[name][two] * df / left[two], df)
+        for model, gain in gains.items():
+            out[f"gof_{model}_pvalue"] = f_tail((bound - gain) * weight, max(df - 1, 1))
+    return out

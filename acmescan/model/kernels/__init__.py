@@ -1,0 +1,33 @@
+"""Numba kernels, reached through `acmescan.model.native.call`, and the layouts they work on.
+
+This file is imported on every run and the others only to compile, so it must not import Numba.
+
+Kernels allocate nothing and check no bounds: the caller passes every buffer, and pads each axis
+that is read as a vector to a multiple of LANES. No lane's result depends on its neighbours, and
+sums run in sample order, so results are the same to the last bit however the work is cut up.
+"""
+
+import numpy as np
+
+LANES = 16  # float64 values in a vector; LLVM splits it into the registers that the CPU has
+BLOCK = 512  # samples summed at a time, so that their rows of a panel stay in the cache
+TERMS = 6  # Chebyshev terms that stand in for ln(1 + eta s) on dosages
+
+# Rows of the array of raw fits. With w = s / max(s), the model is f = ln(1 + w (e^phi - 1)).
+PHI = 0
+GAIN = 1  # SST - SSE
+CURVATURE = 2  # half of SSE''(phi)
+MEAN_F = 3
+CODE = 4
+LINEAR = 5  # w'r
+BOUND = 6  # the log-ANCOVA gain; hard calls only
+RAW_ROWS = 7
+
+STATUSES = ("ok", "extrapolated", "collinear", "boundary", "not_converged")
+OK, EXTRAPOLATED, COLLINEAR, BOUNDARY, NOT_CONVERGED = range(5)
+
+PHI_LIMIT = 40.0  # a minimum beyond this fold change (2e17) counts as on the boundary
+
+# Where a dosage fit looks for a rival minimum before it trusts its series.
+WATCH_PHI = np.concatenate([np.arange(-4.5, -0.75, 0.5), np.arange(1.0, 4.75, 0.5)])
+WATCH_RHO = np.tanh(WATCH_PHI / 4)

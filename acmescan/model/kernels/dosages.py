@@ -1,0 +1,288 @@
+"""The ACME fit for dosages.
+
+With w = s / max(s), x = 2 w - 1 and rho = tanh(phi / 4), the model f = ln(1 + w (e^phi - 1)) is
+
+    f = sum over k of rho^k B_k,        B_k = 2 (-1)^(k+1) (T_k(x) - T_k(-1)) / k
+
+with T_k the Chebyshev polynomials. B_k is zero for non-carriers, who are skipped. The first TERMS
+columns make the gain a polynomial in rho, whose maximum Newton's method finds.
+
+That answer stands when the first term left out would move F by less than 1e-5, and is otherwise
+finished by a fit over the samples. The samples are searched over the whole range when the series
+does not settle, or when it comes within its error of the gain at any of the WATCH points.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.model.kernels import (
+    BLOCK,
+    CODE,
+    CURVATURE,
+    GAIN,
+    LANES,
+    LINEAR,
+    MEAN_F,
+    OK,
+    PHI,
+    TERMS,
+    WATCH_PHI,
+    WATCH_RHO,
+)
+from acmescan.model.kernels.compiler import jit
+from acmescan.model.kernels.elementary import clip, log, log1p
+from acmescan.model.kernels.samples import list_samples, mark
+from acmescan.model.kernels.search import refine, search
+from acmescan.model.kernels.simd import (
+    Vec,
+    bits,
+    fma,
+    load,
+    load_down,
+    splat,
+    sqrt,
+    store,
+    take,
+    total,
+    where,
+)
+
+_LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
+_BASE, _TOP, _CALLED = range(3)  # of `scale`: w = |s - base| / top
+_RHO_LIMIT = 0.65  # phi = 3.1
+
+
+@jit
+def _scaled(values: NDArray, scale: NDArray, samples: NDArray, j: int, count: int) -> Vec:
+    """w of the listed samples from j on: -1 where missing, and 0 past the count."""
+    s = take(values, samples, j)
+    w = where(s < 0.0, -1.0, abs(s - scale[_BASE]) / scale[_TOP])
+    return where(load(_LANE_NUMBERS, (0,)) < count - j, w, 0.0)
+
+
+@jit
+def _carriers(plane: NDArray, start: int, stop: int, samples: NDArray) -> int:
+    count = list_samples(plane, start, stop, samples)
+    store(samples, (count,), splat(0.0))
+    return count
+
+
+@jit
+def _expand(
+    values: NDArray, scale: NDArray, fill: NDArray, samples: NDArray, count: int, basis: NDArray
+) -> None:
+    """basis[k, j] = B_(k+1) of the j-th listed sample, or fill[k] where it is missing."""
+    for j in range(0, count, LANES):
+        w = _scaled(values, scale, samples, j, count)
+        minus_x = fma(-2.0, w, 1.0)  # (-1)^k T_k(x) = T_k(-x)
+        before, current = splat(1.0), minus_x
+        for k in range(TERMS):
+            store(basis, (k, j), where(w < 0.0, fill[k], (1.0 - current) * (2 / (k + 1))))
+            before, current = current, fma(minus_x + minus_x, current, -before)
+
+
+@jit
+def prepare(
+    values: NDArray,
+    scale: NDArray,
+    samples: NDArray,
+    basis: NDArray,
+    planes: NDArray,
+    means: NDArray,
+    gram: NDArray,
+) -> None:
+    """Mark the carriers in planes (variants, words), and add up the columns B of each variant.
+
+    means (variants, TERMS) and gram (TERMS, TERMS, variants), zero on entry, get their means and
+    B'B. samples (BLOCK + LANES,) and basis (TERMS + 1, BLOCK + LANES), all zeros, are scratch.
+    """
+    n = values.shape[1]
+    for v in range(len(values)):
+        mark(values, v, scale[v, _BASE], True, planes[v])
+        for start in range(0, n, BLOCK):
+            count = _carriers(planes[v], start, start + BLOCK, samples)
+            _expand(values[v], scale[v], basis[TERMS], samples, count, basis)
+            for a in range(TERMS):
+                added = splat(0.0)
+                for j in range(0, count, LANES):
+                    added += load(basis, (a, j))
+                means[v, a] += total(added) / scale[v, _CALLED]
+                for b in range(a + 1):
+                    product = splat(0.0)
+                    for j in range(0, count, LANES):
+                        product = fma(load(basis, (a, j)), load(basis, (b, j)), product)
+                    gram[a, b, v] += total(product)
+        for a in range(TERMS):
+            for b in range(a + 1):
+                gram[a, b, v] += (n - scale[v, _CALLED]) * means[v, a] * means[v, b]
+
+
+@jit
+def sums(
+    values: NDArray,
+    scale: NDArray,
+    planes: NDArray,
+    means: NDArray,
+    panels: NDArray,
+    spans: NDArray,
+    samples: NDArray,
+    basis: NDArray,
+    out: NDArray,
+) -> None:
+    """out (variants, TERMS, columns) = B' panels. Panel b serves the variants in spans[b] only."""
+    for start in range(0, panels.shape[1], BLOCK):
+        for v in range(len(values)):
+            count = _carriers(planes[v], start, start + BLOCK, samples)
+            _expand(values[v], scale[v], means[v], samples, count, basis)
+            for b in range(len(panels)):
+                if not spans[b, 0] <= v < spans[b, 1]:
+                    continue
+                s0 = s1 = s2 = s3 = s4 = s5 = splat(0.0)  # TERMS of them, held in registers
+                for j in range(count):
+                    row = load(panels, (b, samples[j], 0))
+                    s0, s1 = fma(basis[0, j], row, s0), fma(basis[1, j], row, s1)
+                    s2, s3 = fma(basis[2, j], row, s2), fma(basis[3, j], row, s3)
+                    s4, s5 = fma(basis[4, j], row, s4), fma(basis[5, j], row, s5)
+                for k, added in enumerate((s0, s1, s2, s3, s4, s5)):
+                    at = (v, k, b * LANES)
+                    store(out, at, added + load(out, at) if start else added)
+
+
+@jit
+def fit(
+    u: NDArray,
+    variants: NDArray,
+    genes: NDArray,
+    ranges: NDArray,
+    series: NDArray,
+    out: NDArray,
+) -> None:
+    """Fit the series for gene g and the variants ranges[g, 0:2], into out from ranges[g, 2] on.
+
+    The rows of `variants` are the coefficients of |Pf|^2 for rho^1 to rho^(2 TERMS), the means of
+    B, the size of the first term left out, and the barrier at each WATCH point. genes (2, genes)
+    holds SST / df and the allowance for outliers, and genes[2] SST. series is (2 TERMS, LANES)
+    scratch. CODE gets -1 where `finish` must refine the fit and -2 where it must search.
+    """
+    for g in range(len(ranges)):
+        for v in range(ranges[g, 0], ranges[g, 1], LANES):
+            slot = ranges[g, 2] + v - ranges[g, 0]
+            for k in range(TERMS):
+                store(series, (k, 0), 2.0 * load_down(u, (v, k, g)))
+                store(series, (TERMS + k, 0), splat(0.0))
+            store(out, (LINEAR, slot), load(series, (0, 0)) * 0.125)
+
+            rho = clip(0.5 * load(series, (0, 0)) / load(variants, (1, v)), -0.5, 0.5)
+            for _ in range(10):
+                gain, slope, bend = splat(0.0), splat(0.0), splat(0.0)  # bend is half of gain''
+                for k in range(2 * TERMS - 1, -1, -1):
+                    bend, slope = fma(bend, rho, slope), fma(slope, rho, gain)
+                    gain = fma(gain, rho, load(series, (k, 0)) - load(variants, (k, v)))
+                bend, slope, gain = fma(bend, rho, slope), fma(slope, rho, gain), gain * rho
+                step = where(bend < 0.0, -0.5 * slope / bend, where(slope > 0.0, 1.0, -1.0))
+                settled = abs(step) < 1e-9
+                if not bits(~settled):
+                    break
+                rho = where(settled, rho, clip(rho + clip(step, -0.2, 0.2), -_RHO_LIMIT, _RHO_LIMIT))
+
+            rho = where(settled, rho + step, rho)
+            phi = 2.0 * log1p(2.0 * rho / (1.0 - rho))
+            speed = 0.25 * (1.0 - rho * rho)
+            mean = splat(0.0)
+            for k in range(TERMS - 1, -1, -1):
+                mean = (mean + load(variants, (2 * TERMS + k, v))) * rho
+            doubtful = ~settled
+            for j in range(len(WATCH_RHO)):
+                rival = splat(0.0)
+                for k in range(TERMS - 1, -1, -1):
+                    rival = fma(rival, WATCH_RHO[j], load(series, (k, 0)))
+                rival = rival * WATCH_RHO[j] - load(variants, (3 * TERMS + 1 + j, v))
+                if j == 0 or j == len(WATCH_RHO) - 1:
+                    rival += genes[1, g]
+                doubtful = doubtful | ((rival > gain) & (abs(phi - WATCH_PHI[j]) > 0.5))
+
+            cube = rho * rho * rho
+            chance = sqrt(9.0 * genes[0, g] / (abs(gain) + 1e-300))  # three SDs of noise over signal
+            error = cube * cube * load(variants, (3 * TERMS, v)) * where(chance > 1.0, chance, 1.0)
+            rough = error * genes[2, g] > 1e-5 * (genes[2, g] - gain)
+            store(out, (PHI, slot), phi)
+            store(out, (GAIN, slot), gain)
+            store(out, (CURVATURE, slot), -bend * speed * speed)
+            store(out, (MEAN_F, slot), mean)
+            store(out, (CODE, slot), where(doubtful, -2.0, where(rough, -1.0, OK)))
+
+
+@jit
+def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float]:
+    """The fit over the samples. Rows 0 to 2 of `work` get f, f' and f''; 3 holds w and 4 r."""
+    work, samples, count, called, covariates = data
+    growth = math.exp(phi)
+    mean0, mean1, mean2 = splat(0.0), splat(0.0), splat(0.0)
+    for j in range(0, count, LANES):
+        w = clip(load(work, (3, j)), 0.0, 1.0)
+        level = fma(w, growth, 1.0 - w)
+        f, share = log(level), w * growth / level
+        bend = share * (1.0 - w) / level
+        store(work, (0, j), f)
+        store(work, (1, j), share)
+        store(work, (2, j), bend)
+        mean0, mean1, mean2 = mean0 + f, mean1 + share, mean2 + bend
+    means = total(mean0) / called, total(mean1) / called, total(mean2) / called
+
+    gain, slope, curvature = splat(0.0), splat(0.0), splat(0.0)
+    for j in range(0, count, LANES):
+        missing, r = load(work, (3, j)) < 0.0, load(work, (4, j))
+        for k in range(3):
+            store(work, (k, j), where(missing, means[k], load(work, (k, j))))
+        f, share, bend = load(work, (0, j)), load(work, (1, j)), load(work, (2, j))
+        gain = fma(f, r + r - f, gain)
+        slope = fma(share, f - r, slope)
+        curvature += share * share + bend * (f - r)
+    for b in range(len(covariates)):
+        q0, q1, q2 = splat(0.0), splat(0.0), splat(0.0)
+        for j in range(count):
+            row = load(covariates, (b, samples[j], 0))
+            q0, q1, q2 = fma(work[0, j], row, q0), fma(work[1, j], row, q1), fma(work[2, j], row, q2)
+        gain = fma(q0, q0, gain)
+        slope -= q0 * q1
+        curvature -= q1 * q1 + q0 * q2
+    return total(gain), total(slope), total(curvature), means[0]
+
+
+@jit
+def finish(
+    values: NDArray,
+    scale: NDArray,
+    planes: NDArray,
+    covariates: NDArray,
+    panels: NDArray,
+    ranges: NDArray,
+    floor: NDArray,
+    samples: NDArray,
+    work: NDArray,
+    out: NDArray,
+) -> None:
+    """Redo over the samples the fits that `fit` marked, but for rough ones well under floor[g].
+
+    covariates holds Q as panels. samples (n + LANES,) and work (5, n + LANES) are scratch.
+    """
+    for g in range(len(ranges)):
+        for v in range(ranges[g, 0], ranges[g, 1]):
+            slot = ranges[g, 2] + v - ranges[g, 0]
+            code, phi = out[CODE, slot], out[PHI, slot]
+            if code == OK or (code == -1 and abs(phi) < 2 and out[GAIN, slot] < 0.5 * floor[g]):
+                continue
+            count = _carriers(planes[v], 0, 64 * planes.shape[1], samples)
+            for j in range(0, count, LANES):
+                store(work, (3, j), _scaled(values[v], scale[v], samples, j, count))
+            for j in range(count):
+                work[4, j] = panels[g // LANES, samples[j], g % LANES]
+            store(work, (4, count), splat(0.0))
+            data = (work, samples, count, scale[v, _CALLED], covariates)
+            if code == -1:
+                out[GAIN, slot], out[CODE, slot] = -np.inf, -2
+                refine(_evaluate, data, phi, phi - 0.5, phi + 0.5, out, slot)
+            if out[CODE, slot] != OK or abs(out[PHI, slot] - phi) > 0.4:
+                search(_evaluate, data, 2, out, slot)

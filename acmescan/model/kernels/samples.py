@@ -1,0 +1,131 @@
+"""Passes over the samples that hard calls and dosages share."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.model.kernels import BLOCK, LANES
+from acmescan.model.kernels.compiler import jit
+from acmescan.model.kernels.elementary import nearest
+from acmescan.model.kernels.simd import (
+    count_bits,
+    fma,
+    lane,
+    load,
+    lowest_bit,
+    match,
+    splat,
+    store,
+    total,
+    where,
+)
+
+_LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
+
+
+@jit
+def summarise(values: NDArray, spare: NDArray, out: NDArray) -> None:
+    """out (5, variants): the called values' count, sum, minimum, maximum and distance from whole.
+
+    values is (variants, samples), negative where missing; spare (LANES,) has its dtype.
+    """
+    n = values.shape[1]
+    for v in range(values.shape[0]):
+        called, added, fraction = splat(0.0), splat(0.0), splat(0.0)
+        low, high = splat(2.0), splat(0.0)
+        for i in range(0, n, LANES):
+            if v * n + i + LANES <= values.size:
+                s = load(values, (v, i))
+            else:
+                for j in range(n - i):
+                    spare[j] = values[v, i + j]
+                s = load(spare, (0,))
+            present = (s >= 0.0) & (load(_LANE_NUMBERS, (0,)) < n - i)
+            low = where(present & (s < low), s, low)
+            s = where(present, s, 0.0)
+            high = where(s > high, s, high)
+            called += where(present, 1.0, 0.0)
+            added += s
+            fraction += abs(s - nearest(s))
+        least, most = 2.0, 0.0
+        for j in range(LANES):
+            least, most = min(least, lane(low, j)), max(most, lane(high, j))
+        out[0, v], out[1, v], out[2, v], out[3, v] = total(called), total(added), least, most
+        out[4, v] = total(fraction)
+
+
+@jit
+def mark(values: NDArray, v: int, wanted: int, invert: bool, plane: NDArray) -> int:
+    """Set a bit in `plane` for each sample whose value is `wanted`, or is not. Returns how many."""
+    n = values.shape[1]
+    count = 0
+    for k in range(len(plane)):
+        width = min(64, n - 64 * k)
+        if v * n + 64 * k + 64 <= values.size:
+            word = match(values, (v, 64 * k), wanted)
+        else:
+            word = 0
+            for j in range(width):
+                word |= (1 if values[v, 64 * k + j] == wanted else 0) << j
+        word = ~word if invert else word
+        plane[k] = word if width == 64 else word & ((1 << width) - 1)
+        count += count_bits(plane[k])
+    return count
+
+
+@jit
+def list_samples(plane: NDArray, start: int, stop: int, samples: NDArray) -> int:
+    """List the marked samples from `start` to `stop`, multiples of 64. Returns how many.
+
+    `samples` needs LANES places to spare. What lies past the count is a valid sample or stale.
+    """
+    count = 0
+    for k in range(start // 64, min(stop // 64, len(plane))):
+        word = plane[k]
+        end = count + count_bits(word)
+        while count < end:  # Eight at a time, overshooting, is quicker than a branch for each.
+            for j in range(8):
+                samples[np.uint64(count + j)] = 64 * k + (lowest_bit(word) & 63)
+                word &= word - 1
+            count += 8
+        count = end
+    return count
+
+
+@jit
+def residualise(basis: NDArray, panels: NDArray, weights: NDArray, sst: NDArray) -> None:
+    """Project the orthonormal basis (samples, rank) out of panels (panels, samples, LANES).
+
+    sst (panels, LANES) gets the residual sums of squares; weights is (rank, LANES) scratch.
+    """
+    n, rank = basis.shape
+    for b in range(len(panels)):
+        for k in range(rank):
+            store(weights, (k, 0), splat(0.0))
+        for start in range(0, n, BLOCK):
+            for k in range(rank):
+                weight = load(weights, (k, 0))
+                for i in range(start, min(start + BLOCK, n)):
+                    weight = fma(basis[i, k], load(panels, (b, i, 0)), weight)
+                store(weights, (k, 0), weight)
+        squares = splat(0.0)
+        for i in range(n):
+            fitted = splat(0.0)
+            for k in range(rank):
+                fitted = fma(basis[i, k], load(weights, (k, 0)), fitted)
+            residual = load(panels, (b, i, 0)) - fitted
+            store(panels, (b, i, 0), residual)
+            squares = fma(residual, residual, squares)
+        store(sst, (b, 0), squares)
+
+
+@jit
+def subtract_projection(sums: NDArray, gram: NDArray) -> None:
+    """Turn D'D into D'PD. sums (variants, k, columns) is D'Q and gram is (k, k, variants)."""
+    for v in range(len(sums)):
+        for j in range(len(gram)):
+            for k in range(j + 1):
+                product = splat(0.0)
+                for column in range(0, sums.shape[2], LANES):
+                    product = fma(load(sums, (v, j, column)), load(sums, (v, k, column)), product)
+                gram[j, k, v] -= total(product)
+                gram[k, j, v] = gram[j, k, v]

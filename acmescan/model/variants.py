@@ -1,0 +1,72 @@
+"""What each variant's genotypes look like among the analysed samples."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.model import native
+from acmescan.model.kernels import LANES
+
+
+@dataclass(frozen=True)
+class Variants:
+    """Genotypes (variants, samples), int8 or float32 with -9 for missing, and their summaries."""
+
+    values: NDArray
+    called: NDArray[np.float64]
+    total: NDArray[np.float64]  # of ALT
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+    whole: NDArray[np.bool_]  # hard calls, whatever the dtype
+
+    @classmethod
+    def of(cls, values: NDArray) -> "Variants":
+        """Summarise a genotype matrix."""
+        values = np.ascontiguousarray(values)
+        out = np.empty((5, len(values)))
+        native.call("samples.summarise", values, np.zeros(LANES, values.dtype), out)
+        return cls(values, out[0], out[1], out[2], out[3], out[4] == 0)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def select(self, keep: NDArray[np.bool_]) -> "Variants":
+        """The variants that a mask keeps."""
+        if keep.all():
+            return self
+        return Variants(*(getattr(self, field.name)[keep] for field in fields(self)))
+
+    @property
+    def varies(self) -> NDArray[np.bool_]:
+        """Whether the called samples differ at all."""
+        return self.high > self.low
+
+    @property
+    def af(self) -> NDArray[np.float64]:
+        """The ALT frequency among the called samples."""
+        return self.total / (2 * np.maximum(self.called, 1))
+
+    @property
+    def flip(self) -> NDArray[np.bool_]:
+        """Whether REF is the minor allele; at a tie ALT is."""
+        return self.total > self.called
+
+    @property
+    def minor_count(self) -> NDArray[np.float64]:
+        """Copies of the minor allele."""
+        return np.minimum(self.total, 2 * self.called - self.total)
+
+    @property
+    def top(self) -> NDArray[np.float64]:
+        """The largest minor-allele dosage."""
+        return np.where(self.flip, 2 - self.low, self.high)
+
+    def imputed(self) -> NDArray[np.float64]:
+        """(variants, samples) ALT dosages, with the variant's mean where a call is missing."""
+        return np.where(self.values < 0, 2 * self.af[:, None], self.values)
+
+
+def rounded(values: NDArray) -> NDArray[np.int8]:
+    """The nearest hard calls. Halves go to the homozygote, whichever allele is counted."""
+    return values if values.dtype == np.int8 else np.rint(values).astype(np.int8)
