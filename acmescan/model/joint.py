@@ -1,0 +1,125 @@
+"""Least-squares fits of y = ln(beta0 + sum of beta_k s_k) + covariates, many models at once.
+
+With x_k the allele count less its mean, the model is a constant plus ln(1 + sum of b_k x_k). The
+intercept absorbs the constant, swapping a variant's alleles changes only the sign of its b, and
+fits with beta0 <= 0 need no special care.
+
+A missing call has x_k = 0, and its sample gains the mean of ln(1 + b_k x_k) over the called
+samples. With one variant that is the scan's rule.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+_MAX_STEPS = 200
+_MAX_HALVINGS = 50
+_TOLERANCE = 1e-13  # on the predicted fall of the SSE, relatively
+_LEAST_LOG_MEAN = -28  # below this, 1 + b x is mostly rounding error
+_LOG_FOLD_CHANGES = np.sinh(np.linspace(-3.3, 3.3, 45))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One model of k variants at its minimum."""
+
+    b: NDArray[np.float64]  # (k,)
+    sse: float
+    log_mean: NDArray[np.float64]  # (n,): the genetic part of the fitted values
+    residuals: NDArray[np.float64]  # (n,)
+    tangents: NDArray[np.float64]  # (k, n): d log_mean / d b, less the covariates' part
+    curvature: NDArray[np.float64]  # (k, k): half the Hessian of the SSE
+
+
+def residualise(rows: NDArray, basis: NDArray) -> NDArray[np.float64]:
+    """`rows`, (..., n), less their projection on the orthonormal `basis`, (n, rank)."""
+    flat = rows.reshape(-1, len(basis))
+    return (flat - flat @ basis @ basis.T).reshape(rows.shape)
+
+
+def fit_one(y: NDArray, basis: NDArray, x: NDArray, missing: NDArray) -> Fit:
+    """The global minimum for one variant; `x` and `missing` are (1, n).
+
+    The SSE can have two minima, so each dip along a grid of fold changes is followed down.
+    """
+    fold = np.exp(_LOG_FOLD_CHANGES)
+    grid = ((fold - 1) / (x.max() - fold * x.min()))[:, None]
+    residuals = residualise(y - _log_mean(grid, x[None], missing[None]), basis)
+    sse = np.r_[np.inf, np.vecdot(residuals, residuals), np.inf]
+    dips = (sse[1:-1] <= sse[:-2]) & (sse[1:-1] <= sse[2:])
+    return min(fit_many(y, basis, x[None], missing[None], grid[dips]), key=lambda fit: fit.sse)
+
+
+def fit_many(y: NDArray, basis: NDArray, x: NDArray, missing: NDArray, start: NDArray) -> list[Fit]:
+    """Descend from each feasible `start`, (models, k), by Newton's method with step halving.
+
+    `x` holds centred counts, 0 where `missing`; both are (models or 1, k, n).
+    """
+
+    def evaluate(b: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        log_mean = _log_mean(b, x, missing)
+        residuals = residualise(y - log_mean, basis)
+        return log_mean, residuals, np.vecdot(residuals, residuals)
+
+    b = start
+    with np.errstate(invalid="ignore", divide="ignore"):  # an infeasible step has an SSE of NaN
+        log_mean, residuals, sse = evaluate(b)
+        for steps_left in reversed(range(_MAX_STEPS)):
+            tangents, curvature = _derivatives(b, x, missing, residuals, basis)
+            descent = np.vecdot(tangents, residuals[:, None])
+            step = _newton_step(curvature, descent)
+            moving = np.vecdot(step, descent) > _TOLERANCE * sse
+            if not (moving.any() and steps_left):
+                break
+            step[~moving] = 0
+            for halvings_left in reversed(range(_MAX_HALVINGS)):
+                trial = evaluate(b + step)
+                better = (trial[2] <= sse) & (trial[0].min(axis=1) > _LEAST_LOG_MEAN)
+                worse = ~better & step.any(axis=1)
+                if not worse.any():
+                    break
+                step[worse] *= 0.5 if halvings_left > 1 else 0
+            if not step.any():
+                break
+            b = b + step
+            log_mean, residuals, sse = trial
+    return list(map(Fit, b, sse.tolist(), log_mean, residuals, tangents, curvature))
+
+
+def _log_mean(b: NDArray, x: NDArray, missing: NDArray) -> NDArray:
+    """The genetic part of the fitted values, (models, n)."""
+    log_mean = np.log1p((b[:, None] @ x)[:, 0])
+    if missing.any():
+        own, called = _gapped(b, x, missing)
+        log_mean += ((np.log1p(own).sum(axis=2) / called)[:, None] @ missing)[:, 0]
+    return log_mean
+
+
+def _gapped(b: NDArray, x: NDArray, missing: NDArray) -> tuple[NDArray, NDArray]:
+    """b_k x_k for the variants that miss a call (0 for the others), and how many are called."""
+    return (b * missing.any(axis=2))[:, :, None] * x, x.shape[2] - missing.sum(axis=2)
+
+
+def _derivatives(
+    b: NDArray, x: NDArray, missing: NDArray, residuals: NDArray, basis: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Each model's tangents, (models, k, n), and curvature, (models, k, k)."""
+    slopes = x / (1 + b[:, None] @ x)
+    bending = (slopes * residuals[:, None]) @ slopes.mT
+    if missing.any():
+        own, called = _gapped(b, x, missing)
+        own_slopes = x / (1 + own)
+        slopes = slopes + missing * (own_slopes.sum(axis=2) / called)[:, :, None]
+        extra = np.vecdot(own_slopes, own_slopes) / called * np.vecdot(missing, residuals[:, None])
+        bending += extra[:, :, None] * np.eye(b.shape[1])
+    tangents = residualise(slopes, basis)
+    return tangents, tangents @ tangents.mT + bending
+
+
+def _newton_step(curvature: NDArray, descent: NDArray) -> NDArray:
+    """Newton's step, turned downhill along any direction in which the SSE is concave."""
+    values, vectors = np.linalg.eigh(curvature)
+    values = np.abs(values)
+    values = np.maximum(values, 1e-15 * values.max(axis=1, keepdims=True) + 1e-100)
+    return np.vecdot(vectors, (descent[:, None] @ vectors) / values[:, None])

@@ -1,0 +1,215 @@
+"""Forward selection of one gene's variants for the multi-SNP ACME model.
+
+Each step gives every variant a score test against the current fit, in single precision, then fits
+the few best jointly with the model, in double precision, and takes the one with the least SSE.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from acmescan.errors import InputError
+from acmescan.model.joint import Fit, fit_many, fit_one, residualise
+
+Rule = Literal["entry", "adj-r2"]
+
+_SHORTLIST = 6  # variants fitted exactly at each step
+_LD_BLOCK = 64  # neighbours among which each variant's closest proxy is sought
+_EARLIER = np.triu(np.ones((_LD_BLOCK, _LD_BLOCK), np.float32), 1)
+_REPEAT = 1 - 1e-5  # a proxy this close is the same variant, as far as single precision can tell
+_TILE_CELLS = 1 << 18
+_COLLINEAR = 1e-9  # a variance, or a share of one, below which nothing is left to fit
+_UNSCORABLE = 1e-3  # the same, for a score in single precision
+_TIE = 1e-7  # SSEs this close, relatively, are equal, and the earlier row wins
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The chosen variants in order of entry, with their joint estimates for ALT.
+
+    Arrays have shape (chosen,). What does not exist is NaN: `eta` and `eta_se` where beta0 <= 0,
+    and every figure where the covariates explain the first variant or the expression.
+    """
+
+    rows: NDArray[np.intp]
+    beta0: float  # at average covariates, for a sample with no ALT allele of any chosen variant
+    beta: NDArray[np.float64]
+    eta: NDArray[np.float64]
+    eta_se: NDArray[np.float64]
+    adj_r2: NDArray[np.float64]  # after each step, of what the covariates leave unexplained
+    entry_pvalue: NDArray[np.float64]  # of each step's F test, adjusted for the window
+
+
+def select(
+    y: NDArray,
+    genotypes: NDArray,
+    basis: NDArray,
+    first: int,
+    *,
+    rule: Rule = "entry",
+    alpha: float = 0.05,
+    max_variants: int = 10,
+    max_r2: float = 0.9,
+) -> Selection:
+    """Add rows of `genotypes` to the model that starts from row `first`, until `rule` says stop.
+
+    y: (n,), finite. genotypes: (variants, n) ALT calls or dosages in genome order, negative where
+    missing. basis: (n, rank), orthonormal, spanning the intercept and covariates.
+
+    "entry" adds a variant while its entry p-value is at most `alpha`; "adj-r2" while the adjusted
+    R-squared rises. A variant is passed over if the chosen ones explain more than `max_r2` of it.
+    """
+    _check(y, rule, alpha, max_variants, max_r2)
+    y = np.asarray(y, np.float64)
+    null_df = len(y) - basis.shape[1]
+    x, missing = _centre(genotypes[[first]], np.float64)
+    sst = float(np.sum(residualise(y, basis) ** 2))
+    explained = np.sum(residualise(x, basis) ** 2) <= _COLLINEAR * len(y)
+    if explained or null_df < 2 or sst <= _COLLINEAR**2 * (y @ y):
+        return Selection(np.array([first]), np.nan, *np.full((5, 1), np.nan))
+
+    window = _Window(genotypes)
+    fit = fit_one(y, basis, x, missing)
+    rows = [first]
+    variances = [fit.sse / (null_df - 1)]
+    entry = [window.entry_pvalue(sst, fit.sse, null_df - 1)]
+    while len(rows) < min(max_variants, null_df - 1) and fit.sse > _COLLINEAR * sst:
+        shortlist = window.shortlist(fit, x, basis, max_r2)
+        if not len(shortlist):
+            break
+        models = np.column_stack([np.tile(rows, (len(shortlist), 1)), shortlist])
+        xs, gaps = _centre(genotypes[models], np.float64)
+        fits = fit_many(y, basis, xs, gaps, np.tile([*fit.b, 0], (len(models), 1)))
+        sse = np.array([candidate.sse for candidate in fits])
+        best = np.argmax(sse <= sse.min() * (1 + _TIE))
+
+        df = null_df - len(rows) - 1
+        pvalue = window.entry_pvalue(fit.sse, sse[best], df)
+        if not (pvalue <= alpha if rule == "entry" else sse[best] / df < variances[-1]):
+            break
+        fit, x = fits[best], xs[best]
+        rows.append(int(shortlist[best]))
+        variances.append(fit.sse / df)
+        entry.append(pvalue)
+
+    estimates = _for_alt(y, genotypes[rows], fit, variances[-1])
+    adj_r2 = 1 - np.array(variances) / (sst / null_df)
+    return Selection(np.array(rows), *estimates, adj_r2, np.array(entry))
+
+
+def _check(y: NDArray, rule: str, alpha: float, max_variants: int, max_r2: float) -> None:
+    if rule not in get_args(Rule):
+        raise InputError(f"{rule!r} is not a stopping rule.", "Use entry or adj-r2.")
+    for name, value in (("alpha", alpha), ("max_r2", max_r2)):
+        if not 0 < value <= 1:
+            raise InputError(f"{name} is {value}.", "Give a number above 0 and at most 1.")
+    if max_variants < 1:
+        raise InputError(f"max_variants is {max_variants}.", "Allow at least one variant.")
+    if not np.isfinite(y).all():
+        raise InputError("y has values that are not finite.", "Leave those samples out.")
+
+
+def _for_alt(
+    y: NDArray, genotypes: NDArray, fit: Fit, variance: float
+) -> tuple[float, NDArray, NDArray, NDArray]:
+    """beta0, beta, eta and eta's standard error, from the fit to centred `genotypes`."""
+    means = genotypes.mean(axis=1, dtype=np.float64, where=genotypes >= 0)
+    scale = np.exp(y.mean() - fit.log_mean.mean())
+    baseline = 1 - fit.b @ means
+    eta = fit.b / (baseline if baseline > 0 else np.nan)
+    change = (np.eye(len(eta)) + np.outer(eta, means)) / baseline  # d eta / d b
+    values, vectors = np.linalg.eigh(fit.curvature)
+    spread = (change @ vectors) ** 2 / np.where(values > 0, values, np.nan)
+    return float(scale * baseline), scale * fit.b, eta, np.sqrt(variance * spread.sum(axis=1))
+
+
+def _centre(genotypes: NDArray, dtype: type) -> tuple[NDArray, NDArray[np.bool_]]:
+    """Counts, (..., n), less their mean and 0 where missing; and where they are missing."""
+    missing = genotypes < 0
+    x: NDArray = genotypes.astype(dtype)
+    x -= 1  # so that swapping alleles changes the sign and nothing else, rounding included
+    if missing.any():
+        x[missing] = 0
+        called = np.maximum(1, x.shape[-1] - missing.sum(axis=-1, keepdims=True))
+        x -= (x.sum(axis=-1, keepdims=True) / called).astype(dtype)
+        x[missing] = 0
+    else:
+        x -= (x @ np.ones(x.shape[-1], dtype) / x.shape[-1])[..., None]
+    return x, missing
+
+
+class _Window:
+    """A gene's candidate variants, worked on a tile at a time so that memory stays small."""
+
+    def __init__(self, genotypes: NDArray) -> None:
+        blocks = [_proxies(tile) for tile in _tiles(genotypes)]
+        squares, proxy = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        self._rows = np.flatnonzero((squares > _COLLINEAR * genotypes.shape[1]) & (proxy < _REPEAT))
+        self._genotypes = genotypes
+        self._squares = squares[self._rows]
+        proxy = proxy[self._rows].astype(np.float64)
+        self._novelty = np.sqrt((1 - proxy) / (1 + proxy))
+        self._novelty[:1] = np.inf
+
+    def entry_pvalue(self, before: float, after: float, df: int) -> float:
+        """The chance that some variant of the window lowers the SSE this much under the null.
+
+        Hunter's improved Bonferroni bound: a variant counts only by the chance that it passes the
+        threshold while its closest earlier proxy does not.
+        """
+        t = np.sqrt(max(before - after, 1e-300) / max(after, 1e-100) * df)
+        tests = max(1, special.erf(t * self._novelty / np.sqrt(2)).sum())
+        return float(min(1, 2 * special.stdtr(df, -t) * tests))
+
+    def shortlist(self, fit: Fit, x: NDArray, basis: NDArray, max_r2: float) -> NDArray[np.intp]:
+        """The rows, ascending, most likely to improve `fit` to the centred variants `x`, (k, n)."""
+        scores = self._scores(fit, x, basis, max_r2)
+        best = np.argsort(-scores, kind="stable")[:_SHORTLIST]
+        return self._rows[np.sort(best[scores[best] > 0])]
+
+    def _scores(self, fit: Fit, x: NDArray, basis: NDArray, max_r2: float) -> NDArray:
+        """Each variant's fall in SSE by one Gauss-Newton step; 0 for those passed over.
+
+        A new variant's tangent is its centred count times `weight`, the inverse of the fitted mean.
+        """
+        weight = 1 / (1 + fit.b @ x)
+        weight /= weight.max()
+        fitted = np.column_stack([fit.residuals, basis, np.linalg.qr(fit.tangents.T)[0]])
+        columns = np.column_stack([weight[:, None] * fitted, np.linalg.qr(x.T)[0]])
+        columns, weight2 = columns.astype(np.float32), (weight**2).astype(np.float32)
+        tiles = _tiles(self._genotypes, self._rows)
+        parts = [(tile @ columns, np.square(tile, out=tile) @ weight2) for tile in tiles]
+        products, whole = (np.concatenate(part) for part in zip(*parts, strict=True))
+
+        along, known, linked = np.split(products, [1, fitted.shape[1]], axis=1)
+        left = whole - np.vecdot(known, known)
+        usable = left > _UNSCORABLE * whole
+        usable &= np.vecdot(linked, linked) <= min(max_r2, 1 - _UNSCORABLE) * self._squares
+        return np.divide(along[:, 0] ** 2, left, out=np.zeros_like(left), where=usable)
+
+
+def _tiles(genotypes: NDArray, rows: NDArray | None = None) -> Iterator[NDArray[np.float32]]:
+    """The centred `rows`, or all, in a whole number of LD blocks at a time."""
+    size = _LD_BLOCK * max(1, _TILE_CELLS // (_LD_BLOCK * genotypes.shape[1]))
+    for at in range(0, len(genotypes if rows is None else rows), size):
+        span = slice(at, at + size)
+        yield _centre(genotypes[span if rows is None else rows[span]], np.float32)[0]
+
+
+def _proxies(x: NDArray[np.float32]) -> tuple[NDArray, NDArray]:
+    """Each centred row's sum of squares, and its largest |r| with an earlier row of its block."""
+    count, n = x.shape
+    if count % _LD_BLOCK:
+        x = np.concatenate([x, np.zeros((-count % _LD_BLOCK, n), np.float32)])
+    blocks = x.reshape(-1, _LD_BLOCK, n)
+    squares = np.vecdot(blocks, blocks)
+    inverse = 1 / np.sqrt(np.maximum(squares, _COLLINEAR * n))
+    products = blocks @ blocks.mT
+    products *= inverse[:, :, None]
+    products *= _EARLIER
+    proxy = np.abs(products, out=products).max(axis=1) * inverse
+    return squares.ravel()[:count], proxy.ravel()[:count]
