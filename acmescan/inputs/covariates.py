@@ -1,5 +1,6 @@
 """Covariates: read in either orientation, coded as numbers, and freed of redundant columns."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ from acmescan.inputs.numbers import is_missing, is_number
 from acmescan.inputs.table import Rows, Table, check_unique, name_key, open_table
 from acmescan.notes import Notes, examples
 
+MAX_COVARIATES = 1000
+_QUANTITY = re.compile(r"[^\w]{0,3}(\d[\d.,]*(e[-+]?\d+)?|inf|infinity)[^\w]{0,2}", re.IGNORECASE)
 _PLINK_COLUMNS = ("fid", "iid", "sid", "pat", "mat")
 _ID_COLUMNS = 12  # how many leading columns are searched for the sample IDs
 _REDUNDANT = 1e-7  # the share of a column's length below which what is new in it counts as nothing
@@ -46,6 +49,12 @@ class _Cells:
     strings: Callable[[], list[str]]
 
 
+def _check_count(count: int, what: str) -> None:
+    if count > MAX_COVARIATES:
+        remedy = "Keep only the covariates that the model should adjust for."
+        raise InputError(f"{what}; the limit is {MAX_COVARIATES:,}.", remedy)
+
+
 def _covariate(cells: _Cells) -> Covariate:
     try:
         return Covariate(cells.name, cells.numbers())
@@ -53,7 +62,7 @@ def _covariate(cells: _Cells) -> Covariate:
         # "None" is a treatment as often as it is a gap.
         text = [x if x.lower() == "none" or not is_missing(x) else None for x in cells.strings()]
         levels = sorted(set(filter(None, text)))
-        numeric = [level for level in levels if is_number(level) or "inf" in level.lower()[-3:]]
+        numeric = list(filter(_QUANTITY.fullmatch, levels))
         # Mostly numbers, unless they are a few codes such as 1, 2 and 2b: that is a typing error.
         codes = all(map(str.isdecimal, numeric)) and len(numeric) <= min(10, len(text) // 2)
         if 2 * len(numeric) > len(levels) and not codes:
@@ -164,6 +173,7 @@ def read_covariates(path: Path, known: Collection[str], notes: Notes) -> Covaria
             table = open_table(path, notes, header=False)
             blocks = list(table.blocks())
         samples, cells = _in_columns(table, blocks, id_column, notes)
+    _check_count(len(cells), f"{path} has {len(cells):,} covariates")
     if not cells:
         raise InputError("The file has no covariates.", "Leave out --covariates.", path=path)
     parsed: dict[int, Covariate] = {}
@@ -194,13 +204,15 @@ def encode(
     covariates: Sequence[Covariate], keep: NDArray[np.bool_], notes: Notes
 ) -> list[tuple[str, NDArray[np.float64]]]:
     """Named columns over the samples in `keep`: one indicator for each level but the first."""
-    columns = []
+    columns: list[tuple[str, NDArray[np.float64]]] = []
     for covariate in covariates:
         values = covariate.values[keep]
         if covariate.levels is None or len(codes := sorted(set(values.tolist()))) < 2:
             columns.append((covariate.name, values))
             continue
         levels = [covariate.levels[int(code)] for code in codes]
+        total = len(columns) + len(levels) - 1
+        _check_count(total, f"The levels of {covariate.name} make {total:,} covariates")
         notes.decide(
             f"The covariate {covariate.name} is categorical, "
             f"with {len(levels):,} levels ({examples(levels, 6)})."
@@ -223,13 +235,14 @@ def full_rank(
             constant.append(name)
             continue
         rest = values / size - np.mean(values / size)
-        rest /= np.linalg.norm(rest)
-        for _ in range(2):  # the second pass removes what rounding left in the first
-            rest -= (basis[: len(kept)] @ rest) @ basis[: len(kept)]
-        if np.linalg.norm(rest) < _REDUNDANT:
+        rest /= np.sqrt(np.square(rest).sum())
+        known = basis[: len(kept)]
+        for _ in range(2):  # the second pass removes what rounding left; einsum starts no thread
+            rest -= np.einsum("k,kn", np.einsum("kn,n", known, rest), known)
+        if (length := np.sqrt(np.square(rest).sum())) < _REDUNDANT:
             redundant.append(name)
             continue
-        basis[len(kept)] = rest / np.linalg.norm(rest)
+        basis[len(kept)] = rest / length
         kept.append((name, values))
         check_samples_suffice(n, len(kept), len(columns) - len(constant) - len(redundant))
     notes.drop("covariates", "constant", constant)
@@ -242,7 +255,7 @@ def check_samples_suffice(n: int, rank: int, asked: int) -> None:
     """Refuse `n` samples that leave no degree of freedom beside `rank` of `asked` covariates."""
     if n < rank + 3:
         raise InputError(
-            f"Too few samples: {n:,} are left for {asked:,} covariates, "
-            f"and a fit needs at least {asked + 3:,}.",
+            f"Too few samples: {n:,} in all files and filters, "
+            f"where a fit with {asked:,} covariates needs at least {asked + 3:,}.",
             "Use fewer covariates (each level of a categorical one counts), or more samples.",
         )

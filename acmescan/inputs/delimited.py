@@ -1,6 +1,6 @@
 """Delimited text as people save it: the layout is found from the top, the rest is streamed.
 
-A block's cells lie in one flat Arrow array, so that a wide table costs no more than a long one.
+A block's cells lie in one flat array, so that a wide table costs no more than a long one.
 """
 
 import csv
@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -15,15 +16,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from acmescan.arrow import from_numpy, from_strings, to_numpy
+from acmescan.arrow import to_numpy
 from acmescan.errors import InputError
+from acmescan.inputs.cells import Cells
 from acmescan.inputs.numbers import BadNumberError, NumberParser, is_missing, is_number
 from acmescan.inputs.table import HeaderRule, Rows, Table, check_width
-from acmescan.inputs.text import read_chunks, split_lines
+from acmescan.inputs.text import read_chunks
 from acmescan.notes import Notes
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces", "|": "bars"}
 _QUOTED = re.compile(r'"[^"]*"')
+_OPEN_QUOTE = re.compile(r'(^|[\t;,| ])"([^"]|"")*$')
+_CLOSING_QUOTE = re.compile(r'([^"]|"")*"($|[\t;,| ])')
+_SIDE_BY_SIDE = re.compile(r"\d +(?!\d{3}\b)[-+]?\d")
 _TOP_LINES = 24  # how many lines decide the layout
 
 
@@ -40,6 +45,18 @@ def _split(line: str, separator: str) -> list[str]:
     return line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
 
 
+def _lines(chunk: bytes) -> list[str]:
+    """A chunk's lines. Those that continue a quoted cell are joined to it, and left blank."""
+    lines = chunk[:-1].decode().split("\n")
+    for at, line in enumerate(lines):
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not _is_comment(line):
+            following = range(at + 1, min(at + _TOP_LINES, len(lines)))
+            last = next((later for later in following if '"' in lines[later]), at)
+            if last > at and _CLOSING_QUOTE.match(lines[last]):
+                lines[at : last + 1] = [" ".join(lines[at : last + 1])] + [""] * (last - at)
+    return lines
+
+
 def _trimmed(cells: list[str]) -> list[str]:
     end = len(cells)
     while end and not cells[end - 1]:
@@ -52,7 +69,7 @@ def _top(path: Path, notes: Notes | None) -> list[tuple[int, str]]:
     found: list[tuple[int, str]] = []
     number = rows = size = 0
     for chunk in read_chunks(path, notes):
-        for line in chunk[:-1].decode().split("\n"):
+        for line in _lines(chunk):
             number += 1
             if line.strip(' \t,;"'):
                 found.append((number, line))
@@ -86,10 +103,10 @@ def _separator(lines: list[str]) -> str:
         return sum(width > 1 for width in widths) + 1 if separator == "\t" else agreeing
 
     best = max(_SEPARATORS, key=agreement)
-    if best == "\t" and all(len(line.split()) > line.count("\t") + 1 for line in bare[-3:]):
-        # Tabs mixed with spaces, as PLINK 1 writes: numbers stand side by side within one cell.
-        pairs = [cell.split() for cell in bare[-1].split("\t") if " " in cell.strip()]
-        if any(all(map(is_number, words)) and max(map(len, words[1:])) != 3 for words in pairs):
+    if best == "\t" and agreement(" ") >= len(bare) - 1:
+        # Tabs mixed with spaces: numbers stand side by side in one cell, and not as in 1 000.
+        words = [cell.split() for cell in bare[-1].split("\t") if _SIDE_BY_SIDE.search(cell)]
+        if any(all(is_number(word) or is_missing(word) for word in cell) for cell in words):
             return " "
     return best if agreement(best) else "\t"
 
@@ -107,7 +124,7 @@ def _is_preamble(line: str, rows: list[list[str]], width: int) -> bool:
     fits = len(_trimmed(cells)) <= width <= len(cells) + 1
     header_below = any(
         len(row) >= width - 1 and not _has_values(row) and _has_values(under)
-        for row, under in zip(below[:4], below[1:], strict=False)
+        for row, under in pairwise(below)
     )
     if _is_comment(line):
         prose = line.startswith("# ") and (header_below or width == 1)
@@ -115,7 +132,7 @@ def _is_preamble(line: str, rows: list[list[str]], width: int) -> bool:
     if fits and width <= 2:
         return width == 2 and filled == 1 and bool(cells[0]) and header_below
     if fits:
-        return filled <= 1 + (width > 3) and not any(cells[2:]) and not _has_values(below[0])
+        return 2 * filled <= width and not _has_values(below[0])
     return filled <= min(2, width - 2) or header_below
 
 
@@ -148,7 +165,7 @@ class TextTable(Table):
         below = [len(_trimmed(row)) for row in rows[at + 1 :]]
         short = len(first) == width - 1 and 2 * below.count(width) > len(below)
         self.has_header = marked or (header(first) if callable(header) else header)
-        if short and header is not False and len(rows[at]) < usual:
+        if short and header is not False and len(rows[at]) < usual and not marked:
             self.has_header, first = True, ["", *first]
         self.names = first if self.has_header else [""] * width
         self._start = top[at][0] + self.has_header  # the number of the first line of data
@@ -168,24 +185,18 @@ class TextTable(Table):
                 if len(rows):
                     yield rows
 
-    def _tokenise(self, chunk: bytes) -> tuple[pa.Array, NDArray[np.int64]]:
+    def _tokenise(self, chunk: bytes) -> tuple[Cells, NDArray[np.int64]]:
         """All cells, and (lines + 1,) the index at which each line's cells start."""
         separator = self._separator
         if b'"' in chunk:
             quoted = b'"'.join(chunk.split(b'"')[1::2])
             if separator.encode() in quoted or b"\n" in quoted or b'""' in chunk:
-                rows = [_split(line, separator) or [""] for line in chunk[:-1].decode().split("\n")]
-                bounds = np.cumsum([0, *map(len, rows)])
-                return from_strings([cell for row in rows for cell in row]), bounds
+                lines = ["\0".join(_split(line, separator)) + "\n" for line in _lines(chunk)]
+                return Cells.split("".join(lines).encode(), "\0")
             chunk = chunk.replace(b'"', b"")
-        lines = split_lines(chunk)
-        if separator == " ":
-            lists = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines))
-        else:
-            lists = pc.split_pattern(lines, separator)
-        return lists.values, to_numpy(lists.offsets).astype(np.int64)
+        return Cells.split(chunk, separator)
 
-    def _rows(self, cells: pa.Array, bounds: NDArray[np.int64], line: int) -> "TextRows":
+    def _rows(self, cells: Cells, bounds: NDArray[np.int64], line: int) -> "TextRows":
         """Leave out blank lines and comments, and refuse a row of the wrong length."""
         width = len(self.names)
         first, counts = bounds[:-1], np.diff(bounds)
@@ -194,7 +205,7 @@ class TextTable(Table):
         keep = np.ones(len(rows), bool)
         wrong = counts != width
         if wrong.any() or not to_numpy(pc.binary_length(leading)).all():
-            filled = to_numpy(pc.binary_length(pc.ascii_trim_whitespace(cells))) > 0
+            filled = cells.filled()
             before = np.concatenate([[0], np.cumsum(filled)])
             keep = before[bounds[1:]] > before[first]
             beyond = before[bounds[1:]] - before[first + np.minimum(counts, width)]
@@ -219,16 +230,16 @@ class TextRows(Rows):
 
     table: TextTable
     lines: NDArray[np.int64]
-    flat: pa.Array
+    flat: Cells
     first: NDArray[np.int64]  # (rows,): where each row starts in `flat`
 
     def text(self, column: int) -> pa.Array:
         """A column as trimmed Arrow strings."""
-        return pc.ascii_trim_whitespace(self.flat.take(from_numpy(self.first + column)))
+        return pc.ascii_trim_whitespace(self.flat.take(self.first + column))
 
     def cells(self, row: int) -> list[str]:
         """One row as text."""
-        cells = self.flat.slice(int(self.first[row]), len(self.table.names))
+        cells = self.flat.take(self.first[row] + np.arange(len(self.table.names)))
         return pc.ascii_trim_whitespace(cells).to_pylist()
 
     def select(self, rows: NDArray[np.intp]) -> "TextRows":
@@ -236,9 +247,15 @@ class TextRows(Rows):
         return replace(self, lines=self.lines[rows], first=self.first[rows])
 
     def _values(self, columns: NDArray[np.intp], whole: bool) -> NDArray[np.float64]:
-        cells = self.flat.take(from_numpy((self.first[:, None] + columns).ravel()))
+        shape, wanted = (len(self), len(columns)), (self.first[:, None] + columns).ravel()
+        parser = self.table.parser
+        if 4 * len(wanted) > len(self.flat) and parser.takes_points(self.flat.take(wanted[:256])):
+            values = self.flat.plain_numbers(wanted)
+            if values is not None:
+                return values.reshape(shape)
+        cells = self.flat.take(wanted)
         try:
-            return self.table.parser.parse(cells, whole=whole).reshape(len(self), len(columns))
+            return parser.parse(cells, whole=whole).reshape(shape)
         except BadNumberError as bad:
             row, index = divmod(bad.index, len(columns))
             cause = f"{cells[bad.index].as_py()[:40]!r} {bad.cause}."

@@ -22,11 +22,12 @@ _ANNOTATION_NAMES = (
     *("gc_content", "biotype", "gene_biotype", "gene_type", "entrez_id", "entrez_gene_id"),
     *("transcript_ids", "hgnc_symbol", "external_gene_name", "chr", "start", "end"),
 )
+_BLOCK_CELLS = 1 << 16
 _LEADING = 12  # how many columns may be annotation of a name not listed above
-# Rows in which HTSeq and STAR count the reads that belong to no gene.
+# A spreadsheet's sums, and the rows in which HTSeq and STAR count reads that belong to no gene.
 _SUMMARY = re.compile(
     r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
-    r"|N_(unmapped|multimapping|noFeature|ambiguous)"
+    r"|N_(unmapped|multimapping|noFeature|ambiguous)|(?i:(grand )?totals?|sum)"
 )
 
 
@@ -39,6 +40,16 @@ class Expression:
     samples: list[str]
     values: NDArray[np.float64]  # (genes, samples): NaN where missing
     locations: list[Location] | None
+
+    def keep(self, columns: NDArray[np.intp]) -> None:
+        """Keep these samples, in this order. The matrix is rewritten in place, block by block."""
+        if np.array_equal(columns, np.arange(len(self.samples))):
+            return
+        genes, step = len(self.values), max(1, _BLOCK_CELLS // len(self.samples))
+        kept = self.values.reshape(-1)[: genes * len(columns)].reshape(genes, len(columns))
+        for start in range(0, genes, step):
+            kept[start : start + step] = self.values[start : start + step].take(columns, axis=1)
+        self.samples, self.values = [self.samples[at] for at in columns.tolist()], kept
 
     def face(self, known: Collection[str], notes: Notes) -> None:
         """Name the samples as other files do, if `known` has them only in another guise."""
@@ -65,23 +76,31 @@ def _is_text(cells: list[str]) -> bool:
     return bool(present) and not any(is_number(cell.replace(" ", "")) for cell in present)
 
 
+def _is_index(table: Table) -> bool:
+    """Whether the first column is named as R and pandas name their row labels."""
+    return name_key(table.names[0]) in ("", "x", "unnamed0", "index")
+
+
 def _id_column(table: Table, top: Rows, located: LocationColumns | None) -> int | None:
     """The column of gene IDs; None where a BED file has none."""
+    named, first = table.find(*GENE_ID_NAMES), top.strings(0)
     if located is not None and 0 in located.used:
         after = min(set(range(len(table.names) + 1)) - located.used)
-        if after == len(table.names):
-            return None
-        named = name_key(table.names[after]) in map(name_key, GENE_ID_NAMES)
-        return after if named or all(map(_is_label, top.strings(after))) else None
-    named_at = table.find(*GENE_ID_NAMES)
-    # R and pandas write row numbers before the IDs unless they are told not to.
-    numbered = name_key(table.names[0]) in ("", "x", "unnamed0", "index")
-    if numbered and len(table.names) > 2 and all(map(str.isdecimal, top.strings(0))):
-        numbers = [int(cell) for cell in top.strings(0)]
-        counting = numbers == list(range(numbers[0], numbers[0] + len(numbers))) and numbers[0] <= 1
-        if named_at == 1 or (counting and _is_text(top.strings(1))):
-            return 1
-    return 0
+        if after < len(table.names) and all(map(_is_label, top.strings(after))):
+            return after
+        return named
+    if named == 1 and not table.names[0] and not all(map(_is_label, top.strings(1))):
+        cause = f"The column {table.names[1]} holds values: the header is one name short."
+        raise top.error(0, None, cause, "Give every column a name in the header.")
+    if not all(map(is_number, first)) or name_key(table.names[0]) in map(name_key, GENE_ID_NAMES):
+        return 0
+    if not _is_index(table):
+        return named or 0
+    # Row labels are row numbers if the IDs follow them, and else are IDs such as Entrez's.
+    counting = first in ([str(at + base) for at in range(len(first))] for base in (0, 1))
+    if len(table.names) > 2 and _is_text(top.strings(1)):
+        return int(counting or name_key(table.names[1]).endswith(("id", "gene")))
+    return int(counting and named == 1)
 
 
 def _is_label(cell: str) -> bool:
@@ -91,13 +110,13 @@ def _is_label(cell: str) -> bool:
 def _sample_columns(table: Table, top: Rows, taken: set[int], notes: Notes) -> list[int]:
     annotation = set(map(name_key, _ANNOTATION_NAMES))
     rest = [column for column in range(len(table.names)) if column not in taken]
-    known = {column for column in rest if name_key(table.names[column]) in annotation}
+    known = {column for key, column in table.keys.items() if key in annotation} - taken
     edges = dict.fromkeys(rest[:_LEADING] + rest[-2:])
-    text = [c for c in edges if c not in known and _is_text(top.strings(c)[:200])]
-    if text:
-        names = examples((table.names[column] for column in text), _LEADING)
-        notes.decide(f"Columns of text in {table.path.name} are taken for annotation: {names}.")
-    return [column for column in rest if column not in known and column not in text]
+    known.update(column for column in edges if _is_text(top.strings(column)[:200]))
+    if known:
+        names = examples((table.names[column] for column in sorted(known)), _LEADING)
+        notes.decide(f"Columns of {table.path.name} taken for annotation, not samples: {names}.")
+    return [column for column in rest if column not in known]
 
 
 def _gct_shape(table: Table) -> list[int]:
@@ -128,8 +147,9 @@ def read_expression(path: Path, notes: Notes) -> Expression:
     if id_column is None:
         remedy = "A BED file starts with the columns chr, start, end and gene_id."
         raise InputError("The file has no column of gene IDs.", remedy, path=path)
-    taken = {0, id_column, *(located.used if located else ()), *range(1 + gct[2] if gct else 0)}
-    if located is not None and located.bed and located.strand == 5:
+    taken = {id_column, *(located.used if located else ())}
+    taken.update(range(1 + gct[2] if gct else _is_index(table)))
+    if located is not None and located.used == {0, 1, 2, 5}:
         taken.add(4)  # QTLtools' group, under any name
     columns = np.array(_sample_columns(table, top, taken, notes), np.intp)
     samples = [table.names[column] for column in columns]
@@ -140,16 +160,18 @@ def read_expression(path: Path, notes: Notes) -> Expression:
 
     ids: list[str] = []
     locations: list[Location] = []
-    lines, parts = [], []
+    lines = []
+    numbers = bytearray()  # grows in place, where joining blocks would hold the matrix twice
     for rows in chain([top], blocks):
         names = rows.strings(id_column)
-        if summaries := [name for name in names if _SUMMARY.fullmatch(name)]:
-            notes.drop("rows", "read_summary", summaries)
-            rows = rows.select(np.flatnonzero([name not in summaries for name in names]))
+        labels = [name or lead for name, lead in zip(names, rows.strings(0), strict=True)]
+        if summaries := list(filter(_SUMMARY.fullmatch, labels)):
+            notes.drop("rows", "summary", summaries)
+            rows = rows.select(np.flatnonzero([label not in summaries for label in labels]))
             names = rows.strings(id_column)
         ids += names
         lines.append(rows.lines)
-        parts.append(rows.numbers(columns))
+        numbers += rows.numbers(columns).tobytes()
         locations += located.read(rows) if located else []
     if not ids:
         raise InputError("The file has no genes.", "Check how the reads were counted.", path=path)
@@ -161,4 +183,5 @@ def read_expression(path: Path, notes: Notes) -> Expression:
             "It may be truncated. If you edited it, correct the numbers on its second line.",
             path=path,
         )
-    return Expression(path, ids, samples, np.concatenate(parts), locations if located else None)
+    values = np.frombuffer(numbers).reshape(len(ids), len(samples))
+    return Expression(path, ids, samples, values, locations if located else None)

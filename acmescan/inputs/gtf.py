@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 from acmescan.arrow import from_numpy, to_numpy
 from acmescan.errors import InputError
 from acmescan.genome import MAX_POSITION
+from acmescan.inputs.cells import Cells
 from acmescan.inputs.genes import match_genes
-from acmescan.inputs.text import read_chunks, signature, split_lines
+from acmescan.inputs.text import read_chunks, signature
 from acmescan.notes import Notes
 
 Part = tuple[str, int, int, str]  # chromosome, start, end, strand
@@ -40,7 +41,8 @@ def _lines(path: Path, marker: str, notes: Notes) -> Iterator[tuple[int, str]]:
     first = 1
     for chunk in read_chunks(path, notes):
         records, sequences, _ = chunk.partition(b"##FASTA")
-        lines = split_lines(records)
+        cells, _ = Cells.split(records, "\n")
+        lines = cells.take(np.arange(len(cells)))
         good = to_numpy(pc.match_substring_regex(lines, _WELL_FORMED))
         for row in np.flatnonzero(~good):
             if not lines[int(row)].as_py().startswith(("track", "browser")):

@@ -13,6 +13,7 @@ _VARIANT_NAMES = ("variant_id", "variant", "snp_id", "snp", "snps", "rsid", "var
 _HEADINGS = frozenset(
     map(name_key, (*GENE_ID_NAMES, *_VARIANT_NAMES, "iid", "sample", "sample_id"))
 )
+_TO_SPACES = str.maketrans('\t,;|"', "     ")
 _SEARCHED = 30  # how many columns are searched for IDs
 
 
@@ -28,17 +29,15 @@ def read_ids(path: Path, hits: Callable[[list[str]], int], notes: Notes) -> list
         lines = [line.strip(' \t,;"') for line in text.split("\n")]
         lines = [line for line in lines if line and not line.startswith("#")]
         readings.append(lines[1:] if _is_header(lines[:1]) and not hits(lines[:1]) else lines)
-        if not any(mark in line for line in lines for mark in "\t ,;|"):
+        words = [line.translate(_TO_SPACES).split() for line in lines]
+        if all(len(line) == 1 for line in words):
             return list(dict.fromkeys(readings[0]))
+        if len(set(map(len, words))) > 1 and not {"\t", ",", ";"} & set("".join(lines)):
+            # Lines of different lengths: IDs with spaces in them, or several IDs a line.
+            readings.append([word for line in words for word in line])
+            return list(dict.fromkeys(max(readings, key=hits)))
     table = open_table(path, notes, header=_is_header)
-    try:
-        blocks = list(table.blocks())
-    except InputError:
-        if not (readings and hits(readings[0])):
-            raise
-        # Lines of different lengths: IDs with spaces in them, or several IDs a line.
-        cells = text.translate(str.maketrans('\t,;"', "    ")).split()
-        return list(dict.fromkeys(max(readings[0], cells, key=hits)))
+    blocks = list(table.blocks())
     if sum(map(len, blocks)) == 1 and not table.has_header:
         readings.append(blocks[0].cells(0))
     iid = table.find("IID")

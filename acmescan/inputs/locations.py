@@ -64,9 +64,8 @@ class LocationColumns:
         leading = (chrom, start, end) == (0, 1, 2)
         if leading and strand is None and len(table.names) > 5 and _is_strand(top.strings(5)):
             strand = 5
-        # pandas puts a BED file's gene IDs, as the index, before the coordinates.
-        indexed = named_bed and (chrom, start, end) == (1, 2, 3)
-        return cls(chrom, start, start if end is None else end, strand, leading or indexed)
+        bed = leading or (named_bed and end is not None)
+        return cls(chrom, start, start if end is None else end, strand, bed)
 
     @property
     def used(self) -> set[int]:
@@ -82,7 +81,7 @@ class LocationColumns:
         """One location a row."""
         chroms = rows.strings(self.chrom)
         strands = [""] * len(rows) if self.strand is None else rows.strings(self.strand)
-        if any(";" in chrom for chrom in chroms):
+        if any(";" in start for start in rows.strings(self.start)):
             return [self._span(rows, row, cells) for row, cells in enumerate(self._lists(rows))]
         starts = rows.positions(self.start, optional=True)
         ends = rows.positions(self.end, optional=True)

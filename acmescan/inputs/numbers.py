@@ -1,4 +1,4 @@
-"""Cells to numbers, correctly rounded, in the spellings that statistics programs and locales use."""
+"""Cells to numbers, correctly rounded, in the spellings of other programs and locales."""
 
 import re
 
@@ -15,6 +15,7 @@ MISSING_WORDS = frozenset(
 _MISSING = from_strings(sorted(MISSING_WORDS))
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
+_AHEAD = 256
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -48,6 +49,11 @@ def _grouped(cells: pa.Array, mark: str) -> NDArray[np.bool_]:
     return _matches(cells, rf"^[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{_OTHER_MARK[mark]}]\d+)?$")
 
 
+def _shows(cells: pa.Array, mark: str) -> NDArray[np.bool_]:
+    """Which cells have `mark` where it can only be a decimal mark."""
+    return _matches(cells, rf"^[^.,]*[{mark}]\d+([eE].*)?$") & ~_grouped(cells, mark)
+
+
 class NumberParser:
     """Parses one file's numbers, and remembers which decimal mark they have shown."""
 
@@ -58,11 +64,8 @@ class NumberParser:
 
     def parse(self, cells: pa.Array, *, whole: bool = False) -> NDArray[np.float64]:
         """The cells' values, NaN where missing. If they are to be `whole`, 1,234 is 1234."""
-        if self._mark != ",":
-            try:
-                return to_numpy(cells.cast(pa.float64()))
-            except pa.ArrowInvalid:
-                pass
+        if (plain := self._plain(cells)) is not None:
+            return plain
         cells = pc.ascii_lower(pc.ascii_trim_whitespace(cells))
         present = ~to_numpy(pc.is_in(cells, value_set=_MISSING)) & to_numpy(cells.is_valid())
         values = np.full(len(cells), np.nan)
@@ -73,17 +76,30 @@ class NumberParser:
             raise
         return values
 
-    def _present(self, cells: pa.Array, whole: bool) -> NDArray[np.float64]:
-        if self._mark != ",":
-            try:
+    def takes_points(self, sample: pa.Array) -> bool:
+        """Whether a point is a decimal point in this file, as a `sample` of cells may settle."""
+        if not (self._mark or self._likely_mark) and _shows(sample, ".").any():
+            self._mark = "."
+        return self._mark != "," and not _has(sample, ",").any()
+
+    def _plain(self, cells: pa.Array) -> NDArray[np.float64] | None:
+        """The values if every cell is a number with at most a decimal point."""
+        try:
+            cells[:_AHEAD].cast(pa.float64())  # a cast is slow in proportion to its failures
+            if self.takes_points(cells[:_AHEAD]) or not _has(cells, ".").any():
                 return to_numpy(cells.cast(pa.float64()))
-            except pa.ArrowInvalid:
-                pass
+        except pa.ArrowInvalid:
+            pass
+        return None
+
+    def _present(self, cells: pa.Array, whole: bool) -> NDArray[np.float64]:
+        if (plain := self._plain(cells)) is not None:
+            return plain
         cells = pc.replace_substring(cells, "\u2212", "-")
         spaced = r"^[-+]?\d{1,3}([ '\x{202f}\x{2019}]\d{3})+([.,]\d+)?$"
-        if _matches(cells, spaced).any():
+        if (has_spaces := _matches(cells, spaced)).any():
             joined = pc.replace_substring_regex(cells, r"[ '\x{202f}\x{2019}]", "")
-            cells = pc.if_else(from_numpy(_matches(cells, spaced)), joined, cells)
+            cells = pc.if_else(from_numpy(has_spaces), joined, cells)
         mark = self._decimal_mark(cells, whole)
         other = _OTHER_MARK[mark]
         stray = _has(cells, other)
@@ -102,10 +118,7 @@ class NumberParser:
         commas, points = _has(cells, ","), _has(cells, ".")
         # A mark is shown to be decimal where it cannot group thousands, or the other mark must.
         votes = {
-            mark: (
-                _matches(cells, rf"^[^{mark}]*[{mark}]\d+(e.*)?$") & ~_grouped(cells, mark)
-            ).sum()
-            + _matches(cells, rf"\d[{other}]\d{{3}}[{other}]\d").sum()
+            mark: _shows(cells, mark).sum() + _matches(cells, rf"\d[{other}]\d{{3}}[.,]\d").sum()
             for mark, other in _OTHER_MARK.items()
         }
         if any(votes.values()):

@@ -1,5 +1,6 @@
 """Ranks and the normal scores that they stand for."""
 
+from functools import lru_cache
 from statistics import NormalDist
 
 import numpy as np
@@ -22,6 +23,7 @@ def doubled_ranks(values: NDArray[np.float64]) -> NDArray[np.intp]:
     return order
 
 
+@lru_cache(maxsize=8)
 def normal_scores(n: int, offset: float = 0.0) -> NDArray[np.float64]:
     """(2n - 1,): for each doubled rank, the quantile of (rank - offset) / (n + 1 - 2 offset)."""
     shares = (np.arange(n) / 2 + 1 - offset) / (n + 1 - 2 * offset)

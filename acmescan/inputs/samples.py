@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import compress, permutations
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,7 @@ class SampleMap:
     @classmethod
     def read(cls, path: Path, notes: Notes) -> "SampleMap":
         """Read every column. A header counts as a row, which matches no sample."""
-        table = open_table(path, notes, header=False)
+        table = open_table(path, notes, header=lambda cells: False)
         if len(table.names) < 2:
             remedy = "Give two columns: the ID in the expression file, then that in the genotypes."
             raise InputError("The sample map has only one column.", remedy, path=path)
@@ -38,19 +39,18 @@ class SampleMap:
         return cls(path, names, columns)
 
     def donors(self, samples: Collection[str], genotyped: Collection[str]) -> dict[str, str]:
-        """Sample to donor, from the two columns that name most of each."""
-        ours, theirs = (
-            [len(ids.intersection(cells)) for cells in self.columns]
-            for ids in (set(samples), set(genotyped))
-        )
-        named = [any(word in name_key(name) for word in _DONOR_WORDS) for name in self.names]
-        indices = range(len(self.columns))
+        """Sample to donor, from the two columns that link the most samples to genotypes."""
+        wanted, known = set(samples), set(genotyped)
+        rows = [{at for at, name in enumerate(cells) if name in wanted} for cells in self.columns]
+
+        def fit(pair: tuple[int, int]) -> tuple[int, bool, int]:
+            linked = [name for at in rows[pair[0]] if (name := self.columns[pair[1]][at]) in known]
+            named = any(word in name_key(self.names[pair[1]]) for word in _DONOR_WORDS)
+            return len(linked), named, len(set(linked)) if len(self.columns) > 2 else 0
+
         # Where both columns hold the same IDs, as to undo a swap, the header or the order decides.
-        left, right = max(
-            ((a, b) for a in indices for b in indices if a != b),
-            key=lambda ab: (min(ours[ab[0]], theirs[ab[1]]), ours[ab[0]], named[ab[1]]),
-        )
-        if not ours[left] or not theirs[right]:
+        left, right = max(permutations(range(len(self.columns)), 2), key=fit)
+        if not fit((left, right))[0]:
             raise InputError(
                 "The sample map does not link the expression to the genotypes.\n"
                 f"  its columns: {examples(self.columns[0])} and {examples(self.columns[1])}\n"
@@ -60,7 +60,6 @@ class SampleMap:
                 path=self.path,
             )
         donors: dict[str, str] = {}
-        wanted = set(samples)
         for sample, donor in zip(self.columns[left], self.columns[right], strict=True):
             if sample in wanted and donors.setdefault(sample, donor) != donor:
                 cause = f"The sample {sample} has two donors, {donors[sample]} and {donor}."
@@ -86,9 +85,9 @@ class Cohort:
                 "IDs must be the same as text. If the files name samples differently, give "
                 "--sample-map: a table of the expression's IDs and the genotypes' IDs.",
             )
-        notes.drop("samples", "not_in_genotypes", [samples[i] for i in np.flatnonzero(columns < 0)])
-        unused = np.flatnonzero(np.bincount(columns + 1, minlength=len(genotyped) + 1)[1:] == 0)
-        notes.drop("samples", "not_in_expression", [genotyped[i] for i in unused])
+        notes.drop("samples", "not_in_genotypes", list(compress(samples, columns < 0)))
+        unused = np.bincount(columns + 1, minlength=len(genotyped) + 1)[1:] == 0
+        notes.drop("samples", "not_in_expression", list(compress(genotyped, unused)))
         order = np.argsort(columns, kind="stable")
         self.expression_columns: NDArray[np.intp] = order[columns[order] >= 0]
         self.genotype_columns: NDArray[np.intp] = columns[self.expression_columns]
@@ -127,7 +126,7 @@ class Cohort:
                 f"were dropped as '{reason.replace('_', ' ')}'.",
                 "Check the sample lists, and that the files cover the same samples.",
             )
-        self._notes.drop("samples", reason, [samples[i] for i in np.flatnonzero(~wanted)])
+        self._notes.drop("samples", reason, list(compress(samples, ~wanted)))
         self.expression_columns = self.expression_columns[wanted]
         self.genotype_columns = self.genotype_columns[wanted]
 

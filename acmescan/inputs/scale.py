@@ -46,6 +46,20 @@ def _whole_share(values: NDArray[np.float64]) -> float:
     return whole / max(positive, 1)
 
 
+def _check_thousands(data: Expression) -> None:
+    """Refuse counts in which 1.234 stands for 1234: fractions are small, yet none is below 1."""
+    top = data.values[: 1 + 2**16 // len(data.samples)]
+    fraction = top > np.floor(top)
+    fractions, whole = top[fraction], top[(top > 0) & ~fraction]
+    if not 0 < len(fractions) < 10 * len(whole) or fractions.min() < 1:
+        return
+    thousandths = np.round(1000 * fractions, 6)
+    three_places = (thousandths % 1 == 0).all() and (thousandths % 10 > 0).mean() > 0.5
+    if three_places and 4 * fractions.mean() < whole.mean():
+        remedy = "Save the file without thousands separators."
+        raise _refusal(data, fraction, "seems to have a point between its thousands", remedy)
+
+
 def _decide(data: Expression, low: float, high: float, notes: Notes) -> str:
     if low < 0:
         doubt = f"they go down to {low:g}, as logarithms of any base do"
@@ -72,10 +86,10 @@ def choose_scale(data: Expression, named: str | None, notes: Notes) -> str:
     low, high = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
     if np.isnan(low):
         raise InputError("All values are missing.", "Check how it was written.", path=data.path)
-    if high > 1e100:
-        raise _refusal(data, values > 1e100, "is too large", "Write NA for a missing value.")
-    if low < -1e100:
-        raise _refusal(data, values < -1e100, "is too small", "Write NA for a missing value.")
+    if max(high, -low) > 1e100:
+        raise _refusal(data, abs(values) > 1e100, "is too large", "Write NA for a missing value.")
+    if low >= 0 and 100 <= high < 1000:
+        _check_thousands(data)
     sign = standardisation(values)
     if sign and named not in ("log", "log2"):
         raise InputError(
@@ -98,8 +112,8 @@ def choose_scale(data: Expression, named: str | None, notes: Notes) -> str:
             )
         elif is_centred(values):
             notes.warn(
-                "Every gene's expression is centred on 0, so beta0 and beta1 have no unit. If these "
-                "are residuals of rank-normalised values, eta and log2_afc are no fold changes."
+                "The genes' expression is centred on 0, so beta0 and beta1 have no unit. If these "
+                "are residuals of rank-normalised values, eta and log2_afc are not fold changes."
             )
     elif low < 0:
         remedy = "For logarithms use --expression-scale log or log2. Write NA for a missing value."

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.inputs.ranks import doubled_ranks, normal_scores
+
 _PROBED = 200  # genes that stand for the file
 
 
@@ -13,7 +15,8 @@ def _spread(count: int, most: int) -> NDArray[np.intp]:
 def _probe(values: NDArray[np.float64]) -> NDArray[np.float64]:
     """Evenly spread rows among those that have three values and vary."""
     varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
-    rows = values[np.flatnonzero(varies)[_spread(int(varies.sum()), _PROBED)]]
+    most = min(_PROBED, 20 + 2**17 // values.shape[1])
+    rows = values[np.flatnonzero(varies)[_spread(int(varies.sum()), most)]]
     return rows[(~np.isnan(rows)).sum(axis=1) >= 3]
 
 
@@ -29,15 +32,14 @@ def _is_unit(n: NDArray, sd: NDArray, tolerance: float) -> NDArray[np.bool_]:
 
 def _follows_ranks(row: NDArray[np.float64]) -> bool:
     """Whether the values are a straight line of their ranks or of their normal scores."""
-    from acmescan.inputs.ranks import doubled_ranks, normal_scores
-
     row = row[~np.isnan(row)]
-    n, distinct = len(row), len(np.unique(row))
-    ranks = doubled_ranks(row[None])[0]
-    scores = [normal_scores(n, offset)[ranks] for offset in (0.0, 0.375, 0.5)]
-    misfit = min(1 - np.corrcoef(row, line)[0, 1] ** 2 for line in [ranks, *scores])
+    n, ranks = len(row), doubled_ranks(row[None])[0]
+    lines = np.array([row, ranks, *(normal_scores(n, offset)[ranks] for offset in (0, 0.375, 0.5))])
+    lines -= lines.mean(axis=1, keepdims=True)
+    lines /= np.sqrt(np.square(lines).sum(axis=1, keepdims=True))
+    misfit = 1 - np.square((lines[0] * lines[1:]).sum(axis=1)).max()
     # A normal sample misses its own scores by about 2 / n, and rounding misses them by far less.
-    return distinct >= 8 and misfit < 0.01 / n
+    return bool(np.count_nonzero(np.bincount(ranks)) >= 8 and misfit < 0.01 / n)
 
 
 def standardisation(values: NDArray[np.float64]) -> str | None:
@@ -53,7 +55,7 @@ def standardisation(values: NDArray[np.float64]) -> str | None:
     near = (abs(mean) < 0.05 + 3 / np.sqrt(n)) & (abs(sd - 1) < 0.1 + 2.5 / np.sqrt(n))
     if np.mean(near & (low < 0)) >= 0.6:
         return "genes have a mean near 0 and a standard deviation near 1"
-    alike = abs(sd / np.median(sd) - 1) < 0.02 / np.sqrt(n)
+    alike = abs(sd / np.sort(sd)[len(sd) // 2] - 1) < 0.02 / np.sqrt(n)
     if _is_unit(n, sd, 1e-5).all() or (len(rows) >= 5 and alike.mean() >= 0.8):
         return "genes all have the same standard deviation"
     if np.mean((low == 0) & (high == 1) & ((rows > 0) & (rows < 1)).any(axis=1)) >= 0.8:

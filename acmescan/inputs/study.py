@@ -19,7 +19,7 @@ from acmescan.inputs.lists import read_genes, read_pairs
 from acmescan.inputs.locations import locate, match_chromosomes, read_locations
 from acmescan.inputs.samples import Cohort, SampleMap
 from acmescan.inputs.scale import check_options, choose_scale, sample_totals, take_logs
-from acmescan.notes import Notes
+from acmescan.notes import Notes, examples
 from acmescan.settings import ScanSettings
 
 __all__ = ["Genes", "Study", "load_study"]
@@ -130,6 +130,12 @@ def _read_covariates(
     complete = np.ones(len(cohort.genotype_columns), bool)
     for column in columns:
         complete &= ~np.isnan(column.values)
+    if not complete.all():
+        gaps = [(column.name, np.isnan(column.values).sum()) for column in columns]
+        worst = [f"{name} ({n:,})" for name, n in sorted(gaps, key=lambda gap: -gap[1]) if n]
+        notes.decide(
+            f"Covariates with missing values, whose samples are dropped: {examples(worst)}."
+        )
     cohort.keep(complete, "missing_covariate")
     return cov.encode(columns, complete, notes)
 
@@ -200,9 +206,9 @@ def load_study(settings: ScanSettings, threads: int = 1) -> Study:
     columns = _read_covariates(settings, cohort, notes)
     cohort.warn_of_repeats()
     samples, order = cohort.samples, cohort.expression_columns
-    cov.check_samples_suffice(len(samples), settings.expression_pcs, settings.expression_pcs)
-    if samples != data.samples:
-        data.samples, data.values = samples, data.values.take(order, axis=1)
+    asked = len(columns) + settings.expression_pcs
+    cov.check_samples_suffice(len(samples), settings.expression_pcs, asked)
+    data.keep(order)
 
     unfit = _unfit(data.values, settings.min_expression)
     genes = _skip(_select(genes, listed, pairs), unfit)

@@ -39,7 +39,7 @@ class Table(ABC):
 
     @abstractmethod
     def blocks(self) -> Iterator["Rows"]:
-        """Yield all rows from the top, a megabyte or so at a time. No block is empty."""
+        """Yield all rows from the top, a block at a time. No block is empty."""
 
     def find(self, *names: str) -> int | None:
         """The column called by the first of `names` that occurs, in any case and punctuation."""

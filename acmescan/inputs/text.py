@@ -1,25 +1,24 @@
 """A text file as UTF-8 lines, however it was compressed, encoded and ended."""
 
 import codecs
-import os
+import unicodedata
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
-from acmescan.arrow import from_numpy
 from acmescan.errors import InputError
 from acmescan.notes import Notes
 
 MAX_LINE_BYTES = 64 << 20
-_CHUNK_BYTES = 1 << 20
+_CHUNK_BYTES = 1 << 19
 _FIRST_BYTES = 1 << 16  # little, since a table's layout is found from a separate look at its top
 
-_CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh91AY": "bz2"}
+_CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
+_CODECS |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 10)}
 _BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _NOT_TEXT = {
     b"PK\x03\x04": "an Excel workbook or a zip archive",
@@ -53,7 +52,7 @@ def _open(path: Path) -> AbstractContextManager[Any]:
         return lzma.open(path)
     if magic[:4] == _BGZF_END[:4] and magic[12:14] == b"BC":
         with path.open("rb") as file:
-            file.seek(max(0, path.stat().st_size - len(_BGZF_END)), os.SEEK_SET)
+            file.seek(max(0, path.stat().st_size - len(_BGZF_END)))
             if file.read() != _BGZF_END:
                 cause = "The file is truncated: bgzip's end marker is missing."
                 raise InputError(cause, _COPY_AGAIN, path=path)
@@ -130,7 +129,7 @@ def _whole_lines(path: Path) -> Iterator[bytes]:
 
 
 def read_chunks(path: Path, notes: Notes | None = None) -> Iterator[bytes]:
-    """Yield a file as valid UTF-8, about a megabyte of whole lines at a time, each ending in LF."""
+    """Yield a file as valid UTF-8, in chunks of whole lines that each end in LF."""
     for chunk in _whole_lines(path):
         if b"\r" in chunk:
             chunk = chunk.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -145,16 +144,6 @@ def read_chunks(path: Path, notes: Notes | None = None) -> Iterator[bytes]:
                 )
                 if notes is not None and message not in notes.warnings:
                     notes.warn(message)
-            chunk = text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ").encode()
+            text = text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
+            chunk = unicodedata.normalize("NFC", text).encode()
         yield chunk
-
-
-def split_lines(chunk: bytes) -> pa.Array:
-    """The lines of a chunk as Arrow strings, without their ends."""
-    ends = np.flatnonzero(np.frombuffer(chunk, np.uint8) == ord("\n"))
-    # Lines alternate with their ends in one array over the chunk; every other item is taken.
-    offsets = np.zeros(2 * len(ends) + 1, np.int32)
-    offsets[1::2], offsets[2::2] = ends, ends + 1
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(chunk)]
-    both = pa.Array.from_buffers(pa.string(), 2 * len(ends), buffers)
-    return both.take(from_numpy(np.arange(0, len(both), 2)))
