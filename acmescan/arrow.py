@@ -5,30 +5,48 @@ a small chromosome. Code on the scan's path uses these instead.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 
+def _bitmap(mask: NDArray) -> pa.Buffer:
+    return pa.py_buffer(np.packbits(mask, bitorder="little"))
+
+
+def _dtype(kind: pa.DataType) -> str:
+    signed = "i" if pa.types.is_signed_integer(kind) else "u"
+    return f"{'f' if pa.types.is_floating(kind) else signed}{kind.byte_width}"
+
+
 def from_numpy(values: NDArray, valid: NDArray[np.bool_] | None = None) -> pa.Array:
     """A numeric or boolean Arrow array, null where `valid` is false."""
-
-    def bits(mask: NDArray) -> pa.Buffer:
-        return pa.py_buffer(np.packbits(mask, bitorder="little"))
-
-    data = bits(values) if values.dtype == bool else pa.py_buffer(np.ascontiguousarray(values))
-    buffers = [None if valid is None else bits(valid), data]
+    data = _bitmap(values) if values.dtype == bool else pa.py_buffer(np.ascontiguousarray(values))
+    buffers = [None if valid is None else _bitmap(valid), data]
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
-def from_strings(values: Sequence[str]) -> pa.Array:
+def from_strings(values: Sequence[str | None]) -> pa.Array:
     """An Arrow string array."""
-    encoded = [value.encode() for value in values]
+    encoded = [(value or "").encode() for value in values]
     offsets = np.zeros(len(encoded) + 1, np.int32)
     np.cumsum(np.fromiter(map(len, encoded), np.int32, len(encoded)), out=offsets[1:])
-    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
+    valid = _bitmap(np.array([value is not None for value in values])) if None in values else None
+    buffers = [valid, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+
+
+def from_values(values: Any, kind: pa.DataType) -> pa.Array:
+    """Strings or numbers as the given type, with None and NaN as null."""
+    if kind == pa.string():
+        return from_strings(values)
+    has_nulls = values.dtype.kind == "f" and np.isnan(values.max(initial=0))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return from_numpy(
+            values.astype(_dtype(kind), copy=False), values == values if has_nulls else None
+        )
 
 
 def to_numpy(array: pa.Array | pa.ChunkedArray) -> NDArray:
@@ -44,7 +62,5 @@ def to_numpy(array: pa.Array | pa.ChunkedArray) -> NDArray:
     if pa.types.is_boolean(array.type):
         flags = bits(data or b"")
         return flags & bits(validity) if array.null_count else flags
-    signed = "i" if pa.types.is_signed_integer(array.type) else "u"
-    kind = "f" if pa.types.is_floating(array.type) else signed
-    values = np.frombuffer(data or b"", f"{kind}{array.type.byte_width}", span.stop)[span]
+    values = np.frombuffer(data or b"", _dtype(array.type), span.stop)[span]
     return np.where(bits(validity), values, np.nan) if array.null_count else values

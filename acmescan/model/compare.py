@@ -59,7 +59,7 @@ class Comparison:
         scales = {"ll": fits}
         for name, traits in self._scales.items():
             scales[name] = fits.tile.fit(traits, fits.pairs, linear_only=True)
-        out = {}
+        out: dict[str, NDArray] = {}
         with np.errstate(divide="ignore", invalid="ignore"):
             for model, prefix in _PREFIXES.items():
                 if model in self._models:

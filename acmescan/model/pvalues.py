@@ -39,7 +39,7 @@ def tail_table(df: int) -> NDArray[np.float64]:
         y = (x + 1) * reach / 2
         return np.log(scaled_tail(np.expm1(y)) / scaled_tail(np.zeros(1))) / y
 
-    coefficients = chebyshev.chebinterpolate(target, 79)
+    coefficients = chebyshev.chebinterpolate(target, 79)  # type: ignore[type-var]
     needed = np.flatnonzero(np.abs(coefficients) > 1e-11)[-1] + 1
     return np.concatenate([[df, reach], coefficients[:needed]])
 

@@ -28,6 +28,11 @@ class Variants:
         native.call("samples.summarise", values, np.zeros(LANES, values.dtype), out)
         return cls(values, out[0], out[1], out[2], out[3], out[4] == 0)
 
+    @classmethod
+    def join(cls, parts: list["Variants"]) -> "Variants":
+        """One after the other."""
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+
     def __len__(self) -> int:
         return len(self.values)
 

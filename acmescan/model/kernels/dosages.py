@@ -185,7 +185,9 @@ def fit(
                 settled = abs(step) < 1e-9
                 if not bits(~settled):
                     break
-                rho = where(settled, rho, clip(rho + clip(step, -0.2, 0.2), -_RHO_LIMIT, _RHO_LIMIT))
+                rho = where(
+                    settled, rho, clip(rho + clip(step, -0.2, 0.2), -_RHO_LIMIT, _RHO_LIMIT)
+                )
 
             rho = where(settled, rho + step, rho)
             phi = 2.0 * log1p(2.0 * rho / (1.0 - rho))
@@ -204,7 +206,9 @@ def fit(
                 doubtful = doubtful | ((rival > gain) & (abs(phi - WATCH_PHI[j]) > 0.5))
 
             cube = rho * rho * rho
-            chance = sqrt(9.0 * genes[0, g] / (abs(gain) + 1e-300))  # three SDs of noise over signal
+            chance = sqrt(
+                9.0 * genes[0, g] / (abs(gain) + 1e-300)
+            )  # three SDs of noise over signal
             error = cube * cube * load(variants, (3 * TERMS, v)) * where(chance > 1.0, chance, 1.0)
             rough = error * genes[2, g] > 1e-5 * (genes[2, g] - gain)
             store(out, (PHI, slot), phi)
@@ -244,7 +248,11 @@ def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float]:
         q0, q1, q2 = splat(0.0), splat(0.0), splat(0.0)
         for j in range(count):
             row = load(covariates, (b, samples[j], 0))
-            q0, q1, q2 = fma(work[0, j], row, q0), fma(work[1, j], row, q1), fma(work[2, j], row, q2)
+            q0, q1, q2 = (
+                fma(work[0, j], row, q0),
+                fma(work[1, j], row, q1),
+                fma(work[2, j], row, q2),
+            )
         gain = fma(q0, q0, gain)
         slope -= q0 * q1
         curvature -= q1 * q1 + q0 * q2

@@ -134,7 +134,9 @@ def bits(_: Any, mask: Mask) -> Any:
 @intrinsic
 def lane(_: Any, a: Vec, index: Any) -> Any:
     """One lane's value."""
-    return types.float64(a, types.int64), lambda _, builder, __, args: builder.extract_element(*args)
+    return types.float64(a, types.int64), lambda _, builder, __, args: builder.extract_element(
+        *args
+    )
 
 
 @intrinsic

@@ -1,0 +1,5 @@
+"""`python -m acmescan`."""
+
+from acmescan.cli import main
+
+main()

@@ -1,0 +1,56 @@
+"""What belongs to the process and not to a command: messages, signals and the exit status."""
+
+import errno
+import logging
+import os
+import signal
+import sys
+from typing import Any
+
+import click
+
+from acmescan.errors import InputError
+from acmescan.notes import log
+from acmescan.threads import start_no_library_pools
+
+
+class Group(click.Group):
+    """Runs a command so that whatever a user can mend ends in a message, not a traceback."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        start_no_library_pools()
+        _start_logging()
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            message, status = str(error), 2
+        except KeyboardInterrupt:
+            message, status = "interrupted. Run the same command again to resume.", 1
+        except BrokenPipeError:  # as under `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(0)
+        except MemoryError:
+            message, status = "out of memory. Ask for more, or use fewer --threads.", 1
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            advice = "\nMake room and run the same command again; finished work is kept." * full
+            message, status = f"{error}{advice}", 1
+        click.echo(f"Error: {message}", err=True)
+        sys.exit(status)
+
+
+class _Formatter(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        stamp = "" if sys.stderr.isatty() else f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} "
+        return f"{stamp}{'Warning: ' * (record.levelno >= logging.WARNING)}{record.message}"
+
+
+def _start_logging() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    log.handlers = [handler]
+    log.setLevel(logging.INFO)

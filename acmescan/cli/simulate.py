@@ -1,0 +1,30 @@
+"""`simulate`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from acmescan.cli.options import PATH
+
+
+@click.command(context_settings={"show_default": True})
+@click.option("--out", type=PATH, required=True, help="The folder for the study.")
+@click.option("--samples", default=300, metavar="N")
+@click.option("--genes", default=200, metavar="N")
+@click.option("--variants", default=20_000, metavar="N")
+@click.option("--covariates", default=5, metavar="N")
+@click.option("--dosages", is_flag=True, help="Write imputed dosages instead of hard calls.")
+@click.option("--vcf/--no-vcf", default=True, help="Write a VCF beside the PLINK 2 files.")
+@click.option("--seed", default=1, metavar="N")
+def simulate(out: Path, **options: Any) -> None:
+    """Write a study drawn from the ACME model, and its true effects."""
+    from acmescan.analyses.simulate import simulate as write_study
+
+    write_study(out, **options)
+    click.echo(f"The study is in {out}, with the true effects in truth.tsv. To scan it:\n")
+    click.echo(
+        f"  acmescan scan --genotypes {out / 'genotypes.pgen'} "
+        f"--expression {out / 'expression.bed.gz'} \\\n"
+        f"      --covariates {out / 'covariates.txt'} --expression-scale linear --out results"
+    )

@@ -1,0 +1,76 @@
+"""Reading a finished result folder."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from acmescan.errors import InputError
+from acmescan.results.folder import GENES, read_manifest
+from acmescan.results.schema import as_read, pairs_schema
+
+
+def open_results(folder: str | PathLike[str]) -> "Results":
+    """Open the folder of a finished scan. Anything else raises `InputError`."""
+    return Results(folder)
+
+
+class Results:
+    """A finished scan. Tables are pyarrow's; `.to_pandas()` converts them."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder)
+        self.manifest: dict[str, Any] = read_manifest(self.folder)
+
+    @cached_property
+    def genes(self) -> pa.Table:
+        """One row for every input gene: its top pair, or why it was skipped."""
+        return read_table(self.folder / GENES)
+
+    def pairs(self, *, gene: str | None = None, columns: Sequence[str] | None = None) -> pa.Table:
+        """All pairs, or one gene's in order of position, read from only the shards that hold it."""
+        schema = as_read(pairs_schema(self.manifest["settings"]))
+        names = schema.names if columns is None else list(columns)
+        if unknown := [name for name in names if name not in schema.names]:
+            remedy = f"Choose from {', '.join(schema.names)}."
+            raise InputError(f"there is no column {unknown[0]!r}.", remedy, path=self.folder)
+        if gene is None:
+            tables = list(self.shards(names))
+        else:
+            tables = [
+                table.filter(pc.equal(table["gene_id"], gene)).select(names)
+                for part in self._parts_of(gene)
+                for table in [read_table(self.folder / part["file"], {"gene_id", *names})]
+            ]
+        return pa.concat_tables(tables) if tables else schema.empty_table().select(names)
+
+    def shards(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+        """The pairs a shard at a time, in genome order, for results too large to hold."""
+        for part in self.manifest["parts"]:
+            yield read_table(self.folder / part["file"], columns)
+
+    def _parts_of(self, gene: str) -> list[dict[str, Any]]:
+        rows = self.genes.filter(pc.equal(self.genes["gene_id"], gene)).to_pylist()
+        if not rows:
+            remedy = f"{GENES} lists the gene IDs."
+            raise InputError(f"there is no gene {gene!r}.", remedy, path=self.folder)
+        first, last = rows[0]["first_shard"], rows[0]["last_shard"]
+        return [] if first is None else self.manifest["parts"][first : last + 1]
+
+
+def read_table(path: Path, columns: Sequence[str] | set[str] | None = None) -> pa.Table:
+    """Read one of the folder's Parquet files on the calling thread."""
+    try:
+        with pq.ParquetFile(path, pre_buffer=False) as file:
+            return file.read(None if columns is None else list(columns), use_threads=False)
+    except (OSError, pa.ArrowException) as error:
+        raise InputError(
+            f"this file is missing or damaged ({str(error).strip()}).",
+            "Run the command that made it again; only what is damaged is redone.",
+            path=path,
+        ) from error

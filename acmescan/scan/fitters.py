@@ -1,0 +1,109 @@
+"""Which pairs a cohort of genes has in a block of variants, and their rows."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.genome import chrom_key
+from acmescan.model.compare import Comparison
+from acmescan.model.pvalues import f_quantile
+from acmescan.model.tile import Fits, Pairs, Tile
+from acmescan.model.variants import Variants
+from acmescan.scan.rows import Rows
+from acmescan.scan.stream import Block, Cohort, Stream
+
+PAIRS_AT_A_TIME = 130_000
+
+
+class Fitter(ABC):
+    """Serves one cohort, whose genes stand from `offset` on among those of the unit."""
+
+    def __init__(self, stream: Stream, cohort: Cohort, offset: int) -> None:
+        self.stream = stream
+        self.cohort = cohort
+        self.offset = offset
+        self.traits = cohort.design.traits(cohort.y)
+        self.tss = stream.windows.tss[cohort.genes].astype(np.int32)
+
+    @abstractmethod
+    def rows(self, block: Block, counts: Counter[str]) -> Iterator[Rows]:
+        """The block's rows. `counts` gains the pairs "tested", and those that could not be."""
+
+    def _rows(
+        self, block: Block, variants: Variants, fits: Fits, rivals: Comparison, gene: NDArray
+    ) -> Rows:
+        """`fits` are of those `variants` that vary, and `gene` is each pair's in the cohort."""
+        columns = fits.columns(np.float32) | rivals.columns(fits)
+        variant = fits.pairs.variant
+        if len(fits.tile.variants) < len(block):
+            variant = np.flatnonzero(variants.varies)[variant]
+        columns["distance"] = block.pos.take(variant) - self.tss.take(gene)
+        columns["n"] = np.full(len(gene), self.cohort.design.n, np.int32)
+        columns["af"] = variants.af.astype(np.float32).take(variant)
+        return Rows(gene + self.offset if self.offset else gene, variant, columns)
+
+
+class CisFitter(Fitter):
+    """Every pair within the window."""
+
+    @cached_property
+    def _rivals(self) -> Comparison:
+        return Comparison(self.stream.settings.compare, self.cohort.design, self.cohort.y)
+
+    def rows(self, block: Block, counts: Counter[str]) -> Iterator[Rows]:
+        if not len(near := self.stream.cis_pairs(self.cohort.genes, block)):
+            return
+        variants = self.cohort.restrict(block.variants)
+        pairs = near if variants.varies.all() else near.among(variants.varies)
+        counts["monomorphic_in_gene_samples"] += len(near) - len(pairs)
+        counts["tested"] += len(pairs)
+        if len(pairs):
+            tile = Tile(self.cohort.design, variants.select(variants.varies))
+            fits = tile.fit(self.traits, pairs)
+            yield self._rows(block, variants, fits, self._rivals, pairs.gene)
+
+
+class TransFitter(Fitter):
+    """The pairs outside the window that reach the p-value threshold."""
+
+    def rows(self, block: Block, counts: Counter[str]) -> Iterator[Rows]:
+        stream, cohort, design = self.stream, self.cohort, self.cohort.design
+        variants = cohort.restrict(block.variants)
+        varying = block.select(variants.varies)
+        counts["monomorphic_in_gene_samples"] += (len(block) - len(varying)) * len(cohort.genes)
+        if not len(varying):
+            return
+        here = np.isin(cohort.genes, stream.windows.genes.get(chrom_key(block.chrom), []))
+        first, stop = (edge * here for edge in stream.windows.spans(cohort.genes, varying.pos))
+        tile = Tile(design, variants.select(variants.varies))
+        if screened := stream.study.pairs is None:
+            counts["tested"] += len(varying) * len(cohort.genes) - int((stop - first).sum())
+        hopeful = self._hopeful(tile) if screened else np.arange(len(cohort.genes))
+
+        step, places = max(1, PAIRS_AT_A_TIME // len(varying)), np.arange(len(varying))
+        for members in (hopeful[k : k + step] for k in range(0, len(hopeful), step)):
+            distant = (places < first[members, None]) | (places >= stop[members, None])
+            pairs = stream.listed(cohort.genes[members], varying, Pairs(*np.nonzero(distant)))
+            counts["tested"] += 0 if screened else len(pairs)
+            if len(pairs):
+                y, gene = cohort.y[members], members[pairs.gene]
+                rivals = Comparison(stream.settings.compare, design, y)
+                rows = self._rows(block, variants, tile.fit(design.traits(y), pairs), rivals, gene)
+                rows.columns["distance"] = np.where(here[gene], rows.columns["distance"], np.nan)
+                yield rows.select(rows.columns["pvalue"] <= stream.settings.p_threshold)
+
+    @cached_property
+    def _needed_gain(self) -> NDArray[np.float64]:
+        df = self.cohort.design.df
+        f_stat = f_quantile(self.stream.settings.p_threshold, df) * (1 - 1e-4)
+        return np.nan_to_num(self.traits.sst * f_stat / (f_stat + df), nan=np.inf)
+
+    def _hopeful(self, tile: Tile) -> NDArray[np.intp]:
+        """The genes that reach the threshold with any of the variants."""
+        gains = self._needed_gain.copy()
+        tile.raise_to_best(self.traits, gains)
+        return np.flatnonzero(gains > self._needed_gain)

@@ -1,0 +1,77 @@
+"""Whole cis windows, a gene at a time, for the analyses that need all of a gene's variants."""
+
+from bisect import bisect
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from acmescan.model.variants import Variants
+from acmescan.scan.stream import Block, Cohort, Stream
+from acmescan.scan.windows import merge
+
+_VARIANTS_AT_A_TIME = 2048
+
+
+@dataclass(frozen=True)
+class Locus:
+    """A gene with exactly the variants that the scan tested for it, among its own samples."""
+
+    gene: int  # its row in the study and in genes.parquet
+    cohort: Cohort  # of this gene alone
+    block: Block
+
+    @property
+    def y(self) -> NDArray[np.float64]:
+        """(samples,): natural-log expression."""
+        return self.cohort.y[0]
+
+    def find(self, pair: Mapping[str, Any]) -> int:
+        """Where in the block the variant of a row of results stands. IDs alone may repeat."""
+        names = self.block.labels.schema.names
+        for row in np.flatnonzero(self.block.pos == pair["pos"]).tolist():
+            if self.block.labels.slice(row, 1).to_pylist() == [{k: pair[k] for k in names}]:
+                return int(row)
+        raise LookupError(f"{pair['variant_id']} is not in the window")
+
+
+def loci(stream: Stream, genes: Sequence[int]) -> Iterator[Locus]:
+    """Yield the genes that have variants, in genome order. Neighbours share what is read."""
+    windows = stream.windows
+    ordered = sorted(genes, key=windows.of)
+    regions = merge([windows.of(gene) for gene in ordered])
+    starts = [region[:2] for region in regions]
+    for number, members in groupby(ordered, lambda gene: bisect(starts, windows.of(gene)[:2])):
+        source = stream.blocks(regions[number - 1], _VARIANTS_AT_A_TIME, Counter())
+        held: deque[Block] = deque()
+        for gene in members:
+            window = windows.of(gene)
+            while (not held or held[-1].pos[-1] <= window.end) and (more := next(source, None)):
+                held.append(more)
+            while held and held[0].pos[-1] < window.start:
+                held.popleft()
+            if (locus := _locus(stream, gene, held)) is not None:
+                yield locus
+
+
+def _locus(stream: Stream, gene: int, held: Sequence[Block]) -> Locus | None:
+    genes = np.array([gene])
+    blocks = []
+    for block in held:
+        keep = np.zeros(len(block), bool)
+        keep[stream.cis_pairs(genes, block).variant] = True
+        if keep.any():
+            blocks.append(block.select(keep))
+    if not blocks:
+        return None
+    (cohort,) = stream.cohorts(genes)
+    variants = cohort.restrict(Variants.join([block.variants for block in blocks]))
+    pos = np.concatenate([block.pos for block in blocks])
+    labels = pa.concat_batches([block.labels for block in blocks])
+    block = Block(blocks[0].chrom, pos, labels, variants).select(variants.varies)
+    return Locus(gene, cohort, block) if len(block) else None

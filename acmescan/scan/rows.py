@@ -1,0 +1,108 @@
+"""Fitted pairs as table rows, and each gene's running summary of them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from acmescan import arrow
+from acmescan.model import native
+from acmescan.model.kernels import STATUSES
+from acmescan.results.folder import Record
+from acmescan.scan.stream import Block
+
+_STATUSES = arrow.from_strings(STATUSES)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Pairs of one block of variants."""
+
+    gene: NDArray[np.intp]  # indexes the unit's genes
+    variant: NDArray[np.intp]  # indexes the block
+    columns: dict[str, NDArray]  # the numeric columns but pos, "status" as a code, and "cauchy"
+
+    def __len__(self) -> int:
+        return len(self.gene)
+
+    def select(self, keep: NDArray) -> "Rows":
+        """The rows that a mask or some indices pick."""
+        columns = {name: values[keep] for name, values in self.columns.items()}
+        return Rows(self.gene[keep], self.variant[keep], columns)
+
+    @staticmethod
+    def join(parts: list["Rows"]) -> "Rows":
+        """One after the other."""
+        if len(parts) == 1:
+            return parts[0]
+        columns = {k: np.concatenate([p.columns[k] for p in parts]) for k in parts[0].columns}
+        gene, variant = np.hstack([p.gene for p in parts]), np.hstack([p.variant for p in parts])
+        return Rows(gene, variant, columns)
+
+    def table(self, schema: pa.Schema, gene_ids: pa.Array, block: Block) -> pa.Table:
+        """The rows in the pairs schema."""
+        labels = block.labels
+        arrays = {
+            "gene_id": _text(self.gene, gene_ids),
+            "variant_id": _text(self.variant, labels["variant_id"]),
+            "chrom": _text(np.zeros(len(self), np.int32), arrow.from_strings([block.chrom])),
+            "pos": arrow.from_numpy(block.pos.take(self.variant)),
+            "status": _text(self.columns["status"], _STATUSES),
+        }
+        for name in ("ref", "alt"):
+            coded = labels[name].dictionary_encode()
+            if coded.null_count:
+                arrays[name] = coded.take(arrow.from_numpy(self.variant))
+            else:
+                arrays[name] = _text(
+                    arrow.to_numpy(coded.indices).take(self.variant), coded.dictionary
+                )
+        for field in schema:
+            if field.name not in arrays:
+                arrays[field.name] = arrow.from_values(self.columns[field.name], field.type)
+        return pa.Table.from_arrays([arrays[name] for name in schema.names], schema=schema)
+
+
+def _text(codes: NDArray, names: pa.Array) -> pa.Array:
+    if len(codes) < len(names):  # Parquet stores the whole dictionary, used or not.
+        used, codes = np.unique(codes, return_inverse=True)
+        names = names.take(arrow.from_numpy(used))
+    indices = arrow.from_numpy(codes.astype(np.int32, copy=False))
+    return pa.DictionaryArray.from_arrays(indices, names, safe=False)
+
+
+class Tally:
+    """For each gene of a unit: its rows, tests, Cauchy sum and top pair so far."""
+
+    def __init__(self, genes: NDArray[np.intp]) -> None:
+        self._genes = genes
+        self._totals = np.zeros((len(genes), 4))
+        self._totals[:, 3] = -1
+        self._tops: dict[str, NDArray] = {}
+
+    def add(self, rows: Rows, block: Block) -> None:
+        """Take in rows. Of equally good pairs, the first stays on top."""
+        best = np.full(len(self._genes), -1)
+        tests = rows.columns["f_stat"], rows.columns["cauchy"]
+        native.call("estimates.tally", rows.gene, *tests, self._totals, best)
+        if not len(improved := np.flatnonzero(best >= 0)):
+            return
+        top = rows.select(best[improved])
+        values: dict[str, Any] = top.columns | {"pos": block.pos[top.variant]}
+        values["variant_chrom"] = np.full(len(top), block.chrom, object)
+        for name, labels in block.labels.take(arrow.from_numpy(top.variant)).to_pydict().items():
+            values[name] = np.array(labels, object)
+        for name, column in values.items():
+            if name not in self._tops:
+                self._tops[name] = np.zeros(len(self._genes), column.dtype)
+            self._tops[name][improved] = column
+
+    def record(self) -> Record:
+        """The genes that have rows, as JSON values. A top pair means nothing without tests."""
+        seen = self._totals[:, 0] > 0
+        rows, tests, cauchy, _ = self._totals[seen].T.tolist()
+        tops = {name: top[seen].tolist() for name, top in self._tops.items() if name != "cauchy"}
+        genes = self._genes[seen].tolist()
+        return {"gene": genes, "rows": rows, "tests": tests, "cauchy": cauchy, "top": tops}

@@ -1,0 +1,138 @@
+"""Finishing a scan: genes.parquet and the manifest's counts, from the notes of its shards."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from acmescan import arrow
+from acmescan.inputs.study import Study
+from acmescan.model.kernels import STATUSES
+from acmescan.model.pvalues import cauchy_pvalue, qvalues
+from acmescan.notes import log
+from acmescan.results import sealed
+from acmescan.results.folder import GENES, Record
+from acmescan.results.schema import as_read, pairs_schema
+from acmescan.scan.job import Job
+
+FDR = 0.05
+_TOP_HITS = 5
+
+
+def gene_details(study: Study) -> Record:
+    """What genes.parquet needs from the inputs, so that finishing does without them."""
+    genes, spelling = study.genes, study.genotypes.chromosomes
+    return {
+        "gene_id": genes.ids,
+        "chrom": [spelling.get(chrom, chrom) or None for chrom in genes.chrom],
+        "start": genes.start.tolist(),
+        "end": genes.end.tolist(),
+        "strand": genes.strand.tolist(),
+        "skipped": genes.skipped,
+    }
+
+
+def summarise(job: Job, notes: list[Record]) -> Record:
+    """Write genes.parquet, and return the body of the manifest."""
+    details: Record = job.details or {}
+    genes = _genes_table(job.settings, details["genes"], notes)
+    sealed.write_table(job.folder / GENES, genes)
+
+    variants: Counter[str] = Counter()
+    pairs: Counter[str] = Counter()
+    for note in notes:
+        variants.update(note["variants"])
+        pairs.update(note["pairs"])
+    rows = sum(note["rows"] for note in notes)
+    tested, statuses = pairs.pop("tested", 0), {s: pairs.pop(s) for s in STATUSES if s in pairs}
+    pairs["above_p_threshold"] = tested - rows
+    if details["listed_pairs"] is not None:
+        found = tested + pairs["monomorphic_in_gene_samples"]
+        pairs["listed_but_absent_filtered_or_distant"] = max(0, details["listed_pairs"] - found)
+    sites, used = variants.pop("sites", 0), variants.pop("tested", 0)
+    unread = "outside_regions_or_windows" if job.settings["region"] else "outside_windows"
+    variants[unread] += max(0, (details["sites"] or 0) - sites)
+    skipped = Counter(genes["skipped"].to_pylist())
+    analysed = skipped.pop(None, 0)
+    dropped = {"genes": skipped, "variants": variants, "pairs": pairs}
+
+    warnings = list(details["warnings"])
+    if not tested:
+        warnings.append("No pair was tested. Check the filters, the window and the genome build.")
+        log.warning(warnings[-1])
+    q = arrow.to_numpy(genes["qvalue_cauchy"])
+    strength = np.nan_to_num(arrow.to_numpy(genes["neg_log10_p"]), nan=-1)
+    best = np.argsort(-strength, kind="stable")[: min(_TOP_HITS, np.sum(strength >= 0))]
+    shown = ["gene_id", "variant_id", "af", "log2_afc", "log2_afc_se", "neg_log10_p"]
+    return {
+        **{key: details[key] for key in ("arguments", "expression_scale", "decisions")},
+        "warnings": warnings,
+        "counts": {
+            "samples": len(details["samples"]),
+            "genes": analysed,
+            "variants": used,
+            "pairs": rows,
+            "pairs_tested": tested,
+            "status": {"ok": rows - sum(statuses.values())} | statuses,
+            "egenes_cauchy": None if job.settings["trans"] else int(np.sum(q <= FDR)),
+        },
+        "dropped": {
+            kind: {reason: count for reason, count in reasons.items() if count}
+            for kind, reasons in (details["dropped"] | dropped).items()
+            if any(reasons.values())
+        },
+        "top_hits": genes.select(shown).take(arrow.from_numpy(best)).to_pylist(),
+        "covariates": details["covariates"],
+        "samples": details["samples"],
+    }
+
+
+def _genes_table(settings: Record, genes: Record, notes: list[Record]) -> pa.Table:
+    count, trans = len(genes["gene_id"]), settings["trans"]
+    fields = [f for f in as_read(pairs_schema(settings)) if f.name not in genes]
+    kinds = {f.name: object if f.type == pa.string() else float for f in fields}
+    top: dict[str, NDArray] = {name: np.full(count, None, kind) for name, kind in kinds.items()}
+    if trans:
+        top["variant_chrom"] = np.full(count, None, object)
+    rows, tests, cauchy = np.zeros((3, count))
+    first, last = np.full((2, count), np.nan)
+    for shard, note in enumerate(notes):
+        part = note["genes"]
+        index = np.array(part["gene"], int)
+        rows[index] += part["rows"]
+        tests[index] += part["tests"]
+        cauchy[index] += part["cauchy"]
+        first[index], last[index] = np.fmin(first[index], shard), shard
+        if part["top"]:
+            beaten = np.array(part["top"]["f_stat"]) <= top["f_stat"][index]
+            better = (np.array(part["tests"]) > 0) & ~beaten
+            for name, column in top.items():
+                column[index[better]] = np.array(part["top"][name], column.dtype)[better]
+    top["status"] = np.array([None if code is None else STATUSES[code] for code in top["status"]])
+
+    reasons = [
+        reason or ("no_variants" if not n and not trans else None)
+        for reason, n in zip(genes["skipped"], rows, strict=True)
+    ]
+    located = np.where([chrom is not None for chrom in genes["chrom"]], 1.0, np.nan)
+    combined = np.full(count, np.nan) if trans else cauchy_pvalue(cauchy, tests)
+    text, whole = pa.string(), pa.int32()
+    types = {field.name: field.type for field in fields}
+    columns: dict[str, tuple[Any, pa.DataType]] = {
+        "gene_id": (genes["gene_id"], text),
+        "chrom": (genes["chrom"], text),
+        "start": (located * genes["start"], whole),
+        "end": (located * genes["end"], whole),
+        "strand": ([(None, "+", "-")[strand] for strand in genes["strand"]], text),
+        "n_variants": (rows, whole),
+        "skipped": (reasons, text),
+        **{name: (values, types.get(name, text)) for name, values in top.items()},
+        "pvalue_cauchy": (combined, pa.float64()),
+        "qvalue_cauchy": (qvalues(combined), pa.float64()),
+        "first_shard": (first, whole),
+        "last_shard": (last, whole),
+    }
+    arrays = [arrow.from_values(values, kind) for values, kind in columns.values()]
+    return pa.Table.from_arrays(arrays, list(columns))
