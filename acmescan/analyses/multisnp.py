@@ -1,0 +1,60 @@
+"""The multi-SNP model for every gene of a scan."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from acmescan.analyses.genewise import GenewiseStep, joined_parts
+from acmescan.model.multisnp import select
+from acmescan.results import sealed
+from acmescan.results.folder import MULTISNP, Record
+from acmescan.scan.job import Job
+from acmescan.scan.loci import Locus, loci
+
+_ESTIMATES = ("beta", "eta", "eta_se", "adj_r2", "entry_pvalue")
+
+
+class MultiSnp(GenewiseStep):
+    """Writes multisnp.parquet: one row for each variant that enters a gene's model."""
+
+    name = "multisnp"
+    schema = pa.schema(
+        {"gene_id": pa.string(), "variant_id": pa.string(), "step": pa.int32()}
+        | dict.fromkeys(("beta0", *_ESTIMATES), pa.float64())
+        | {"chrom": pa.string(), "pos": pa.int32(), "ref": pa.string(), "alt": pa.string()}
+    )
+
+    def __init__(
+        self, folder: Path, rule: str = "entry", alpha: float = 0.05, max_variants: int = 10
+    ) -> None:
+        super().__init__(folder, {"rule": rule, "alpha": alpha, "max_variants": max_variants})
+
+    def work(self, unit: Any, note: Record) -> Iterator[pa.Table | None]:
+        rows = []
+        for locus in loci(self.stream, [gene for (gene,) in unit]):
+            rows += self._rows(locus)
+            yield None
+        yield self.table(rows)
+
+    def _rows(self, locus: Locus) -> list[Record]:
+        block, top = locus.block, {name: column[locus.gene] for name, column in self.tops.items()}
+        values, basis = block.variants.values, locus.cohort.design.basis
+        chosen = select(locus.y, values, basis, locus.find(top), **self.settings)
+        return [
+            {"gene_id": top["gene_id"], "step": step + 1, "beta0": chosen.beta0}
+            | {name: getattr(chosen, name)[step] for name in _ESTIMATES}
+            | {"chrom": block.chrom, "pos": block.pos[row]}
+            | block.labels.slice(row, 1).to_pylist()[0]
+            for step, row in enumerate(chosen.rows)
+        ]
+
+    @staticmethod
+    def finish(job: Job, notes: list[Record]) -> Record:
+        table = joined_parts(job)
+        sealed.write_table(job.folder / MULTISNP, table)
+        sizes = Counter(Counter(table["gene_id"].to_pylist()).values())
+        by_size = {str(size): sizes[size] for size in sorted(sizes)}
+        return {"counts": {"genes": sizes.total(), "genes_by_variants": by_size}, "warnings": []}

@@ -1,0 +1,185 @@
+"""Gene-level significance by permutation."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import betainc, betaincinv
+
+from acmescan import arrow
+from acmescan.analyses.genewise import GenewiseStep, joined_parts
+from acmescan.inputs.groups import read_groups
+from acmescan.model.permutation import Shuffles, fit_beta, null_pvalues, storey
+from acmescan.notes import Notes, examples
+from acmescan.results import sealed
+from acmescan.results.folder import EGENES, SIGNIFICANT_PAIRS, Record
+from acmescan.results.reader import Results, read_table
+from acmescan.results.schema import as_read, pairs_schema
+from acmescan.scan.job import Job
+from acmescan.scan.loci import Locus, loci
+from acmescan.scan.provenance import fingerprint
+
+_TOP_COLUMNS = ("chrom", "pos", "ref", "alt", "distance", "af", "log2_afc", "log2_afc_se")
+_TIE = 1 + 1e-9
+
+
+class Permute(GenewiseStep):
+    """Writes egenes.parquet and significant_pairs.parquet."""
+
+    name = "permute"
+    schema = pa.schema(
+        {
+            "gene_id": pa.string(),
+            "variant_id": pa.string(),
+            "group_id": pa.string(),
+            "group_size": pa.int32(),
+            "n_variants": pa.int32(),
+            "pvalue": pa.float64(),
+            "permutations": pa.int32(),
+            "pvalue_perm": pa.float64(),
+            "beta_shape1": pa.float64(),
+            "beta_shape2": pa.float64(),
+            "gene": pa.int32(),
+        }
+    )
+
+    def __init__(
+        self,
+        folder: Path,
+        permutations: int = 1000,
+        seed: int = 1,
+        fdr: float = 0.05,
+        stop_after: int | None = None,
+        groups: Path | None = None,
+    ) -> None:
+        settings = {
+            "permutations": permutations,
+            "seed": seed,
+            "fdr": fdr,
+            "stop_after": stop_after,
+        }
+        super().__init__(folder, settings)
+        self._groups_file = groups
+
+    def inputs(self) -> dict[str, list[Record]]:
+        own = {"groups": [fingerprint(self._groups_file, self.folder)]} if self._groups_file else {}
+        return super().inputs() | own
+
+    def open(self, threads: int) -> None:
+        super().open(threads)
+        n, ids = len(self.stream.study.samples), self.tops["gene_id"]
+        self._shuffles = Shuffles(n, self.settings["permutations"], self.settings["seed"])
+        self._notes = Notes()
+        named = read_groups(self._groups_file, ids, self._notes) if self._groups_file else {}
+        if named and (alone := [name for name in ids if name not in named]):
+            self._notes.warn(f"Genes in no group stand alone: {len(alone):,} ({examples(alone)}).")
+        self._group_ids = [named.get(name, name) for name in ids]
+
+    def groups(self, genes: list[int]) -> list[list[int]]:
+        members: dict[str, list[int]] = {}
+        for gene in genes:
+            members.setdefault(self._group_ids[gene], []).append(gene)
+        return list(members.values())
+
+    def plan(self) -> tuple[list[Any], list[int], Record]:
+        units, costs, _ = super().plan()
+        groups = [group for unit in units for group in unit]
+        members = {self._group_ids[group[0]]: group for group in groups if len(group) > 1}
+        return units, costs, asdict(self._notes) | {"members": members}
+
+    def work(self, unit: Any, note: Record) -> Iterator[pa.Table | None]:
+        group_of = {gene: tuple(group) for group in unit for gene in group}
+        waiting: dict[tuple[int, ...], list[Locus]] = {}
+        rows = []
+        for locus in loci(self.stream, list(group_of)):
+            group = group_of[locus.gene]
+            waiting.setdefault(group, []).append(locus)
+            if len(waiting[group]) < len(group):
+                continue
+            best = min(
+                group, key=lambda gene: (self.tops["pvalue"][gene], -self.tops["f_stat"][gene])
+            )
+            observed, null, hits = self.tops["pvalue"][best], [], 0
+            for least in self._null(waiting.pop(group)):
+                null.append(least)
+                hits += int(np.sum(least <= observed * _TIE))
+                yield None
+                if hits >= (self.settings["stop_after"] or np.inf):
+                    break
+            rows.append(self._row(best, group, np.concatenate(null), hits))
+        yield self.table(rows)
+
+    def _null(self, members: list[Locus]) -> Iterator[np.ndarray]:
+        """Round by round, the least p-value over all the members' variants."""
+        nulls = [
+            null_pvalues(
+                m.cohort.design, m.y, m.block.variants, self._shuffles.among(m.cohort.present)
+            )
+            for m in members
+        ]
+        return (np.min(each, axis=0) for each in zip(*nulls, strict=True))
+
+    def _row(self, best: int, group: tuple[int, ...], null: np.ndarray, hits: int) -> Record:
+        shape1, shape2 = fit_beta(null)
+        return {name: column[best] for name, column in self.tops.items()} | {
+            "gene": best,
+            "group_id": self._group_ids[best],
+            "group_size": len(group),
+            "permutations": len(null),
+            "pvalue_perm": (hits + 1) / (len(null) + 1),
+            "beta_shape1": shape1,
+            "beta_shape2": shape2,
+        }
+
+    @staticmethod
+    def finish(job: Job, notes: list[Record]) -> Record:
+        details: Record = job.details or {}
+        results, table, fdr = Results(job.folder), joined_parts(job), job.settings["fdr"]
+        gene, observed, empirical, *shapes = (
+            arrow.to_numpy(table[name])
+            for name in ("gene", "pvalue", "pvalue_perm", "beta_shape1", "beta_shape2")
+        )
+        p = np.where(np.isnan(shapes[0]), empirical, betainc(*shapes, observed))
+        q, pi0, cutoff = storey(p, fdr)
+        threshold = betaincinv(*shapes, cutoff)
+        # So that rounding cannot leave an eGene without its top pair.
+        threshold = np.where(q <= fdr, np.fmax(threshold, observed), threshold)
+
+        egenes = table.drop_columns("gene")
+        for name, values in {"pvalue_beta": p, "qvalue": q, "pvalue_threshold": threshold}.items():
+            egenes = egenes.append_column(name, arrow.from_values(values, pa.float64()))
+        for name in _TOP_COLUMNS:
+            egenes = egenes.append_column(name, results.genes[name].take(table["gene"]))
+        sealed.write_table(job.folder / EGENES, egenes)
+
+        limits = np.full(len(results.genes), -1.0)
+        for row, name in enumerate(table["group_id"].to_pylist()):
+            if q[row] <= fdr:
+                limits[details["members"].get(name, gene[row])] = threshold[row]
+        warnings = list(details["warnings"])
+        if limits.max() > (kept := results.manifest["settings"]["p_threshold"]):
+            warnings.append(
+                f"The scan kept only pairs with p up to {kept:g}, and thresholds reach "
+                f"{limits.max():.2g}, so {SIGNIFICANT_PAIRS} lacks some pairs."
+            )
+        pairs = _write_significant(results, limits)
+        counts = {"genes": len(table), "egenes": int(np.sum(q <= fdr)), "significant_pairs": pairs}
+        return {"counts": counts, "pi0": pi0, "dropped": details["dropped"], "warnings": warnings}
+
+
+def _write_significant(results: Results, limits: np.ndarray) -> int:
+    """Copy out the pairs whose p-value is at most their gene's limit. Returns how many."""
+    limit_of = dict(zip(results.genes["gene_id"].to_pylist(), limits.tolist(), strict=True))
+    schema = as_read(pairs_schema(results.manifest["settings"]))
+    schema = schema.append(pa.field("pvalue_threshold", pa.float64()))
+    with sealed.write(results.folder / SIGNIFICANT_PAIRS, schema) as writer:
+        for part in results.manifest["parts"]:
+            pairs = read_table(results.folder / part["file"])
+            pairs = pairs.filter(arrow.from_numpy(arrow.to_numpy(pairs["pvalue"]) <= limits.max()))
+            limit = np.array([limit_of[name] for name in pairs["gene_id"].to_pylist()], float)
+            pairs = pairs.append_column(schema.field(-1), arrow.from_numpy(limit))
+            writer.write(pairs.filter(arrow.from_numpy(arrow.to_numpy(pairs["pvalue"]) <= limit)))
+    return int(writer.note["rows"])

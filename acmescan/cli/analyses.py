@@ -1,0 +1,70 @@
+"""`permute` and `multisnp`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from acmescan.cli import printing
+from acmescan.cli.options import PATH, folder_argument, job_options, run_step
+
+_PROBABILITY = click.FloatRange(0, 1, min_open=True)
+
+
+@click.command(context_settings={"show_default": True})
+@folder_argument
+@click.option("--permutations", type=click.IntRange(10, 10**7), default=1000, metavar="N")
+@click.option("--seed", type=click.IntRange(0), default=1, metavar="N")
+@click.option("--fdr", type=_PROBABILITY, default=0.05, help="The q-value that makes an eGene.")
+@click.option(
+    "--groups",
+    type=PATH,
+    help="A table of phenotype and group, such as intron and gene. Each group is tested once.",
+)
+@click.option(
+    "--stop-after",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Stop early for a gene once N permutations have beaten it.",
+)
+@job_options
+def permute(
+    folder: Path,
+    threads: int | None,
+    shard: tuple[int, int] | None,
+    overwrite: bool,
+    refresh: bool,
+    **settings: Any,
+) -> None:
+    """Find the genes in DIR that have an eQTL, and their significant pairs."""
+    from acmescan.analyses.permute import Permute
+
+    if receipt := run_step(Permute(folder, **settings), threads, shard, overwrite, refresh):
+        click.echo(printing.permute_summary(folder, receipt))
+
+
+@click.command(context_settings={"show_default": True})
+@folder_argument
+@click.option(
+    "--rule",
+    type=click.Choice(["entry", "adj-r2"]),
+    default="entry",
+    help="Add a variant while it passes a test that allows for the window's size, or while the "
+    "adjusted R-squared rises, as ACMEeqtl does.",
+)
+@click.option("--alpha", type=_PROBABILITY, default=0.05, help="The level of the entry test.")
+@click.option("--max-variants", type=click.IntRange(1), default=10, metavar="N")
+@job_options
+def multisnp(
+    folder: Path,
+    threads: int | None,
+    shard: tuple[int, int] | None,
+    overwrite: bool,
+    refresh: bool,
+    **settings: Any,
+) -> None:
+    """Fit several variants jointly to each gene in DIR, by forward selection."""
+    from acmescan.analyses.multisnp import MultiSnp
+
+    if receipt := run_step(MultiSnp(folder, **settings), threads, shard, overwrite, refresh):
+        click.echo(printing.multisnp_summary(folder, receipt))
