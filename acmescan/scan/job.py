@@ -35,6 +35,7 @@ OUTPUTS = {
     "permute": (names.EGENES, names.SIGNIFICANT_PAIRS),
     "multisnp": (names.MULTISNP,),
     "diagnose": (),
+    "report": (),
 }
 
 
