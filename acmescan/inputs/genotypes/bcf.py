@@ -12,18 +12,10 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, from_strings
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.records import (
-    Numbers,
-    as_names,
-    as_text,
-    bad_call,
-    count_alleles,
-    cut,
-    parse_numbers,
-    windows,
-)
+from acmescan.inputs.genotypes.records import Numbers, bad_call, count_alleles, parse_numbers
 from acmescan.inputs.genotypes.shared import RESTORE, rows_of
 from acmescan.inputs.genotypes.stream import Stream
+from acmescan.inputs.genotypes.strings import as_names, as_text, cut, windows
 from acmescan.inputs.genotypes.vcf_text import LONGEST_HEADER, column_names
 
 _FLOAT, _CHARACTER = 5, 7
@@ -53,6 +45,7 @@ class BinaryHeader:
     """The header text, whose contigs and fields the records refer to by number."""
 
     kind = "BCF"
+    utf8 = True
 
     def __init__(self, stream: Stream) -> None:
         self.path = stream.path

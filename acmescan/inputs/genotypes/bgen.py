@@ -21,10 +21,10 @@ from acmescan.inputs.genotypes.shared import (
     Request,
     check_dosages,
     check_samples,
-    null_where,
     rows_of,
 )
 from acmescan.inputs.genotypes.sites import Piece, Sites
+from acmescan.inputs.genotypes.strings import null_where
 
 _FAILURES = (ValueError, IndexError, RuntimeError, OverflowError, MemoryError, OSError)
 _PIECE = 1 << 15  # variants listed in one step

@@ -14,14 +14,9 @@ from acmescan.inputs.filematrix import FileMatrix, is_filematrix
 from acmescan.inputs.genotypes import locations
 from acmescan.inputs.genotypes.catalogue import Catalogue
 from acmescan.inputs.genotypes.files import Fileset
-from acmescan.inputs.genotypes.shared import (
-    Request,
-    check_dosages,
-    check_samples,
-    columns,
-    null_where,
-)
+from acmescan.inputs.genotypes.shared import Request, check_dosages, check_samples, columns
 from acmescan.inputs.genotypes.sites import Sites
+from acmescan.inputs.genotypes.strings import null_where
 
 _TWO_BYTE_SCALE = 1000
 _CELLS = 1 << 20  # looked at in one step

@@ -16,6 +16,7 @@ FORMATS = {
     ".vcf.gz": "vcf",
     ".vcf.bgz": "vcf",
     ".vcf": "vcf",
+    **dict.fromkeys((".vcf.zst", ".vcf.bz2", ".vcf.xz"), "vcf"),  # to be refused by name
     ".bgen": "bgen",
     ".bmat": "filematrix",
 }

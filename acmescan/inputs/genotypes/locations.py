@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 from acmescan.arrow import from_numpy, to_numpy
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.pvar import read_sites
-from acmescan.inputs.genotypes.shared import null_where
 from acmescan.inputs.genotypes.sites import Layout, Piece, Sites
+from acmescan.inputs.genotypes.strings import null_where
 from acmescan.inputs.numbers import is_number
 from acmescan.inputs.table import Table, open_table
 from acmescan.notes import Notes, examples

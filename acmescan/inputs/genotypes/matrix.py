@@ -4,11 +4,9 @@ import os
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
-from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
@@ -22,10 +20,12 @@ from acmescan.inputs.genotypes.shared import (
     check_dosages,
     check_samples,
     columns,
-    null_where,
 )
 from acmescan.inputs.genotypes.sites import Sites
+from acmescan.inputs.genotypes.strings import null_where
+from acmescan.inputs.numbers import is_missing, is_number
 from acmescan.inputs.table import Rows, Table, name_key, open_table
+from acmescan.notes import Notes, examples
 
 _ANNOTATIONS = {*locations.CHROM, *locations.POS, *locations.ID, "ref", "alt", "counted", "cm"}
 
@@ -35,6 +35,26 @@ def open_all(filesets: Sequence[Fileset], request: Request) -> list["Matrix"]:
     source = request.variant_locations
     known = locations.read_locations(source, request.notes) if source else None
     return [Matrix(fileset.data, known, request) for fileset in filesets]
+
+
+def _sample_columns(table: Table, ids: int, notes: Notes) -> list[int]:
+    """All columns but the IDs, the annotations that are known by name, and those of text."""
+    wanted = [
+        i
+        for i, name in enumerate(table.names)
+        if name and i != ids and name_key(name) not in _ANNOTATIONS
+    ]
+    if (rows := next(table.blocks(), None)) is None:
+        return wanted
+    top = rows.cells(0)
+    words = (i for i in wanted if not is_number(top[i]) and not is_missing(top[i]))
+    text = {i: table.names[i] for i in words if not any(map(is_number, rows.strings(i)))}
+    if text and len(text) == len(wanted):
+        cause = f"{top[wanted[0]]!r} is not a number."
+        raise rows.error(0, wanted[0], cause, "Write genotypes as ALT allele counts, from 0 to 2.")
+    if text:
+        notes.warn(f"{table.path.name}: columns of text are ignored: {examples(text.values())}.")
+    return [i for i in wanted if i not in text]
 
 
 class _Spill:
@@ -82,19 +102,16 @@ class Matrix(Catalogue):
     def __init__(self, path: Path, known: Sites | None, request: Request) -> None:
         notes = request.notes
         table = open_table(path, notes)
-        leading = 1 + len(
-            list(takewhile(_ANNOTATIONS.__contains__, map(name_key, table.names[1:])))
-        )
-        samples = check_samples(table.names[leading:], path)
-        self._spill = _Spill(len(samples))
-        blocks = self._parse(table, leading)
         layout = locations.named_layout(table)
+        column = layout.id if layout else table.find(*locations.ID)
+        wanted = _sample_columns(table, column or 0, notes)
+        samples = check_samples([table.names[i] for i in wanted], path)
+        self._spill = _Spill(len(samples))
+        blocks = self._parse(table, wanted)
         if layout and not known:
             sites = Sites.collect(map(layout.piece, blocks))
         else:
-            column = table.find(*locations.ID) or 0
-            column = column if column < leading else 0
-            ids: list[pa.Array] = [null_where(rows.text(column), "", ".") for rows in blocks]
+            ids = [null_where(rows.text(column or 0), "", ".") for rows in blocks]
             if known and ids and request.variant_locations:
                 sites = locations.look_up(ids, known, path, request.variant_locations)
             else:
@@ -105,15 +122,14 @@ class Matrix(Catalogue):
         )
         request.ignore_field("a matrix")
 
-    def _parse(self, table: Table, leading: int) -> Iterator[Rows]:
+    def _parse(self, table: Table, wanted: list[int]) -> Iterator[Rows]:
         """Pass on the table's blocks, having stored their values."""
-        wanted = np.arange(leading, len(table.names))
         for rows in table.blocks():
             values = rows.numbers(wanted)
             try:
                 self._spill.append(check_dosages(np.where(values == MISSING, np.nan, values)))
             except CellError as error:
-                column = leading + (error.column or 0)
+                column = wanted[error.column or 0]
                 raise rows.error(error.row, column, error.cause, error.remedy) from None
             yield rows
 

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
-from pyarrow import csv
 
-from acmescan.arrow import to_numpy
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.shared import null_where
+from acmescan.inputs.delimited import TextTable
 from acmescan.inputs.genotypes.sites import Layout, Piece, Sites
-from acmescan.inputs.table import Table, name_key, open_table
+from acmescan.inputs.genotypes.strings import cast, cut, null_where
+from acmescan.inputs.table import Table, name_key
 from acmescan.inputs.text import read_chunks
 from acmescan.notes import Notes
 
@@ -21,11 +21,11 @@ class _UntidyError(Exception):
 
 def read_sites(path: Path, notes: Notes) -> Sites:
     """Read a file as PLINK wrote it by the quickest means, and any other as a general table."""
-    table = open_table(path, notes, header=lambda cells: "pos" in map(name_key, cells))
+    table = TextTable(path, notes, lambda cells: "pos" in map(name_key, cells))
     layout = _layout(table)
     try:
         return Sites.collect(map(_without_zeros, _tidy_pieces(table, layout)))
-    except (_UntidyError, pa.ArrowInvalid):
+    except _UntidyError:
         pass
     return Sites.collect(_without_zeros(layout.piece(rows)) for rows in table.blocks())
 
@@ -51,31 +51,23 @@ def _without_zeros(piece: Piece) -> Piece:
 
 
 def _tidy_pieces(table: Table, layout: Layout) -> Iterator[Piece]:
-    """Arrow's CSV parser makes only the five wanted columns, however fat the others are."""
-    names = [str(i) for i in range(len(table.names))]
-    types = {str(i): pa.int32() if i == layout.pos else pa.string() for i in layout}
-    convert = csv.ConvertOptions(
-        check_utf8=False,
-        column_types=types,
-        include_columns=list(types),
-        null_values=["", "."],
-        strings_can_be_null=True,
-    )
+    """Cut out only the five wanted columns, however fat the others are."""
+    width = len(table.names)
     for chunk in read_chunks(table.path):
         start = 0
         while chunk.startswith(b"#", start):
             start = chunk.index(b"\n", start) + 1
         if start == len(chunk):
             continue
-        parsed = csv.read_csv(
-            pa.py_buffer(chunk)[start:],
-            csv.ReadOptions(use_threads=False, column_names=names, block_size=len(chunk) + 1),
-            csv.ParseOptions(delimiter="\t" if b"\t" in chunk else " ", quote_char=False),
-            convert,
-        )
-        for batch in parsed.to_batches():
-            chrom, pos, *strings = batch.columns
-            texts = [bytes(column.buffers()[2] or b"") for column in (chrom, *strings)]
-            if pos.null_count or any(b" " in text or b'"' in text for text in texts):
-                raise _UntidyError
-            yield chrom, to_numpy(pos), strings
+        text = np.frombuffer(chunk, np.uint8, offset=start)
+        stops = np.flatnonzero(text <= ord("\n" if b"\t" in chunk else " "))
+        line_ends = np.flatnonzero(text[stops] == ord("\n"))
+        if (np.diff(line_ends, prepend=-1) != width).any():
+            raise _UntidyError
+        starts = np.concatenate([[0], stops[:-1] + 1])
+        chrom, written, *names = (cut(text, starts[i::width], stops[i::width]) for i in layout)
+        pos = cast(written, pa.int32())
+        kept = b"".join(column.buffers()[2] or b"" for column in (chrom, *names))
+        if isinstance(pos, int) or b" " in kept or b'"' in kept:
+            raise _UntidyError
+        yield chrom, pos, [null_where(column, "", ".") for column in names]

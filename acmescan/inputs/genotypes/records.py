@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from acmescan.arrow import from_numpy, from_strings, to_numpy
 from acmescan.inputs.genotypes.protocol import MISSING
-from acmescan.inputs.genotypes.shared import CellError, check_dosages, null_where, offsets
+from acmescan.inputs.genotypes.shared import CellError, check_dosages
+from acmescan.inputs.genotypes.strings import as_bytes, as_text, cast, null_where, offsets
 
 MEND = "Mend or remove this record."
 
@@ -44,55 +44,6 @@ class Records(Protocol):
 
     def lone_alleles(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """(rows, samples): where GT is a single allele, and where it is a single dot."""
-
-
-def windows(data: NDArray[np.uint8], starts: NDArray, width: int) -> NDArray[np.uint8]:
-    """A (starts, width) copy of the bytes from each start on, with zeros past the end."""
-    if (short := int(starts.max(initial=0)) + width - len(data)) > 0:
-        data = np.concatenate([data, np.zeros(short, np.uint8)])
-    return np.ndarray((len(data) - width + 1, width), np.uint8, data, strides=(1, 1))[starts]
-
-
-def cut(data: NDArray[np.uint8], starts: NDArray, ends: NDArray) -> pa.Array:
-    """The strings `data[start:end]`, which come in order and do not overlap."""
-    edges = np.full(2 * starts.size + 1, len(data), np.int32)
-    edges[:-1:2], edges[1::2] = starts.ravel(), ends.ravel()
-    buffers = [None, pa.py_buffer(edges), pa.py_buffer(data)]
-    with_gaps = pa.Array.from_buffers(pa.string(), 2 * starts.size, buffers)
-    every_other = from_numpy(np.arange(0, len(with_gaps), 2, dtype=np.int32))
-    return pc.take(with_gaps, every_other, boundscheck=False)
-
-
-def as_text(raw: bytes) -> str:
-    """UTF-8, or else the Windows code page."""
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
-
-
-def as_bytes(strings: pa.Array) -> list[bytes]:
-    """The strings in Python, whatever their encoding."""
-    return strings.view(pa.binary()).to_pylist()
-
-
-def as_names(strings: pa.Array) -> pa.Array:
-    """IDs or alleles as valid UTF-8, null for none."""
-    if np.frombuffer(strings.buffers()[2] or b"", np.uint8).max(initial=0) > 127:
-        strings = from_strings([as_text(name) for name in as_bytes(strings)])
-    return null_where(strings, "", ".")
-
-
-def cast(strings: pa.Array, kind: pa.DataType) -> NDArray | int:
-    """The strings as numbers, or the index of the first that is none."""
-    try:
-        return to_numpy(strings.cast(kind))
-    except pa.ArrowInvalid:
-        if len(strings) == 1:
-            return 0
-    half = len(strings) // 2
-    first = cast(strings[:half], kind)
-    return first if isinstance(first, int) else half + int(cast(strings[half:], kind))
 
 
 def parse_numbers(cells: pa.Array, samples: int, field: str) -> Numbers:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from acmescan.arrow import from_numpy, from_strings, to_numpy
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.protocol import MISSING, Batch, GenotypeSource
+from acmescan.inputs.genotypes.strings import offsets
 from acmescan.notes import Notes, examples
 
 FIELDS = ("GT", "DS", "GP")  # in order of preference
@@ -120,27 +121,6 @@ def columns(values: NDArray, samples: NDArray[np.intp]) -> NDArray:
     """`values[:, samples]` in C order, without a copy if that is every column."""
     everyone = len(samples) == values.shape[1] and (samples == np.arange(len(samples))).all()
     return np.ascontiguousarray(values) if everyone else values.take(samples, axis=1)
-
-
-def offsets(strings: pa.Array) -> NDArray[np.int32]:
-    """Where each string starts in its array's data, and where the last one ends."""
-    return np.frombuffer(strings.buffers()[1], np.int32, len(strings) + 1, 4 * strings.offset)
-
-
-def null_where(strings: pa.Array, *words: str) -> pa.Array:
-    """The same strings, null where one of the short `words` stands. The text is not copied."""
-    edges, data = offsets(strings), strings.buffers()[2]
-    lengths, text = np.diff(edges), np.frombuffer(data or b"", np.uint8)
-    valid = to_numpy(strings.is_valid()) if strings.null_count else np.ones(len(strings), bool)
-    for word in words:
-        rows = np.flatnonzero(lengths == len(word))
-        for i, byte in enumerate(word.encode()):
-            rows = rows[text[edges[rows] + i] == byte]
-        valid[rows] = False
-    if np.count_nonzero(valid) == len(strings) - strings.null_count:
-        return strings
-    buffers = [from_numpy(valid).buffers()[1], pa.py_buffer(edges), data]
-    return pa.Array.from_buffers(pa.string(), len(strings), buffers)
 
 
 def alt_counts(alt: pa.Array) -> NDArray[np.intp]:

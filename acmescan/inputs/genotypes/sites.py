@@ -9,7 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, to_numpy
-from acmescan.inputs.genotypes.shared import null_where
+from acmescan.inputs.genotypes.strings import null_where
 
 if TYPE_CHECKING:
     from acmescan.inputs.table import Rows
@@ -59,8 +59,10 @@ class Sites:
             codes = [numbers.setdefault(name or "", len(numbers)) for name in spelled]
             small = np.array(codes, np.min_scalar_type(len(numbers)))
             contig.append(small[to_numpy(encoded.indices)])
-            pos.append(positions.astype(np.int32, copy=False))
-            names.append(pa.RecordBatch.from_arrays(list(strings), ["id", "ref", "alt"]))
+            pos.append(positions.astype(np.int32))
+            # Exact copies: Arrow's builders leave slack that its own allocator keeps.
+            strings = [pa.concat_arrays([column], pa.system_memory_pool()) for column in strings]
+            names.append(pa.RecordBatch.from_arrays(strings, ["id", "ref", "alt"]))
         return cls(list(numbers), np.concatenate(contig), np.concatenate(pos), names)
 
     def column(self, name: str) -> pa.ChunkedArray:

@@ -34,6 +34,7 @@ from acmescan.inputs.genotypes.vcf_text import TextHeader
 CHUNK = 1 << 21  # bytes of content parsed at once
 LONGEST_RECORD = 1 << 28
 _CONTIGS_CHECKED_AT_OPENING = 50  # the others are checked when they are read
+_CHUNKS_SEARCHED_FOR_DAMAGE = 256  # a few seconds
 
 Part = tuple[NDArray[np.int32], list[pa.Array], NDArray]  # positions, names and values
 
@@ -55,6 +56,8 @@ class Vcf:
         binary = self._stream.first(3) == b"BCF"
         self._header = BinaryHeader(self._stream) if binary else TextHeader(self._stream)
         self.samples = check_samples(self._header.samples, path)
+        if not self._header.utf8:
+            self._warn_once("the sample IDs are not UTF-8 and were read as Windows-1252.")
         self._start = Mark(0, self._header.length)
         first = self._peek(self._start, CHUNK // 8)
         self._field = self._choose_field(first, request.field)
@@ -151,7 +154,7 @@ class Vcf:
 
     def _blame(self, index: Path) -> InputError:
         """Reading from a place that the index gave has failed: raise if the file is at fault."""
-        for _ in self._chunks(self._start, CHUNK):
+        for _ in islice(self._chunks(self._start, CHUNK), _CHUNKS_SEARCHED_FOR_DAMAGE):
             pass
         return unfit(index)
 
@@ -260,6 +263,8 @@ class Vcf:
             left &= ~chosen
             if not left.any():
                 break
+        if (left & has_alt).any():
+            self._warn_once("some records have no GT, DS or GP; their calls count as missing.")
         return records.pos[rows], names, values
 
     def _values(self, records: Records, rows: NDArray, alts: int, field: str) -> NDArray:

@@ -8,23 +8,20 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from acmescan.arrow import to_numpy
+from acmescan.arrow import from_strings, to_numpy
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.records import (
-    MEND,
-    Numbers,
+from acmescan.inputs.genotypes.records import MEND, Numbers, bad_call, count_alleles, parse_numbers
+from acmescan.inputs.genotypes.shared import RESTORE, CellError, rows_of
+from acmescan.inputs.genotypes.stream import Stream
+from acmescan.inputs.genotypes.strings import (
     as_bytes,
     as_names,
     as_text,
-    bad_call,
     cast,
-    count_alleles,
     cut,
-    parse_numbers,
+    offsets,
     windows,
 )
-from acmescan.inputs.genotypes.shared import RESTORE, CellError, offsets, rows_of
-from acmescan.inputs.genotypes.stream import Stream
 
 LONGEST_HEADER = 1 << 28
 _COLUMNS = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
@@ -71,7 +68,7 @@ class TextHeader:
                 "on a line that ends in LF or CRLF.",
                 path=self.path,
             )
-        self.samples = names[9:]
+        self.samples, self.utf8 = names[9:], as_text(found[1]).encode() == found[1]
         declared = re.findall(rb"##FORMAT=<ID=(\w+)", text[: self.length])
         self.fields = {name.decode() for name in declared}
 
@@ -93,6 +90,8 @@ class TextRecords:
     def __init__(self, data: bytes, header: TextHeader) -> None:
         self._header, self._samples = header, len(header.samples)
         self.consumed = data.rfind(b"\n") + 1
+        if b"\0" in data:
+            raise InputError("the text is corrupt: it has zero bytes.", RESTORE, path=header.path)
         if b'"' in data:  # a spreadsheet quotes cells that have commas
             data = data[: self.consumed].replace(b'"', b"")
         self._data, self._text = data, np.frombuffer(data, np.uint8)
@@ -103,7 +102,10 @@ class TextRecords:
         contigs = self._column(0, everything).dictionary_encode()
         self.contigs: Sequence[str] = [as_text(name) for name in as_bytes(contigs.dictionary)]
         self.contig = to_numpy(contigs.indices)
-        pos = cast(self._column(1, everything), pa.int32())
+        written = self._column(1, everything)
+        pos = cast(written, pa.int32())
+        if isinstance(pos, int):
+            pos = cast(_plain_integers(written), pa.int32())
         if isinstance(pos, int):
             raise self._error(pos, "POS is no whole number below 2^31.", MEND)
         self.pos = pos
@@ -266,6 +268,15 @@ class _Cells:
         there = np.minimum(wanted, self._last)
         ends = self._stops[1:][there]
         return np.where(wanted == there, self._stops[there] + 1, ends), ends
+
+
+def _plain_integers(cells: pa.Array) -> pa.Array:
+    """Spell out 1e+05 and 100000.0, as R and pandas may write a position."""
+    odd = re.compile(r"\d(\.\d+)?[eE]\+?\d\d?|\d+\.0")
+    texts = map(as_text, as_bytes(cells))
+    return from_strings(
+        [f"{float(t):f}".removesuffix(".000000") if odd.fullmatch(t) else t for t in texts]
+    )
 
 
 def _parse_calls(cells: pa.Array, alts: int) -> tuple[NDArray[np.int8], NDArray[np.bool_]]:
