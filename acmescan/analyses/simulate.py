@@ -13,8 +13,8 @@ import numpy as np
 import pgenlib
 from numpy.typing import NDArray
 
-from acmescan.analyses.bgzf import BgzfWriter, VcfWriter
 from acmescan.analyses.population import DOSAGE_UNIT, Population, Variants, impute
+from acmescan.bgzf import BgzfWriter, VcfWriter
 from acmescan.errors import InputError
 
 _RECORD = "simulation.json"
