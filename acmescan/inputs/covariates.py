@@ -71,20 +71,22 @@ def _covariate(cells: _Cells) -> Covariate:
     return Covariate(cells.name, np.array([index[x] if x else np.nan for x in text]), levels)
 
 
-def _in_rows(table: Table, blocks: list[Rows], known: Collection[str]) -> tuple[list, list[_Cells]]:
+def _in_rows(
+    table: Table, blocks: list[Rows], known: Collection[str], notes: Notes
+) -> tuple[list[str], list[_Cells]]:
     """Samples and covariates of a file with one covariate a row."""
     # PEER's and other programs' matrices may come without a column of names.
-    first = 0 if table.names[0] in known and table.names[0] not in table.names[1:] else 1
-    if not all(is_number(cell) or is_missing(cell) for cell in blocks[0].strings(0)):
-        first = 1
-    samples, columns = table.names[first:], np.arange(first, len(table.names))
-    check_unique(samples, "sample", table.path, lambda at: f"header, column {at + first + 1}")
+    first = int(table.names[0] not in known)
+    names = table.names[first:]
+    check_unique(names, "sample", table.path, lambda at: f"header, column {at + first + 1}")
+    notes.drop("samples", "only_in_covariates", [name for name in names if name not in known])
+    columns = np.flatnonzero([name in known for name in table.names])
 
     def numbers(row: Rows) -> NDArray[np.float64]:
         return row.numbers(columns)[0]
 
     def strings(row: Rows) -> list[str]:
-        return row.cells(0)[first:]
+        return list(map(row.cells(0).__getitem__, columns.tolist()))
 
     cells = []
     for rows in blocks:
@@ -92,7 +94,7 @@ def _in_rows(table: Table, blocks: list[Rows], known: Collection[str]) -> tuple[
             row = rows.select(np.array([at]))
             label = name if first and name else f"{rows.unit}_{rows.lines[at]}"
             cells.append(_Cells(label, partial(numbers, row), partial(strings, row)))
-    return samples, cells
+    return [name for name in names if name in known], cells
 
 
 def _strings(blocks: list[Rows], column: int) -> list[str]:
@@ -101,7 +103,7 @@ def _strings(blocks: list[Rows], column: int) -> list[str]:
 
 def _in_columns(
     table: Table, blocks: list[Rows], id_column: int, notes: Notes
-) -> tuple[list, list[_Cells]]:
+) -> tuple[list[str], list[_Cells]]:
     """Samples and covariates of a file with one sample a row."""
     samples = _strings(blocks, id_column)
     lines = np.concatenate([rows.lines for rows in blocks])
@@ -165,7 +167,7 @@ def read_covariates(path: Path, known: Collection[str], notes: Notes) -> Covaria
             path=path,
         )
     if across > down:
-        samples, cells = _in_rows(table, blocks, known)
+        samples, cells = _in_rows(table, blocks, known, notes)
     else:
         above = table.names[id_column + 1 :]
         numeric = any(map(is_number, above)) and not all(map(str.isdecimal, above))
@@ -173,6 +175,7 @@ def read_covariates(path: Path, known: Collection[str], notes: Notes) -> Covaria
             table = open_table(path, notes, header=False)
             blocks = list(table.blocks())
         samples, cells = _in_columns(table, blocks, id_column, notes)
+        notes.drop("samples", "only_in_covariates", [name for name in samples if name not in known])
     _check_count(len(cells), f"{path} has {len(cells):,} covariates")
     if not cells:
         raise InputError("The file has no covariates.", "Leave out --covariates.", path=path)

@@ -128,7 +128,7 @@ def _is_preamble(line: str, rows: list[list[str]], width: int) -> bool:
     )
     if _is_comment(line):
         prose = line.startswith("# ") and (header_below or width == 1)
-        return line.startswith("##") or not fits or prose or (filled == 1 and width > 2)
+        return line.startswith("##") or not fits or prose or filled == 1 < width
     if fits and width <= 2:
         return width == 2 and filled == 1 and bool(cells[0]) and header_below
     if fits:

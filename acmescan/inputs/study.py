@@ -122,8 +122,6 @@ def _read_covariates(
     if settings.covariates is None:
         return []
     file = cov.read_covariates(settings.covariates, cohort.known, notes)
-    strangers = [name for name in file.samples if name not in cohort.known]
-    notes.drop("samples", "only_in_covariates", strangers)
     rows = cohort.find(file.samples)
     cohort.keep(rows >= 0, "not_in_covariates")
     columns = cov.usable(file, rows[rows >= 0], notes)
@@ -133,9 +131,7 @@ def _read_covariates(
     if not complete.all():
         gaps = [(column.name, np.isnan(column.values).sum()) for column in columns]
         worst = [f"{name} ({n:,})" for name, n in sorted(gaps, key=lambda gap: -gap[1]) if n]
-        notes.decide(
-            f"Covariates with missing values, whose samples are dropped: {examples(worst)}."
-        )
+        notes.decide(f"Samples are dropped for missing covariates: {examples(worst)}.")
     cohort.keep(complete, "missing_covariate")
     return cov.encode(columns, complete, notes)
 

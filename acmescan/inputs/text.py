@@ -27,6 +27,8 @@ _NOT_TEXT = {
     b"RDX": "an R data file",
     b"X\n\0\0": "an R data file",
 }
+# What the bytes that are not UTF-8 mean, by the code points that "surrogateescape" gives them.
+_WINDOWS_1252 = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
 _SAVE_AS_TEXT = "Save the table as tab-separated text or as Parquet."
 _COPY_AGAIN = "Copy or create the file again."
 
@@ -137,7 +139,7 @@ def read_chunks(path: Path, notes: Notes | None = None) -> Iterator[bytes]:
             try:
                 text = chunk.decode()
             except UnicodeDecodeError:
-                text = chunk.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+                text = chunk.decode(errors="surrogateescape").translate(_WINDOWS_1252)
                 message = (
                     f"{path} is not UTF-8 and was read as Windows-1252. "
                     "If letters in its names look wrong, save it as UTF-8."

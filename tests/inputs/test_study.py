@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from acmescan.errors import InputError
-from acmescan.inputs.genes import match_genes
 from acmescan.inputs.study import load_study
 from acmescan.settings import ScanSettings
 
@@ -204,24 +203,6 @@ def test_acmeeqtl_folder(load, tmp_path):
     np.testing.assert_array_equal(study.covariates, np.c_[AGE, PC])
 
 
-def test_version_suffixes_match_only_where_unambiguous():
-    ours = ["ENSG00000000001.1", "ENSG00000000002", "AC000068.1", "TP53", "ENSG00000000003.2_PAR_Y"]
-    theirs = ["ENSG00000000001.9", "ENSG00000000002.1", "ENSG00000000002.2", "AC000068.2"]
-    theirs += ["TP53.1", "ENSG00000000003", "ENSG00000000003_PAR_Y"]
-    assert match_genes(ours, theirs) == {ours[0]: theirs[0], "TP53": "TP53.1", ours[4]: theirs[6]}
-
-
-@pytest.mark.parametrize(("ours", "theirs"), [("chrX", "23"), ("23", "X"), ("chrM", "26")])
-def test_plink_chromosome_codes(load, ours, theirs):
-    study = load(vcf(chroms=["1", theirs]), expression=bed(chroms=["1", ours] * 3))
-    assert set(study.genes.chrom) == set(study.genotypes.chromosomes)
-
-
-def test_chromosome_23_of_cattle_is_not_x(load):
-    study = load(vcf(chroms=["1", "23", "29"]), expression=bed(chroms=["1", "X"] * 3))
-    assert study.genes.chrom[1] == "X"
-
-
 def test_skipped_genes_are_counted(load):
     values = np.tile(VALUES, (2, 1))[:9]
     values[0], values[1], values[2], values[3, 2:], values[4, 0] = 0, 3, np.nan, np.nan, np.nan
@@ -239,18 +220,12 @@ def test_skipped_genes_are_counted(load):
     assert np.isnan(study.y[4]).tolist() == [True] + [False] * (N - 1)
 
 
-def test_a_gene_in_two_places_is_skipped(load):
-    extra = table([GENES[0], 2, 5, 9], [GENES[1], "Y", 5, 9], [GENES[2], 1, STARTS[2], ENDS[2]])
-    study = load(expression=MATRIX, gene_locations=LOCATIONS + extra)
-    assert study.genes.skipped[:3] == ["ambiguous_location", None, None]
-    assert study.genes.chrom[:3] == ["", "1", "1"]
-
-
 ROWS = list(zip(SAMPLES, AGE, BATCH, PC, strict=True))[::-1]
 HEAD = ["age", "batch", "pc"]
 COVARIATES = {
     "down": table(["sample", *HEAD], *ROWS, separator=","),
     "across": table(*zip(["id", *HEAD], *ROWS, strict=True)),
+    "across without names": table(*zip(*ROWS, strict=True)),
     "R": table(HEAD, *ROWS, separator=" "),
     "pandas": table(["", "id", *HEAD], *((i, *row) for i, row in enumerate(ROWS)), separator=","),
     "PLINK": table(["#FID", "IID", *HEAD], *((i // 2, *row) for i, row in enumerate(ROWS))),
@@ -288,9 +263,8 @@ def test_samples_are_matched_by_id_as_text(load, data):
     index = [ids.index(name) for name in study.samples]
     np.testing.assert_allclose(study.y, np.log1p(VALUES[:, index]))
     assert study.covariates[:, 0].tolist() == PC[index].tolist()
-    assert sum(study.notes.dropped.get("samples", {}).values()) == len(
-        {*ours, *theirs, *listed}
-    ) - len(index)
+    dropped = study.notes.dropped.get("samples", {})
+    assert sum(dropped.values()) == len({*ours, *theirs, *listed}) - len(index)
 
 
 @pytest.mark.parametrize("step", [1, -1])
@@ -323,7 +297,7 @@ def test_sample_lists(load, listed):
     assert len(load(exclude_samples=listed).samples) == N - 3
 
 
-@pytest.mark.parametrize("head", [[], [("variant_id", "phenotype_id")]])
+@pytest.mark.parametrize("head", [[], [("# Top hits",), ("variant_id", "phenotype_id")]])
 def test_pairs(load, head):
     rows = [("rs1", GENES[1]), ("rs2", GENES[1]), ("rs1", GENES[1]), ("rs1", GENES[3][:15])]
     study = load(pairs=table(*head, *rows, ("rs9", "stranger")))

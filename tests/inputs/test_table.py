@@ -177,9 +177,9 @@ def test_bgzip_cut_between_blocks_is_refused(path):
 
 
 def test_a_guessed_code_page_is_told_once(path):
-    path.write_bytes(PLAIN.replace("g1", "Zoë").encode("cp1252"))
+    path.write_bytes(PLAIN.replace("g2", "Noël").encode().replace(b"g1", "Zoë".encode("cp1252")))
     notes = Notes()
-    assert open_table(path, notes).strings(0) == [["Zoë", "g2"]]
+    assert open_table(path, notes).strings(0) == [["Zoë", "Noël"]]
     assert len(notes.warnings) == 1
 
 
