@@ -1,0 +1,97 @@
+"""A plain, slow ACME fit over the samples. It shares no code and no shortcut with acmescan."""
+
+import numpy as np
+from scipy import linalg, optimize, stats
+
+NAN = float("nan")
+EFFECTS = ("beta0", "beta1", "eta", "eta_se", "log2_afc", "log2_afc_se")
+
+
+def projector(covariates, n):
+    """A function that removes the intercept and the covariates, and their rank."""
+    z = np.ones((n, 1)) if covariates is None else np.column_stack([np.ones(n), covariates])
+    q = linalg.orth(z / np.maximum(np.abs(z).max(axis=0), 1e-300), rcond=1e-10)
+    return (lambda x: x - (x @ q) @ q.T), q.shape[1]
+
+
+def impute(x, called):
+    return np.where(called, x, np.mean(x[..., called], axis=-1, keepdims=True))
+
+
+def fit(y, genotype, covariates=None):
+    """The columns of one pair, and "minima": how many local minima its SSE has."""
+    y, alt = np.asarray(y, float), np.asarray(genotype, float)
+    keep = ~np.isnan(y)
+    y, alt = y[keep], alt[keep]
+    project, rank = projector(None if covariates is None else covariates[keep], len(y))
+    df, called = len(y) - rank - 1, ~np.isnan(alt)
+    flipped = np.nanmean(alt) > 1
+    s = np.nan_to_num(2 - alt if flipped else alt)
+    blank = dict.fromkeys((*EFFECTS, "f_stat", "pvalue"), NAN) | {"minima": 0}
+    linear = impute(s, called)
+    if np.ptp(linear) == 0 or np.sum(project(linear) ** 2) < 1e-8 * len(y) * linear.var():
+        return blank | {"status": "collinear"}
+
+    r, top = project(y), s.max()
+
+    def level(x):  # 1 + eta s, where x = ln(1 + eta top) runs over the real line
+        return (1 - s / top) + s / top * np.exp(np.asarray(x)[..., None])
+
+    def sse(x):
+        return np.sum((r - project(impute(np.log(level(x)), called))) ** 2, axis=-1)
+
+    def derivatives(x):  # half of SSE' and SSE'', with respect to eta
+        residual = r - project(impute(np.log(level(x)), called))
+        first, second = impute(s / level(x), called), impute(-((s / level(x)) ** 2), called)
+        return -residual @ first, np.sum(project(first) ** 2) - residual @ second
+
+    grid = np.linspace(-40, 40, 1601)
+    values = sse(grid)
+    dips = np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] <= values[2:])) + 1
+    found = []
+    for k in dips:
+        ends = grid[k - 1], grid[k + 1]
+        if derivatives(ends[0])[0] < 0 < derivatives(ends[1])[0]:
+            found.append(optimize.brentq(lambda x: derivatives(x)[0], *ends, xtol=1e-14))
+    x, edge = min(found, key=sse, default=None), min(values[0], values[-1])
+    on_edge = x is None or edge <= sse(x) + 1e-9 * abs(r @ r - edge)
+    least = edge if on_edge else sse(x)
+    f_stat = max(r @ r - least, 0) / (least / df)
+    tests = {"f_stat": f_stat, "pvalue": stats.f.sf(f_stat, 1, df), "minima": len(found)}
+    if on_edge:
+        return blank | tests | {"status": "boundary"}
+
+    eta, eta_se = np.expm1(x) / top, np.sqrt(least / df / derivatives(x)[1])
+    beta0 = np.exp(y.mean() - np.log(level(x))[called].mean())
+    beta1, fold = beta0 * eta, (1 - 2 / top) + 2 / top * np.exp(x)
+    status = "ok" if fold > 0 else "extrapolated"
+    valid = fold if fold > 0 else NAN
+    afc, afc_se = np.log2(valid), 2 * eta_se / valid / np.log(2)
+    if flipped:
+        beta0, beta1, afc = beta0 * fold, -beta1, -afc
+        eta, eta_se = -eta / valid, eta_se / valid**2
+    estimates = beta0, beta1, eta, eta_se, afc, afc_se
+    return dict(zip(EFFECTS, estimates, strict=True)) | tests | {"status": status}
+
+
+def assert_agrees(ours, expected, tolerance):
+    """F within `tolerance`, relative plus absolute; estimates within that many SEs and so on."""
+    assert ours["status"] == expected["status"]
+    np.testing.assert_allclose(ours["f_stat"], expected["f_stat"], tolerance, tolerance * 1e-2)
+    for name in ("eta", "log2_afc"):
+        slack = np.nan_to_num(10 * tolerance * expected[f"{name}_se"])
+        np.testing.assert_allclose(ours[name], expected[name], 10 * tolerance, slack, err_msg=name)
+    slack = np.nan_to_num(10 * tolerance * (abs(expected["beta0"]) + abs(expected["beta1"])))
+    for name in ("beta0", "beta1"):
+        np.testing.assert_allclose(ours[name], expected[name], 0, slack, err_msg=name)
+    for name in ("eta_se", "log2_afc_se"):
+        np.testing.assert_allclose(ours[name], expected[name], 20 * tolerance, err_msg=name)
+
+
+def least_squares(y, columns, covariates):
+    """SSE, residual degrees of freedom, coefficients and their SEs, with `columns` first."""
+    extra = [] if covariates is None else [covariates]
+    x = np.column_stack([*columns, np.ones(len(y)), *extra])
+    beta, _, rank, _ = np.linalg.lstsq(x, y)
+    sse, df = np.sum((y - x @ beta) ** 2), len(y) - rank
+    return sse, df, beta, np.sqrt(sse / df * np.diag(np.linalg.pinv(x.T @ x)))
