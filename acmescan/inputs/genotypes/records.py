@@ -119,6 +119,7 @@ def dosages(records: Records, rows: NDArray[np.intp], alts: int) -> NDArray[np.f
     return values
 
 
+@np.errstate(all="ignore")  # absurd values are refused below
 def expected_counts(numbers: Numbers, alts: int) -> NDArray[np.float32]:
     """(records, samples, alts) dosages from haploid or diploid probabilities in VCF's order."""
     diploid = [(a, b) for b in range(alts + 1) for a in range(b + 1)]

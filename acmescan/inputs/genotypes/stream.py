@@ -61,12 +61,14 @@ class Stream:
         decode = self._blocks if self.bgzf else self._members if gzip else self._plain
         skip = start.skip
         with self.path.open("rb", buffering=PIECE) as file:
-            file.seek(start.offset)
+            file.seek(min(start.offset, self._size))
             try:
                 for mark, data in decode(file, start._replace(skip=0)):
                     if len(data) > skip:
                         yield (mark.plus(skip), data[skip:]) if skip else (mark, data)
                     skip = max(skip - len(data), 0)
+                if skip or start.offset > self._size:
+                    raise zlib.error
             except zlib.error:
                 raise InputError(
                     "the compressed data are corrupt or cut short.",

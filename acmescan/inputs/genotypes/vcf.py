@@ -139,7 +139,6 @@ class Vcf:
         contigs, end = read_index(index, self._header.contigs)
         try:
             fits = bool(contigs) and self._peek(end) is None
-            fits = fits and any(self._stream.pieces(contigs[-1].marks[-1]))
             for contig in islice(contigs, _CONTIGS_CHECKED_AT_OPENING if fits else 0):
                 found = self._peek(contig.marks[0])
                 if found is None or found.contigs[found.contig[0]] != contig.name:
@@ -274,8 +273,16 @@ class Vcf:
                 if field == "GT":
                     return records.calls(rows, alts)
                 if field == "DS":
-                    return dosages(records, rows, alts)
-                return expected_counts(records.numbers(field, rows), alts)
+                    values = dosages(records, rows, alts)
+                else:
+                    values = expected_counts(records.numbers(field, rows), alts)
+                # plink2 writes DS and GP only for the samples whose GT does not say it all.
+                absent = values == MISSING
+                if len(gaps := np.flatnonzero(absent.any(axis=(1, 2)) & records.has("GT")[rows])):
+                    with rows_of(gaps):
+                        calls = records.calls(rows[gaps], alts)
+                    values[gaps] = np.where(absent[gaps], calls, values[gaps])
+                return values
         except CellError as error:
             site = f"{records.contigs[records.contig[error.row]]}:{records.pos[error.row]}"
             raise error.located(self.path, site, self.samples) from None

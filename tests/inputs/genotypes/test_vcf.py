@@ -67,6 +67,15 @@ def test_haploid_dosages_and_probabilities_are_doubled(form, tmp_path):
     assert read(text, form, tmp_path, field="GP") == expected
 
 
+@pytest.mark.parametrize("field", ["DS", "GP"])
+def test_plink2_leaves_out_the_dosages_of_certain_calls(field, tmp_path):
+    path, _ = write(sites("C DS 0.25 1 2 .", "C DS 0 1.5 1 2"), "vcf", tmp_path)
+    export = ["--export", "vcf", f"vcf-dosage={field}", "--out", tmp_path / "out"]
+    run("plink2", "--vcf", path, "dosage=DS", *export)
+    values = values_of(opened(tmp_path / "out.vcf", field=field))
+    assert values.tolist() == [[0.25, 1, 2, -9], [0, 1.5, 1, 2]]
+
+
 @BOTH
 def test_phred_scaled_probabilities(form, tmp_path):
     values = read(sites("C GP 0,60,90 3.01,3.01,99 90,60,0"), form, tmp_path)
@@ -204,6 +213,7 @@ def test_an_index_may_be_old_but_must_fit(large, form, tmp_path):
     kept = index.read_bytes()
     for changed in (
         large.part(slice(1400)),
+        large.part(slice(1499)),
         large.part(slice(1, None)),
         large.part(samples=slice(59)),
         make_calls(sites=2000, samples=60, chroms=("2", "10", "X", "Y")),
