@@ -25,10 +25,8 @@ def apply_config(context: click.Context, _: click.Parameter, path: Path | None) 
 def read_config(path: Path, root: Any) -> dict[str, Any]:
     """The options of `scan` at the top level, and those that `submit` adds under [slurm]."""
     scan, submit = (
-        {p.name: p for p in root.commands[name].params if p.name != "config"}
-        if name in root.commands
-        else {}
-        for name in ("scan", "submit")
+        {option.name: option for option in command.params if option.name != "config"}
+        for command in (root.commands["scan"], root.commands["submit"].commands["scan"])
     )
     slurm = {name: option for name, option in submit.items() if name not in scan}
     table = _load(path)
@@ -80,6 +78,8 @@ def _checked(path: Path, place: str, option: click.Option, value: Any) -> Any:
     if type(value) not in kinds:
         raise InputError(f"{value!r} is not {wanted}.", "Correct it.", path=path, place=place)
     if isinstance(option.type, click.Path):
+        if not value or "\0" in value:
+            raise InputError(f"{value!r} is not a path.", "Correct it.", path=path, place=place)
         return path.parent / os.path.expanduser(value)
     try:
         return option.type.convert(value, None, None)
@@ -92,6 +92,7 @@ def _suggestion(name: str, options: dict[str, Any], others: dict[str, Any], insi
 
     if name in others:
         return f"It belongs {'above' if inside else 'under'} the line [slurm]."
-    if close := get_close_matches(name.lower(), [*options, "slurm"], 1):
-        return f"Did you mean {close[0]}?"
+    if close := get_close_matches(name.lower(), [*options, *others, "slurm"], 1):
+        where = f", {'above' if inside else 'under'} the line [slurm]" * (close[0] in others)
+        return f"Did you mean {close[0]}{where}?"
     return f"The keys are {', '.join(options)}."

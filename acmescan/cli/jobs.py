@@ -1,60 +1,91 @@
-"""`status` and `finalize`."""
+"""`status` and `finalize`, and the rules behind `make scan`."""
 
+import re
+import shlex
+import sys
+from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from acmescan.cli import printing
-from acmescan.cli.options import folder_argument
+from acmescan.cli.options import PATH, folder_argument
+from acmescan.errors import InputError
+from acmescan.settings import ScanSettings
 
 if TYPE_CHECKING:
     from acmescan.scan.job import Job
+    from acmescan.scan.runner import Step
+
+# This installation, whatever the PATH and the working folder hold.
+PROGRAM = [sys.executable, "-P", "-m", "acmescan"]
 
 _STEPS = {
     "scan": ("acmescan.scan.step:Scan", printing.scan_summary),
     "permute": ("acmescan.analyses.permute:Permute", printing.permute_summary),
     "multisnp": ("acmescan.analyses.multisnp:MultiSnp", printing.multisnp_summary),
 }
+_step_option = click.option(
+    "--step", type=click.Choice(list(_STEPS)), help="Only this one.  [default: all that were begun]"
+)
 
 
-def _jobs(folder: Path) -> list["Job"]:
+def make_step(command: str, values: dict[str, Any]) -> "Step":
+    """The step that a command runs, given the values of its options."""
+    if command not in ("scan", "trans"):
+        return resolve_name(_STEPS[command][0])(**values)
+    given = {
+        field.name: values[field.name] for field in fields(ScanSettings) if field.name in values
+    }
+    settings = ScanSettings(**given, trans=command == "trans")
+    return resolve_name(_STEPS["scan"][0])(settings, values["out"])
+
+
+def _jobs(folder: Path, only: str | None) -> list["Job"]:
     from acmescan.results.folder import read_manifest
     from acmescan.scan.job import Job
 
-    if not (jobs := [job for step in _STEPS if (job := Job.load(folder, step))]):
-        read_manifest(folder)
+    if not (
+        jobs := [job for step in ([only] if only else _STEPS) if (job := Job.load(folder, step))]
+    ):
+        if only not in (None, "scan"):
+            read_manifest(folder)
+        remedy = "Name the folder that the tasks were given, once the first has started."
+        raise InputError(f"no {only or 'scan'} has been begun here.", remedy, path=folder)
     return jobs
 
 
 @click.command()
 @folder_argument
+@_step_option
 @click.option(
     "--tasks",
     type=click.IntRange(1),
     metavar="N",
     help="Name the missing tasks of an array of this size.  [default: the latest array's]",
 )
-def status(folder: Path, tasks: int | None) -> None:
+def status(folder: Path, step: str | None, tasks: int | None) -> None:
     """Show what is done in DIR, and which tasks are missing.
 
     Every shard is read and checked against its checksum.
     """
     from acmescan.scan.runner import spans
 
-    for job in _jobs(folder):
-        receipt = job.receipt(reread=True)
-        missing, total = [] if receipt else job.missing_units(), len(job.units)
-        if receipt:
+    for job in _jobs(folder, step):
+        total = len(job.units)
+        if job.receipt(reread=True):
             click.echo(f"{job.step}: complete, {total:,} of {total:,} parts")
             continue
+        missing = job.missing_units()
         click.echo(f"{job.step}: not finished, {total - len(missing):,} of {total:,} parts done")
         if damaged := [job.part(index) for index in missing if job.part(index).exists()]:
             click.echo(f"  damaged: {' '.join(path.name for path in damaged)}")
-        if not missing:
-            click.echo(f"  next: acmescan finalize {folder}")
-        elif size := tasks or job.remembered_tasks():
+        if not missing and job.details is not None:
+            click.echo(f"  next: acmescan finalize {shlex.quote(str(folder))}")
+        elif missing and (size := tasks or job.remembered_tasks()):
             click.echo(f"  missing tasks of {size}: {spans(job.missing_tasks(size, missing))}")
         else:
             click.echo(f"  next: run the same {job.step} command again")
@@ -62,13 +93,60 @@ def status(folder: Path, tasks: int | None) -> None:
 
 @click.command()
 @folder_argument
-def finalize(folder: Path) -> None:
+@_step_option
+def finalize(folder: Path, step: str | None) -> None:
     """Finish the job arrays in DIR once all their tasks are done.
 
     It checks every part, then writes the tables and, last, the manifest. It can be repeated.
     """
     from acmescan.scan import runner
 
-    for job in _jobs(folder):
+    unfinished = []
+    for job in _jobs(folder, step):
         where, summary = _STEPS[job.step]
-        click.echo(summary(folder, runner.finalize(resolve_name(where), job)))
+        try:
+            click.echo(summary(folder, runner.finalize(resolve_name(where), job)))
+        except InputError as error:
+            if job.step == "scan":  # The analyses rest on it, but not on one another.
+                raise
+            unfinished.append(str(error))
+    if unfinished:
+        raise InputError("\n".join(unfinished))
+
+
+@click.command(hidden=True)
+@click.argument("configs", nargs=-1, required=True, type=PATH)
+@click.pass_context
+def make_rules(context: click.Context, configs: tuple[Path, ...]) -> None:
+    """Print a Makefile whose targets are the manifests of the scans in CONFIGS.
+
+    File times miss an input that is replaced by an older one and a pattern that loses a file, and
+    a touch or a copy fools them. So the fingerprints say which manifests are out of date.
+    """
+    from acmescan.results.folder import MANIFEST
+    from acmescan.scan.runner import up_to_date
+
+    root: Any = context.find_root()
+    owners: dict[Path, Path] = {}
+    lines = [".PHONY: scan out-of-date", "scan:"]
+    for number, config in enumerate({path.resolve(): path for path in configs}.values()):
+        arguments = ["--config", str(config), "--refresh"]
+        try:
+            values = root.command.commands["scan"].make_context("scan", [*arguments], root).params
+        except click.UsageError as error:
+            raise InputError(error.format_message(), "Mend the config.", path=config) from error
+        if (owner := owners.setdefault(values["out"].resolve(), config)) != config:
+            raise InputError(f"{owner} has the same out.", "Give each its own.", path=config)
+        current = False
+        with suppress(InputError):  # The recipe will report it, and `make -k` do the other scans.
+            current = up_to_date(make_step("scan", values))
+        target = str(values["out"] / MANIFEST)
+        if not re.fullmatch(r"[\w./+,@ -]+", target):  # make cannot spell it
+            target = f"scan-{number}"
+            lines.append(f".PHONY: {target}")
+        target = target.replace(" ", "\\ ")
+        lines += [f"scan: {target}", f".PRECIOUS: {target}"]
+        if not current:
+            recipe = shlex.join([*PROGRAM, "scan", *arguments]).replace("$", "$$")
+            lines += [f"{target}: out-of-date", f"\t{recipe}"]
+    click.echo("\n".join(lines))

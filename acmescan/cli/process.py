@@ -5,6 +5,8 @@ import logging
 import os
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -23,9 +25,9 @@ class Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         start_no_library_pools()
         _start_logging()
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
-            return super().invoke(ctx)
+            with _interruptible():
+                return super().invoke(ctx)
         except InputError as error:
             message, status = str(error), 2
         except KeyboardInterrupt:
@@ -41,6 +43,26 @@ class Group(click.Group):
             message, status = f"{error}{advice}", 1
         click.echo(f"Error: {message}", err=True)
         sys.exit(status)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Ctrl-C and SIGTERM raise KeyboardInterrupt, even if a library recasts it as its own error."""
+    received = []
+
+    def interrupt(number: int, _: object) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, interrupt)
+    try:
+        yield
+    except Exception as error:
+        if received:
+            raise KeyboardInterrupt from error
+        raise
 
 
 class _Formatter(logging.Formatter):

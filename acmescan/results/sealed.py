@@ -45,7 +45,7 @@ def write(
     target: Path, schema: pa.Schema, drafts: Path | None = None, **options: Any
 ) -> Iterator[Writer]:
     """Write `target` under a temporary name. `options` go to pyarrow's ParquetWriter."""
-    with draft(target, drafts) as path, path.open("xb+", buffering=0) as file:
+    with draft(target, drafts) as path:
         # Without the Arrow schema, dictionary columns read back as the plain strings they are.
         parquet = pq.ParquetWriter(os.fspath(path), schema, store_schema=False, **options)
         try:
@@ -58,8 +58,9 @@ def write(
             with suppress(OSError):  # A second complaint about a full disk would hide the first.
                 parquet.close()
             parquet.is_open = False
-        place, checksum, _ = _checksum(file.fileno())
-        os.pwrite(file.fileno(), checksum, place)
+        with path.open("rb+", buffering=0) as file:
+            place, checksum, _ = _checksum(file.fileno())
+            os.pwrite(file.fileno(), checksum, place)
 
 
 def write_table(target: Path, table: pa.Table) -> None:

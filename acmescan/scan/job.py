@@ -9,9 +9,10 @@ import hashlib
 import heapq
 import json
 import os
+import re
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from acmescan.results import sealed
 from acmescan.results.folder import (
     WORK,
     Record,
+    damaged_record,
     draft,
     read_record,
     receipt_path,
@@ -37,6 +39,9 @@ OUTPUTS = {
     "diagnose": (),
     "report": (),
 }
+_PLAN = "plan.json"
+_PLAN_KEYS = ("settings", "inputs", "units", "costs", "details")
+_RECEIPT_KEYS = ("job", "settings", "inputs", "files", "parts")
 
 
 class Shard(NamedTuple):
@@ -57,14 +62,15 @@ class Job:
     units: list[Any]
     costs: list[int]
     details: Record | None  # what finishing needs; None if only the receipt is left
+    # The stamps under which the stored plan was found to be this one.
+    _seen: list[Any] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @classmethod
     def load(cls, folder: Path, step: str) -> "Job | None":
         """The stored plan, or what the receipt tells of it."""
-        receipt = read_record(receipt_path(folder, step))
-        if (plan := read_record(folder / WORK / step / "plan.json")) is not None:
-            keys = ("settings", "inputs", "units", "costs", "details")
-            return cls(folder, step, *(plan[key] for key in keys))
+        receipt = _read(receipt_path(folder, step), _RECEIPT_KEYS)
+        if (plan := _read(folder / WORK / step / _PLAN, _PLAN_KEYS)) is not None:
+            return cls(folder, step, *(plan[key] for key in _PLAN_KEYS))
         if receipt is None:
             return None
         units, costs = ([part[key] for part in receipt["parts"]] for key in ("unit", "cost"))
@@ -74,22 +80,20 @@ class Job:
         """Store the plan, unless another task has. Returns the one that stands."""
         for path in (self.work, self.part(0).parent):
             path.mkdir(parents=True, exist_ok=True)
-        plan, target = (
-            {k: v for k, v in vars(self).items() if k != "folder"},
-            self.work / "plan.json",
-        )
-        text = json.dumps(stamped(plan))
-        temporary = self.work / f".plan.{os.urandom(6).hex()}.tmp"
+        plan = {key: getattr(self, key) for key in ("step", *_PLAN_KEYS)}
+        text, target = json.dumps(stamped(plan)), self.work / _PLAN
+        temporary = self.work / f".{_PLAN}.{os.urandom(6).hex()}.tmp"
         try:
             temporary.write_text(text)
             os.link(temporary, target)
-        except FileExistsError:
+        except (FileExistsError, FileNotFoundError):  # Another task stored it, or even finished.
             return Job.load(self.folder, self.step) or self
         except OSError:  # no hard links on this file system; a full disk fails again below
             with draft(target) as path:
                 path.write_text(text)
         finally:
             temporary.unlink(missing_ok=True)
+        self._seen.append(_stamp(target))
         return self
 
     @property
@@ -103,6 +107,18 @@ class Job:
         digests = {role: [file["digest"] for file in files] for role, files in self.inputs.items()}
         text = json.dumps([self.step, self.settings, digests, self.units], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def check_standing(self) -> None:
+        """Stop a task whose folder was started afresh under it, before it publishes anything."""
+        if (stamp := _stamp(self.work / _PLAN)) not in self._seen:
+            stored = stamp and Job.load(self.folder, self.step)
+            if not stored or stored.id != self.id:
+                raise InputError(
+                    f"this folder was started afresh while this {self.step} was running.",
+                    "Give each run a folder of its own.",
+                    path=self.folder,
+                )
+            self._seen.append(stamp)
 
     def part(self, index: int) -> Path:
         """The file of one unit."""
@@ -126,7 +142,8 @@ class Job:
     def remember_tasks(self, tasks: int) -> None:
         """Record the size of the job array, so that missing tasks can be named."""
         if self.remembered_tasks() != tasks:
-            write_record(self.work / "array.json", {"tasks": tasks})
+            with suppress(FileNotFoundError):  # The step has been finished, and our draft swept up.
+                write_record(self.work / "array.json", {"tasks": tasks})
 
     def remembered_tasks(self) -> int | None:
         """The size of the latest job array."""
@@ -166,7 +183,7 @@ class Job:
         parts = [self.part(index) for index in range(len(self.units))]
         stamps = {path.name: _stamp(path) for path in parts + [self.folder / f for f in files]}
         write_record(self.work / "checked.json", {"files": stamps})
-        for path in self.work.glob(".part-*.tmp"):
+        for path in set(_parts_in(self.part(0).parent)) - set(parts):  # of a plan that is gone
             path.unlink(missing_ok=True)
         receipt = {"job": self.id, "settings": self.settings, "inputs": self.inputs} | summary
         receipt["files"] = files
@@ -175,8 +192,22 @@ class Job:
             | {"rows": note["rows"]}
             for path, unit, cost, note in zip(parts, self.units, self.costs, notes, strict=True)
         ]
-        write_record(receipt_path(self.folder, self.step), receipt)
+        write_record(target := receipt_path(self.folder, self.step), receipt)
+        outputs = [target, *(self.folder / name for name in files)]
+        drafts = [each for path in outputs for each in path.parent.glob(f".{path.name}.*.tmp")]
+        for path in [*drafts, *self.work.glob(".*.tmp")]:
+            path.unlink(missing_ok=True)
         return receipt
+
+
+def _read(path: Path, keys: tuple[str, ...]) -> Record | None:
+    if (record := read_record(path)) is not None and not record.keys() >= set(keys):
+        raise damaged_record(path)
+    return record
+
+
+def _parts_in(folder: Path) -> list[Path]:
+    return [path for path in folder.glob("*.parquet") if re.fullmatch(r"part-\d{5,}", path.stem)]
 
 
 def _stamp(path: Path) -> list[int] | None:
@@ -221,7 +252,6 @@ def clear(folder: Path, step: str) -> None:
             with suppress(OSError):
                 (folder / each).rmdir()
         if each == "scan":
-            for path in (folder / names.PAIRS).glob("part-*.parquet"):
-                if path.stem.removeprefix("part-").isdecimal():
-                    path.unlink()
+            for path in _parts_in(folder / names.PAIRS):
+                path.unlink(missing_ok=True)
         shutil.rmtree(folder / WORK / each, ignore_errors=True)

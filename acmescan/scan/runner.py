@@ -1,5 +1,6 @@
 """Plans, runs, resumes and finishes any step, whole or as one task of an array."""
 
+import errno
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -114,7 +115,9 @@ def prepare(step: Step, threads: int, overwrite: Overwrite) -> tuple[Job, Record
         clear(step.folder, step.name)
     try:
         job = job.store()
-    except (PermissionError, NotADirectoryError) as error:
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST):
+            raise
         cause = f"results cannot be written here ({error.strerror})."
         raise InputError(cause, "Choose another folder.", path=step.folder) from error
     _check_same(job, step, inputs)
@@ -131,6 +134,17 @@ def preview(step: Step, threads: int | None, overwrite: Overwrite) -> tuple[Job,
     if job is None:
         return planned, list(range(len(planned.units)))
     return replace(job, details=planned.details), job.missing_units()
+
+
+def up_to_date(step: Step) -> bool:
+    """Whether the step is finished and undamaged, with these very inputs and settings."""
+    job = Job.load(step.folder, step.name)
+    return bool(job and not _changes(job, step, step.inputs()) and job.receipt())
+
+
+def starts_afresh(step: Step, overwrite: Overwrite) -> bool:
+    """Whether `prepare` would remove an earlier job."""
+    return _standing(step, overwrite)[2]
 
 
 def _standing(step: Step, overwrite: Overwrite) -> tuple[Job | None, dict[str, list[Record]], bool]:
@@ -155,9 +169,9 @@ def finalize(kind: type[Step], job: Job) -> Record:
     if missing or job.details is None:
         tasks = job.remembered_tasks()
         which = f"tasks {spans(job.missing_tasks(tasks, missing))} of {tasks}" if tasks else "it"
+        what = f"{len(missing):,} of {len(notes):,} parts" if missing else "its tables and its plan"
         raise InputError(
-            f"the {job.step} is not finished: {len(missing):,} of {len(notes):,} parts are "
-            "missing or damaged.",
+            f"the {job.step} is not finished: {what} are missing or damaged.",
             f"Run {which} again; finished parts are kept.",
             path=job.folder,
         )
@@ -183,12 +197,25 @@ def _withdraw_receipt(job: Job) -> None:
 
 def _finish(kind: type[Step], job: Job, notes: list[Record]) -> Record:
     created = {"created": datetime.now(UTC).isoformat(timespec="seconds")}
-    return job.write_receipt(created | kind.finish(job, notes), notes)
+    job.check_standing()
+    try:
+        return job.write_receipt(created | kind.finish(job, notes), notes)
+    except FileNotFoundError:  # A twin has finished first, and swept up our draft.
+        if (receipt := job.receipt()) is None:
+            raise
+        return receipt
+
+
+def _shown(value: Any) -> str:
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    return "not given" if value is None or not text else text
 
 
 def _changes(job: Job, step: Step, inputs: dict[str, list[Record]]) -> list[str]:
     changes = [
-        f"{flag(name)} was {job.settings[name]} and is now {value}"
+        f"it is a {'cis' if value else 'trans'} scan"
+        if name == "trans"
+        else f"{flag(name)} was {_shown(job.settings[name])} and is now {_shown(value)}"
         for name, value in step.settings.items()
         if job.settings.get(name, value) != value
     ]
@@ -225,9 +252,12 @@ def _work(step: Step, job: Job, indices: list[int], threads: int) -> dict[int, R
                         raise InterruptedError
                     if table is not None:
                         writer.write(table)
+                job.check_standing()
         except FileNotFoundError:  # A twin of this task has finished, and swept up our draft.
-            if job.note(index) is None:
+            job.check_standing()
+            if (note := job.note(index)) is None:
                 raise
+            return note
         return writer.note
 
     job.part(0).parent.mkdir(exist_ok=True)
