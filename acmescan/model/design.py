@@ -1,5 +1,6 @@
 """The covariates, and expression with the covariates projected out."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +18,7 @@ def padded(count: int) -> int:
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
     """An empty array that starts on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + 64, np.uint8)
     skip = -memory.ctypes.data % 64
     return memory[skip : skip + size].view(dtype).reshape(shape)
@@ -31,6 +32,17 @@ def to_panels(rows: NDArray) -> NDArray[np.float64]:
     panels[full:] = 0
     panels[full:, :, :rest] = rows[full * LANES :].T
     return panels
+
+
+def snap(panels: NDArray, squares: NDArray | float) -> None:
+    """Round each column in place so that any signed sum of its values is exact, in any order.
+
+    No such sum exceeds sqrt(n x `squares`), the column's sum of squares. Values become multiples
+    of about 1e-15 of that, which moves them less than summing them in floating point would.
+    """
+    rounder = np.ldexp(3.0, np.frexp(np.sqrt(panels.shape[1] * squares))[1])
+    panels += rounder
+    panels -= rounder
 
 
 @dataclass(frozen=True)
@@ -72,6 +84,7 @@ class Design:
         left, singular, _ = np.linalg.svd(columns, full_matrices=False)
         self.basis = np.ascontiguousarray(left[:, singular > 1e-9 * singular[0]])
         self.panels = to_panels(self.basis.T)
+        snap(self.panels, 1.0)
         self.df = self.n - self.basis.shape[1] - 1
 
     def traits(self, y: NDArray) -> Traits:
@@ -83,6 +96,7 @@ class Design:
         sst = np.empty((len(panels), LANES))
         weights = aligned((self.basis.shape[1], LANES))
         native.call("samples.residualise", self.basis, panels, weights, sst)
+        snap(panels, sst[:, None, :])
         left = sst.ravel()[: len(y)]
         noise = 1e-18 * np.einsum("ij,ij->i", centred, centred) + 1e-28 * self.n * mean**2
         return Traits(panels, np.where(left > noise, left, np.nan), mean)

@@ -42,7 +42,7 @@ class Engine(ABC):
 
     def _sums(self, panels: NDArray, ranges: NDArray | None = None) -> NDArray[np.float64]:
         """(patterns, columns, genes), filled wherever a gene of the panel needs them."""
-        spans = np.tile(np.array([0, self.size], np.int64), (len(panels), 1))
+        spans = np.full((len(panels), 2), (0, self.size))
         if ranges is not None:
             firsts = np.arange(0, len(ranges), LANES)
             active = ranges[:, 1] > ranges[:, 0]
@@ -72,10 +72,13 @@ class CallEngine(Engine):
         table = np.full(2 << count.bit_length(), -1, np.int32)
         self.pattern = np.empty(count, np.int32)
         calls = rounded(variants.values)
-        native.call("calls.pack", calls, variants.flip, table, planes, counts, self.pattern)
+        native.call("carriers.pack", calls, variants.flip, table, planes, counts, self.pattern)
         used = int(self.pattern.max()) + 1
-        self._planes, counts = _pad(planes[:used]), _pad(counts[:used])
+        planes, counts = _pad(planes[:used]), _pad(counts[:used])
         self.size = len(counts)
+        self._links = np.empty((self.size, 4), np.int64)
+        self._changes = np.empty(counts.sum(), np.uint32)
+        native.call("carriers.link", planes, counts, self._links, self._changes)
 
         missing = counts[:, 2]
         self._means = counts[:, :2] / (n - missing[:, None])
@@ -99,11 +102,11 @@ class CallEngine(Engine):
         z = np.clip(-b / np.maximum(gram[0, 0], 1e-30), -0.5, 0.5)
         least = a + z * (2 * b + z * gram[0, 0])
         weight = self.three_classes / np.where(self.three_classes, d, 1)
-        self._variants = np.array([a, kappa, d, weight, least, mean_w, means[0]])
+        self._variants = np.array([a, 1 / a, kappa, d, weight, least, mean_w, means[0]])
 
     def _fill_sums(self, panels: NDArray, spans: NDArray, out: NDArray) -> None:
-        samples = np.empty((3, BLOCK + LANES), np.int32)
-        native.call("calls.sums", self._planes, self._means, panels, spans, samples, out)
+        state, cursor = (self._links, self._changes, self._means), self._links[:, 1].copy()
+        native.call("carriers.sums", *state, panels, spans, cursor, out)
 
     def fit(
         self, traits: Traits, ranges: NDArray, floor: NDArray, climb: bool, out: NDArray

@@ -4,13 +4,14 @@ This file is imported on every run and the others only to compile, so it must no
 
 Kernels allocate nothing and check no bounds: the caller passes every buffer, and pads each axis
 that is read as a vector to a multiple of LANES. No lane's result depends on its neighbours, and
-sums run in sample order, so results are the same to the last bit however the work is cut up.
+sums are exact or run in sample order, so no bit of a result depends on how the work is cut up.
 """
 
 import numpy as np
 
 LANES = 16  # float64 values in a vector; LLVM splits it into the registers that the CPU has
 BLOCK = 512  # samples summed at a time, so that their rows of a panel stay in the cache
+STRIDE = 64  # variants fitted to every gene before the next, so that their sums stay in the cache
 TERMS = 6  # Chebyshev terms that stand in for ln(1 + eta s) on dosages
 
 # Rows of the array of raw fits. With w = s / max(s), the model is f = ln(1 + w (e^phi - 1)).

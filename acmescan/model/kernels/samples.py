@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import BLOCK, LANES
+from acmescan.model.kernels import LANES
 from acmescan.model.kernels.compiler import jit
 from acmescan.model.kernels.elementary import nearest
 from acmescan.model.kernels.simd import (
@@ -101,12 +101,10 @@ def residualise(basis: NDArray, panels: NDArray, weights: NDArray, sst: NDArray)
     for b in range(len(panels)):
         for k in range(rank):
             store(weights, (k, 0), splat(0.0))
-        for start in range(0, n, BLOCK):
+        for i in range(n):
+            row = load(panels, (b, i, 0))
             for k in range(rank):
-                weight = load(weights, (k, 0))
-                for i in range(start, min(start + BLOCK, n)):
-                    weight = fma(basis[i, k], load(panels, (b, i, 0)), weight)
-                store(weights, (k, 0), weight)
+                store(weights, (k, 0), fma(basis[i, k], row, load(weights, (k, 0))))
         squares = splat(0.0)
         for i in range(n):
             fitted = splat(0.0)
