@@ -1,0 +1,83 @@
+"""Runs the checks on a finished scan."""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.analyses.diagnose.null import frequency_groups, null_pvalues
+from acmescan.analyses.diagnose.sample import Columns, Sample, draw_sample
+from acmescan.analyses.genewise import cis_results
+from acmescan.model.residuals import Shape, residual_shape
+from acmescan.notes import log
+from acmescan.results.reader import Results
+from acmescan.scan.stream import Stream
+from acmescan.threads import available_threads, single_threaded_libraries
+
+CUTS = (1e-5, 1e-10, 1e-15)  # of the quantile-normalised p-value
+BINS = {
+    "null": "p >= 1e-5",
+    "weak": "1e-10 <= p < 1e-5",
+    "medium": "1e-15 <= p < 1e-10",
+    "strong": "p < 1e-15",
+}
+GOODNESS_OF_FIT = {"acme": "gof_acme_pvalue", "loglinear": "gof_ll_pvalue", "qn": "gof_qn_pvalue"}
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that the tables, figures and findings are made from."""
+
+    results: Results
+    stream: Stream
+    sample: Sample
+    shapes: dict[int, Shape]  # of the sampled genes that leave enough residuals
+    null: Columns  # by model, (made-up genes, the sample's variants)
+
+    @cached_property
+    def bins(self) -> dict[str, NDArray[np.bool_]]:
+        """A mask of the sample's pairs for each of BINS."""
+        passed = sum((self.sample.pairs["qn_pvalue"] < cut).astype(np.int8) for cut in CUTS)
+        return {name: np.equal(passed, k) for k, name in enumerate(BINS)}
+
+    @cached_property
+    def frequencies(self) -> dict[str, NDArray[np.bool_]]:
+        """Masks of the null's common and rare variants, where there are any."""
+        return {k: mask for k, mask in frequency_groups(self.sample.variants).items() if mask.any()}
+
+    def of_genes(self, name: str) -> NDArray[np.float64]:
+        """One field of `Shape`, (genes, scales or powers)."""
+        return np.array([getattr(shape, name) for shape in self.shapes.values()])
+
+
+@contextmanager
+def workers(threads: int) -> Iterator[Executor]:
+    """A pool that drops its waiting work on an error or an interrupt."""
+    pool = ThreadPoolExecutor(threads, "diagnose")
+    try:
+        with single_threaded_libraries():
+            yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def examine(folder: Path, seed: int = 1, threads: int | None = None) -> Evidence:
+    """Gather the evidence on a finished cis scan. It does not depend on `threads`."""
+    results, threads = cis_results(folder, "diagnose"), threads or available_threads()
+    with workers(threads) as pool:
+        stream = Stream.reopen(folder, threads)
+        log.info("Fitting the rival models to a sample of the pairs.")
+        sample = draw_sample(results, stream, seed, pool)
+        log.info("Examining the residuals, and resampling them.")
+        shapes = {}
+        for gene, lead in sample.leads.items():
+            (cohort,) = stream.cohorts(np.array([gene]))
+            if shape := residual_shape(cohort.y[0], lead.genotype, cohort.design.basis):
+                shapes[gene] = shape
+        null = null_pvalues(stream, shapes, sample.variants, seed, pool)
+    return Evidence(results, stream, sample, shapes, null)

@@ -1,0 +1,162 @@
+"""A seeded sample of a finished scan's pairs, fitted again under every model."""
+
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan import arrow
+from acmescan.errors import InputError
+from acmescan.genome import Region
+from acmescan.model.compare import Comparison
+from acmescan.model.tile import Tile
+from acmescan.results.reader import Results
+from acmescan.scan.stream import Stream
+from acmescan.scan.windows import merge
+
+MOST_GENES = 1000
+FEWEST_GENES = 50
+MOST_GENOTYPES = 2e9  # pairs times samples; past this, fewer genes are read
+MOST_PAIRS = 3e6  # past this, variants are thinned at random
+KEPT_VARIANTS = 1000
+COMMON_MAF = 0.05
+
+EFFECTS = ("log2_afc", "ll_slope", "qn_slope")
+PVALUES = ("pvalue", "ll_pvalue", "qn_pvalue", "gof_acme_pvalue", "gof_ll_pvalue", "gof_qn_pvalue")
+_RIVALS = ("loglinear", "qn", "ancova")
+_VARIANTS_AT_A_TIME = 1024
+
+Columns = dict[str, NDArray]
+
+
+@dataclass(frozen=True)
+class Lead:
+    """A gene's strongest pair by log-ANCOVA, which favours neither ACME nor log-linear.
+
+    Common variants come first: a rare one would explain away the outliers that we look for.
+    """
+
+    merit: tuple[bool, float]
+    variant_id: str
+    genotype: NDArray[np.float32]  # (the gene's samples,), NaN where missing
+    pvalues: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What the checks work on."""
+
+    pairs: Columns  # "gene", EFFECTS and PVALUES, each of shape (pairs,)
+    leads: dict[int, Lead]  # by the gene's row in the study
+    variants: NDArray[np.float32]  # (up to KEPT_VARIANTS, samples) drawn at random; NaN if missing
+
+
+@dataclass
+class _Gathered:
+    """What some stretch of the genome adds to the sample."""
+
+    pairs: list[Columns] = field(default_factory=list)
+    leads: dict[int, Lead] = field(default_factory=dict)
+    variants: list[tuple[float, NDArray]] = field(default_factory=list)  # with their lots
+
+    def add(self, later: "_Gathered") -> None:
+        self.pairs += later.pairs
+        for gene, lead in later.leads.items():
+            if gene not in self.leads or lead.merit > self.leads[gene].merit:
+                self.leads[gene] = lead
+        self.variants = sorted(self.variants + later.variants, key=lambda each: each[0])
+        del self.variants[KEPT_VARIANTS:]
+
+
+def choose_genes(sizes: NDArray, samples: int, rng: np.random.Generator) -> tuple[NDArray, float]:
+    """Genes drawn within the limits, given each one's pairs; and the share of variants to fit."""
+    genes = rng.permutation(np.flatnonzero(sizes))[:MOST_GENES]
+    affordable = np.count_nonzero(np.cumsum(sizes[genes]) * samples <= MOST_GENOTYPES)
+    genes = np.sort(genes[: max(FEWEST_GENES, affordable)])
+    return genes, min(1.0, MOST_PAIRS / max(1, sizes[genes].sum()))
+
+
+def draw_sample(results: Results, stream: Stream, seed: int, pool: Executor) -> Sample:
+    """Fit the sample from the study's files, so that --compare and --p-threshold do not matter."""
+    tested = ~np.isnan(arrow.to_numpy(results.genes["pvalue"]))
+    sizes = np.where(tested, arrow.to_numpy(results.genes["n_variants"]), 0).astype(np.int64)
+    genes, share = choose_genes(sizes, len(stream.study.samples), np.random.default_rng([seed, 0]))
+    windows = merge([stream.windows.of(gene) for gene in genes.tolist()])
+    units = [Region(*part["unit"]) for part in results.manifest["parts"]]
+    regions = [
+        Region(unit.chrom, max(unit.start, window.start), min(unit.end, window.end))
+        for unit in units
+        for window in windows
+        if window.chrom == unit.chrom and window.start <= unit.end and unit.start <= window.end
+    ]
+
+    def gather(number: int) -> _Gathered:
+        found, rng = _Gathered(), np.random.default_rng([seed, 1, number])
+        for more in _fit_region(stream, regions[number], genes, share, rng):
+            found.add(more)
+        return found
+
+    whole = _Gathered()
+    for part in pool.map(gather, range(len(regions))):
+        whole.add(part)
+    if not whole.leads:
+        raise InputError(
+            "the scan tested no pair.", "Scan with looser filters.", path=results.folder
+        )
+    names = list(whole.pairs[0])
+    return Sample(
+        {name: np.concatenate([part.pop(name) for part in whole.pairs]) for name in names},
+        dict(sorted(whole.leads.items())),
+        _with_nan(np.array([values for _, values in whole.variants])),
+    )
+
+
+def _fit_region(
+    stream: Stream, region: Region, genes: NDArray, share: float, rng: np.random.Generator
+) -> Iterator[_Gathered]:
+    near = stream.windows.near(region)
+    cohorts = [
+        (cohort, cohort.design.traits(cohort.y), Comparison(_RIVALS, cohort.design, cohort.y))
+        for cohort in stream.cohorts(near[np.isin(near, genes)])
+    ]
+    for block in stream.blocks(region, _VARIANTS_AT_A_TIME, Counter()):
+        if not len(block := block.select(rng.random(len(block)) < share)):
+            continue
+        used = np.zeros(len(block), bool)
+        for cohort, traits, rivals in cohorts:
+            variants = cohort.restrict(block.variants)
+            if not len(pairs := stream.cis_pairs(cohort.genes, block).among(variants.varies)):
+                continue
+            fits = Tile(cohort.design, variants.select(variants.varies)).fit(traits, pairs)
+            columns = fits.columns(np.float32) | rivals.columns(fits)
+            fitted = ~np.isnan(columns["pvalue"])
+            kept = {name: columns[name][fitted].astype(np.float32) for name in EFFECTS}
+            kept |= {name: columns[name][fitted] for name in PVALUES}
+            kept["gene"] = cohort.genes[pairs.gene[fitted]].astype(np.int32)
+            rows = np.flatnonzero(variants.varies)[pairs.variant[fitted]]
+            used[rows] = True
+
+            common = (variants.minor_count >= COMMON_MAF * 2 * variants.called)[rows]
+            strength = -np.nan_to_num(columns["ancova_pvalue"][fitted], nan=1.0)
+            leads = {}
+            for gene in np.unique(kept["gene"]).tolist():
+                own = np.flatnonzero(kept["gene"] == gene)
+                own = own[common[own] == common[own].max()]
+                best = own[strength[own].argmax()]
+                leads[gene] = Lead(
+                    (bool(common[best]), float(strength[best])),
+                    block.labels["variant_id"][int(rows[best])].as_py(),
+                    _with_nan(variants.values[rows[best]]),
+                    {name: float(kept[name][best]) for name in PVALUES},
+                )
+            yield _Gathered([kept], leads)
+        # Each row is copied, so that a variant that is kept does not hold on to its block.
+        values = map(np.copy, block.variants.values[used])
+        yield _Gathered(variants=list(zip(rng.random(used.sum()).tolist(), values, strict=True)))
+
+
+def _with_nan(values: NDArray) -> NDArray[np.float32]:
+    return np.where(values < 0, np.float32(np.nan), values)

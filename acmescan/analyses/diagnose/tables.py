@@ -1,0 +1,136 @@
+"""The evidence summed up in small tables. What does not exist is NaN."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import rankdata
+
+from acmescan.analyses.diagnose.evidence import BINS, GOODNESS_OF_FIT, Evidence
+from acmescan.analyses.diagnose.sample import Columns
+from acmescan.model.calibration import inflation
+from acmescan.model.residuals import POWERS, SCALES
+
+Table = list[dict[str, Any]]
+
+LEVELS = {"1e-2": 1e-2, "1e-3": 1e-3, "1e-4": 1e-4}
+_TESTS = {
+    "non_normal": "normality_p",
+    "variance_follows_fit": "variance_fitted_p",
+    "variance_follows_genotype": "variance_genotype_p",
+}
+_RANKED_PAIRS = 50_000
+
+
+def tables(evidence: Evidence) -> dict[str, Table]:
+    """Every table by name. Those that need residuals are absent where there are none."""
+    out = {"goodness_of_fit": _goodness_of_fit(evidence), "effects": _effects(evidence)}
+    if evidence.shapes:
+        out["residuals"] = _residuals(evidence)
+        out["box_cox"] = _box_cox(evidence)
+        out["null"] = _null(evidence)
+    return out | {"genes": _genes(evidence)}
+
+
+def _share(passes: NDArray) -> float:
+    return float(passes.mean()) if len(passes) else np.nan
+
+
+def _median(values: NDArray) -> float:
+    return float(np.median(values)) if len(values) else np.nan
+
+
+def _goodness_of_fit(evidence: Evidence) -> Table:
+    pairs, rows = evidence.sample.pairs, []
+    for name, mask in evidence.bins.items():
+        testable = mask & ~np.isnan(pairs["gof_acme_pvalue"])
+        rows.append(
+            {"bin": name, "qn_pvalue": BINS[name], "pairs": int(testable.sum())}
+            | {"genes": len(np.unique(pairs["gene"][testable]))}
+            | {f"lambda_{k}": inflation(pairs[v][testable]) for k, v in GOODNESS_OF_FIT.items()}
+            | {"untestable_pairs": int(mask.sum() - testable.sum())}
+        )
+    return rows
+
+
+def effect_pairs(evidence: Evidence, name: str, most: int) -> Columns:
+    """Up to `most` evenly spaced pairs of a bin, of those that have a fold change.
+
+    "ll_log2_afc" is the log-linear model's estimate of it.
+    """
+    pairs = evidence.sample.pairs
+    rows = np.flatnonzero(evidence.bins[name] & np.isfinite(pairs["log2_afc"]))
+    rows = rows[:: max(1, -(-len(rows) // most))]
+    out = {column: values[rows] for column, values in pairs.items()}
+    return out | {"ll_log2_afc": out["ll_slope"] * 2 / np.log(2)}
+
+
+def _spearman(a: NDArray, b: NDArray) -> float:
+    if len(a) < 3 or np.ptp(a) == 0 or np.ptp(b) == 0:
+        return np.nan
+    return float(np.corrcoef(rankdata(a), rankdata(b))[0, 1])
+
+
+def _effects(evidence: Evidence) -> Table:
+    rows = []
+    for name in BINS:
+        pairs = effect_pairs(evidence, name, _RANKED_PAIRS)
+        acme, gap = pairs["log2_afc"], np.abs(pairs["ll_log2_afc"] - pairs["log2_afc"])
+        for model, prefix in {"loglinear": "ll", "qn": "qn"}.items():
+            slope = pairs[f"{prefix}_slope"]
+            rows.append(
+                {"bin": name, "model": model, "pairs": len(acme)}
+                | {"size_rank_correlation": _spearman(np.abs(acme), np.abs(slope))}
+                | {"pvalue_rank_correlation": _spearman(pairs["pvalue"], pairs[f"{prefix}_pvalue"])}
+                | {"opposite_sign": _share(acme * slope < 0)}
+                | {"median_log2_afc_gap": _median(gap) if model == "loglinear" else np.nan}
+            )
+    return rows
+
+
+def _residuals(evidence: Evidence) -> Table:
+    skewness = evidence.of_genes("skewness")
+    return [
+        {"scale": scale, "genes": len(skewness), "median_skewness": _median(skewness[:, k])}
+        | {"skewness_within_half": _share(np.abs(skewness[:, k]) <= 0.5)}
+        | {name: _share(evidence.of_genes(test)[:, k] < 0.05) for name, test in _TESTS.items()}
+        for k, scale in enumerate(SCALES)
+    ]
+
+
+def _box_cox(evidence: Evidence) -> Table:
+    loglik, p = evidence.of_genes("box_cox_loglik"), evidence.of_genes("box_cox_normality_p")
+    return [
+        {"power": float(power), "median_loglik_per_sample": _median(loglik[:, k])}
+        | {"best_for_genes": int(np.count_nonzero(loglik.argmax(axis=1) == k))}
+        | {"non_normal": _share(p[:, k] < 0.05)}
+        for k, power in enumerate(POWERS)
+    ]
+
+
+def null_row(p: NDArray) -> dict[str, Any]:
+    """The inflation factor of null p-values, and their false positives over those expected."""
+    p = p[~np.isnan(p)]
+    rates = {f"ratio_at_{name}": _share(p < level) / level for name, level in LEVELS.items()}
+    return {"pairs": len(p), "lambda": inflation(p)} | rates
+
+
+def _null(evidence: Evidence) -> Table:
+    return [
+        {"variants": group, "model": model} | null_row(p[:, mask])
+        for group, mask in evidence.frequencies.items()
+        for model, p in evidence.null.items()
+    ]
+
+
+def _genes(evidence: Evidence) -> Table:
+    rows = []
+    for gene, lead in evidence.sample.leads.items():
+        row = {"gene_id": evidence.stream.study.genes.ids[gene], "variant_id": lead.variant_id}
+        shape, numbers = evidence.shapes.get(gene), dict(lead.pvalues)
+        for name in ("skewness", *_TESTS.values()):
+            for k, scale in enumerate(SCALES):
+                numbers[f"{scale}_{name}"] = getattr(shape, name)[k] if shape else np.nan
+        numbers["best_power"] = POWERS[shape.box_cox_loglik.argmax()] if shape else np.nan
+        rows.append(row | numbers)
+    return rows

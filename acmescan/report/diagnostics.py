@@ -1,0 +1,72 @@
+"""Writes what `acmescan diagnose` found: tables, figures and, last, the record."""
+
+import csv
+import math
+from pathlib import Path
+from typing import Any
+
+from acmescan.analyses.diagnose.evidence import examine
+from acmescan.analyses.diagnose.findings import findings
+from acmescan.analyses.diagnose.tables import Table, tables
+from acmescan.errors import InputError
+from acmescan.report.diagnostics_figures import FIGURES
+from acmescan.report.style import styled
+from acmescan.results.folder import Record, draft, read_record, receipt_path, write_record
+
+STEP = "diagnose"
+_TITLES = {
+    "null": "Null p-values: false positives over the number expected",
+    "residuals": "Residuals on three scales: shares of genes, with tests at p < 0.05",
+    "box_cox": "Box-Cox profile",
+    "goodness_of_fit": "Goodness of fit: inflation factors by eQTL strength",
+    "effects": "Agreement of the rival models with ACME",
+}
+
+
+def write_table(path: Path, table: Table) -> None:
+    """Write rows as tab-separated text, with four significant digits and NA for NaN."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float):
+            return "NA" if math.isnan(value) else f"{value:.4g}"
+        return value
+
+    with draft(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(table[0])
+        writer.writerows(map(cell, row.values()) for row in table)
+
+
+def diagnose(folder: Path, seed: int = 1, threads: int | None = None) -> Record:
+    """Check a finished cis scan, replacing any earlier checks. Returns the record."""
+    receipt, out = receipt_path(folder, STEP), folder / STEP
+    read_record(receipt)  # refuses somebody else's file
+    if out.exists() and not out.is_dir():
+        raise InputError("this file is in the way of the diagnostics.", "Move it.", path=out)
+    evidence = examine(folder, seed, threads)
+    found = tables(evidence)
+
+    out.mkdir(exist_ok=True)
+    receipt.unlink(missing_ok=True)
+    for name, table in found.items():
+        write_table(out / f"{name}.tsv", table)
+    figures = []
+    for name in (name for name in _TITLES if name in found):
+        title, caption, draw = FIGURES[name]
+        with styled(), draft(out / f"{name}.png") as path:
+            draw(evidence, found[name]).savefig(path, format="png")
+        figures.append({"file": f"{STEP}/{name}.png", "title": title, "caption": caption})
+    record = {
+        "job": evidence.results.manifest["job"],
+        "seed": seed,
+        "files": [f"{STEP}/{name}.tsv" for name in found] + [each["file"] for each in figures],
+        "findings": findings(evidence, found),
+        "figures": figures,
+        "tables": [
+            {"file": f"{STEP}/{name}.tsv", "title": title}
+            for name, title in _TITLES.items()
+            if name in found
+        ],
+    }
+    write_record(receipt, record)
+    return record

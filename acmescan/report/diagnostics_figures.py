@@ -1,0 +1,172 @@
+"""The figures of `acmescan diagnose`, one for each table."""
+
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from acmescan.analyses.diagnose.evidence import BINS, GOODNESS_OF_FIT, Evidence
+from acmescan.analyses.diagnose.sample import COMMON_MAF
+from acmescan.analyses.diagnose.tables import Table, effect_pairs
+from acmescan.model.calibration import inflation, neg_log10, qq
+from acmescan.model.residuals import POWERS, SCALES
+from acmescan.report.style import COLOURS, NAMES
+
+_SCALE_COLOURS = {"raw": COLOURS["raw"], "log": COLOURS["acme"], "qn": COLOURS["qn"]}
+_SCALE_NAMES = {"raw": "raw", "log": "log", "qn": NAMES["qn"]}
+_BIN_COLOURS = dict(zip(BINS, ("#C5CAD0", "#7FB8DC", COLOURS["acme"], "#0B2545"), strict=True))
+_POINTS_PER_BIN = 2500
+
+
+def draw_qq(axes: Axes, pvalues: dict[str, NDArray]) -> None:
+    """Each model's p-values against the uniform, over the 95% band, with inflation factors."""
+    curves = {model: qq(p) for model, p in pvalues.items()}
+    longest = max(curves.values(), key=lambda curve: curve.expected.max(initial=0))
+    if not len(longest.expected):
+        axes.text(0.5, 0.5, "no testable pairs", ha="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+        return
+    x, grey = longest.expected, COLOURS["muted"]
+    axes.fill_between(x, longest.low, longest.high, color=grey, alpha=0.25, linewidth=0)
+    axes.plot(x, x, color=grey, linewidth=0.8)
+    for order, (model, curve) in enumerate(curves.items()):
+        label = f"{NAMES[model]}, λ = {inflation(pvalues[model]):.3f}"
+        points = curve.expected, curve.observed
+        axes.plot(
+            *points, ".", markersize=3, color=COLOURS[model], zorder=4 - order / 4, label=label
+        )
+    axes.set(xlabel="expected -log10 p", xlim=(0, None), ylim=(0, 1.25 * axes.get_ylim()[1]))
+    axes.legend(loc="upper left", fontsize=8, handletextpad=0, borderaxespad=0, markerscale=2.5)
+
+
+def _goodness_of_fit(evidence: Evidence, table: Table) -> Figure:
+    figure, pairs = Figure(figsize=(8, 6.2)), evidence.sample.pairs
+    for axes, row in zip(figure.subplots(2, 2).flat, table, strict=True):
+        mask = evidence.bins[row["bin"]]
+        draw_qq(axes, {model: pairs[name][mask] for model, name in GOODNESS_OF_FIT.items()})
+        counts = f"pairs: {row['pairs']:,}; genes: {row['genes']:,}"
+        axes.set_title(f"{row['bin'].capitalize()}: {row['qn_pvalue']}\n{counts}")
+        axes.set_ylabel("observed -log10 p")
+    return figure
+
+
+def _null(evidence: Evidence, _: Table) -> Figure:
+    figure = Figure(figsize=(1 + 3.8 * len(evidence.frequencies), 3.6))
+    panels = figure.subplots(1, len(evidence.frequencies), squeeze=False)[0]
+    for axes, (group, mask) in zip(panels, evidence.frequencies.items(), strict=True):
+        draw_qq(axes, {model: p[:, mask] for model, p in evidence.null.items()})
+        side = "from" if group == "common" else "under"
+        axes.set_title(f"{group.capitalize()} variants: MAF {side} {COMMON_MAF:.0%}")
+        axes.set_ylabel("observed -log10 p")
+        # The raw model can reach hundreds, which would flatten the others.
+        smallest = min(np.nanmin(evidence.null[m][:, mask], initial=1) for m in ("acme", "qn"))
+        axes.set_ylim(0, min(axes.get_ylim()[1], max(12, 1.5 * -np.log10(smallest + 1e-300))))
+    return figure
+
+
+def _residuals(evidence: Evidence, table: Table) -> Figure:
+    figure = Figure(figsize=(8.6, 3.3))
+    left, right = figure.subplots(1, 2)
+    skewness = evidence.of_genes("skewness")
+    low, high = np.percentile(skewness, [1, 97])
+    edges = np.linspace(min(low, -1), max(high, 1), 41)
+    tests = {
+        "non_normal": "not normal",
+        "variance_follows_fit": "variance follows\nfitted value",
+        "variance_follows_genotype": "variance follows\ngenotype",
+    }
+    left.axvspan(-0.5, 0.5, color=COLOURS["muted"], alpha=0.2, linewidth=0)
+    for k, (scale, row) in enumerate(zip(SCALES, table, strict=True)):
+        colour = _SCALE_COLOURS[scale]
+        counts, _ = np.histogram(skewness[:, k].clip(edges[0], edges[-1]), edges)
+        left.stairs(counts, edges, color=colour, linewidth=1.4, label=_SCALE_NAMES[scale])
+        heights = [100 * row[test] for test in tests]
+        bars = right.bar(np.arange(len(tests)) + 0.27 * (k - 1), heights, 0.25, color=colour)
+        right.bar_label(bars, fmt="%.0f", fontsize=8)
+    left.set(title="Skewness of residuals", xlabel="skewness", ylabel="genes")
+    left.yaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside lower center", ncols=len(SCALES))
+    right.axhline(5, color="black", linestyle=":", linewidth=0.8)
+    right.set_xticks(range(len(tests)), list(tests.values()))
+    right.set(title="Tests of residuals", ylabel="% of genes with p < 0.05", ylim=(0, 108))
+    return figure
+
+
+def _box_cox(evidence: Evidence, table: Table) -> Figure:
+    figure, blue = Figure(figsize=(9, 3)), COLOURS["acme"]
+    profile, best, normal = panels = figure.subplots(1, 3, sharex=True)
+    low, middle, high = np.percentile(evidence.of_genes("box_cox_loglik"), [25, 50, 75], axis=0)
+    profile.fill_between(POWERS, low, high, color=blue, alpha=0.2, linewidth=0)
+    profile.plot(POWERS, middle, color=blue)
+    profile.set(title="Profile likelihood", ylabel="log-likelihood per sample, less the log's")
+    best.bar(POWERS, [row["best_for_genes"] for row in table], 0.2, color=blue)
+    best.set(title="Each gene's best power", ylabel="genes")
+    best.yaxis.set_major_locator(MaxNLocator(integer=True))
+    normal.plot(POWERS, [100 * row["non_normal"] for row in table], ".-", color=blue)
+    normal.set(title="Residuals not normal", ylabel="% of genes with p < 0.05", ylim=(0, 104))
+    for axes in panels:
+        axes.axvline(0, color=COLOURS["muted"], linewidth=0.8, zorder=0)
+        axes.set_xlabel("power (0 is log, 1 is raw)")
+    return figure
+
+
+def _effects(evidence: Evidence, _: Table) -> Figure:
+    figure = Figure(figsize=(7.6, 6.6))
+    panels = figure.subplots(2, 2)
+    effects = {"ll_log2_afc": "log-linear log2 fold change", "qn_slope": f"{NAMES['qn']} slope"}
+    for name, colour in _BIN_COLOURS.items():
+        pairs = effect_pairs(evidence, name, _POINTS_PER_BIN)
+        style = {"s": 6, "color": colour, "linewidths": 0, "label": name}
+        for axes, (column, label) in zip(panels[0], effects.items(), strict=True):
+            axes.scatter(pairs["log2_afc"], pairs[column], **style)
+            axes.set(xlabel="ACME log2 fold change", ylabel=label)
+        for axes, model, prefix in zip(panels[1], ("loglinear", "qn"), ("ll", "qn"), strict=True):
+            axes.scatter(neg_log10(pairs["pvalue"]), neg_log10(pairs[f"{prefix}_pvalue"]), **style)
+            axes.set(xlabel="ACME -log10 p", ylabel=f"{NAMES[model]} -log10 p")
+    for axes in (panels[0, 0], *panels[1]):
+        axes.axline((0, 0), slope=1, color=COLOURS["muted"], linewidth=0.8, zorder=0)
+    panels[0, 0].legend(title="eQTL strength", markerscale=2.5, loc="upper left")
+    return figure
+
+
+# For each table: the figure's title, its caption, and what draws it.
+FIGURES: dict[str, tuple[str, str, Callable[[Evidence, Table], Figure]]] = {
+    "null": (
+        "P-values where there is no eQTL",
+        "The study's own genotypes and covariates, with each gene's residuals resampled. Valid "
+        "p-values stay near the grey 95% band. λ is the inflation factor. The raw linear model "
+        "may run off the top.",
+        _null,
+    ),
+    "residuals": (
+        "Residuals on the raw, log and quantile-normalised scales",
+        "After the covariates and each gene's lead variant. The paper studied the shaded range of "
+        "skewness; the end bars include all beyond them. The tests are Shapiro-Wilk and "
+        "Breusch-Pagan, and the dotted line is what chance gives.",
+        _residuals,
+    ),
+    "box_cox": (
+        "Box-Cox profile",
+        "Which power of expression gives the most nearly normal errors. ACME assumes 0, the log. "
+        "The profile shows the median and the quartiles of the genes. The end bars include all "
+        "beyond them.",
+        _box_cox,
+    ),
+    "goodness_of_fit": (
+        "Goodness of fit by eQTL strength",
+        "Each model against one with a free mean for each genotype, in bins of the "
+        "quantile-normalised p-value. A model that fits follows the line, with an inflation "
+        "factor λ near 1. The grey 95% band is for independent tests, so it is too narrow for "
+        "variants in LD.",
+        _goodness_of_fit,
+    ),
+    "effects": (
+        "ACME against the log-linear and quantile-normalised models",
+        f"Effects above and p-values below, for up to {_POINTS_PER_BIN:,} pairs of each strength. "
+        "The lines mark equality. A quantile-normalised slope is not a fold change.",
+        _effects,
+    ),
+}
