@@ -1,0 +1,73 @@
+"""`plot` and `report`."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import click
+
+from acmescan.cli.options import PATH, folder_argument
+from acmescan.errors import InputError
+from acmescan.notes import log
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+@click.command()
+@folder_argument
+@click.option("--gene", required=True, metavar="ID", help="Its version may be left out.")
+@click.option("--variant", metavar="ID", help="[default: the gene's top variant]")
+@click.option("--out", type=PATH, help="A .png, .svg or .pdf file.  [default: GENE.png]")
+def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None:
+    """Draw a gene's locus, and its expression by genotype with the fitted curves."""
+    if out is not None and out.suffix.lower() not in _PICTURES:
+        remedy = f"End --out with one of {', '.join(_PICTURES)}."
+        raise InputError("this name does not say what to draw it as.", remedy, path=out)
+
+    from acmescan.report.drawing import rendered
+    from acmescan.report.findings import Findings
+    from acmescan.report.gene_plot import gene_figure
+    from acmescan.report.locus import gene_view, tested_gene
+    from acmescan.results.export.target import target
+    from acmescan.results.query import find_gene
+    from acmescan.results.reader import Results
+    from acmescan.scan.stream import Stream
+
+    results = Results(folder)
+    findings = Findings(results)
+    chosen = tested_gene(findings, find_gene(results, gene))
+    try:
+        stream = Stream.reopen(folder)
+    except InputError as error:
+        stream = None
+        log.warning(f"Only the locus is drawn, as the rest needs the inputs. {error}")
+    draw = partial(gene_figure, gene_view(findings, chosen, variant, stream), results.manifest)
+    out = out or Path(re.sub(r"[^\w.-]|^[.-]", "_", chosen["gene_id"])[:60] + ".png")
+    with target(out, results) as temporary:
+        temporary.write_bytes(rendered(draw, out.suffix.lower()[1:]))
+    click.echo(out)
+
+
+@click.command()
+@folder_argument
+@click.option("--out", type=PATH, help="An .html file.  [default: DIR/report.html]")
+@click.option(
+    "--plots",
+    type=click.IntRange(0, 100),
+    default=6,
+    show_default=True,
+    metavar="N",
+    help="How many top genes to draw. Their plots show individual samples, without names.",
+)
+def report(folder: Path, out: Path | None, plots: int) -> None:
+    """Sum up DIR in one HTML page that works offline and can be mailed."""
+    if out is not None and out.suffix.lower() not in (".html", ".htm"):
+        raise InputError("the report is a web page.", "End --out with .html.", path=out)
+
+    from acmescan.report.page import write_report
+    from acmescan.results.folder import REPORT
+    from acmescan.results.reader import Results
+
+    out = out or folder / REPORT
+    write_report(Results(folder), out, plots)
+    click.echo(out)

@@ -1,0 +1,152 @@
+"""The numbers behind a gene's plot."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from acmescan import arrow
+from acmescan.errors import InputError
+from acmescan.genome import Region, chrom_key
+from acmescan.model.variants import Variants
+from acmescan.notes import log
+from acmescan.report.findings import Findings
+from acmescan.results.folder import Record
+from acmescan.results.query import Query
+from acmescan.scan.loci import Locus, loci
+from acmescan.scan.stream import Block, Stream
+
+_PLACE = ("variant_id", "chrom", "pos", "ref", "alt")
+_COLUMNS = (*_PLACE, "beta0", "beta1", "log2_afc", "log2_afc_se", "neg_log10_p", "status")
+_AROUND_A_TRANS_VARIANT = 1_000_000
+_VARIANTS_AT_A_TIME = 1024
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One pair's samples that have a call, and its fits, on the natural-log scale."""
+
+    dosage: NDArray[np.float64]  # (samples,), of ALT
+    adjusted: NDArray[np.float64]  # (samples,): less the covariates' part in the ACME fit
+    grid: NDArray[np.float64]  # (points,): dosages over the observed range
+    curves: dict[str, NDArray[np.float64]]  # (points,) for each model that has a fit
+
+
+@dataclass(frozen=True)
+class GeneView:
+    """A gene, one of its pairs, and the pairs around that one."""
+
+    gene: Record  # one of `Findings.genes`
+    pair: Record
+    pos: NDArray  # (variants,)
+    strength: NDArray[np.float64]  # (variants,): -log10 p
+    r2: NDArray[np.float64] | None  # (variants,): with the pair's variant
+    expression: Expression | None
+
+
+def tested_gene(findings: Findings, row: int) -> Record:
+    """The one of `Findings.genes` that has this row in genes.parquet."""
+    for gene in findings.genes:
+        if gene["row"] == row:
+            return gene
+    (gene,) = findings.results.genes.slice(row, 1).to_pylist()
+    why = f" It was skipped: {gene['skipped'].replace('_', ' ')}." if gene["skipped"] else ""
+    raise InputError(
+        f"{gene['gene_id']} has no pair with a p-value.{why}",
+        "Choose another gene; `acmescan query DIR --top 10` lists the strongest.",
+        path=findings.results.folder,
+    )
+
+
+def gene_view(
+    findings: Findings, gene: Record, variant: str | None, stream: Stream | None
+) -> GeneView:
+    """A gene with the named variant, or its top one. Without `stream` there is only the locus."""
+    results, pair = findings.results, gene
+    if variant is not None:
+        named = Query(results, [gene["row"]], [variant]).pairs(_COLUMNS)
+        if not (found := [row for table in named for row in table.to_pylist()]):
+            raise InputError(
+                f"{gene['gene_id']} has no pair with the variant {variant!r}.",
+                f"`acmescan query DIR --gene {gene['gene_id']}` lists its variants.",
+                path=results.folder,
+            )
+        if len(found) > 1:
+            log.warning(f"{len(found)} variants are named {variant}. The strongest is drawn.")
+        pair = max(found, key=lambda row: row["neg_log10_p"] or 0)
+    region = Region(chrom_key(pair["chrom"]))
+    if findings.trans:
+        reach = _AROUND_A_TRANS_VARIANT
+        region = region._replace(start=pair["pos"] - reach, end=pair["pos"] + reach)
+    columns = [*_PLACE, "neg_log10_p"]
+    tables = list(Query(results, [gene["row"]], regions=[region]).pairs(columns))
+    pairs = pa.concat_tables(tables).to_pydict() if tables else {name: [] for name in columns}
+
+    r2 = expression = None
+    if stream is not None:
+        locus = _trans_locus(stream, gene["row"], pair) if findings.trans else None
+        locus = locus or next(loci(stream, [gene["row"]]))
+        index = locus.find(pair)
+        expression = _expression(locus, index, pair)
+        r2 = None if findings.trans else _linkage(locus, index, pairs)
+    pos, strength = np.array(pairs["pos"]), np.array(pairs["neg_log10_p"], float)
+    return GeneView(gene, pair, pos, strength, r2, expression)
+
+
+def _trans_locus(stream: Stream, gene: int, pair: Record) -> Locus:
+    """A gene with only the variants at a pair's position."""
+    (cohort,) = stream.cohorts(np.array([gene]))
+    site = Region(chrom_key(pair["chrom"]), pair["pos"], pair["pos"])
+    blocks = list(stream.blocks(site, _VARIANTS_AT_A_TIME, Counter()))
+    block = Block(
+        blocks[0].chrom,
+        np.concatenate([each.pos for each in blocks]),
+        pa.concat_batches([each.labels for each in blocks]),
+        cohort.restrict(Variants.join([each.variants for each in blocks])),
+    )
+    return Locus(gene, cohort, block)
+
+
+def _linkage(locus: Locus, index: int, pairs: dict[str, list]) -> NDArray[np.float64]:
+    """(pairs,): the squared correlation of each one's dosages with those of variant `index`."""
+    values = locus.block.variants.values
+
+    def standardised(start: int, stop: int) -> NDArray[np.float64]:
+        dosages = Variants.of(values[start:stop]).imputed()
+        dosages -= dosages.mean(axis=1, keepdims=True)
+        return dosages / np.linalg.norm(dosages, axis=1, keepdims=True)
+
+    lead, step = standardised(index, index + 1)[0], _VARIANTS_AT_A_TIME
+    r = np.concatenate([standardised(k, k + step) @ lead for k in range(0, len(values), step)])
+    labels = locus.block.labels.append_column("pos", arrow.from_numpy(locus.block.pos)).to_pydict()
+    r_of = dict(zip(zip(*labels.values(), strict=True), r.tolist(), strict=True))
+    return np.square([r_of[key] for key in zip(*(pairs[name] for name in labels), strict=True)])
+
+
+def _expression(locus: Locus, index: int, pair: Record) -> Expression:
+    y, basis = locus.y, locus.cohort.design.basis
+    values = locus.block.variants.values[index].astype(float)
+    called = values >= 0
+    dosage = values[called]
+    grid = np.linspace(dosage.min(), dosage.max(), 101)
+
+    def residual(x: NDArray) -> NDArray:
+        return x - basis @ (basis.T @ x)
+
+    def filled(of_called: NDArray) -> NDArray:
+        """As in the fit, a sample without a call has the mean of the others."""
+        whole = np.full(len(y), of_called.mean())
+        whole[called] = of_called
+        return whole
+
+    curves, fitted = {}, np.full(len(y), y.mean())
+    beta0, beta1 = np.array([pair["beta0"], pair["beta1"]], float)
+    if np.all(beta0 + beta1 * grid > 0):  # not so for NaN
+        curves["acme"] = np.log(beta0 + beta1 * grid)
+        fitted = filled(np.log(beta0 + beta1 * dosage))
+    if pair["status"] != "collinear":
+        free = residual(filled(dosage))
+        curves["loglinear"] = y.mean() + (free @ y) / (free @ free) * (grid - dosage.mean())
+    return Expression(dosage, (fitted + residual(y - fitted))[called], grid, curves)

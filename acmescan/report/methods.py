@@ -1,0 +1,63 @@
+"""The report's account of what was run and dropped."""
+
+from pathlib import PurePath
+
+from acmescan.report.findings import Findings
+from acmescan.report.markup import Html, facts, table, tag, together
+from acmescan.results.folder import Record
+from acmescan.settings import flag
+
+
+def _words(key: str) -> str:
+    return key.replace("_", " ")
+
+
+def _options(settings: Record) -> Html:
+    """Settings as they are written on the command line."""
+    given = {k: v for k, v in settings.items() if v is not None and k != "trans"}
+    lists = {k: v if isinstance(v, list) else [v] for k, v in given.items()}
+    options = (f"{flag(name)} {value}" for name, values in lists.items() for value in values)
+    return together(part for option in options for part in (tag("code", option), " "))
+
+
+def what_was_run(findings: Findings) -> Html:
+    """Settings, inputs and losses. Files go by their names alone, and samples by their number."""
+    manifest = findings.results.manifest
+    settings, counts, covariates = manifest["settings"], manifest["counts"], manifest["covariates"]
+    around = "the TSS" if settings["window_around"] == "tss" else "the gene"
+    reach = "more than" if findings.trans else "up to"
+    statuses = ", ".join(f"{count:,} {_words(key)}" for key, count in counts["status"].items())
+    steps = {"permute": findings.permute, "multisnp": findings.multisnp}
+    summary = {
+        "Program": f"acmescan {manifest['program_version']}",
+        "Pairs": f"Variants {reach} {settings['window']:,} bases from {around}",
+        "Fits": statuses,
+        "Expression scale": manifest["expression_scale"],
+        "Decided": together(tag("div", each) for each in manifest["decisions"]),
+        "trans" if findings.trans else "scan": _options(settings),
+        **{step: _options(r["settings"]) for step, r in steps.items() if r},
+    }
+    names = tag("summary", f"Covariates: {len(covariates):,}"), tag("p", ", ".join(covariates))
+    inputs = [
+        [flag(role), PurePath(file["path"]).name, f"{file['bytes']:,}", file["digest"][:12]]
+        for role, files in manifest["inputs"].items()
+        for file in files
+    ]
+    dropped = [
+        [kind.capitalize(), _words(reason), f"{count:,}"]
+        for record in (manifest, findings.permute or {})
+        for kind, reasons in record.get("dropped", {}).items()
+        for reason, count in reasons.items()
+    ]
+    return together(
+        [
+            facts(summary),
+            tag("details", *names) if covariates else "",
+            tag("h3", "Dropped"),
+            table(["What", "Why", "How many"], dropped, (0, 1))
+            if dropped
+            else tag("p", "Nothing."),
+            tag("h3", "Inputs"),
+            table(["Option", "File", "Bytes", "Digest"], inputs, (0, 1, 3)),
+        ]
+    )

@@ -1,0 +1,136 @@
+"""The figures of a whole scan."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+from numpy.typing import NDArray
+from scipy.special import betaincinv
+
+from acmescan.report.drawing import INK, LOG2_AFC, MINUS_LOG_P, PALE
+from acmescan.report.findings import Findings
+from acmescan.report.formats import shortened
+from acmescan.report.style import COLOURS
+from acmescan.report.thinning import Thinned
+
+_WIDTH = 9.6
+_SHADES = (COLOURS["acme"], "#7DB8DA")
+_SMALLEST_P = 1e-300
+
+
+def manhattan(thinned: Thinned) -> Figure:
+    """Every pair by its variant's position. Each chromosome spans its variants."""
+    figure = Figure(figsize=(_WIDTH, 3.1))
+    axes = figure.subplots()
+    chrom, pos, strength = thinned.points()
+    groups = np.split(np.arange(len(pos)), np.flatnonzero(np.diff(chrom)) + 1)
+    spans = np.array([np.ptp(pos[rows]) + 1 for rows in groups]) / 1e6
+    gap = spans.sum() * min(0.006, 0.2 / len(groups))
+    starts = np.cumsum(spans + gap) - spans - gap
+    if len(groups) == 1:
+        starts += pos.min() / 1e6
+    x = np.concatenate(
+        [at + (pos[r] - pos[r[0]]) / 1e6 for at, r in zip(starts, groups, strict=True)]
+    )
+    for parity, shade in enumerate(_SHADES):
+        axes.plot(
+            x[chrom % 2 == parity], strength[chrom % 2 == parity], "o", c=shade, ms=2.8, mew=0
+        )
+    names = [shortened(name, 12) for name in thinned.chromosomes]
+    if len(groups) == 1:
+        axes.set_xlabel(f"Position on chromosome {names[0]} (Mb)")
+        axes.ticklabel_format(axis="x", useOffset=False, style="plain")
+    else:
+        ticks: dict[float, str] = {}
+        room = (starts[-1] + spans[-1]) / 105  # for one character
+        free = -np.inf
+        for middle, name in zip(starts + spans / 2, names, strict=True):
+            if middle - room * len(name) / 2 >= free:
+                ticks[middle], free = name, middle + room * (len(name) / 2 + 0.4)
+        axes.set_xticks(list(ticks), list(ticks.values()))
+        axes.set_xlabel("Chromosome")
+    axes.margins(x=0.01)
+    axes.set(ylabel=MINUS_LOG_P, ylim=(0, None))
+    return figure
+
+
+def quantiles(thinned: Thinned, findings: Findings) -> Figure:
+    """Q-Q plots of the pairs and of the genes, and the genes' p-values as a histogram."""
+    figure = Figure(figsize=(_WIDTH, 3.2))
+    p = np.sort(findings.column("gene_p"))
+    p = p[~np.isnan(p)]
+    panels = list(figure.subplots(1, bool(thinned.count) + 2 * bool(len(p)), squeeze=False)[0])
+    if thinned.count:
+        manifest = findings.results.manifest
+        whole = manifest["settings"]["p_threshold"] == 1
+        tests = thinned.count if whole else manifest["counts"]["pairs_tested"]
+        kept = "" if whole else f"The strongest {thinned.count:,} of "
+        _qq(panels.pop(0), *thinned.ranks(), tests, f"{kept}{tests:,} pairs")
+    if len(p):
+        unit = "groups" if findings.grouped else "genes"
+        strength = -np.log10(np.maximum(p, _SMALLEST_P))
+        _qq(panels[0], np.arange(len(p)) + 1, strength, len(p), f"{len(p):,} {unit}")
+        panels[1].hist(p, np.linspace(0, 1, 21), color=COLOURS["acme"], ec="white", lw=0.5)
+        panels[1].axhline(len(p) / 20, color=INK, lw=0.8)
+        panels[1].set(xlabel="Gene-level p", ylabel=unit.capitalize(), title="Gene-level p-values")
+    return figure
+
+
+def _qq(axes: Axes, ranks: NDArray, strength: NDArray, tests: int, title: str) -> None:
+    grid = np.geomspace(1, tests, 100)
+    diagonal = -np.log10(grid / (tests + 1))
+    low, high = (-np.log10(betaincinv(grid, tests + 1 - grid, q)) for q in (0.975, 0.025))
+    axes.fill_between(diagonal, low, high, color=PALE, alpha=0.6, lw=0)
+    axes.plot(diagonal, diagonal, color=INK, lw=0.8)
+    axes.plot(-np.log10(ranks / (tests + 1)), strength, "o", c=COLOURS["acme"], ms=2.8, mew=0)
+    axes.set(xlabel=f"Expected {MINUS_LOG_P}", ylabel=f"Observed {MINUS_LOG_P}", title=title)
+
+
+def effects(findings: Findings) -> Figure:
+    """The size of each gene's top effect against its distance and its allele frequency."""
+    figure = Figure(figsize=(_WIDTH, 3.2))
+    size, af = np.abs(findings.column("log2_afc")), findings.column("af")
+    chosen = (findings.column("egene") > 0) | findings.trans
+    panels = figure.subplots(1, 1 if findings.trans else 3, squeeze=False)[0]
+    _scatter(panels[-1], np.minimum(af, 1 - af), size, chosen, findings.trans)
+    panels[-1].set(xlabel="Minor allele frequency", xlim=(0, 0.51), title="Effect by frequency")
+    if findings.trans:
+        return figure
+    minus = np.array([gene["strand"] == "-" for gene in findings.genes])
+    distance = findings.column("distance") * np.where(minus, -1, 1) / 1e3
+    reach = max(np.abs(distance).max(), 0.001) * 1.03
+    panels[0].hist(
+        [distance[chosen], distance[~chosen]],
+        np.linspace(-reach, reach, 42),
+        stacked=True,
+        color=[COLOURS["acme"], PALE],
+        label=["eGenes", "other genes"],
+    )
+    panels[0].set(xlabel="Distance from the TSS (kb)", ylabel="Genes", title="Top variants")
+    panels[0].legend(fontsize=8, handlelength=1)
+    _scatter(panels[1], np.maximum(np.abs(distance) * 1e3, 1), size, chosen, findings.trans)
+    panels[1].set(xscale="log", xlabel="Bases from the TSS, either way", title="Effect by distance")
+    return figure
+
+
+def _scatter(axes: Axes, x: NDArray, size: NDArray, chosen: NDArray, trans: bool) -> None:
+    """With the chosen genes' median in up to eight bins of equal numbers."""
+    shown = size > 0
+    dot = float(np.clip(90 / np.sqrt(len(x)), 1.6, 4))
+    for members, colour in [(shown & ~chosen, PALE), (shown & chosen, COLOURS["acme"])]:
+        axes.plot(x[members], size[members], "o", c=colour, ms=dot, mew=0, alpha=0.7)
+    order = np.flatnonzero(shown & chosen)[np.argsort(x[shown & chosen])]
+    if (bins := min(8, len(order) // 15)) > 1:
+        medians = [(np.median(x[r]), np.median(size[r])) for r in np.array_split(order, bins)]
+        axes.plot(
+            *np.transpose(medians), c=INK, lw=1.4, label="median" + " of eGenes" * (not trans)
+        )
+        axes.legend(fontsize=8, handlelength=1.4, loc="upper right")
+    if shown.any():
+        axes.set_yscale("log")
+        low, high = size[shown].min() / 1.5, size[shown].max() * 2.5
+        ticks = np.outer(10.0 ** np.arange(-9, 4), [1, 2, 5] if high < 500 * low else [1]).ravel()
+        axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.yaxis.set_minor_formatter(NullFormatter())
+        axes.set_ylim(low, high)
+    axes.set_ylabel(f"|{LOG2_AFC}|")

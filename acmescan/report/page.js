@@ -1,0 +1,86 @@
+// Sorts, searches and pages the table of genes. Cells are only ever set as text.
+"use strict";
+
+(function () {
+  const element = (id) => document.getElementById(id);
+  const table = element("gene-table");
+  if (!table) return;
+  const data = JSON.parse(element("gene-data").textContent);
+  const heads = Array.from(table.tHead.rows[0].cells);
+  const kinds = heads.map((head) => head.className);
+  const genes = data.rows.map((cells, rank) => ({
+    cells,
+    rank,
+    words: cells.filter((_, k) => kinds[k] === "text").join("\n").toLowerCase(),
+  }));
+  const collator = new Intl.Collator("en", { numeric: true });
+  const keys = {
+    text: (cell) => cell,
+    number: (cell) => Number(cell.replace(/,/g, "")),
+    // A logarithm, since 1e-400 is zero as a number.
+    p: (cell) => {
+      if (cell.startsWith("<")) return -Number.MAX_VALUE;
+      const [mantissa, exponent] = cell.split("e");
+      return Math.log10(Number(mantissa)) + Number(exponent || 0);
+    },
+  };
+  let matches = [];
+  let start = 0;
+
+  function row(gene) {
+    const line = document.createElement("tr");
+    gene.cells.forEach((text, k) => {
+      let cell = line.insertCell();
+      cell.className = kinds[k];
+      if (k === 0 && gene.rank < data.plotted) {
+        cell = cell.appendChild(document.createElement("a"));
+        cell.href = `#gene-${gene.rank + 1}`;
+      }
+      cell.textContent = text;
+    });
+    return line;
+  }
+
+  function show(from) {
+    start = from;
+    const page = matches.slice(start, start + data.page);
+    table.tBodies[0].replaceChildren(...page.map(row));
+    const [first, last, all] = [start + 1, start + page.length, matches.length].map((n) =>
+      n.toLocaleString("en"),
+    );
+    element("count").textContent = page.length ? `${first} to ${last} of ${all}` : "No gene matches";
+    element("previous").disabled = start === 0;
+    element("next").disabled = start + data.page >= matches.length;
+  }
+
+  function filter() {
+    const words = element("search").value.toLowerCase().split(/\s+/);
+    const found = genes.filter((gene) => words.every((word) => gene.words.includes(word)));
+    const only = element("only") && element("only").checked;
+    matches = only ? found.filter((gene) => gene.rank < data.egenes) : found;
+    show(0);
+    if (found.length && !matches.length) {
+      element("count").textContent = `No eGene matches; other genes that do: ${found.length}`;
+    }
+  }
+
+  function sort(k) {
+    const sign = heads[k].getAttribute("aria-sort") === "ascending" ? -1 : 1;
+    heads.forEach((head) => head.removeAttribute("aria-sort"));
+    heads[k].setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+    const compare = kinds[k] === "text" ? collator.compare : (a, b) => a - b;
+    genes.forEach((gene) => (gene.key = keys[kinds[k]](gene.cells[k])));
+    // Empty cells go last either way.
+    genes.sort(
+      (a, b) => !a.cells[k] - !b.cells[k] || sign * compare(a.key, b.key) || a.rank - b.rank,
+    );
+    filter();
+  }
+
+  heads.forEach((head, k) => head.addEventListener("click", () => sort(k)));
+  element("controls").addEventListener("input", filter);
+  element("previous").addEventListener("click", () => show(start - data.page));
+  element("next").addEventListener("click", () => show(start + data.page));
+  element("controls").hidden = false;
+  filter();
+})();

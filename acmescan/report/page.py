@@ -1,0 +1,179 @@
+"""The report: one HTML page that needs no other file and no network."""
+
+from base64 import b64encode
+from functools import partial
+from hashlib import sha256
+from importlib.resources import files
+from pathlib import Path
+
+from acmescan import __version__
+from acmescan.errors import InputError
+from acmescan.notes import log
+from acmescan.report import additions, overview
+from acmescan.report.drawing import LOG2_AFC, rendered
+from acmescan.report.findings import Findings
+from acmescan.report.gene_plot import gene_figure
+from acmescan.report.gene_table import gene_table
+from acmescan.report.locus import gene_view
+from acmescan.report.markup import Html, figure, listed, tag, together
+from acmescan.report.methods import what_was_run
+from acmescan.report.thinning import Thinned
+from acmescan.results.export.target import target
+from acmescan.results.folder import read_record, receipt_path, write_record
+from acmescan.results.reader import Results
+from acmescan.scan.progress import progress
+from acmescan.scan.stream import Stream
+
+
+def write_report(results: Results, out: Path, plots: int) -> None:
+    """Write the page, with the plots of the top `plots` genes."""
+    with target(out, results) as temporary:
+        temporary.write_text(_page(Findings(results), plots), "utf-8", "backslashreplace")
+    folder, job = results.folder.resolve(), results.manifest["job"]
+    if out.resolve().is_relative_to(folder):  # so that a new scan removes it
+        receipt = receipt_path(folder, "report")
+        earlier = (read_record(receipt) or {}).get("files", [])
+        names = sorted({*earlier, out.resolve().relative_to(folder).as_posix()})
+        write_record(receipt, {"job": job, "files": names})
+
+
+def _page(findings: Findings, plots: int) -> str:
+    results, manifest = findings.results, findings.results.manifest
+    top_genes, plotted = _top_genes(findings, plots)
+    sections = {
+        "Overview": _overview(findings),
+        "Genes": _genes(findings, plotted),
+        "Top genes": top_genes,
+        "Several variants": additions.multisnp(findings),
+        "Diagnostics": additions.diagnose(results),
+        "What was run": what_was_run(findings),
+    }
+    anchors = {name: name.lower().replace(" ", "-") for name, body in sections.items() if body}
+    title = f"{'trans' if findings.trans else 'cis'}-eQTL scan: {results.folder.resolve().name}"
+    receipts = (manifest, findings.permute, findings.multisnp)
+    warnings = [warning for receipt in receipts if receipt for warning in receipt["warnings"]]
+    byline = f"Allelic fold changes under the ACME model. Scanned on {manifest['created'][:10]}."
+    credit = (
+        f"Made by acmescan {__version__}. The model is that of Palowitch, Shabalin, Zhou, Nobel "
+        "and Wright, Biometrics 2018."
+    )
+    style, script = (
+        Html(files(__package__).joinpath(name).read_text("utf-8"))
+        for name in ("page.css", "page.js")
+    )
+    # The browser itself is told to fetch nothing, and to run no script but ours.
+    policy = (
+        "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
+        f"script-src 'sha256-{b64encode(sha256(script.encode()).digest()).decode()}'"
+    )
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=policy),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("link", rel="icon", href="data:,"),
+        tag("title", title),
+        tag("style", style),
+    )
+    body = tag(
+        "body",
+        tag("header", tag("h1", title), tag("p", byline)),
+        tag("nav", *(tag("a", name, href=f"#{anchor}") for name, anchor in anchors.items())),
+        _cards(findings),
+        listed([together([tag("b", "Warning: "), each]) for each in warnings], "warnings"),
+        *(tag("section", tag("h2", name), sections[name], id=at) for name, at in anchors.items()),
+        tag("footer", credit),
+        tag("script", script),
+    )
+    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def _cards(findings: Findings) -> Html:
+    counts = findings.results.manifest["counts"]
+    cards = {name: counts[name] for name in ("samples", "genes", "variants")}
+    cards["pairs tested"] = counts["pairs_tested"]
+    if (kept := findings.results.manifest["settings"]["p_threshold"]) < 1:
+        cards[f"pairs with p up to {kept:g}"] = counts["pairs"]
+    if not findings.trans:
+        cards[f"eGenes at {100 * findings.fdr:g}% FDR"] = int(findings.column("egene").sum())
+    if findings.permute:
+        cards["significant pairs"] = findings.permute["counts"]["significant_pairs"]
+    return tag(
+        "div", *(tag("div", tag("b", f"{n:,}"), k) for k, n in cards.items()), class_="cards"
+    )
+
+
+def _overview(findings: Findings) -> Html:
+    results = findings.results
+    with progress("report", results.manifest["counts"]["pairs"]) as advance:
+        thinned = Thinned.read(results, advance)
+    parts = []
+    if thinned.count:
+        caption = (
+            "Each gene-variant pair in the results, at its variant's position. Points that would "
+            "overlap are drawn once."
+        )
+        parts.append(
+            figure(rendered(partial(overview.manhattan, thinned)), "Manhattan plot", caption)
+        )
+    else:
+        parts.append(tag("p", "The results hold no pair with a p-value."))
+    if not findings.genes:
+        return together(parts)
+
+    caption = (
+        "The black line is what no association would give, with a 95% band for independent tests. "
+        "Variants in linkage share their signal, so true eQTLs lift the pairs far above it."
+    )
+    caption += f" Gene-level p-values are by {findings.method}." * (not findings.trans)
+    picture = rendered(partial(overview.quantiles, thinned, findings))
+    parts.append(figure(picture, "Q-Q plots", caption))
+    caption = (
+        f"One point for each gene. A {LOG2_AFC} of 1 means that one allele gives twice the "
+        "expression of the other. Being chosen as the top inflates weak effects, most of all for "
+        "rare alleles."
+    )
+    if results.manifest["expression_scale"] in ("counts", "linear"):
+        caption += " The pseudocount shrinks the effects of weakly expressed genes."
+    caption += " Negative distances are upstream, where the strand is known." * (not findings.trans)
+    picture = rendered(partial(overview.effects, findings))
+    return together([*parts, figure(picture, "Effects of the top variants", caption)])
+
+
+def _genes(findings: Findings, plotted: int) -> Html:
+    if not findings.genes:
+        return Html()
+    text = "Each gene with its top variant. Effects are those of the ALT allele. "
+    if findings.trans:
+        text += "The p-values are not corrected for the number of pairs."
+    else:
+        text += f"An eGene has a q-value up to {findings.fdr:g}, by {findings.method}."
+        text += " Only the best member of a group has one." * findings.grouped
+    return together([tag("p", text), gene_table(findings, plotted)])
+
+
+def _top_genes(findings: Findings, count: int) -> tuple[Html, int]:
+    """The section, and how many genes it shows."""
+    if not (genes := findings.genes[:count]):
+        return Html(), 0
+    try:
+        stream = Stream.reopen(findings.results.folder)
+    except InputError as error:
+        log.warning(f"The gene plots are left out, as they need the inputs. {error}")
+        text = "The gene plots are left out: the scan's input files are gone or have changed."
+        return tag("p", text), 0
+    text = (
+        "Left, the p-value of each variant around the top one. Right, each sample's expression by "
+        "its genotype at the top variant. Under ACME the two alleles add up on the original scale, "
+        "which bends the curve on this one."
+    )
+    parts = [tag("p", text)]
+    for rank, gene in enumerate(genes, 1):
+        view = gene_view(findings, gene, None, stream)
+        picture = rendered(partial(gene_figure, view, findings.results.manifest))
+        caption = f"Top variant {gene['variant_id']}, ALT frequency {gene['af']:#.2g}."
+        if gene["log2_afc"] is not None:
+            caption += f" The fold change of ALT over REF is {2 ** gene['log2_afc']:.3g}."
+        caption += " Not an eGene." * (not gene["egene"] and not findings.trans)
+        parts.append(figure(picture, gene["gene_id"], caption, id=f"gene-{rank}"))
+    return together(parts), len(genes)

@@ -1,0 +1,235 @@
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+from scipy import stats
+
+from tests.conftest import need
+from tests.findings.study import GENES, SITE, all_pairs, make_study
+
+CATALOGUE = (
+    "molecular_trait_id chromosome position ref alt variant ma_samples maf pvalue beta se type "
+    "ac an r2 molecular_trait_object_id gene_id median_tpm rsid"
+)
+TENSORQTL = (
+    "phenotype_id variant_id start_distance end_distance af ma_samples ma_count pval_nominal "
+    "slope slope_se"
+)
+
+
+def with_counts(study, pairs):
+    """Count the alleles of each pair from the calls that the study was written from."""
+    row_of = {tuple(site): k for k, site in enumerate(study.variants[SITE].to_numpy())}
+    calls = study.calls[[row_of[tuple(site)] for site in pairs[SITE].to_numpy()]]
+    calls[np.isnan(study.y[[GENES.index(name) for name in pairs.gene_id]])] = np.nan
+    ac, an = np.nansum(calls, axis=1), 2 * np.sum(calls >= 0, axis=1)
+    minor = np.where((ac > an / 2)[:, None], 2 - calls, calls)
+    return pairs.assign(ac=ac, an=an, ma_count=np.nansum(minor, 1), ma_samples=np.sum(minor > 0, 1))
+
+
+def read_tsv(path, **options):
+    return pd.read_csv(path, sep="\t", engine="pyarrow", **options)
+
+
+@pytest.mark.parametrize("kind", ["cis", "strong"])
+def test_tensorqtl(run, awkward, scans, tmp_path, kind):
+    listed = run("export", scans[kind], "--format", "tensorqtl", "--out", tmp_path / "x").stdout
+    files = [tmp_path / f"x.cis_qtl_pairs.{chrom}.parquet" for chrom in ("chr2", "chr10")]
+    assert listed.split() == list(map(str, files))
+    assert set(tmp_path.iterdir()) == set(files)
+    found = pd.concat(map(pd.read_parquet, files), ignore_index=True)
+    assert " ".join(found.columns) == TENSORQTL
+    assert found.ma_count.dtype == found.start_distance.dtype == np.int32
+
+    pairs = with_counts(awkward, all_pairs(scans[kind])).merge(awkward.genes, on="gene_id")
+    pairs = pd.concat(pairs[pairs.gene_id == name] for name in found.phenotype_id.unique())
+    assert pairs.log2_afc.isna().any()
+    assert len(pairs) == len(all_pairs(scans[kind]))
+    expected = [pairs.gene_id, pairs.variant_id, pairs.pos - pairs.start, pairs.pos - pairs.end]
+    expected += [pairs[k] for k in ("af", "ma_samples", "ma_count", "pvalue", "log2_afc")]
+    for name, column in zip(found, [*expected, pairs.log2_afc_se], strict=True):
+        np.testing.assert_array_equal(found[name], column, name)
+
+    run("export", scans[kind], "--format", "tensorqtl", "--out", tmp_path / "new/one.parquet")
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "new/one.parquet"), found)
+
+
+@pytest.mark.parametrize("kind", ["cis", "trans"])
+def test_catalogue(run, awkward, scans, tmp_path, kind):
+    out = tmp_path / "all.tsv.gz"
+    run("export", scans[kind], "--format", "eqtl-catalogue", "--out", out)
+    found = read_tsv(out, dtype=dict.fromkeys(("beta", "se"), np.float32))
+    assert " ".join(found.columns) == CATALOGUE
+    pairs = with_counts(awkward, all_pairs(scans[kind]))
+    pairs = pairs.assign(rsid=pairs.variant_id.str.split(";")).explode("rsid")
+    expected = {
+        **{k: pairs[k] for k in ("ref", "alt", "ma_samples", "pvalue", "ac", "an")},
+        **dict.fromkeys(("molecular_trait_id", "molecular_trait_object_id"), pairs.gene_id),
+        "chromosome": pairs.chrom.str[3:].astype(int),
+        "position": pairs.pos,
+        "variant": pairs[SITE].astype(str).agg("_".join, axis=1),
+        "beta": pairs.log2_afc,
+        "se": pairs.log2_afc_se,
+        "type": (pairs.ref + pairs.alt).str.len().map({2: "SNP", 3: "INDEL", 4: "OTHER"}),
+        "gene_id": [name[:15] if name.startswith("ENSG") else name for name in pairs.gene_id],
+    }
+    for name, column in expected.items():
+        np.testing.assert_array_equal(found[name], column, name)
+    assert found.rsid.fillna("").tolist() == [x * x.startswith("rs") for x in pairs.rsid]
+    np.testing.assert_allclose(found.maf, pairs.ma_count / pairs.an, atol=1e-7)
+    assert found[["r2", "median_tpm"]].isna().all(axis=None)
+
+
+def test_tabix_indexes_the_catalogue_file(run, scans, tmp_path):
+    need(shutil.which("tabix"), "tabix")
+    out = tmp_path / "all.tsv.gz"
+    run("export", scans["cis"], "--format", "eqtl-catalogue", "--out", out)
+    subprocess.run(["tabix", "-s2", "-b3", "-e3", "-S1", out], check=True)
+    lines = subprocess.check_output(["tabix", out, "10:50000-70000"], text=True).splitlines()
+    expected = all_pairs(scans["cis"]).query("chrom == 'chr10' and 50000 <= pos <= 70000")
+    assert len(lines) > 20
+    assert [float(line.split("\t")[8]) for line in lines] == expected.pvalue.tolist()
+    run("export", scans["strong"], "--format", "eqtl-catalogue", "--out", out)
+    assert list(tmp_path.iterdir()) == [out]
+
+
+def test_dosages_without_alleles(run, awkward, scans, tmp_path):
+    out = tmp_path / "all.tsv.gz"
+    done = run("export", scans["matrix"], "--format", "eqtl-catalogue", "--out", out)
+    assert "alleles the genotypes do not name" in done.stderr
+    found = read_tsv(out).query(f"molecular_trait_id == '{GENES[0]}'")
+    assert found[["ref", "alt", "type"]].isna().all(axis=None)
+    dosages = read_tsv(awkward.folder / "dosages.tsv", index_col=0).loc[found.variant]
+    minor = dosages.mask(dosages.mean(axis=1) > 1, 2 - dosages, axis=0)
+    np.testing.assert_array_equal(found.ac, dosages.sum(axis=1).round())
+    np.testing.assert_array_equal(found.ma_samples, (minor > 0.5).sum(axis=1))
+
+
+def test_counts_are_null_without_the_inputs(run, scans, tmp_path):
+    done = run("export", scans["orphan"], "--format", "tensorqtl", "--out", tmp_path / "x.parquet")
+    assert "allele counts are left empty" in done.stderr
+    found = pd.read_parquet(tmp_path / "x.parquet")
+    assert found[["ma_samples", "ma_count"]].isna().all(axis=None)
+    assert sorted(found.pval_nominal) == sorted(all_pairs(scans["orphan"]).pvalue)
+
+
+def test_no_rows(run, scans, tmp_path):
+    run("export", scans["empty"], "--format", "tensorqtl", "--out", tmp_path / "x.parquet")
+    assert pq.read_table(tmp_path / "x.parquet").shape == (0, 10)
+    run("export", scans["untested"], "--format", "eqtl-catalogue", "--out", tmp_path / "x.gz")
+    assert read_tsv(tmp_path / "x.gz").shape == (0, 19)
+
+
+@pytest.mark.parametrize(
+    ("kinds", "layout", "out", "message"),
+    [
+        (["cis", "strong"], "tensorqtl", "x", "takes one folder"),
+        (["trans"], "tensorqtl", "x", "needs a cis scan"),
+        (["cis"], "eqtl-catalogue", "x.tsv", "bgzipped"),
+        (["cis", "strong"], "mashr", ".", "random sample of all pairs"),
+        (["cis", "cis"], "mashr", ".", "named twice"),
+        (["untested"], "mashr", ".", "no pair has an effect size"),
+    ],
+)
+def test_refusals(run, scans, tmp_path, kinds, layout, out, message):
+    folders = [scans[kind] for kind in kinds]
+    done = run("export", *folders, "--format", layout, "--out", tmp_path / out, status=2)
+    assert message in done.stderr
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["genes.parquet", "pairs/x.parquet", "manifest.json/x.parquet"])
+def test_the_scan_is_not_written_over(run, cis_copy, name):
+    before = {path: path.read_bytes() for path in cis_copy.rglob("*") if path.is_file()}
+    run("export", cis_copy, "--format", "tensorqtl", "--out", cis_copy / name, status=2)
+    assert before == {path: path.read_bytes() for path in cis_copy.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    ("layout", "name"), [("tensorqtl", "x.parquet"), ("eqtl-catalogue", "x.gz")]
+)
+def test_a_failure_leaves_the_earlier_file(run, cis_copy, tmp_path, layout, name):
+    out = tmp_path / name
+    out.write_text("earlier")
+    max((cis_copy / "pairs").iterdir()).write_text("damaged")
+    run("export", cis_copy, "--format", layout, "--out", out, status=2)
+    assert out.read_text() == "earlier"
+    assert set(tmp_path.iterdir()) == {out, cis_copy}
+
+
+@pytest.fixture(scope="module")
+def tissues(scans, tmp_path_factory):
+    """The second tissue twice: as it is, and with other allele order, gene IDs and variants."""
+    root = tmp_path_factory.mktemp("tissues")
+    swapped = [k for k in range(0, 400, 3) if k not in (40, 41)]
+    plain = make_study(root / "a", tissue=1, drop=[40, *range(100, 120)])
+    odd = make_study(root / "b", 1, swapped, drop=[40, *range(100, 120)], versions=False)
+    return scans["cis"], plain.scan(root / "plain"), odd.scan(root / "liver")
+
+
+def read_set(folder, name):
+    return [read_tsv(folder / f"{name}_{k}.tsv", index_col=0) for k in ("bhat", "shat", "pairs")]
+
+
+def test_mashr_aligns_tissues(run, tissues, tmp_path):
+    first, plain, odd = tissues
+    run("export", first, odd, "--format", "mashr", "--out", tmp_path, "--random", 10**6)
+    key = ["gene_id", *SITE]
+    truth = [all_pairs(f).dropna(subset="log2_afc").set_index(key) for f in (first, plain)]
+    for name in ("strong", "random"):
+        bhat, shat, pairs = read_set(tmp_path, name)
+        assert list(bhat.columns) == ["cis", "liver"]
+        assert bhat.index.is_unique and bhat.index.equals(shat.index)
+        index = pd.MultiIndex.from_frame(pairs[key])
+        for tissue, table in zip(bhat, truth, strict=True):
+            np.testing.assert_allclose(bhat[tissue], table.log2_afc.reindex(index), atol=2e-5)
+            np.testing.assert_allclose(shat[tissue], table.log2_afc_se.reindex(index), rtol=1e-4)
+    assert set(index) == set(pd.concat(truth).index)
+    assert bhat.liver.isna().any()
+
+    both = pd.concat(truth).reset_index()
+    best = both.loc[both.groupby("gene_id").neg_log10_p.idxmax(), key]
+    strong = read_set(tmp_path, "strong")[2][key]
+    assert sorted(strong.to_numpy().tolist()) == sorted(best.to_numpy().tolist())
+
+
+def test_mashr_random_set_is_seeded_and_fair(run, tissues, tmp_path):
+    def sample(seed, folders):
+        options = ["--out", tmp_path, "--random", 400, "--seed", seed]
+        run("export", *folders, "--format", "mashr", *options)
+        return read_set(tmp_path, "random")[2]
+
+    one = sample(1, tissues[:2])
+    assert len(one.drop_duplicates(["gene_id", "chrom", "pos"])) == 400
+    assert one.equals(sample(1, tissues[1::-1]))
+    assert len(one.index.intersection(sample(2, tissues[:2]).index)) < 160
+    pairs = all_pairs(tissues[0])
+    for name in ("pvalue", "pos"):
+        assert stats.ks_2samp(one.merge(pairs)[name], pairs[name]).pvalue > 0.05
+
+
+def test_mashr_without_alleles(run, scans, tmp_path):
+    other = shutil.copytree(scans["matrix"], tmp_path / "other")
+    done = run("export", scans["matrix"], other, "--format", "mashr", "--out", tmp_path)
+    assert "counts the same allele" in done.stderr
+    bhat = read_set(tmp_path, "random")[0]
+    assert len(bhat) == all_pairs(other).log2_afc.count()
+    assert bhat.matrix.equals(bhat.other)
+
+
+def test_r_reads_the_matrices(run, tissues, tmp_path):
+    need(shutil.which("Rscript"), "R")
+    run("export", tissues[0], tissues[2], "--format", "mashr", "--out", tmp_path)
+    code = """
+        read <- function(f) as.matrix(read.delim(f, row.names = 1, quote = "", check.names = FALSE))
+        b <- read("random_bhat.tsv"); s <- read("random_shat.tsv")
+        stopifnot(is.numeric(b), identical(dimnames(b), dimnames(s)), !any(is.nan(b)))
+        cat(dim(b), sum(is.na(b)), sum(b / s, na.rm = TRUE))
+    """
+    printed = subprocess.check_output(["Rscript", "-e", code], cwd=tmp_path, text=True)
+    bhat, shat, _ = read_set(tmp_path, "random")
+    expected = [*bhat.shape, bhat.isna().sum().sum(), (bhat / shat).sum().sum()]
+    assert list(map(float, printed.split())) == pytest.approx(expected)

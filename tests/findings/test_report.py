@@ -1,0 +1,251 @@
+import json
+import math
+import os
+import re
+import shutil
+import tracemalloc
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from matplotlib.figure import Figure
+from selenium import webdriver
+from selenium.webdriver.common.by import By
+
+from acmescan import open_results
+from acmescan.analyses.multisnp import MultiSnp
+from acmescan.analyses.permute import Permute
+from acmescan.report.formats import pvalue
+from acmescan.report.page import write_report
+from acmescan.report.thinning import Thinned
+from acmescan.results.folder import write_record
+from acmescan.scan import runner
+from tests.conftest import acmescan, need
+from tests.findings.study import GENES, HOSTILE_GENE, HOSTILE_VARIANT, all_pairs
+
+FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync"
+)
+MARKUP = "<i>not markup</i>"
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    program, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    need(program and driver, "chromium and chromedriver")
+    options = webdriver.ChromeOptions()
+    options.binary_location = program
+    profile = f"--user-data-dir={tmp_path_factory.mktemp('profile')}"
+    for flag in [*FLAGS.split(), profile, *["--no-sandbox"] * (os.geteuid() == 0)]:
+        options.add_argument(flag)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+        chrome.set_window_size(1300, 900)
+        yield chrome
+
+
+def add_diagnosis(folder, job=None):
+    (folder / "diagnose").mkdir()
+    Figure(figsize=(1, 1)).savefig(folder / "diagnose/a.png")
+    (folder / "diagnose/a.tsv").write_text(f"model\tshare\n{MARKUP}\t0.25\n")
+    record = {
+        "job": job or open_results(folder).manifest["job"],
+        "files": ["diagnose/a.png", "diagnose/a.tsv"],
+        "findings": [f"A finding, {MARKUP}."],
+        "figures": [{"file": "diagnose/a.png", "title": f'"{MARKUP}', "caption": MARKUP}],
+        "tables": [{"file": f"diagnose/{name}.tsv", "title": MARKUP} for name in ("a", "lost")],
+    }
+    write_record(folder / "diagnose.json", record)
+
+
+@pytest.fixture(scope="module")
+def full(scans, tmp_path_factory):
+    """A folder with every step, and its report alone in another."""
+    root = tmp_path_factory.mktemp("full")
+    folder = shutil.copytree(scans["cis"], root / "scan")
+    for step in (Permute(folder, permutations=100), MultiSnp(folder, "adj-r2", max_variants=2)):
+        runner.run(step, threads=1)
+    add_diagnosis(folder)
+    write_report(open_results(folder), root / "mail/page.html", 2)
+    return folder, root / "mail/page.html"
+
+
+def column(browser, title):
+    script = """
+        const table = document.getElementById("gene-table");
+        const k = [...table.tHead.rows[0].cells].findIndex((c) => c.textContent === arguments[0]);
+        return [...table.tBodies[0].rows].map((row) => row.cells[k].textContent);
+    """
+    return browser.execute_script(script, title)
+
+
+def whole_column(browser, title):
+    cells = column(browser, title)
+    while (button := browser.find_element(By.ID, "next")).is_enabled():
+        button.click()
+        cells += column(browser, title)
+    return cells
+
+
+def sort_by(browser, title):
+    browser.find_element(By.XPATH, f"//th/button[.='{title}']").click()
+
+
+def test_page_is_offline_and_keeps_ids_as_text(browser, full):
+    browser.get("about:blank")
+    browser.get_log("performance"), browser.get_log("browser")
+    browser.get(full[1].as_uri())
+    events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
+    sent = [e["params"]["request"]["url"] for e in events if e["method"].endswith("WillBeSent")]
+    assert [url for url in sent if not url.startswith("data:")] == [full[1].as_uri()]
+    assert browser.get_log("browser") == []
+    widths = browser.execute_script("return [...document.images].map((i) => i.naturalWidth)")
+    assert len(widths) == 3 + 2 + 1 and all(widths)
+    assert len(browser.find_elements(By.TAG_NAME, "script")) == 2
+    assert not browser.find_elements(By.CSS_SELECTOR, "i, details b, [onerror]")
+    assert HOSTILE_GENE in column(browser, "Gene")
+    assert HOSTILE_VARIANT in column(browser, "Top variant")
+    text = browser.execute_script("return document.body.textContent")
+    for words in (f"A finding, {MARKUP}.", "<b>c0</b>", "Left out: diagnose/lost.tsv", "100 perm"):
+        assert words in text
+    assert str(full[0].parent.parent) not in text
+    for link in browser.find_elements(By.TAG_NAME, "a"):
+        assert browser.find_elements(By.CSS_SELECTOR, link.get_dom_attribute("href"))
+
+
+def test_table_filters_sorts_and_searches(browser, full):
+    browser.get(full[1].as_uri())
+    genes = pd.read_parquet(full[0] / "egenes.parquet").sort_values("pvalue")
+    assert whole_column(browser, "Gene") == genes.query("qvalue <= 0.05").gene_id.tolist()
+    browser.find_element(By.ID, "only").click()
+    assert list(map(float, whole_column(browser, "q"))) == pytest.approx(genes.qvalue, 0.05, 0)
+
+    sort_by(browser, "To TSS")
+    assert whole_column(browser, "To TSS") == [f"{d:,}" for d in sorted(genes.distance)]
+    sort_by(browser, "Position")
+    places = sorted(zip(genes.chrom.str[3:].astype(int), genes.pos, strict=True))
+    assert whole_column(browser, "Position") == [f"chr{c}:{pos}" for c, pos in places]
+    for ascending in (True, False):
+        sort_by(browser, "SE")
+        errors = genes.log2_afc_se.sort_values(ascending=ascending)
+        assert errors.isna().any()
+        assert whole_column(browser, "SE") == [f"{x:.3f}".replace("nan", "") for x in errors]
+
+    search = browser.find_element(By.ID, "search")
+    search.send_keys("ac01.")
+    assert sorted(column(browser, "Gene")) == ["AC01.1", "AC01.2"]
+    search.send_keys("[")
+    assert column(browser, "Gene") == []
+    assert browser.find_element(By.ID, "count").text == "No gene matches"
+    assert browser.get_log("browser") == []
+
+
+@pytest.fixture(scope="module")
+def genome(scans, tmp_path_factory):
+    """The report of 20,500 genes, all eGenes, with GTEx's long IDs and pairs all over a genome."""
+    folder = shutil.copytree(scans["cis"], tmp_path_factory.mktemp("genome") / "scan")
+    rng, count = np.random.default_rng(1), 20_500
+    genes = pd.read_parquet(folder / "genes.parquet").iloc[[2] * count].reset_index(drop=True)
+    pos = rng.integers(1e8, 2e8, count)
+    genes = genes.assign(
+        gene_id=[f"ENSG{k:011}.12" for k in range(count)],
+        variant_id=[f"chr12_{p}_A_G_b38" for p in pos],
+        pos=pos,
+        distance=rng.integers(-1e6, 1e6, count),
+        af=rng.random(count),
+        log2_afc=rng.normal(size=count),
+        neg_log10_p=rng.exponential(60, count),
+        qvalue_cauchy=10 ** -rng.uniform(2, 200, count),
+    )
+    genes.to_parquet(folder / "genes.parquet")
+    manifest = open_results(folder).manifest | {"parts": []}
+    for chrom in range(1, 24):
+        pairs = {"pos": rng.integers(1, 2e8, 20_000), "neg_log10_p": rng.exponential(30, 20_000)}
+        pq.write_table(pa.table(pairs), folder / (name := f"pairs/{chrom}.parquet"))
+        manifest["parts"].append({"file": name, "unit": [str(chrom), 0, 2**31 - 1], "rows": 20_000})
+    manifest["counts"]["pairs"] = 23 * 20_000
+    write_record(folder / "manifest.json", manifest)
+    write_report(open_results(folder), folder / "report.html", 0)
+    return genes, folder / "report.html"
+
+
+def test_size_at_genome_scale(genome):
+    assert genome[1].stat().st_size < 3.5e6
+    assert "the 20,000 most significant of 20,500 genes" in genome[1].read_text()
+
+
+def test_sorting_goes_past_the_smallest_double(browser, genome):
+    browser.get(genome[1].as_uri())
+    sort_by(browser, "Gene")
+    sort_by(browser, "p")
+    expected = genome[0].nlargest(20, "neg_log10_p")
+    assert expected.neg_log10_p.min() > 330
+    assert column(browser, "Gene") == expected.gene_id.tolist()
+
+
+def test_thinning_keeps_the_picture_in_bounded_memory():
+    rng, thinned, held, every = np.random.default_rng(2), Thinned(50), [], []
+    tracemalloc.start()
+    for shard in range(40):
+        pos = rng.integers(1, 5e7, 50_000) + shard % 4 * 50_000_000
+        strength = np.append(rng.exponential(1 / math.log(10), len(pos) - 2), [np.nan, 10 + shard])
+        thinned.add(str(shard // 4), pos, strength)
+        held.append(tracemalloc.get_traced_memory()[0])
+        every.append((shard // 4, pos[-1], 10 + shard))
+    tracemalloc.stop()
+    assert max(held) < 3e6
+    assert thinned.count == 40 * 49_999
+    points = np.column_stack(thinned.points())
+    for peak in every:
+        assert np.all(np.abs(points - peak) <= [0, 1e6, 0.1], axis=1).any()
+    ranks, strength = thinned.ranks()
+    assert (ranks[0], ranks[-1]) == (1, thinned.count)
+    assert strength[0] == pytest.approx(49, abs=0.05)
+    null = ranks > 10_000
+    np.testing.assert_allclose(strength[null], -np.log10(ranks[null] / thinned.count), atol=0.02)
+
+
+@pytest.mark.parametrize("strength", [0, 0.3, 2.9999, 3.0001, 5, 7.00001, 322.7, 4000.25])
+def test_pvalues_of_any_size(strength):
+    assert Decimal(pvalue(strength)) == Decimal(f"{Decimal(10) ** -Decimal(strength):.1e}")
+
+
+@pytest.mark.parametrize(
+    ("kind", "pictures", "words"),
+    [
+        ("trans", 4, "not corrected for the number of pairs"),
+        ("matrix", 4, "by the Cauchy combination"),
+        ("empty", 3, "no pair with a p-value"),
+        ("untested", 0, "Warning: </b>No pair was tested"),
+        ("orphan", 3, "The gene plots are left out"),
+    ],
+)
+def test_every_kind_of_folder(run, scans, tmp_path, kind, pictures, words):
+    run("report", scans[kind], "--out", tmp_path / "r.html", "--plots", 1)
+    page = (tmp_path / "r.html").read_text()
+    assert page.count("<img ") == pictures
+    assert words in page
+    assert not (scans[kind] / "report.json").exists()
+    if kind == "trans":
+        best = all_pairs(scans[kind]).nlargest(1, "neg_log10_p").iloc[0]
+        assert best.gene_id == GENES[3]
+        assert re.search(r"<td[^>]*>(chr\d+:\d+)<", page)[1] == f"{best.chrom}:{best.pos}"
+
+
+def test_nothing_stale_is_shown_or_kept(run, awkward, scans, tmp_path):
+    folder = shutil.copytree(scans["untested"], tmp_path / "scan")
+    add_diagnosis(folder, job="another")
+    run("report", folder)
+    run("report", folder, "--out", folder / "second.html")
+    page = (folder / "report.html").read_text()
+    assert "of an earlier scan" in page
+    assert "A finding" not in page
+    assert "End --out with .html" in run("report", folder, "--out", folder, status=2).stderr
+    files = ["--genotypes", "genotypes.vcf", "--expression", "expression.bed"]
+    options = ["--expression-scale", "log", "--out", folder, "--overwrite", "--region", "2:1-9000"]
+    acmescan("scan", *files, *options, cwd=awkward.folder)
+    assert not [*folder.glob("*.html"), *folder.glob("report.*")]
