@@ -1,0 +1,52 @@
+"""The floor: the seconds that pyarrow needs just to write a scan's rows.
+
+    python -m benchmarks.floor RESULTS OUT
+
+The rows are in memory before the clock starts, and go out with the scan's own row groups and
+encodings on CORES threads. Start-up, reading, fitting and checksums are not counted.
+"""
+
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from acmescan.results.folder import read_manifest
+from acmescan.results.schema import pairs_schema, writer_options
+from benchmarks.measure import CORES
+
+_SHARDS_IN_MEMORY = 40
+
+
+def main(results: Path, out: Path) -> float:
+    """Write every shard again into `out`, and return the time spent writing."""
+    schema = pairs_schema(read_manifest(results)["settings"])
+    text = [field.name for field in schema if pa.types.is_dictionary(field.type)]
+
+    def read(path: Path) -> list[pa.Table]:
+        file = pq.ParquetFile(path, read_dictionary=text)
+        return [file.read_row_group(k).cast(schema) for k in range(file.num_row_groups)]
+
+    def write(path: Path, groups: list[pa.Table]) -> None:
+        options = writer_options(schema)
+        with pq.ParquetWriter(out / path.name, schema, store_schema=False, **options) as writer:
+            for group in groups:
+                writer.write_table(group)
+
+    shards, seconds = sorted((results / "pairs").iterdir()), 0.0
+    with ThreadPoolExecutor(CORES) as pool:
+        for start in range(0, len(shards), _SHARDS_IN_MEMORY):
+            paths = shards[start : start + _SHARDS_IN_MEMORY]
+            tables = list(pool.map(read, paths))
+            started = time.perf_counter()
+            list(pool.map(write, paths, tables))
+            seconds += time.perf_counter() - started
+            del tables
+    return seconds
+
+
+if __name__ == "__main__":
+    print(main(*map(Path, sys.argv[1:])))

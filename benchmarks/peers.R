@@ -1,0 +1,56 @@
+# Runs Matrix eQTL or ACMEeqtl on the folder that benchmarks.copies wrote.
+#
+#   Rscript peers.R prepare|matrixeqtl|acmeeqtl STUDY OUT STEP
+#
+# `prepare` puts the study into each package's own binary form, which is not timed.
+# ACMEeqtl gets every STEP-th gene.
+
+given <- commandArgs(trailingOnly = TRUE)
+study <- function(name) file.path(normalizePath(given[2]), name)
+out <- normalizePath(given[3])
+
+prepare <- function(step) {
+  bed <- read.delim(study("y.bed"), check.names = FALSE)
+  y <- as.matrix(bed[-(1:4)])
+  rownames(y) <- bed$gene
+  sites <- read.delim(study("genotypes.pvar"))
+  order <- read.delim(study("genotypes.psam"))[[1]]
+  calls <- readBin(study("calls.int8"), "integer", nrow(sites) * length(order), size = 1)
+  calls <- matrix(calls, length(order), dimnames = list(order, sites$ID))[colnames(y), ]
+  z <- as.matrix(read.delim(study("peer-covariates.tsv"), row.names = 1))[, colnames(y)]
+  saveRDS(list(y = y, calls = t(calls), z = z, bed = bed[1:4], sites = sites),
+          study("study.rds"), compress = FALSE)
+  if (requireNamespace("filematrix", quietly = TRUE)) {
+    some <- seq(1, nrow(y), step)
+    major <- colMeans(calls) > 1
+    calls[, major] <- 2 - calls[, major]
+    matrices <- list(gene = t(expm1(y[some, ])), snps = calls, cvrt = t(z),
+                     gene_loc = cbind(bed$end, bed$end)[some, ], snps_loc = cbind(sites$POS))
+    for (name in names(matrices)) {
+      filematrix::close(filematrix::fm.create.from.matrix(study(name), matrices[[name]] + 0))
+    }
+  }
+}
+
+matrixeqtl <- function() {
+  library(MatrixEQTL)
+  data <- readRDS(study("study.rds"))
+  sliced <- function(values) SlicedData$new(values)$ResliceCombined(2000)
+  Matrix_eQTL_main(
+    snps = sliced(data$calls), gene = sliced(data$y), cvrt = SlicedData$new(data$z),
+    pvOutputThreshold = 0, pvOutputThreshold.cis = 1, cisDist = 1e6,
+    output_file_name.cis = file.path(out, "pairs.txt"), noFDRsaveMemory = TRUE, verbose = FALSE,
+    snpspos = data$sites[c(3, 1, 2)], genepos = data$bed[c(4, 1, 3, 3)]
+  )
+}
+
+acmeeqtl <- function() {
+  library(ACMEeqtl)
+  multithreadACME(workdir = study(""), threads = 2, verbose = FALSE)
+}
+
+invisible(switch(given[1],
+  prepare = prepare(as.integer(given[4])),
+  matrixeqtl = matrixeqtl(),
+  acmeeqtl = acmeeqtl()
+))

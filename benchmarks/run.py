@@ -1,0 +1,186 @@
+"""Measures acmescan beside its peers: `make benchmark`. docs/performance.md explains the cases."""
+
+import argparse
+import json
+import os
+import platform
+import shutil
+import sys
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+
+from benchmarks import peers, tables
+from benchmarks.measure import CORES, Case, call, interleaved
+
+_ACMESCAN = (sys.executable, "-m", "acmescan")
+
+
+class Bench:
+    """Builds the workloads under `work`, once, and the cases of each part."""
+
+    def __init__(self, data: Path, work: Path, tensorqtl: Path | None) -> None:
+        self.data, self.work, self._tensorqtl = data, work, tensorqtl
+        self.out, self.peer_out = work / "out", work / "peer-out"
+
+    @cached_property
+    def tensorqtl(self) -> Path | None:
+        """The Python that has tensorQTL."""
+        return self._tensorqtl or peers.install_tensorqtl(self.work / "tensorqtl")
+
+    def _study(self, name: str, command: Callable[[Path], list[object]]) -> Path:
+        folder = self.work / "studies" / name
+        if not (folder / "ready").exists():
+            print(f"Making the study {name}", file=sys.stderr)
+            shutil.rmtree(folder, ignore_errors=True)
+            call(*command(folder))
+            (folder / "ready").touch()
+        return folder
+
+    def copies(self, count: int) -> Path:
+        """The real chromosome, `count` times."""
+        if not self.data.is_dir():
+            raise SystemExit(f"{self.data} is missing. Name the GEUVADIS folder with --data.")
+        module = [sys.executable, "-m", "benchmarks.copies", self.data]
+        return self._study(f"real-{count}", lambda folder: [*module, folder, count])
+
+    def simulated(self, samples: int, genes: int, variants: int, *flags: str) -> Path:
+        """A simulated study with 60 covariates."""
+        size = ["--samples", samples, "--genes", genes, "--variants", variants, "--covariates", 60]
+        name = f"simulated-{samples}-{variants}{''.join(flags)}"
+        return self._study(
+            name, lambda f: [*_ACMESCAN, "simulate", "--out", f, "--no-vcf", *size, *flags]
+        )
+
+    def scan(
+        self,
+        workload: str,
+        study: Path,
+        variant: str = "",
+        *flags: object,
+        genotypes: Path | None = None,
+    ) -> Case:
+        """A scan of all pairs with all default columns."""
+        command = [
+            *(*_ACMESCAN, "scan", "--genotypes", genotypes or study / "genotypes.pgen"),
+            *("--expression", study / "expression.bed.gz", "--expression-scale", "linear"),
+            *("--covariates", next(study.glob("covariates*")), "--threads", CORES),
+            *("--out", self.out, *flags),
+        ]
+        return Case(workload, ", ".join(filter(None, ["acmescan", variant])), [command], self.out)
+
+    def floor(self, workload: str) -> Case:
+        """Writing the rows of the scan that ran just before."""
+        command = [sys.executable, "-m", "benchmarks.floor", self.out, self.peer_out]
+        return Case(workload, "floor", [command], self.peer_out, times_itself=True)
+
+    def chromosome(self) -> list[Case]:
+        """The real chromosome, as it is distributed."""
+        name, copy, real = "real chromosome", self.copies(1), self.data
+        vcf, cold = real / "genotypes.vcf.gz", self.scan(name, real, "cold kernel cache")
+        cold.environment, cold.most_runs = {"ACMESCAN_CACHE_DIR": str(self.out / ".cache")}, 3
+        return [
+            self.scan(name, real),
+            self.floor(name),
+            self.scan(name, real, "VCF", genotypes=vcf),
+            self.scan(name, real, "VCF, 1 thread", "--threads", 1, genotypes=vcf),
+            self.scan(name, real, "dosages", genotypes=copy / "dosages.pgen"),
+            self.scan(name, real, "loglinear and ancova", "--compare", "loglinear,ancova"),
+            cold,
+            *peers.qtltools(name, copy, vcf, CORES, self.peer_out),
+            *peers.tensorqtl(self.tensorqtl, name, copy, self.peer_out, 3, "cis_nominal"),
+            *peers.r_packages(name, copy, self.peer_out),
+        ]
+
+    def tenfold(self) -> list[Case]:
+        """Ten copies of the real chromosome."""
+        name, study = "10 x real", self.copies(10)
+        vcf = study / "genotypes.vcf.gz"
+        from_vcf = [self.scan(name, study, "VCF", genotypes=vcf)] if vcf.exists() else []
+        return [
+            self.scan(name, study),
+            self.floor(name),
+            self.scan(name, study, "1 thread", "--threads", 1),
+            self.scan(name, study, "loglinear and ancova", "--compare", "loglinear,ancova"),
+            self.scan(name, study, "p up to 1e-4", "--p-threshold", 1e-4),
+            *from_vcf,
+            *peers.qtltools(name, study, vcf, 10, self.peer_out),
+            *peers.tensorqtl(self.tensorqtl, name, study, self.peer_out, 1, "cis_nominal"),
+        ]
+
+    def tissue(self) -> list[Case]:
+        """A tissue of GTEx's size."""
+        name, size = "GTEx-size tissue", (700, 20_000, 10_000_000)
+        cases = [self.scan(name, self.simulated(*size)), self.floor(name)]
+        cases.append(self.scan(name, self.simulated(*size, "--dosages"), "dosages"))
+        for case in cases:
+            case.most_runs = 3
+        return cases
+
+    def samples(self) -> list[Case]:
+        """One region with ever more samples."""
+        studies = {n: self.simulated(n, 400, 200_000) for n in (500, 5_000, 50_000)}
+        return [self.scan(f"{n:,} samples", study) for n, study in studies.items()]
+
+    def analyses(self) -> list[Case]:
+        """Permutations and multi-SNP models for the real chromosome."""
+        scanned = self.work / "scanned"
+        call(*self.scan("", self.data, "", "--overwrite", "--out", scanned).commands[0])
+        name, threads = "real chromosome, 1,000 permutations", ("--threads", CORES)
+        permute, multisnp = (
+            [[*_ACMESCAN, step, self.out, *threads]] for step in ("permute", "multisnp")
+        )
+        mode = ("cis", "--permutations", 1000)
+        return [
+            Case(name, "acmescan", [*permute], self.out, 3, start_from=scanned),
+            *peers.tensorqtl(self.tensorqtl, name, self.copies(1), self.peer_out, 3, *mode),
+            Case(
+                "real chromosome",
+                "acmescan, multisnp",
+                [*multisnp],
+                self.out,
+                3,
+                start_from=scanned,
+            ),
+        ]
+
+
+def main() -> None:
+    """Run the chosen parts, and write results.json, results.md and chart.png."""
+    parts = ["chromosome", "tenfold", "tissue", "samples", "analyses"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)}")
+    parser.add_argument("--data", type=Path, default=Path("../shared/geuvadis"))
+    parser.add_argument("--work", type=Path, default=Path("build/benchmark"), help="needs 25 GB")
+    parser.add_argument(
+        "--tensorqtl", type=Path, help="a Python with tensorQTL; else it is installed"
+    )
+    parser.add_argument("--runs", type=int, default=5)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
+
+    bench, results = Bench(options.data, options.work, options.tensorqtl), []
+    small = bench.simulated(200, 20, 2000, "--dosages")
+    bench.scan("warming the kernel cache", small, "", "--compare", "loglinear,ancova").run()
+    for part in options.parts or parts:
+        results += interleaved(getattr(bench, part)(), options.runs)
+    for folder in (bench.out, bench.peer_out):
+        shutil.rmtree(folder, ignore_errors=True)
+
+    machine = f"{CORES} cores of {_processor()}, Python {platform.python_version()}"
+    (options.work / "results.json").write_text(json.dumps(results, indent=1))
+    (options.work / "results.md").write_text(text := f"{machine}\n\n{tables.markdown(results)}\n")
+    tables.chart(results, options.work / "chart.png")
+    print(text)
+
+
+def _processor() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    names = (line.split(":")[1].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.machine())
+
+
+if __name__ == "__main__":
+    main()
