@@ -19,7 +19,7 @@ COLLINEAR_SHARE = 1e-8
 
 
 class Engine(ABC):
-    """Fits some variants, all of which vary, to any genes."""
+    """Fits the variants that are `mine`, all of which vary, to any genes."""
 
     columns: int  # sums that a pair needs
     size: int
@@ -65,7 +65,8 @@ class CallEngine(Engine):
 
     columns = 2
 
-    def __init__(self, design: Design, variants: Variants) -> None:
+    def __init__(self, design: Design, variants: Variants, mine: NDArray[np.bool_]) -> None:
+        variants = variants.select(mine)
         count, n = variants.values.shape
         planes = np.empty((count, 3, -(-n // 64)), np.int64)
         counts = np.empty((count, 3), np.int64)
@@ -120,12 +121,12 @@ class DosageEngine(Engine):
 
     columns = TERMS
 
-    def __init__(self, design: Design, variants: Variants) -> None:
-        self._design = design
-        self.pattern = np.arange(len(variants), dtype=np.int32)
-        self._values = _pad(variants.values)
-        self._scale = _pad(np.column_stack([2.0 * variants.flip, variants.top, variants.called]))
-        self.size = size = len(self._values)
+    def __init__(self, design: Design, variants: Variants, mine: NDArray[np.bool_]) -> None:
+        self._design, self._values = design, variants.values
+        self.pattern = np.arange(np.count_nonzero(mine), dtype=np.int32)
+        scale = [2.0 * variants.flip, variants.top, variants.called, np.arange(len(variants))]
+        self._scale = _pad(np.column_stack(scale)[mine])
+        self.size = size = len(self._scale)
         self.three_classes = np.zeros(size, bool)
         self._planes = np.empty((size, -(-design.n // 64)), np.int64)
         self._means = np.zeros((size, TERMS))

@@ -83,7 +83,7 @@ class Tile:
         self.design = design
         self.variants = variants
         self._engines: list[tuple[NDArray[np.bool_], Engine]] = [
-            (mine, engine(design, variants.select(mine)))
+            (mine, engine(design, variants, mine))
             for mine, engine in [(variants.whole, CallEngine), (~variants.whole, DosageEngine)]
             if mine.any()
         ]

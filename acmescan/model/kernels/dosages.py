@@ -50,14 +50,15 @@ from acmescan.model.kernels.simd import (
 )
 
 _LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
-_BASE, _TOP, _CALLED = range(3)  # of `scale`: w = |s - base| / top
+# `scale` describes each variant: w = |s - base| / top, with s in its row of `values`.
+_BASE, _TOP, _CALLED, _ROW = range(4)
 _RHO_LIMIT = 0.65  # phi = 3.1
 
 
 @jit
 def _scaled(values: NDArray, scale: NDArray, samples: NDArray, j: int, count: int) -> Vec:
     """w of the listed samples from j on: -1 where missing, and 0 past the count."""
-    s = take(values, samples, j)
+    s = take(values[int(scale[_ROW])], samples, j)
     w = where(s < 0.0, -1.0, abs(s - scale[_BASE]) / scale[_TOP])
     return where(load(_LANE_NUMBERS, (0,)) < count - j, w, 0.0)
 
@@ -99,11 +100,11 @@ def prepare(
     B'B. samples (BLOCK + LANES,) and basis (TERMS + 1, BLOCK + LANES), all zeros, are scratch.
     """
     n = values.shape[1]
-    for v in range(len(values)):
-        mark(values, v, scale[v, _BASE], True, planes[v])
+    for v in range(len(scale)):
+        mark(values, int(scale[v, _ROW]), scale[v, _BASE], True, planes[v])
         for start in range(0, n, BLOCK):
             count = _carriers(planes[v], start, start + BLOCK, samples)
-            _expand(values[v], scale[v], basis[TERMS], samples, count, basis)
+            _expand(values, scale[v], basis[TERMS], samples, count, basis)
             for a in range(TERMS):
                 added = splat(0.0)
                 for j in range(0, count, LANES):
@@ -133,9 +134,9 @@ def sums(
 ) -> None:
     """out (variants, TERMS, columns) = B' panels. Panel b serves the variants in spans[b] only."""
     for start in range(0, panels.shape[1], BLOCK):
-        for v in range(len(values)):
+        for v in range(len(scale)):
             count = _carriers(planes[v], start, start + BLOCK, samples)
-            _expand(values[v], scale[v], means[v], samples, count, basis)
+            _expand(values, scale[v], means[v], samples, count, basis)
             for b in range(len(panels)):
                 if not spans[b, 0] <= v < spans[b, 1]:
                     continue
@@ -284,7 +285,7 @@ def finish(
                 continue
             count = _carriers(planes[v], 0, 64 * planes.shape[1], samples)
             for j in range(0, count, LANES):
-                store(work, (3, j), _scaled(values[v], scale[v], samples, j, count))
+                store(work, (3, j), _scaled(values, scale[v], samples, j, count))
             for j in range(count):
                 work[4, j] = panels[g // LANES, samples[j], g % LANES]
             store(work, (4, count), splat(0.0))
