@@ -29,7 +29,7 @@ class Effect(NamedTuple):
 def effects(truth: Path, results: Path) -> tuple[list[Effect], int]:
     """The causal pairs that have an estimate, in the order of `truth`, and how many have none."""
     with truth.open(newline="") as file:
-        rows = csv.DictReader(file, delimiter="\t")
+        rows = (row for row in csv.DictReader(file, delimiter="\t") if row["variant_id"])
         true = {(row["gene_id"], row["variant_id"]): float(row["log2_afc"]) for row in rows}
     found = {}
     columns = ["gene_id", "variant_id", "log2_afc", "log2_afc_se"]

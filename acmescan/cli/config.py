@@ -80,7 +80,9 @@ def _checked(path: Path, place: str, option: click.Option, value: Any) -> Any:
     if isinstance(option.type, click.Path):
         if not value or "\0" in value:
             raise InputError(f"{value!r} is not a path.", "Correct it.", path=path, place=place)
-        return path.parent / os.path.expanduser(value)
+        whole = path.parent / os.path.expanduser(value)
+        short = Path(os.path.normpath(whole))  # This drops "configs/..", which a link forbids.
+        return short if os.path.realpath(short) == os.path.realpath(whole) else whole
     try:
         return option.type.convert(value, None, None)
     except click.BadParameter as error:

@@ -11,7 +11,6 @@ from acmescan import __version__
 from acmescan.errors import InputError
 
 FORMAT_VERSION = 1
-_VERSION = "program_version"
 
 PAIRS = "pairs"
 GENES = "genes.parquet"
@@ -43,7 +42,7 @@ def draft(target: Path, drafts: Path | None = None) -> Iterator[Path]:
 
 def stamped(record: Record) -> Record:
     """The record behind the format and program versions."""
-    return {"format_version": FORMAT_VERSION, _VERSION: __version__} | record
+    return {"format_version": FORMAT_VERSION, "program_version": __version__} | record
 
 
 def write_record(path: Path, record: Record) -> None:
@@ -61,13 +60,15 @@ def read_record(path: Path) -> Record | None:
     except ValueError:
         record = None
     version = record.get("format_version") if isinstance(record, dict) else None
-    if not isinstance(version, int) or (version <= FORMAT_VERSION and _VERSION not in record):
+    if not isinstance(version, int) or (
+        version <= FORMAT_VERSION and "program_version" not in record
+    ):
         raise damaged_record(path)
     if version > FORMAT_VERSION:
         raise InputError(
             f"these results have format version {version}, and acmescan {__version__} reads "
             f"versions up to {FORMAT_VERSION}.",
-            f"Upgrade to the acmescan that wrote them ({record.get(_VERSION)}) or newer.",
+            f"Upgrade to the acmescan that wrote them ({record.get('program_version')}) or newer.",
             path=path,
         )
     return dict(record)

@@ -17,6 +17,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from acmescan import __version__
 from acmescan.errors import InputError
 from acmescan.results import folder as names
 from acmescan.results import sealed
@@ -40,7 +41,7 @@ OUTPUTS = {
     "report": (),
 }
 _PLAN = "plan.json"
-_PLAN_KEYS = ("settings", "inputs", "units", "costs", "details")
+_PLAN_KEYS = ("settings", "inputs", "units", "costs", "details", "program_version")
 _RECEIPT_KEYS = ("job", "settings", "inputs", "files", "parts")
 
 
@@ -62,6 +63,7 @@ class Job:
     units: list[Any]
     costs: list[int]
     details: Record | None  # what finishing needs; None if only the receipt is left
+    program_version: str = __version__  # of the acmescan that began it
     # The stamps under which the stored plan was found to be this one.
     _seen: list[Any] = field(default_factory=list, init=False, repr=False, compare=False)
 
@@ -74,7 +76,8 @@ class Job:
         if receipt is None:
             return None
         units, costs = ([part[key] for part in receipt["parts"]] for key in ("unit", "cost"))
-        return cls(folder, step, receipt["settings"], receipt["inputs"], units, costs, None)
+        settings, inputs = receipt["settings"], receipt["inputs"]
+        return cls(folder, step, settings, inputs, units, costs, None, receipt["program_version"])
 
     def store(self) -> "Job":
         """Store the plan, unless another task has. Returns the one that stands."""

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Literal
 
 import pyarrow as pa
 
+from acmescan import __version__
 from acmescan.errors import InputError
 from acmescan.notes import log
 from acmescan.results import sealed
@@ -226,6 +227,10 @@ def _changes(job: Job, step: Step, inputs: dict[str, list[Record]]) -> list[str]
             new = [file["path"] for file in now if file["digest"] not in known]
             what = f"{new[0]} is new or has changed" if new else "names other files than before"
             changes.append(f"{flag(role)}: {what}" if now else f"{flag(role)} is no longer given")
+    if (
+        job.program_version != __version__ and job.receipt() is None
+    ):  # Never mix two versions' rows.
+        changes.append(f"it was begun by acmescan {job.program_version}, and this is {__version__}")
     return changes
 
 

@@ -10,6 +10,7 @@ import pytest
 from acmescan import InputError
 from acmescan.cli import main
 from acmescan.cli.config import read_config
+from benchmarks.truth import effects
 from tests.cluster.tools import COMMAND, PART, assert_same, fault, manifest, shards, snapshot
 from tests.conftest import ROOT, acmescan, need
 
@@ -60,6 +61,15 @@ def test_a_bad_config_is_explained(tmp_path, text, message):
     assert str(caught.value).startswith(str(path))
 
 
+def test_dots_in_a_path_respect_a_linked_folder(tmp_path):
+    (real := tmp_path / "far" / "configs").mkdir(parents=True)
+    (real / "a.toml").write_text("out = '../results'")
+    (tmp_path / "link").symlink_to(real)
+    assert read_config(real / "a.toml", main)["out"] == tmp_path / "far" / "results"
+    linked = read_config(tmp_path / "link" / "a.toml", main)["out"]
+    assert linked.resolve() == tmp_path / "far" / "results"
+
+
 def test_a_missing_config_is_bad_usage(tmp_path):
     assert "no.toml" in acmescan("scan", "--config", tmp_path / "no.toml", status=2).stderr
 
@@ -74,10 +84,8 @@ def test_the_demo_example_scans_and_recovers_the_truth(examples, study, referenc
     acmescan("scan", "--config", examples / "demo.toml")
     assert_same(demo / "results", reference)
 
-    from benchmarks.truth import effects
-
     known, unknown = effects(demo / "truth.tsv", demo / "results")
-    assert len(known) + unknown == len((demo / "truth.tsv").read_text().splitlines()) - 1
+    assert len(known) + unknown == (demo / "truth.tsv").read_text().count("\tchr")
     assert sum(abs(each.estimate - each.truth) < 3 * each.se for each in known) > 0.8 * len(known)
 
 
