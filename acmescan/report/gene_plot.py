@@ -119,7 +119,7 @@ def _draw_expression(axes: Axes, data: Expression, pair: Record, manifest: Recor
     axes.set_xlabel(f"{'Copies' if calls else 'Dosage'} of {allele}")
     axes.set(xlim=(-0.35, 2.35), ylabel=_expression_label(manifest))
     effect, se = pair["log2_afc"], pair["log2_afc_se"]
-    parts = [f"No fold change ({pair['status'].replace('_', ' ')})"]
+    parts = [f"{LOG2_AFC} undefined ({pair['status'].replace('_', ' ')})"]
     if effect is not None:
         parts = [f"{LOG2_AFC} = {effect:z.2f}" + ("" if se is None else f" (SE {se:.2g})")]
     if pair["neg_log10_p"] is not None:

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import EngFormatter, NullFormatter
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
@@ -19,25 +19,21 @@ _SMALLEST_P = 1e-300
 
 
 def manhattan(thinned: Thinned) -> Figure:
-    """Every pair by its variant's position. Each chromosome spans its variants."""
+    """Every pair by its variant's position. Each chromosome ends at its last variant."""
     figure = Figure(figsize=(_WIDTH, 3.1))
     axes = figure.subplots()
     chrom, pos, strength = thinned.points()
-    groups = np.split(np.arange(len(pos)), np.flatnonzero(np.diff(chrom)) + 1)
-    spans = np.array([np.ptp(pos[rows]) + 1 for rows in groups]) / 1e6
-    gap = spans.sum() * min(0.006, 0.2 / len(groups))
+    spans = np.zeros(len(thinned.chromosomes))
+    np.maximum.at(spans, chrom, (pos + 1) / 1e6)
+    gap = spans.sum() * min(0.006, 0.2 / len(spans))
     starts = np.cumsum(spans + gap) - spans - gap
-    if len(groups) == 1:
-        starts += pos.min() / 1e6
-    x = np.concatenate(
-        [at + (pos[r] - pos[r[0]]) / 1e6 for at, r in zip(starts, groups, strict=True)]
-    )
+    x = starts[chrom] + pos / 1e6
     for parity, shade in enumerate(_SHADES):
         axes.plot(
             x[chrom % 2 == parity], strength[chrom % 2 == parity], "o", c=shade, ms=2.8, mew=0
         )
     names = [shortened(name, 12) for name in thinned.chromosomes]
-    if len(groups) == 1:
+    if len(spans) == 1:
         axes.set_xlabel(f"Position on chromosome {names[0]} (Mb)")
         axes.ticklabel_format(axis="x", useOffset=False, style="plain")
     else:
@@ -48,9 +44,9 @@ def manhattan(thinned: Thinned) -> Figure:
             if middle - room * len(name) / 2 >= free:
                 ticks[middle], free = name, middle + room * (len(name) / 2 + 0.4)
         axes.set_xticks(list(ticks), list(ticks.values()))
-        axes.set_xlabel("Chromosome")
+        axes.set(xlabel="Chromosome", xlim=(-gap, starts[-1] + spans[-1] + gap))
     axes.margins(x=0.01)
-    axes.set(ylabel=MINUS_LOG_P, ylim=(0, None))
+    axes.set(ylabel=MINUS_LOG_P, ylim=(0, 1.05 * max(strength.max(), 1)))
     return figure
 
 
@@ -107,9 +103,11 @@ def effects(findings: Findings) -> Figure:
         label=["eGenes", "other genes"],
     )
     panels[0].set(xlabel="Distance from the TSS (kb)", ylabel="Genes", title="Top variants")
-    panels[0].legend(fontsize=8, handlelength=1)
+    panels[0].legend(fontsize=8, handlelength=1, loc="upper right")
     _scatter(panels[1], np.maximum(np.abs(distance) * 1e3, 1), size, chosen, findings.trans)
-    panels[1].set(xscale="log", xlabel="Bases from the TSS, either way", title="Effect by distance")
+    panels[1].set(xscale="log", xlabel="From the TSS, either way", title="Effect by distance")
+    panels[1].xaxis.set_major_formatter(EngFormatter("b"))
+    panels[1].xaxis.set_minor_formatter(NullFormatter())
     return figure
 
 

@@ -145,7 +145,8 @@ def _genes(findings: Findings, plotted: int) -> Html:
         return Html()
     text = "Each gene with its top variant. Effects are those of the ALT allele. "
     if findings.trans:
-        text += "The p-values are not corrected for the number of pairs."
+        text += "The p-values are not corrected for the number of pairs, and the model's "
+        text += "reasoning is that of cis effects, so take these as exploratory."
     else:
         text += f"An eGene has a q-value up to {findings.fdr:g}, by {findings.method}."
         text += " Only the best member of a group has one." * findings.grouped
@@ -160,7 +161,7 @@ def _top_genes(findings: Findings, count: int) -> tuple[Html, int]:
         stream = Stream.reopen(findings.results.folder)
     except InputError as error:
         log.warning(f"The gene plots are left out, as they need the inputs. {error}")
-        text = "The gene plots are left out: the scan's input files are gone or have changed."
+        text = "The gene plots are left out: the scan's inputs are gone, changed or unreadable."
         return tag("p", text), 0
     text = (
         "Left, the p-value of each variant around the top one. Right, each sample's expression by "

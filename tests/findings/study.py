@@ -125,6 +125,15 @@ def _write(study):
     save("covariates.tsv", [["id", *SAMPLES], *rows])
 
 
+def with_repeated_record(folder):
+    """Two records "v46", alike in all but their calls. Only the second has heterozygotes."""
+    study, rank = make_study(folder), np.arange(len(SAMPLES))
+    study.variants.loc[47] = study.variants.loc[46]
+    study.calls[46], study.calls[47] = 2 * (rank >= 74), rank < 12
+    _write(study)
+    return study.scan(folder / "results")
+
+
 def all_pairs(folder):
     """The pairs as pandas reads them, in genome order."""
     parts = [pd.read_parquet(path) for path in sorted((folder / "pairs").iterdir())]

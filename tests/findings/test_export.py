@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from tests.conftest import need
-from tests.findings.study import GENES, SITE, all_pairs, make_study
+from tests.findings.study import GENES, SITE, all_pairs, make_study, with_repeated_record
 
 CATALOGUE = (
     "molecular_trait_id chromosome position ref alt variant ma_samples maf pvalue beta se type "
@@ -114,6 +114,15 @@ def test_counts_are_null_without_the_inputs(run, scans, tmp_path):
     found = pd.read_parquet(tmp_path / "x.parquet")
     assert found[["ma_samples", "ma_count"]].isna().all(axis=None)
     assert sorted(found.pval_nominal) == sorted(all_pairs(scans["orphan"]).pvalue)
+
+
+def test_a_repeated_record_is_not_guessed_at(run, tmp_path):
+    folder = with_repeated_record(tmp_path)
+    run("export", folder, "--format", "tensorqtl", "--out", tmp_path / "x.parquet")
+    found = pd.read_parquet(tmp_path / "x.parquet").query(f"phenotype_id == '{GENES[0]}'")
+    assert found[found.ma_samples.isna()].variant_id.tolist() == ["v46", "v46"]
+    assert found.query("variant_id == 'v46'").ma_count.tolist() == [12, 12]
+    assert "is repeated" in run("export", folder, "--format", "mashr", "--out", tmp_path).stderr
 
 
 def test_no_rows(run, scans, tmp_path):

@@ -8,7 +8,7 @@ from acmescan.report.gene_plot import gene_figure
 from acmescan.report.locus import gene_view
 from acmescan.report.locus import tested_gene as gene_in_row
 from acmescan.scan.stream import Stream
-from tests.findings.study import GENES, HOSTILE_GENE, all_pairs
+from tests.findings.study import GENES, HOSTILE_GENE, all_pairs, with_repeated_record
 
 
 def view_of(folder, gene, variant=None):
@@ -45,6 +45,11 @@ def test_points_and_curves_agree_with_direct_fits(awkward, scans, kind, gene, va
     np.testing.assert_allclose(data.curves["acme"], np.log(fit[0] + fit[1] * data.grid), atol=1e-4)
     line = np.linalg.lstsq(np.column_stack([np.ones(len(y)), filled(s), z]), y)[0]
     np.testing.assert_allclose(data.curves["loglinear"], line[0] + line[1] * data.grid, atol=1e-8)
+
+
+def test_a_repeated_record_shows_its_own_calls(tmp_path):
+    view = view_of(with_repeated_record(tmp_path), GENES[0], "v46")
+    assert view.expression.dosage.tolist() == [1] * 12 + [0] * 68
 
 
 @pytest.mark.parametrize("gene", GENES[1:3])

@@ -18,6 +18,9 @@ from selenium.webdriver.common.by import By
 from acmescan import open_results
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute import Permute
+from acmescan.report import overview
+from acmescan.report.drawing import rendered
+from acmescan.report.findings import Findings
 from acmescan.report.formats import pvalue
 from acmescan.report.page import write_report
 from acmescan.report.thinning import Thinned
@@ -207,6 +210,17 @@ def test_thinning_keeps_the_picture_in_bounded_memory():
     assert strength[0] == pytest.approx(49, abs=0.05)
     null = ranks > 10_000
     np.testing.assert_allclose(strength[null], -np.log10(ranks[null] / thinned.count), atol=0.02)
+
+
+def test_effects_figure(scans):
+    findings = Findings(open_results(scans["cis"]))
+    figure = overview.effects(findings)
+    assert b"mathdefault" not in rendered(lambda: figure, "svg")  # The style parses no mathtext.
+    genes = pd.read_parquet(scans["cis"] / "genes.parquet").dropna(subset="log2_afc")
+    for members, line in zip(("> 0.05", "<= 0.05"), figure.axes[2].lines, strict=True):
+        own = genes.query(f"qvalue_cauchy {members}").sort_values("pvalue")
+        expected = np.column_stack([0.5 - abs(own.af - 0.5), abs(own.log2_afc)])
+        np.testing.assert_allclose(line.get_xydata(), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("strength", [0, 0.3, 2.9999, 3.0001, 5, 7.00001, 322.7, 4000.25])
