@@ -12,6 +12,7 @@ from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.diagnose.findings import findings
 from acmescan.analyses.diagnose.tables import tables
 from acmescan.analyses.simulate import simulate
+from acmescan.model.calibration import inflation
 from acmescan.report.diagnostics import diagnose
 from tests.conftest import acmescan
 
@@ -214,6 +215,9 @@ def test_inflation_on_the_real_data(geuvadis, tmp_path):
         expression_scale="linear",
         p_threshold=1e-15,
     )
-    null, *_, strong = tables(examine(run_scan(settings, tmp_path).folder))["goodness_of_fit"]
-    assert (null["lambda_acme"], null["lambda_loglinear"]) == pytest.approx((1.02, 1.02), abs=0.03)
-    assert (strong["lambda_acme"], strong["lambda_loglinear"]) == pytest.approx((1.5, 2.4), abs=0.1)
+    pairs = examine(run_scan(settings, tmp_path).folder).sample.pairs
+    strong = pairs["pvalue"] < 1e-15
+    ours = [inflation(pairs[f"gof_{model}_pvalue"][strong]) for model in ("acme", "ll")]
+    assert len(strong) == 2_742_112
+    # From numpy.linalg.lstsq on each of these pairs, with ACME's SSE taken from the scan.
+    assert ours == pytest.approx([1.505, 2.594], abs=0.002)

@@ -42,12 +42,15 @@ def _count(number: int, noun: str) -> str:
 
 
 def _basis(evidence: Evidence) -> str:
-    tested = evidence.results.genes["pvalue"]
+    sample, tops = evidence.sample, evidence.results.genes["pvalue"]
+    pairs = evidence.results.manifest["counts"]["pairs_tested"]
+
+    def share(used: int, total: int, noun: str) -> str:
+        return _count(total, noun) if used == total else f"{used:,} of {_count(total, noun)}"
+
     return (
-        f"These checks use {len(evidence.sample.leads):,} of the "
-        f"{_count(len(tested) - tested.null_count, 'tested gene')} and "
-        f"{len(evidence.sample.pairs['gene']):,} of the "
-        f"{_count(evidence.results.manifest['counts']['pairs_tested'], 'pair')}."
+        f"These checks use {share(len(sample.leads), len(tops) - tops.null_count, 'gene')} "
+        f"and {share(len(sample.pairs['gene']), pairs, 'pair')}."
     )
 
 
