@@ -1,0 +1,1 @@
+"""Measurements of acmescan, each run as `python -m benchmarks.NAME`."""
