@@ -24,7 +24,7 @@ prepare <- function(step) {
     some <- seq(1, nrow(y), step)
     major <- colMeans(calls) > 1
     calls[, major] <- 2 - calls[, major]
-    matrices <- list(gene = t(expm1(y[some, ])), snps = calls, cvrt = t(z),
+    matrices <- list(gene = t(y[some, ]), snps = calls, cvrt = t(z),
                      gene_loc = cbind(bed$end, bed$end)[some, ], snps_loc = cbind(sites$POS))
     for (name in names(matrices)) {
       filematrix::close(filematrix::fm.create.from.matrix(study(name), matrices[[name]] + 0))

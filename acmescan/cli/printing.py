@@ -1,9 +1,10 @@
 """Summaries and tables for people to read."""
 
-import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from acmescan.report.formats import pvalue
 
 if TYPE_CHECKING:
     from acmescan.scan.job import Job
@@ -19,14 +20,6 @@ def aligned(rows: Sequence[Sequence[str]], left: Iterable[int] = ()) -> str:
         ).rstrip()
         for row in rows
     )
-
-
-def pvalue(neg_log10_p: float) -> str:
-    """A p-value to two digits, however small."""
-    if neg_log10_p < 300:
-        return f"{10**-neg_log10_p:.1e}"
-    power = math.ceil(neg_log10_p)
-    return f"{min(9.9, 10 ** (power - neg_log10_p)):.1f}e-{power}"
 
 
 def _labelled(lines: dict[str, str]) -> str:

@@ -13,6 +13,7 @@ from acmescan.cli.options import folder_argument
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.notes import examples, log
+from acmescan.report.formats import pvalue
 
 _ON_A_TERMINAL = (
     *("gene_id", "variant_id", "chrom", "pos", "ref", "alt", "distance", "af"),
@@ -108,7 +109,7 @@ def _cell(name: str, row: dict[str, Any]) -> str:
     if isinstance(value, str):
         return value if value.isprintable() else repr(value)
     if name == "pvalue":
-        return printing.pvalue(row["neg_log10_p"])
+        return pvalue(row["neg_log10_p"])
     if isinstance(value, float):
         return f"{value:.1e}" if name.endswith("pvalue") else f"{value:z.3f}"
     return str(value)

@@ -1,5 +1,6 @@
 """`simulate`."""
 
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,9 @@ def simulate(out: Path, **options: Any) -> None:
 
     write_study(out, **options)
     click.echo(f"The study is in {out}, with the true effects in truth.tsv. To scan it:\n")
-    click.echo(
-        f"  acmescan scan --genotypes {out / 'genotypes.pgen'} "
-        f"--expression {out / 'expression.bed.gz'} \\\n"
-        f"      --covariates {out / 'covariates.txt'} --expression-scale linear --out results"
-    )
+    files = {"genotypes": "genotypes.pgen", "expression": "expression.bed.gz"}
+    if options["covariates"]:
+        files["covariates"] = "covariates.txt"
+    flags = [f"--{option} {shlex.quote(str(out / name))}" for option, name in files.items()]
+    flags.append("--expression-scale linear --out results")
+    click.echo("  acmescan scan " + " \\\n      ".join(flags))

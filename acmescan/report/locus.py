@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from acmescan import arrow
 from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key
-from acmescan.model.arrays import fit_pairs
 from acmescan.model.variants import Variants
 from acmescan.notes import log
 from acmescan.report.findings import Findings
@@ -20,7 +19,7 @@ from acmescan.scan.loci import Locus, loci
 from acmescan.scan.stream import Block, Stream
 
 _PLACE = ("variant_id", "chrom", "pos", "ref", "alt")
-_COLUMNS = (*_PLACE, "beta0", "beta1", "log2_afc", "log2_afc_se", "neg_log10_p", "status")
+_COLUMNS = (*_PLACE, "beta0", "beta1", "log2_afc", "log2_afc_se", "f_stat", "neg_log10_p", "status")
 _AROUND_A_TRANS_VARIANT = 1_000_000
 _VARIANTS_AT_A_TIME = 1024
 
@@ -89,7 +88,7 @@ def gene_view(
     if stream is not None:
         locus = _trans_locus(stream, gene["row"], pair) if findings.trans else None
         locus = locus or next(loci(stream, [gene["row"]]))
-        index = _find(locus, pair)
+        index = locus.find(pair)
         expression = _expression(locus, index, pair)
         r2 = None if findings.trans else _linkage(locus, index, pairs)
     pos, strength = np.array(pairs["pos"]), np.array(pairs["neg_log10_p"], float)
@@ -108,19 +107,6 @@ def _trans_locus(stream: Stream, gene: int, pair: Record) -> Locus:
         cohort.restrict(Variants.join([each.variants for each in blocks])),
     )
     return Locus(gene, cohort, block)
-
-
-def _find(locus: Locus, pair: Record) -> int:
-    """Where the pair's variant stands. Records alike in place and names are told by their fits."""
-    block, first = locus.block, locus.find(pair)
-    here = np.flatnonzero(block.pos == pair["pos"]).tolist()
-    alike = [row for row in here if block.labels.slice(row, 1) == block.labels.slice(first, 1)]
-    if len(alike) == 1:
-        return first
-    values = block.variants.values[alike]
-    fits = fit_pairs(locus.y, np.where(values < 0, np.nan, values), locus.cohort.design.basis)
-    strength = np.nan_to_num(fits["neg_log10_p"][0])
-    return alike[np.argmin(np.abs(strength - (pair["neg_log10_p"] or 0)))]
 
 
 def _linkage(locus: Locus, index: int, pairs: dict[str, list]) -> NDArray[np.float64]:

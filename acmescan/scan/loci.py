@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from acmescan.model.arrays import fit_pairs
 from acmescan.model.variants import Variants
 from acmescan.scan.stream import Block, Cohort, Stream
 from acmescan.scan.windows import merge
@@ -32,12 +33,16 @@ class Locus:
         return self.cohort.y[0]
 
     def find(self, pair: Mapping[str, Any]) -> int:
-        """Where in the block the variant of a row of results stands. IDs alone may repeat."""
-        names = self.block.labels.schema.names
-        for row in np.flatnonzero(self.block.pos == pair["pos"]).tolist():
-            if self.block.labels.slice(row, 1).to_pylist() == [{k: pair[k] for k in names}]:
-                return int(row)
-        raise LookupError(f"{pair['variant_id']} is not in the window")
+        """Where in the block a row of results stands. Twin records are told apart by their F."""
+        block = self.block
+        named = [{name: pair[name] for name in block.labels.schema.names}]
+        here = np.flatnonzero(block.pos == pair["pos"]).tolist()
+        alike = [int(row) for row in here if block.labels.slice(row, 1).to_pylist() == named]
+        if len(alike) == 1:
+            return alike[0]
+        values = block.variants.values[alike]
+        fits = fit_pairs(self.y, np.where(values < 0, np.nan, values), self.cohort.design.basis)
+        return alike[np.argmin(np.abs(np.nan_to_num(fits["f_stat"][0]) - (pair["f_stat"] or 0)))]
 
 
 def loci(stream: Stream, genes: Sequence[int]) -> Iterator[Locus]:

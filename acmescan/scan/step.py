@@ -102,6 +102,7 @@ class Scan(Step):
             for code in np.unique(status[status > 0]).tolist():
                 pairs[STATUSES[code]] += int(np.count_nonzero(status == code))
             yield rows.table(self.schema, gene_ids, block)
+        note["warnings"] = list(stream.study.notes.warnings)  # Readers may add some as they go.
         note |= {"variants": _plain(variants), "pairs": _plain(pairs), "genes": tally.record()}
 
     @staticmethod

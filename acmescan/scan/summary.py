@@ -58,7 +58,8 @@ def summarise(job: Job, notes: list[Record]) -> Record:
     analysed = skipped.pop(None, 0)
     dropped = {"genes": skipped, "variants": variants, "pairs": pairs}
 
-    warnings = list(details["warnings"])
+    later = {warning for note in notes for warning in note["warnings"]} - set(details["warnings"])
+    warnings = [*details["warnings"], *sorted(later)]
     if not tested:
         warnings.append("No pair was tested. Check the filters, the window and the genome build.")
         log.warning(warnings[-1])
