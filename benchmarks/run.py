@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 
+import acmescan
 from benchmarks import peers, tables
 from benchmarks.measure import CORES, Case, call, interleaved
 
@@ -112,6 +113,7 @@ class Bench:
         """A tissue of GTEx's size."""
         name, size = "GTEx-size tissue", (700, 20_000, 10_000_000)
         cases = [self.scan(name, self.simulated(*size)), self.floor(name)]
+        cases.append(self.scan(name, self.simulated(*size), "1 thread", "--threads", 1))
         cases.append(self.scan(name, self.simulated(*size, "--dosages"), "dosages"))
         for case in cases:
             case.most_runs = 3
@@ -162,8 +164,10 @@ def main() -> None:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
 
     bench, results = Bench(options.data, options.work, options.tensorqtl), []
+    call(sys.executable, "-m", "compileall", "-q", Path(acmescan.__file__).parent)  # as pip does
     small = bench.simulated(200, 20, 2000, "--dosages")
     bench.scan("warming the kernel cache", small, "", "--compare", "loglinear,ancova").run()
+    bench.scan("warming the kernel cache", bench.simulated(200, 20, 2000)).run()
     for part in options.parts or parts:
         results += interleaved(getattr(bench, part)(), options.runs)
     for folder in (bench.out, bench.peer_out):

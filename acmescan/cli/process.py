@@ -1,12 +1,15 @@
 """What belongs to the process and not to a command: messages, signals and the exit status."""
 
+import atexit
+import ctypes
 import errno
+import gc
 import logging
 import os
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
@@ -24,6 +27,8 @@ class Group(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         start_no_library_pools()
+        _spare_the_collector()
+        _keep_freed_memory()
         _start_logging()
         try:
             with _interruptible():
@@ -43,6 +48,21 @@ class Group(click.Group):
             message, status = f"{error}{advice}", 1
         click.echo(f"Error: {message}", err=True)
         sys.exit(status)
+
+
+def _spare_the_collector() -> None:
+    """Imports make many objects and no garbage: look at them rarely, and not again on leaving."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
+def _keep_freed_memory() -> None:
+    """Let each batch reuse the last one's memory, instead of faulting it in again page by page."""
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    with suppress(AttributeError, OSError):  # Only glibc has, and needs, these settings.
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
+        mallopt(-1, 128 << 20)  # M_TRIM_THRESHOLD
 
 
 @contextmanager

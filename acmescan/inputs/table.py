@@ -19,6 +19,7 @@ from acmescan.notes import Notes
 MAX_SAMPLES = 1_000_000
 MAX_COLUMNS = MAX_SAMPLES + 100
 _PUNCTUATION = re.compile(r"[\W_]+")
+_PARQUET = re.compile(rb"PAR1(?![\t -~]{4})")  # Text may start with PLINK's region PAR1.
 
 Columns = Sequence[int] | NDArray[np.intp]
 HeaderRule = bool | Callable[[list[str]], bool]
@@ -147,7 +148,7 @@ def open_table(path: Path, notes: Notes | None = None, *, header: HeaderRule = T
         from acmescan.inputs.columnar import MatrixTable
 
         return MatrixTable(FileMatrix.open(path))
-    if signature(path).startswith(b"PAR1") and path.suffix.lower() not in (".txt", ".tsv", ".csv"):
+    if _PARQUET.match(signature(path)):
         from acmescan.inputs.columnar import ParquetTable
 
         return ParquetTable(path)

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.design import Design, Traits
-from acmescan.model.kernels import BOUND, GAIN, LINEAR
-from acmescan.model.pvalues import f_tail
+from acmescan.model import native
+from acmescan.model.design import Design, Traits, aligned
+from acmescan.model.kernels import LINEAR
+from acmescan.model.pvalues import f_tail, tail_table
 from acmescan.model.tile import Fits, Tile
 from acmescan.model.variants import Variants, rounded
 
@@ -87,18 +88,16 @@ class Comparison:
         return mcc.pvalues(r, moments[variant], self._gene_moments[gene], n, df)
 
 
+def _three_columns(kernel: str, fits: Fits, variants: NDArray, df: int) -> NDArray[np.float64]:
+    out = aligned((3, fits.rows.shape[1]))
+    native.call(kernel, fits.raw, fits.rows, fits.traits.sst, variants, tail_table(df), out)
+    return out[:, : len(fits.pairs)]
+
+
 def _linear(fits: Fits) -> dict[str, NDArray]:
-    tile, variant = fits.tile, fits.pairs.variant
-    product, ss = fits.take(LINEAR), tile.linear_ss.take(variant)
-    top, sst = tile.signed_top.take(variant), fits.traits.sst.take(fits.pairs.gene)
-    slope = product / ss
-    gain = slope * product
-    variance = np.maximum(sst - gain, 0) / tile.design.df
-    return {
-        "slope": slope / top,
-        "slope_se": np.sqrt(variance / ss) / np.abs(top),
-        "pvalue": f_tail(gain / variance, tile.design.df),
-    }
+    variants = np.array([fits.tile.linear_ss, fits.tile.signed_top])
+    columns = _three_columns("estimates.linear", fits, variants, fits.tile.design.df)
+    return dict(zip(("slope", "slope_se", "pvalue"), columns, strict=True))
 
 
 def _ancova(scales: dict[str, Fits]) -> dict[str, NDArray]:
@@ -120,21 +119,16 @@ def _ancova(scales: dict[str, Fits]) -> dict[str, NDArray]:
 def _ancova_of_calls(scales: dict[str, Fits]) -> dict[str, NDArray]:
     tile, pairs = scales["ll"].tile, scales["ll"].pairs
     df = tile.design.df
-    full = tile.three_classes & (df > 1)
-    testable = np.where(full, df - 1.0, np.nan).take(pairs.variant)
-    ss = tile.linear_ss.take(pairs.variant)
-    out = {}
-    for name, fits in scales.items():
-        sst, bound = fits.traits.sst.take(pairs.gene), fits.take(BOUND)
-        left = np.maximum(sst - bound, 0)
-        weight = testable / left
-        gains = {name: fits.take(LINEAR) ** 2 / ss}
-        if name == "ll":
-            gains["acme"] = fits.take(GAIN)
-            out["ancova_pvalue"] = p = np.exp(np.log(left / sst) * (testable / 2))  # F(2, df - 1)
-            if not full.all():  # With two classes, log-ANCOVA is the linear fit.
-                two = np.flatnonzero(~tile.three_classes.take(pairs.variant))
-                p[two] = f_tail(gains[name][two] * df / left[two], df)
-        for model, gain in gains.items():
-            out[f"gof_{model}_pvalue"] = f_tail((bound - gain) * weight, max(df - 1, 1))
-    return out
+    linear_ss = np.where(tile.three_classes & (df > 1), tile.linear_ss, np.nan)
+    tests = {
+        name: _three_columns("estimates.ancova", fits, linear_ss, max(df - 1, 1))
+        for name, fits in scales.items()
+    }
+    overall, _, acme = tests["ll"]
+    if not tile.three_classes.all():  # With two classes, log-ANCOVA is the linear fit.
+        fits, two = scales["ll"], np.flatnonzero(~tile.three_classes.take(pairs.variant))
+        gain = fits.raw[LINEAR, fits.rows[2, two]] ** 2 / tile.linear_ss[pairs.variant[two]]
+        left = np.maximum(fits.traits.sst[pairs.gene[two]] - gain, 0)
+        overall[two] = f_tail(gain * df / left, df)
+    linear = {f"gof_{name}_pvalue": columns[1] for name, columns in tests.items()}
+    return {"ancova_pvalue": overall, "gof_acme_pvalue": acme} | linear

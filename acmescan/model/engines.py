@@ -11,11 +11,8 @@ from numpy.typing import NDArray
 
 from acmescan.model import native
 from acmescan.model.design import Design, Traits, aligned, padded
-from acmescan.model.kernels import BLOCK, GAIN, LANES, TERMS, WATCH_PHI, WATCH_RHO
+from acmescan.model.kernels import BLOCK, COLLINEAR_SHARE, GAIN, LANES, TERMS, WATCH_PHI, WATCH_RHO
 from acmescan.model.variants import Variants, rounded
-
-# A variant is collinear when the covariates leave less than this share of its variance.
-COLLINEAR_SHARE = 1e-8
 
 
 class Engine(ABC):
@@ -81,29 +78,12 @@ class CallEngine(Engine):
         self._changes = np.empty(counts.sum(), np.uint32)
         native.call("carriers.link", planes, counts, self._links, self._changes)
 
-        missing = counts[:, 2]
-        self._means = counts[:, :2] / (n - missing[:, None])
-        means = self._means.T
-        gram = np.ascontiguousarray(missing * means[:, None] * means[None, :])
-        gram[0, 0] += counts[:, 0]
-        gram[1, 1] += counts[:, 1]
-        mean_w = means[0] / 2 + means[1]
-        spread = gram[0, 0] / 4 + gram[0, 1] + gram[1, 1] - n * mean_w**2
-        native.call("samples.subtract_projection", self._sums(design.panels), gram)
-
-        a = gram[0, 0] / 4 + gram[0, 1] + gram[1, 1]
-        usable = a > COLLINEAR_SHARE * spread
-        self.linear_ss = np.where(usable, a, np.nan)
-        a = np.where(usable, a, 1e30)  # which holds a collinear pattern's fit at zero
-        b = gram[0, 0] / 2 + gram[0, 1]
-        kappa = b / a
-        d = gram[0, 0] - kappa * b
-        self.three_classes = usable & (counts[:, 0] > 0) & (d > COLLINEAR_SHARE * counts[:, 0])
-        d = np.where(self.three_classes, d, 0)
-        z = np.clip(-b / np.maximum(gram[0, 0], 1e-30), -0.5, 0.5)
-        least = a + z * (2 * b + z * gram[0, 0])
-        weight = self.three_classes / np.where(self.three_classes, d, 1)
-        self._variants = np.array([a, 1 / a, kappa, d, weight, least, mean_w, means[0]])
+        self._means = counts[:, :2] / (n - counts[:, 2:])
+        self._variants = np.empty((8, self.size))
+        native.call("calls.describe", counts, n, self._sums(design.panels), self._variants)
+        ss, linear_weight, rest_weight = self._variants[:3]
+        self.linear_ss = np.where(linear_weight > 0, ss, np.nan)
+        self.three_classes = rest_weight > 0
 
     def _fill_sums(self, panels: NDArray, spans: NDArray, out: NDArray) -> None:
         state, cursor = (self._links, self._changes, self._means), self._links[:, 1].copy()
@@ -134,9 +114,9 @@ class DosageEngine(Engine):
         outputs = self._planes, self._means, gram
         native.call("dosages.prepare", self._values, self._scale, *self._scratch(), *outputs)
         spread = gram[0, 0] - design.n * self._means[:, 0] ** 2
-        # Below the second bound, the subtraction that gives D'PD has lost too many digits.
+        # Below the second bound, the subtraction that gives B'PB has lost too many digits.
         least = np.maximum(COLLINEAR_SHARE * spread, 1e-11 * gram[0, 0])
-        native.call("samples.subtract_projection", self._sums(design.panels), gram)
+        native.call("dosages.subtract_projection", self._sums(design.panels), gram)
 
         usable = gram[0, 0] > least
         self.linear_ss = np.where(usable, gram[0, 0] / 16, np.nan)  # B_1 = 4 w

@@ -8,15 +8,18 @@ A file's name holds a digest of the kernels' source and of the CPU, so stale or 
 never opened. It is renamed into place whole and carries a checksum, so tasks need no locks.
 """
 
+import atexit
 import contextlib
 import ctypes
+import gc
 import hashlib
 import os
 import stat
 import struct
+import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -28,6 +31,18 @@ import numpy as np
 # One (dtype, dimensions) for each argument; a scalar has no dimensions.
 Signature = tuple[tuple[str, int], ...]
 ENTRY = "acmescan_entry"
+
+# The kernels that a scan reaches last, which a second process can compile in the meantime.
+_F8, _F4, _I8, _I4, _I1 = (np.dtype(name).str for name in ("f8", "f4", "i8", "i4", "i1"))
+LATE: dict[str, Signature] = {
+    "calls.fit": ((_F8, 3), (_F8, 2), (_I8, 2), (_F8, 1), (_I8, 0), (_F8, 2)),
+    "estimates.columns": (
+        *((_F8, 2), (_I4, 2), (_F8, 2), (_F8, 1), (_F8, 1)),
+        *((_F4, 2), (_F8, 2), (_I1, 1)),
+    ),
+    "rows.spread": ((_I4, 2), (_I4, 1), (_I4, 2)),
+    "rows.tally": ((_I4, 1), (_F8, 1), (_F8, 1), (_F8, 2), (_I8, 1)),
+}
 
 _lock = threading.Lock()
 _loaded: dict[tuple[str, Signature], tuple[Callable[[bytes], None], Any]] = {}
@@ -45,13 +60,30 @@ def call(name: str, *arguments: np.ndarray | int) -> None:
             kinds.append((argument.dtype.str, argument.ndim))
         else:
             words.append(argument)
-            kinds.append(("i8", 0))
+            kinds.append((_I8, 0))
     key = (name, tuple(kinds))
     if key not in _loaded:
         with _lock:
             if key not in _loaded:
                 _loaded[key] = _load(_object_code(*key))
     _loaded[key][0](struct.pack(f"{len(words)}q", *words))
+
+
+def compile_ahead() -> None:
+    """On a cold cache, start a process that compiles the LATE kernels into it. Nothing waits."""
+    stored = _stored(*next(iter(LATE.items())))
+    if stored is None or os.path.exists(stored[0]):
+        return
+    import subprocess
+
+    program = f"import {__name__} as n; [n._object_code(*each) for each in n.LATE.items()]"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    with contextlib.suppress(OSError):
+        quiet = subprocess.DEVNULL
+        command = [sys.executable, "-P", "-c", program]
+        helper = subprocess.Popen(command, stdout=quiet, stderr=quiet, env=environment)
+        atexit.register(helper.wait)
+        atexit.register(helper.kill)  # The last to be registered runs first.
 
 
 @cache
@@ -107,29 +139,52 @@ def _build_id() -> bytes:
     return digest.digest()
 
 
-def _object_code(name: str, signature: Signature) -> bytes:
+def _stored(name: str, signature: Signature) -> tuple[Path, bytes] | None:
+    """A kernel's file in the cache, and what its checksum starts from."""
     identity = _build_id() + repr((name, signature)).encode()
-    folder = cache_folder()
-    file_name = f"{name}-{hashlib.sha256(identity).hexdigest()[:20]}.o"
-    if folder is not None:
+    if (folder := cache_folder()) is None:
+        return None
+    return folder / f"{name}-{hashlib.sha256(identity).hexdigest()[:20]}.o", identity
+
+
+def _object_code(name: str, signature: Signature) -> bytes:
+    if stored := _stored(name, signature):
+        path, identity = stored
         with contextlib.suppress(OSError):
-            stored = (folder / file_name).read_bytes()
-            if hashlib.sha256(identity + stored[32:]).digest() == stored[:32]:
-                return stored[32:]
+            content = path.read_bytes()
+            if hashlib.sha256(identity + content[32:]).digest() == content[:32]:
+                return content[32:]
+    with _compiling():
+        from acmescan.model.kernels.compiler import compile_kernel
 
-    from acmescan.model.kernels.compiler import compile_kernel
-
-    code: bytes = _machine().emit_object(compile_kernel(name, signature, ENTRY))
-    if folder is not None:
-        draft = folder / f"{os.urandom(8).hex()}.tmp"
+        code: bytes = _machine().emit_object(compile_kernel(name, signature, ENTRY))
+    if stored:
+        draft = path.with_name(f"{os.urandom(8).hex()}.tmp")
         with contextlib.suppress(OSError):  # A full or read-only cache costs only time.
-            folder.mkdir(parents=True, exist_ok=True)
+            path.parent.mkdir(parents=True, exist_ok=True)
             try:
                 draft.write_bytes(hashlib.sha256(identity + code).digest() + code)
-                draft.replace(folder / file_name)
+                draft.replace(path)
             finally:
                 draft.unlink(missing_ok=True)
     return code
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """Set aside Numba's debugging switches, which are meant for other code, and the collector."""
+    switches = [key for key in os.environ if key.startswith("NUMBA_") and "THREAD" not in key]
+    saved, collecting = {key: os.environ.pop(key) for key in switches}, gc.isenabled()
+    gc.disable()
+    try:
+        import numba
+
+        numba.config.reload_config()
+        yield
+    finally:
+        os.environ.update(saved)
+        if collecting:
+            gc.enable()
 
 
 def _load(code: bytes) -> tuple[Callable[[bytes], None], Any]:

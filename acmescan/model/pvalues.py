@@ -22,7 +22,7 @@ def tail_table(df: int) -> NDArray[np.float64]:
 
     Here z^2 = df ln(1 + F / df) and y = ln(1 + z). In z the density is proportional to
     exp(-z^2 / 2) z / sqrt(1 - exp(-z^2 / df)), so p exp(z^2 / 2) is a tame integral however small
-    p is. The range reaches SSE = 1e-16 SST, and p is within 1e-9 of exact, relatively.
+    p is. The range reaches SSE = 1e-16 SST, and p is within 1e-8 of exact, relatively.
     """
     nodes, weights = _quadrature()
 
@@ -40,7 +40,7 @@ def tail_table(df: int) -> NDArray[np.float64]:
         return np.log(scaled_tail(np.expm1(y)) / scaled_tail(np.zeros(1))) / y
 
     coefficients = chebyshev.chebinterpolate(target, 79)  # type: ignore[type-var]
-    needed = np.flatnonzero(np.abs(coefficients) > 1e-11)[-1] + 1
+    needed = np.flatnonzero(np.abs(coefficients) > 1e-10)[-1] // 2 * 2 + 2  # an even number
     return np.concatenate([[df, reach], coefficients[:needed]])
 
 

@@ -22,16 +22,20 @@ _SCREENED_GENES = 8 * LANES  # at a time, so that their panels stay in the cache
 class Pairs:
     """Gene-variant pairs as indices, in order of gene and then of variant."""
 
-    gene: NDArray[np.intp]
-    variant: NDArray[np.intp]
+    gene: NDArray[np.int32]
+    variant: NDArray[np.int32]
 
     @classmethod
     def spanning(cls, first: NDArray, stop: NDArray) -> "Pairs":
         """Each gene g with the variants from first[g] up to stop[g]."""
-        counts = stop - first
-        variant = np.repeat(stop - np.cumsum(counts), counts)
-        variant += np.arange(len(variant))
-        return cls(np.repeat(np.arange(len(counts)), counts), variant)
+        pairs = np.empty((2, (stop - first).sum()), np.int32)
+        native.call("rows.span", first, stop, pairs)
+        return cls(*pairs)
+
+    @classmethod
+    def where(cls, mask: NDArray[np.bool_]) -> "Pairs":
+        """The pairs that a mask (genes, variants) marks."""
+        return cls(*np.array(np.nonzero(mask), np.int32))
 
     def __len__(self) -> int:
         return len(self.gene)
@@ -43,7 +47,7 @@ class Pairs:
     def among(self, kept_variants: NDArray[np.bool_]) -> "Pairs":
         """The pairs of the kept variants, with those variants numbered afresh."""
         left = self.select(kept_variants[self.variant])
-        return Pairs(left.gene, (np.cumsum(kept_variants) - 1)[left.variant])
+        return Pairs(left.gene, (np.cumsum(kept_variants, dtype=np.int32) - 1)[left.variant])
 
 
 @dataclass(frozen=True)
@@ -54,23 +58,19 @@ class Fits:
     traits: Traits
     pairs: Pairs
     raw: NDArray[np.float64]  # (RAW_ROWS, slots)
-    slot: NDArray[np.intp]  # (pairs,)
+    rows: NDArray[np.int32]  # (3, pairs padded to LANES): gene, variant and slot
 
     def take(self, row: int) -> NDArray[np.float64]:
         """One of the raw quantities for each pair."""
-        return self.raw[row].take(self.slot)
+        return self.raw[row].take(self.rows[2, : len(self.pairs)])
 
     def columns(self, dtype: DTypeLike = np.float64) -> dict[str, NDArray]:
         """EFFECTS for ALT as `dtype`, TESTS, cot(pi p) as "cauchy", and "status" as a code."""
-        count, size = len(self.pairs), padded(len(self.pairs))
-        rows = np.empty((3, size), np.int32)
-        rows[:, count:] = 0
-        rows[0, :count], rows[1, :count] = self.pairs.gene, self.pairs.variant
-        rows[2, :count] = self.slot
+        count, size = len(self.pairs), self.rows.shape[1]
         effects, tests = aligned((len(EFFECTS), size), dtype), aligned((len(TESTS) + 1, size))
         status = np.empty(size, np.int8)
         genes = np.array([self.traits.sst, self.traits.mean])
-        given = self.raw, rows, genes, self.tile.signed_top, tail_table(self.tile.design.df)
+        given = self.raw, self.rows, genes, self.tile.signed_top, tail_table(self.tile.design.df)
         native.call("estimates.columns", *given, effects, tests, status)
         names = (*EFFECTS, *TESTS, "cauchy", "status")
         return {n: c[:count] for n, c in zip(names, (*effects, *tests, status), strict=True)}
@@ -89,6 +89,9 @@ class Tile:
         ]
 
     def _by_variant(self, name: str, dtype: DTypeLike) -> NDArray:
+        if len(self._engines) == 1:
+            engine = self._engines[0][1]
+            return np.asarray(getattr(engine, name).take(engine.pattern))
         out = np.empty(len(self.variants), dtype)
         for mine, engine in self._engines:
             out[mine] = getattr(engine, name)[engine.pattern]
@@ -112,35 +115,23 @@ class Tile:
 
     def fit(self, traits: Traits, pairs: Pairs, *, linear_only: bool = False) -> Fits:
         """Fit one or more pairs. With `linear_only`, just the LINEAR and BOUND rows are filled."""
+        rows = np.empty((3, padded(len(pairs))), np.int32)
+        rows[:, len(pairs) :] = 0
+        slots = np.zeros(1, np.int64)
+        ranges = np.zeros((len(self._engines), len(traits), 3), np.int64)
+        for (mine, engine), own in zip(self._engines, ranges, strict=True):
+            pattern = engine.pattern
+            if len(pattern) < len(mine):
+                pattern = np.full(len(mine), -1, np.int32)
+                pattern[mine] = engine.pattern
+            native.call("rows.place", pairs.gene, pairs.variant, pattern, slots, own, rows)
+
         begin, end = pairs.gene[0] // LANES * LANES, pairs.gene[-1] + 1
-        edges = np.searchsorted(pairs.gene, np.arange(begin, end + 1))
-        present = edges[1:] > edges[:-1]
-        first = pairs.variant[np.minimum(edges[:-1], len(pairs) - 1)]
-        last = pairs.variant[edges[1:] - 1]
-
-        plans, slots, slot = [], 0, None
-        for mine, engine in self._engines:
-            # Patterns are numbered as they first appear, so a run of variants needs about a run.
-            pattern = np.full(len(mine), -1)
-            pattern[mine] = engine.pattern
-            least = np.minimum.accumulate(np.where(mine, pattern, engine.size)[::-1])[::-1]
-            ranges = np.empty((len(present), 3), np.int64)
-            ranges[:, 0] = least[first] // LANES * LANES
-            ranges[:, 1] = (np.maximum.accumulate(pattern)[last] + LANES) // LANES * LANES
-            ranges[~present | (ranges[:, 1] < ranges[:, 0])] = 0
-            lengths = ranges[:, 1] - ranges[:, 0]
-            ranges[:, 2] = slots + np.cumsum(lengths) - lengths
-            slots += int(lengths.sum())
-            own = np.repeat(ranges[:, 2] - ranges[:, 0], np.diff(edges))
-            own += pattern.take(pairs.variant)
-            slot = own if slot is None else np.where(mine.take(pairs.variant), own, slot)
-            plans.append((engine, ranges))
-
-        raw = aligned((RAW_ROWS, slots))
-        floor = np.full(len(present), np.inf if linear_only else -1.0)
-        for engine, ranges in plans:
-            engine.fit(traits.part(begin, end), ranges, floor, False, raw)
-        return Fits(self, traits, pairs, raw, np.asarray(slot))
+        raw = aligned((RAW_ROWS, slots[0]))
+        floor = np.full(end - begin, np.inf if linear_only else -1.0)
+        for (_, engine), own in zip(self._engines, ranges, strict=True):
+            engine.fit(traits.part(begin, end), own[begin:end], floor, False, raw)
+        return Fits(self, traits, pairs, raw, rows)
 
     def raise_to_best(self, traits: Traits, gains: NDArray[np.float64]) -> None:
         """Raise gains (genes,) in place to each gene's best gain over all the variants.

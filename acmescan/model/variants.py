@@ -1,6 +1,7 @@
 """What each variant's genotypes look like among the analysed samples."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,27 +43,27 @@ class Variants:
             return self
         return Variants(*(getattr(self, field.name)[keep] for field in fields(self)))
 
-    @property
+    @cached_property
     def varies(self) -> NDArray[np.bool_]:
         """Whether the called samples differ at all."""
         return self.high > self.low
 
-    @property
+    @cached_property
     def af(self) -> NDArray[np.float64]:
         """The ALT frequency among the called samples."""
         return self.total / (2 * np.maximum(self.called, 1))
 
-    @property
+    @cached_property
     def flip(self) -> NDArray[np.bool_]:
         """Whether REF is the minor allele; at a tie ALT is."""
         return self.total > self.called
 
-    @property
+    @cached_property
     def minor_count(self) -> NDArray[np.float64]:
         """Copies of the minor allele."""
         return np.minimum(self.total, 2 * self.called - self.total)
 
-    @property
+    @cached_property
     def top(self) -> NDArray[np.float64]:
         """The largest minor-allele dosage."""
         return np.where(self.flip, 2 - self.low, self.high)

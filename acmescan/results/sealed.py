@@ -5,7 +5,6 @@ record that they are finished and the means to notice damage, and no second file
 """
 
 import json
-import mmap
 import os
 import zlib
 from collections.abc import Iterator
@@ -22,7 +21,8 @@ from acmescan.results.folder import Record, draft
 _NOTE_KEY = "acmescan"
 _SEAL = b"acmescan-checksum:"
 _BLANK = b"00000000"
-_BLOCK = 4096
+_BLOCK, _BLOCKS_AT_A_TIME = 4096, 512
+_LONGEST_FOOTER = 1 << 28
 
 
 class Writer:
@@ -86,14 +86,20 @@ def read_note(path: Path) -> Record | None:
 def _checksum(descriptor: int) -> tuple[int, bytes, bytes]:
     """Where the checksum stands, what it should be, and what stands there.
 
-    It is the CRC-32 of the 64-bit sums of each 4 KiB block before the seal's block, and then of
+    It is the CRC-32 of the 64-bit sums of each 4 KiB block before the footer's first, and then of
     all the remaining bytes but its own. Summing first makes it as fast as reading.
     """
-    with mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ) as data:
-        if (found := data.rfind(_SEAL)) < 0:
-            raise ValueError("no seal")
-        place = found + len(_SEAL)
-        end, blocks = place + len(_BLANK), place // _BLOCK
-        sums = np.frombuffer(data, "<u8", blocks * _BLOCK // 8).reshape(blocks, _BLOCK // 8).sum(1)
-        crc = zlib.crc32(data[blocks * _BLOCK : place] + data[end:], zlib.crc32(sums))
-        return place, b"%08x" % crc, data[place:end]
+    size = os.fstat(descriptor).st_size
+    if size < 12:
+        raise ValueError("no footer")
+    footer = int.from_bytes(os.pread(descriptor, 4, size - 8), "little")
+    start = max(0, size - 8 - footer) // _BLOCK * _BLOCK
+    rest = os.pread(descriptor, min(size - start, _LONGEST_FOOTER), start)
+    place = rest.rindex(_SEAL) + len(_SEAL)
+    crc, words = 0, np.empty((_BLOCKS_AT_A_TIME, _BLOCK // 8), "<u8")
+    for offset in range(0, start, words.nbytes):
+        blocks = words[: (start - offset) // _BLOCK]
+        os.preadv(descriptor, [blocks.data], offset)
+        crc = zlib.crc32(blocks.sum(axis=1).data, crc)
+    end = place + len(_BLANK)
+    return start + place, b"%08x" % zlib.crc32(rest[:place] + rest[end:], crc), rest[place:end]

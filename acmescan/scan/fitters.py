@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.genome import chrom_key
+from acmescan.model import native
 from acmescan.model.compare import Comparison
 from acmescan.model.pvalues import f_quantile
 from acmescan.model.tile import Fits, Pairs, Tile
@@ -16,7 +17,14 @@ from acmescan.model.variants import Variants
 from acmescan.scan.rows import Rows
 from acmescan.scan.stream import Block, Cohort, Stream
 
-PAIRS_AT_A_TIME = 130_000
+PAIRS_AT_A_TIME = 200_000
+
+
+def _spread(values: NDArray[np.int32], index: NDArray[np.int32]) -> NDArray[np.int32]:
+    """values[:, index], several times as fast."""
+    out = np.empty((len(values), len(index)), np.int32)
+    native.call("rows.spread", values, index, out)
+    return out
 
 
 class Fitter(ABC):
@@ -40,10 +48,19 @@ class Fitter(ABC):
         columns = fits.columns(np.float32) | rivals.columns(fits)
         variant = fits.pairs.variant
         if len(fits.tile.variants) < len(block):
-            variant = np.flatnonzero(variants.varies)[variant]
-        columns["distance"] = block.pos.take(variant) - self.tss.take(gene)
+            variant = np.flatnonzero(variants.varies).astype(np.int32)[variant]
+        af = variants.af.astype(np.float32).view(np.int32)
+        facts = _spread(
+            np.array([block.pos, af, *(coded.codes for coded in block.alleles)]), variant
+        )
+        columns |= {
+            "pos": facts[0],
+            "af": facts[1].view(np.float32),
+            "ref": facts[2],
+            "alt": facts[3],
+        }
+        columns["distance"] = facts[0] - _spread(self.tss[None], gene)[0]
         columns["n"] = np.full(len(gene), self.cohort.design.n, np.int32)
-        columns["af"] = variants.af.astype(np.float32).take(variant)
         return Rows(gene + self.offset if self.offset else gene, variant, columns)
 
 
@@ -87,10 +104,10 @@ class TransFitter(Fitter):
         step, places = max(1, PAIRS_AT_A_TIME // len(varying)), np.arange(len(varying))
         for members in (hopeful[k : k + step] for k in range(0, len(hopeful), step)):
             distant = (places < first[members, None]) | (places >= stop[members, None])
-            pairs = stream.listed(cohort.genes[members], varying, Pairs(*np.nonzero(distant)))
+            pairs = stream.listed(cohort.genes[members], varying, Pairs.where(distant))
             counts["tested"] += 0 if screened else len(pairs)
             if len(pairs):
-                y, gene = cohort.y[members], members[pairs.gene]
+                y, gene = cohort.y[members], members[pairs.gene].astype(np.int32)
                 rivals = Comparison(stream.settings.compare, design, y)
                 rows = self._rows(block, variants, tile.fit(design.traits(y), pairs), rivals, gene)
                 rows.columns["distance"] = np.where(here[gene], rows.columns["distance"], np.nan)

@@ -15,7 +15,7 @@ _POINTS = 2_000  # at which a stretch's cost is sampled
 
 # Costs count in pairs of a study with few samples. A unit takes at most some tenths of a second
 # to redo, and there are enough units to keep the threads or tasks of a small scan busy.
-_FEWEST_UNITS = 32
+_FEWEST_UNITS = 20
 _SMALLEST_UNIT, _LARGEST_UNIT = 2_000, 1_000_000
 _TRANS_SHARE = 0.01  # A trans pair is cheap, as few are fitted or written; its units are longer.
 

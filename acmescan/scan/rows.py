@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from acmescan import arrow
 from acmescan.model import native
 from acmescan.model.kernels import STATUSES
+from acmescan.model.tile import EFFECTS, TESTS
 from acmescan.results.folder import Record
 from acmescan.scan.stream import Block
 
@@ -20,9 +21,9 @@ _STATUSES = arrow.from_strings(STATUSES)
 class Rows:
     """Pairs of one block of variants."""
 
-    gene: NDArray[np.intp]  # indexes the unit's genes
-    variant: NDArray[np.intp]  # indexes the block
-    columns: dict[str, NDArray]  # the numeric columns but pos, "status" as a code, and "cauchy"
+    gene: NDArray[np.int32]  # indexes the unit's genes
+    variant: NDArray[np.int32]  # indexes the block
+    columns: dict[str, NDArray]  # numbers, codes for alleles and status, and "cauchy"
 
     def __len__(self) -> int:
         return len(self.gene)
@@ -43,33 +44,33 @@ class Rows:
 
     def table(self, schema: pa.Schema, gene_ids: pa.Array, block: Block) -> pa.Table:
         """The rows in the pairs schema."""
-        labels = block.labels
+        status = self.columns["status"]
         arrays = {
             "gene_id": _text(self.gene, gene_ids),
-            "variant_id": _text(self.variant, labels["variant_id"]),
+            "variant_id": _text(self.variant, block.labels["variant_id"]),
             "chrom": _text(np.zeros(len(self), np.int32), arrow.from_strings([block.chrom])),
-            "pos": arrow.from_numpy(block.pos.take(self.variant)),
-            "status": _text(self.columns["status"], _STATUSES),
+            "status": _text(status, _STATUSES),
         }
-        for name in ("ref", "alt"):
-            coded = labels[name].dictionary_encode()
-            if coded.null_count:
-                arrays[name] = coded.take(arrow.from_numpy(self.variant))
-            else:
-                arrays[name] = _text(
-                    arrow.to_numpy(coded.indices).take(self.variant), coded.dictionary
-                )
+        for name, coded in zip(("ref", "alt"), block.alleles, strict=True):
+            codes = self.columns[name]
+            valid = codes >= 0 if block.labels[name].null_count else None
+            arrays[name] = _text(codes, coded.names, valid)
+        whole = () if status.any() else (*EFFECTS, *TESTS)  # Only odd fits have NaN to look for.
         for field in schema:
-            if field.name not in arrays:
+            if field.name in whole:
+                arrays[field.name] = arrow.from_numpy(self.columns[field.name])
+            elif field.name not in arrays:
                 arrays[field.name] = arrow.from_values(self.columns[field.name], field.type)
         return pa.Table.from_arrays([arrays[name] for name in schema.names], schema=schema)
 
 
-def _text(codes: NDArray, names: pa.Array) -> pa.Array:
-    if len(codes) < len(names):  # Parquet stores the whole dictionary, used or not.
-        used, codes = np.unique(codes, return_inverse=True)
-        names = names.take(arrow.from_numpy(used))
-    indices = arrow.from_numpy(codes.astype(np.int32, copy=False))
+def _text(codes: NDArray, names: pa.Array, valid: NDArray | None = None) -> pa.Array:
+    if (
+        len(codes) < len(names) and valid is None
+    ):  # Parquet stores all of a dictionary, used or not.
+        used = np.bincount(codes, minlength=len(names)) > 0
+        names, codes = names.filter(arrow.from_numpy(used)), (np.cumsum(used) - 1)[codes]
+    indices = arrow.from_numpy(codes.astype(np.int32, copy=False), valid)
     return pa.DictionaryArray.from_arrays(indices, names, safe=False)
 
 
@@ -86,11 +87,11 @@ class Tally:
         """Take in rows. Of equally good pairs, the first stays on top."""
         best = np.full(len(self._genes), -1)
         tests = rows.columns["f_stat"], rows.columns["cauchy"]
-        native.call("estimates.tally", rows.gene, *tests, self._totals, best)
+        native.call("rows.tally", rows.gene, *tests, self._totals, best)
         if not len(improved := np.flatnonzero(best >= 0)):
             return
         top = rows.select(best[improved])
-        values: dict[str, Any] = top.columns | {"pos": block.pos[top.variant]}
+        values: dict[str, Any] = dict(top.columns)
         values["variant_chrom"] = np.full(len(top), block.chrom, object)
         for name, labels in block.labels.take(arrow.from_numpy(top.variant)).to_pydict().items():
             values[name] = np.array(labels, object)

@@ -257,6 +257,7 @@ def _work(step: Step, job: Job, indices: list[int], threads: int) -> dict[int, R
                         raise InterruptedError
                     if table is not None:
                         writer.write(table)
+                    del table  # before the next one is made
                 job.check_standing()
         except FileNotFoundError:  # A twin of this task has finished, and swept up our draft.
             job.check_standing()

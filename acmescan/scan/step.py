@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from acmescan import arrow
 from acmescan.errors import InputError
 from acmescan.genome import Region
+from acmescan.model import native
 from acmescan.model.kernels import STATUSES
 from acmescan.notes import log
 from acmescan.results.folder import Record
@@ -23,11 +24,11 @@ from acmescan.scan.fitters import PAIRS_AT_A_TIME, CisFitter, Fitter, TransFitte
 from acmescan.scan.job import Job
 from acmescan.scan.rows import Rows, Tally
 from acmescan.scan.runner import Step
-from acmescan.scan.stream import Stream
+from acmescan.scan.stream import Block, Stream
 from acmescan.scan.summary import gene_details, summarise
 from acmescan.settings import ScanSettings
 
-_VARIANTS_AT_A_TIME = 128, 8192
+_VARIANTS_AT_A_TIME = 128, 12_000
 
 
 class Scan(Step):
@@ -49,6 +50,8 @@ class Scan(Step):
         return writer_options(self.schema)
 
     def open(self, threads: int) -> None:
+        if threads > 1:
+            native.compile_ahead()
         self.stream = Stream(self.options, threads)
         study, genes = self.stream.study, sum(map(len, self.stream.windows.genes.values()))
         log.info(
@@ -88,20 +91,21 @@ class Scan(Step):
         tally = Tally(genes)
         variants: Counter[str] = Counter()
         pairs: Counter[str] = Counter()
-        for block in stream.blocks(region, self._size(region), variants):
+
+        def table_of(block: Block) -> pa.Table | None:
             variants["tested"] += len(block)
-            found = [rows for fitter in fitters for rows in fitter.rows(block, pairs)]
-            if not found:
-                yield None
-                continue
+            if not (found := [rows for fitter in fitters for rows in fitter.rows(block, pairs)]):
+                return None
             rows = Rows.join(found)
             tally.add(rows, block)
             if threshold < 1:
                 rows = rows.select(rows.columns["pvalue"] <= threshold)
-            status = rows.columns["status"]
-            for code in np.unique(status[status > 0]).tolist():
-                pairs[STATUSES[code]] += int(np.count_nonzero(status == code))
-            yield rows.table(self.schema, gene_ids, block)
+            if (status := rows.columns["status"]).any():
+                odd = np.bincount(status[status > 0]).tolist()
+                pairs.update(dict(zip(STATUSES, odd, strict=False)))
+            return rows.table(self.schema, gene_ids, block)
+
+        yield from map(table_of, stream.blocks(region, self._size(region), variants))
         note["warnings"] = list(stream.study.notes.warnings)  # Readers may add some as they go.
         note |= {"variants": _plain(variants), "pairs": _plain(pairs), "genes": tally.record()}
 
@@ -120,13 +124,14 @@ class Scan(Step):
         return self._fitters(np.concatenate(list(self.stream.windows.genes.values())))
 
     def _size(self, region: Region) -> int:
-        """Variants a batch, for about PAIRS_AT_A_TIME pairs where the genes are densest."""
+        """Variants a batch. Python's share falls as batches grow, and memory rises."""
         if self._batch_size or self.options.trans:
             return self._batch_size or 1024
         windows = self.stream.windows
-        genes = windows.near(region)
-        depth = windows.depth(genes, np.maximum(windows.start[genes], region.start)).max(initial=1)
-        return int(np.clip(PAIRS_AT_A_TIME // depth, *_VARIANTS_AT_A_TIME))
+        places = np.linspace(region.start, region.end, 64).astype(np.int32)
+        depth = windows.depth(windows.near(region), places)
+        typical = max(depth.mean(), depth.max() / 1.2, 1)
+        return int(np.clip(PAIRS_AT_A_TIME // typical, *_VARIANTS_AT_A_TIME))
 
 
 def _plain(counts: Counter[str]) -> dict[str, int]:

@@ -4,8 +4,9 @@ import logging
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +30,18 @@ _GENOTYPES_AT_A_TIME = 16_000_000
 _SLACK = 1e-9  # so that a frequency exactly at a threshold passes it
 
 
+class Coded(NamedTuple):
+    """Text as indices into its distinct values, with -1 for null."""
+
+    codes: NDArray[np.int32]
+    names: pa.Array
+
+
+def _codes(indices: pa.Array) -> NDArray[np.int32]:
+    codes = arrow.to_numpy(indices)
+    return np.nan_to_num(codes, nan=-1).astype(np.int32) if indices.null_count else codes
+
+
 @dataclass(frozen=True)
 class Block:
     """Variants of one chromosome that pass the filters, in order of position."""
@@ -40,6 +53,12 @@ class Block:
 
     def __len__(self) -> int:
         return len(self.pos)
+
+    @cached_property
+    def alleles(self) -> list[Coded]:
+        """REF and ALT."""
+        encoded = (self.labels[name].dictionary_encode() for name in ("ref", "alt"))
+        return [Coded(_codes(each.indices), each.dictionary) for each in encoded]
 
     def select(self, keep: NDArray[np.bool_]) -> "Block":
         """The variants that a mask keeps."""
@@ -125,19 +144,20 @@ class Stream:
         variants = Variants.of(
             rounded(batch.values) if settings.dosages == "round" else batch.values
         )
-        minor = variants.minor_count + _SLACK
-        near = settings.trans or self.windows.depth(genes, batch.pos) > 0
+        filters = {}
+        if not settings.trans:
+            filters["outside_windows"] = self.windows.depth(genes, batch.pos) > 0
+        if settings.max_missing < 1:
+            filters["too_many_missing"] = n - variants.called <= settings.max_missing * n + _SLACK
+        filters["monomorphic"] = variants.varies
+        if settings.maf or settings.mac:
+            minor = variants.minor_count + _SLACK
+            filters["below_maf"] = minor >= settings.maf * 2 * variants.called
+            filters["below_mac"] = minor >= settings.mac
         keep = np.ones(len(variants), bool)
-        for reason, passes in {
-            "outside_windows": near,
-            "too_many_missing": n - variants.called <= settings.max_missing * n + _SLACK,
-            "monomorphic": variants.varies,
-            "below_maf": minor >= settings.maf * 2 * variants.called,
-            "below_mac": minor >= settings.mac,
-        }.items():
-            before = np.count_nonzero(keep)
+        for reason, passes in filters.items():
+            counts[reason] += int(np.count_nonzero(keep & ~passes))
             keep &= passes
-            counts[reason] += int(before - np.count_nonzero(keep))
         labels = pa.RecordBatch.from_arrays(
             [batch.ids, batch.ref, batch.alt], ["variant_id", "ref", "alt"]
         )

@@ -5,7 +5,9 @@ import subprocess
 import sys
 
 import pytest
+from scipy import stats
 
+from acmescan.model import native
 from tests.conftest import acmescan
 
 
@@ -93,3 +95,14 @@ def test_a_fault_late_in_the_genotypes_leaves_no_manifest(study, tmp_path):
     assert "bad.vcf" in done.stderr and "2.7" in done.stderr
     assert not (tmp_path / "out/manifest.json").exists()
     assert not (tmp_path / "out/genes.parquet").exists()
+
+
+def test_the_kernels_compiled_ahead_are_those_that_a_scan_calls(results):
+    assert set(native.LATE.items()) <= set(native._loaded)
+
+
+def test_numba_switches_meant_for_other_code_do_not_stop_compiling(tmp_path):
+    switches = {"NUMBA_DISABLE_JIT": "1", "NUMBA_OPT": "0", "ACMESCAN_CACHE_DIR": str(tmp_path)}
+    program = "from acmescan.model.pvalues import f_tail; print(f_tail([4.0], 20)[0])"
+    printed = subprocess.check_output([sys.executable, "-c", program], env=os.environ | switches)
+    assert float(printed) == pytest.approx(stats.f.sf(4, 1, 20))

@@ -128,6 +128,8 @@ def alt_counts(alt: pa.Array) -> NDArray[np.intp]:
     text = np.frombuffer(alt.buffers()[2] or b"", np.uint8)
     edges = offsets(alt)
     commas = np.flatnonzero(text[edges[0] : edges[-1]] == ord(",")) + edges[0]
+    if not len(commas):
+        return np.ones(len(alt), np.intp)
     return np.bincount(np.searchsorted(edges, commas, "right") - 1, minlength=len(alt)) + 1
 
 

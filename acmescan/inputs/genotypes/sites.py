@@ -71,6 +71,14 @@ class Sites:
 
     def take(self, rows: NDArray[np.integer]) -> list[pa.Array]:
         """ID, REF and ALT of one or more records."""
+        if (np.diff(rows) == 1).all():  # the usual case, which needs no copy within a piece
+            start, stop = int(rows[0]), int(rows[-1]) + 1
+            first, last = np.searchsorted(self._starts, [start, stop - 1], "right") - 1
+            cuts = [
+                self.names[k][max(0, start - self._starts[k]) : stop - self._starts[k]]
+                for k in range(first, last + 1)
+            ]
+            return list((cuts[0] if len(cuts) == 1 else pa.concat_batches(cuts)).columns)
         piece = np.searchsorted(self._starts, rows, "right") - 1
         order = np.argsort(piece, kind="stable")
         parts = [

@@ -27,6 +27,7 @@ RAW_ROWS = 7
 STATUSES = ("ok", "extrapolated", "collinear", "boundary", "not_converged")
 OK, EXTRAPOLATED, COLLINEAR, BOUNDARY, NOT_CONVERGED = range(5)
 
+COLLINEAR_SHARE = 1e-8  # of a variant's variance: if the covariates leave less, it is collinear
 PHI_LIMIT = 40.0  # a minimum beyond this fold change (2e17) counts as on the boundary
 
 # Where a dosage fit looks for a rival minimum before it trusts its series.

@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 from acmescan.model.kernels import (
     BOUND,
     CODE,
+    COLLINEAR_SHARE,
     CURVATURE,
     GAIN,
     LANES,
@@ -46,11 +47,42 @@ from acmescan.model.kernels.simd import (
     lowest_bit,
     splat,
     store,
+    total,
     where,
 )
 
 _MIDDLE, _TOP = range(2)
-_LINEAR_SS, _LINEAR_WEIGHT, _KAPPA, _REST_SS, _REST_WEIGHT, _LEAST_SS, _MEAN_W, _MEAN_HET = range(8)
+_LINEAR_SS, _LINEAR_WEIGHT, _REST_WEIGHT, _KAPPA, _REST_SS, _LEAST_SS, _MEAN_W, _MEAN_HET = range(8)
+
+
+@jit
+def describe(counts: NDArray, n: int, projections: NDArray, out: NDArray) -> None:
+    """out (8, variants) gets what `fit` needs to know of each variant.
+
+    counts (variants, 3) are of the middle, top and missing class, and projections is D'Q. A
+    collinear variant gets a weight of 0 and a huge |Pw|^2, which hold its fit at zero.
+    """
+    for v in range(len(counts)):
+        p11, p12, p22 = splat(0.0), splat(0.0), splat(0.0)
+        for column in range(0, projections.shape[2], LANES):
+            q1, q2 = load(projections, (v, _MIDDLE, column)), load(projections, (v, _TOP, column))
+            p11, p12, p22 = fma(q1, q1, p11), fma(q1, q2, p12), fma(q2, q2, p22)
+        middles, tops, missing = counts[v, 0], counts[v, 1], counts[v, 2]
+        mean_het, mean_top = middles / (n - missing), tops / (n - missing)
+        mean_w = mean_het / 2 + mean_top
+        squares = middles / 4 + tops + missing * mean_w * mean_w
+        a = squares - (total(p11) / 4 + total(p12) + total(p22))
+        b = middles / 2 + missing * mean_het * mean_w - (total(p11) / 2 + total(p12))
+        c = middles + missing * mean_het * mean_het - total(p11)
+        usable = a > COLLINEAR_SHARE * (squares - n * mean_w * mean_w)
+        a = a if usable else 1e30
+        d = c - b * b / a
+        three_classes = usable and middles > 0 and d > COLLINEAR_SHARE * middles
+        z = min(max(-b / max(c, 1e-30), -0.5), 0.5)
+        out[_LINEAR_SS, v], out[_LINEAR_WEIGHT, v] = a, 1 / a if usable else 0.0
+        out[_REST_SS, v], out[_REST_WEIGHT, v] = (d, 1 / d) if three_classes else (0.0, 0.0)
+        out[_KAPPA, v], out[_LEAST_SS, v] = b / a, a + z * (2 * b + z * c)
+        out[_MEAN_W, v], out[_MEAN_HET, v] = mean_w, mean_het
 
 
 @jit

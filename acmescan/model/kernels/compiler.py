@@ -13,7 +13,7 @@ from numba.np.arrayobj import populate_array
 from numba.np.numpy_support import as_dtype
 
 # No reference counts and no exceptions: the code must run without Numba's runtime.
-_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
 jit = numba.njit(
     forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, boundscheck=False, **_OPTIONS
 )

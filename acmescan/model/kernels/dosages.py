@@ -152,6 +152,19 @@ def sums(
 
 
 @jit
+def subtract_projection(sums: NDArray, gram: NDArray) -> None:
+    """Turn B'B into B'PB. sums (variants, k, columns) is B'Q and gram is (k, k, variants)."""
+    for v in range(len(sums)):
+        for j in range(len(gram)):
+            for k in range(j + 1):
+                product = splat(0.0)
+                for column in range(0, sums.shape[2], LANES):
+                    product = fma(load(sums, (v, j, column)), load(sums, (v, k, column)), product)
+                gram[j, k, v] -= total(product)
+                gram[k, j, v] = gram[j, k, v]
+
+
+@jit
 def fit(
     u: NDArray,
     variants: NDArray,

@@ -10,10 +10,10 @@ from acmescan.model.kernels.simd import Vec, exponent, fma, power_of_two, splat,
 
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52  # adding and removing it rounds to a whole number
-_EXP = np.array([1 / math.factorial(k) for k in range(1, 14)])
-_ATANH = np.array([2 / (2 * k + 1) for k in range(11)])
-_SIN = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
-_COS = np.array([(-1) ** k / math.factorial(2 * k) for k in range(11)])
+_EXP = np.array([1 / math.factorial(k) for k in range(1, 13)])
+_ATANH = np.array([2 / (2 * k + 1) for k in range(10)])
+_SIN = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(10)])
+_COS = np.array([(-1) ** k / math.factorial(2 * k) for k in range(10)])
 
 
 @jit
@@ -30,10 +30,12 @@ def nearest(x: Vec) -> Vec:
 
 @jit
 def _polynomial(x: Vec, coefficients: NDArray) -> Vec:
-    value = splat(coefficients[len(coefficients) - 1])
-    for k in range(len(coefficients) - 2, -1, -1):
-        value = fma(value, x, coefficients[k])
-    return value
+    """An even number of coefficients, lowest first. Odd and even powers are summed side by side."""
+    square, last = x * x, len(coefficients) - 2
+    even, odd = splat(coefficients[last]), splat(coefficients[last + 1])
+    for k in range(last - 2, -1, -2):
+        even, odd = fma(even, square, coefficients[k]), fma(odd, square, coefficients[k + 1])
+    return fma(odd, x, even)
 
 
 @jit

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.kernels import (
+    BOUND,
     BOUNDARY,
     CODE,
     COLLINEAR,
@@ -13,6 +14,7 @@ from acmescan.model.kernels import (
     EXTRAPOLATED,
     GAIN,
     LANES,
+    LINEAR,
     MEAN_F,
     OK,
     PHI,
@@ -31,11 +33,20 @@ def _log_tail(f_stat: Vec, table: NDArray) -> Vec:
     df, reach = table[0], table[1]
     z_squared = df * log1p(f_stat / df)
     y = log1p(sqrt(z_squared))
-    twice_x = fma(y, 4 / reach, -2.0)
-    current, later = splat(0.0), splat(0.0)
-    for k in range(len(table) - 1, 2, -1):
-        current, later = fma(twice_x, current, table[k] - later), current
-    return fma(y, fma(0.5 * twice_x, current, table[2] - later), -0.5 * z_squared)
+    x = fma(y, 2 / reach, -1.0)
+    twice_t = fma(4.0 * x, x, -2.0)
+    even = odd = next_even = next_odd = splat(0.0)  # Clenshaw's rule in T_2(x), on two chains
+    for k in range(len(table) - 2, 1, -2):
+        even, next_even = fma(twice_t, even, table[k] - next_even), even
+        odd, next_odd = fma(twice_t, odd, table[k + 1] - next_odd), odd
+    series = fma(x, odd - next_odd, fma(-0.5 * twice_t, next_even, even))
+    return fma(y, series, -0.5 * z_squared)
+
+
+@jit
+def _unexplained(sst: Vec, gain: Vec) -> Vec:
+    """SSE, held above the rounding error of SST so that a perfect fit has a finite F."""
+    return where(sst - gain < 1e-16 * sst, 1e-16 * sst, sst - gain)
 
 
 @jit
@@ -69,7 +80,7 @@ def columns(
         code = where(usable, take(raw[CODE], rows[2], i), COLLINEAR)
         gain = take(raw[GAIN], rows[2], i)
         gain = where(usable, where(gain > 0.0, gain, 0.0), np.nan)
-        variance = where(sst - gain > 1e-16 * sst, sst - gain, 1e-16 * sst) / df
+        variance = _unexplained(sst, gain) / df
 
         f_stat = gain / variance
         log_p = _log_tail(f_stat, table)
@@ -101,21 +112,37 @@ def columns(
 
 
 @jit
-def tally(gene: NDArray, f_stat: NDArray, cauchy: NDArray, totals: NDArray, best: NDArray) -> None:
-    """Update each gene's running totals (genes, 4): rows, tests, Cauchy sum and largest F.
+def linear(
+    raw: NDArray, rows: NDArray, sst: NDArray, variants: NDArray, table: NDArray, out: NDArray
+) -> None:
+    """out (3, rows) gets the slope on ALT dosage, its SE and its p-value.
 
-    best (genes,) gets the first row that beats the largest F so far.
+    variants (2, variants) holds |Pw|^2 and the change in ALT dosage as w goes from 0 to 1.
     """
-    i = 0
-    while i < len(gene):
-        g, first = gene[i], i
-        tested, added, largest = totals[g, 1], totals[g, 2], totals[g, 3]
-        while i < len(gene) and gene[i] == g:
-            if f_stat[i] >= 0:
-                tested += 1
-                added += cauchy[i]
-                if f_stat[i] > largest:
-                    largest, best[g] = f_stat[i], i
-            i += 1
-        totals[g, 0] += i - first
-        totals[g, 1], totals[g, 2], totals[g, 3] = tested, added, largest
+    for i in range(0, rows.shape[1], LANES):
+        ss, top = take(variants[0], rows[1], i), take(variants[1], rows[1], i)
+        product = take(raw[LINEAR], rows[2], i)
+        slope = product / ss
+        variance = _unexplained(take(sst, rows[0], i), slope * product) / table[0]
+        store(out, (0, i), slope / top)
+        store(out, (1, i), sqrt(variance / ss) / abs(top))
+        store(out, (2, i), exp(_log_tail(slope * product / variance, table)))
+
+
+@jit
+def ancova(
+    raw: NDArray, rows: NDArray, sst: NDArray, linear_ss: NDArray, table: NDArray, out: NDArray
+) -> None:
+    """out (3, rows) gets the p-values of ANCOVA, and of the linear and the ACME fit against it.
+
+    The table is for ANCOVA's df. linear_ss (variants,) is NaN without three genotype classes.
+    """
+    for i in range(0, rows.shape[1], LANES):
+        total, ss = take(sst, rows[0], i), take(linear_ss, rows[1], i)
+        bound = where(ss > 0.0, take(raw[BOUND], rows[2], i), np.nan)
+        product, left = take(raw[LINEAR], rows[2], i), _unexplained(total, bound)
+        store(out, (0, i), exp(0.5 * table[0] * log(left / total)))  # the tail of F(2, df)
+        for k in range(2):
+            lost = bound - (take(raw[GAIN], rows[2], i) if k else product * product / ss)
+            f_stat = where(lost < 0.0, 0.0, lost) * table[0] / left
+            store(out, (1 + k, i), exp(_log_tail(f_stat, table)))

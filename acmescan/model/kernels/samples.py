@@ -114,16 +114,3 @@ def residualise(basis: NDArray, panels: NDArray, weights: NDArray, sst: NDArray)
             store(panels, (b, i, 0), residual)
             squares = fma(residual, residual, squares)
         store(sst, (b, 0), squares)
-
-
-@jit
-def subtract_projection(sums: NDArray, gram: NDArray) -> None:
-    """Turn D'D into D'PD. sums (variants, k, columns) is D'Q and gram is (k, k, variants)."""
-    for v in range(len(sums)):
-        for j in range(len(gram)):
-            for k in range(j + 1):
-                product = splat(0.0)
-                for column in range(0, sums.shape[2], LANES):
-                    product = fma(load(sums, (v, j, column)), load(sums, (v, k, column)), product)
-                gram[j, k, v] -= total(product)
-                gram[k, j, v] = gram[j, k, v]
