@@ -28,7 +28,7 @@ def _parquet(path: Path) -> Iterator[pq.ParquetFile]:
         with pq.ParquetFile(path, pre_buffer=False, page_checksum_verification=True) as file:
             yield file
     except (OSError, UnicodeError, pa.ArrowException) as error:
-        cause = f"The Parquet file is truncated or corrupt ({str(error).strip()})."
+        cause = f"the Parquet file is truncated or corrupt ({str(error).strip()})."
         raise InputError(cause, "Copy or create the file again.", path=path) from None
 
 
@@ -50,7 +50,7 @@ class ParquetTable(Table):
         self._order = sorted(kept, key=lambda i: names[i] not in index)
         self.names = ["" if i in unnamed else names[i].strip() for i in self._order]
         if not self.names:
-            raise InputError("The file has no columns.", "Create it again.", path=path)
+            raise InputError("the file has no columns.", "Create it again.", path=path)
         self.names[0] = self.names[0].lstrip("# ")
 
     def blocks(self) -> Iterator[Rows]:
@@ -84,7 +84,7 @@ class ParquetRows(Rows):
         try:
             return pc.ascii_trim_whitespace(pc.coalesce(cells.cast(pa.string()), _EMPTY))
         except pa.ArrowException:
-            cause = f"Values of type {cells.type} are neither text nor numbers."
+            cause = f"values of type {cells.type} are neither text nor numbers."
             raise self.error(0, column, cause, "Remove the column.") from None
 
     def cells(self, row: int) -> list[str]:
@@ -122,7 +122,7 @@ class MatrixTable(Table):
         check_width(self.path, samples)
         if matrix.row_names is None:
             raise InputError(
-                "The filematrix has no row names, and samples are matched by name only.",
+                "the filematrix has no row names, and samples are matched by name only.",
                 f"List the sample IDs, one a line, in {self.path.stem}.nmsrow.txt.",
                 path=self.path,
             )

@@ -148,12 +148,12 @@ def read_covariates(path: Path, known: Collection[str], notes: Notes) -> Covaria
     table = open_table(path, notes)
     blocks = list(table.blocks())
     if not blocks:
-        raise InputError("The file has no covariates.", "Leave out --covariates.", path=path)
+        raise InputError("the file has no covariates.", "Leave out --covariates.", path=path)
     across = sum(name in known for name in set(table.names))
     down, id_column = _id_column(table, blocks, known)
     if not across and not down:
         raise InputError(
-            "The file names none of the samples.\n"
+            "the file names none of the samples.\n"
             f"  its header:       {examples(filter(None, table.names), 4)}\n"
             f"  its first column: {examples(blocks[0].strings(0), 4)}\n"
             f"  the samples:      {examples(known, 4)}",
@@ -162,7 +162,7 @@ def read_covariates(path: Path, known: Collection[str], notes: Notes) -> Covaria
         )
     if across == down > 1:
         raise InputError(
-            "Both the header and a column look like sample IDs.",
+            "both the header and a column look like sample IDs.",
             "Give the covariates names that differ from the samples'.",
             path=path,
         )
@@ -178,7 +178,7 @@ def read_covariates(path: Path, known: Collection[str], notes: Notes) -> Covaria
         notes.drop("samples", "only_in_covariates", [name for name in samples if name not in known])
     _check_count(len(cells), f"{path} has {len(cells):,} covariates")
     if not cells:
-        raise InputError("The file has no covariates.", "Leave out --covariates.", path=path)
+        raise InputError("the file has no covariates.", "Leave out --covariates.", path=path)
     parsed: dict[int, Covariate] = {}
     for at, one in enumerate(cells):
         with suppress(InputError):  # a later covariate may show which decimal mark the file has
@@ -215,7 +215,7 @@ def encode(
             continue
         levels = [covariate.levels[int(code)] for code in codes]
         total = len(columns) + len(levels) - 1
-        _check_count(total, f"The levels of {covariate.name} make {total:,} covariates")
+        _check_count(total, f"the levels of {covariate.name} make {total:,} covariates")
         notes.decide(
             f"The covariate {covariate.name} is categorical, "
             f"with {len(levels):,} levels ({examples(levels, 6)})."
@@ -258,7 +258,7 @@ def check_samples_suffice(n: int, rank: int, asked: int) -> None:
     """Refuse `n` samples that leave no degree of freedom beside `rank` of `asked` covariates."""
     if n < rank + 3:
         raise InputError(
-            f"Too few samples: {n:,} in all files and filters, "
+            f"too few samples: {n:,} in all files and filters, "
             f"where a fit with {asked:,} covariates needs at least {asked + 3:,}.",
             "Use fewer covariates (each level of a categorical one counts), or more samples.",
         )

@@ -145,7 +145,7 @@ class TextTable(Table):
         lines = [line for _, line in top]
         body = [line for line in lines if not _is_comment(line)] or lines[-1:]
         if not body:
-            raise InputError("The file is empty.", "Check that it was written in full.", path=path)
+            raise InputError("the file is empty.", "Check that it was written in full.", path=path)
         check_width(path, max(body[-1].count(separator) for separator in _SEPARATORS))
         self._separator = _separator(body)
         self.parser = NumberParser("," if self._separator == ";" else None)
@@ -216,7 +216,7 @@ class TextTable(Table):
             raise rows.error(
                 row,
                 None,
-                f"The row has {counts[row]:,} cells, but the table has {width:,} columns "
+                f"the row has {counts[row]:,} cells, but the table has {width:,} columns "
                 f"separated by {_SEPARATORS[self._separator]}.",
                 "Give every row one cell for each column, with NA for a missing value. "
                 "If this is the last line, the file may be truncated.",

@@ -90,7 +90,7 @@ def _id_column(table: Table, top: Rows, located: LocationColumns | None) -> int 
             return after
         return named
     if named == 1 and not table.names[0] and not all(map(_is_label, top.strings(1))):
-        cause = f"The column {table.names[1]} holds values: the header is one name short."
+        cause = f"the column {table.names[1]} holds values: the header is one name short."
         raise top.error(0, None, cause, "Give every column a name in the header.")
     if not all(map(is_number, first)) or name_key(table.names[0]) in map(name_key, GENE_ID_NAMES):
         return 0
@@ -141,12 +141,12 @@ def read_expression(path: Path, notes: Notes) -> Expression:
     blocks = _without_first(table.blocks(), gct[3] if gct else 0)
     top = next(blocks, None)
     if top is None:
-        raise InputError("The file has no genes.", "Check that it was written in full.", path=path)
+        raise InputError("the file has no genes.", "Check that it was written in full.", path=path)
     located = None if gct else LocationColumns.find(table, top)
     id_column = _id_column(table, top, located)
     if id_column is None:
         remedy = "A BED file starts with the columns chr, start, end and gene_id."
-        raise InputError("The file has no column of gene IDs.", remedy, path=path)
+        raise InputError("the file has no column of gene IDs.", remedy, path=path)
     taken = {id_column, *(located.used if located else ())}
     taken.update(range(1 + gct[2] if gct else _is_index(table)))
     if located is not None and located.used == {0, 1, 2, 5}:
@@ -155,7 +155,7 @@ def read_expression(path: Path, notes: Notes) -> Expression:
     samples = [table.names[column] for column in columns]
     if not samples:
         remedy = "Give one row a gene and one column a sample, under a header of sample IDs."
-        raise InputError("The file has no columns of numbers.", remedy, path=path)
+        raise InputError("the file has no columns of numbers.", remedy, path=path)
     check_unique(samples, "sample", path, lambda at: f"header, column {columns[at] + 1}")
 
     ids: list[str] = []
@@ -174,11 +174,11 @@ def read_expression(path: Path, notes: Notes) -> Expression:
         numbers += rows.numbers(columns).tobytes()
         locations += located.read(rows) if located else []
     if not ids:
-        raise InputError("The file has no genes.", "Check how the reads were counted.", path=path)
+        raise InputError("the file has no genes.", "Check how the reads were counted.", path=path)
     check_unique(ids, "gene", path, lambda at: f"{top.unit} {np.concatenate(lines)[at]}")
     if gct and gct[:2] != [len(ids), len(samples)]:
         raise InputError(
-            f"The file declares {gct[0]:,} genes and {gct[1]:,} samples, "
+            f"the file declares {gct[0]:,} genes and {gct[1]:,} samples, "
             f"but has {len(ids):,} and {len(samples):,}.",
             "It may be truncated. If you edited it, correct the numbers on its second line.",
             path=path,

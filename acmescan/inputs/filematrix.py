@@ -46,7 +46,7 @@ def _names(path: Path, count: int) -> list[str] | None:
         return None
     names = _lines(path)
     if len(names) < count or any(names[count:]):
-        cause = f"The file has {len(names):,} names where the matrix needs {count:,}."
+        cause = f"the file has {len(names):,} names where the matrix needs {count:,}."
         raise InputError(cause, "Save the filematrix again.", path=path)
     return names[:count]
 
@@ -72,12 +72,12 @@ class FileMatrix:
             nrow, ncol, size = (int(float(facts[key])) for key in ("nrow", "ncol", "size"))
             dtype = np.dtype(_TYPES[facts["type"], size])
         except (KeyError, ValueError, OverflowError):
-            cause = "This does not describe a filematrix by nrow, ncol, type and size."
+            cause = "this does not describe a filematrix by nrow, ncol, type and size."
             raise InputError(cause, "Save the filematrix again.", path=description) from None
         found = data.stat().st_size
         if min(nrow, ncol) < 0 or found != nrow * ncol * size:
             raise InputError(
-                f"The file has {found:,} bytes, but {description.name} describes "
+                f"the file has {found:,} bytes, but {description.name} describes "
                 f"{nrow:,} x {ncol:,} values of {size} bytes.",
                 "It is truncated or belongs to another matrix. Copy or save it again.",
                 path=data,

@@ -47,7 +47,7 @@ def _lines(path: Path, marker: str, notes: Notes) -> Iterator[tuple[int, str]]:
         for row in np.flatnonzero(~good):
             if not lines[int(row)].as_py().startswith(("track", "browser")):
                 place = f"line {first + row}"
-                raise InputError("This is no GTF or GFF3 record.", _REMEDY, path=path, place=place)
+                raise InputError("this is no GTF or GFF3 record.", _REMEDY, path=path, place=place)
         rows = np.flatnonzero(to_numpy(pc.match_substring_regex(lines, marker)) & good)
         yield from zip(
             (first + rows).tolist(), lines.take(from_numpy(rows)).to_pylist(), strict=True
@@ -92,7 +92,7 @@ def read_annotation(
     genes = _read(path, True, notes) or _read(path, False, notes)
     if not genes:
         remedy = "Give an annotation with gene records, or with a gene_id on its exons."
-        raise InputError("The file describes no genes.", remedy, path=path)
+        raise InputError("the file describes no genes.", remedy, path=path)
     names = [name for name, _ in genes.values()]
     by_name = len(match_genes(ids, names)) > len(match_genes(ids, list(genes)))
     notes.decide(f"Gene locations: {path.name}, matched by gene {'name' if by_name else 'ID'}.")

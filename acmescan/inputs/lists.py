@@ -52,7 +52,7 @@ def _indices(path: Path, ids: Sequence[str], listed: list[str]) -> dict[str, int
     found = {name: index[gene] for name, gene in match_genes(listed, ids).items()}
     if not found:
         raise InputError(
-            f"None of its genes ({examples(listed) or 'it lists none'}) "
+            f"none of its genes ({examples(listed) or 'it lists none'}) "
             f"is in the expression file ({examples(ids)}).",
             "List genes under the IDs that the expression file uses.",
             path=path,
@@ -74,7 +74,7 @@ def read_pairs(path: Path, ids: Sequence[str], notes: Notes) -> dict[int, list[s
     variant, width = table.find(*_VARIANT_NAMES), len(table.names)
     if width < 2 or (variant is None and width > 2 and table.has_header):
         raise InputError(
-            "No gene and variant columns were recognised.",
+            "no gene and variant columns were recognised.",
             "Give two columns, or name them gene_id and variant_id.",
             path=path,
         )

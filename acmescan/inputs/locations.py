@@ -88,7 +88,7 @@ class LocationColumns:
         placed = (starts >= 0) & (ends >= 0)
         if (backwards := placed & (starts > ends)).any():
             row = int(backwards.argmax())
-            cause = f"The gene starts at {starts[row]:,}, after its end at {ends[row]:,}."
+            cause = f"the gene starts at {starts[row]:,}, after its end at {ends[row]:,}."
             raise rows.error(row, None, cause, "Give the smaller position first on either strand.")
         starts = np.minimum(starts + self.bed, ends)  # an empty BED interval is taken for one base
         keys = {name: "" if is_missing(name) else chrom_key(name) for name in set(chroms)}
@@ -115,7 +115,7 @@ class LocationColumns:
                 )
             )
         except ValueError:
-            cause = "The lists of chromosomes, starts, ends and strands do not fit together."
+            cause = "the lists of chromosomes, starts, ends and strands do not fit together."
             raise rows.error(row, None, cause, "Use featureCounts' output as written.") from None
 
 
@@ -156,7 +156,7 @@ def _read_table(path: Path, ids: Sequence[str], notes: Notes) -> dict[str, list[
             columns = LocationColumns(first, first + 1, end, next(strands, None), bed)
     if columns is None or len(columns.used) >= width:
         raise InputError(
-            f"No gene locations were recognised among the columns {examples(table.names, 6)}.",
+            f"no gene locations were recognised among the columns {examples(table.names, 6)}.",
             "Give a table with the columns gene_id, chr, start and end, a BED file or a GTF.",
             path=path,
         )
@@ -179,13 +179,13 @@ def _read_filematrix(path: Path, ids: Sequence[str]) -> dict[str, list[Location]
     names = matrix.row_names or ids
     if chroms.shape not in ((1, len(names)), (2, len(names))):
         raise InputError(
-            f"The matrix is {chroms.shape[1]:,} x {len(chroms):,}, for {len(names):,} genes.",
+            f"the matrix is {chroms.shape[1]:,} x {len(chroms):,}, for {len(names):,} genes.",
             "Give one row for each gene, in the expression's order, with its start and end.",
             path=matrix.path,
         )
     if (bad := (chroms[0] != chroms[-1]) | (positions[0] > positions[-1])).any():
         raise InputError(
-            "The gene ends before it starts, or on another chromosome.",
+            "the gene ends before it starts, or on another chromosome.",
             "Give the smaller location first.",
             path=matrix.path,
             place=f"row {bad.argmax() + 1}",
@@ -222,7 +222,7 @@ def read_locations(path: Path, ids: Sequence[str], notes: Notes) -> list[Locatio
     spelling = match_genes(ids, list(found))
     if not spelling:
         raise InputError(
-            f"None of its genes ({examples(found)}) is in the expression file ({examples(ids)}).",
+            f"none of its genes ({examples(found)}) is in the expression file ({examples(ids)}).",
             "Give locations under the IDs that the expression file uses.",
             path=path,
         )
@@ -254,7 +254,7 @@ def match_chromosomes(genes: Genes, genotyped: Collection[str], notes: Notes) ->
         notes.decide(f"The genes' chromosome {old} is taken for the genotypes' chromosome {new}.")
     if not renamed and ours.isdisjoint(genotyped):
         raise InputError(
-            "The genes and the genotypes have no chromosome in common.\n"
+            "the genes and the genotypes have no chromosome in common.\n"
             f"  genes:     {examples(sorted(ours, key=chrom_order), 5) or 'none has a location'}\n"
             f"  genotypes: {examples(genotyped, 5)}",
             "Check that the files belong together and name chromosomes alike; chr1 and 1 match.",

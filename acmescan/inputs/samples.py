@@ -31,7 +31,7 @@ class SampleMap:
         table = open_table(path, notes, header=lambda cells: False)
         if len(table.names) < 2:
             remedy = "Give two columns: the ID in the expression file, then that in the genotypes."
-            raise InputError("The sample map has only one column.", remedy, path=path)
+            raise InputError("the sample map has only one column.", remedy, path=path)
         columns = table.strings(*range(min(len(table.names), 200)))
         names = [
             name or "".join(cells[:1]) for name, cells in zip(table.names, columns, strict=False)
@@ -52,7 +52,7 @@ class SampleMap:
         left, right = max(permutations(range(len(self.columns)), 2), key=fit)
         if not fit((left, right))[0]:
             raise InputError(
-                "The sample map does not link the expression to the genotypes.\n"
+                "the sample map does not link the expression to the genotypes.\n"
                 f"  its columns: {examples(self.columns[0])} and {examples(self.columns[1])}\n"
                 f"  expression:  {examples(samples)}\n"
                 f"  genotypes:   {examples(genotyped)}",
@@ -62,7 +62,7 @@ class SampleMap:
         donors: dict[str, str] = {}
         for sample, donor in zip(self.columns[left], self.columns[right], strict=True):
             if sample in wanted and donors.setdefault(sample, donor) != donor:
-                cause = f"The sample {sample} has two donors, {donors[sample]} and {donor}."
+                cause = f"the sample {sample} has two donors, {donors[sample]} and {donor}."
                 raise InputError(cause, "Keep one row for each sample.", path=self.path)
         return donors
 
@@ -79,7 +79,7 @@ class Cohort:
         columns = np.array([index.get(donors.get(name, name), -1) for name in samples], np.intp)
         if columns.max() < 0:
             raise InputError(
-                "The expression and the genotypes have no sample in common.\n"
+                "the expression and the genotypes have no sample in common.\n"
                 f"  expression: {examples(samples, 4)}\n"
                 f"  genotypes:  {examples(genotyped, 4)}",
                 "IDs must be the same as text. If the files name samples differently, give "
@@ -122,7 +122,7 @@ class Cohort:
         samples = self.samples
         if not wanted.any():
             raise InputError(
-                f"No sample is left: the last {len(samples):,} ({examples(samples)}) "
+                f"no sample is left: the last {len(samples):,} ({examples(samples)}) "
                 f"were dropped as '{reason.replace('_', ' ')}'.",
                 "Check the sample lists, and that the files cover the same samples.",
             )

@@ -8,7 +8,6 @@ from acmescan.inputs.expression import Expression
 from acmescan.inputs.standardised import is_centred, standardisation
 from acmescan.notes import Notes
 
-SCALES = ("counts", "linear", "log", "log2")
 _LARGEST_LOG = 50.0
 _LIBRARY_GENES = 500  # with fewer genes, a sample's total says little about its depth
 _CHOICES = (
@@ -17,18 +16,10 @@ _CHOICES = (
 )
 
 
-def check_options(scale: str | None, pseudocount: float) -> None:
-    """Refuse options that no file could make right."""
-    if scale is not None and scale not in SCALES:
-        raise InputError(f"{scale!r} is not an expression scale.", _CHOICES)
-    if not 0 <= pseudocount < np.inf:
-        raise InputError(f"The pseudocount is {pseudocount}.", "Give 0 or a positive number.")
-
-
 def _refusal(data: Expression, bad: NDArray[np.bool_], cause: str, remedy: str) -> InputError:
     gene, sample = np.unravel_index(bad.argmax(), bad.shape)
     place = f"gene {data.ids[gene]}, sample {data.samples[sample]}"
-    message = f"The value {data.values[gene, sample]:g} {cause}."
+    message = f"the value {data.values[gene, sample]:g} {cause}."
     return InputError(message, remedy, path=data.path, place=place)
 
 
@@ -77,7 +68,7 @@ def _decide(data: Expression, low: float, high: float, notes: Notes) -> str:
             notes.decide(f"Expression scale: linear, since fractional values reach {high:,.6g}.")
             return "linear"
         doubt = "they could be estimated read counts as well as normalised ones"
-    raise InputError(f"The values' scale is unclear: {doubt}.", _CHOICES, path=data.path)
+    raise InputError(f"the values' scale is unclear: {doubt}.", _CHOICES, path=data.path)
 
 
 def choose_scale(data: Expression, named: str | None, notes: Notes) -> str:
@@ -85,7 +76,7 @@ def choose_scale(data: Expression, named: str | None, notes: Notes) -> str:
     values = data.values
     low, high = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
     if np.isnan(low):
-        raise InputError("All values are missing.", "Check how it was written.", path=data.path)
+        raise InputError("all values are missing.", "Check how it was written.", path=data.path)
     if max(high, -low) > 1e100:
         raise _refusal(data, abs(values) > 1e100, "is too large", "Write NA for a missing value.")
     if low >= 0 and 100 <= high < 1000:
@@ -93,7 +84,7 @@ def choose_scale(data: Expression, named: str | None, notes: Notes) -> str:
     sign = standardisation(values)
     if sign and named not in ("log", "log2"):
         raise InputError(
-            f"The values look rank-normalised or standardised: {sign}. "
+            f"the values look rank-normalised or standardised: {sign}. "
             "Such values carry no effect size, so fold changes from them would mean nothing.",
             "Give the counts, TPM or logarithms that they were made from. For p-values alone, "
             "pass --expression-scale log.",

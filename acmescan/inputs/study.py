@@ -18,7 +18,7 @@ from acmescan.inputs.genotypes.protocol import GenotypeSource
 from acmescan.inputs.lists import read_genes, read_pairs
 from acmescan.inputs.locations import locate, match_chromosomes, read_locations
 from acmescan.inputs.samples import Cohort, SampleMap
-from acmescan.inputs.scale import check_options, choose_scale, sample_totals, take_logs
+from acmescan.inputs.scale import choose_scale, sample_totals, take_logs
 from acmescan.notes import Notes, examples
 from acmescan.settings import ScanSettings
 
@@ -106,7 +106,7 @@ def _locate(settings: ScanSettings, data: Expression, notes: Notes) -> Genes:
     places = read_locations(path, data.ids, notes) if path else data.locations
     if places is None:
         raise InputError(
-            "The file does not say where its genes lie.",
+            "the file does not say where its genes lie.",
             "Give --gene-locations: a GTF or GFF3, or a table of gene_id, chr, start and end.",
             path=data.path,
         )
@@ -175,7 +175,7 @@ def _report_skipped(genes: Genes, notes: Notes) -> None:
     if all(genes.skipped):
         counts = ", ".join(f"{len(ids):,} {why.replace('_', ' ')}" for why, ids in names.items())
         raise InputError(
-            f"No gene is left: {counts}.", "Check the expression and the gene filters."
+            f"no gene is left: {counts}.", "Check the expression and the gene filters."
         )
     for reason, ids in names.items():
         notes.drop("genes", reason, ids)
@@ -183,9 +183,6 @@ def _report_skipped(genes: Genes, notes: Notes) -> None:
 
 def load_study(settings: ScanSettings, threads: int = 1) -> Study:
     """Read, check and align the inputs on at most `threads` threads. No genotype is decoded."""
-    check_options(settings.expression_scale, settings.pseudocount)
-    if settings.expression_pcs < 0:
-        raise InputError("--expression-pcs is negative.", "Give 0 or more.")
     notes = Notes()
     genotypes, data = _open(settings, max(threads, 1), notes)
     cohort = _match_samples(settings, data, genotypes.samples, notes)

@@ -96,7 +96,7 @@ class Rows(ABC):
         if np.isinf(values).any():
             row, index = np.argwhere(np.isinf(values))[0]
             remedy = "Write NA for a missing value. Add a pseudocount before taking logarithms."
-            raise self.error(row, columns[index], "The value is infinite.", remedy)
+            raise self.error(row, columns[index], "the value is infinite.", remedy)
         return values
 
     def positions(self, column: int, *, optional: bool = False) -> NDArray[np.int64]:
@@ -121,7 +121,7 @@ class Rows(ABC):
 def check_width(path: Path, columns: int) -> None:
     """Refuse a table with more columns than any study has."""
     if columns > MAX_COLUMNS:
-        cause = f"The table has {columns:,} columns; the limit is {MAX_SAMPLES:,} samples."
+        cause = f"the table has {columns:,} columns; the limit is {MAX_SAMPLES:,} samples."
         raise InputError(cause, "Check the file's line ends and its orientation.", path=path)
 
 
@@ -130,9 +130,9 @@ def check_unique(ids: Sequence[str], kind: str, path: Path, place: Callable[[int
     seen: dict[str, int] = {}
     for at, name in enumerate(ids):
         if not name or seen.setdefault(name, at) != at:
-            cause = f"The {kind} has no ID."
+            cause = f"the {kind} has no ID."
             if name:
-                cause = f"The {kind} ID {name!r} is a duplicate of that at {place(seen[name])}."
+                cause = f"the {kind} ID {name!r} is a duplicate of that at {place(seen[name])}."
             remedy = f"Give each {kind} an ID of its own, or remove it."
             raise InputError(cause, remedy, path=path, place=place(at))
 

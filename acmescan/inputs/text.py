@@ -37,12 +37,12 @@ def signature(path: Path) -> bytes:
     """The first bytes of a file; an error if it cannot be read."""
     try:
         if path.exists() and not path.is_file():
-            raise InputError("This is not a regular file.", "Name a file on disk.", path=path)
+            raise InputError("this is not a regular file.", "Name a file on disk.", path=path)
         with path.open("rb") as file:
             return file.read(16)
     except OSError as error:
         raise InputError(
-            f"Cannot read the file: {error.strerror}.", "Check the path.", path=path
+            f"cannot read the file: {error.strerror}.", "Check the path.", path=path
         ) from None
 
 
@@ -56,7 +56,7 @@ def _open(path: Path) -> AbstractContextManager[Any]:
         with path.open("rb") as file:
             file.seek(max(0, path.stat().st_size - len(_BGZF_END)))
             if file.read() != _BGZF_END:
-                cause = "The file is truncated: bgzip's end marker is missing."
+                cause = "the file is truncated: bgzip's end marker is missing."
                 raise InputError(cause, _COPY_AGAIN, path=path)
     for start, codec in _CODECS.items():
         if magic.startswith(start):
@@ -73,7 +73,7 @@ def _decompressed(path: Path) -> Iterator[bytes]:
             except MemoryError:
                 raise
             except Exception as error:  # each decompressor has errors of its own
-                cause = f"The file is truncated or corrupt ({error})."
+                cause = f"the file is truncated or corrupt ({error})."
                 raise InputError(cause, _COPY_AGAIN, path=path) from None
             if not data:
                 return
@@ -98,7 +98,7 @@ def _narrow(path: Path) -> Iterator[bytes]:
     start = next(pieces, b"")
     for magic, what in _NOT_TEXT.items():
         if start.startswith(magic) and b"\0" in start:
-            raise InputError(f"This is {what}, not text.", _SAVE_AS_TEXT, path=path)
+            raise InputError(f"this is {what}, not text.", _SAVE_AS_TEXT, path=path)
     encoding = _wide_encoding(start)
     if encoding is None:
         yield from chain([start], pieces)
@@ -108,7 +108,7 @@ def _narrow(path: Path) -> Iterator[bytes]:
         for data in chain([start], pieces, [b""]):
             yield decoder.decode(data, final=not data).encode()
     except UnicodeError:
-        cause = f"The {encoding.upper()} text is truncated or corrupt."
+        cause = f"the {encoding.upper()} text is truncated or corrupt."
         raise InputError(cause, _COPY_AGAIN, path=path) from None
 
 
@@ -116,7 +116,7 @@ def _whole_lines(path: Path) -> Iterator[bytes]:
     held: list[bytes] = []
     for data in _narrow(path):
         if b"\0" in data:
-            raise InputError("The file is binary or corrupt, not text.", _SAVE_AS_TEXT, path=path)
+            raise InputError("the file is binary or corrupt, not text.", _SAVE_AS_TEXT, path=path)
         # A last \r may be the first half of \r\n, so no chunk ends there.
         cut = data.rfind(b"\n") + 1 or data.rstrip(b"\r").rfind(b"\r") + 1
         if cut:
@@ -124,7 +124,7 @@ def _whole_lines(path: Path) -> Iterator[bytes]:
             held.clear()
         held.append(data[cut:])
         if sum(map(len, held)) > MAX_LINE_BYTES:
-            cause = f"A line is longer than the limit of {MAX_LINE_BYTES >> 20} MB."
+            cause = f"a line is longer than the limit of {MAX_LINE_BYTES >> 20} MB."
             raise InputError(cause, "Check that this is the right file.", path=path)
     if rest := b"".join(held).rstrip(b"\x1a"):  # DOS programs end a file with Ctrl-Z
         yield rest + b"\n"

@@ -48,7 +48,7 @@ def test_a_plain_scale_is_decided_and_told(load, values, scale):
         (COUNTS + 0.5 * (COUNTS % 3 == 0), None, "estimated read counts"),
         (VALUES, "log", "cannot be the logarithm"),
         (VALUES, "log2", "cannot be the logarithm"),
-        (np.where(VALUES[1, 2] == VALUES, -1, COUNTS), "counts", "sample S2: The value -1 is neg"),
+        (np.where(VALUES[1, 2] == VALUES, -1, COUNTS), "counts", "sample S2: the value -1 is neg"),
         (np.where(COUNTS < 99, COUNTS + 400, 1 + COUNTS / 1000).round(3), "counts", "thousands"),
     ],
 )

@@ -142,10 +142,10 @@ def test_any_content_is_read_or_refused(path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (PLAIN + "\ng3\t1\t2\n", "line 5: The row has 3 cells"),
-        (PLAIN + "g3\t1\t2\t3\t4\n", "line 4: The row has 5 cells"),
+        (PLAIN + "\ng3\t1\t2\n", "line 5: the row has 3 cells"),
+        (PLAIN + "g3\t1\t2\t3\t4\n", "line 4: the row has 5 cells"),
         (PLAIN.replace("0.25", "O.25"), "line 3, column b: 'O.25' is not a number"),
-        (PLAIN.replace("0.25", "-Inf"), "line 3, column b: The value is infinite"),
+        (PLAIN.replace("0.25", "-Inf"), "line 3, column b: the value is infinite"),
         (PLAIN.replace("1000", "1,25").replace("-2", "2.5"), "line 2, column c: '1,25'"),
         ("id\ta\tb\ng\t1,234\t5\n", "line 2, column a: '1,234' may have a decimal comma"),
         ("\n\n", "empty"),

@@ -52,7 +52,7 @@ def genotype_files(paths: Sequence[Path]) -> list[Path]:
 def find_filesets(paths: Sequence[Path]) -> list[Fileset]:
     """Expand patterns and prefixes. A file that is named twice counts once."""
     if not paths:
-        raise InputError("No genotype file was given.", "Name one with --genotypes.")
+        raise InputError("no genotype file was given.", "Name one with --genotypes.")
     found: dict[Path, Path] = {}
     for path in paths:
         for data in _expand(Path(path)):
