@@ -147,16 +147,22 @@ class Bench:
         ]
 
 
-def main() -> None:
-    """Run the chosen parts, and write results.json, results.md and chart.png."""
-    parts = ["chromosome", "tenfold", "tissue", "samples", "analyses"]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)}")
+def common_options(description: str) -> argparse.ArgumentParser:
+    """The options that make a `Bench`."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, default=Path("../shared/geuvadis"))
     parser.add_argument("--work", type=Path, default=Path("build/benchmark"), help="needs 25 GB")
     parser.add_argument(
         "--tensorqtl", type=Path, help="a Python with tensorQTL; else it is installed"
     )
+    return parser
+
+
+def main() -> None:
+    """Run the chosen parts, and write results.json, results.md and chart.png."""
+    parts = ["chromosome", "tenfold", "tissue", "samples", "analyses"]
+    parser = common_options(__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)}")
     parser.add_argument("--runs", type=int, default=5)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
