@@ -16,20 +16,22 @@ from numpy.typing import NDArray
 _MAX_STEPS = 200
 _MAX_HALVINGS = 50
 _TOLERANCE = 1e-13  # on the predicted fall of the SSE, relatively
+_ACCEPTED = 1e-6  # the same, where rounding error ends the descent first
 _LEAST_LOG_MEAN = -28  # below this, 1 + b x is mostly rounding error
 _LOG_FOLD_CHANGES = np.sinh(np.linspace(-3.3, 3.3, 45))
 
 
 @dataclass(frozen=True)
 class Fit:
-    """One model of k variants at its minimum."""
+    """One model of k variants, at its minimum if `converged`."""
 
     b: NDArray[np.float64]  # (k,)
     sse: float
     log_mean: NDArray[np.float64]  # (n,): the genetic part of the fitted values
     residuals: NDArray[np.float64]  # (n,)
     tangents: NDArray[np.float64]  # (k, n): d log_mean / d b, less the covariates' part
-    curvature: NDArray[np.float64]  # (k, k): half the Hessian of the SSE
+    root: NDArray[np.float64]  # (k, k): root' root is the inverse of half the Hessian of the SSE
+    converged: bool
 
 
 def residualise(rows: NDArray, basis: NDArray) -> NDArray[np.float64]:
@@ -66,10 +68,13 @@ def fit_many(y: NDArray, basis: NDArray, x: NDArray, missing: NDArray, start: ND
     with np.errstate(invalid="ignore", divide="ignore"):  # an infeasible step has an SSE of NaN
         log_mean, residuals, sse = evaluate(b)
         for steps_left in reversed(range(_MAX_STEPS)):
-            tangents, curvature = _derivatives(b, x, missing, residuals, basis)
-            descent = np.vecdot(tangents, residuals[:, None])
-            step = _newton_step(curvature, descent)
-            moving = np.vecdot(step, descent) > _TOLERANCE * sse
+            tangents, axes, curvature = _derivatives(b, x, missing, residuals, basis)
+            values, vectors = np.linalg.eigh(curvature)
+            # Absolute values turn the step downhill where the SSE is concave.
+            root = vectors.mT @ axes / np.sqrt(np.maximum(np.abs(values), 1e-15))[:, :, None]
+            descent = np.vecdot(root @ tangents, residuals[:, None])
+            step, fall = (descent[:, None] @ root)[:, 0], np.vecdot(descent, descent)
+            moving = fall > _TOLERANCE * sse
             if not (moving.any() and steps_left):
                 break
             step[~moving] = 0
@@ -84,7 +89,8 @@ def fit_many(y: NDArray, basis: NDArray, x: NDArray, missing: NDArray, start: ND
                 break
             b = b + step
             log_mean, residuals, sse = trial
-    return list(map(Fit, b, sse.tolist(), log_mean, residuals, tangents, curvature))
+    converged = (fall <= _ACCEPTED * sse + 1e-20) & (values[:, 0] > 0)  # An exact fit has sse = 0.
+    return list(map(Fit, b, sse.tolist(), log_mean, residuals, tangents, root, converged.tolist()))
 
 
 def _log_mean(b: NDArray, x: NDArray, missing: NDArray) -> NDArray:
@@ -103,23 +109,23 @@ def _gapped(b: NDArray, x: NDArray, missing: NDArray) -> tuple[NDArray, NDArray]
 
 def _derivatives(
     b: NDArray, x: NDArray, missing: NDArray, residuals: NDArray, basis: NDArray
-) -> tuple[NDArray, NDArray]:
-    """Each model's tangents, (models, k, n), and curvature, (models, k, k)."""
-    slopes = x / (1 + b[:, None] @ x)
-    bending = (slopes * residuals[:, None]) @ slopes.mT
-    if missing.any():
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Each model's tangents, (models, k, n), and its axes and curvature, both (models, k, k).
+
+    The curvature is along the axes: combinations of the b whose tangents are orthonormal. In b
+    itself, one fitted mean near zero makes a direction so steep that rounding drowns the others.
+    """
+    shared = slopes = x / (1 + b[:, None] @ x)
+    if gaps := missing.any():
         own, called = _gapped(b, x, missing)
         own_slopes = x / (1 + own)
-        slopes = slopes + missing * (own_slopes.sum(axis=2) / called)[:, :, None]
-        extra = np.vecdot(own_slopes, own_slopes) / called * np.vecdot(missing, residuals[:, None])
-        bending += extra[:, :, None] * np.eye(b.shape[1])
+        slopes = shared + missing * (own_slopes.sum(axis=2) / called)[:, :, None]
     tangents = residualise(slopes, basis)
-    return tangents, tangents @ tangents.mT + bending
-
-
-def _newton_step(curvature: NDArray, descent: NDArray) -> NDArray:
-    """Newton's step, turned downhill along any direction in which the SSE is concave."""
-    values, vectors = np.linalg.eigh(curvature)
-    values = np.abs(values)
-    values = np.maximum(values, 1e-15 * values.max(axis=1, keepdims=True) + 1e-100)
-    return np.vecdot(vectors, (descent[:, None] @ vectors) / values[:, None])
+    _, lengths, directions = np.linalg.svd(np.linalg.qr(tangents.mT, mode="r"))
+    axes = directions / np.maximum(lengths, 1e-15 * lengths[:, :1] + 1e-100)[:, :, None]
+    along = axes @ shared
+    curvature = np.eye(b.shape[1]) + (along * residuals[:, None]) @ along.mT
+    if gaps:
+        extra = np.vecdot(own_slopes, own_slopes) / called * np.vecdot(missing, residuals[:, None])
+        curvature += (axes * extra[:, None]) @ axes.mT
+    return tangents, axes, curvature

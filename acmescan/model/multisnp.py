@@ -24,6 +24,7 @@ _REPEAT = 1 - 1e-5  # a proxy this close is the same variant, as far as single p
 _TILE_CELLS = 1 << 18
 _COLLINEAR = 1e-9  # a variance, or a share of one, below which nothing is left to fit
 _UNSCORABLE = 1e-3  # the same, for a score in single precision
+_LOPSIDED = 0.02  # the mean squared weight of the samples, over the largest
 _TIE = 1e-7  # SSEs this close, relatively, are equal, and the earlier row wins
 
 
@@ -31,11 +32,13 @@ _TIE = 1e-7  # SSEs this close, relatively, are equal, and the earlier row wins
 class Selection:
     """The chosen variants in order of entry, with their joint estimates for ALT.
 
-    Arrays have shape (chosen,). What does not exist is NaN: `eta` and `eta_se` where beta0 <= 0,
-    and every figure where the covariates explain the first variant or the expression.
+    Arrays have shape (chosen,). Unless `status` is "ok", some figures are NaN: `eta` and `eta_se`
+    if "extrapolated" (beta0 <= 0), the estimates if "not_converged", and all if "collinear" (the
+    covariates explain the first variant or the expression).
     """
 
     rows: NDArray[np.intp]
+    status: str
     beta0: float  # at average covariates, for a sample with no ALT allele of any chosen variant
     beta: NDArray[np.float64]
     eta: NDArray[np.float64]
@@ -70,7 +73,7 @@ def select(
     sst = float(np.sum(residualise(y, basis) ** 2))
     explained = np.sum(residualise(x, basis) ** 2) <= _COLLINEAR * len(y)
     if explained or null_df < 2 or sst <= _COLLINEAR**2 * (y @ y):
-        return Selection(np.array([first]), np.nan, *np.full((5, 1), np.nan))
+        return Selection(np.array([first]), "collinear", np.nan, *np.full((5, 1), np.nan))
 
     window = _Window(genotypes)
     fit = fit_one(y, basis, x, missing)
@@ -115,16 +118,19 @@ def _check(y: NDArray, rule: str, alpha: float, max_variants: int, max_r2: float
 
 def _for_alt(
     y: NDArray, genotypes: NDArray, fit: Fit, variance: float
-) -> tuple[float, NDArray, NDArray, NDArray]:
-    """beta0, beta, eta and eta's standard error, from the fit to centred `genotypes`."""
+) -> tuple[str, float, NDArray, NDArray, NDArray]:
+    """The status, beta0, beta, eta and its standard error, from the fit to centred `genotypes`."""
+    if not fit.converged:
+        beta, eta, eta_se = np.full((3, len(genotypes)), np.nan)
+        return "not_converged", np.nan, beta, eta, eta_se
     means = genotypes.mean(axis=1, dtype=np.float64, where=genotypes >= 0)
     scale = np.exp(y.mean() - fit.log_mean.mean())
     baseline = 1 - fit.b @ means
     eta = fit.b / (baseline if baseline > 0 else np.nan)
     change = (np.eye(len(eta)) + np.outer(eta, means)) / baseline  # d eta / d b
-    values, vectors = np.linalg.eigh(fit.curvature)
-    spread = (change @ vectors) ** 2 / np.where(values > 0, values, np.nan)
-    return float(scale * baseline), scale * fit.b, eta, np.sqrt(variance * spread.sum(axis=1))
+    eta_se = np.sqrt(variance) * np.linalg.norm(change @ fit.root.T, axis=1)
+    status = "ok" if baseline > 0 else "extrapolated"
+    return status, float(scale * baseline), scale * fit.b, eta, eta_se
 
 
 def _centre(genotypes: NDArray, dtype: type) -> tuple[NDArray, NDArray[np.bool_]]:
@@ -182,6 +188,11 @@ class _Window:
         columns = np.column_stack([weight[:, None] * fitted, np.linalg.qr(x.T)[0]])
         columns, weight2 = columns.astype(np.float32), (weight**2).astype(np.float32)
         tiles = _tiles(self._genotypes, self._rows)
+        if weight2.mean() < _LOPSIDED:
+            # A sample with a tiny mean would drown the others. The fit spans `weight` itself, so
+            # counts may be centred on the weighted mean instead, which takes that sample out.
+            share = weight2 / weight2.sum()
+            tiles = (tile - (tile @ share)[:, None] for tile in tiles)
         parts = [(tile @ columns, np.square(tile, out=tile) @ weight2) for tile in tiles]
         products, whole = (np.concatenate(part) for part in zip(*parts, strict=True))
 

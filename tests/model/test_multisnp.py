@@ -135,6 +135,26 @@ def test_huge_effects(log_fold):
     assert np.log1p(2 * select(y, calls, BASIS, 0).eta) == pytest.approx(log_fold, abs=0.01)
 
 
+@pytest.mark.parametrize("baseline", [1e-3, 1e-6, 1e-9])
+def test_signals_are_found_and_fitted_when_one_samples_mean_is_near_zero(baseline):
+    rng = np.random.default_rng(15)
+    dosages = rng.uniform(0, 2, (3, N)).astype(np.float32)
+    dosages[:, 0] = 0
+    y = np.log(baseline + np.array([3, 2, 1]) @ dosages) + rng.normal(0, 0.1, N)
+    found = select(y, dosages, BASIS, 0)
+    assert len(found.rows) == 3
+
+    def residuals(log_eta):  # On this scale the problem is well conditioned.
+        return project(y - np.log1p(np.exp(log_eta) @ dosages[found.rows]))
+
+    start = np.full(3, -np.log(baseline))
+    best = optimize.least_squares(residuals, start, xtol=1e-14, ftol=1e-14)
+    se = np.sqrt(2 * best.cost / (NULL_DF - 3) * np.diag(np.linalg.inv(best.jac.T @ best.jac)))
+    assert found.status == "ok"
+    assert np.log(found.eta) == pytest.approx(best.x, abs=1e-3)
+    assert found.eta_se / found.eta == pytest.approx(se, rel=0.02)
+
+
 def test_a_baseline_below_zero_has_no_eta():
     rng = np.random.default_rng(7)
     calls = (rng.random((1, N)) < 0.2).astype(np.int8)
@@ -142,6 +162,7 @@ def test_a_baseline_below_zero_has_no_eta():
     minor, major = select(y, calls, BASIS, 0), select(y, swapped(calls), BASIS, 0)
     assert minor.eta == pytest.approx(reference(y, calls)[2])
     assert minor.eta < -0.5
+    assert (minor.status, major.status) == ("ok", "extrapolated")
     assert np.isnan([major.eta, major.eta_se]).all()
     assert major.beta0 == pytest.approx(minor.beta0 + 2 * minor.beta[0])
     assert major.beta == pytest.approx(-minor.beta)
