@@ -1,5 +1,6 @@
 """What the analyses that take a finished cis scan gene by gene have in common."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 from acmescan import arrow
 from acmescan.errors import InputError
+from acmescan.notes import Notes, examples
 from acmescan.results.folder import Record
 from acmescan.results.reader import Results, read_table
 from acmescan.scan.job import Job
@@ -27,6 +29,14 @@ def cis_results(folder: Path, purpose: str) -> Results:
     return results
 
 
+def nothing_tested(results: Results) -> InputError:
+    """The error for a scan in which no pair has a p-value."""
+    if results.manifest["counts"]["pairs_tested"]:
+        cause = "no pair has a p-value: the covariates explain every variant or gene."
+        return InputError(cause, "Scan with fewer covariates or more pairs.", path=results.folder)
+    return InputError("the scan tested no pair.", "Scan with looser filters.", path=results.folder)
+
+
 class GenewiseStep(Step):
     """A unit is a run of neighbouring groups of genes, each gene by its row in genes.parquet."""
 
@@ -42,6 +52,7 @@ class GenewiseStep(Step):
         self.stream = Stream.reopen(self.folder, threads)
         columns = ["gene_id", "variant_id", "n_variants", "f_stat", "pvalue", "pos", "ref", "alt"]
         self.tops: dict[str, list[Any]] = self.results.genes.select(columns).to_pydict()
+        self.notes = Notes()
 
     def groups(self, genes: list[int]) -> list[list[int]]:
         """The genes that must share a unit, in the order given."""
@@ -51,14 +62,18 @@ class GenewiseStep(Step):
         ordered = (gene for genes in self.stream.windows.genes.values() for gene in genes.tolist())
         groups = self.groups([gene for gene in ordered if self.tops["pvalue"][gene] is not None])
         if not groups:
-            raise InputError(
-                "the scan tested no pair.", "Scan with looser filters.", path=self.folder
+            raise nothing_tested(self.results)
+        tops = zip(*(self.tops[name] for name in ("gene_id", "n_variants", "pvalue")), strict=True)
+        if collinear := [name for name, pairs, p in tops if pairs and p is None]:
+            self.notes.warn(
+                f"Genes whose pairs are all collinear are left out: {len(collinear):,} "
+                f"({examples(collinear)})."
             )
         sizes = np.array([sum(self.tops["n_variants"][gene] + 100 for gene in g) for g in groups])
         unit_of = (np.cumsum(sizes) - sizes) // min(sizes.sum() / _FEWEST_UNITS, _LARGEST_UNIT)
         members = [np.flatnonzero(unit_of == unit) for unit in np.unique(unit_of)]
         units = [[groups[k] for k in each] for each in members]
-        return units, [int(sizes[each].sum()) for each in members], {}
+        return units, [int(sizes[each].sum()) for each in members], asdict(self.notes)
 
     def table(self, rows: list[Record]) -> pa.Table:
         """Rows in the step's schema, with NaN as null."""

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from acmescan.analyses.genewise import GenewiseStep, joined_parts
 from acmescan.model.multisnp import select
+from acmescan.notes import examples
 from acmescan.results import sealed
 from acmescan.results.folder import MULTISNP, Record
 from acmescan.scan.job import Job
@@ -24,6 +25,7 @@ class MultiSnp(GenewiseStep):
     schema = pa.schema(
         {"gene_id": pa.string(), "variant_id": pa.string(), "step": pa.int32()}
         | dict.fromkeys(("beta0", *_ESTIMATES), pa.float64())
+        | {"status": pa.string()}
         | {"chrom": pa.string(), "pos": pa.int32(), "ref": pa.string(), "alt": pa.string()}
     )
 
@@ -46,7 +48,7 @@ class MultiSnp(GenewiseStep):
         return [
             {"gene_id": top["gene_id"], "step": step + 1, "beta0": chosen.beta0}
             | {name: getattr(chosen, name)[step] for name in _ESTIMATES}
-            | {"chrom": block.chrom, "pos": block.pos[row]}
+            | {"status": chosen.status, "chrom": block.chrom, "pos": block.pos[row]}
             | block.labels.slice(row, 1).to_pylist()[0]
             for step, row in enumerate(chosen.rows)
         ]
@@ -57,4 +59,12 @@ class MultiSnp(GenewiseStep):
         sealed.write_table(job.folder / MULTISNP, table)
         sizes = Counter(Counter(table["gene_id"].to_pylist()).values())
         by_size = {str(size): sizes[size] for size in sorted(sizes)}
-        return {"counts": {"genes": sizes.total(), "genes_by_variants": by_size}, "warnings": []}
+        warnings = list((job.details or {})["warnings"])
+        statuses = dict(zip(table["gene_id"].to_pylist(), table["status"].to_pylist(), strict=True))
+        if stuck := [gene for gene, status in statuses.items() if status == "not_converged"]:
+            warnings.append(
+                f"Genes whose joint fit reached no minimum have no estimates: {len(stuck):,} "
+                f"({examples(stuck)}). Look for extreme outliers in their expression."
+            )
+        counts = {"genes": sizes.total(), "genes_by_variants": by_size}
+        return {"counts": counts, "warnings": warnings}

@@ -1,7 +1,6 @@
 """Gene-level significance by permutation."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,8 @@ from scipy.special import betainc, betaincinv
 from acmescan import arrow
 from acmescan.analyses.genewise import GenewiseStep, joined_parts
 from acmescan.inputs.groups import read_groups
-from acmescan.model.permutation import Shuffles, fit_beta, null_pvalues, storey
-from acmescan.notes import Notes, examples
+from acmescan.model.permutation import Shuffles, beta_holds, fit_beta, null_pvalues, storey
+from acmescan.notes import examples
 from acmescan.results import sealed
 from acmescan.results.folder import EGENES, SIGNIFICANT_PAIRS, Record
 from acmescan.results.reader import Results, read_table
@@ -21,6 +20,7 @@ from acmescan.results.schema import as_read, pairs_schema
 from acmescan.scan.job import Job
 from acmescan.scan.loci import Locus, loci
 from acmescan.scan.provenance import fingerprint
+from acmescan.scan.summary import doubt_rare_alleles
 
 _TOP_COLUMNS = ("chrom", "pos", "ref", "alt", "distance", "af", "log2_afc", "log2_afc_se")
 _TIE = 1 + 1e-9
@@ -72,10 +72,9 @@ class Permute(GenewiseStep):
         super().open(threads)
         n, ids = len(self.stream.study.samples), self.tops["gene_id"]
         self._shuffles = Shuffles(n, self.settings["permutations"], self.settings["seed"])
-        self._notes = Notes()
-        named = read_groups(self._groups_file, ids, self._notes) if self._groups_file else {}
+        named = read_groups(self._groups_file, ids, self.notes) if self._groups_file else {}
         if named and (alone := [name for name in ids if name not in named]):
-            self._notes.warn(f"Genes in no group stand alone: {len(alone):,} ({examples(alone)}).")
+            self.notes.warn(f"Genes in no group stand alone: {len(alone):,} ({examples(alone)}).")
         self._group_ids = [named.get(name, name) for name in ids]
 
     def groups(self, genes: list[int]) -> list[list[int]]:
@@ -85,10 +84,10 @@ class Permute(GenewiseStep):
         return list(members.values())
 
     def plan(self) -> tuple[list[Any], list[int], Record]:
-        units, costs, _ = super().plan()
+        units, costs, details = super().plan()
         groups = [group for unit in units for group in unit]
         members = {self._group_ids[group[0]]: group for group in groups if len(group) > 1}
-        return units, costs, asdict(self._notes) | {"members": members}
+        return units, costs, details | {"members": members}
 
     def work(self, unit: Any, note: Record) -> Iterator[pa.Table | None]:
         group_of = {gene: tuple(group) for group in unit for gene in group}
@@ -123,7 +122,9 @@ class Permute(GenewiseStep):
         return (np.min(each, axis=0) for each in zip(*nulls, strict=True))
 
     def _row(self, best: int, group: tuple[int, ...], null: np.ndarray, hits: int) -> Record:
-        shape1, shape2 = fit_beta(null)
+        shapes = fit_beta(null)
+        holds = beta_holds(shapes, self.tops["pvalue"][best], hits, len(null))
+        shape1, shape2 = shapes if holds else (np.nan, np.nan)
         return {name: column[best] for name, column in self.tops.items()} | {
             "gene": best,
             "group_id": self._group_ids[best],
@@ -159,7 +160,8 @@ class Permute(GenewiseStep):
         for row, name in enumerate(table["group_id"].to_pylist()):
             if q[row] <= fdr:
                 limits[details["members"].get(name, gene[row])] = threshold[row]
-        warnings = list(details["warnings"])
+        found = results.genes.take(arrow.from_numpy(gene[q <= fdr]))
+        warnings = details["warnings"] + doubt_rare_alleles(found, fdr)
         if limits.max() > (kept := results.manifest["settings"]["p_threshold"]):
             warnings.append(
                 f"The scan kept only pairs with p up to {kept:g}, and thresholds reach "

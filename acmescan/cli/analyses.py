@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from acmescan.cli import printing
-from acmescan.cli.options import PATH, folder_argument, job_options, run_step
+from acmescan.cli.options import PATH, Probability, folder_argument, job_options, run_step
 
-_PROBABILITY = click.FloatRange(0, 1, min_open=True)
+_PROBABILITY = Probability(zero=False)
 
 
 @click.command(context_settings={"show_default": True})

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import fields
@@ -19,6 +20,19 @@ Decorator = Callable[[Any], Any]
 
 # The library checks paths, and says more than Click can about what is wrong with them.
 PATH = click.Path(path_type=Path, readable=False)
+
+
+class Probability(click.FloatRange):
+    """A number from 0 to 1. Click's own range lets NaN through."""
+
+    def __init__(self, *, zero: bool) -> None:
+        super().__init__(0, 1, min_open=not zero)
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if math.isnan(number := super().convert(value, param, ctx)):
+            self.fail(f"{value} is not a number.", param, ctx)
+        return number
+
 
 _HELP = {
     "genotypes": "VCF, BCF, PLINK 1 or 2, BGEN, or a matrix. For several files, repeat the option "

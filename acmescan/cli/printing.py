@@ -103,4 +103,5 @@ def multisnp_summary(folder: Path, receipt: dict[str, Any]) -> str:
     """How many variants the genes' models have."""
     sizes = receipt["counts"]["genes_by_variants"]
     rows = [["Variants", "Genes"], *([size, f"{genes:,}"] for size, genes in sizes.items())]
-    return f"{aligned(rows)}\n\nResults are in {folder}: {receipt['files'][0]}."
+    where = f"Results are in {folder}: {receipt['files'][0]}."
+    return "\n\n".join([aligned(rows), *_warnings(receipt), where])

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from acmescan.cli import printing
-from acmescan.cli.options import folder_argument
+from acmescan.cli.options import Probability, folder_argument
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.notes import examples, log
@@ -28,7 +28,7 @@ _ROWS_ALIGNED_TOGETHER = 10_000
 @click.option("--gene", "genes", multiple=True, metavar="ID", help="Its version may be left out.")
 @click.option("--variant", "variants", multiple=True, metavar="ID")
 @click.option("--region", "regions", multiple=True, metavar="REGION", help="chr1 or chr1:100-200.")
-@click.option("--p-max", type=click.FloatRange(0, 1), metavar="P", help="The largest p-value.")
+@click.option("--p-max", type=Probability(zero=True), metavar="P", help="The largest p-value.")
 @click.option("--top", type=click.IntRange(1), metavar="N", help="The N strongest, best first.")
 @click.option("--columns", metavar="NAMES", help="The columns to print, separated by commas.")
 def query(

@@ -10,10 +10,8 @@ from acmescan.errors import InputError
 from acmescan.model.compare import MODELS, Comparison, column_names
 from acmescan.model.design import Design
 from acmescan.model.kernels import COLLINEAR, STATUSES
-from acmescan.model.tile import EFFECTS, TESTS, Pairs, Tile
+from acmescan.model.tile import EFFECTS, PAIRS_AT_A_TIME, TESTS, Pairs, Tile
 from acmescan.model.variants import Variants
-
-_PAIRS_AT_A_TIME = 200_000
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,7 @@ def fit_pairs(
             )
         own = y[genes][:, present]
         traits, comparison = design.traits(own), Comparison(compare, design, own)
-        step = max(64, min(4096, _PAIRS_AT_A_TIME // len(genes)))
+        step = max(64, min(4096, PAIRS_AT_A_TIME // len(genes)))
         for start in range(0, len(values), step):
             variants = Variants.of(values[start : start + step, present])
             if not len(kept := start + np.flatnonzero(variants.varies)):

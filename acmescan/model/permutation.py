@@ -85,6 +85,16 @@ def fit_beta(p: NDArray) -> tuple[float, float]:
     return float(shapes[0]), float(shapes[1])
 
 
+def beta_holds(shapes: tuple[float, float], observed: float, hits: int, count: int) -> bool:
+    """Whether `hits` of `count` permutations could reach `observed` at twice the beta's chance.
+
+    A few outliers and rare alleles make a null with lumps far out in its tail, which no beta has.
+    """
+    from scipy.special import bdtrc, betainc
+
+    return bool(bdtrc(hits - 1, count, np.minimum(2 * betainc(*shapes, observed), 1)) >= 1e-3)
+
+
 def storey(p: NDArray, fdr: float) -> tuple[NDArray[np.float64], float, float]:
     """q-values, the estimated share of true nulls, and the p-value that separates the discoveries.
 

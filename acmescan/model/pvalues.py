@@ -7,7 +7,7 @@ from numpy.polynomial import chebyshev, legendre
 from numpy.typing import NDArray
 
 from acmescan.model import native
-from acmescan.model.kernels import LANES
+from acmescan.model.design import padded
 
 
 @cache
@@ -46,10 +46,10 @@ def tail_table(df: int) -> NDArray[np.float64]:
 
 def f_tail(f_stat: NDArray, df: int) -> NDArray[np.float64]:
     """P(F(1, df) > f_stat) for a one-dimensional array. NaN stays NaN."""
-    padded = np.zeros(-(-len(f_stat) // LANES) * LANES)
-    np.clip(f_stat, 0, 1e16 * df, out=padded[: len(f_stat)])
-    native.call("estimates.tail", padded, tail_table(df), padded)
-    return padded[: len(f_stat)]
+    values = np.zeros(padded(len(f_stat)))
+    np.clip(f_stat, 0, 1e16 * df, out=values[: len(f_stat)])
+    native.call("estimates.tail", values, tail_table(df), values)
+    return values[: len(f_stat)]
 
 
 def f_quantile(p: float, df: int) -> float:

@@ -15,6 +15,7 @@ from acmescan.model.variants import Variants
 
 EFFECTS = ("beta0", "beta1", "eta", "eta_se", "log2_afc", "log2_afc_se")
 TESTS = ("f_stat", "pvalue", "neg_log10_p")
+PAIRS_AT_A_TIME = 200_000
 _SCREENED_GENES = 8 * LANES  # at a time, so that their panels stay in the cache
 
 

@@ -76,3 +76,8 @@ class Variants:
 def rounded(values: NDArray) -> NDArray[np.int8]:
     """The nearest hard calls. Halves go to the homozygote, whichever allele is counted."""
     return values if values.dtype == np.int8 else np.rint(values).astype(np.int8)
+
+
+def with_nan(values: NDArray) -> NDArray[np.float32]:
+    """Genotypes with NaN where they are missing, as `fit_pairs` takes them."""
+    return np.where(values < 0, np.float32(np.nan), values)

@@ -21,6 +21,8 @@ MULTISNP = "multisnp.parquet"
 REPORT = "report.html"
 WORK = ".work"  # plans, drafts and the analyses' parts; a finished folder reads without it
 
+_MANIFEST_KEYS = {"job", "settings", "inputs", "arguments", "counts", "warnings", "parts"}
+
 Record = dict[str, Any]
 
 
@@ -87,6 +89,8 @@ def damaged_record(path: Path) -> InputError:
 def read_manifest(folder: Path) -> Record:
     """The manifest of a finished scan."""
     if (manifest := read_record(folder / MANIFEST)) is not None:
+        if not manifest.keys() >= _MANIFEST_KEYS:
+            raise damaged_record(folder / MANIFEST)
         return manifest
     if (folder / WORK).is_dir():
         raise InputError(

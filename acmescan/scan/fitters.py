@@ -12,12 +12,10 @@ from acmescan.genome import chrom_key
 from acmescan.model import native
 from acmescan.model.compare import Comparison
 from acmescan.model.pvalues import f_quantile
-from acmescan.model.tile import Fits, Pairs, Tile
+from acmescan.model.tile import PAIRS_AT_A_TIME, Fits, Pairs, Tile
 from acmescan.model.variants import Variants
 from acmescan.scan.rows import Rows
 from acmescan.scan.stream import Block, Cohort, Stream
-
-PAIRS_AT_A_TIME = 200_000
 
 
 def _spread(values: NDArray[np.int32], index: NDArray[np.int32]) -> NDArray[np.int32]:
@@ -91,20 +89,31 @@ class TransFitter(Fitter):
         stream, cohort, design = self.stream, self.cohort, self.cohort.design
         variants = cohort.restrict(block.variants)
         varying = block.select(variants.varies)
-        counts["monomorphic_in_gene_samples"] += (len(block) - len(varying)) * len(cohort.genes)
+        here = np.isin(cohort.genes, stream.windows.genes.get(chrom_key(block.chrom), []))
+
+        def windows(part: Block) -> list[NDArray]:
+            return [edge * here for edge in stream.windows.spans(cohort.genes, part.pos)]
+
+        def outside(part: Block, members: NDArray, first: NDArray, stop: NDArray) -> Pairs:
+            places = np.arange(len(part))
+            distant = (places < first[members, None]) | (places >= stop[members, None])
+            return stream.listed(cohort.genes[members], part, Pairs.where(distant))
+
+        if len(varying) < len(block):
+            fixed = block.select(~variants.varies)
+            lost = outside(fixed, np.arange(len(cohort.genes)), *windows(fixed))
+            counts["monomorphic_in_gene_samples"] += len(lost)
         if not len(varying):
             return
-        here = np.isin(cohort.genes, stream.windows.genes.get(chrom_key(block.chrom), []))
-        first, stop = (edge * here for edge in stream.windows.spans(cohort.genes, varying.pos))
+        first, stop = windows(varying)
         tile = Tile(design, variants.select(variants.varies))
         if screened := stream.study.pairs is None:
             counts["tested"] += len(varying) * len(cohort.genes) - int((stop - first).sum())
         hopeful = self._hopeful(tile) if screened else np.arange(len(cohort.genes))
 
-        step, places = max(1, PAIRS_AT_A_TIME // len(varying)), np.arange(len(varying))
+        step = max(1, PAIRS_AT_A_TIME // len(varying))
         for members in (hopeful[k : k + step] for k in range(0, len(hopeful), step)):
-            distant = (places < first[members, None]) | (places >= stop[members, None])
-            pairs = stream.listed(cohort.genes[members], varying, Pairs.where(distant))
+            pairs = outside(varying, members, first, stop)
             counts["tested"] += 0 if screened else len(pairs)
             if len(pairs):
                 y, gene = cohort.y[members], members[pairs.gene].astype(np.int32)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from acmescan.model.arrays import fit_pairs
-from acmescan.model.variants import Variants
+from acmescan.model.variants import Variants, with_nan
 from acmescan.scan.stream import Block, Cohort, Stream
 from acmescan.scan.windows import merge
 
@@ -40,8 +40,7 @@ class Locus:
         alike = [int(row) for row in here if block.labels.slice(row, 1).to_pylist() == named]
         if len(alike) == 1:
             return alike[0]
-        values = block.variants.values[alike]
-        fits = fit_pairs(self.y, np.where(values < 0, np.nan, values), self.cohort.design.basis)
+        fits = fit_pairs(self.y, with_nan(block.variants.values[alike]), self.cohort.design.basis)
         return alike[np.argmin(np.abs(np.nan_to_num(fits["f_stat"][0]) - (pair["f_stat"] or 0)))]
 
 

@@ -16,11 +16,12 @@ from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.model import native
 from acmescan.model.kernels import STATUSES
+from acmescan.model.tile import PAIRS_AT_A_TIME
 from acmescan.notes import log
 from acmescan.results.folder import Record
 from acmescan.results.schema import pairs_schema, writer_options
 from acmescan.scan import plan, provenance
-from acmescan.scan.fitters import PAIRS_AT_A_TIME, CisFitter, Fitter, TransFitter
+from acmescan.scan.fitters import CisFitter, Fitter, TransFitter
 from acmescan.scan.job import Job
 from acmescan.scan.rows import Rows, Tally
 from acmescan.scan.runner import Step

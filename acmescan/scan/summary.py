@@ -19,6 +19,7 @@ from acmescan.scan.job import Job
 
 FDR = 0.05
 _TOP_HITS = 5
+_FEW_COPIES = 5
 
 
 def gene_details(study: Study) -> Record:
@@ -64,6 +65,7 @@ def summarise(job: Job, notes: list[Record]) -> Record:
         warnings.append("No pair was tested. Check the filters, the window and the genome build.")
         log.warning(warnings[-1])
     q = arrow.to_numpy(genes["qvalue_cauchy"])
+    warnings += doubt_rare_alleles(genes.filter(arrow.from_numpy(q <= FDR)), FDR)
     strength = np.nan_to_num(arrow.to_numpy(genes["neg_log10_p"]), nan=-1)
     best = np.argsort(-strength, kind="stable")[: min(_TOP_HITS, np.sum(strength >= 0))]
     shown = ["gene_id", "variant_id", "af", "log2_afc", "log2_afc_se", "neg_log10_p"]
@@ -88,6 +90,19 @@ def summarise(job: Job, notes: list[Record]) -> Record:
         "covariates": details["covariates"],
         "samples": details["samples"],
     }
+
+
+def doubt_rare_alleles(egenes: pa.Table, fdr: float) -> list[str]:
+    """A warning, if more of these rows of genes.parquet than `fdr` allows rest on a few samples."""
+    af, n = arrow.to_numpy(egenes["af"]), arrow.to_numpy(egenes["n"])
+    rare = np.count_nonzero(np.rint(2 * n * np.minimum(af, 1 - af)) <= _FEW_COPIES)
+    if rare <= fdr * len(egenes):
+        return []
+    return [
+        f"For {rare:,} of {len(egenes):,} eGenes, the top variant has at most {_FEW_COPIES} copies "
+        "of its minor allele. There one outlier can make a tiny p-value, so many of these may be "
+        "false. Scan with --mac 10, and check the p-values with `acmescan diagnose`."
+    ]
 
 
 def _genes_table(settings: Record, genes: Record, notes: list[Record]) -> pa.Table:

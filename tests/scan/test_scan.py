@@ -56,7 +56,7 @@ def test_genes_have_their_top_pair_and_cauchy_pvalue(study, results):
         top = rows.sort_values(["f_stat", "pos"], ascending=[False, True]).iloc[0].drop("gene_id")
         pd.testing.assert_series_equal(genes.loc[name, top.index], top, check_names=False)
         assert genes.n_variants[name] == len(rows)
-        combined = stats.cauchy.sf(np.mean(1 / np.tan(np.pi * rows.pvalue)))
+        combined = stats.cauchy.sf(np.mean(1 / np.tan(np.pi * rows.pvalue.clip(upper=0.9999))))
         assert genes.pvalue_cauchy[name] == pytest.approx(combined, rel=1e-6, abs=0)
     np.testing.assert_allclose(
         genes.qvalue_cauchy, stats.false_discovery_control(genes.pvalue_cauchy)

@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan import arrow
-from acmescan.errors import InputError
+from acmescan.analyses.genewise import nothing_tested
 from acmescan.genome import Region
 from acmescan.model.compare import Comparison
 from acmescan.model.tile import Tile
+from acmescan.model.variants import with_nan
 from acmescan.results.reader import Results
 from acmescan.scan.stream import Stream
 from acmescan.scan.windows import merge
@@ -103,14 +104,12 @@ def draw_sample(results: Results, stream: Stream, seed: int, pool: Executor) -> 
     for part in pool.map(gather, range(len(regions))):
         whole.add(part)
     if not whole.leads:
-        raise InputError(
-            "the scan tested no pair.", "Scan with looser filters.", path=results.folder
-        )
+        raise nothing_tested(results)
     names = list(whole.pairs[0])
     return Sample(
         {name: np.concatenate([part.pop(name) for part in whole.pairs]) for name in names},
         dict(sorted(whole.leads.items())),
-        _with_nan(np.array([values for _, values in whole.variants])),
+        with_nan(np.array([values for _, values in whole.variants])),
     )
 
 
@@ -149,14 +148,10 @@ def _fit_region(
                 leads[gene] = Lead(
                     (bool(common[best]), float(strength[best])),
                     block.labels["variant_id"][int(rows[best])].as_py(),
-                    _with_nan(variants.values[rows[best]]),
+                    with_nan(variants.values[rows[best]]),
                     {name: float(kept[name][best]) for name in PVALUES},
                 )
             yield _Gathered([kept], leads)
         # Each row is copied, so that a variant that is kept does not hold on to its block.
         values = map(np.copy, block.variants.values[used])
         yield _Gathered(variants=list(zip(rng.random(used.sum()).tolist(), values, strict=True)))
-
-
-def _with_nan(values: NDArray) -> NDArray[np.float32]:
-    return np.where(values < 0, np.float32(np.nan), values)

@@ -10,6 +10,7 @@ sums are exact or run in sample order, so no bit of a result depends on how the 
 import numpy as np
 
 LANES = 16  # float64 values in a vector; LLVM splits it into the registers that the CPU has
+LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
 BLOCK = 512  # samples summed at a time, so that their rows of a panel stay in the cache
 STRIDE = 64  # variants fitted to every gene before the next, so that their sums stay in the cache
 TERMS = 6  # Chebyshev terms that stand in for ln(1 + eta s) on dosages

@@ -22,6 +22,7 @@ from acmescan.model.kernels import (
     CODE,
     CURVATURE,
     GAIN,
+    LANE_NUMBERS,
     LANES,
     LINEAR,
     MEAN_F,
@@ -49,7 +50,6 @@ from acmescan.model.kernels.simd import (
     where,
 )
 
-_LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
 # `scale` describes each variant: w = |s - base| / top, with s in its row of `values`.
 _BASE, _TOP, _CALLED, _ROW = range(4)
 _RHO_LIMIT = 0.65  # phi = 3.1
@@ -60,7 +60,7 @@ def _scaled(values: NDArray, scale: NDArray, samples: NDArray, j: int, count: in
     """w of the listed samples from j on: -1 where missing, and 0 past the count."""
     s = take(values[int(scale[_ROW])], samples, j)
     w = where(s < 0.0, -1.0, abs(s - scale[_BASE]) / scale[_TOP])
-    return where(load(_LANE_NUMBERS, (0,)) < count - j, w, 0.0)
+    return where(load(LANE_NUMBERS, (0,)) < count - j, w, 0.0)
 
 
 @jit
@@ -176,8 +176,8 @@ def fit(
     """Fit the series for gene g and the variants ranges[g, 0:2], into out from ranges[g, 2] on.
 
     The rows of `variants` are the coefficients of |Pf|^2 for rho^1 to rho^(2 TERMS), the means of
-    B, the size of the first term left out, and the barrier at each WATCH point. genes (2, genes)
-    holds SST / df and the allowance for outliers, and genes[2] SST. series is (2 TERMS, LANES)
+    B, the size of the first term left out, and the barrier at each WATCH point. genes (3, genes)
+    holds SST / df, the allowance for outliers, and SST. series is (2 TERMS, LANES)
     scratch. CODE gets -1 where `finish` must refine the fit and -2 where it must search.
     """
     for g in range(len(ranges)):
@@ -220,9 +220,8 @@ def fit(
                 doubtful = doubtful | ((rival > gain) & (abs(phi - WATCH_PHI[j]) > 0.5))
 
             cube = rho * rho * rho
-            chance = sqrt(
-                9.0 * genes[0, g] / (abs(gain) + 1e-300)
-            )  # three SDs of noise over signal
+            # Three SDs of noise, over the signal.
+            chance = sqrt(9.0 * genes[0, g] / (abs(gain) + 1e-300))
             error = cube * cube * load(variants, (3 * TERMS, v)) * where(chance > 1.0, chance, 1.0)
             rough = error * genes[2, g] > 1e-5 * (genes[2, g] - gain)
             store(out, (PHI, slot), phi)

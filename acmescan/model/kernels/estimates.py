@@ -25,6 +25,8 @@ from acmescan.model.kernels.simd import Vec, fma, load, splat, sqrt, store, take
 
 _LOG2_E = 1 / math.log(2)
 _LOG10_E = 1 / math.log(10)
+# Tied values make p exactly 1, and its cotangent would outweigh any eQTL in the gene's Cauchy sum.
+_LARGEST_COMBINED_P = 0.9999
 
 
 @jit
@@ -88,7 +90,7 @@ def columns(
         store(tests, (0, i), f_stat)
         store(tests, (1, i), p)
         store(tests, (2, i), abs(log_p) * _LOG10_E)
-        store(tests, (3, i), cot_pi(clip(p, 1e-300, 1 - 1e-15)))
+        store(tests, (3, i), cot_pi(clip(p, 1e-300, _LARGEST_COMBINED_P)))
 
         fitted = code < BOUNDARY
         phi = where(fitted & usable, take(raw[PHI], rows[2], i), np.nan)

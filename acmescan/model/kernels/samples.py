@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import LANES
+from acmescan.model.kernels import LANE_NUMBERS, LANES
 from acmescan.model.kernels.compiler import jit
 from acmescan.model.kernels.elementary import nearest
 from acmescan.model.kernels.simd import (
@@ -18,8 +18,6 @@ from acmescan.model.kernels.simd import (
     total,
     where,
 )
-
-_LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
 
 
 @jit
@@ -39,7 +37,7 @@ def summarise(values: NDArray, spare: NDArray, out: NDArray) -> None:
                 for j in range(n - i):
                     spare[j] = values[v, i + j]
                 s = load(spare, (0,))
-            present = (s >= 0.0) & (load(_LANE_NUMBERS, (0,)) < n - i)
+            present = (s >= 0.0) & (load(LANE_NUMBERS, (0,)) < n - i)
             low = where(present & (s < low), s, low)
             s = where(present, s, 0.0)
             high = where(s > high, s, high)
