@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from acmescan.errors import InputError
 from acmescan.inputs.numbers import is_missing, is_number
-from acmescan.inputs.table import Rows, Table, check_unique, name_key, open_table
+from acmescan.inputs.spellings import respell
+from acmescan.inputs.table import Rows, Table, check_unique, is_index_name, name_key, open_table
 from acmescan.notes import Notes, examples
 
 MAX_COVARIATES = 1000
@@ -123,7 +124,7 @@ def _in_columns(
     for column, name in enumerate(table.names):
         # An unnamed column before the IDs holds row numbers or family IDs.
         label = name_key(name) in _PLINK_COLUMNS if plink or column == 0 else False
-        if not (column == id_column or label or (column < id_column and not name)):
+        if not (column == id_column or label or (column < id_column and is_index_name(name))):
             readers = partial(numbers, column), partial(_strings, blocks, column)
             cells.append(_Cells(name or f"column_{column + 1}", *readers))
     return samples, cells
@@ -149,8 +150,10 @@ def read_covariates(path: Path, known: Collection[str], notes: Notes) -> Covaria
     blocks = list(table.blocks())
     if not blocks:
         raise InputError("the file has no covariates.", "Leave out --covariates.", path=path)
-    across = sum(name in known for name in set(table.names))
     down, id_column = _id_column(table, blocks, known)
+    if not down:
+        table.names = respell(table.names, known, path.name, notes)
+    across = sum(name in known for name in set(table.names))
     if not across and not down:
         raise InputError(
             "the file names none of the samples.\n"

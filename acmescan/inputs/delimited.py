@@ -165,7 +165,8 @@ class TextTable(Table):
         below = [len(_trimmed(row)) for row in rows[at + 1 :]]
         short = len(first) == width - 1 and 2 * below.count(width) > len(below)
         self.has_header = marked or (header(first) if callable(header) else header)
-        if short and header is not False and len(rows[at]) < usual and not marked:
+        as_r = not marked or lines[at].startswith('"')
+        if short and header is not False and len(rows[at]) < usual and as_r:
             self.has_header, first = True, ["", *first]
         self.names = first if self.has_header else [""] * width
         self._start = top[at][0] + self.has_header  # the number of the first line of data

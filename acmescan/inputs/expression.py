@@ -13,7 +13,8 @@ from acmescan.errors import InputError
 from acmescan.inputs.genes import GENE_ID_NAMES
 from acmescan.inputs.locations import Location, LocationColumns
 from acmescan.inputs.numbers import is_missing, is_number
-from acmescan.inputs.table import Rows, Table, check_unique, name_key, open_table
+from acmescan.inputs.spellings import respell
+from acmescan.inputs.table import Rows, Table, check_unique, is_index_name, name_key, open_table
 from acmescan.notes import Notes, examples
 
 _ANNOTATION_NAMES = (
@@ -53,14 +54,10 @@ class Expression:
 
     def face(self, known: Collection[str], notes: Notes) -> None:
         """Name the samples as other files do, if `known` has them only in another guise."""
+        self.samples = respell(self.samples, known, self.path.name, notes)
         if any(sample in known for sample in self.samples):
             return
-        stems = [re.sub(r"^.*[/\\]|\.(bam|sam|cram)$", "", name) for name in self.samples]
-        if any(stem in known for stem in stems):
-            check_unique(stems, "sample", self.path, lambda at: f"column {self.samples[at]}")
-            notes.decide(f"Samples are named after their files: {self.samples[0]} is {stems[0]}.")
-            self.samples = stems
-        elif self.locations is None and self._has_sample_rows(known):
+        if self.locations is None and self._has_sample_rows(known):
             notes.decide(f"{self.path.name} has one sample a row and one gene a column.")
             self.ids, self.samples = self.samples, self.ids
             self.values = np.ascontiguousarray(self.values.T)
@@ -76,11 +73,6 @@ def _is_text(cells: list[str]) -> bool:
     return bool(present) and not any(is_number(cell.replace(" ", "")) for cell in present)
 
 
-def _is_index(table: Table) -> bool:
-    """Whether the first column is named as R and pandas name their row labels."""
-    return name_key(table.names[0]) in ("", "x", "unnamed0", "index")
-
-
 def _id_column(table: Table, top: Rows, located: LocationColumns | None) -> int | None:
     """The column of gene IDs; None where a BED file has none."""
     named, first = table.find(*GENE_ID_NAMES), top.strings(0)
@@ -89,15 +81,19 @@ def _id_column(table: Table, top: Rows, located: LocationColumns | None) -> int 
         if after < len(table.names) and all(map(_is_label, top.strings(after))):
             return after
         return named
+    if named == 4 and top.is_numbered() and located is not None and located.bed:
+        return named
     if named == 1 and not table.names[0] and not all(map(_is_label, top.strings(1))):
         cause = f"the column {table.names[1]} holds values: the header is one name short."
         raise top.error(0, None, cause, "Give every column a name in the header.")
+    counting = first in ([str(at + base) for at in range(len(first))] for base in (0, 1))
+    if counting and [name_key(name) for name in table.names[:2]] == ["id", "name"]:
+        return 1  # GTEx's files of single tissues number their rows
     if not all(map(is_number, first)) or name_key(table.names[0]) in map(name_key, GENE_ID_NAMES):
         return 0
-    if not _is_index(table):
+    if not is_index_name(table.names[0]):
         return named or 0
     # Row labels are row numbers if the IDs follow them, and else are IDs such as Entrez's.
-    counting = first in ([str(at + base) for at in range(len(first))] for base in (0, 1))
     if len(table.names) > 2 and _is_text(top.strings(1)):
         return int(counting or name_key(table.names[1]).endswith(("id", "gene")))
     return int(counting and named == 1)
@@ -148,9 +144,9 @@ def read_expression(path: Path, notes: Notes) -> Expression:
         remedy = "A BED file starts with the columns chr, start, end and gene_id."
         raise InputError("the file has no column of gene IDs.", remedy, path=path)
     taken = {id_column, *(located.used if located else ())}
-    taken.update(range(1 + gct[2] if gct else _is_index(table)))
-    if located is not None and located.used == {0, 1, 2, 5}:
-        taken.add(4)  # QTLtools' group, under any name
+    taken.update(range(1 + gct[2] if gct else is_index_name(table.names[0])))
+    if located is not None and located.bed and located.strand == located.chrom + 5:
+        taken.add(located.chrom + 4)  # QTLtools' group, under any name
     columns = np.array(_sample_columns(table, top, taken, notes), np.intp)
     samples = [table.names[column] for column in columns]
     if not samples:

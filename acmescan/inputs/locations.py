@@ -57,13 +57,15 @@ class LocationColumns:
         chrom, strand = table.find(*_CHROM, *_CHROM_OTHERS), table.find("strand")
         start, end = table.find(*_START, *_POINT), table.find(*_END)
         named_bed = ".bed" in map(str.lower, table.path.suffixes)
+        # R and pandas may put row numbers before a BED file's columns.
+        lead = int(chrom == 1 and table.find(*GENE_ID_NAMES) == 4 and top.is_numbered())
         if chrom is None or start is None:
             if len(table.names) < 4 or not (named_bed or chrom == 0):
                 return None
-            chrom, start, end = 0, 1, 2
-        leading = (chrom, start, end) == (0, 1, 2)
-        if leading and strand is None and len(table.names) > 5 and _is_strand(top.strings(5)):
-            strand = 5
+            chrom, start, end = lead, lead + 1, lead + 2
+        leading, sixth = (chrom, start, end) == (lead, lead + 1, lead + 2), lead + 5
+        if leading and strand is None and len(table.names) > sixth:
+            strand = sixth if _is_strand(top.strings(sixth)) else None
         bed = leading or (named_bed and end is not None)
         return cls(chrom, start, start if end is None else end, strand, bed)
 
@@ -149,10 +151,12 @@ def _read_table(path: Path, ids: Sequence[str], notes: Notes) -> dict[str, list[
         def hits(column: int) -> int:
             return len(match_genes(ids, [name for rows in blocks for name in rows.strings(column)]))
 
-        bed = width > 3 and hits(3) > hits(0) and all(map(is_number, blocks[0].strings(1)))
+        lead = int(blocks[0].is_numbered() and width > 4 and hits(1) > hits(0))
+        bed = width > 3 and hits(3) > hits(lead) and all(map(is_number, blocks[0].strings(1)))
         strands = (c for c in range(4, width) if set(blocks[0].strings(c)) & {"+", "-"})
-        first, end = (0, 2) if bed else (1, min(3, width - 1))
-        if bed or width <= 5:
+        first = 0 if bed else lead + 1
+        if bed or width <= lead + 5:
+            end = min(first + 2, width - 1)
             columns = LocationColumns(first, first + 1, end, next(strands, None), bed)
     if columns is None or len(columns.used) >= width:
         raise InputError(

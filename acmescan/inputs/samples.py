@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from acmescan.errors import InputError
 from acmescan.inputs.lists import read_ids
+from acmescan.inputs.spellings import respell
 from acmescan.inputs.table import name_key, open_table
 from acmescan.notes import Notes, examples
 
@@ -133,6 +134,7 @@ class Cohort:
     def listed(self, path: Path) -> NDArray[np.bool_]:
         """(samples,): which ones a file lists."""
         ids = read_ids(path, lambda names: len(self.known.keys() & names), self._notes)
+        ids = respell(ids, self.known, path.name, self._notes)
         if unknown := [name for name in ids if name not in self.known]:
             self._notes.warn(
                 f"{path.name} lists IDs that are in neither the expression nor the genotypes: "

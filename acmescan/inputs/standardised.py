@@ -34,7 +34,11 @@ def _follows_ranks(row: NDArray[np.float64]) -> bool:
     """Whether the values are a straight line of their ranks or of their normal scores."""
     row = row[~np.isnan(row)]
     n, ranks = len(row), doubled_ranks(row[None])[0]
-    lines = np.array([row, ranks, *(normal_scores(n, offset)[ranks] for offset in (0, 0.375, 0.5))])
+    shapes = [normal_scores(n, offset)[ranks] for offset in (0, 0.375, 0.5)]
+    # Evenly spaced values are ranks only if they span what ranks, shares or percentiles do.
+    if any(abs(row.mean() / span - 0.5) <= 1.01 / n for span in (n, 1, 100)) or row.min() < 0:
+        shapes.append(ranks.astype(np.float64))
+    lines = np.array([row, *shapes])
     lines -= lines.mean(axis=1, keepdims=True)
     lines /= np.sqrt(np.square(lines).sum(axis=1, keepdims=True))
     misfit = 1 - np.square((lines[0] * lines[1:]).sum(axis=1)).max()
@@ -53,10 +57,15 @@ def standardisation(values: NDArray[np.float64]) -> str | None:
         return "genes have mean 0 and standard deviation 1"
     # Samples taken from a standardised study are off by their sampling error, and ties shrink it.
     near = (abs(mean) < 0.05 + 3 / np.sqrt(n)) & (abs(sd - 1) < 0.1 + 2.5 / np.sqrt(n))
-    if np.mean(near & (low < 0)) >= 0.6:
+    far = abs(mean) > 1 + 2 / np.sqrt(n)  # with few samples, low logarithms are near too
+    if np.mean(near & (low < 0)) >= 0.6 and far.mean() < 0.1:
         return "genes have a mean near 0 and a standard deviation near 1"
     alike = abs(sd / np.sort(sd)[len(sd) // 2] - 1) < 0.02 / np.sqrt(n)
-    if _is_unit(n, sd, 1e-5).all() or (len(rows) >= 5 and alike.mean() >= 0.8):
+    if not (rows > np.floor(rows)).any():  # whole numbers may be sparse counts, or typed by hand
+        alike &= (sd > 2) & (abs(mean - np.sort(mean)[len(mean) // 2]) < 0.1 * sd)
+    elif _is_unit(n, sd, 1e-5).all():
+        return "genes all have standard deviation 1"
+    if len(rows) >= 5 and alike.mean() >= 0.8:
         return "genes all have the same standard deviation"
     if np.mean((low == 0) & (high == 1) & ((rows > 0) & (rows < 1)).any(axis=1)) >= 0.8:
         return "genes all run from 0 to 1"
@@ -73,7 +82,7 @@ def standardisation(values: NDArray[np.float64]) -> str | None:
 def is_centred(values: NDArray[np.float64]) -> bool:
     """Whether each gene's mean was subtracted, as from residuals."""
     rows = _probe(values)
-    if not len(rows):
+    if not (rows < 0).any():
         return False
     n, mean, sd = _moments(rows)
     return bool(np.mean(abs(mean) < sd * np.minimum(0.5, 3 / np.sqrt(n))) >= 0.9)

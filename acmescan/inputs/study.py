@@ -19,6 +19,7 @@ from acmescan.inputs.lists import read_genes, read_pairs
 from acmescan.inputs.locations import locate, match_chromosomes, read_locations
 from acmescan.inputs.samples import Cohort, SampleMap
 from acmescan.inputs.scale import choose_scale, sample_totals, take_logs
+from acmescan.inputs.spellings import respell
 from acmescan.notes import Notes, examples
 from acmescan.settings import ScanSettings
 
@@ -86,13 +87,11 @@ def _open(settings: ScanSettings, threads: int, notes: Notes) -> tuple[GenotypeS
 def _match_samples(
     settings: ScanSettings, data: Expression, genotyped: list[str], notes: Notes
 ) -> Cohort:
-    donors: dict[str, str] = {}
-    if settings.sample_map:
-        table = SampleMap.read(settings.sample_map, notes)
-        data.face(set(genotyped).union(*table.columns), notes)
-        donors = table.donors(data.samples, genotyped)
-    else:
-        data.face(set(genotyped), notes)
+    table = SampleMap.read(settings.sample_map, notes) if settings.sample_map else None
+    mapped = set[str]().union(*table.columns) if table else set[str]()
+    data.face(mapped.union(genotyped), notes)
+    genotyped = respell(genotyped, mapped.union(data.samples), "the genotypes", notes)
+    donors = table.donors(data.samples, genotyped) if table else {}
     cohort = Cohort(data.samples, genotyped, donors, notes)
     if settings.samples:
         cohort.keep(cohort.listed(settings.samples), "not_selected")

@@ -19,6 +19,8 @@ from acmescan.notes import Notes
 MAX_SAMPLES = 1_000_000
 MAX_COLUMNS = MAX_SAMPLES + 100
 _PUNCTUATION = re.compile(r"[\W_]+")
+_INDEX = re.compile(r"|x|unnamed0\d?|index|level0")
+_THOUSANDS = re.compile(r"[1-9]\d*\.000")
 _PARQUET = re.compile(rb"PAR1(?![\t -~]{4})")  # Text may start with PLINK's region PAR1.
 
 Columns = Sequence[int] | NDArray[np.intp]
@@ -28,6 +30,11 @@ HeaderRule = bool | Callable[[list[str]], bool]
 def name_key(name: str) -> str:
     """The spelling under which column names are compared: "#Gene ID" is "geneid"."""
     return _PUNCTUATION.sub("", name.lower())
+
+
+def is_index_name(name: str) -> bool:
+    """Whether a column is named as R and pandas name the row labels that they save and reread."""
+    return _INDEX.fullmatch(name_key(name)) is not None
 
 
 class Table(ABC):
@@ -90,6 +97,10 @@ class Rows(ABC):
         """A column as a list of text."""
         return self.text(column).to_pylist()
 
+    def is_numbered(self) -> bool:
+        """Whether the first column may be merely the row numbers of R or pandas."""
+        return is_index_name(self.table.names[0]) and all(map(str.isdecimal, self.strings(0)))
+
     def numbers(self, columns: Columns) -> NDArray[np.float64]:
         """(rows, columns), C order, maybe read-only: finite numbers, or NaN where missing."""
         values = self._values(np.asarray(columns, np.intp), whole=False)
@@ -103,6 +114,8 @@ class Rows(ABC):
         """(rows,): genome positions. Where one is missing: -1 if `optional`, else an error."""
         values = self._values(np.array([column]), whole=True)[:, 0]
         good = (values >= 0) & (values <= MAX_POSITION) & (values == np.floor(values))
+        if not (values >= 1000).any():  # 1.000 may be a thousand
+            good &= [_THOUSANDS.fullmatch(cell) is None for cell in self.strings(column)]
         bad = ~good & ~np.isnan(values) if optional else ~good
         if bad.any():
             row = int(bad.argmax())

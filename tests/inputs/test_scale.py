@@ -113,3 +113,17 @@ def test_expression_pcs_agree_with_an_svd(load, monkeypatch, genes, gram):
     expected = np.linalg.svd(np.nan_to_num(scores - np.nanmean(scores, 1, keepdims=True)))[2][:2]
     study = load(expression=bed(values), expression_pcs=2, genes=GENES[0])
     np.testing.assert_allclose(abs(expected @ study.covariates), np.eye(2), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("scale", "values"),
+    [
+        ("linear", 100 * np.arange(1, 4)[:, None] + np.arange(N) * [[1], [2], [5]]),
+        ("linear", 10 * np.arange(1, 7)[:, None] + np.resize([10, 12, 20, 22, 30, 33], N)),
+        ("linear", np.eye(N)[:8]),
+        ("log2", np.log2(1 + np.eye(N)[:3] + np.eye(N, k=5)[:3] * [[0], [2], [9]])),
+        ("log", RNG.normal([[0.1], [-0.1], [0.2], [0], [6], [4]], 1, (6, N))),
+    ],
+)
+def test_typed_sparse_and_low_values_are_not_taken_for_ranks(load, scale, values):
+    assert not load(expression=bed(values), expression_scale=scale).notes.warnings

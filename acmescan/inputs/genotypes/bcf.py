@@ -180,13 +180,13 @@ class BinaryRecords:
             counts[group] = count_alleles(first, second, alts)
         return counts
 
-    def lone_alleles(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    def ploidy(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         single, called = np.ones((2, len(rows), self._samples), bool)
         for group, codes in self._vectors("GT", rows):
             called[group] = codes[..., 0] > 1
             if codes.shape[2] > 1:
                 single[group] = codes[..., 1] < 0
-        return single & called, single & ~called
+        return single, called
 
     def numbers(self, field: str, rows: NDArray[np.intp]) -> Numbers:
         parts = [(group, _numbers(raw, field, group)) for group, raw in self._vectors(field, rows)]

@@ -13,7 +13,7 @@ from acmescan.inputs.genotypes.pvar import read_sites
 from acmescan.inputs.genotypes.sites import Layout, Piece, Sites
 from acmescan.inputs.genotypes.strings import null_where
 from acmescan.inputs.numbers import is_number
-from acmescan.inputs.table import Table, open_table
+from acmescan.inputs.table import Table, is_index_name, open_table
 from acmescan.notes import Notes, examples
 
 CHROM = ("chrom", "chr", "chromosome", "chrname", "chrsnp", "chrmsnp", "contig", "seqnames")
@@ -46,7 +46,7 @@ def read_locations(path: Path, notes: Notes) -> Sites:
     table = open_table(path, notes, header=lambda cells: not any(map(is_number, cells[1:])))
     layout = named_layout(table)
     if layout is None and len(table.names) >= 3:
-        first = int(table.has_header and not table.names[0] and len(table.names) > 3)  # R's rows
+        first = int(table.has_header and is_index_name(table.names[0]) and len(table.names) > 3)
         layout = Layout(first + 1, first + 2, first, None, None)
     if layout is None or layout.id is None:
         raise InputError(

@@ -24,7 +24,7 @@ from acmescan.inputs.genotypes.shared import (
 from acmescan.inputs.genotypes.sites import Sites
 from acmescan.inputs.genotypes.strings import null_where
 from acmescan.inputs.numbers import is_missing, is_number
-from acmescan.inputs.table import Rows, Table, name_key, open_table
+from acmescan.inputs.table import Rows, Table, is_index_name, name_key, open_table
 from acmescan.notes import Notes, examples
 
 _ANNOTATIONS = {*locations.CHROM, *locations.POS, *locations.ID, "ref", "alt", "counted", "cm"}
@@ -37,17 +37,24 @@ def open_all(filesets: Sequence[Fileset], request: Request) -> list["Matrix"]:
     return [Matrix(fileset.data, known, request) for fileset in filesets]
 
 
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or is_missing(cell)
+
+
 def _sample_columns(table: Table, ids: int, notes: Notes) -> list[int]:
     """All columns but the IDs, the annotations that are known by name, and those of text."""
     wanted = [
         i
         for i, name in enumerate(table.names)
-        if name and i != ids and name_key(name) not in _ANNOTATIONS
+        if name
+        and i != ids
+        and (i or not is_index_name(name))
+        and name_key(name) not in _ANNOTATIONS
     ]
     if (rows := next(table.blocks(), None)) is None:
         return wanted
     top = rows.cells(0)
-    words = (i for i in wanted if not is_number(top[i]) and not is_missing(top[i]))
+    words = (i for i in wanted if not _is_value(top[i]))
     text = {i: table.names[i] for i in words if not any(map(is_number, rows.strings(i)))}
     if text and len(text) == len(wanted):
         cause = f"{top[wanted[0]]!r} is not a number."
@@ -104,6 +111,9 @@ class Matrix(Catalogue):
         table = open_table(path, notes)
         layout = locations.named_layout(table)
         column = layout.id if layout else table.find(*locations.ID)
+        if column is None and (top := next(table.blocks(), None)) and top.is_numbered():
+            unknown = len(table.names) > 2 and name_key(table.names[1]) not in _ANNOTATIONS
+            column = int(unknown and not any(map(_is_value, top.strings(1))))
         wanted = _sample_columns(table, column or 0, notes)
         samples = check_samples([table.names[i] for i in wanted], path)
         self._spill = _Spill(len(samples))

@@ -42,8 +42,8 @@ class Records(Protocol):
     def numbers(self, field: str, rows: NDArray[np.intp]) -> Numbers:
         """DS or GP."""
 
-    def lone_alleles(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """(rows, samples): where GT is a single allele, and where it is a single dot."""
+    def ploidy(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """(rows, samples): where GT has a single place, and where its first place has an allele."""
 
 
 def parse_numbers(cells: pa.Array, samples: int, field: str) -> Numbers:
@@ -108,14 +108,18 @@ def dosages(records: Records, rows: NDArray[np.intp], alts: int) -> NDArray[np.f
     wrong = (numbers.counts != alts) & ~np.isnan(numbers.values[..., 0])
     _refuse(wrong, numbers, "DS", f"one number for each of the {alts} ALT alleles")
     values = check_dosages(_fit(numbers.values, alts))
-    called = np.flatnonzero(records.has("GT")[rows])
-    if len(called):
-        lone, dot = records.lone_alleles(rows[called])
-        # A single dot also stands for a missing diploid call, so alone it proves nothing.
-        for i in np.flatnonzero(lone.any(axis=1)):
-            site, haploid = values[called[i]], lone[i] | dot[i]
-            if site[lone[i]].max() <= 1:  # some programs have doubled them already
-                site[haploid[:, None] & (site > 0) & (site <= 1)] *= 2
+    typed = np.flatnonzero(records.has("GT")[rows])
+    if len(typed):
+        single, called = records.ploidy(rows[typed])
+        for i in np.flatnonzero(single.any(axis=1)):
+            site = values[typed[i]]
+            # A single dot also stands for a missing diploid call, so alone it proves nothing.
+            # Beside ./. with a dosage it does: that is how plink2 writes uncertain males.
+            proof = single[i] & called[i]
+            if not proof.any() and (site[~single[i] & ~called[i]] != MISSING).any():
+                proof = single[i]
+            if proof.any() and site[proof].max() <= 1:  # some programs have doubled them already
+                site[single[i, :, None] & (site > 0) & (site <= 1)] *= 2
     return values
 
 

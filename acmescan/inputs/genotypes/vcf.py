@@ -1,5 +1,6 @@
 """VCF and BCF files, read by region through their index or an outline made at opening."""
 
+import shlex
 import threading
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -137,19 +138,37 @@ class Vcf:
     def _load(self, index: Path, first: Records) -> list[Contig]:
         """Read an index, and hold it against the file: its start, its end and its contigs."""
         contigs, end = read_index(index, self._header.contigs)
+        unplaced = []
         try:
             fits = bool(contigs) and self._peek(end) is None
             for contig in islice(contigs, _CONTIGS_CHECKED_AT_OPENING if fits else 0):
                 found = self._peek(contig.marks[0])
                 if found is None or found.contigs[found.contig[0]] != contig.name:
                     fits = False
-                elif contig is contigs[0]:
+                    break
+                if contig is contigs[0]:
                     fits = (contig.name, found.pos[0]) == _first_site(first)
+                if found.pos[0] < 1:
+                    unplaced.append(contig)
         except InputError:
             fits = False
         if not fits:
             raise self._blame(index)
-        return contigs
+        for contig in unplaced:
+            self._drop_unplaced(contig)
+        return [contig for contig in contigs if contig.sites != 0]
+
+    def _drop_unplaced(self, contig: Contig) -> None:
+        """Count the records at position 0, with which an indexed contig starts."""
+        count = 0
+        for _, records in self._chunks(contig.marks[0], CHUNK):
+            ours = np.array([name == contig.name for name in records.contigs])[records.contig]
+            zero = ours & (records.pos < 1)
+            count += int(zero.sum())
+            if not zero.all():
+                break
+        self._notes.drop("variants", "no_position", [f"{contig.name}:0"] * count)
+        contig.sites = contig.sites and contig.sites - count
 
     def _blame(self, index: Path) -> InputError:
         """Reading from a place that the index gave has failed: raise if the file is at fault."""
@@ -182,9 +201,16 @@ class Vcf:
         return contigs
 
     def _unsorted(self, here: str, before: str) -> InputError:
+        name = shlex.quote(str(self.path))
+        remedy = f"Sort them: bcftools sort -Oz -o sorted.vcf.gz {name}"
+        if isinstance(self._header, TextHeader):  # bcftools needs contigs and fields declared
+            remedy += (
+                f"\nOr, whatever its header: (zgrep '^#' {name}; "
+                f"zgrep -v '^#' {name} | sort -k1,1 -k2,2n) > sorted.vcf"
+            )
         return InputError(
             f"the variants are not sorted: this one comes after {before}.",
-            f"Sort them: bcftools sort -Oz -o sorted.vcf.gz {self.path.name}",
+            remedy,
             path=self.path,
             place=f"variant {here}",
         )

@@ -197,11 +197,9 @@ class TextRecords:
     def numbers(self, field: str, rows: NDArray[np.intp]) -> Numbers:
         return parse_numbers(cut(*self._field(field, rows)), self._samples, field)
 
-    def lone_alleles(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    def ploidy(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         text, starts, ends = self._field("GT", rows)
-        single = ends - starts < 3
-        dot = single & ((text[starts] == _DOT) | (ends == starts)) if single.any() else single
-        return single & ~dot, dot
+        return ends - starts < 3, (text[starts] != _DOT) & (ends > starts)
 
     def calls(self, rows: NDArray[np.intp], alts: int) -> NDArray[np.int8]:
         counts = np.empty((len(rows), self._samples, alts), np.int8)
