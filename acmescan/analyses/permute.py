@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy.special import betainc, betaincinv
 
 from acmescan import arrow
 from acmescan.analyses.genewise import GenewiseStep, joined_parts
 from acmescan.inputs.groups import read_groups
-from acmescan.model.permutation import Shuffles, beta_holds, fit_beta, null_pvalues, storey
+from acmescan.model.null_law import NullLaw
+from acmescan.model.permutation import Shuffles, null_pvalues, storey
 from acmescan.notes import examples
 from acmescan.results import sealed
 from acmescan.results.folder import EGENES, SIGNIFICANT_PAIRS, Record
@@ -23,6 +23,7 @@ from acmescan.scan.provenance import fingerprint
 from acmescan.scan.summary import doubt_rare_alleles
 
 _TOP_COLUMNS = ("chrom", "pos", "ref", "alt", "distance", "af", "log2_afc", "log2_afc_se")
+_LAW_COLUMNS = tuple(f"beta_{name}" for name in NullLaw._fields)
 _TIE = 1 + 1e-9
 
 
@@ -40,8 +41,7 @@ class Permute(GenewiseStep):
             "pvalue": pa.float64(),
             "permutations": pa.int32(),
             "pvalue_perm": pa.float64(),
-            "beta_shape1": pa.float64(),
-            "beta_shape2": pa.float64(),
+            **dict.fromkeys(_LAW_COLUMNS, pa.float64()),
             "gene": pa.int32(),
         }
     )
@@ -122,30 +122,29 @@ class Permute(GenewiseStep):
         return (np.min(each, axis=0) for each in zip(*nulls, strict=True))
 
     def _row(self, best: int, group: tuple[int, ...], null: np.ndarray, hits: int) -> Record:
-        shapes = fit_beta(null)
-        holds = beta_holds(shapes, self.tops["pvalue"][best], hits, len(null))
-        shape1, shape2 = shapes if holds else (np.nan, np.nan)
+        law = NullLaw.fit(null)
+        if not law.allows(self.tops["pvalue"][best], hits, len(null)):
+            law = NullLaw()
         return {name: column[best] for name, column in self.tops.items()} | {
             "gene": best,
             "group_id": self._group_ids[best],
             "group_size": len(group),
             "permutations": len(null),
             "pvalue_perm": (hits + 1) / (len(null) + 1),
-            "beta_shape1": shape1,
-            "beta_shape2": shape2,
+            **dict(zip(_LAW_COLUMNS, law, strict=True)),
         }
 
     @staticmethod
     def finish(job: Job, notes: list[Record]) -> Record:
         details: Record = job.details or {}
         results, table, fdr = Results(job.folder), joined_parts(job), job.settings["fdr"]
-        gene, observed, empirical, *shapes = (
-            arrow.to_numpy(table[name])
-            for name in ("gene", "pvalue", "pvalue_perm", "beta_shape1", "beta_shape2")
+        gene, observed, empirical = (
+            arrow.to_numpy(table[name]) for name in ("gene", "pvalue", "pvalue_perm")
         )
-        p = np.where(np.isnan(shapes[0]), empirical, betainc(*shapes, observed))
+        law = NullLaw(*(arrow.to_numpy(table[name]) for name in _LAW_COLUMNS))
+        p = np.where(np.isnan(law.scale), empirical, law.pvalue(observed))
         q, pi0, cutoff = storey(p, fdr)
-        threshold = betaincinv(*shapes, cutoff)
+        threshold = law.threshold(cutoff)
         # So that rounding cannot leave an eGene without its top pair.
         threshold = np.where(q <= fdr, np.fmax(threshold, observed), threshold)
 

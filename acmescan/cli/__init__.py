@@ -3,12 +3,10 @@
 Commands import the library inside their bodies, so that `--help` answers at once.
 """
 
-from importlib import import_module
-from pkgutil import iter_modules
-
 import click
 
 from acmescan import __version__
+from acmescan.cli import analyses, diagnose, export, figures, jobs, query, scan, simulate, submit
 from acmescan.cli.process import Group
 
 
@@ -21,7 +19,20 @@ def main() -> None:
     """
 
 
-for _module in iter_modules(__path__):
-    for _value in vars(import_module(f"{__name__}.{_module.name}")).values():
-        if isinstance(_value, click.Command):
-            main.add_command(_value)
+for _command in (
+    scan.scan,
+    scan.trans,
+    analyses.permute,
+    analyses.multisnp,
+    diagnose.diagnose,
+    query.query,
+    figures.plot,
+    figures.report,
+    export.export,
+    submit.submit,
+    jobs.status,
+    jobs.finalize,
+    jobs.make_rules,
+    simulate.simulate,
+):
+    main.add_command(_command)

@@ -36,7 +36,7 @@ def permute(
     refresh: bool,
     **settings: Any,
 ) -> None:
-    """Find the genes in DIR that have an eQTL, and their significant pairs."""
+    """Find the eGenes in DIR by permutation, and their pairs."""
     from acmescan.analyses.permute import Permute
 
     if receipt := run_step(Permute(folder, **settings), threads, shard, overwrite, refresh):
@@ -63,7 +63,7 @@ def multisnp(
     refresh: bool,
     **settings: Any,
 ) -> None:
-    """Fit several variants jointly to each gene in DIR, by forward selection."""
+    """Select and jointly fit several variants for each gene in DIR."""
     from acmescan.analyses.multisnp import MultiSnp
 
     if receipt := run_step(MultiSnp(folder, **settings), threads, shard, overwrite, refresh):

@@ -46,8 +46,10 @@ def _load(path: Path) -> dict[str, Any]:
     except OSError as error:
         cause = f"cannot read this file ({error.strerror})."
         raise InputError(cause, "Check the path given as --config.", path=path) from error
+    except UnicodeError as error:
+        raise InputError("this text is not UTF-8.", "Save it as UTF-8.", path=path) from error
     except ValueError as error:
-        remedy = 'Write lines such as window = 1000000 or expression = "data/tpm.bed", in UTF-8.'
+        remedy = 'Write lines such as window = 1000000 or expression = "data/tpm.bed".'
         raise InputError(f"this is not valid TOML: {error}.", remedy, path=path) from error
 
 

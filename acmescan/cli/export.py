@@ -31,9 +31,9 @@ from acmescan.notes import log
 )
 @click.option("--seed", type=click.IntRange(0), default=1, metavar="N", help="mashr: for that set.")
 def export(folders: tuple[Path, ...], layout: str, out: Path, random: int, seed: int) -> None:
-    """Write the pairs in the layout that another program reads, with log2_afc as the effect.
+    """Write the pairs in the layout that another program reads.
 
-    mashr takes one DIR for each tissue or condition; the other formats take one.
+    The effect is log2_afc. mashr takes one DIR for each tissue; the other formats take one.
     """
     from acmescan.analyses.genewise import cis_results
     from acmescan.results.export import catalogue, mashr, tensorqtl

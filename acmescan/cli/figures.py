@@ -19,7 +19,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 @click.option("--variant", metavar="ID", help="[default: the gene's top variant]")
 @click.option("--out", type=PATH, help="A .png, .svg or .pdf file.  [default: GENE.png]")
 def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None:
-    """Draw a gene's locus, and its expression by genotype with the fitted curves."""
+    """Draw a gene's locus, and its expression by genotype."""
     if out is not None and out.suffix.lower() not in _PICTURES:
         remedy = f"End --out with one of {', '.join(_PICTURES)}."
         raise InputError("this name does not say what to draw it as.", remedy, path=out)
@@ -60,7 +60,7 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
     help="How many top genes to draw. Their plots show individual samples, without names.",
 )
 def report(folder: Path, out: Path | None, plots: int) -> None:
-    """Sum up DIR in one HTML page that works offline and can be mailed."""
+    """Sum up DIR in one HTML page that can be mailed."""
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         raise InputError("the report is a web page.", "End --out with .html.", path=out)
 

@@ -1,4 +1,4 @@
-"""The permutation null of a gene's best ACME statistic, and gene-level p-values from it."""
+"""The permutation null of a gene's best ACME statistic, and q-values over the genes."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -64,35 +64,6 @@ def null_pvalues(
             tile.raise_to_best(traits, gains)
         f_stat = gains * design.df / np.maximum(traits.sst - gains, 1e-16 * traits.sst)
         yield f_tail(np.nan_to_num(f_stat), design.df)
-
-
-def fit_beta(p: NDArray) -> tuple[float, float]:
-    """The maximum-likelihood shapes of a beta distribution; NaN if the values do not vary."""
-    from scipy.special import digamma, zeta
-
-    p = np.clip(p, 1e-300, 1 - 1e-12)
-    if p.std() <= 1e-9 * p.mean():
-        return np.nan, np.nan
-    logs = np.array([np.log(p).mean(), np.log1p(-p).mean()])
-    size = max(p.mean() * (1 - p.mean()) / p.var() - 1, 1e-3)
-    shapes = size * np.array([p.mean(), 1 - p.mean()])
-    for _ in range(200):  # The likelihood is concave: Newton's method, kept among positive shapes.
-        score = logs - digamma(shapes) + digamma(shapes.sum())
-        step = np.linalg.solve(np.diag(zeta(2, shapes)) - zeta(2, shapes.sum()), score)
-        shapes += step / max(1, np.max(-2 * step / shapes))
-        if np.all(np.abs(step) < 1e-9 * shapes):
-            break
-    return float(shapes[0]), float(shapes[1])
-
-
-def beta_holds(shapes: tuple[float, float], observed: float, hits: int, count: int) -> bool:
-    """Whether `hits` of `count` permutations could reach `observed` at twice the beta's chance.
-
-    A few outliers and rare alleles make a null with lumps far out in its tail, which no beta has.
-    """
-    from scipy.special import bdtrc, betainc
-
-    return bool(bdtrc(hits - 1, count, np.minimum(2 * betainc(*shapes, observed), 1)) >= 1e-3)
 
 
 def storey(p: NDArray, fdr: float) -> tuple[NDArray[np.float64], float, float]:

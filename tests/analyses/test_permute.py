@@ -7,7 +7,8 @@ from scipy import stats
 
 from acmescan import InputError, ScanSettings, fit_pairs, run_scan
 from acmescan.analyses.permute import Permute
-from acmescan.model.permutation import Shuffles, fit_beta, storey
+from acmescan.model.null_law import NullLaw, fit_beta
+from acmescan.model.permutation import Shuffles, storey
 from acmescan.scan.job import Job, Shard
 from acmescan.scan.runner import finalize, run
 from tests import reference
@@ -31,6 +32,10 @@ def permute(folder, threads=None, **settings):
     return pd.read_parquet(folder / "egenes.parquet").set_index("gene_id")
 
 
+def rescaled(p, scale):
+    return stats.chi2.sf(scale**2 * stats.chi2.isf(p, 1), 1)
+
+
 def brute_force_null(study, gene):
     """The least p-value under each permutation, from full fits of every pair."""
     present = ~np.isnan(study.y[gene])
@@ -48,10 +53,10 @@ def test_the_screened_null_is_the_brute_force_null(study, scan):
         row, null = egenes.loc[f"g{gene}"], brute_force_null(study, gene)
         assert row.pvalue == np.nanmin(scan.pairs(gene=f"g{gene}")["pvalue"])
         assert row.pvalue_perm == (1 + np.sum(null <= row.pvalue)) / (1 + COUNT)
-        shapes = stats.beta.fit(null, floc=0, fscale=1)[:2]
+        shapes = stats.beta.fit(rescaled(null, row.beta_scale), floc=0, fscale=1)[:2]
         np.testing.assert_allclose([row.beta_shape1, row.beta_shape2], shapes, rtol=1e-4)
         assert row.pvalue_beta == pytest.approx(
-            stats.beta.cdf(row.pvalue, *shapes), rel=1e-2, abs=0
+            stats.beta.cdf(rescaled(row.pvalue, row.beta_scale), *shapes), rel=1e-2, abs=0
         )
 
 
@@ -61,7 +66,9 @@ def test_significant_pairs_are_those_under_their_egenes_threshold(scan):
     found = egenes.qvalue <= 0.05
     assert {f"g{k}" for k in range(0, 24, 2)} <= set(egenes.index[found]) and found.sum() < 15
     assert list(egenes.pvalue <= egenes.pvalue_threshold) == list(found)
-    level = stats.beta.cdf(egenes.pvalue_threshold, egenes.beta_shape1, egenes.beta_shape2)
+    level = stats.beta.cdf(
+        rescaled(egenes.pvalue_threshold, egenes.beta_scale), egenes.beta_shape1, egenes.beta_shape2
+    )
     np.testing.assert_allclose(level, 0.05 * found.sum() / 24)
     pairs = scan.pairs()
     limit = egenes.pvalue_threshold.where(found)[pairs["gene_id"].to_pylist()].to_numpy()
@@ -110,7 +117,21 @@ def test_thinned_and_trans_scans_are_told_apart(study, tmp_path):
 @pytest.mark.parametrize("shapes", [(1, 2000), (0.3, 40), (3, 2)])
 def test_the_beta_fit_is_the_maximum_likelihood_one(shapes):
     p = np.random.default_rng(0).beta(*shapes, 1000)
-    np.testing.assert_allclose(fit_beta(p), stats.beta.fit(p, floc=0, fscale=1)[:2], rtol=1e-5)
+    np.testing.assert_allclose(fit_beta(p)[:2], stats.beta.fit(p, floc=0, fscale=1)[:2], rtol=1e-5)
+
+
+def test_the_null_law_holds_in_the_tail_of_correlated_tests_where_a_plain_beta_does_not():
+    rng = np.random.default_rng(0)
+    z, largest = rng.normal(size=100_000), 0
+    for correlation in rng.choice([0.5, 0.9, 0.97, 0.99], 200):  # a chain of variants in LD
+        z = correlation * z + (1 - correlation**2) ** 0.5 * rng.normal(size=len(z))
+        largest = np.maximum(largest, np.abs(z))
+    least = 2 * stats.norm.sf(largest)
+    law, plain = NullLaw.fit(least[:20_000]), stats.beta(*fit_beta(least[:20_000])[:2])
+    for level in (0.05, 0.01, 0.002):
+        assert np.mean(law.pvalue(least) < level) == pytest.approx(level, rel=0.2)
+        assert law.pvalue(law.threshold(level)) == pytest.approx(level)
+    assert np.mean(plain.cdf(least) < 0.002) < 0.0016
 
 
 def test_storey_finds_the_share_of_nulls_and_is_safe_for_a_few_genes():
