@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -23,6 +24,7 @@ _POOL_VARIABLES = (
     "NUMBA_NUM_THREADS",
     "ARROW_IO_THREADS",
 )
+_own: list[bool] = []
 
 
 def available_threads(root: Path = Path("/")) -> int:
@@ -54,12 +56,18 @@ def _cgroup_quotas(root: Path) -> Iterator[int]:
 def start_no_library_pools() -> None:
     """For a process of our own, before it imports NumPy."""
     os.environ.update(dict.fromkeys(_POOL_VARIABLES, "1"))
+    _own.append("numpy" not in sys.modules)
+
+
+def owns_process() -> bool:
+    """Whether `start_no_library_pools` came in time."""
+    return any(_own)
 
 
 @contextmanager
 def single_threaded_libraries() -> Iterator[None]:
     """Hold BLAS and Arrow to one thread inside someone else's process."""
-    if all(os.environ.get(name) == "1" for name in _POOL_VARIABLES):
+    if owns_process():
         yield
         return
     import pyarrow as pa

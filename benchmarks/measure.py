@@ -11,7 +11,8 @@ import subprocess
 import sys
 import time
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -34,8 +35,11 @@ class Case:
     seconds: list[float] = field(default_factory=list)
     megabytes: list[float] = field(default_factory=list)
 
-    def run(self) -> None:
-        """Run once, from a clean folder and with no earlier writes still on their way to disk."""
+    def run(self, weigh: bool = False) -> None:
+        """Run once, from a clean folder and with no earlier writes still on their way to disk.
+
+        With `weigh`, the run is not timed, and the memory of all its processes is added up.
+        """
         shutil.rmtree(self.out, ignore_errors=True)
         if self.start_from:
             shutil.copytree(self.start_from, self.out)
@@ -43,8 +47,13 @@ class Case:
         os.sync()
         with ThreadPoolExecutor(CORES) as pool:
             started = time.perf_counter()
-            finished = list(pool.map(self._process, self.commands))
+            futures = [pool.submit(self._process, command) for command in self.commands]
+            while weigh and wait(futures, 0.01).not_done:
+                self.megabytes.append(sum(map(_proportional_megabytes, _descendants(os.getpid()))))
+            finished = [future.result() for future in futures]
             seconds = time.perf_counter() - started
+        if weigh:
+            return
         self.seconds.append(float(finished[0][1].split()[-1]) if self.times_itself else seconds)
         self.megabytes.append(sum(sorted(peak for peak, _ in finished)[-CORES:]))
         print(f"{self.workload}, {self.program}: {self.seconds[-1]:.2f} s", file=sys.stderr)
@@ -77,9 +86,35 @@ class Case:
         }
 
 
+def _descendants(root: int) -> set[int]:
+    parents = {}
+    for name in filter(str.isdecimal, os.listdir("/proc")):
+        with suppress(OSError):
+            parents[int(name)] = int(
+                Path("/proc", name, "stat").read_text().rsplit(")", 1)[1].split()[1]
+            )
+    family = {root}
+    while more := {pid for pid, parent in parents.items() if parent in family} - family:
+        family |= more
+    return family - {root}
+
+
+def _proportional_megabytes(pid: int) -> float:
+    """A process's memory, with each shared page split among those that share it."""
+    with suppress(OSError, IndexError):
+        text = Path(f"/proc/{pid}/smaps_rollup").read_text()
+        return int(text.split("\nPss:")[1].split()[0]) * 1024 / 1e6
+    return 0.0
+
+
 def interleaved(cases: list[Case], runs: int) -> list[dict[str, object]]:
     """Take the cases in turn, so that a drift in the machine's speed touches all alike."""
     pairs: dict[str, int] = {}
+    for case in cases:
+        if case.program.startswith(
+            "acmescan"
+        ):  # Its workers are processes, which wait4 cannot add.
+            case.run(weigh=True)
     for number in range(runs):
         for case in cases:
             if number < case.most_runs:

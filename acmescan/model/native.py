@@ -69,10 +69,15 @@ def call(name: str, *arguments: np.ndarray | int) -> None:
     _loaded[key][0](struct.pack(f"{len(words)}q", *words))
 
 
+def is_warm() -> bool:
+    """Whether a scan has filled the cache, going by the kernel that is compiled last."""
+    stored = _stored(*list(LATE.items())[-1])
+    return stored is not None and os.path.exists(stored[0])
+
+
 def compile_ahead() -> None:
     """On a cold cache, start a process that compiles the LATE kernels into it. Nothing waits."""
-    stored = _stored(*next(iter(LATE.items())))
-    if stored is None or os.path.exists(stored[0]):
+    if cache_folder() is None or is_warm():
         return
     import subprocess
 

@@ -1,10 +1,8 @@
 """Plans, runs, resumes and finishes any step, whole or as one task of an array."""
 
 import errno
-import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,9 +12,11 @@ import pyarrow as pa
 
 from acmescan import __version__
 from acmescan.errors import InputError
+from acmescan.model import native
 from acmescan.notes import log
 from acmescan.results import sealed
 from acmescan.results.folder import Record, receipt_path
+from acmescan.scan import workers
 from acmescan.scan.job import Job, Shard, check_unclaimed, clear
 from acmescan.scan.progress import progress
 from acmescan.settings import flag
@@ -244,16 +244,15 @@ def _check_same(job: Job, step: Step, inputs: dict[str, list[Record]]) -> None:
 
 
 def _work(step: Step, job: Job, indices: list[int], threads: int) -> dict[int, Record]:
-    """Each thread takes a unit from reading to writing, so one writes while another computes."""
-    stop = threading.Event()
+    """Each worker takes a unit from reading to writing, so one writes while another computes."""
 
-    def do(index: int) -> Record:
+    def do(index: int, stopped: Callable[[], bool]) -> Record:
         target = job.part(index)
         try:
             with sealed.write(target, step.schema, job.work, **step.writer_options()) as writer:
                 writer.note |= {"job": job.id, "index": index}
                 for table in step.work(job.units[index], writer.note):
-                    if stop.is_set():
+                    if stopped():
                         raise InterruptedError
                     if table is not None:
                         writer.write(table)
@@ -268,14 +267,13 @@ def _work(step: Step, job: Job, indices: list[int], threads: int) -> dict[int, R
 
     job.part(0).parent.mkdir(exist_ok=True)
     notes = {}
-    pool = ThreadPoolExecutor(threads, step.name)
-    try:
-        with progress(step.name, sum(job.costs[index] for index in indices)) as advance:
-            futures = {pool.submit(do, index): index for index in indices}
-            for future in as_completed(futures):
-                notes[futures[future]] = future.result()
-                advance(job.costs[futures[future]])
-    finally:
-        stop.set()
-        pool.shutdown(cancel_futures=True)
+    # On a cold cache, threads compile each kernel once where processes would each do so.
+    forking = threads > 1 and len(indices) > 1 and workers.can_fork() and native.is_warm()
+    with (
+        (workers.on_processes if forking else workers.on_threads)(do, indices, threads) as finished,
+        progress(step.name, sum(job.costs[index] for index in indices)) as advance,
+    ):
+        for index, note in finished:
+            notes[index] = note
+            advance(job.costs[index])
     return notes

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import asdict
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +53,8 @@ class Scan(Step):
         if threads > 1:
             native.compile_ahead()
         self.stream = Stream(self.options, threads)
+        if self.options.trans:  # Every unit needs every gene, so the workers share them.
+            self._everywhere = self._fitters(np.hstack(list(self.stream.windows.genes.values())))
         study, genes = self.stream.study, sum(map(len, self.stream.windows.genes.values()))
         log.info(
             f"Samples: {len(study.samples):,}. Covariates: {len(study.covariate_names):,}. "
@@ -119,10 +120,6 @@ class Scan(Step):
         cohorts = self.stream.cohorts(genes)
         offsets = np.cumsum([0, *(len(cohort.genes) for cohort in cohorts)]).tolist()
         return [kind(self.stream, *each) for each in zip(cohorts, offsets, strict=False)]
-
-    @cached_property
-    def _everywhere(self) -> list[Fitter]:
-        return self._fitters(np.concatenate(list(self.stream.windows.genes.values())))
 
     def _size(self, region: Region) -> int:
         """Variants a batch. Python's share falls as batches grow, and memory rises."""

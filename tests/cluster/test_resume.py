@@ -293,3 +293,25 @@ def test_a_damaged_manifest_can_be_deleted_and_made_again(scan, finished, refere
     (finished / "manifest.json").unlink()
     acmescan("finalize", finished)
     assert_same(finished, reference)
+
+
+def test_a_killed_worker_is_told_and_the_rerun_is_whole(scan, out, reference):
+    stopped = acmescan(
+        *scan, "--threads", 2, env=fault("kill worker", "os.rename", PART, 3), status=1
+    )
+    assert "a worker was killed" in stopped.stderr
+    assert not (out / "manifest.json").exists()
+    acmescan(*scan)
+    assert_same(out, reference)
+
+
+def test_workers_do_not_outlive_a_killed_scan(scan, out, reference, gate):
+    running = start(*scan, "--threads", 2, env=fault("hold", "os.rename", PART, 2, gate))
+    wait_for(lambda: list(gate.glob("held-*")))
+    worker = next(gate.glob("held-*")).name.removeprefix("held-")
+    assert int(worker) != running.pid
+    running.kill()
+    running.communicate(timeout=60)  # returns once no process holds the scan's output open
+    assert_whole_shards(out, reference)
+    acmescan(*scan)
+    assert_same(out, reference)

@@ -1,5 +1,6 @@
 """What the readers have in common: their options, their handles, and the making of a batch."""
 
+import os
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -25,6 +26,7 @@ ROUNDING = 0.0105  # how far past 0 or 2 the sums of probabilities with two deci
 
 Handle = TypeVar("Handle")
 _kept = threading.local()
+os.register_at_fork(after_in_child=lambda: vars(_kept).clear())  # A fork shares file positions.
 
 
 @dataclass(frozen=True)

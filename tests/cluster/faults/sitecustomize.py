@@ -9,8 +9,10 @@ import re
 import signal
 import sys
 import time
-from itertools import count
+from contextlib import suppress
 from pathlib import Path
+
+ROOT = os.getpid()
 
 
 def _hold(gate):
@@ -23,17 +25,29 @@ def _hold(gate):
 
 
 def _list_threads(gate):
-    names = [path.read_text().strip() for path in Path("/proc/self/task").glob("*/comm")]
+    names = []
+    for status in Path("/proc").glob("[0-9]*/status"):
+        with suppress(OSError):
+            if re.search(rf"(?m)^P?Pid:\t{ROOT}$", status.read_text()):
+                names += [path.read_text().strip() for path in status.parent.glob("task/*/comm")]
     Path(gate, "threads").write_text(json.dumps(names))
 
 
 def _install(event, pattern, nth, action, gate, tasks):
-    seen = count(1)
+    token = os.pipe()  # holds a count that forked workers share
+    os.write(token[1], bytes(4))
+
+    def count():
+        seen = int.from_bytes(os.read(token[0], 4)) + 1
+        os.write(token[1], seen.to_bytes(4))
+        return seen
 
     def hook(name, arguments):
-        if name == event and re.search(pattern, str(arguments[0])) and next(seen) == nth:
-            if action.startswith("SIG"):
-                os.kill(os.getpid(), getattr(signal, action))
+        if name == event and re.search(pattern, str(arguments[0])) and count() == nth:
+            if action == "kill worker":
+                os.kill(os.getpid(), signal.SIGKILL)
+            elif action.startswith("SIG"):
+                os.kill(ROOT, getattr(signal, action))
             else:
                 {"hold": _hold, "threads": _list_threads}[action](gate)
 
