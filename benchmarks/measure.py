@@ -110,10 +110,8 @@ def _proportional_megabytes(pid: int) -> float:
 def interleaved(cases: list[Case], runs: int) -> list[dict[str, object]]:
     """Take the cases in turn, so that a drift in the machine's speed touches all alike."""
     pairs: dict[str, int] = {}
-    for case in cases:
-        if case.program.startswith(
-            "acmescan"
-        ):  # Its workers are processes, which wait4 cannot add.
+    for case in cases:  # Our workers are processes, whose memory wait4 cannot add up.
+        if case.program.startswith("acmescan"):
             case.run(weigh=True)
     for number in range(runs):
         for case in cases:

@@ -14,7 +14,7 @@ from acmescan.errors import InputError
 from acmescan.notes import Notes
 
 MAX_LINE_BYTES = 64 << 20
-_CHUNK_BYTES = 1 << 19
+_CHUNK_BYTES = 1 << 21
 _FIRST_BYTES = 1 << 16  # little, since a table's layout is found from a separate look at its top
 
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}

@@ -17,7 +17,7 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, BinaryIO, NoReturn
 
 from acmescan.threads import owns_process
@@ -66,6 +66,8 @@ def on_processes(task: Task, indices: list[int], count: int) -> Iterator[Outcome
             return indices[place] if place < len(indices) else None
 
         gc.freeze()  # or the collector would make each worker copy every page that holds an object
+        with suppress(AttributeError):  # Freed memory is copied too, unless glibc hands it back.
+            ctypes.CDLL(None).malloc_trim(0)
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING)  # They stay blocked in workers.
         try:
             for _ in range(min(count, len(indices))):
