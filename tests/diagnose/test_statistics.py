@@ -58,6 +58,7 @@ show(fitted(lm(y ~ a + b + c, d)))
 
 def test_residual_checks_agree_with_r(tmp_path):
     need(shutil.which("Rscript"), "R")
+    need(subprocess.run(["Rscript", "-e", "library(MASS)"]).returncode == 0, "R's package MASS")
     y, s, z = gene()
     (tmp_path / "checks.R").write_text(R_CHECKS)
     rows = "".join(" ".join(map(str, row)) + "\n" for row in np.column_stack([y, s, z]).tolist())
