@@ -156,6 +156,8 @@ def test_any_content_is_read_or_refused(path, content):
         (PLAIN.encode("utf-16")[:-1], "truncated"),
         (PLAIN.encode() + bytes(9), "binary or corrupt"),
     ],
+    # Not the content: gzip stamps it with the time, and parallel workers must agree on names.
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
 def test_bad_text_is_refused_at_its_place(path, content, message):
     with pytest.raises(InputError, match=message):
