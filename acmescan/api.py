@@ -4,12 +4,12 @@ from os import PathLike
 from pathlib import Path
 
 from acmescan.errors import InputError as InputError
+from acmescan.jobs.runner import run
 from acmescan.model.arrays import Fit as Fit
 from acmescan.model.arrays import fit_pair as fit_pair
 from acmescan.model.arrays import fit_pairs as fit_pairs
 from acmescan.results.reader import Results as Results
 from acmescan.results.reader import open_results as open_results
-from acmescan.scan.runner import run
 from acmescan.scan.step import Scan
 from acmescan.settings import ScanSettings as ScanSettings
 

@@ -1,7 +1,7 @@
 """Everything that decides a scan's results. Thread counts and job arrays do not belong here."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -110,3 +110,12 @@ class ScanSettings:
                 assign(name, int(value) if whole else float(value))
         for text in self.region:
             Region.parse(text)
+
+
+def earlier_values() -> dict[str, Any]:
+    """What a folder is taken to have had for each setting that its manifest lacks.
+
+    That is the default, unless the field names another: `field(metadata={"earlier": value})`.
+    """
+    plain = (each for each in fields(ScanSettings) if each.name not in FILES)
+    return {each.name: each.metadata.get("earlier", each.default) for each in plain}

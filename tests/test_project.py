@@ -11,7 +11,19 @@ import acmescan as package
 from acmescan.cli import main
 from tests.conftest import ROOT, acmescan
 
-LAYERS = ["model", "inputs", "results", "scan", "analyses", "report", "api", "cli"]
+LAYERS = [
+    "model",
+    "inputs",
+    "results",
+    "study",
+    "jobs",
+    "scan",
+    "analyses",
+    "export",
+    "report",
+    "api",
+    "cli",
+]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from acmescan import arrow
+import acmescan.arrow as arrow
 from acmescan.errors import InputError
-from acmescan.notes import Notes, examples
+from acmescan.jobs.job import Job
+from acmescan.jobs.runner import Step
+from acmescan.remarks import Remarks, examples
 from acmescan.results.folder import Record
 from acmescan.results.reader import Results, read_table
-from acmescan.scan.job import Job
-from acmescan.scan.runner import Step
-from acmescan.scan.stream import Stream
+from acmescan.study.stream import Study
 
 _FEWEST_UNITS = 32
 _LARGEST_UNIT = 200_000  # pairs
@@ -49,23 +49,23 @@ class GenewiseStep(Step):
         return {"out": [{"path": "the scan", "digest": self.results.manifest["job"]}]}
 
     def open(self, threads: int) -> None:
-        self.stream = Stream.reopen(self.folder, threads)
+        self.study = Study.reopen(self.folder, threads)
         columns = ["gene_id", "variant_id", "n_variants", "f_stat", "pvalue", "pos", "ref", "alt"]
         self.tops: dict[str, list[Any]] = self.results.genes.select(columns).to_pydict()
-        self.notes = Notes()
+        self.remarks = Remarks()
 
     def groups(self, genes: list[int]) -> list[list[int]]:
         """The genes that must share a unit, in the order given."""
         return [[gene] for gene in genes]
 
     def plan(self) -> tuple[list[Any], list[int], Record]:
-        ordered = (gene for genes in self.stream.windows.genes.values() for gene in genes.tolist())
+        ordered = (gene for genes in self.study.windows.genes.values() for gene in genes.tolist())
         groups = self.groups([gene for gene in ordered if self.tops["pvalue"][gene] is not None])
         if not groups:
             raise nothing_tested(self.results)
         tops = zip(*(self.tops[name] for name in ("gene_id", "n_variants", "pvalue")), strict=True)
         if collinear := [name for name, pairs, p in tops if pairs and p is None]:
-            self.notes.warn(
+            self.remarks.warn(
                 f"Genes whose pairs are all collinear are left out: {len(collinear):,} "
                 f"({examples(collinear)})."
             )
@@ -73,7 +73,7 @@ class GenewiseStep(Step):
         unit_of = (np.cumsum(sizes) - sizes) // min(sizes.sum() / _FEWEST_UNITS, _LARGEST_UNIT)
         members = [np.flatnonzero(unit_of == unit) for unit in np.unique(unit_of)]
         units = [[groups[k] for k in each] for each in members]
-        return units, [int(sizes[each].sum()) for each in members], asdict(self.notes)
+        return units, [int(sizes[each].sum()) for each in members], asdict(self.remarks)
 
     def table(self, rows: list[Record]) -> pa.Table:
         """Rows in the step's schema, with NaN as null."""

@@ -8,12 +8,12 @@ from typing import Any
 import pyarrow as pa
 
 from acmescan.analyses.genewise import GenewiseStep, joined_parts
+from acmescan.jobs.job import Job
 from acmescan.model.multisnp import select
-from acmescan.notes import examples
+from acmescan.remarks import examples
 from acmescan.results import sealed
 from acmescan.results.folder import MULTISNP, Record
-from acmescan.scan.job import Job
-from acmescan.scan.loci import Locus, loci
+from acmescan.study.loci import Locus, loci
 
 _ESTIMATES = ("beta", "eta", "eta_se", "adj_r2", "entry_pvalue")
 
@@ -36,14 +36,14 @@ class MultiSnp(GenewiseStep):
 
     def work(self, unit: Any, note: Record) -> Iterator[pa.Table | None]:
         rows = []
-        for locus in loci(self.stream, [gene for (gene,) in unit]):
+        for locus in loci(self.study, [gene for (gene,) in unit]):
             rows += self._rows(locus)
             yield None
         yield self.table(rows)
 
     def _rows(self, locus: Locus) -> list[Record]:
         block, top = locus.block, {name: column[locus.gene] for name, column in self.tops.items()}
-        values, basis = block.variants.values, locus.cohort.design.basis
+        values, basis = block.variants.values, locus.gene_set.design.basis
         chosen = select(locus.y, values, basis, locus.find(top), **self.settings)
         return [
             {"gene_id": top["gene_id"], "step": step + 1, "beta0": chosen.beta0}

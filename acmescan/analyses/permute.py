@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from acmescan import arrow
+import acmescan.arrow as arrow
 from acmescan.analyses.genewise import GenewiseStep, joined_parts
-from acmescan.inputs.groups import read_groups
+from acmescan.inputs.phenotypes.groups import read_groups
+from acmescan.jobs.job import Job
 from acmescan.model.null_law import NullLaw
 from acmescan.model.permutation import Shuffles, null_pvalues, storey
-from acmescan.notes import examples
+from acmescan.remarks import examples
 from acmescan.results import sealed
 from acmescan.results.folder import EGENES, SIGNIFICANT_PAIRS, Record
 from acmescan.results.reader import Results, read_table
 from acmescan.results.schema import as_read, pairs_schema
-from acmescan.scan.job import Job
-from acmescan.scan.loci import Locus, loci
-from acmescan.scan.provenance import fingerprint
 from acmescan.scan.summary import doubt_rare_alleles
+from acmescan.study.loci import Locus, loci
+from acmescan.study.provenance import fingerprint
 
 _TOP_COLUMNS = ("chrom", "pos", "ref", "alt", "distance", "af", "log2_afc", "log2_afc_se")
 _LAW_COLUMNS = tuple(f"beta_{name}" for name in NullLaw._fields)
@@ -70,11 +70,11 @@ class Permute(GenewiseStep):
 
     def open(self, threads: int) -> None:
         super().open(threads)
-        n, ids = len(self.stream.study.samples), self.tops["gene_id"]
+        n, ids = len(self.study.inputs.samples), self.tops["gene_id"]
         self._shuffles = Shuffles(n, self.settings["permutations"], self.settings["seed"])
-        named = read_groups(self._groups_file, ids, self.notes) if self._groups_file else {}
+        named = read_groups(self._groups_file, ids, self.remarks) if self._groups_file else {}
         if named and (alone := [name for name in ids if name not in named]):
-            self.notes.warn(f"Genes in no group stand alone: {len(alone):,} ({examples(alone)}).")
+            self.remarks.warn(f"Genes in no group stand alone: {len(alone):,} ({examples(alone)}).")
         self._group_ids = [named.get(name, name) for name in ids]
 
     def groups(self, genes: list[int]) -> list[list[int]]:
@@ -93,7 +93,7 @@ class Permute(GenewiseStep):
         group_of = {gene: tuple(group) for group in unit for gene in group}
         waiting: dict[tuple[int, ...], list[Locus]] = {}
         rows = []
-        for locus in loci(self.stream, list(group_of)):
+        for locus in loci(self.study, list(group_of)):
             group = group_of[locus.gene]
             waiting.setdefault(group, []).append(locus)
             if len(waiting[group]) < len(group):
@@ -115,7 +115,7 @@ class Permute(GenewiseStep):
         """Round by round, the least p-value over all the members' variants."""
         nulls = [
             null_pvalues(
-                m.cohort.design, m.y, m.block.variants, self._shuffles.among(m.cohort.present)
+                m.gene_set.design, m.y, m.block.variants, self._shuffles.among(m.gene_set.present)
             )
             for m in members
         ]

@@ -5,9 +5,9 @@ Commands import the library inside their bodies, so that `--help` answers at onc
 
 import click
 
-from acmescan import __version__
 from acmescan.cli import analyses, diagnose, export, figures, jobs, query, scan, simulate, submit
 from acmescan.cli.process import Group
+from acmescan.version import __version__
 
 
 @click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"]})

@@ -7,7 +7,7 @@ import click
 
 from acmescan.cli.options import PATH
 from acmescan.errors import InputError
-from acmescan.notes import log
+from acmescan.remarks import log
 
 
 @click.command(context_settings={"show_default": True})
@@ -36,10 +36,10 @@ def export(folders: tuple[Path, ...], layout: str, out: Path, random: int, seed:
     The effect is log2_afc. mashr takes one DIR for each tissue; the other formats take one.
     """
     from acmescan.analyses.genewise import cis_results
-    from acmescan.results.export import catalogue, mashr, tensorqtl
+    from acmescan.export import catalogue, mashr, tensorqtl
+    from acmescan.jobs.progress import progress
     from acmescan.results.reader import Results
-    from acmescan.scan.progress import progress
-    from acmescan.scan.stream import Stream
+    from acmescan.study.stream import Study
 
     if layout != "mashr" and len(folders) > 1:
         raise InputError(f"--format {layout} takes one folder.", "Export each on its own.")
@@ -54,12 +54,12 @@ def export(folders: tuple[Path, ...], layout: str, out: Path, random: int, seed:
         if (threshold := results.manifest["settings"]["p_threshold"]) < 1:
             log.warning(f"The scan kept only the pairs with p up to {threshold:g}: {rows:,}.")
         try:
-            stream = Stream.reopen(results.folder)
+            study = Study.reopen(results.folder)
         except InputError as error:
-            stream = None
+            study = None
             log.warning(f"The allele counts are left empty, as they need the inputs. {error}")
         with progress("export", rows) as advance:
-            files = (catalogue if indexed else tensorqtl).write(results, out, stream, advance)
+            files = (catalogue if indexed else tensorqtl).write(results, out, study, advance)
     click.echo("".join(f"{path}\n" for path in files), nl=False)
     if indexed:
         log.info(f"To index it: tabix -s2 -b3 -e3 -S1 {shlex.quote(str(out))}")

@@ -8,7 +8,7 @@ import click
 
 from acmescan.cli.options import PATH, folder_argument
 from acmescan.errors import InputError
-from acmescan.notes import log
+from acmescan.remarks import log
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -24,24 +24,24 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
         remedy = f"End --out with one of {', '.join(_PICTURES)}."
         raise InputError("this name does not say what to draw it as.", remedy, path=out)
 
+    from acmescan.export.target import target
     from acmescan.report.drawing import rendered
     from acmescan.report.findings import Findings
     from acmescan.report.gene_plot import gene_figure
     from acmescan.report.locus import gene_view, tested_gene
-    from acmescan.results.export.target import target
     from acmescan.results.query import find_gene
     from acmescan.results.reader import Results
-    from acmescan.scan.stream import Stream
+    from acmescan.study.stream import Study
 
     results = Results(folder)
     findings = Findings(results)
     chosen = tested_gene(findings, find_gene(results, gene))
     try:
-        stream = Stream.reopen(folder)
+        study = Study.reopen(folder)
     except InputError as error:
-        stream = None
+        study = None
         log.warning(f"Only the locus is drawn, as the rest needs the inputs. {error}")
-    draw = partial(gene_figure, gene_view(findings, chosen, variant, stream), results.manifest)
+    draw = partial(gene_figure, gene_view(findings, chosen, variant, study), results.manifest)
     out = out or Path(re.sub(r"[^\w.-]|^[.-]", "_", chosen["gene_id"])[:60] + ".png")
     with target(out, results) as temporary:
         temporary.write_bytes(rendered(draw, out.suffix.lower()[1:]))

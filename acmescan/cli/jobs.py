@@ -17,8 +17,8 @@ from acmescan.errors import InputError
 from acmescan.settings import ScanSettings
 
 if TYPE_CHECKING:
-    from acmescan.scan.job import Job
-    from acmescan.scan.runner import Step
+    from acmescan.jobs.job import Job
+    from acmescan.jobs.runner import Step
 
 # This installation, whatever the PATH and the working folder hold.
 PROGRAM = [sys.executable, "-P", "-m", "acmescan"]
@@ -45,8 +45,8 @@ def make_step(command: str, values: dict[str, Any]) -> "Step":
 
 
 def _jobs(folder: Path, only: str | None) -> list["Job"]:
+    from acmescan.jobs.job import Job
     from acmescan.results.folder import read_manifest
-    from acmescan.scan.job import Job
 
     if not (
         jobs := [job for step in ([only] if only else _STEPS) if (job := Job.load(folder, step))]
@@ -72,7 +72,7 @@ def status(folder: Path, step: str | None, tasks: int | None) -> None:
 
     Every shard is read and checked against its checksum.
     """
-    from acmescan.scan.runner import spans
+    from acmescan.jobs.runner import spans
 
     for job in _jobs(folder, step):
         total = len(job.units)
@@ -99,7 +99,7 @@ def finalize(folder: Path, step: str | None) -> None:
 
     It checks every part, then writes the tables and, last, the manifest. It can be repeated.
     """
-    from acmescan.scan import runner
+    from acmescan.jobs import runner
 
     unfinished = []
     for job in _jobs(folder, step):
@@ -123,8 +123,8 @@ def make_rules(context: click.Context, configs: tuple[Path, ...]) -> None:
     File times miss an input that is replaced by an older one and a pattern that loses a file, and
     a touch or a copy fools them. So the fingerprints say which manifests are out of date.
     """
+    from acmescan.jobs.runner import up_to_date
     from acmescan.results.folder import MANIFEST
-    from acmescan.scan.runner import up_to_date
 
     root: Any = context.find_root()
     owners: dict[Path, Path] = {}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from acmescan.report.formats import pvalue
 
 if TYPE_CHECKING:
-    from acmescan.scan.job import Job
+    from acmescan.jobs.job import Job
 
 
 def aligned(rows: Sequence[Sequence[str]], left: Iterable[int] = ()) -> str:

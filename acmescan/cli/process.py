@@ -15,8 +15,8 @@ from typing import Any
 import click
 
 from acmescan.errors import InputError
-from acmescan.notes import log
-from acmescan.threads import start_no_library_pools
+from acmescan.jobs.threads import start_no_library_pools
+from acmescan.remarks import log
 
 
 class Group(click.Group):

@@ -12,7 +12,7 @@ from acmescan.cli import printing
 from acmescan.cli.options import Probability, folder_argument
 from acmescan.errors import InputError
 from acmescan.genome import Region
-from acmescan.notes import examples, log
+from acmescan.remarks import examples, log
 from acmescan.report.formats import pvalue
 
 _ON_A_TERMINAL = (
@@ -45,7 +45,7 @@ def query(
     --gene, --variant and --region may be repeated, to allow any of several. A terminal gets an
     aligned table of the main columns; a pipe or a file gets TSV with every column and digit.
     """
-    from acmescan.results.export import text
+    from acmescan.export import text
     from acmescan.results.query import Query, column_names, find_gene
     from acmescan.results.reader import Results
 

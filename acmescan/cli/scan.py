@@ -6,7 +6,8 @@ from typing import Any
 import click
 
 from acmescan.cli import printing
-from acmescan.cli.options import job_options, overwrite_mode, run_step, settings_options
+from acmescan.cli.options import job_options, overwrite_mode, run_step
+from acmescan.cli.settings import settings_options
 from acmescan.settings import ScanSettings
 
 _dry_run = click.option("--dry-run", is_flag=True, help="Check the inputs and print the plan.")
@@ -48,7 +49,7 @@ def _scan(
 ) -> None:
     chosen = ScanSettings(**settings)
 
-    from acmescan.scan.runner import preview
+    from acmescan.jobs.runner import preview
     from acmescan.scan.step import Scan
 
     step = Scan(chosen, out)

@@ -20,7 +20,7 @@ from acmescan.cli.options import PATH
 @click.option("--seed", default=1, metavar="N")
 def simulate(out: Path, **options: Any) -> None:
     """Write a study drawn from the ACME model, and its true effects."""
-    from acmescan.analyses.simulate import simulate as write_study
+    from acmescan.analyses.simulate.study import simulate as write_study
 
     write_study(out, **options)
     click.echo(f"The study is in {out}, with the true effects in truth.tsv. To scan it:\n")

@@ -75,8 +75,8 @@ def _words(context: click.Context, values: dict[str, Any]) -> Iterator[str]:
 
 
 def _submit(overwrite: bool, refresh: bool, dry_run: bool, **values: Any) -> None:
-    from acmescan.scan.runner import spans
-    from acmescan.scan.slurm import Request, Submission
+    from acmescan.jobs.runner import spans
+    from acmescan.jobs.slurm import Request, Submission
 
     context = click.get_current_context()
     name = context.command.name or ""

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from acmescan.errors import InputError
-from acmescan.inputs.genes import GENE_ID_NAMES, match_genes
-from acmescan.inputs.table import name_key, open_table
-from acmescan.inputs.text import read_chunks, signature
-from acmescan.notes import Notes, examples
+from acmescan.inputs.phenotypes.genes import GENE_ID_NAMES, match_genes
+from acmescan.inputs.tables.table import name_key, open_table
+from acmescan.inputs.tables.text import read_chunks, signature
+from acmescan.remarks import Remarks, examples
 
 _VARIANT_NAMES = ("variant_id", "variant", "snp_id", "snp", "snps", "rsid", "var_id", "marker")
 _HEADINGS = frozenset(
@@ -21,11 +21,11 @@ def _is_header(cells: list[str]) -> bool:
     return any(name_key(cell) in _HEADINGS for cell in cells)
 
 
-def read_ids(path: Path, hits: Callable[[list[str]], int], notes: Notes) -> list[str]:
+def read_ids(path: Path, hits: Callable[[list[str]], int], remarks: Remarks) -> list[str]:
     """The IDs in a file: its lines, its only row or its best column, whichever has most `hits`."""
     readings = []
     if not signature(path).startswith(b"PAR1"):
-        text = b"".join(read_chunks(path, notes)).decode()
+        text = b"".join(read_chunks(path, remarks)).decode()
         lines = [line.strip(' \t,;"') for line in text.split("\n")]
         lines = [line for line in lines if line and not line.startswith("#")]
         readings.append(lines[1:] if _is_header(lines[:1]) and not hits(lines[:1]) else lines)
@@ -36,7 +36,7 @@ def read_ids(path: Path, hits: Callable[[list[str]], int], notes: Notes) -> list
             # Lines of different lengths: IDs with spaces in them, or several IDs a line.
             readings.append([word for line in words for word in line])
             return list(dict.fromkeys(max(readings, key=hits)))
-    table = open_table(path, notes, header=_is_header)
+    table = open_table(path, remarks, header=_is_header)
     blocks = list(table.blocks())
     if sum(map(len, blocks)) == 1 and not table.has_header:
         readings.append(blocks[0].cells(0))
@@ -60,17 +60,19 @@ def _indices(path: Path, ids: Sequence[str], listed: list[str]) -> dict[str, int
     return found
 
 
-def read_genes(path: Path, ids: Sequence[str], notes: Notes) -> set[int]:
+def read_genes(path: Path, ids: Sequence[str], remarks: Remarks) -> set[int]:
     """The indices in `ids` of the genes that a file lists."""
-    listed = read_ids(path, lambda names: len(match_genes(names, ids)), notes)
+    listed = read_ids(path, lambda names: len(match_genes(names, ids)), remarks)
     found = _indices(path, ids, listed)
-    notes.drop("listed_genes", "not_in_expression", [name for name in listed if name not in found])
+    remarks.drop(
+        "listed_genes", "not_in_expression", [name for name in listed if name not in found]
+    )
     return set(found.values())
 
 
-def read_pairs(path: Path, ids: Sequence[str], notes: Notes) -> dict[int, list[str]]:
+def read_pairs(path: Path, ids: Sequence[str], remarks: Remarks) -> dict[int, list[str]]:
     """Each listed gene's index in `ids` to its variant IDs, without repeats."""
-    table = open_table(path, notes, header=_is_header)
+    table = open_table(path, remarks, header=_is_header)
     variant, width = table.find(*_VARIANT_NAMES), len(table.names)
     if width < 2 or (variant is None and width > 2 and table.has_header):
         raise InputError(
@@ -94,6 +96,6 @@ def read_pairs(path: Path, ids: Sequence[str], notes: Notes) -> dict[int, list[s
             incomplete.append(name)
         else:
             pairs.setdefault(found[name], []).append(wanted)
-    notes.drop("listed_pairs", "gene_not_in_expression", unknown)
-    notes.drop("listed_pairs", "no_variant_id", incomplete)
+    remarks.drop("listed_pairs", "gene_not_in_expression", unknown)
+    remarks.drop("listed_pairs", "no_variant_id", incomplete)
     return pairs

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from acmescan.errors import InputError
 from acmescan.inputs.lists import read_ids
 from acmescan.inputs.spellings import respell
-from acmescan.inputs.table import name_key, open_table
-from acmescan.notes import Notes, examples
+from acmescan.inputs.tables.table import name_key, open_table
+from acmescan.remarks import Remarks, examples
 
 _DONOR_WORDS = ("donor", "geno", "individual", "participant", "subj", "iid")
 
@@ -27,9 +27,9 @@ class SampleMap:
     columns: list[list[str]]
 
     @classmethod
-    def read(cls, path: Path, notes: Notes) -> "SampleMap":
+    def read(cls, path: Path, remarks: Remarks) -> "SampleMap":
         """Read every column. A header counts as a row, which matches no sample."""
-        table = open_table(path, notes, header=lambda cells: False)
+        table = open_table(path, remarks, header=lambda cells: False)
         if len(table.names) < 2:
             remedy = "Give two columns: the ID in the expression file, then that in the genotypes."
             raise InputError("the sample map has only one column.", remedy, path=path)
@@ -68,14 +68,18 @@ class SampleMap:
         return donors
 
 
-class Cohort:
+class MatchedSamples:
     """The samples still in the analysis, in the order of the genotype file."""
 
     def __init__(
-        self, samples: Sequence[str], genotyped: Sequence[str], donors: dict[str, str], notes: Notes
+        self,
+        samples: Sequence[str],
+        genotyped: Sequence[str],
+        donors: dict[str, str],
+        remarks: Remarks,
     ) -> None:
         """Keep the expression's `samples` that are genotyped, themselves or through `donors`."""
-        self._notes, self._all, self._genotyped = notes, samples, genotyped
+        self._remarks, self._all, self._genotyped = remarks, samples, genotyped
         index = {name: at for at, name in enumerate(genotyped)}
         columns = np.array([index.get(donors.get(name, name), -1) for name in samples], np.intp)
         if columns.max() < 0:
@@ -86,9 +90,9 @@ class Cohort:
                 "IDs must be the same as text. If the files name samples differently, give "
                 "--sample-map: a table of the expression's IDs and the genotypes' IDs.",
             )
-        notes.drop("samples", "not_in_genotypes", list(compress(samples, columns < 0)))
+        remarks.drop("samples", "not_in_genotypes", list(compress(samples, columns < 0)))
         unused = np.bincount(columns + 1, minlength=len(genotyped) + 1)[1:] == 0
-        notes.drop("samples", "not_in_expression", list(compress(genotyped, unused)))
+        remarks.drop("samples", "not_in_expression", list(compress(genotyped, unused)))
         order = np.argsort(columns, kind="stable")
         self.expression_columns: NDArray[np.intp] = order[columns[order] >= 0]
         self.genotype_columns: NDArray[np.intp] = columns[self.expression_columns]
@@ -127,16 +131,16 @@ class Cohort:
                 f"were dropped as '{reason.replace('_', ' ')}'.",
                 "Check the sample lists, and that the files cover the same samples.",
             )
-        self._notes.drop("samples", reason, list(compress(samples, ~wanted)))
+        self._remarks.drop("samples", reason, list(compress(samples, ~wanted)))
         self.expression_columns = self.expression_columns[wanted]
         self.genotype_columns = self.genotype_columns[wanted]
 
     def listed(self, path: Path) -> NDArray[np.bool_]:
         """(samples,): which ones a file lists."""
-        ids = read_ids(path, lambda names: len(self.known.keys() & names), self._notes)
-        ids = respell(ids, self.known, path.name, self._notes)
+        ids = read_ids(path, lambda names: len(self.known.keys() & names), self._remarks)
+        ids = respell(ids, self.known, path.name, self._remarks)
         if unknown := [name for name in ids if name not in self.known]:
-            self._notes.warn(
+            self._remarks.warn(
                 f"{path.name} lists IDs that are in neither the expression nor the genotypes: "
                 f"{len(unknown):,} of {len(ids):,} ({examples(unknown)})."
             )
@@ -145,7 +149,7 @@ class Cohort:
     def warn_of_repeats(self) -> None:
         """Warn if donors have several samples, which the model takes for independent."""
         if repeated := [name for name, count in Counter(self.donors).items() if count > 1]:
-            self._notes.warn(
+            self._remarks.warn(
                 f"Donors with several samples: {len(repeated):,} ({examples(repeated)}). Samples "
                 "are taken as independent, so p-values and standard errors will be too small."
             )

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 
-from acmescan.notes import Notes
+from acmescan.remarks import Remarks
 
 _FILE = re.compile(r"^.*[/\\]|\.(bam|sam|cram)$")
 _STEPS = re.compile(
@@ -41,7 +41,9 @@ def _before_r(names: Sequence[str], known: Collection[str]) -> list[str]:
     return [original[name] if counts[name] == 1 else name for name in names]
 
 
-def respell(names: Sequence[str], known: Collection[str], source: str, notes: Notes) -> list[str]:
+def respell(
+    names: Sequence[str], known: Collection[str], source: str, remarks: Remarks
+) -> list[str]:
     """The `names` in the file `source`, undoing a program's rewriting if more are `known` then."""
 
     def hits(spelled: Sequence[str]) -> int:
@@ -57,6 +59,6 @@ def respell(names: Sequence[str], known: Collection[str], source: str, notes: No
         if hits(spelled) > plain and len(set(spelled)) == len(set(names)):
             pairs = zip(names, spelled, strict=True)
             old, new = next((old, new) for old, new in pairs if old != new and new in known)
-            notes.decide(f"Sample IDs in {source} are respelled to match: {old} is {new}.")
+            remarks.decide(f"Sample IDs in {source} are respelled to match: {old} is {new}.")
             return spelled
     return list(names)

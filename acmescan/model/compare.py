@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model import native
 from acmescan.model.design import Design, Traits, aligned
 from acmescan.model.kernels import LINEAR
 from acmescan.model.pvalues import f_tail, tail_table
+from acmescan.model.runtime import loader as native
 from acmescan.model.tile import Fits, Tile
 from acmescan.model.variants import Variants, rounded
 

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from acmescan.model import native
 from acmescan.model.kernels import LANES
+from acmescan.model.runtime import loader as native
 
 
 def padded(count: int) -> int:

@@ -9,9 +9,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model import native
 from acmescan.model.design import Design, Traits, aligned, padded
 from acmescan.model.kernels import BLOCK, COLLINEAR_SHARE, GAIN, LANES, TERMS, WATCH_PHI, WATCH_RHO
+from acmescan.model.runtime import loader as native
 from acmescan.model.variants import Variants, rounded
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from numpy.typing import NDArray
 
-from acmescan.model import native
 from acmescan.model.design import padded
+from acmescan.model.runtime import loader as native
 
 
 @cache

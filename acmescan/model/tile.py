@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from acmescan.model import native
 from acmescan.model.design import Design, Traits, aligned, padded
 from acmescan.model.engines import CallEngine, DosageEngine, Engine
 from acmescan.model.kernels import LANES, RAW_ROWS
 from acmescan.model.pvalues import tail_table
+from acmescan.model.runtime import loader as native
 from acmescan.model.variants import Variants
 
 EFFECTS = ("beta0", "beta1", "eta", "eta_se", "log2_afc", "log2_afc_se")

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model import native
 from acmescan.model.kernels import LANES
+from acmescan.model.runtime import loader as native
 
 
 @dataclass(frozen=True)

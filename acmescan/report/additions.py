@@ -3,7 +3,7 @@
 from itertools import islice
 from pathlib import Path
 
-from acmescan.notes import log
+from acmescan.remarks import log
 from acmescan.report.findings import Findings
 from acmescan.report.formats import number, probability
 from acmescan.report.markup import Html, figure, listed, table, tag, together

@@ -7,16 +7,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from acmescan import arrow
+import acmescan.arrow as arrow
 from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key
 from acmescan.model.variants import Variants
-from acmescan.notes import log
+from acmescan.remarks import log
 from acmescan.report.findings import Findings
 from acmescan.results.folder import Record
 from acmescan.results.query import Query
-from acmescan.scan.loci import Locus, loci
-from acmescan.scan.stream import Block, Stream
+from acmescan.study.loci import Locus, loci
+from acmescan.study.stream import Block, Study
 
 _PLACE = ("variant_id", "chrom", "pos", "ref", "alt")
 _COLUMNS = (*_PLACE, "beta0", "beta1", "log2_afc", "log2_afc_se", "f_stat", "neg_log10_p", "status")
@@ -61,7 +61,7 @@ def tested_gene(findings: Findings, row: int) -> Record:
 
 
 def gene_view(
-    findings: Findings, gene: Record, variant: str | None, stream: Stream | None
+    findings: Findings, gene: Record, variant: str | None, study: Study | None
 ) -> GeneView:
     """A gene with the named variant, or its top one. Without `stream` there is only the locus."""
     results, pair = findings.results, gene
@@ -85,9 +85,9 @@ def gene_view(
     pairs = pa.concat_tables(tables).to_pydict() if tables else {name: [] for name in columns}
 
     r2 = expression = None
-    if stream is not None:
-        locus = _trans_locus(stream, gene["row"], pair) if findings.trans else None
-        locus = locus or next(loci(stream, [gene["row"]]))
+    if study is not None:
+        locus = _trans_locus(study, gene["row"], pair) if findings.trans else None
+        locus = locus or next(loci(study, [gene["row"]]))
         index = locus.find(pair)
         expression = _expression(locus, index, pair)
         r2 = None if findings.trans else _linkage(locus, index, pairs)
@@ -95,18 +95,18 @@ def gene_view(
     return GeneView(gene, pair, pos, strength, r2, expression)
 
 
-def _trans_locus(stream: Stream, gene: int, pair: Record) -> Locus:
+def _trans_locus(study: Study, gene: int, pair: Record) -> Locus:
     """A gene with only the variants at a pair's position."""
-    (cohort,) = stream.cohorts(np.array([gene]))
+    (gene_set,) = study.gene_sets(np.array([gene]))
     site = Region(chrom_key(pair["chrom"]), pair["pos"], pair["pos"])
-    blocks = list(stream.blocks(site, _VARIANTS_AT_A_TIME, Counter()))
+    blocks = list(study.blocks(site, _VARIANTS_AT_A_TIME, Counter()))
     block = Block(
         blocks[0].chrom,
         np.concatenate([each.pos for each in blocks]),
         pa.concat_batches([each.labels for each in blocks]),
-        cohort.restrict(Variants.join([each.variants for each in blocks])),
+        gene_set.restrict(Variants.join([each.variants for each in blocks])),
     )
-    return Locus(gene, cohort, block)
+    return Locus(gene, gene_set, block)
 
 
 def _linkage(locus: Locus, index: int, pairs: dict[str, list]) -> NDArray[np.float64]:
@@ -126,7 +126,7 @@ def _linkage(locus: Locus, index: int, pairs: dict[str, list]) -> NDArray[np.flo
 
 
 def _expression(locus: Locus, index: int, pair: Record) -> Expression:
-    y, basis = locus.y, locus.cohort.design.basis
+    y, basis = locus.y, locus.gene_set.design.basis
     values = locus.block.variants.values[index].astype(float)
     called = values >= 0
     dosage = values[called]

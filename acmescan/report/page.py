@@ -6,9 +6,10 @@ from hashlib import sha256
 from importlib.resources import files
 from pathlib import Path
 
-from acmescan import __version__
 from acmescan.errors import InputError
-from acmescan.notes import log
+from acmescan.export.target import target
+from acmescan.jobs.progress import progress
+from acmescan.remarks import log
 from acmescan.report import additions, overview
 from acmescan.report.drawing import LOG2_AFC, rendered
 from acmescan.report.findings import Findings
@@ -18,11 +19,10 @@ from acmescan.report.locus import gene_view
 from acmescan.report.markup import Html, figure, listed, tag, together
 from acmescan.report.methods import what_was_run
 from acmescan.report.thinning import Thinned
-from acmescan.results.export.target import target
 from acmescan.results.folder import read_record, receipt_path, write_record
 from acmescan.results.reader import Results
-from acmescan.scan.progress import progress
-from acmescan.scan.stream import Stream
+from acmescan.study.stream import Study
+from acmescan.version import __version__
 
 
 def write_report(results: Results, out: Path, plots: int) -> None:
@@ -158,7 +158,7 @@ def _top_genes(findings: Findings, count: int) -> tuple[Html, int]:
     if not (genes := findings.genes[:count]):
         return Html(), 0
     try:
-        stream = Stream.reopen(findings.results.folder)
+        study = Study.reopen(findings.results.folder)
     except InputError as error:
         log.warning(f"The gene plots are left out, as they need the inputs. {error}")
         text = "The gene plots are left out: the scan's inputs are gone, changed or unreadable."
@@ -170,7 +170,7 @@ def _top_genes(findings: Findings, count: int) -> tuple[Html, int]:
     )
     parts = [tag("p", text)]
     for rank, gene in enumerate(genes, 1):
-        view = gene_view(findings, gene, None, stream)
+        view = gene_view(findings, gene, None, study)
         picture = rendered(partial(gene_figure, view, findings.results.manifest))
         caption = f"Top variant {gene['variant_id']}, ALT frequency {gene['af']:#.2g}."
         if gene["log2_afc"] is not None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan import arrow
+import acmescan.arrow as arrow
 from acmescan.results.reader import Results, read_table
 
 _QQ_BINS = 4096

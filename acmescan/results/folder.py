@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from acmescan import __version__
 from acmescan.errors import InputError
+from acmescan.version import __version__
 
 FORMAT_VERSION = 1
 

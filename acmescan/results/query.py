@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from acmescan import arrow
+import acmescan.arrow as arrow
 from acmescan.errors import InputError
 from acmescan.genome import Region
-from acmescan.inputs.genes import match_genes
-from acmescan.notes import examples
+from acmescan.inputs.phenotypes.genes import match_genes
+from acmescan.remarks import examples
 from acmescan.results.folder import GENES
 from acmescan.results.reader import Results, read_table
 from acmescan.results.schema import as_read, pairs_schema

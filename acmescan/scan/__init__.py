@@ -1,1 +1,1 @@
-"""The work plan, the streaming loop and cluster submission."""
+"""The main job: plan, fit, rows and summary."""

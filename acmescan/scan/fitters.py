@@ -1,4 +1,4 @@
-"""Which pairs a cohort of genes has in a block of variants, and their rows."""
+"""Which pairs a gene_set of genes has in a block of variants, and their rows."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.genome import chrom_key
-from acmescan.model import native
 from acmescan.model.compare import Comparison
 from acmescan.model.pvalues import f_quantile
+from acmescan.model.runtime import loader as native
 from acmescan.model.tile import PAIRS_AT_A_TIME, Fits, Pairs, Tile
 from acmescan.model.variants import Variants
-from acmescan.scan.rows import Rows
-from acmescan.scan.stream import Block, Cohort, Stream
+from acmescan.scan.rows import PairRows
+from acmescan.study.stream import Block, GeneSet, Study
 
 
 def _spread(values: NDArray[np.int32], index: NDArray[np.int32]) -> NDArray[np.int32]:
@@ -26,23 +26,23 @@ def _spread(values: NDArray[np.int32], index: NDArray[np.int32]) -> NDArray[np.i
 
 
 class Fitter(ABC):
-    """Serves one cohort, whose genes stand from `offset` on among those of the unit."""
+    """Serves one gene_set, whose genes stand from `offset` on among those of the unit."""
 
-    def __init__(self, stream: Stream, cohort: Cohort, offset: int) -> None:
-        self.stream = stream
-        self.cohort = cohort
+    def __init__(self, study: Study, gene_set: GeneSet, offset: int) -> None:
+        self.study = study
+        self.gene_set = gene_set
         self.offset = offset
-        self.traits = cohort.design.traits(cohort.y)
-        self.tss = stream.windows.tss[cohort.genes].astype(np.int32)
+        self.traits = gene_set.design.traits(gene_set.y)
+        self.tss = study.windows.tss[gene_set.genes].astype(np.int32)
 
     @abstractmethod
-    def rows(self, block: Block, counts: Counter[str]) -> Iterator[Rows]:
+    def rows(self, block: Block, counts: Counter[str]) -> Iterator[PairRows]:
         """The block's rows. `counts` gains the pairs "tested", and those that could not be."""
 
     def _rows(
         self, block: Block, variants: Variants, fits: Fits, rivals: Comparison, gene: NDArray
-    ) -> Rows:
-        """`fits` are of those `variants` that vary, and `gene` is each pair's in the cohort."""
+    ) -> PairRows:
+        """`fits` are of those `variants` that vary, and `gene` is each pair's in the gene_set."""
         columns = fits.columns(np.float32) | rivals.columns(fits)
         variant = fits.pairs.variant
         if len(fits.tile.variants) < len(block):
@@ -58,8 +58,8 @@ class Fitter(ABC):
             "alt": facts[3],
         }
         columns["distance"] = facts[0] - _spread(self.tss[None], gene)[0]
-        columns["n"] = np.full(len(gene), self.cohort.design.n, np.int32)
-        return Rows(gene + self.offset if self.offset else gene, variant, columns)
+        columns["n"] = np.full(len(gene), self.gene_set.design.n, np.int32)
+        return PairRows(gene + self.offset if self.offset else gene, variant, columns)
 
 
 class CisFitter(Fitter):
@@ -67,17 +67,17 @@ class CisFitter(Fitter):
 
     @cached_property
     def _rivals(self) -> Comparison:
-        return Comparison(self.stream.settings.compare, self.cohort.design, self.cohort.y)
+        return Comparison(self.study.settings.compare, self.gene_set.design, self.gene_set.y)
 
-    def rows(self, block: Block, counts: Counter[str]) -> Iterator[Rows]:
-        if not len(near := self.stream.cis_pairs(self.cohort.genes, block)):
+    def rows(self, block: Block, counts: Counter[str]) -> Iterator[PairRows]:
+        if not len(near := self.study.cis_pairs(self.gene_set.genes, block)):
             return
-        variants = self.cohort.restrict(block.variants)
+        variants = self.gene_set.restrict(block.variants)
         pairs = near if variants.varies.all() else near.among(variants.varies)
         counts["monomorphic_in_gene_samples"] += len(near) - len(pairs)
         counts["tested"] += len(pairs)
         if len(pairs):
-            tile = Tile(self.cohort.design, variants.select(variants.varies))
+            tile = Tile(self.gene_set.design, variants.select(variants.varies))
             fits = tile.fit(self.traits, pairs)
             yield self._rows(block, variants, fits, self._rivals, pairs.gene)
 
@@ -85,47 +85,47 @@ class CisFitter(Fitter):
 class TransFitter(Fitter):
     """The pairs outside the window that reach the p-value threshold."""
 
-    def rows(self, block: Block, counts: Counter[str]) -> Iterator[Rows]:
-        stream, cohort, design = self.stream, self.cohort, self.cohort.design
-        variants = cohort.restrict(block.variants)
+    def rows(self, block: Block, counts: Counter[str]) -> Iterator[PairRows]:
+        study, gene_set, design = self.study, self.gene_set, self.gene_set.design
+        variants = gene_set.restrict(block.variants)
         varying = block.select(variants.varies)
-        here = np.isin(cohort.genes, stream.windows.genes.get(chrom_key(block.chrom), []))
+        here = np.isin(gene_set.genes, study.windows.genes.get(chrom_key(block.chrom), []))
 
         def windows(part: Block) -> list[NDArray]:
-            return [edge * here for edge in stream.windows.spans(cohort.genes, part.pos)]
+            return [edge * here for edge in study.windows.spans(gene_set.genes, part.pos)]
 
         def outside(part: Block, members: NDArray, first: NDArray, stop: NDArray) -> Pairs:
             places = np.arange(len(part))
             distant = (places < first[members, None]) | (places >= stop[members, None])
-            return stream.listed(cohort.genes[members], part, Pairs.where(distant))
+            return study.listed(gene_set.genes[members], part, Pairs.where(distant))
 
         if len(varying) < len(block):
             fixed = block.select(~variants.varies)
-            lost = outside(fixed, np.arange(len(cohort.genes)), *windows(fixed))
+            lost = outside(fixed, np.arange(len(gene_set.genes)), *windows(fixed))
             counts["monomorphic_in_gene_samples"] += len(lost)
         if not len(varying):
             return
         first, stop = windows(varying)
         tile = Tile(design, variants.select(variants.varies))
-        if screened := stream.study.pairs is None:
-            counts["tested"] += len(varying) * len(cohort.genes) - int((stop - first).sum())
-        hopeful = self._hopeful(tile) if screened else np.arange(len(cohort.genes))
+        if screened := study.inputs.pairs is None:
+            counts["tested"] += len(varying) * len(gene_set.genes) - int((stop - first).sum())
+        hopeful = self._hopeful(tile) if screened else np.arange(len(gene_set.genes))
 
         step = max(1, PAIRS_AT_A_TIME // len(varying))
         for members in (hopeful[k : k + step] for k in range(0, len(hopeful), step)):
             pairs = outside(varying, members, first, stop)
             counts["tested"] += 0 if screened else len(pairs)
             if len(pairs):
-                y, gene = cohort.y[members], members[pairs.gene].astype(np.int32)
-                rivals = Comparison(stream.settings.compare, design, y)
+                y, gene = gene_set.y[members], members[pairs.gene].astype(np.int32)
+                rivals = Comparison(study.settings.compare, design, y)
                 rows = self._rows(block, variants, tile.fit(design.traits(y), pairs), rivals, gene)
                 rows.columns["distance"] = np.where(here[gene], rows.columns["distance"], np.nan)
-                yield rows.select(rows.columns["pvalue"] <= stream.settings.p_threshold)
+                yield rows.select(rows.columns["pvalue"] <= study.settings.p_threshold)
 
     @cached_property
     def _needed_gain(self) -> NDArray[np.float64]:
-        df = self.cohort.design.df
-        f_stat = f_quantile(self.stream.settings.p_threshold, df) * (1 - 1e-4)
+        df = self.gene_set.design.df
+        f_stat = f_quantile(self.study.settings.p_threshold, df) * (1 - 1e-4)
         return np.nan_to_num(self.traits.sst * f_stat / (f_stat + df), nan=np.inf)
 
     def _hopeful(self, tile: Tile) -> NDArray[np.intp]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.genome import Region, chrom_order
-from acmescan.scan.stream import Stream
+from acmescan.study.stream import Study
 
 _GAP = 500_000  # bases without a window that are not worth reading through
 _SPACING = 400  # bases between variants, where the file does not tell in advance
@@ -29,19 +29,19 @@ class Stretch(NamedTuple):
     pairs: float
 
 
-def stretches(stream: Stream) -> list[Stretch]:
+def stretches(study: Study) -> list[Stretch]:
     """The stretches of the genome that the scan has to read."""
-    source, windows = stream.study.genotypes, stream.windows
-    trans = stream.settings.trans
+    source, windows = study.inputs.genotypes, study.windows
+    trans = study.settings.trans
     if trans:
         wanted = [Region(chrom) for chrom in sorted(source.chromosomes, key=chrom_order)]
     else:
         wanted = [region for chrom in windows.genes for region in windows.covered(chrom, _GAP)]
     all_genes = sum(map(len, windows.genes.values()))
-    n = len(stream.study.samples)
+    n = len(study.inputs.samples)
 
     found = []
-    for region in (cut for whole in wanted for cut in stream.clip(whole)):
+    for region in (cut for whole in wanted for cut in study.clip(whole)):
         if (known := source.positions(region.chrom)) is None:
             end = max(region.start, min(region.end, _LONGEST_CHROMOSOME))
             count = (end - region.start) // _SPACING + 1

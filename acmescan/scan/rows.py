@@ -1,24 +1,23 @@
 """Fitted pairs as table rows, and each gene's running summary of them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from acmescan import arrow
-from acmescan.model import native
+import acmescan.arrow as arrow
 from acmescan.model.kernels import STATUSES
+from acmescan.model.runtime import loader as native
 from acmescan.model.tile import EFFECTS, TESTS
-from acmescan.results.folder import Record
-from acmescan.scan.stream import Block
+from acmescan.study.stream import Block
 
 _STATUSES = arrow.from_strings(STATUSES)
 
 
 @dataclass(frozen=True)
-class Rows:
+class PairRows:
     """Pairs of one block of variants."""
 
     gene: NDArray[np.int32]  # indexes the unit's genes
@@ -28,19 +27,19 @@ class Rows:
     def __len__(self) -> int:
         return len(self.gene)
 
-    def select(self, keep: NDArray) -> "Rows":
+    def select(self, keep: NDArray) -> "PairRows":
         """The rows that a mask or some indices pick."""
         columns = {name: values[keep] for name, values in self.columns.items()}
-        return Rows(self.gene[keep], self.variant[keep], columns)
+        return PairRows(self.gene[keep], self.variant[keep], columns)
 
     @staticmethod
-    def join(parts: list["Rows"]) -> "Rows":
+    def join(parts: list["PairRows"]) -> "PairRows":
         """One after the other."""
         if len(parts) == 1:
             return parts[0]
         columns = {k: np.concatenate([p.columns[k] for p in parts]) for k in parts[0].columns}
         gene, variant = np.hstack([p.gene for p in parts]), np.hstack([p.variant for p in parts])
-        return Rows(gene, variant, columns)
+        return PairRows(gene, variant, columns)
 
     def table(self, schema: pa.Schema, gene_ids: pa.Array, block: Block) -> pa.Table:
         """The rows in the pairs schema."""
@@ -74,6 +73,16 @@ def _text(codes: NDArray, names: pa.Array, valid: NDArray | None = None) -> pa.A
     return pa.DictionaryArray.from_arrays(indices, names, safe=False)
 
 
+class GeneTotals(TypedDict):
+    """What a unit found for each gene that has rows in it. The lists run side by side."""
+
+    gene: list[int]  # rows of genes.parquet
+    rows: list[float]
+    tests: list[float]
+    cauchy: list[float]  # sums of cot(pi p)
+    top: dict[str, list[Any]]  # the columns of the top pairs
+
+
 class Tally:
     """For each gene of a unit: its rows, tests, Cauchy sum and top pair so far."""
 
@@ -83,7 +92,7 @@ class Tally:
         self._totals[:, 3] = -1
         self._tops: dict[str, NDArray] = {}
 
-    def add(self, rows: Rows, block: Block) -> None:
+    def add(self, rows: PairRows, block: Block) -> None:
         """Take in rows. Of equally good pairs, the first stays on top."""
         best = np.full(len(self._genes), -1)
         tests = rows.columns["f_stat"], rows.columns["cauchy"]
@@ -100,7 +109,7 @@ class Tally:
                 self._tops[name] = np.zeros(len(self._genes), column.dtype)
             self._tops[name][improved] = column
 
-    def record(self) -> Record:
+    def record(self) -> GeneTotals:
         """The genes that have rows, as JSON values. A top pair means nothing without tests."""
         seen = self._totals[:, 0] > 0
         rows, tests, cauchy, _ = self._totals[seen].T.tolist()

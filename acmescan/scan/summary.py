@@ -7,24 +7,24 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from acmescan import arrow
-from acmescan.inputs.study import Study
+import acmescan.arrow as arrow
+from acmescan.inputs.aligned import Inputs
+from acmescan.jobs.job import Job
 from acmescan.model.kernels import STATUSES
 from acmescan.model.pvalues import cauchy_pvalue, qvalues
-from acmescan.notes import log
+from acmescan.remarks import log
 from acmescan.results import sealed
 from acmescan.results.folder import GENES, Record
 from acmescan.results.schema import as_read, pairs_schema
-from acmescan.scan.job import Job
 
 FDR = 0.05
 _TOP_HITS = 5
 _FEW_COPIES = 5
 
 
-def gene_details(study: Study) -> Record:
+def gene_details(inputs: Inputs) -> Record:
     """What genes.parquet needs from the inputs, so that finishing does without them."""
-    genes, spelling = study.genes, study.genotypes.chromosomes
+    genes, spelling = inputs.genes, inputs.genotypes.chromosomes
     return {
         "gene_id": genes.ids,
         "chrom": [spelling.get(chrom, chrom) or None for chrom in genes.chrom],

@@ -12,9 +12,9 @@ import numpy as np
 
 from acmescan import InputError, ScanSettings, run_scan
 from acmescan.analyses.diagnose.evidence import Evidence, examine, workers
-from acmescan.analyses.simulate import simulate
+from acmescan.analyses.simulate.study import simulate
+from acmescan.jobs.threads import available_threads
 from acmescan.report.style import styled
-from acmescan.threads import available_threads
 from benchmarks.paper import null, power, tail, timing
 from benchmarks.paper.outcome import Outcome
 from benchmarks.paper.setting import COVARIATES, Setting
@@ -65,7 +65,7 @@ def _run(data: Path, out: Path, only: list[str] | None, seed: int) -> None:
         study = cache(lambda: _study(data, Path(scratch), seed))
 
         def setting() -> Setting:
-            given = study().sample.variants, study().stream.study.covariates
+            given = study().sample.variants, study().study.inputs.covariates
             return Setting.draw(*given, np.random.default_rng(seed))
 
         parts: dict[str, Callable[[], Outcome]] = {

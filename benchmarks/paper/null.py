@@ -23,7 +23,7 @@ def run(evidence: Evidence, seed: int, pool: Executor) -> Outcome:
         gene: replace(shape, errors=shape.errors / shape.errors.std())
         for gene, shape in evidence.shapes.items()
     }
-    scaled = null_pvalues(evidence.stream, unit, evidence.sample.variants, seed + 1, pool)
+    scaled = null_pvalues(evidence.study, unit, evidence.sample.variants, seed + 1, pool)
     figure, table = Figure(figsize=(8, 3.6)), []
     settings = {"as found": evidence.null, "variance 1": scaled}
     for axes, (name, null) in zip(figure.subplots(1, 2), settings.items(), strict=True):

@@ -12,8 +12,8 @@ from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute import Permute
 from acmescan.cli.printing import multisnp_summary
+from acmescan.jobs.runner import run
 from acmescan.model import joint
-from acmescan.scan.runner import run
 from tests.conftest import acmescan
 from tests.study import Study, make_study
 

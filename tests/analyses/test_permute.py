@@ -7,10 +7,10 @@ from scipy import stats
 
 from acmescan import InputError, ScanSettings, fit_pairs, run_scan
 from acmescan.analyses.permute import Permute
+from acmescan.jobs.job import Job, Shard
+from acmescan.jobs.runner import finalize, run
 from acmescan.model.null_law import NullLaw, fit_beta
 from acmescan.model.permutation import Shuffles, storey
-from acmescan.scan.job import Job, Shard
-from acmescan.scan.runner import finalize, run
 from tests import reference
 from tests.study import make_study, names
 

@@ -9,7 +9,7 @@ import pgenlib
 import pytest
 from scipy import stats
 
-from acmescan.analyses.simulate import simulate
+from acmescan.analyses.simulate.study import simulate
 from acmescan.errors import InputError
 from tests.conftest import need
 

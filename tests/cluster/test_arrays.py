@@ -4,8 +4,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from acmescan import ScanSettings
-from acmescan.scan import runner
-from acmescan.scan.job import Job, Shard
+from acmescan.jobs import runner
+from acmescan.jobs.job import Job, Shard
 from acmescan.scan.step import Scan
 from tests.cluster.tools import (
     PART,
@@ -36,7 +36,7 @@ class Watched(Scan):
 
     def open(self, threads):
         super().open(threads)
-        source = self.stream.study.genotypes
+        source = self.study.inputs.genotypes
         read = source.read
 
         def watched(*arguments):

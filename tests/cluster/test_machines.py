@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import acmescan as package
-from acmescan.threads import available_threads
+from acmescan.jobs.threads import available_threads
 from tests.cluster.tools import COMMAND, PART, assert_same, fault, inputs, snapshot, wait_for
 from tests.conftest import acmescan, need
 

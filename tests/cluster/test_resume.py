@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from acmescan import InputError, open_results
-from acmescan.scan.provenance import digest
+from acmescan.study.provenance import digest
 from tests.cluster.tools import (
     COMMAND,
     PART,

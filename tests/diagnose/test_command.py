@@ -11,7 +11,7 @@ from acmescan.analyses.diagnose import sample
 from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.diagnose.findings import findings
 from acmescan.analyses.diagnose.tables import tables
-from acmescan.analyses.simulate import simulate
+from acmescan.analyses.simulate.study import simulate
 from acmescan.model.calibration import inflation
 from acmescan.report.diagnostics import diagnose
 from tests.conftest import acmescan

@@ -5,7 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from acmescan.cli import main
-from acmescan.notes import log
+from acmescan.remarks import log
 from tests.findings.study import make_study
 
 

@@ -7,14 +7,14 @@ from acmescan.report.findings import Findings
 from acmescan.report.gene_plot import gene_figure
 from acmescan.report.locus import gene_view
 from acmescan.report.locus import tested_gene as gene_in_row
-from acmescan.scan.stream import Stream
+from acmescan.study.stream import Study
 from tests.findings.study import GENES, HOSTILE_GENE, all_pairs, with_repeated_record
 
 
 def view_of(folder, gene, variant=None):
     findings = Findings(open_results(folder))
     chosen = gene_in_row(findings, GENES.index(gene))
-    return gene_view(findings, chosen, variant, Stream.reopen(folder))
+    return gene_view(findings, chosen, variant, Study.reopen(folder))
 
 
 def filled(values):

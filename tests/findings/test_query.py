@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from acmescan.results.export import text
+from acmescan.export import text
 from tests.findings.study import GENES, HOSTILE_VARIANT, all_pairs
 
 PROGRAM = [sys.executable, "-m", "acmescan"]

@@ -18,6 +18,7 @@ from selenium.webdriver.common.by import By
 from acmescan import open_results
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute import Permute
+from acmescan.jobs import runner
 from acmescan.report import overview
 from acmescan.report.drawing import rendered
 from acmescan.report.findings import Findings
@@ -25,7 +26,6 @@ from acmescan.report.formats import pvalue
 from acmescan.report.page import write_report
 from acmescan.report.thinning import Thinned
 from acmescan.results.folder import write_record
-from acmescan.scan import runner
 from tests.conftest import acmescan, need
 from tests.findings.study import GENES, HOSTILE_GENE, HOSTILE_VARIANT, all_pairs
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from acmescan.inputs.genes import match_genes
+from acmescan.inputs.phenotypes.genes import match_genes
 from tests.inputs.test_study import ENDS, GENES, LOCATIONS, MATRIX, STARTS, bed, loader, table, vcf
 
 

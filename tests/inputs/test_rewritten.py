@@ -99,7 +99,7 @@ def test_rewritten_sample_ids_are_traced_back(load, ids, in_expression, in_genot
     assert study.samples == ids[::-1]
     np.testing.assert_allclose(study.y, np.log1p(VALUES[:, ::-1]))
     assert study.covariates[:, 0].tolist() == AGE[::-1].tolist()
-    assert sum("respelled" in note for note in study.notes.decisions) == 2
+    assert sum("respelled" in note for note in study.remarks.decisions) == 2
     listed = table(in_expression[:1] if in_expression != ids else in_genotypes[:1])
     study = load(vcf(in_genotypes), expression=bed(VALUES, in_expression), exclude_samples=listed)
     assert study.samples == ids[1:]

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from acmescan.errors import InputError
-from acmescan.inputs import factors
+from acmescan.inputs.phenotypes import factors
 from tests.inputs.test_study import COUNTS, GENES, SAMPLES, VALUES, N, bed, loader, vcf
 
 RNG = np.random.default_rng(8)
@@ -37,7 +37,7 @@ def test_scales_do_not_depend_on_filters(load, scale, values, expected):
 def test_a_plain_scale_is_decided_and_told(load, values, scale):
     study = load(expression=bed(values), expression_scale=None)
     assert study.expression_scale == scale
-    assert any(f"scale: {scale}" in note for note in study.notes.decisions)
+    assert any(f"scale: {scale}" in note for note in study.remarks.decisions)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_standardised_values_never_pass_silently(load, kind, genes):
     for scale in ("log", "log2") if kind != "shifted" else ():
         assert (
             "no effect size"
-            in load(expression=expression, expression_scale=scale).notes.warnings[0]
+            in load(expression=expression, expression_scale=scale).remarks.warnings[0]
         )
 
 
@@ -92,14 +92,14 @@ def test_standardised_values_never_pass_silently(load, kind, genes):
     "values", [normal_scores(MANY[:, :N], axis=0), 0.4 * STANDARDISED["some of the samples"]]
 )
 def test_scores_within_samples_and_residuals_are_told(load, values):
-    assert "rank-norm" in load(expression=bed(values), expression_scale="log").notes.warnings[0]
+    assert "rank-norm" in load(expression=bed(values), expression_scale="log").remarks.warnings[0]
 
 
 @given(st.integers(0, 10**6), st.integers(1, 20))
 def test_true_logarithms_raise_no_alarm(load, seed, genes):
     rng = np.random.default_rng(seed)
     values = rng.normal(rng.uniform(1, 8, (genes, 1)), 0.5, (genes, N))
-    assert not load(expression=bed(values), expression_scale="log").notes.warnings
+    assert not load(expression=bed(values), expression_scale="log").remarks.warnings
 
 
 @pytest.mark.parametrize("gram", [2500, 5])
@@ -126,4 +126,4 @@ def test_expression_pcs_agree_with_an_svd(load, monkeypatch, genes, gram):
     ],
 )
 def test_typed_sparse_and_low_values_are_not_taken_for_ranks(load, scale, values):
-    assert not load(expression=bed(values), expression_scale=scale).notes.warnings
+    assert not load(expression=bed(values), expression_scale=scale).remarks.warnings

@@ -1,4 +1,4 @@
-"""Whole studies through `load_study`."""
+"""Whole studies through `load_inputs`."""
 
 import subprocess
 import sys
@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from acmescan.errors import InputError
-from acmescan.inputs.study import load_study
+from acmescan.inputs.aligned import load_inputs
 from acmescan.settings import ScanSettings
 
 N, G = 30, 6
@@ -67,7 +67,7 @@ def loader(tmp_path):
                 options[option] = tmp_path / name
                 options[option].write_text(content)
         (tmp_path / "calls.vcf").write_text(genotypes or vcf())
-        return load_study(ScanSettings(genotypes=(tmp_path / "calls.vcf",), **options), threads)
+        return load_inputs(ScanSettings(genotypes=(tmp_path / "calls.vcf",), **options), threads)
 
     return run
 
@@ -84,8 +84,8 @@ def check(study, stranded=False):
     tss = [end if stranded and strand == "-" else start for _, start, end, strand in PLACES]
     assert study.genes.tss.tolist() == tss
     np.testing.assert_allclose(study.y, np.log(1 + VALUES), rtol=1e-14)
-    assert study.notes.dropped.keys() <= {"rows"}
-    assert not study.notes.warnings
+    assert study.remarks.dropped.keys() <= {"rows"}
+    assert not study.remarks.warnings
 
 
 def featurecounts(gene, start, end, strand):
@@ -215,8 +215,8 @@ def test_skipped_genes_are_counted(load):
     reasons = ["unexpressed", "constant", "all_missing", "too_few_samples", None, "low_expression"]
     reasons += [None, "no_location", "not_selected"]
     assert study.genes.skipped == reasons
-    assert study.notes.dropped["genes"] == dict.fromkeys(filter(None, reasons), 1)
-    assert study.notes.dropped["listed_genes"] == {"not_in_expression": 1}
+    assert study.remarks.dropped["genes"] == dict.fromkeys(filter(None, reasons), 1)
+    assert study.remarks.dropped["listed_genes"] == {"not_in_expression": 1}
     assert np.isnan(study.y[4]).tolist() == [True] + [False] * (N - 1)
 
 
@@ -247,8 +247,8 @@ def test_redundant_covariates_and_incomplete_samples_are_dropped(load):
     head = ["FID", "IID", "age", "one", "tiny", "sum", "empty", "tube"]
     study = load(covariates=table(head, *rows))
     assert (study.samples, study.covariate_names) == (SAMPLES[:-3], ["age", "tiny"])
-    assert study.notes.dropped["samples"] == {"not_in_covariates": 1, "missing_covariate": 2}
-    assert sum(study.notes.dropped["covariates"].values()) == 4
+    assert study.remarks.dropped["samples"] == {"not_in_covariates": 1, "missing_covariate": 2}
+    assert sum(study.remarks.dropped["covariates"].values()) == 4
 
 
 @given(st.data())
@@ -263,7 +263,7 @@ def test_samples_are_matched_by_id_as_text(load, data):
     index = [ids.index(name) for name in study.samples]
     np.testing.assert_allclose(study.y, np.log1p(VALUES[:, index]))
     assert study.covariates[:, 0].tolist() == PC[index].tolist()
-    dropped = study.notes.dropped.get("samples", {})
+    dropped = study.remarks.dropped.get("samples", {})
     assert sum(dropped.values()) == len({*ours, *theirs, *listed}) - len(index)
 
 
@@ -280,7 +280,7 @@ def test_sample_map_with_repeated_donors(load, step):
     assert study.samples[:3] == ["S16", "S2", "S17"]
     assert study.genotype_columns[:3].tolist() == [1, 2, 2]
     assert study.covariates[:3, 0].tolist() == PC[[1, 2, 2]].tolist()
-    assert "several samples: 13" in study.notes.warnings[0]
+    assert "several samples: 13" in study.remarks.warnings[0]
 
 
 def test_a_sample_map_undoes_a_swap(load):
@@ -293,7 +293,7 @@ def test_a_sample_map_undoes_a_swap(load):
 )
 def test_sample_lists(load, listed):
     study = load(samples=listed)
-    assert (study.samples, study.notes.warnings) == (["S1", "S2", "S5"], [])
+    assert (study.samples, study.remarks.warnings) == (["S1", "S2", "S5"], [])
     assert len(load(exclude_samples=listed).samples) == N - 3
 
 
@@ -303,7 +303,7 @@ def test_pairs(load, head):
     study = load(pairs=table(*head, *rows, ("rs9", "stranger")))
     assert study.pairs == {1: ["rs1", "rs2"], 3: ["rs1"]}
     assert study.genes.skipped.count("not_selected") == G - 2
-    assert study.notes.dropped["listed_pairs"] == {"gene_not_in_expression": 1}
+    assert study.remarks.dropped["listed_pairs"] == {"gene_not_in_expression": 1}
 
 
 @pytest.mark.parametrize(
@@ -343,7 +343,7 @@ def test_refusals(load, options, message):
 
 def test_notes_do_not_depend_on_threads(load):
     options = {"expression": UNLOCATED["annotated"], "gene_locations": LOCATIONS}
-    assert load(threads=2, **options).notes == load(threads=1, **options).notes
+    assert load(threads=2, **options).remarks == load(threads=1, **options).remarks
 
 
 def test_fifty_thousand_samples(load):
@@ -363,12 +363,12 @@ def test_no_heavy_library_is_imported(load, tmp_path):
     script = """
 import sys
 from pathlib import Path
-from acmescan.inputs.study import load_study
+from acmescan.inputs.aligned import load_inputs
 from acmescan.settings import ScanSettings
 files = {name: Path(name + ".txt") for name in ("covariates", "gene_locations", "samples")}
 for name in ("expression.txt", "expression.parquet"):
     files["expression"] = Path(name)
-    load_study(ScanSettings(genotypes=(Path("calls.vcf"),), expression_pcs=1, **files), 2)
+    load_inputs(ScanSettings(genotypes=(Path("calls.vcf"),), expression_pcs=1, **files), 2)
 print(sorted({"pandas", "scipy", "numba"} & set(sys.modules)))
 """
     done = subprocess.run(
@@ -383,10 +383,14 @@ def test_geuvadis_agrees_with_pandas(geuvadis):
         expression=geuvadis / "expression.bed.gz",
         covariates=geuvadis / "covariates.txt.gz",
     )
-    study = load_study(settings, 2)
+    study = load_inputs(settings, 2)
     frame = pd.read_csv(settings.expression, sep="\t", dtype=str)
     covariates = pd.read_csv(settings.covariates, sep=" ", index_col=0, dtype=str)
-    assert (study.expression_scale, study.notes.warnings, study.notes.dropped) == ("linear", [], {})
+    assert (study.expression_scale, study.remarks.warnings, study.remarks.dropped) == (
+        "linear",
+        [],
+        {},
+    )
     assert study.genes.ids == frame["gene"].tolist()
     assert study.genes.tss.tolist() == frame["end"].astype(int).tolist()
     np.testing.assert_array_equal(study.y, np.log1p(frame[study.samples].map(float)))

@@ -16,11 +16,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from acmescan.errors import InputError
-from acmescan.inputs import table as table_module
-from acmescan.inputs import text
-from acmescan.inputs.filematrix import FileMatrix
-from acmescan.inputs.table import open_table
-from acmescan.notes import Notes
+from acmescan.inputs.tables import table as table_module
+from acmescan.inputs.tables import text
+from acmescan.inputs.tables.filematrix import FileMatrix
+from acmescan.inputs.tables.table import open_table
+from acmescan.remarks import Remarks
 from tests.conftest import need
 
 PLAIN = "id\ta\tb\tc\ng1\t1.5\t-2\t1000\ng2\tNA\t0.25\t3e-5\n"
@@ -180,9 +180,9 @@ def test_bgzip_cut_between_blocks_is_refused(path):
 
 def test_a_guessed_code_page_is_told_once(path):
     path.write_bytes(PLAIN.replace("g2", "Noël").encode().replace(b"g1", "Zoë".encode("cp1252")))
-    notes = Notes()
-    assert open_table(path, notes).strings(0) == [["Zoë", "Noël"]]
-    assert len(notes.warnings) == 1
+    remarks = Remarks()
+    assert open_table(path, remarks).strings(0) == [["Zoë", "Noël"]]
+    assert len(remarks.warnings) == 1
 
 
 def test_limits(path, monkeypatch, small_chunks):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from acmescan.analyses.population import DOSAGE_UNIT, Population, impute
+from acmescan.analyses.simulate.population import DOSAGE_UNIT, Population, impute
 from acmescan.errors import InputError
 from acmescan.model.multisnp import select
 from benchmarks.multisnp_recovery import read_study

@@ -7,7 +7,7 @@ import sys
 import pytest
 from scipy import stats
 
-from acmescan.model import native
+from acmescan.model.runtime import loader as native
 from tests.conftest import acmescan
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from acmescan import InputError, fit_pairs, open_results, run_scan
-from acmescan.scan.runner import run
+from acmescan.jobs.runner import run
 from acmescan.scan.step import Scan
 from tests import reference
 from tests.study import WINDOW, make_study, names

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from acmescan.analyses.diagnose.null import frequency_groups, null_pvalues
 from acmescan.analyses.diagnose.sample import Columns, Sample, draw_sample
 from acmescan.analyses.genewise import cis_results
+from acmescan.jobs.threads import available_threads, single_threaded_libraries
 from acmescan.model.residuals import Shape, residual_shape
-from acmescan.notes import log
+from acmescan.remarks import log
 from acmescan.results.reader import Results
-from acmescan.scan.stream import Stream
-from acmescan.threads import available_threads, single_threaded_libraries
+from acmescan.study.stream import Study
 
 CUTS = (1e-5, 1e-10, 1e-15)  # of the quantile-normalised p-value
 BINS = {
@@ -34,7 +34,7 @@ class Evidence:
     """All that the tables, figures and findings are made from."""
 
     results: Results
-    stream: Stream
+    study: Study
     sample: Sample
     shapes: dict[int, Shape]  # of the sampled genes that leave enough residuals
     null: Columns  # by model, (made-up genes, the sample's variants)
@@ -70,14 +70,14 @@ def examine(folder: Path, seed: int = 1, threads: int | None = None) -> Evidence
     """Gather the evidence on a finished cis scan. It does not depend on `threads`."""
     results, threads = cis_results(folder, "diagnose"), threads or available_threads()
     with workers(threads) as pool:
-        stream = Stream.reopen(folder, threads)
+        study = Study.reopen(folder, threads)
         log.info("Fitting the rival models to a sample of the pairs.")
-        sample = draw_sample(results, stream, seed, pool)
+        sample = draw_sample(results, study, seed, pool)
         log.info("Examining the residuals, and resampling them.")
         shapes = {}
         for gene, lead in sample.leads.items():
-            (cohort,) = stream.cohorts(np.array([gene]))
-            if shape := residual_shape(cohort.y[0], lead.genotype, cohort.design.basis):
+            (gene_set,) = study.gene_sets(np.array([gene]))
+            if shape := residual_shape(gene_set.y[0], lead.genotype, gene_set.design.basis):
                 shapes[gene] = shape
-        null = null_pvalues(stream, shapes, sample.variants, seed, pool)
-    return Evidence(results, stream, sample, shapes, null)
+        null = null_pvalues(study, shapes, sample.variants, seed, pool)
+    return Evidence(results, study, sample, shapes, null)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from acmescan.analyses.diagnose.sample import COMMON_MAF, Columns
 from acmescan.model.arrays import fit_pairs
 from acmescan.model.residuals import Shape
-from acmescan.scan.stream import Stream
+from acmescan.study.stream import Study
 
 NULL_GENES = 1000
 COLUMNS = {"acme": "pvalue", "loglinear": "ll_pvalue", "qn": "qn_pvalue", "raw": "raw_pvalue"}
@@ -16,24 +16,24 @@ _GENES_AT_A_TIME = 125
 
 
 def null_pvalues(
-    stream: Stream, shapes: dict[int, Shape], variants: NDArray, seed: int, pool: Executor
+    study: Study, shapes: dict[int, Shape], variants: NDArray, seed: int, pool: Executor
 ) -> Columns:
     """Each model's p-values, (NULL_GENES, variants), for made-up genes with every variant.
 
     A made-up gene is a real one's covariate effects plus its residuals, drawn with replacement.
     The real genes take turns. Without any, there are no rows.
     """
-    study, genes = stream.study, list(shapes)
+    inputs, genes = study.inputs, list(shapes)
     out = {model: np.empty((NULL_GENES if genes else 0, len(variants))) for model in COLUMNS}
 
     def fit(start: int) -> None:
         rng, rows = np.random.default_rng([seed, 2, start]), slice(start, start + _GENES_AT_A_TIME)
         own = [genes[k * len(genes) // NULL_GENES] for k in range(NULL_GENES)[rows]]
-        y = study.y[own]
+        y = inputs.y[own]
         for row, gene in zip(y, own, strict=True):
             shape = shapes[gene]
             row[~np.isnan(row)] = shape.baseline + rng.choice(shape.errors, len(shape.errors))
-        columns = fit_pairs(y, variants, study.covariates, compare=("loglinear", "qn", "raw"))
+        columns = fit_pairs(y, variants, inputs.covariates, compare=("loglinear", "qn", "raw"))
         for model, name in COLUMNS.items():
             out[model][rows] = columns[name]
 

@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan import arrow
+import acmescan.arrow as arrow
 from acmescan.analyses.genewise import nothing_tested
 from acmescan.genome import Region
 from acmescan.model.compare import Comparison
 from acmescan.model.tile import Tile
 from acmescan.model.variants import with_nan
 from acmescan.results.reader import Results
-from acmescan.scan.stream import Stream
-from acmescan.scan.windows import merge
+from acmescan.study.stream import Study
+from acmescan.study.windows import merge
 
 MOST_GENES = 1000
 FEWEST_GENES = 50
@@ -80,12 +80,12 @@ def choose_genes(sizes: NDArray, samples: int, rng: np.random.Generator) -> tupl
     return genes, min(1.0, MOST_PAIRS / max(1, sizes[genes].sum()))
 
 
-def draw_sample(results: Results, stream: Stream, seed: int, pool: Executor) -> Sample:
+def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sample:
     """Fit the sample from the study's files, so that --compare and --p-threshold do not matter."""
     tested = ~np.isnan(arrow.to_numpy(results.genes["pvalue"]))
     sizes = np.where(tested, arrow.to_numpy(results.genes["n_variants"]), 0).astype(np.int64)
-    genes, share = choose_genes(sizes, len(stream.study.samples), np.random.default_rng([seed, 0]))
-    windows = merge([stream.windows.of(gene) for gene in genes.tolist()])
+    genes, share = choose_genes(sizes, len(study.inputs.samples), np.random.default_rng([seed, 0]))
+    windows = merge([study.windows.of(gene) for gene in genes.tolist()])
     units = [Region(*part["unit"]) for part in results.manifest["parts"]]
     regions = [
         Region(unit.chrom, max(unit.start, window.start), min(unit.end, window.end))
@@ -96,7 +96,7 @@ def draw_sample(results: Results, stream: Stream, seed: int, pool: Executor) -> 
 
     def gather(number: int) -> _Gathered:
         found, rng = _Gathered(), np.random.default_rng([seed, 1, number])
-        for more in _fit_region(stream, regions[number], genes, share, rng):
+        for more in _fit_region(study, regions[number], genes, share, rng):
             found.add(more)
         return found
 
@@ -114,27 +114,31 @@ def draw_sample(results: Results, stream: Stream, seed: int, pool: Executor) -> 
 
 
 def _fit_region(
-    stream: Stream, region: Region, genes: NDArray, share: float, rng: np.random.Generator
+    study: Study, region: Region, genes: NDArray, share: float, rng: np.random.Generator
 ) -> Iterator[_Gathered]:
-    near = stream.windows.near(region)
-    cohorts = [
-        (cohort, cohort.design.traits(cohort.y), Comparison(_RIVALS, cohort.design, cohort.y))
-        for cohort in stream.cohorts(near[np.isin(near, genes)])
+    near = study.windows.near(region)
+    gene_sets = [
+        (
+            gene_set,
+            gene_set.design.traits(gene_set.y),
+            Comparison(_RIVALS, gene_set.design, gene_set.y),
+        )
+        for gene_set in study.gene_sets(near[np.isin(near, genes)])
     ]
-    for block in stream.blocks(region, _VARIANTS_AT_A_TIME, Counter()):
+    for block in study.blocks(region, _VARIANTS_AT_A_TIME, Counter()):
         if not len(block := block.select(rng.random(len(block)) < share)):
             continue
         used = np.zeros(len(block), bool)
-        for cohort, traits, rivals in cohorts:
-            variants = cohort.restrict(block.variants)
-            if not len(pairs := stream.cis_pairs(cohort.genes, block).among(variants.varies)):
+        for gene_set, traits, rivals in gene_sets:
+            variants = gene_set.restrict(block.variants)
+            if not len(pairs := study.cis_pairs(gene_set.genes, block).among(variants.varies)):
                 continue
-            fits = Tile(cohort.design, variants.select(variants.varies)).fit(traits, pairs)
+            fits = Tile(gene_set.design, variants.select(variants.varies)).fit(traits, pairs)
             columns = fits.columns(np.float32) | rivals.columns(fits)
             fitted = ~np.isnan(columns["pvalue"])
             kept = {name: columns[name][fitted].astype(np.float32) for name in EFFECTS}
             kept |= {name: columns[name][fitted] for name in PVALUES}
-            kept["gene"] = cohort.genes[pairs.gene[fitted]].astype(np.int32)
+            kept["gene"] = gene_set.genes[pairs.gene[fitted]].astype(np.int32)
             rows = np.flatnonzero(variants.varies)[pairs.variant[fitted]]
             used[rows] = True
 

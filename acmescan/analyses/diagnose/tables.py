@@ -126,7 +126,7 @@ def _null(evidence: Evidence) -> Table:
 def _genes(evidence: Evidence) -> Table:
     rows = []
     for gene, lead in evidence.sample.leads.items():
-        row = {"gene_id": evidence.stream.study.genes.ids[gene], "variant_id": lead.variant_id}
+        row = {"gene_id": evidence.study.inputs.genes.ids[gene], "variant_id": lead.variant_id}
         shape, numbers = evidence.shapes.get(gene), dict(lead.pvalues)
         for name in ("skewness", *_TESTS.values()):
             for k, scale in enumerate(SCALES):

@@ -14,7 +14,7 @@ from acmescan.arrow import from_numpy, from_strings
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.records import Numbers, bad_call, count_alleles, parse_numbers
 from acmescan.inputs.genotypes.shared import RESTORE, rows_of
-from acmescan.inputs.genotypes.stream import Stream
+from acmescan.inputs.genotypes.stream import ByteStream
 from acmescan.inputs.genotypes.strings import as_names, as_text, cut, windows
 from acmescan.inputs.genotypes.vcf_text import LONGEST_HEADER, column_names
 
@@ -47,7 +47,7 @@ class BinaryHeader:
     kind = "BCF"
     utf8 = True
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: ByteStream) -> None:
         self.path = stream.path
         start = stream.first(9)
         self.length = 9 + int.from_bytes(start[5:], "little")

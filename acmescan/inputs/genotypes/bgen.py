@@ -66,7 +66,7 @@ class Bgen(Catalogue):
         self._offsets = np.concatenate(offsets)
         if len(self._offsets) and self._offsets[-1] > path.stat().st_size:
             raise InputError("the file is cut short in its last variant.", RESTORE, path=path)
-        super().__init__(path, samples, sites, request.notes)
+        super().__init__(path, samples, sites, request.remarks)
         if request.field == "GT":
             request.ignore_field("BGEN")
 
@@ -82,7 +82,7 @@ class Bgen(Catalogue):
                     path=fileset.data,
                 )
             return check_samples(inside, fileset.data)
-        beside = read_samples(fileset.samples, request.notes)
+        beside = read_samples(fileset.samples, request.remarks)
         if len(beside) != reader.header.nsamples:
             raise InputError(
                 f"it lists {len(beside):,} samples, but {fileset.data.name} has "

@@ -12,7 +12,7 @@ from acmescan.genome import Region, chrom_key
 from acmescan.inputs.genotypes.protocol import Batch
 from acmescan.inputs.genotypes.shared import CellError, alt_counts, borrow, make_batch
 from acmescan.inputs.genotypes.sites import Sites
-from acmescan.notes import Notes
+from acmescan.remarks import Remarks
 
 
 class _Labels:
@@ -33,7 +33,7 @@ class Catalogue(ABC):
 
     description: str
 
-    def __init__(self, path: Path, samples: list[str], sites: Sites, notes: Notes) -> None:
+    def __init__(self, path: Path, samples: list[str], sites: Sites, remarks: Remarks) -> None:
         self.path, self.samples, self._sites = path, samples, sites
         self.chromosomes: dict[str, str] = {}
         self._positions: dict[str, NDArray[np.int32]] = {}
@@ -56,7 +56,7 @@ class Catalogue(ABC):
             runs.setdefault(int(code[rows[0]]), []).append(rows)
         if 0 in runs:
             labels: Any = _Labels(sites, np.concatenate(runs.pop(0)))
-            notes.drop("variants", "no_position", labels)
+            remarks.drop("variants", "no_position", labels)
         for parts in runs.values():
             self._add(parts[0] if len(parts) == 1 else np.concatenate(parts))
         self.sites: int | None = sum(map(len, self._rows.values()))

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_strings
 from acmescan.errors import InputError
-from acmescan.inputs.columnar import MatrixTable
-from acmescan.inputs.filematrix import FileMatrix, is_filematrix
 from acmescan.inputs.genotypes import locations
 from acmescan.inputs.genotypes.catalogue import Catalogue
 from acmescan.inputs.genotypes.files import Fileset
 from acmescan.inputs.genotypes.shared import Request, check_dosages, check_samples, columns
 from acmescan.inputs.genotypes.sites import Sites
 from acmescan.inputs.genotypes.strings import null_where
+from acmescan.inputs.tables.columnar import MatrixTable
+from acmescan.inputs.tables.filematrix import FileMatrix, is_filematrix
 
 _TWO_BYTE_SCALE = 1000
 _CELLS = 1 << 20  # looked at in one step
@@ -46,19 +46,21 @@ class Bmat(Catalogue):
     """One filematrix."""
 
     def __init__(self, fileset: Fileset, request: Request) -> None:
-        path, notes = fileset.data, request.notes
+        path, remarks = fileset.data, request.remarks
         self._matrix = FileMatrix.open(path)
         samples = check_samples(MatrixTable(self._matrix).names[1:], path)
         count = len(self._matrix.columns)
         ids = null_where(from_strings(self._matrix.column_names or [""] * count), "", ".")
         source = request.variant_locations or fileset.variants
         if source is None:
-            sites = locations.from_ids([ids], path, notes)
+            sites = locations.from_ids([ids], path, remarks)
         elif is_filematrix(source):
             sites = _packed_sites(source, ids)
         else:
-            sites = locations.look_up([ids], locations.read_locations(source, notes), path, source)
-        super().__init__(path, samples, sites, notes)
+            sites = locations.look_up(
+                [ids], locations.read_locations(source, remarks), path, source
+            )
+        super().__init__(path, samples, sites, remarks)
         self._scale = _TWO_BYTE_SCALE if self._matrix.columns.itemsize == 2 else 1
         step = max(1, _CELLS // len(samples))
         blocks = (self._dosages(slice(start, start + step)) for start in range(0, count, step))

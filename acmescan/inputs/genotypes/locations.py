@@ -12,9 +12,9 @@ from acmescan.errors import InputError
 from acmescan.inputs.genotypes.pvar import read_sites
 from acmescan.inputs.genotypes.sites import Layout, Piece, Sites
 from acmescan.inputs.genotypes.strings import null_where
-from acmescan.inputs.numbers import is_number
-from acmescan.inputs.table import Table, is_index_name, open_table
-from acmescan.notes import Notes, examples
+from acmescan.inputs.tables.numbers import is_number
+from acmescan.inputs.tables.table import Table, is_index_name, open_table
+from acmescan.remarks import Remarks, examples
 
 CHROM = ("chrom", "chr", "chromosome", "chrname", "chrsnp", "chrmsnp", "contig", "seqnames")
 POS = ("pos", "position", "bp", "variantpos", "snppos", "possnp")
@@ -39,11 +39,11 @@ def named_layout(table: Table) -> Layout | None:
     return Layout(chrom, pos, ids, ref, alt)
 
 
-def read_locations(path: Path, notes: Notes) -> Sites:
+def read_locations(path: Path, remarks: Remarks) -> Sites:
     """A table of ID, chromosome and position, by name or in that order; or a .bim file."""
     if path.suffix == ".bim":
-        return read_sites(path, notes)
-    table = open_table(path, notes, header=lambda cells: not any(map(is_number, cells[1:])))
+        return read_sites(path, remarks)
+    table = open_table(path, remarks, header=lambda cells: not any(map(is_number, cells[1:])))
     layout = named_layout(table)
     if layout is None and len(table.names) >= 3:
         first = int(table.has_header and is_index_name(table.names[0]) and len(table.names) > 3)
@@ -104,7 +104,7 @@ def _check_repeats(known: Sites, used: np.ndarray, source: Path) -> None:
             )
 
 
-def from_ids(ids: Sequence[pa.Array], path: Path, notes: Notes) -> Sites:
+def from_ids(ids: Sequence[pa.Array], path: Path, remarks: Remarks) -> Sites:
     """The sites that IDs such as chr1_13550_G_A_b38 or 1:13550 spell out."""
 
     def piece(names: pa.Array) -> Piece:
@@ -121,5 +121,5 @@ def from_ids(ids: Sequence[pa.Array], path: Path, notes: Notes) -> Sites:
 
     sites = Sites.collect(map(piece, ids))
     if ids:
-        notes.decide(f"Positions in {path.name} are taken from IDs such as {sites.label(0)}.")
+        remarks.decide(f"Positions in {path.name} are taken from IDs such as {sites.label(0)}.")
     return sites

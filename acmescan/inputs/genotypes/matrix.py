@@ -23,9 +23,9 @@ from acmescan.inputs.genotypes.shared import (
 )
 from acmescan.inputs.genotypes.sites import Sites
 from acmescan.inputs.genotypes.strings import null_where
-from acmescan.inputs.numbers import is_missing, is_number
-from acmescan.inputs.table import Rows, Table, is_index_name, name_key, open_table
-from acmescan.notes import Notes, examples
+from acmescan.inputs.tables.numbers import is_missing, is_number
+from acmescan.inputs.tables.table import Rows, Table, is_index_name, name_key, open_table
+from acmescan.remarks import Remarks, examples
 
 _ANNOTATIONS = {*locations.CHROM, *locations.POS, *locations.ID, "ref", "alt", "counted", "cm"}
 
@@ -33,7 +33,7 @@ _ANNOTATIONS = {*locations.CHROM, *locations.POS, *locations.ID, "ref", "alt", "
 def open_all(filesets: Sequence[Fileset], request: Request) -> list["Matrix"]:
     """A reader for each file; they share one table of locations."""
     source = request.variant_locations
-    known = locations.read_locations(source, request.notes) if source else None
+    known = locations.read_locations(source, request.remarks) if source else None
     return [Matrix(fileset.data, known, request) for fileset in filesets]
 
 
@@ -41,7 +41,7 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or is_missing(cell)
 
 
-def _sample_columns(table: Table, ids: int, notes: Notes) -> list[int]:
+def _sample_columns(table: Table, ids: int, remarks: Remarks) -> list[int]:
     """All columns but the IDs, the annotations that are known by name, and those of text."""
     wanted = [
         i
@@ -60,7 +60,7 @@ def _sample_columns(table: Table, ids: int, notes: Notes) -> list[int]:
         cause = f"{top[wanted[0]]!r} is not a number."
         raise rows.error(0, wanted[0], cause, "Write genotypes as ALT allele counts, from 0 to 2.")
     if text:
-        notes.warn(f"{table.path.name}: columns of text are ignored: {examples(text.values())}.")
+        remarks.warn(f"{table.path.name}: columns of text are ignored: {examples(text.values())}.")
     return [i for i in wanted if i not in text]
 
 
@@ -107,14 +107,14 @@ class Matrix(Catalogue):
     """One matrix. Text has no random access, so it is parsed once, at opening."""
 
     def __init__(self, path: Path, known: Sites | None, request: Request) -> None:
-        notes = request.notes
-        table = open_table(path, notes)
+        remarks = request.remarks
+        table = open_table(path, remarks)
         layout = locations.named_layout(table)
         column = layout.id if layout else table.find(*locations.ID)
         if column is None and (top := next(table.blocks(), None)) and top.is_numbered():
             unknown = len(table.names) > 2 and name_key(table.names[1]) not in _ANNOTATIONS
             column = int(unknown and not any(map(_is_value, top.strings(1))))
-        wanted = _sample_columns(table, column or 0, notes)
+        wanted = _sample_columns(table, column or 0, remarks)
         samples = check_samples([table.names[i] for i in wanted], path)
         self._spill = _Spill(len(samples))
         blocks = self._parse(table, wanted)
@@ -125,8 +125,8 @@ class Matrix(Catalogue):
             if known and ids and request.variant_locations:
                 sites = locations.look_up(ids, known, path, request.variant_locations)
             else:
-                sites = locations.from_ids(ids, path, notes)
-        super().__init__(path, samples, sites, notes)
+                sites = locations.from_ids(ids, path, remarks)
+        super().__init__(path, samples, sites, remarks)
         self.description = "matrix, " + (
             "hard calls" if self._spill.dtype == np.int8 else "dosages"
         )

@@ -12,13 +12,13 @@ from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.inputs.genotypes.protocol import Batch
 from acmescan.inputs.genotypes.shared import Reader, columns
-from acmescan.notes import Notes, examples
+from acmescan.remarks import Remarks, examples
 
 
 class Merged:
     """The variants of all the files, for the samples that all have, in the first file's order."""
 
-    def __init__(self, readers: Sequence[Reader], notes: Notes) -> None:
+    def __init__(self, readers: Sequence[Reader], remarks: Remarks) -> None:
         self._readers = readers
         self.samples = readers[0].samples
         for reader in readers[1:]:
@@ -33,10 +33,10 @@ class Merged:
             self.samples = [name for name in self.samples if name in present]
         common = set(self.samples)
         lost = {name: None for reader in readers for name in reader.samples if name not in common}
-        notes.drop("samples", "not_in_every_genotype_file", list(lost))
+        remarks.drop("samples", "not_in_every_genotype_file", list(lost))
         if lost:
             fewest = min(readers, key=lambda reader: len(reader.samples))
-            notes.warn(
+            remarks.warn(
                 f"The genotype files differ in their samples, and only the {len(common):,} that "
                 f"all have are used. {fewest.path.name} has the fewest."
             )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.files import Fileset, find_filesets
-from acmescan.notes import Notes
+from acmescan.remarks import Remarks
 
 if TYPE_CHECKING:
     from acmescan.inputs.genotypes.protocol import GenotypeSource
@@ -15,19 +15,19 @@ if TYPE_CHECKING:
 
 def _format(fileset: Fileset) -> str:
     """The module that reads a fileset. A VCF or BCF file may have any name."""
-    from acmescan.inputs.genotypes.stream import Stream
-    from acmescan.inputs.text import signature
+    from acmescan.inputs.genotypes.stream import ByteStream
+    from acmescan.inputs.tables.text import signature
 
     signature(fileset.data)  # refuses a file that cannot be read
     if fileset.format != "matrix":
         return fileset.format
-    start = Stream(fileset.data).first(64).removeprefix(b"\xef\xbb\xbf")
+    start = ByteStream(fileset.data).first(64).removeprefix(b"\xef\xbb\xbf")
     return "vcf" if start.startswith((b"##fileformat=VCF", b"BCF\2")) else "matrix"
 
 
 def open_genotypes(
     paths: Sequence[Path],
-    notes: Notes,
+    remarks: Remarks,
     *,
     field: str | None = None,
     variant_locations: Path | None = None,
@@ -38,22 +38,22 @@ def open_genotypes(
 
     if field is not None and field.upper() not in FIELDS:
         raise InputError(f"{field!r} is not a genotype field.", "Choose GT, DS or GP.")
-    request = Request(notes, field and field.upper(), variant_locations)
+    request = Request(remarks, field and field.upper(), variant_locations)
     groups: dict[str, list[Fileset]] = {}
     for fileset in find_filesets(paths):
         groups.setdefault(_format(fileset), []).append(fileset)
     if variant_locations and not groups.keys() & {"matrix", "filematrix"}:
-        notes.warn("--variant-locations is ignored: the genotype files hold their own positions.")
+        remarks.warn("--variant-locations is ignored: the genotype files hold their own positions.")
     readers = []
     for name, filesets in groups.items():
         readers += import_module(f"{__package__}.{name}").open_all(filesets, request)
     for description in dict.fromkeys(reader.description for reader in readers):
         count = sum(reader.description == description for reader in readers)
-        notes.decide(f"Genotypes: {description}" + (f", {count} files." if count > 1 else "."))
+        remarks.decide(f"Genotypes: {description}" + (f", {count} files." if count > 1 else "."))
     if not any(reader.chromosomes for reader in readers):
         raise InputError(
             "there is no variant with a position.",
             "Check the step that wrote the genotypes.",
             path=readers[0].path,
         )
-    return readers[0] if len(readers) == 1 else Merged(readers, notes)
+    return readers[0] if len(readers) == 1 else Merged(readers, remarks)

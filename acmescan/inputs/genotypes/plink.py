@@ -16,7 +16,7 @@ from acmescan.inputs.genotypes.pvar import read_sites
 from acmescan.inputs.genotypes.samples import read_samples
 from acmescan.inputs.genotypes.shared import RESTORE, Request, alt_counts, columns
 from acmescan.inputs.genotypes.sites import Sites
-from acmescan.notes import Notes
+from acmescan.remarks import Remarks
 
 _BED = 0x01  # the third byte of a file is its storage mode
 _HEADER_BLOCK = 1 << 16  # a .pgen's header describes its records in blocks of this many
@@ -25,12 +25,12 @@ _HUMAN_CODES = {"23": "X", "24": "Y", "25": "X", "26": "MT"}
 
 def open_all(filesets: Sequence[Fileset], request: Request) -> list["Plink"]:
     """A reader for each fileset."""
-    tables = [read_sites(fileset.variants or fileset.data, request.notes) for fileset in filesets]
-    _name_chromosomes(tables, request.notes)
+    tables = [read_sites(fileset.variants or fileset.data, request.remarks) for fileset in filesets]
+    _name_chromosomes(tables, request.remarks)
     return [Plink(*pair, request) for pair in zip(filesets, tables, strict=True)]
 
 
-def _name_chromosomes(tables: Sequence[Sites], notes: Notes) -> None:
+def _name_chromosomes(tables: Sequence[Sites], remarks: Remarks) -> None:
     """Count the pseudoautosomal regions to X, and translate the codes 23 to 26 if human."""
     keys = {chrom_key(name) for sites in tables for name in sites.contigs}
     renamed = dict.fromkeys(("XY", "PAR1", "PAR2"), "X")
@@ -51,7 +51,7 @@ def _name_chromosomes(tables: Sequence[Sites], notes: Notes) -> None:
     used = {name: renamed[name] for s in tables for name in s.contigs if name in renamed}
     if used:
         pairs = ", ".join(f"{old} is {new}" for old, new in used.items())
-        notes.decide(f"PLINK's chromosome codes: {pairs}.")
+        remarks.decide(f"PLINK's chromosome codes: {pairs}.")
     for sites in tables:
         spelling = {chrom_key(name): name for name in sites.contigs}
         sites.contigs = [
@@ -82,8 +82,8 @@ class Plink(Catalogue):
     """One .pgen or .bed file."""
 
     def __init__(self, fileset: Fileset, sites: Sites, request: Request) -> None:
-        samples = read_samples(fileset.samples or fileset.data, request.notes)
-        super().__init__(fileset.data, samples, sites, request.notes)
+        samples = read_samples(fileset.samples or fileset.data, request.remarks)
+        super().__init__(fileset.data, samples, sites, request.remarks)
         if request.field == "GP":
             raise InputError(
                 "PLINK files hold no genotype probabilities.",

@@ -7,21 +7,21 @@ import numpy as np
 import pyarrow as pa
 
 from acmescan.errors import InputError
-from acmescan.inputs.delimited import TextTable
 from acmescan.inputs.genotypes.sites import Layout, Piece, Sites
 from acmescan.inputs.genotypes.strings import cast, cut, null_where
-from acmescan.inputs.table import Table, name_key
-from acmescan.inputs.text import read_chunks
-from acmescan.notes import Notes
+from acmescan.inputs.tables.delimited import TextTable
+from acmescan.inputs.tables.table import Table, name_key
+from acmescan.inputs.tables.text import read_chunks
+from acmescan.remarks import Remarks
 
 
 class _UntidyError(Exception):
     """The file is not as PLINK writes it."""
 
 
-def read_sites(path: Path, notes: Notes) -> Sites:
+def read_sites(path: Path, remarks: Remarks) -> Sites:
     """Read a file as PLINK wrote it by the quickest means, and any other as a general table."""
-    table = TextTable(path, notes, lambda cells: "pos" in map(name_key, cells))
+    table = TextTable(path, remarks, lambda cells: "pos" in map(name_key, cells))
     layout = _layout(table)
     try:
         return Sites.collect(map(_without_zeros, _tidy_pieces(table, layout)))

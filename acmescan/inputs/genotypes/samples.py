@@ -4,17 +4,17 @@ from pathlib import Path
 
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.shared import check_samples
-from acmescan.inputs.table import name_key, open_table
-from acmescan.notes import Notes
+from acmescan.inputs.tables.table import name_key, open_table
+from acmescan.remarks import Remarks
 
 _INDIVIDUAL = ("iid", "id2", "id", "id1")
 
 
-def read_samples(path: Path, notes: Notes) -> list[str]:
+def read_samples(path: Path, remarks: Remarks) -> list[str]:
     """The individual IDs; where these repeat across families, FID_IID."""
     oxford = path.suffix == ".sample"
     table = open_table(
-        path, notes, header=lambda cells: oxford or "iid" in map(name_key, cells[:2])
+        path, remarks, header=lambda cells: oxford or "iid" in map(name_key, cells[:2])
     )
     if table.has_header:
         family, individual = table.find("fid", "id1"), table.find(*_INDIVIDUAL)
@@ -31,5 +31,5 @@ def read_samples(path: Path, notes: Notes) -> list[str]:
         families, ids = families[1:], ids[1:]
     if len(set(ids)) < len(ids) == len(set(zip(families, ids, strict=True))):
         ids = [f"{fid}_{iid}" for fid, iid in zip(families, ids, strict=True)]
-        notes.decide(f"{path.name} repeats IDs across families: samples are named as {ids[0]}.")
+        remarks.decide(f"{path.name} repeats IDs across families: samples are named as {ids[0]}.")
     return check_samples(ids, path)

@@ -18,7 +18,7 @@ from acmescan.arrow import from_numpy, from_strings, to_numpy
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.protocol import MISSING, Batch, GenotypeSource
 from acmescan.inputs.genotypes.strings import offsets
-from acmescan.notes import Notes, examples
+from acmescan.remarks import Remarks, examples
 
 FIELDS = ("GT", "DS", "GP")  # in order of preference
 RESTORE = "Copy or download the file again, or write it anew."
@@ -33,15 +33,15 @@ os.register_at_fork(after_in_child=lambda: vars(_kept).clear())  # A fork shares
 class Request:
     """What each format's `open_all(filesets, request)` is told besides the files."""
 
-    notes: Notes
+    remarks: Remarks
     field: str | None
     variant_locations: Path | None
 
     def ignore_field(self, where: str) -> None:
         """Say that the field asked for is not among the choices of a format."""
         message = f"--genotype-field {self.field} has no effect on {where}."
-        if self.field and message not in self.notes.warnings:
-            self.notes.warn(message)
+        if self.field and message not in self.remarks.warnings:
+            self.remarks.warn(message)
 
 
 class Reader(GenotypeSource, Protocol):

@@ -12,7 +12,7 @@ from acmescan.arrow import from_numpy, to_numpy
 from acmescan.inputs.genotypes.strings import null_where
 
 if TYPE_CHECKING:
-    from acmescan.inputs.table import Rows
+    from acmescan.inputs.tables.table import Rows
 
 # Some records: their chromosomes, positions, and [ID, REF, ALT] with null for none.
 Piece = tuple[pa.Array, NDArray[np.integer], Sequence[pa.Array]]

@@ -34,7 +34,7 @@ def _is_bgzf(head: bytes) -> bool:
     return head[:4] == _BGZF_END[:4] and head[10:16] == _BGZF_END[10:16]
 
 
-class Stream:
+class ByteStream:
     """One file. It keeps no handle, so any number of threads may read it at once."""
 
     def __init__(self, path: Path) -> None:

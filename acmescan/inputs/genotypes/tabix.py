@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.stream import Mark, Stream
+from acmescan.inputs.genotypes.stream import ByteStream, Mark
 
 
 @dataclass
@@ -53,7 +53,7 @@ def read_index(path: Path, declared: Sequence[str]) -> tuple[list[Contig], Mark]
     The index of a BCF file has no names of its own and takes the `declared` ones.
     """
     try:
-        return _parse(b"".join(data for _, data in Stream(path).pieces(Mark())), declared)
+        return _parse(b"".join(data for _, data in ByteStream(path).pieces(Mark())), declared)
     except (ValueError, IndexError, OverflowError, struct.error):
         raise unfit(path) from None
 

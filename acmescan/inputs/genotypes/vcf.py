@@ -28,7 +28,7 @@ from acmescan.inputs.genotypes.shared import (
     make_batch,
     rows_of,
 )
-from acmescan.inputs.genotypes.stream import Mark, Stream
+from acmescan.inputs.genotypes.stream import ByteStream, Mark
 from acmescan.inputs.genotypes.tabix import Contig, find_index, read_index, unfit
 from acmescan.inputs.genotypes.vcf_text import TextHeader
 
@@ -49,10 +49,10 @@ class Vcf:
     """One VCF or BCF file."""
 
     def __init__(self, path: Path, request: Request) -> None:
-        self.path, self._notes = path, request.notes
+        self.path, self._remarks = path, request.remarks
         self._warned: set[str] = set()
         self._lock = threading.Lock()
-        self._stream = Stream(path)
+        self._stream = ByteStream(path)
         self._stream.check_whole()
         binary = self._stream.first(3) == b"BCF"
         self._header = BinaryHeader(self._stream) if binary else TextHeader(self._stream)
@@ -82,7 +82,7 @@ class Vcf:
         with self._lock:
             if message not in self._warned:
                 self._warned.add(message)
-                self._notes.warn(f"{self.path.name}: {message}")
+                self._remarks.warn(f"{self.path.name}: {message}")
 
     def _chunks(self, mark: Mark, size: int) -> Iterator[tuple[Mark, Records]]:
         """The records from `mark` on, in stretches of about `size` bytes, each with its start."""
@@ -167,7 +167,7 @@ class Vcf:
             count += int(zero.sum())
             if not zero.all():
                 break
-        self._notes.drop("variants", "no_position", [f"{contig.name}:0"] * count)
+        self._remarks.drop("variants", "no_position", [f"{contig.name}:0"] * count)
         contig.sites = contig.sites and contig.sites - count
 
     def _blame(self, index: Path) -> InputError:
@@ -197,7 +197,7 @@ class Vcf:
             bounds = np.array([run[-1] for _, run in runs[:-1]], np.int64)
             if len(pos := pos[skipped:]):
                 contigs.append(Contig(name, [mark for mark, _ in runs], bounds, len(pos), pos))
-        self._notes.drop("variants", "no_position", unplaced)
+        self._remarks.drop("variants", "no_position", unplaced)
         return contigs
 
     def _unsorted(self, here: str, before: str) -> InputError:

@@ -12,7 +12,7 @@ from acmescan.arrow import from_strings, to_numpy
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.records import MEND, Numbers, bad_call, count_alleles, parse_numbers
 from acmescan.inputs.genotypes.shared import RESTORE, CellError, rows_of
-from acmescan.inputs.genotypes.stream import Stream
+from acmescan.inputs.genotypes.stream import ByteStream
 from acmescan.inputs.genotypes.strings import (
     as_bytes,
     as_names,
@@ -43,7 +43,7 @@ class TextHeader:
     kind = "VCF"
     contigs: Sequence[str] = ()
 
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: ByteStream) -> None:
         self.path = stream.path
         size = 1 << 16
         while True:

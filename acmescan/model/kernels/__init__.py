@@ -1,4 +1,4 @@
-"""Numba kernels, reached through `acmescan.model.native.call`, and the layouts they work on.
+"""Numba kernels, and the layouts that they work on.
 
 This file is imported on every run and the others only to compile, so it must not import Numba.
 

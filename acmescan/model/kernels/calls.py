@@ -34,10 +34,10 @@ from acmescan.model.kernels import (
     PHI_LIMIT,
     STRIDE,
 )
-from acmescan.model.kernels.compiler import jit
 from acmescan.model.kernels.elementary import clip, exp, log
 from acmescan.model.kernels.search import search
-from acmescan.model.kernels.simd import (
+from acmescan.model.runtime.compiler import jit
+from acmescan.model.runtime.simd import (
     Vec,
     bits,
     fma,

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.kernels import BLOCK, LANES
-from acmescan.model.kernels.compiler import jit
 from acmescan.model.kernels.samples import mark
-from acmescan.model.kernels.simd import Vec, count_bits, fma, load, lowest_bit, splat, store
+from acmescan.model.runtime.compiler import jit
+from acmescan.model.runtime.simd import Vec, count_bits, fma, load, lowest_bit, splat, store
 
 _MIDDLE, _TOP, _MISSING = range(3)
 _NEIGHBOURS = 32  # earlier patterns that may serve as a base

@@ -32,11 +32,11 @@ from acmescan.model.kernels import (
     WATCH_PHI,
     WATCH_RHO,
 )
-from acmescan.model.kernels.compiler import jit
 from acmescan.model.kernels.elementary import clip, log, log1p
 from acmescan.model.kernels.samples import list_samples, mark
 from acmescan.model.kernels.search import refine, search
-from acmescan.model.kernels.simd import (
+from acmescan.model.runtime.compiler import jit
+from acmescan.model.runtime.simd import (
     Vec,
     bits,
     fma,

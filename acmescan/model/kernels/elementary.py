@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels.compiler import jit
-from acmescan.model.kernels.simd import Vec, exponent, fma, power_of_two, splat, where
+from acmescan.model.runtime.compiler import jit
+from acmescan.model.runtime.simd import Vec, exponent, fma, power_of_two, splat, where
 
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52  # adding and removing it rounds to a whole number

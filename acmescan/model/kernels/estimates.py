@@ -19,9 +19,9 @@ from acmescan.model.kernels import (
     OK,
     PHI,
 )
-from acmescan.model.kernels.compiler import jit
 from acmescan.model.kernels.elementary import clip, cot_pi, exp, exp_and_expm1, log, log1p
-from acmescan.model.kernels.simd import Vec, fma, load, splat, sqrt, store, take, where
+from acmescan.model.runtime.compiler import jit
+from acmescan.model.runtime.simd import Vec, fma, load, splat, sqrt, store, take, where
 
 _LOG2_E = 1 / math.log(2)
 _LOG10_E = 1 / math.log(10)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.kernels import LANES
-from acmescan.model.kernels.compiler import jit
+from acmescan.model.runtime.compiler import jit
 
 
 @jit

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.kernels import LANE_NUMBERS, LANES
-from acmescan.model.kernels.compiler import jit
 from acmescan.model.kernels.elementary import nearest
-from acmescan.model.kernels.simd import (
+from acmescan.model.runtime.compiler import jit
+from acmescan.model.runtime.simd import (
     count_bits,
     fma,
     lane,

@@ -20,7 +20,7 @@ from acmescan.model.kernels import (
     PHI,
     PHI_LIMIT,
 )
-from acmescan.model.kernels.compiler import jit
+from acmescan.model.runtime.compiler import jit
 
 Evaluate = Callable[[float, Any], tuple[float, float, float, float]]
 

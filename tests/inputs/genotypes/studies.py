@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from acmescan.genome import Region
 from acmescan.inputs.genotypes import open_genotypes
-from acmescan.notes import Notes
+from acmescan.remarks import Remarks
 from tests.conftest import need
 
 FORMATS = (
@@ -169,8 +169,8 @@ def write_filematrix(prefix, columns, row_names=(), column_names=()):
     return prefix
 
 
-def opened(*paths, notes=None, **options):
-    return open_genotypes(paths, notes or Notes(), **options)
+def opened(*paths, remarks=None, **options):
+    return open_genotypes(paths, remarks or Remarks(), **options)
 
 
 def rows_of(batches):

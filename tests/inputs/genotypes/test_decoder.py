@@ -9,7 +9,7 @@ import pytest
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.inputs.genotypes import vcf
-from acmescan.notes import Notes
+from acmescan.remarks import Remarks
 from tests.inputs.genotypes.studies import (
     everything,
     opened,
@@ -105,11 +105,11 @@ def test_uncertain_males_as_plink2_exports_them(tmp_path, form):
 def test_records_at_position_0_are_counted(tmp_path, form):
     places = [("1", 0), ("1", 0), ("1", 5), ("2", 0), ("3", 0), ("3", 8)]
     path, _ = write(vcf_text("a", [record(*place) for place in places]), form, tmp_path)
-    notes = Notes()
-    source = opened(path, notes=notes)
+    remarks = Remarks()
+    source = opened(path, remarks=remarks)
     assert [row[:2] for row in everything(source)] == [("1", 5), ("3", 8)]
     assert (source.sites, list(source.chromosomes)) == (2, ["1", "3"])
-    assert notes.dropped == {"variants": {"no_position": 4}}
+    assert remarks.dropped == {"variants": {"no_position": 4}}
 
 
 def test_the_advice_for_unsorted_records_works_without_a_header(tmp_path):

@@ -108,8 +108,8 @@ def test_the_tuned_paths_load_no_heavy_library(form, tmp_path):
         "paths = [pathlib.Path(sys.argv[1])]\n"
         "genotype_files(paths)\n"
         "assert not {'numpy', 'pyarrow'} & set(sys.modules)\n"
-        "import numpy, acmescan.notes, acmescan.genome\n"
-        "source = open_genotypes(paths, acmescan.notes.Notes())\n"
+        "import numpy, acmescan.remarks, acmescan.genome\n"
+        "source = open_genotypes(paths, acmescan.remarks.Remarks())\n"
         "assert list(source.read(acmescan.genome.Region('2'), numpy.arange(5), 9))\n"
         "assert not {'pandas', 'scipy', 'numba'} & set(sys.modules)\n"
     )

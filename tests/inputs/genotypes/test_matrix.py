@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from acmescan.errors import InputError
-from acmescan.inputs import text
 from acmescan.inputs.genotypes import genotype_files
-from acmescan.notes import Notes
+from acmescan.inputs.tables import text
+from acmescan.remarks import Remarks
 from tests.inputs.genotypes.studies import everything, opened, values_of, write_filematrix
 
 MATRIX = "id\ta\tb\nrs1\t0\t1\nrs2\tNA\t2\nrs3\t-9\t0\n"
@@ -29,12 +29,12 @@ def matrix(folder, genotypes, locations=None, **options):
     ],
 )
 def test_locations_are_matched_by_id(locations, tmp_path):
-    notes = Notes()
-    assert everything(matrix(tmp_path, MATRIX, locations, notes=notes)) == [
+    remarks = Remarks()
+    assert everything(matrix(tmp_path, MATRIX, locations, remarks=remarks)) == [
         ("chr1", 5, "rs3", None, None, [-9, 0]),
         ("chr1", 100000, "rs1", None, None, [0, 1]),
     ]
-    assert notes.dropped == {"variants": {"no_position": 1}}
+    assert remarks.dropped == {"variants": {"no_position": 1}}
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from acmescan.errors import InputError
 from acmescan.genome import Region
-from acmescan.notes import Notes
+from acmescan.remarks import Remarks
 from tests.inputs.genotypes.studies import (
     everything,
     make_calls,
@@ -34,10 +34,10 @@ def test_dosages_are_read_unless_hard_calls_are_asked_for(tmp_path):
     text = vcf_text("abc", [["1", 5, "v", "A", "C", ".", ".", ".", "DS", "0.0625", "1.5", "."]])
     path, _ = write(text, "vcf", tmp_path)
     run("plink2", "--vcf", path, "dosage=DS", "--make-pgen", "--out", tmp_path / "g")
-    notes = Notes()
-    assert values_of(opened(tmp_path / "g", notes=notes)).tolist() == [[0.0625, 1.5, -9]]
-    assert values_of(opened(tmp_path / "g", notes=notes, field="GT")).tolist() == [[0, -9, -9]]
-    assert notes.decisions == ["Genotypes: PLINK 2, dosages.", "Genotypes: PLINK 2, hard calls."]
+    remarks = Remarks()
+    assert values_of(opened(tmp_path / "g", remarks=remarks)).tolist() == [[0.0625, 1.5, -9]]
+    assert values_of(opened(tmp_path / "g", remarks=remarks, field="GT")).tolist() == [[0, -9, -9]]
+    assert remarks.decisions == ["Genotypes: PLINK 2, dosages.", "Genotypes: PLINK 2, hard calls."]
 
 
 @pytest.mark.parametrize("last", [0.5, 1.0])
@@ -60,12 +60,12 @@ def test_one_dosage_in_a_later_header_block_is_found(last, tmp_path):
 @given(st.lists(st.tuples(st.sampled_from(["1", "2", "0"]), st.integers(0, 6)), max_size=30))
 def test_unsorted_and_unplaced_variants(tmp_path, places):
     places = [*places, ("1", 3)]
-    notes = Notes()
-    source = opened(bed(tmp_path, bim(*places)), notes=notes)
+    remarks = Remarks()
+    source = opened(bed(tmp_path, bim(*places)), remarks=remarks)
     placed = [(c, pos, f"v{i}") for i, (c, pos) in enumerate(places) if pos and c != "0"]
     found = sorted((row[:3] for row in everything(source, 4)), key=lambda row: row[0])
     assert found == sorted(placed, key=lambda row: row[:2])
-    assert notes.dropped.get("variants", {}).get("no_position", 0) == len(places) - len(placed)
+    assert remarks.dropped.get("variants", {}).get("no_position", 0) == len(places) - len(placed)
     assert source.sites == len(placed)
 
 

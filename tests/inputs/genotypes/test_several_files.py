@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.inputs.genotypes import genotype_files
-from acmescan.notes import Notes
+from acmescan.remarks import Remarks
 from tests.inputs.genotypes.studies import everything, make_calls, opened, rows_of, write
 
 FOLDER = """
@@ -60,11 +60,11 @@ def test_samples_are_matched_by_id_across_formats(tmp_path):
         (calls.part(slice(80, 120), [3, 1, 2, 10, 7]), "vcf"),
     ]
     paths = [write(part, form, tmp_path, form)[0] for part, form in parts]
-    notes = Notes()
-    source = opened(*paths, notes=notes)
+    remarks = Remarks()
+    source = opened(*paths, remarks=remarks)
     assert source.samples == calls.part(samples=[1, 2, 3, 7, 10]).samples
     assert everything(source) == calls.part(samples=[1, 2, 3, 7, 10]).rows()
-    assert notes.dropped == {"samples": {"not_in_every_genotype_file": 6}}
+    assert remarks.dropped == {"samples": {"not_in_every_genotype_file": 6}}
     assert source.sites == 120
     found = source.read(Region("10"), np.array([0, 0, 4]), 9)
     assert rows_of(found) == calls.part(slice(40, 80), [1, 1, 10]).rows()

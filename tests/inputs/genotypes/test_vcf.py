@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.inputs.genotypes import vcf
-from acmescan.notes import Notes
+from acmescan.remarks import Remarks
 from tests.inputs.genotypes.studies import (
     COLUMNS,
     everything,
@@ -84,14 +84,18 @@ def test_phred_scaled_probabilities(form, tmp_path):
 
 @BOTH
 def test_the_field_is_chosen_and_told(form, tmp_path):
-    notes = Notes()
+    remarks = Remarks()
     text = sites("C GT:DS ./.:0.5 ./.:1.25")
-    assert read(text, form, tmp_path, notes=notes) == [[0.5, 1.25]]
-    assert "field DS" in notes.decisions[0]
+    assert read(text, form, tmp_path, remarks=remarks) == [[0.5, 1.25]]
+    assert "field DS" in remarks.decisions[0]
     text = sites("C GT:DS 0/1:0.5 0/1:1.25", "C GT 1/1 0/1", "C DP 3 4")
-    assert read(text, form, tmp_path, notes=notes, field="DS") == [[0.5, 1.25], [2, 1], [-9, -9]]
-    assert "some records have no DS" in notes.warnings[0]
-    assert "their calls count as missing" in notes.warnings[1]
+    assert read(text, form, tmp_path, remarks=remarks, field="DS") == [
+        [0.5, 1.25],
+        [2, 1],
+        [-9, -9],
+    ]
+    assert "some records have no DS" in remarks.warnings[0]
+    assert "their calls count as missing" in remarks.warnings[1]
     with pytest.raises(InputError, match=r"no GP field.\nChoose GT or DS"):
         read(text.replace("ID=GP", "ID=XX"), form, tmp_path, field="GP")
 

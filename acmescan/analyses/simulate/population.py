@@ -1,0 +1,115 @@
+"""Simulated genotypes: variants in LD blocks, as hard calls or as imputed dosages.
+
+Within a block the 2n haplotypes stand on a circle, and a variant's carriers are an arc of it.
+The arc's length fixes the allele count exactly, and arcs that overlap are in LD. Between blocks
+some haplotypes trade places, so LD fades with distance.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+MIN_MAF = 0.01
+DOSAGE_UNIT = 1000  # dosages are held as whole thousandths
+
+_BLOCK_VARIANTS = 60
+_CLADES_PER_BLOCK = 16
+_EXACT_CLADE = 0.5  # the share of variants that mark a clade exactly, and so may repeat another
+_RECOMBINING = 0.3
+_ALT_MAJOR = 0.3  # at a frequency of one half; rarer alleles are seldom the reference
+_BATCH_CELLS = 1 << 19
+
+# How widely a variant's dosages stray from its calls, from directly typed to poorly imputed.
+_BLURS = np.array([1e-9, 0.003, 0.006, 0.012, 0.025, 0.05, 0.12, 0.3])
+_LOG_ODDS = np.arange(-4, 5)
+_QUANTILES = 1024
+
+
+@dataclass(frozen=True)
+class VariantRun:
+    """A run of neighbouring variants. Every array has shape (variants,)."""
+
+    positions: NDArray[np.int64]
+    block: NDArray[np.int64]
+    arc_start: NDArray[np.int64]
+    alt_count: NDArray[np.int64]
+
+
+class Population:
+    """The haplotypes of `samples` people, moving along a genome."""
+
+    def __init__(self, samples: int, rng: np.random.Generator) -> None:
+        self.samples = samples
+        self.haplotypes = 2 * samples
+        self._rng = rng
+        self._places = rng.permutation(self.haplotypes).astype(np.min_scalar_type(self.haplotypes))
+
+    def variants(self, count: int, after: int, spacing: float) -> VariantRun:
+        """Draw `count` variants beyond position `after`, `spacing` bases apart on average."""
+        rng, size = self._rng, self.haplotypes
+        positions = after + np.cumsum(rng.geometric(1 / spacing, count))
+        block = np.cumsum(rng.binomial(1, 1 / _BLOCK_VARIANTS, count))
+
+        clades = (block[-1] + 1) * _CLADES_PER_BLOCK
+        maf = MIN_MAF * (0.5 / MIN_MAF) ** rng.random(clades)  # the neutral spectrum, 1 / MAF
+        clade = block * _CLADES_PER_BLOCK + rng.integers(_CLADES_PER_BLOCK, size=count)
+        length = maf[clade] * size
+        shifts = rng.normal(0, 0.2, (2, count)) * length * (rng.random(count) > _EXACT_CLADE)
+        start = (rng.integers(size, size=clades)[clade] + np.rint(shifts[0])).astype(np.int64)
+        minor = np.clip(np.rint(length + shifts[1]), np.ceil(MIN_MAF * size), self.samples)
+        minor = minor.astype(np.int64)
+
+        alt_major = rng.random(count) < _ALT_MAJOR * np.sqrt(minor / self.samples)
+        arc_start = (start + minor * alt_major) % size
+        return VariantRun(positions, block, arc_start, np.where(alt_major, size - minor, minor))
+
+    def calls(self, variants: VariantRun) -> Iterator[tuple[slice, NDArray[np.int8]]]:
+        """Yield, in order, small batches of rows and their ALT counts, (rows, samples)."""
+        # An arc that passes the circle's end is the complement of one that does not.
+        past = variants.arc_start + variants.alt_count - self.haplotypes
+        wraps = past > 0
+        start = np.where(wraps, past, variants.arc_start)
+        length = np.where(wraps, self.haplotypes - variants.alt_count, variants.alt_count)
+        start, length = (part.astype(self._places.dtype)[:, None] for part in (start, length))
+
+        most = max(1, _BATCH_CELLS // self.samples)
+        edges = np.flatnonzero(np.diff(variants.block, prepend=-1, append=-1)).tolist()
+        for first, last in pairwise(edges):
+            moving = np.flatnonzero(self._rng.random(self.haplotypes) < _RECOMBINING)
+            self._places[moving] = self._rng.permutation(self._places[moving])
+            for at in range(first, last, most):
+                rows = slice(at, min(at + most, last))
+                # Unsigned subtraction sends places before the arc beyond any arc's length.
+                carries = (self._places - start[rows] < length[rows]) ^ wraps[rows, None]
+                alleles = carries.view(np.int8)
+                yield rows, alleles[:, : self.samples] + alleles[:, self.samples :]
+
+
+def impute(calls: NDArray[np.int8], rng: np.random.Generator) -> NDArray[np.int16]:
+    """Dosages in thousandths that round to `calls`, (variants, samples)."""
+    alt = calls.sum(axis=1)
+    log_odds = np.log(alt / (2 * calls.shape[1] - alt))
+    frequency = np.abs(log_odds[:, None] - _LOG_ODDS).argmin(axis=1)
+    kind = rng.integers(len(_BLURS), size=len(calls)) * len(_LOG_ODDS) + frequency
+    cell = calls + (3 * kind).astype(np.int32)[:, None]
+    cell *= _QUANTILES
+    cell += rng.integers(_QUANTILES, size=calls.shape, dtype=np.int16)
+    return _dosage_table().take(cell)
+
+
+@cache
+def _dosage_table() -> NDArray[np.int16]:
+    """Equally likely dosages, (blurs, frequencies, calls, quantiles).
+
+    Imputation is surest of the common homozygote, and the more so the rarer the other allele.
+    """
+    doubt = np.minimum(1, np.exp(_LOG_ODDS[:, None] * np.array([1, 0, -1])))
+    width = _BLURS[:, None, None, None] * doubt[:, :, None]
+    error = 0.499 * np.exp(-(np.arange(_QUANTILES) + 0.5) / _QUANTILES / width)
+    direction = np.ones((3, _QUANTILES))
+    direction[1, ::2] = direction[2] = -1
+    return np.rint((np.arange(3)[:, None] + direction * error) * DOSAGE_UNIT).astype(np.int16)

@@ -1,0 +1,328 @@
+"""Write a study that follows the ACME model, with its true effects beside it."""
+
+import json
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import cache
+from numbers import Integral
+from pathlib import Path
+
+import numpy as np
+import pgenlib
+from numpy.typing import NDArray
+
+from acmescan.analyses.simulate.population import DOSAGE_UNIT, Population, VariantRun, impute
+from acmescan.bgzf import BgzfWriter, VcfWriter
+from acmescan.errors import InputError
+
+_RECORD = "simulation.json"
+_FILES = (
+    *(f"genotypes.{kind}" for kind in ("pgen", "pvar", "psam", "vcf.gz", "vcf.gz.tbi")),
+    *("expression.bed.gz", "covariates.txt", "truth.tsv"),
+)
+
+_HUMAN_MEGABASES = (
+    *(249, 242, 198, 190, 182, 171, 159, 145, 138, 134, 135),
+    *(133, 114, 107, 102, 90, 83, 80, 59, 64, 47, 51),
+)
+_SPACING = 300
+_MAX_SPACING = 20_000
+_MIN_CHROMOSOME = 8e6  # several cis windows
+_MAX_CHROMOSOME = 4e8  # safely within the 2**29 bases that a .tbi can address
+_RUN_VARIANTS = 4096
+_CLUSTER_VARIANTS = 512
+_ALLELES = 4 * ["AG", "GA", "CT", "TC"] + ["AC", "CA", "AT", "TA", "CG", "GC", "GT", "TG"]
+
+
+def simulate(
+    out: Path,
+    *,
+    samples: int = 300,
+    genes: int = 200,
+    variants: int = 20_000,
+    covariates: int = 5,
+    chromosomes: int | None = None,
+    dosages: bool = False,
+    vcf: bool = True,
+    seed: int = 1,
+) -> None:
+    """Write genotypes, expression, covariates (if any) and truth.tsv into the folder `out`.
+
+    ln(1 + expression) follows the model. About half of the genes have one causal variant near the
+    TSS. simulation.json records the arguments and which files a later simulation may replace.
+    """
+    _check_count("covariates", covariates, 0)
+    _check_count("samples", samples, covariates + 4)
+    _check_count("genes", genes, 1)
+    _check_count("variants", variants, 1, int(_MAX_CHROMOSOME))
+    _check_count("seed", seed, 0)
+    if chromosomes is None:
+        chromosomes = min(max(3, variants // 400_000), len(_HUMAN_MEGABASES), variants)
+    _check_count("chromosomes", chromosomes, 1, min(len(_HUMAN_MEGABASES), variants))
+    counts = {"samples": samples, "genes": genes, "variants": variants, "covariates": covariates}
+    counts |= {"chromosomes": chromosomes, "seed": seed}
+    arguments = {name: int(count) for name, count in counts.items()}
+
+    out = Path(out)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        earlier = _earlier_files(out)
+        with tempfile.TemporaryDirectory(prefix=".simulating-", dir=out) as scratch:
+            folder = Path(scratch)
+            _write_study(folder, dosages=dosages, vcf=vcf, **arguments)
+            files = {path.name: _fingerprint(path) for path in sorted(folder.iterdir())}
+            record = {"simulated": {**arguments, "dosages": dosages, "vcf": vcf}, "files": files}
+            for path in earlier:
+                path.unlink()
+            (out / _RECORD).write_text(json.dumps(record, indent=2) + "\n")
+            for name in files:
+                (folder / name).replace(out / name)
+    except OSError as error:
+        raise InputError(
+            f"cannot write a study here: {error.strerror or error}.",
+            "Name a folder that you can write to and that has room.",
+            path=out,
+        ) from error
+
+
+def _check_count(name: str, value: int, least: int, most: int | None = None) -> None:
+    if not isinstance(value, Integral) or value < least or (most is not None and value > most):
+        allowed = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
+        raise InputError(
+            f"Cannot simulate with {name} = {value!r}.", f"Give a whole number {allowed}."
+        )
+
+
+def _fingerprint(path: Path) -> str:
+    with path.open("rb") as file:
+        return f"{path.stat().st_size}-{zlib.crc32(file.read(1 << 20)):08x}"
+
+
+def _earlier_files(out: Path) -> list[Path]:
+    """The files of an earlier simulation in `out`. Any other file in the way is refused."""
+    try:
+        known = dict(json.loads((out / _RECORD).read_bytes())["files"])
+    except (OSError, ValueError, KeyError, TypeError):
+        known = {}
+    present = [out / name for name in (*_FILES, _RECORD) if (out / name).exists()]
+    for path in present:
+        ours = known if path.name == _RECORD else known.get(path.name) == _fingerprint(path)
+        if not ours:
+            raise InputError(
+                "this file is in the way, and is not as an earlier simulation left it.",
+                "Simulate into another folder, or move the file.",
+                path=path,
+            )
+    return present
+
+
+def _write_study(
+    folder: Path,
+    *,
+    samples: int,
+    genes: int,
+    variants: int,
+    covariates: int,
+    chromosomes: int,
+    dosages: bool,
+    vcf: bool,
+    seed: int,
+) -> None:
+    genome_rng, dosage_rng, gene_rng = np.random.default_rng(seed).spawn(3)
+    ids = [f"S{number:0{len(str(samples))}}" for number in range(1, samples + 1)]
+    population = Population(samples, genome_rng)
+    names = [f"chr{number}" for number in range(1, chromosomes + 1)]
+    anchors = _gene_anchors(genes, variants, gene_rng)
+    with ExitStack() as stack:
+        genotypes = _GenotypeFiles(stack, folder, ids, names, variants, dosages=dosages, vcf=vcf)
+        expression = _Expression(stack, folder, ids, covariates, genes, gene_rng)
+        done = 0
+        for chrom, run in _runs(population, names, variants):
+            sites = _sites(chrom, run.positions, genome_rng)
+            near = anchors[slice(*np.searchsorted(anchors, [done, done + len(sites)]))] - done
+            bodies, causal = _place_genes(run, near, population.haplotypes, gene_rng)
+            wanted = set(causal.tolist())
+            kept: dict[int, NDArray] = {}
+            for rows, calls in population.calls(run):
+                values: NDArray = impute(calls, dosage_rng) if dosages else calls
+                genotypes.write(chrom, run.positions[rows], sites[rows], values)
+                for row in wanted.intersection(range(rows.start, rows.stop)):
+                    kept[row] = values[row - rows.start].copy()
+            for body, row in zip(bodies, causal.tolist(), strict=True):
+                if row < 0:
+                    expression.write(chrom, body, "", np.zeros(samples))
+                else:
+                    alt = kept[row] / (DOSAGE_UNIT if dosages else 1)
+                    expression.write(chrom, body, sites[row].split("\t")[2], alt)
+            done += len(sites)
+
+
+def _runs(population: Population, names: list[str], total: int) -> Iterator[tuple[str, VariantRun]]:
+    """Share `total` variants among the chromosomes, and draw them a run at a time."""
+    lengths = np.cumsum(_HUMAN_MEGABASES[: len(names)])
+    counts = 1 + np.diff((total - len(names)) * lengths // lengths[-1], prepend=0)
+    for chrom, count in zip(names, counts.tolist(), strict=True):
+        spacing = min(max(_SPACING, _MIN_CHROMOSOME / count), _MAX_SPACING, _MAX_CHROMOSOME / count)
+        after = 100_000
+        for first in range(0, count, _RUN_VARIANTS):
+            run = population.variants(min(_RUN_VARIANTS, count - first), after, spacing)
+            after = int(run.positions[-1])
+            yield chrom, run
+
+
+def _sites(chrom: str, positions: NDArray, rng: np.random.Generator) -> list[str]:
+    """The CHROM, POS, ID, REF and ALT fields of each variant. Transitions are two in three."""
+    endings = [f"_{pair[0]}_{pair[1]}_b38\t{pair[0]}\t{pair[1]}" for pair in _ALLELES]
+    picks = rng.integers(len(endings), size=len(positions)).tolist()
+    return [
+        f"{chrom}\t{pos}\t{chrom}_{pos}{endings[pick]}"
+        for pos, pick in zip(positions.tolist(), picks, strict=True)
+    ]
+
+
+def _gene_anchors(genes: int, variants: int, rng: np.random.Generator) -> NDArray[np.int64]:
+    """For each gene in order, the variant by which it starts. Gene density varies widely."""
+    edges = np.linspace(0, variants, max(20, variants // _CLUSTER_VARIANTS) + 1)
+    density = rng.gamma(0.7, size=len(edges) - 1)
+    stretch = rng.choice(len(density), genes, p=density / density.sum())
+    return np.sort(rng.uniform(edges[stretch], edges[stretch + 1]).astype(np.int64))
+
+
+def _place_genes(
+    run: VariantRun, anchors: NDArray, haplotypes: int, rng: np.random.Generator
+) -> tuple[list[tuple[int, int, str]], NDArray[np.int64]]:
+    """Each gene's start, end (1-based) and strand, and its causal row of `run` or -1."""
+    count, positions = len(anchors), run.positions
+    before = positions[np.maximum(anchors - 1, 0)]
+    start = np.sort(rng.integers(before, positions[anchors], endpoint=True))
+    length = np.minimum(rng.lognormal(np.log(20_000), 1, count).astype(np.int64), 500_000)
+    end = np.minimum(start + length, positions[-1])
+    forward = rng.random(count) < 0.5
+    causal = np.full(count, -1)
+    heterozygosity = run.alt_count * (haplotypes - run.alt_count)
+    for gene in np.flatnonzero(rng.random(count) < 0.5):
+        distance = np.abs(positions - (start if forward[gene] else end)[gene])
+        weight = heterozygosity * np.exp((distance.min() - distance) / 15_000)
+        causal[gene] = rng.choice(len(weight), p=weight / weight.sum())
+    strands = np.where(forward, "+", "-").tolist()
+    return list(zip(start.tolist(), end.tolist(), strands, strict=True)), causal
+
+
+class _GenotypeFiles:
+    """The PLINK 2 files and, if asked for, the VCF."""
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        folder: Path,
+        ids: list[str],
+        chromosomes: list[str],
+        variants: int,
+        *,
+        dosages: bool,
+        vcf: bool,
+    ) -> None:
+        self._dosages = dosages
+        psam = "#IID\tSEX\n" + "".join(f"{name}\tNA\n" for name in ids)
+        (folder / "genotypes.psam").write_text(psam)
+        self._pvar = stack.enter_context((folder / "genotypes.pvar").open("w"))
+        self._pvar.write("#CHROM\tPOS\tID\tREF\tALT\n")
+        self._pgen = pgenlib.PgenWriter(
+            bytes(folder / "genotypes.pgen"),
+            len(ids),
+            variant_ct=variants,
+            nonref_flags=False,
+            dosage_present=dosages,
+        )
+        # pgenlib refuses to close an unfinished file, which would hide the reason it is unfinished.
+        stack.push(lambda failure, *_: None if failure else self._pgen.close())
+        self._vcf = stack.enter_context(VcfWriter(folder / "genotypes.vcf.gz")) if vcf else None
+        if self._vcf:
+            header = ["##fileformat=VCFv4.2", "##source=acmescan simulate"]
+            header += [f"##contig=<ID={chrom}>" for chrom in chromosomes]
+            header += ['##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">']
+            header += ['##FORMAT=<ID=DS,Number=A,Type=Float,Description="ALT dosage">'] * dosages
+            header += ["\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *ids])]
+            self._vcf.write("\n".join([*header, ""]).encode())
+
+    def write(self, chrom: str, positions: NDArray, sites: list[str], values: NDArray) -> None:
+        """Append `values`, (variants, samples): calls, or dosages in thousandths."""
+        self._pvar.write("\n".join(sites) + "\n")
+        if self._dosages:
+            self._pgen.append_dosages_batch(values / np.float32(DOSAGE_UNIT))
+        else:
+            self._pgen.append_biallelic_batch(values)
+        if self._vcf:
+            middle = b"\t.\tPASS\t.\t" + (b"GT:DS" if self._dosages else b"GT")
+            cells = _vcf_cells(self._dosages).take(values)
+            lines = [
+                b"".join((site.encode(), middle, row.tobytes(), b"\n"))
+                for site, row in zip(sites, cells, strict=True)
+            ]
+            self._vcf.write_records(chrom, positions, lines)
+
+
+@cache
+def _vcf_cells(dosages: bool) -> NDArray[np.bytes_]:
+    """The text, of one width, for each call or each dosage in thousandths."""
+    calls = [b"\t0/0", b"\t0/1", b"\t1/1"]
+    if not dosages:
+        return np.array(calls)
+    values = (np.arange(2 * DOSAGE_UNIT + 1) / DOSAGE_UNIT).tolist()
+    return np.array([b"%s:%.3f" % (calls[round(value)], value) for value in values])
+
+
+class _Expression:
+    """Draws the covariates, then each gene's effect and expression, and writes them."""
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        folder: Path,
+        ids: list[str],
+        covariates: int,
+        genes: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._rng = rng
+        self._names = (f"GENE{number:0{len(str(genes))}}" for number in range(1, genes + 1))
+        self._row_format = "\t%.7g" * len(ids) + "\n"
+        columns = "\t".join(ids)
+
+        values = rng.normal(size=(covariates, len(ids))).round(4)
+        values[:1] = rng.permutation(len(ids)) % 2
+        self._centred = values - values.mean(axis=1, keepdims=True)
+        if covariates:
+            with (folder / "covariates.txt").open("w") as file:
+                file.write(f"id\t{columns}\n")
+                for number, row in enumerate(values):
+                    file.write((f"factor{number}" if number else "sex") + self._format(row))
+
+        self._bed = stack.enter_context(BgzfWriter(folder / "expression.bed.gz"))
+        self._bed.write(f"#chr\tstart\tend\tgene_id\tgroup_id\tstrand\t{columns}\n".encode())
+        self._truth = stack.enter_context((folder / "truth.tsv").open("w"))
+        self._truth.write("gene_id\tvariant_id\tbeta0\tbeta1\teta\tlog2_afc\n")
+
+    def write(self, chrom: str, body: tuple[int, int, str], variant: str, alt: NDArray) -> None:
+        """Append a gene whose causal `variant`, if any, has ALT dosage `alt`, (samples,)."""
+        rng, gene = self._rng, next(self._names)
+        log2_afc = rng.choice([-1, 1]) * min(rng.gamma(3, 0.3), 4) if variant else 0.0
+        eta = (2**log2_afc - 1) / 2
+        noise_sd = 0.15 * (0.8 / 0.15) ** rng.random()
+        gamma = rng.normal(size=len(self._centred)) * 0.3 / np.sqrt(max(1, len(self._centred)))
+        # A sum in a fixed order, unlike a BLAS product, gives the same bytes on any thread count.
+        shift = (gamma[:, None] * self._centred).sum(axis=0)
+        y = np.log1p(eta * alt) + shift + rng.normal(0, noise_sd, len(alt))
+        log_beta0 = max(rng.uniform(3, 8), -y.min())  # so that no expression is negative
+        beta0 = np.exp(log_beta0)
+
+        start, end, strand = body
+        place = f"{chrom}\t{start - 1}\t{end}\t{gene}\t{gene}\t{strand}"
+        self._bed.write((place + self._format(np.expm1(log_beta0 + y))).encode())
+        effects = "\t".join(f"{value:.9g}" for value in (beta0, beta0 * eta, eta, log2_afc))
+        self._truth.write(f"{gene}\t{variant}\t{effects}\n")
+
+    def _format(self, row: NDArray) -> str:
+        return self._row_format % tuple(row.tolist())

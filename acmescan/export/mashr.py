@@ -1,0 +1,237 @@
+"""Effect and standard-error matrices across result folders, for mashr.
+
+A pair's key is a seeded 64-bit hash of its gene, its position and its alleles in either order.
+A first pass over the shards finds each gene's strongest key, and the smallest keys, which are a
+uniform sample of the pairs of all folders. A second pass collects those keys' estimates. So one
+shard is held at a time, however many folders there are and however each was cut.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from hashlib import blake2b
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+import acmescan.arrow as arrow
+from acmescan.errors import InputError
+from acmescan.export import text
+from acmescan.export.target import target
+from acmescan.inputs.phenotypes.genes import match_genes
+from acmescan.remarks import log
+from acmescan.results.query import gene_rows, take
+from acmescan.results.reader import Results, read_table
+
+_LABELS = ("variant_id", "chrom", "pos", "ref", "alt")
+_ESTIMATES = ("log2_afc", "log2_afc_se")
+_FILES = ("bhat", "shat", "pairs")
+
+
+@dataclass(frozen=True)
+class _Shard:
+    """The pairs of a shard that have an effect and a standard error."""
+
+    folder: int
+    pairs: pa.Table
+    gene: NDArray[np.intp]  # indexes the genes of all folders
+    key: NDArray[np.uint64]
+    side: NDArray[np.intp]  # 0 or 1: which way round the alleles are
+
+
+class _Folders:
+    """Result folders, with their genes matched."""
+
+    def __init__(self, folders: Sequence[Results], seed: int) -> None:
+        self.folders, self._seed = folders, seed
+        self.gene_ids: list[str] = []  # as the first folder that has each spells it
+        self._genes: list[NDArray[np.intp]] = []
+        for results in folders:
+            ids = results.genes["gene_id"].to_pylist()
+            spelling = match_genes(ids, self.gene_ids)
+            self.gene_ids += [name for name in ids if name not in spelling]
+            place = {name: index for index, name in enumerate(self.gene_ids)}
+            self._genes.append(np.array([place[spelling.get(name, name)] for name in ids]))
+        self._gene_hashes = self._hashes(self.gene_ids, "gene")
+
+    def shards(self, advance: Callable[[int], object]) -> Iterator[_Shard]:
+        columns = ["gene_id", *_LABELS, *_ESTIMATES, "neg_log10_p"]
+        for folder, results in enumerate(self.folders):
+            for part in (part for part in results.manifest["parts"] if part["rows"]):
+                pairs = read_table(results.folder / part["file"], columns)
+                effect, se = (arrow.to_numpy(pairs[name]) for name in _ESTIMATES)
+                pairs = pairs.filter(arrow.from_numpy(np.isfinite(effect + se) & (se > 0)))
+                if len(pairs):
+                    gene = self._genes[folder][gene_rows(results, pairs)]
+                    site, side = self._sites(pairs, part["unit"][0])
+                    yield _Shard(folder, pairs, gene, _mix(site + self._gene_hashes[gene]), side)
+                advance(part["rows"])
+
+    def _sites(self, pairs: pa.Table, chrom: str) -> tuple[NDArray[np.uint64], NDArray[np.intp]]:
+        place = _mix(arrow.to_numpy(pairs["pos"]).astype(np.uint64) + self._hashes([chrom], "chr"))
+        ref, alt = self._column_hashes(pairs["ref"]), self._column_hashes(pairs["alt"])
+        alleles = ref + alt
+        if pairs["alt"].null_count:
+            named = arrow.to_numpy(pairs["alt"].is_valid())
+            alleles = np.where(named, alleles, self._column_hashes(pairs["variant_id"]))
+        return _mix(place + alleles), (ref < alt).astype(np.intp)
+
+    def _column_hashes(self, column: pa.ChunkedArray) -> NDArray[np.uint64]:
+        coded = column.combine_chunks().dictionary_encode(null_encoding="encode")
+        names = [(name or "").upper() for name in coded.dictionary.to_pylist()]
+        return self._hashes(names, "allele")[arrow.to_numpy(coded.indices)]
+
+    def _hashes(self, names: Sequence[str], kind: str) -> NDArray[np.uint64]:
+        hashes = (blake2b(f"{self._seed} {kind} {n}".encode(), digest_size=8) for n in names)
+        return np.frombuffer(b"".join(each.digest() for each in hashes), "<u8")
+
+
+def _mix(x: NDArray) -> NDArray:
+    """SplitMix64's output function: one to one, and every bit depends on every other."""
+    x = (x ^ x >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ x >> 27) * np.uint64(0x94D049BB133111EB)
+    return x ^ x >> 31
+
+
+Chosen = tuple[NDArray[np.uint64], NDArray[np.intp]]  # keys, and their sides or _EITHER
+_EITHER = -1
+
+
+def _choose(shards: Iterator[_Shard], genes: int, size: int) -> dict[str, Chosen]:
+    """The strong and the random set."""
+    best = np.full(genes, -1.0)
+    top_key, top_side = np.zeros(genes, np.uint64), np.zeros(genes, np.intp)
+    keys = np.empty(0, np.uint64)
+    for shard in shards:
+        strength, before = arrow.to_numpy(shard.pairs["neg_log10_p"]), best.copy()
+        np.fmax.at(best, shard.gene, strength)
+        rows = np.flatnonzero((strength == best[shard.gene]) & (strength > before[shard.gene]))
+        improved, first = np.unique(shard.gene[rows], return_index=True)
+        top_key[improved], top_side[improved] = shard.key[rows[first]], shard.side[rows[first]]
+
+        small = shard.key[shard.key < keys[-1]] if len(keys) == size else shard.key
+        keys = np.union1d(keys, small)[:size]
+    strong = top_key[best >= 0], top_side[best >= 0]
+    return {"strong": strong, "random": (keys, np.full(len(keys), _EITHER))}
+
+
+class _Estimates:
+    """What every folder has for some keys, with the alleles either way round."""
+
+    def __init__(self, keys: NDArray[np.uint64], folders: _Folders) -> None:
+        self._keys, self._folders = keys, folders
+        shape = (2, len(keys), len(folders.folders))
+        self._seen = np.zeros(shape, np.int16)
+        self._values = np.zeros((len(_ESTIMATES), *shape), np.float32)
+        self._labels: list[pa.Table] = []
+        self._label_row = np.full(shape[:2], -1)  # in those tables, one after the other
+
+    def add(self, shard: _Shard) -> None:
+        place = np.searchsorted(self._keys, shard.key) % len(self._keys)
+        rows = np.flatnonzero(self._keys[place] == shard.key)
+        side, place = shard.side[rows], place[rows]
+        np.add.at(self._seen[:, :, shard.folder], (side, place), 1)
+        for values, name in zip(self._values, _ESTIMATES, strict=True):
+            values[side, place, shard.folder] = arrow.to_numpy(shard.pairs[name])[rows]
+        new = self._label_row[side, place] < 0
+        self._label_row[side[new], place[new]] = self._label_row.max() + 1 + np.arange(new.sum())
+        genes = [self._folders.gene_ids[gene] for gene in shard.gene[rows[new]].tolist()]
+        labels = take(shard.pairs.select(_LABELS), rows[new])
+        self._labels.append(labels.add_column(0, "gene_id", arrow.from_strings(genes)))
+
+    def matrices(self, name: str, chosen: Chosen) -> tuple[NDArray, NDArray, pa.Table]:
+        """Effects and standard errors (pairs, folders), NaN where absent, and the pairs' labels."""
+        place = np.searchsorted(self._keys, chosen[0])
+        seen = self._seen[:, place]
+        # A folder with both A/AT and AT/A shows that these are two variants, not one swapped.
+        # Any other pair has its alleles the way round of the first folder that has it.
+        distinct = seen.min(axis=0).max(axis=1) > 0
+        first = np.argmax(seen.max(axis=0) > 0, axis=1)
+        sides = np.where(distinct, chosen[1], seen[1, np.arange(len(place)), first] > 0)[:, None]
+        row, side = np.nonzero((sides == [0, 1]) | (sides == _EITHER))
+        place = place[row]
+        same, swapped = self._seen[side, place], self._seen[1 - side, place] * ~distinct[row, None]
+        effects, errors = self._values
+        effect = np.where(same, effects[side, place], -effects[1 - side, place])
+        se = np.where(same, errors[side, place], errors[1 - side, place])
+        found = same + swapped == 1
+        effect[~found] = se[~found] = np.nan
+        keep = found.any(axis=1)
+        log.info(
+            f"The {name} set has {keep.sum():,} pairs, {found.all(axis=1).sum():,} of them in "
+            f"every folder. Signs flipped for swapped alleles: {np.sum(found & (swapped > 0)):,}."
+        )
+        if repeated := np.count_nonzero(same + swapped > 1):
+            log.warning(f"Left out of the {name} set, as their variant is repeated: {repeated:,}.")
+        if not found.all(axis=1).any():
+            log.warning(
+                f"No {name} pair is in every folder. Check that they use the same gene IDs, "
+                "genome build and allele names."
+            )
+        labels = take(pa.concat_tables(self._labels), self._label_row[side, place][keep])
+        return effect[keep], se[keep], labels
+
+
+def write(
+    folders: Sequence[Results], out: Path, size: int, seed: int, advance: Callable[[int], object]
+) -> list[Path]:
+    """Write the strong set, and a random set of `size` pairs, into the folder `out`.
+
+    `advance` hears of every row twice.
+    """
+    conditions = _conditions(folders)
+    paths = {(s, kind): out / f"{s}_{kind}.tsv" for s in ("strong", "random") for kind in _FILES}
+    with ExitStack() as stack:
+        drafts = {key: stack.enter_context(target(path, *folders)) for key, path in paths.items()}
+        study = _Folders(folders, seed)
+        sets = _choose(study.shards(advance), len(study.gene_ids), size)
+        if not len(keys := np.union1d(sets["strong"][0], sets["random"][0])):
+            raise InputError("no pair has an effect size.", "Scan with looser filters.")
+        estimates = _Estimates(keys, study)
+        for shard in study.shards(advance):
+            estimates.add(shard)
+        for name, chosen in sets.items():
+            *matrices, labels = estimates.matrices(name, chosen)
+            if len(folders) > 1 and (unnamed := labels["alt"].null_count):
+                log.warning(
+                    f"Pairs of the {name} set without allele names: {unnamed:,}. They are matched "
+                    "by ID; make sure that every folder counts the same allele."
+                )
+            tables = [
+                pa.table([arrow.from_values(column, pa.float32()) for column in m.T], conditions)
+                for m in matrices
+            ]
+            for kind, table in zip(_FILES, [*tables, labels], strict=True):
+                table = table.add_column(0, "pair", _row_names(labels))
+                with drafts[name, kind].open("wb") as file:
+                    file.writelines([text.header(table.column_names), *text.lines(table)])
+    return list(paths.values())
+
+
+def _row_names(labels: pa.Table) -> pa.Array:
+    names = [
+        f"{gene}_{chrom}_{pos}_{variant if alt is None else f'{ref}_{alt}'}"
+        for gene, variant, chrom, pos, ref, alt in zip(*labels.to_pydict().values(), strict=True)
+    ]
+    return arrow.from_strings(names)
+
+
+def _conditions(folders: Sequence[Results]) -> list[str]:
+    """Check the folders, and name each by as much of its path as tells them apart."""
+    paths = [Path(os.path.abspath(results.folder)) for results in folders]
+    for results, path in zip(folders, paths, strict=True):
+        if paths.count(path) > 1:
+            raise InputError("this folder is named twice.", "Name it once.", path=results.folder)
+        if (threshold := results.manifest["settings"]["p_threshold"]) < 1:
+            raise InputError(
+                f"this scan kept only pairs with p up to {threshold:g}, and mashr needs a random "
+                "sample of all pairs.",
+                "Run `acmescan scan` without --p-threshold.",
+                path=results.folder,
+            )
+    if len({path.name for path in paths}) == len(paths):
+        return [path.name for path in paths]
+    return [os.path.relpath(path, os.path.commonpath(paths)) for path in paths]

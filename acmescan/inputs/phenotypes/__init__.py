@@ -1,0 +1,1 @@
+"""Expression, the genes' locations, and covariates."""

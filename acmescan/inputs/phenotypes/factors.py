@@ -1,0 +1,64 @@
+"""Hidden factors: principal components of rank-normalised expression."""
+
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from acmescan.errors import InputError
+from acmescan.inputs.phenotypes.ranks import doubled_ranks, normal_scores
+
+_BLOCK_CELLS = 1 << 18
+_LARGEST_GRAM = 2500  # beyond this many genes and samples, Lanczos iteration is the faster
+
+
+def _rank_normalised(y: NDArray[np.float64], genes: NDArray[np.intp]) -> NDArray[np.float64]:
+    """(genes, samples): centred normal scores, 0 where the value is missing."""
+    scores = np.zeros((len(genes), y.shape[1]))
+    tables: dict[int, NDArray[np.float64]] = {}
+    step = max(1, _BLOCK_CELLS // y.shape[1])
+    for start in range(0, len(genes), step):
+        block = y[genes[start : start + step]]
+        present = ~np.isnan(block)
+        ranks, counts = doubled_ranks(block), present.sum(axis=1)
+        for n in set(counts.tolist()):
+            if n not in tables:
+                tables[n] = normal_scores(n)
+            rows = np.flatnonzero(counts == n)
+            part = tables[n].take(ranks[rows], mode="clip") * present[rows]
+            scores[start + rows] = (part - part.sum(axis=1, keepdims=True) / n) * present[rows]
+    return scores
+
+
+def _leading(matrix: NDArray[np.float64], count: int) -> tuple[NDArray, NDArray]:
+    """The largest eigenvalues (count,) and their vectors (rows, count) of matrix x matrix'."""
+    size = len(matrix)
+    if size <= _LARGEST_GRAM or 10 * count > size:
+        values, vectors = np.linalg.eigh(matrix @ matrix.T)
+    else:
+        from scipy.sparse.linalg import LinearOperator, eigsh
+
+        gram = LinearOperator((size, size), lambda v: matrix @ (matrix.T @ v), dtype=np.float64)
+        with threadpool_limits(1):  # SciPy brings a BLAS of its own
+            values, vectors = eigsh(gram, count, v0=np.random.default_rng(0).normal(size=size))
+    order = np.argsort(values)[::-1][:count]
+    return values[order], vectors[:, order]
+
+
+def expression_pcs(
+    y: NDArray[np.float64], genes: NDArray[np.intp], count: int
+) -> NDArray[np.float64]:
+    """(samples, count): the leading components over `genes`, rows of (genes, samples) `y`."""
+    too_many = InputError(
+        f"{count} expression PCs would explain all of the {len(genes):,} expressed genes.",
+        "Ask for far fewer with --expression-pcs, or give the expression of all genes.",
+    )
+    if count >= len(genes):
+        raise too_many
+    scores = _rank_normalised(y, genes)
+    wide = len(genes) < y.shape[1]
+    with threadpool_limits(1):  # so that the last digits do not depend on the thread count
+        values, vectors = _leading(scores if wide else scores.T, count)
+        if values[-1] <= 1e-10 * values[0]:
+            raise too_many
+        pcs = scores.T @ vectors / np.sqrt(values) if wide else vectors
+    return pcs * np.sign(pcs[abs(pcs).argmax(axis=0), np.arange(count)])

@@ -1,0 +1,266 @@
+"""Where genes lie: from columns of the expression file, a table, a GTF/GFF3 or a filematrix."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from acmescan.errors import InputError
+from acmescan.genome import chrom_key, chrom_order
+from acmescan.inputs.phenotypes.genes import GENE_ID_NAMES, Genes, match_genes
+from acmescan.inputs.tables.filematrix import FileMatrix, is_filematrix
+from acmescan.inputs.tables.numbers import is_missing, is_number
+from acmescan.inputs.tables.table import Rows, Table, open_table
+from acmescan.remarks import Remarks, examples
+
+_CHROM = ("chr", "chrom", "chromosome", "chromosome_name", "chromosome_scaffold_name", "seqnames")
+_CHROM_OTHERS = ("seqname", "seqid", "contig", "gene_chr")
+_START = ("start", "chrom_start", "gene_start", "gene_start_bp", "start_position", "left", "begin")
+_END = ("end", "chrom_end", "gene_end", "gene_end_bp", "end_position", "right", "stop")
+_POINT = ("tss", "pos", "position")
+_STRANDS = {"+": 1, "1": 1, "+1": 1, "1.0": 1, "-": -1, "\u2212": -1, "-1": -1, "-1.0": -1}
+_PLINK_CODES = {"X": "23", "Y": "24", "MT": "26"}
+
+
+class Location(NamedTuple):
+    """1-based and inclusive. `chrom` is a `chrom_key`, or "" for nowhere."""
+
+    chrom: str = ""
+    start: int = 0
+    end: int = 0
+    strand: int = 0
+
+
+NOWHERE = Location()
+AMBIGUOUS = Location(start=-1)
+
+
+def _is_strand(cells: list[str]) -> bool:
+    return set(cells) <= {"+", "-", ".", "*"}
+
+
+@dataclass(frozen=True)
+class LocationColumns:
+    """The columns of a table that locate its genes."""
+
+    chrom: int
+    start: int
+    end: int
+    strand: int | None
+    bed: bool  # whether the start is 0-based
+
+    @classmethod
+    def find(cls, table: Table, top: Rows) -> "LocationColumns | None":
+        """Recognise the columns by name, or in a BED file by their place."""
+        chrom, strand = table.find(*_CHROM, *_CHROM_OTHERS), table.find("strand")
+        start, end = table.find(*_START, *_POINT), table.find(*_END)
+        named_bed = ".bed" in map(str.lower, table.path.suffixes)
+        # R and pandas may put row numbers before a BED file's columns.
+        lead = int(chrom == 1 and table.find(*GENE_ID_NAMES) == 4 and top.is_numbered())
+        if chrom is None or start is None:
+            if len(table.names) < 4 or not (named_bed or chrom == 0):
+                return None
+            chrom, start, end = lead, lead + 1, lead + 2
+        leading, sixth = (chrom, start, end) == (lead, lead + 1, lead + 2), lead + 5
+        if leading and strand is None and len(table.names) > sixth:
+            strand = sixth if _is_strand(top.strings(sixth)) else None
+        bed = leading or (named_bed and end is not None)
+        return cls(chrom, start, start if end is None else end, strand, bed)
+
+    @property
+    def used(self) -> set[int]:
+        """The columns' indices."""
+        return {
+            self.chrom,
+            self.start,
+            self.end,
+            self.chrom if self.strand is None else self.strand,
+        }
+
+    def read(self, rows: Rows) -> list[Location]:
+        """One location a row."""
+        chroms = rows.strings(self.chrom)
+        strands = [""] * len(rows) if self.strand is None else rows.strings(self.strand)
+        if any(";" in start for start in rows.strings(self.start)):
+            return [self._span(rows, row, cells) for row, cells in enumerate(self._lists(rows))]
+        starts = rows.positions(self.start, optional=True)
+        ends = rows.positions(self.end, optional=True)
+        placed = (starts >= 0) & (ends >= 0)
+        if (backwards := placed & (starts > ends)).any():
+            row = int(backwards.argmax())
+            cause = f"the gene starts at {starts[row]:,}, after its end at {ends[row]:,}."
+            raise rows.error(row, None, cause, "Give the smaller position first on either strand.")
+        starts = np.minimum(starts + self.bed, ends)  # an empty BED interval is taken for one base
+        keys = {name: "" if is_missing(name) else chrom_key(name) for name in set(chroms)}
+        columns = zip(chroms, starts.tolist(), ends.tolist(), strands, placed, strict=True)
+        return [
+            Location(keys[chrom], start, end, _STRANDS.get(strand, 0))
+            if known and keys[chrom]
+            else NOWHERE
+            for chrom, start, end, strand, known in columns
+        ]
+
+    def _lists(self, rows: Rows) -> Iterable[tuple[str, ...]]:
+        strand = self.chrom if self.strand is None else self.strand
+        return zip(*map(rows.strings, (self.chrom, self.start, self.end, strand)), strict=True)
+
+    def _span(self, rows: Rows, row: int, cells: tuple[str, ...]) -> Location:
+        """The extent of a gene whose exons are listed, as by featureCounts."""
+        chroms, starts, ends, strands = (cell.split(";") for cell in cells)
+        try:
+            return settle(
+                spans(
+                    Location(chrom_key(chrom), int(start), int(end), _STRANDS.get(strand, 0))
+                    for chrom, start, end, strand in zip(chroms, starts, ends, strands, strict=True)
+                )
+            )
+        except ValueError:
+            cause = "the lists of chromosomes, starts, ends and strands do not fit together."
+            raise rows.error(row, None, cause, "Use featureCounts' output as written.") from None
+
+
+def spans(parts: Iterable[Location]) -> list[Location]:
+    """The extent of a gene's parts on each chromosome that has some."""
+    found: dict[str, Location] = {}
+    for part in parts:
+        seen = found.get(part.chrom, part)
+        strand = part.strand if part.strand == seen.strand else 0
+        start, end = min(seen.start, part.start), max(seen.end, part.end)
+        found[part.chrom] = Location(part.chrom, start, end, strand)
+    return list(found.values())
+
+
+def settle(candidates: Iterable[Location]) -> Location:
+    """The one location of a gene. Copies on Y and on alternative contigs yield to the main one."""
+    distinct = set(candidates) - {NOWHERE}
+    if len(distinct) > 1:
+        main = {place for place in distinct if place.chrom.isdecimal() or place.chrom == "X"}
+        distinct = main or distinct
+    return AMBIGUOUS if len(distinct) > 1 else next(iter(distinct), NOWHERE)
+
+
+def _read_table(path: Path, ids: Sequence[str], remarks: Remarks) -> dict[str, list[Location]]:
+    table = open_table(path, remarks, header=lambda cells: not any(map(is_number, cells[2:4])))
+    blocks = list(table.blocks())
+    width = len(table.names)
+    columns = LocationColumns.find(table, blocks[0]) if blocks else None
+    if columns is None and blocks and width >= 3:
+        # By place: chromosome, start, end and gene as in BED, or Matrix eQTL's gene first.
+        def hits(column: int) -> int:
+            return len(match_genes(ids, [name for rows in blocks for name in rows.strings(column)]))
+
+        lead = int(blocks[0].is_numbered() and width > 4 and hits(1) > hits(0))
+        bed = width > 3 and hits(3) > hits(lead) and all(map(is_number, blocks[0].strings(1)))
+        strands = (c for c in range(4, width) if set(blocks[0].strings(c)) & {"+", "-"})
+        first = 0 if bed else lead + 1
+        if bed or width <= lead + 5:
+            end = min(first + 2, width - 1)
+            columns = LocationColumns(first, first + 1, end, next(strands, None), bed)
+    if columns is None or len(columns.used) >= width:
+        raise InputError(
+            f"no gene locations were recognised among the columns {examples(table.names, 6)}.",
+            "Give a table with the columns gene_id, chr, start and end, a BED file or a GTF.",
+            path=path,
+        )
+    preferred = table.find(*GENE_ID_NAMES)
+    others = sorted(set(range(width)) - columns.used, key=lambda column: column != preferred)
+    labels = ([name for rows in blocks for name in rows.strings(c)] for c in others[:12])
+    names = max(labels, key=lambda names: len(match_genes(ids, names)))
+    base = "0-based, as in BED" if columns.bed else "1-based"
+    remarks.decide(f"Gene locations: {path.name}, whose starts are taken as {base}.")
+    found: dict[str, list[Location]] = {}
+    places = (place for rows in blocks for place in columns.read(rows))
+    for name, place in zip(names, places, strict=True):
+        found.setdefault(name, []).append(place)
+    return found
+
+
+def _read_filematrix(path: Path, ids: Sequence[str]) -> dict[str, list[Location]]:
+    matrix = FileMatrix.open(path)
+    chroms, positions = matrix.locations()
+    names = matrix.row_names or ids
+    if chroms.shape not in ((1, len(names)), (2, len(names))):
+        raise InputError(
+            f"the matrix is {chroms.shape[1]:,} x {len(chroms):,}, for {len(names):,} genes.",
+            "Give one row for each gene, in the expression's order, with its start and end.",
+            path=matrix.path,
+        )
+    if (bad := (chroms[0] != chroms[-1]) | (positions[0] > positions[-1])).any():
+        raise InputError(
+            "the gene ends before it starts, or on another chromosome.",
+            "Give the smaller location first.",
+            path=matrix.path,
+            place=f"row {bad.argmax() + 1}",
+        )
+    # Plain positions name no chromosome; they lie on chromosome 1, as the variants' do.
+    numbers = np.maximum(chroms[0], 1).tolist()
+    found: dict[str, list[Location]] = {}
+    for name, *place in zip(names, numbers, *positions[[0, -1]].tolist(), strict=True):
+        found.setdefault(name, []).append(Location(str(place[0]), *place[1:]))
+    return found
+
+
+def read_locations(path: Path, ids: Sequence[str], remarks: Remarks) -> list[Location]:
+    """The location that a file gives each of `ids`."""
+    from acmescan.inputs.phenotypes.gtf import is_annotation, read_annotation
+
+    if is_filematrix(path):
+        found = _read_filematrix(path, ids)
+    elif is_annotation(path):
+        features = read_annotation(path, ids, remarks)
+        found = {
+            name: [
+                place
+                for parts in genes.values()
+                for place in spans(
+                    Location(chrom_key(chrom), start, end, _STRANDS.get(strand, 0))
+                    for chrom, start, end, strand in parts
+                )
+            ]
+            for name, genes in features.items()
+        }
+    else:
+        found = _read_table(path, ids, remarks)
+    spelling = match_genes(ids, list(found))
+    if not spelling:
+        raise InputError(
+            f"none of its genes ({examples(found)}) is in the expression file ({examples(ids)}).",
+            "Give locations under the IDs that the expression file uses.",
+            path=path,
+        )
+    if inexact := [f"{ours} as {theirs}" for ours, theirs in spelling.items() if ours != theirs]:
+        remarks.decide(f"Genes located despite version suffixes: {len(inexact):,} ({inexact[0]}).")
+    return [settle(found[spelling[name]]) if name in spelling else NOWHERE for name in ids]
+
+
+def locate(ids: list[str], places: list[Location]) -> Genes:
+    """Genes at their locations; those without one are marked as skipped."""
+    chrom, start, end, strand = zip(*places, strict=True)
+    why = {NOWHERE: "no_location", AMBIGUOUS: "ambiguous_location"}
+    skipped = [why.get(place) for place in places]
+    starts = np.maximum(np.array(start, np.int64), 0)
+    return Genes(ids, list(chrom), starts, np.array(end, np.int64), np.array(strand, "i1"), skipped)
+
+
+def match_chromosomes(genes: Genes, genotyped: Collection[str], remarks: Remarks) -> Genes:
+    """Rename X, Y and MT to or from PLINK's numbers as the genotypes need; demand an overlap."""
+    ours = set(genes.chrom) - {""}
+    human = not any(key.isdecimal() and int(key) > 26 for key in (*ours, *genotyped))
+    renamed = {
+        old: new
+        for pair in _PLINK_CODES.items()
+        for old, new in (pair, pair[::-1])
+        if human and old in ours and new in genotyped and old not in genotyped and new not in ours
+    }
+    for old, new in renamed.items():
+        remarks.decide(f"The genes' chromosome {old} is taken for the genotypes' chromosome {new}.")
+    if not renamed and ours.isdisjoint(genotyped):
+        raise InputError(
+            "the genes and the genotypes have no chromosome in common.\n"
+            f"  genes:     {examples(sorted(ours, key=chrom_order), 5) or 'none has a location'}\n"
+            f"  genotypes: {examples(genotyped, 5)}",
+            "Check that the files belong together and name chromosomes alike; chr1 and 1 match.",
+        )
+    return replace(genes, chrom=[renamed.get(key, key) for key in genes.chrom])

@@ -1,0 +1,146 @@
+"""The scale of the expression values: deciding it, checking it, and taking logarithms."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.errors import InputError
+from acmescan.inputs.phenotypes.expression import Expression
+from acmescan.inputs.phenotypes.standardised import is_centred, standardisation
+from acmescan.remarks import Remarks
+
+_LARGEST_LOG = 50.0
+_LIBRARY_GENES = 500  # with fewer genes, a sample's total says little about its depth
+_CHOICES = (
+    "Name the scale with --expression-scale: counts (raw reads), linear (normalised counts, TPM, "
+    "RPKM), log (natural logarithms) or log2."
+)
+
+
+def _refusal(data: Expression, bad: NDArray[np.bool_], cause: str, remedy: str) -> InputError:
+    gene, sample = np.unravel_index(bad.argmax(), bad.shape)
+    place = f"gene {data.ids[gene]}, sample {data.samples[sample]}"
+    message = f"the value {data.values[gene, sample]:g} {cause}."
+    return InputError(message, remedy, path=data.path, place=place)
+
+
+def sample_totals(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """(samples,): the sum over all genes."""
+    return np.sum(values, axis=0, where=~np.isnan(values))
+
+
+def _whole_share(values: NDArray[np.float64]) -> float:
+    """The share of whole numbers among the positive values."""
+    whole = positive = 0
+    for part in np.array_split(values, 1 + values.size // 2**18):
+        whole += int(np.count_nonzero((part == np.floor(part)) & (part > 0)))
+        positive += int(np.count_nonzero(part > 0))
+    return whole / max(positive, 1)
+
+
+def _check_thousands(data: Expression) -> None:
+    """Refuse counts in which 1.234 stands for 1234: fractions are small, yet none is below 1."""
+    top = data.values[: 1 + 2**16 // len(data.samples)]
+    fraction = top > np.floor(top)
+    fractions, whole = top[fraction], top[(top > 0) & ~fraction]
+    if not 0 < len(fractions) < 10 * len(whole) or fractions.min() < 1:
+        return
+    thousandths = np.round(1000 * fractions, 6)
+    three_places = (thousandths % 1 == 0).all() and (thousandths % 10 > 0).mean() > 0.5
+    if three_places and 4 * fractions.mean() < whole.mean():
+        remedy = "Save the file without thousands separators."
+        raise _refusal(data, fraction, "seems to have a point between its thousands", remedy)
+
+
+def _decide(data: Expression, low: float, high: float, remarks: Remarks) -> str:
+    if low < 0:
+        doubt = f"they go down to {low:g}, as logarithms of any base do"
+    elif high <= _LARGEST_LOG:
+        doubt = f"they run from {low:g} to {high:g}, which logarithms could too"
+    else:
+        whole, totals = _whole_share(data.values), sample_totals(data.values)
+        lower, upper = np.sort(totals)[[len(totals) // 10, -1 - len(totals) // 10]]
+        if whole == 1:
+            remarks.decide(
+                f"Expression scale: counts, since all values are whole, up to {high:,.0f}."
+            )
+            return "counts"
+        if whole < 0.25 and (len(data.ids) < 10 * _LIBRARY_GENES or upper < 1.5 * lower):
+            remarks.decide(f"Expression scale: linear, since fractional values reach {high:,.6g}.")
+            return "linear"
+        doubt = "they could be estimated read counts as well as normalised ones"
+    raise InputError(f"the values' scale is unclear: {doubt}.", _CHOICES, path=data.path)
+
+
+def choose_scale(data: Expression, named: str | None, remarks: Remarks) -> str:
+    """The named scale if the values can be on it, or else the one that they leave no doubt of."""
+    values = data.values
+    low, high = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
+    if np.isnan(low):
+        raise InputError("all values are missing.", "Check how it was written.", path=data.path)
+    if max(high, -low) > 1e100:
+        raise _refusal(data, abs(values) > 1e100, "is too large", "Write NA for a missing value.")
+    if low >= 0 and 100 <= high < 1000:
+        _check_thousands(data)
+    sign = standardisation(values)
+    if sign and named not in ("log", "log2"):
+        raise InputError(
+            f"the values look rank-normalised or standardised: {sign}. "
+            "Such values carry no effect size, so fold changes from them would mean nothing.",
+            "Give the counts, TPM or logarithms that they were made from. For p-values alone, "
+            "pass --expression-scale log.",
+            path=data.path,
+        )
+    scale = named or _decide(data, low, high, remarks)
+    if scale in ("log", "log2"):
+        if max(high, -low) > _LARGEST_LOG:
+            remedy = "For unlogged values use --expression-scale counts or linear; for gaps, NA."
+            cause = "cannot be the logarithm of an expression level"
+            raise _refusal(data, abs(values) > _LARGEST_LOG, cause, remedy)
+        if sign:
+            remarks.warn(
+                f"The expression looks rank-normalised or standardised: {sign}. Such values carry "
+                "no effect size: use the p-values, but not eta, beta or log2_afc as fold changes."
+            )
+        elif is_centred(values):
+            remarks.warn(
+                "The genes' expression is centred on 0, so beta0 and beta1 have no unit. If these "
+                "are residuals of rank-normalised values, eta and log2_afc are not fold changes."
+            )
+    elif low < 0:
+        remedy = "For logarithms use --expression-scale log or log2. Write NA for a missing value."
+        raise _refusal(data, values < 0, f"is negative, which the {scale} scale rules out", remedy)
+    elif high < 25 and len(values) >= _LIBRARY_GENES:
+        remarks.warn(
+            f"No expression value exceeds {high:g}. If they are logarithms, the fold changes are "
+            "wrong: use --expression-scale log or log2."
+        )
+    if scale == "counts" and len(values) < _LIBRARY_GENES:
+        remarks.warn(
+            f"Counts are scaled by totals over only {len(values):,} genes, which can distort "
+            "effects. Give all genes and choose with --genes, or give normalised values as linear."
+        )
+    return scale
+
+
+def take_logs(
+    data: Expression, scale: str, pseudocount: float, depth: NDArray | None, used: NDArray[np.bool_]
+) -> NDArray[np.float64]:
+    """Turn `data.values` into y, in place.
+
+    `depth` (samples,) is each total over the mean total, for counts. Genes that are not `used`
+    (genes,) get NaN where they have no logarithm.
+    """
+    y = data.values
+    if scale in ("log", "log2"):
+        return y if scale == "log" else np.multiply(y, np.log(2), out=y)
+    if pseudocount == 0:
+        zero = y == 0
+        if (bad := zero & used[:, None]).any():
+            raise _refusal(data, bad, "has no logarithm", "Give a positive --pseudocount.")
+        y[zero] = np.nan
+    if depth is not None:
+        y /= depth
+    if pseudocount == 1:
+        return np.log1p(y, out=y)
+    y += pseudocount
+    return np.log(y, out=y)

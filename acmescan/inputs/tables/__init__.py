@@ -1,0 +1,1 @@
+"""From text, Parquet and filematrix files to cells."""

@@ -1,0 +1,263 @@
+"""Delimited text as people save it: the layout is found from the top, the rest is streamed.
+
+A block's cells lie in one flat array, so that a wide table costs no more than a long one.
+"""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from acmescan.arrow import to_numpy
+from acmescan.errors import InputError
+from acmescan.inputs.tables.cells import Cells
+from acmescan.inputs.tables.numbers import BadNumberError, NumberParser, is_missing, is_number
+from acmescan.inputs.tables.table import HeaderRule, Rows, Table, check_width
+from acmescan.inputs.tables.text import read_chunks
+from acmescan.remarks import Remarks
+
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces", "|": "bars"}
+_QUOTED = re.compile(r'"[^"]*"')
+_OPEN_QUOTE = re.compile(r'(^|[\t;,| ])"([^"]|"")*$')
+_CLOSING_QUOTE = re.compile(r'([^"]|"")*"($|[\t;,| ])')
+_SIDE_BY_SIDE = re.compile(r"\d +(?!\d{3}\b)[-+]?\d")
+_TOP_LINES = 24  # how many lines decide the layout
+
+
+def _split(line: str, separator: str) -> list[str]:
+    """One line's cells. A space as the separator stands for any run of blanks."""
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            return [cell.strip() for cell in cells]
+        except csv.Error:
+            pass
+    return line.split() if separator == " " else [cell.strip() for cell in line.split(separator)]
+
+
+def _lines(chunk: bytes) -> list[str]:
+    """A chunk's lines. Those that continue a quoted cell are joined to it, and left blank."""
+    lines = chunk[:-1].decode().split("\n")
+    for at, line in enumerate(lines):
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not _is_comment(line):
+            following = range(at + 1, min(at + _TOP_LINES, len(lines)))
+            last = next((later for later in following if '"' in lines[later]), at)
+            if last > at and _CLOSING_QUOTE.match(lines[last]):
+                lines[at : last + 1] = [" ".join(lines[at : last + 1])] + [""] * (last - at)
+    return lines
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+def _top(path: Path, remarks: Remarks | None) -> list[tuple[int, str]]:
+    """The first lines that are not blank, with their numbers."""
+    found: list[tuple[int, str]] = []
+    number = rows = size = 0
+    for chunk in read_chunks(path, remarks):
+        for line in _lines(chunk):
+            number += 1
+            if line.strip(' \t,;"'):
+                found.append((number, line))
+                if not _is_comment(line):
+                    rows, size = rows + 1, size + len(line)
+            if rows >= _TOP_LINES or (rows >= 7 and size > 1 << 15):
+                return found
+    return found
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip('" ').startswith("#")
+
+
+def _usual(widths: list[int]) -> int:
+    """The commonest width; at a tie the later one, since titles come first."""
+    return Counter(reversed(widths)).most_common(1)[0][0]
+
+
+def _separator(lines: list[str]) -> str:
+    """The separator that gives the most lines the same number of cells."""
+    bare = [_QUOTED.sub("q", line) for line in lines]
+
+    def agreement(separator: str) -> int:
+        widths = [len(x.split()) if separator == " " else x.count(separator) + 1 for x in bare]
+        usual = _usual(widths)
+        if usual == 1:
+            return 0
+        # R's short header agrees too. A tab is rarely anything but a separator, even if ragged.
+        agreeing = widths.count(usual) + (widths[0] == usual - 1 > 1)
+        return sum(width > 1 for width in widths) + 1 if separator == "\t" else agreeing
+
+    best = max(_SEPARATORS, key=agreement)
+    if best == "\t" and agreement(" ") >= len(bare) - 1:
+        # Tabs mixed with spaces: numbers stand side by side in one cell, and not as in 1 000.
+        words = [cell.split() for cell in bare[-1].split("\t") if _SIDE_BY_SIDE.search(cell)]
+        if any(all(is_number(word) or is_missing(word) for word in cell) for cell in words):
+            return " "
+    return best if agreement(best) else "\t"
+
+
+def _has_values(cells: list[str]) -> bool:
+    return any(is_number(cell) or is_missing(cell) for cell in _trimmed(cells)[1:])
+
+
+def _is_preamble(line: str, rows: list[list[str]], width: int) -> bool:
+    """Whether `line`, whose cells are `rows[0]`, stands above the table."""
+    cells, below = rows[0], rows[1:]
+    if not below:
+        return False
+    filled = sum(map(bool, cells))
+    fits = len(_trimmed(cells)) <= width <= len(cells) + 1
+    header_below = any(
+        len(row) >= width - 1 and not _has_values(row) and _has_values(under)
+        for row, under in pairwise(below)
+    )
+    if _is_comment(line):
+        prose = line.startswith("# ") and (header_below or width == 1)
+        return line.startswith("##") or not fits or prose or filled == 1 < width
+    if fits and width <= 2:
+        return width == 2 and filled == 1 and bool(cells[0]) and header_below
+    if fits:
+        return 2 * filled <= width and not _has_values(below[0])
+    return filled <= min(2, width - 2) or header_below
+
+
+class TextTable(Table):
+    """A table of delimited text."""
+
+    def __init__(self, path: Path, remarks: Remarks | None, header: HeaderRule) -> None:
+        self.path, self._remarks = path, remarks
+        top = _top(path, remarks)
+        lines = [line for _, line in top]
+        body = [line for line in lines if not _is_comment(line)] or lines[-1:]
+        if not body:
+            raise InputError("the file is empty.", "Check that it was written in full.", path=path)
+        check_width(path, max(body[-1].count(separator) for separator in _SEPARATORS))
+        self._separator = _separator(body)
+        self.parser = NumberParser("," if self._separator == ";" else None)
+        rows = [_split(line, self._separator) for line in lines]
+        data = [row for row, line in zip(rows, lines, strict=True) if not _is_comment(line)] or rows
+        usual = _usual([len(row) for row in data])
+        width = max(len(_trimmed(row)) for row in data if len(row) == usual)
+
+        at = 0
+        while _is_preamble(lines[at], rows[at : at + 6], width):
+            at += 1
+        self.preamble = lines[:at]
+        first, marked = _trimmed(rows[at]), _is_comment(lines[at])
+        if marked:
+            first = first[1:] if first[0] == "#" and len(first) > width else first
+            first[0] = first[0].lstrip("# ")
+        below = [len(_trimmed(row)) for row in rows[at + 1 :]]
+        short = len(first) == width - 1 and 2 * below.count(width) > len(below)
+        self.has_header = marked or (header(first) if callable(header) else header)
+        as_r = not marked or lines[at].startswith('"')
+        if short and header is not False and len(rows[at]) < usual and as_r:
+            self.has_header, first = True, ["", *first]
+        self.names = first if self.has_header else [""] * width
+        self._start = top[at][0] + self.has_header  # the number of the first line of data
+        check_width(path, len(self.names))
+
+    def blocks(self) -> Iterator[Rows]:
+        """Yield all rows from the top."""
+        line = 1
+        for chunk in read_chunks(self.path, self._remarks):
+            if line < self._start:
+                *above, chunk = chunk.split(b"\n", self._start - line)
+                line += len(above)
+            if chunk:
+                cells, bounds = self._tokenise(chunk)
+                rows = self._rows(cells, bounds, line)
+                line += len(bounds) - 1
+                if len(rows):
+                    yield rows
+
+    def _tokenise(self, chunk: bytes) -> tuple[Cells, NDArray[np.int64]]:
+        """All cells, and (lines + 1,) the index at which each line's cells start."""
+        separator = self._separator
+        if b'"' in chunk:
+            quoted = b'"'.join(chunk.split(b'"')[1::2])
+            if separator.encode() in quoted or b"\n" in quoted or b'""' in chunk:
+                lines = ["\0".join(_split(line, separator)) + "\n" for line in _lines(chunk)]
+                return Cells.split("".join(lines).encode(), "\0")
+            chunk = chunk.replace(b'"', b"")
+        return Cells.split(chunk, separator)
+
+    def _rows(self, cells: Cells, bounds: NDArray[np.int64], line: int) -> "TextRows":
+        """Leave out blank lines and comments, and refuse a row of the wrong length."""
+        width = len(self.names)
+        first, counts = bounds[:-1], np.diff(bounds)
+        rows = TextRows(self, line + np.arange(len(first)), cells, first)
+        leading = rows.text(0)
+        keep = np.ones(len(rows), bool)
+        wrong = counts != width
+        if wrong.any() or not to_numpy(pc.binary_length(leading)).all():
+            filled = cells.filled()
+            before = np.concatenate([[0], np.cumsum(filled)])
+            keep = before[bounds[1:]] > before[first]
+            beyond = before[bounds[1:]] - before[first + np.minimum(counts, width)]
+            wrong = (counts < width) | (beyond > 0)
+        keep &= ~(to_numpy(pc.starts_with(leading, "#")) & (wrong | (width == 1)))
+        if (wrong & keep).any():
+            row = int((wrong & keep).argmax())
+            raise rows.error(
+                row,
+                None,
+                f"the row has {counts[row]:,} cells, but the table has {width:,} columns "
+                f"separated by {_SEPARATORS[self._separator]}.",
+                "Give every row one cell for each column, with NA for a missing value. "
+                "If this is the last line, the file may be truncated.",
+            )
+        return rows if keep.all() else rows.select(np.flatnonzero(keep))
+
+
+@dataclass
+class TextRows(Rows):
+    """Rows of delimited text."""
+
+    table: TextTable
+    lines: NDArray[np.int64]
+    flat: Cells
+    first: NDArray[np.int64]  # (rows,): where each row starts in `flat`
+
+    def text(self, column: int) -> pa.Array:
+        """A column as trimmed Arrow strings."""
+        return pc.ascii_trim_whitespace(self.flat.take(self.first + column))
+
+    def cells(self, row: int) -> list[str]:
+        """One row as text."""
+        cells = self.flat.take(self.first[row] + np.arange(len(self.table.names)))
+        return pc.ascii_trim_whitespace(cells).to_pylist()
+
+    def select(self, rows: NDArray[np.intp]) -> "TextRows":
+        """Some of the rows."""
+        return replace(self, lines=self.lines[rows], first=self.first[rows])
+
+    def _values(self, columns: NDArray[np.intp], whole: bool) -> NDArray[np.float64]:
+        shape, wanted = (len(self), len(columns)), (self.first[:, None] + columns).ravel()
+        parser = self.table.parser
+        if 4 * len(wanted) > len(self.flat) and parser.takes_points(self.flat.take(wanted[:256])):
+            values = self.flat.plain_numbers(wanted)
+            if values is not None:
+                return values.reshape(shape)
+        cells = self.flat.take(wanted)
+        try:
+            return parser.parse(cells, whole=whole).reshape(shape)
+        except BadNumberError as bad:
+            row, index = divmod(bad.index, len(columns))
+            cause = f"{cells[bad.index].as_py()[:40]!r} {bad.cause}."
+            raise self.error(row, columns[index], cause, bad.remedy) from None

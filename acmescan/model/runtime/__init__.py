@@ -1,0 +1,1 @@
+"""What turns the kernels into machine code and runs them."""

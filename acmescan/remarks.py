@@ -1,0 +1,41 @@
+"""The record of what a run decided, doubted and dropped. The manifest keeps it."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+log = logging.getLogger("acmescan")
+
+
+def examples(names: Iterable[object], most: int = 3) -> str:
+    """The first few names, for a message: "a, b, c, ..."."""
+    first = [str(name) for name in islice(names, most + 1)]
+    return ", ".join(first[:most] + ["..."] * (len(first) > most))
+
+
+@dataclass
+class Remarks:
+    """Logs each remark as it is made, and keeps it."""
+
+    decisions: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    dropped: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    def decide(self, message: str) -> None:
+        """Record a choice made for the user, such as the expression scale."""
+        self.decisions.append(message)
+        log.info(message)
+
+    def warn(self, message: str) -> None:
+        """Record a reason to distrust the results."""
+        self.warnings.append(message)
+        log.warning(message)
+
+    def drop(self, kind: str, reason: str, names: Sequence[object]) -> None:
+        """Count `names` as dropped. `kind` is a plural ("samples"), `reason` a snake_case key."""
+        if len(names):
+            counts = self.dropped.setdefault(kind, {})
+            counts[reason] = counts.get(reason, 0) + len(names)
+            why = reason.replace("_", " ")
+            log.info(f"Dropped {kind}, {why}: {len(names):,} ({examples(names)})")

@@ -1,0 +1,81 @@
+"""Whole cis windows, a gene at a time, for the analyses that need all of a gene's variants."""
+
+from bisect import bisect
+from collections import Counter, deque
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from acmescan.model.arrays import fit_pairs
+from acmescan.model.variants import Variants, with_nan
+from acmescan.study.stream import Block, GeneSet, Study
+from acmescan.study.windows import merge
+
+_VARIANTS_AT_A_TIME = 2048
+
+
+@dataclass(frozen=True)
+class Locus:
+    """A gene with exactly the variants that the scan tested for it, among its own samples."""
+
+    gene: int  # its row in the study and in genes.parquet
+    gene_set: GeneSet  # of this gene alone
+    block: Block
+
+    @property
+    def y(self) -> NDArray[np.float64]:
+        """(samples,): natural-log expression."""
+        return self.gene_set.y[0]
+
+    def find(self, pair: Mapping[str, Any]) -> int:
+        """Where in the block a row of results stands. Twin records are told apart by their F."""
+        block = self.block
+        named = [{name: pair[name] for name in block.labels.schema.names}]
+        here = np.flatnonzero(block.pos == pair["pos"]).tolist()
+        alike = [int(row) for row in here if block.labels.slice(row, 1).to_pylist() == named]
+        if len(alike) == 1:
+            return alike[0]
+        fits = fit_pairs(self.y, with_nan(block.variants.values[alike]), self.gene_set.design.basis)
+        return alike[np.argmin(np.abs(np.nan_to_num(fits["f_stat"][0]) - (pair["f_stat"] or 0)))]
+
+
+def loci(study: Study, genes: Sequence[int]) -> Iterator[Locus]:
+    """Yield the genes that have variants, in genome order. Neighbours share what is read."""
+    windows = study.windows
+    ordered = sorted(genes, key=windows.of)
+    regions = merge([windows.of(gene) for gene in ordered])
+    starts = [region[:2] for region in regions]
+    for number, members in groupby(ordered, lambda gene: bisect(starts, windows.of(gene)[:2])):
+        source = study.blocks(regions[number - 1], _VARIANTS_AT_A_TIME, Counter())
+        held: deque[Block] = deque()
+        for gene in members:
+            window = windows.of(gene)
+            while (not held or held[-1].pos[-1] <= window.end) and (more := next(source, None)):
+                held.append(more)
+            while held and held[0].pos[-1] < window.start:
+                held.popleft()
+            if (locus := _locus(study, gene, held)) is not None:
+                yield locus
+
+
+def _locus(study: Study, gene: int, held: Sequence[Block]) -> Locus | None:
+    genes = np.array([gene])
+    blocks = []
+    for block in held:
+        keep = np.zeros(len(block), bool)
+        keep[study.cis_pairs(genes, block).variant] = True
+        if keep.any():
+            blocks.append(block.select(keep))
+    if not blocks:
+        return None
+    (gene_set,) = study.gene_sets(genes)
+    variants = gene_set.restrict(Variants.join([block.variants for block in blocks]))
+    pos = np.concatenate([block.pos for block in blocks])
+    labels = pa.concat_batches([block.labels for block in blocks])
+    block = Block(blocks[0].chrom, pos, labels, variants).select(variants.varies)
+    return Locus(gene, gene_set, block) if len(block) else None

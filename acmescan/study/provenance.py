@@ -1,0 +1,115 @@
+"""Recording a scan's settings and inputs, and finding them again."""
+
+import hashlib
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from acmescan.errors import InputError
+from acmescan.inputs.genotypes import genotype_files
+from acmescan.inputs.tables.filematrix import is_filematrix
+from acmescan.results.folder import Record
+from acmescan.settings import FILES, ScanSettings, flag
+
+_READ_WHOLE = 256 << 20
+_PIECES, _PIECE = 256, 64 << 10
+
+
+def digest(path: Path) -> str:
+    """SHA-256 of a file up to 256 MiB; of a larger one's size and 256 evenly spaced pieces.
+
+    It depends on neither the name nor the times, so it survives copying.
+    """
+    size = path.stat().st_size
+    with path.open("rb", buffering=0) as file:
+        if size <= _READ_WHOLE:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+        hashed = hashlib.sha256(str(size).encode())
+        for k in range(_PIECES):
+            hashed.update(os.pread(file.fileno(), _PIECE, (size - _PIECE) * k // (_PIECES - 1)))
+        return hashed.hexdigest()
+
+
+def fingerprint(path: Path, folder: Path) -> Record:
+    """Where a file is, also as seen from the result folder, and what it holds."""
+    try:
+        if path.exists() and not path.is_file():
+            cause = "this is not a regular file."
+            raise InputError(cause, "Name a file; a pipe or a folder will not do.", path=path)
+        return {**_places(path, folder), "bytes": path.stat().st_size, "digest": digest(path)}
+    except OSError as error:
+        cause = f"cannot read this file ({error.strerror})."
+        raise InputError(cause, "Check the path and its permissions.", path=path) from error
+
+
+def _places(path: Path, folder: Path) -> Record:
+    whole = path.absolute().parent.resolve() / path.name
+    return {"path": str(whole), "relative": os.path.relpath(whole, folder.resolve())}
+
+
+def _given(settings: ScanSettings) -> dict[str, tuple[Path, ...]]:
+    values = {role: getattr(settings, role) for role in FILES}
+    return {role: v if isinstance(v, tuple) else (v,) for role, v in values.items() if v}
+
+
+def input_files(settings: ScanSettings) -> dict[str, list[Path]]:
+    """Every file that each option stands for."""
+    return {
+        role: genotype_files(paths) if role == "genotypes" else _with_companions(paths[0])
+        for role, paths in _given(settings).items()
+    }
+
+
+def _with_companions(path: Path) -> list[Path]:
+    """A file; or the parts of a filematrix, and of the one that locates its rows."""
+    if not is_filematrix(path):
+        return [path]
+    name = path.name.removesuffix(".bmat").removesuffix(".desc.txt")
+    endings = (".bmat", ".desc.txt", ".nmsrow.txt", ".nmscol.txt")
+    parts = [path.with_name(name + kind + ending) for kind in ("", "_loc") for ending in endings]
+    return parts[:1] + [part for part in parts[1:] if part.exists()]
+
+
+def fingerprints(settings: ScanSettings, folder: Path) -> dict[str, list[Record]]:
+    """The fingerprints of `input_files`."""
+    files = input_files(settings)
+    return {role: [fingerprint(path, folder) for path in files[role]] for role in files}
+
+
+def plain_settings(settings: ScanSettings) -> Record:
+    """The settings that are not paths, as JSON values."""
+    values = {f.name: getattr(settings, f.name) for f in fields(settings) if f.name not in FILES}
+    return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+
+
+def arguments(settings: ScanSettings, folder: Path) -> dict[str, list[Record]]:
+    """The paths as they were given: prefixes and patterns too."""
+    return {role: [_places(p, folder) for p in paths] for role, paths in _given(settings).items()}
+
+
+def stored_settings(folder: Path, manifest: Record) -> ScanSettings:
+    """The settings of a finished scan, with its inputs found and known to be unchanged.
+
+    Each is sought where it was relative to the folder, and then where it was.
+    """
+    paths: dict[str, Any] = {}
+    for role, places in manifest["arguments"].items():
+        wanted = [file["digest"] for file in manifest["inputs"][role]]
+        moved = [Path(os.path.normpath(folder.resolve() / place["relative"])) for place in places]
+        for candidate in (moved, [Path(place["path"]) for place in places]):
+            try:
+                several = role == "genotypes"
+                files = genotype_files(candidate) if several else _with_companions(candidate[0])
+                if [digest(path) for path in files] == wanted:
+                    paths[role] = tuple(candidate) if several else candidate[0]
+                    break
+            except (OSError, InputError):
+                continue
+        else:
+            raise InputError(
+                f"the scan in {folder} read this as {flag(role)}, and it is gone or has changed.",
+                f"Put it back here or at {moved[0]}, or scan again.",
+                path=places[0]["path"],
+            )
+    return ScanSettings(**manifest["settings"], **paths)

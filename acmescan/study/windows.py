@@ -1,0 +1,63 @@
+"""The interval index: which genes lie near which positions."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.genome import MAX_POSITION, Region, chrom_order
+from acmescan.inputs.aligned import Genes
+
+
+class Windows:
+    """The cis windows, 1-based and inclusive, of the genes that are analysed."""
+
+    def __init__(self, genes: Genes, window: int, around: str) -> None:
+        self._chrom = genes.chrom
+        self.tss = genes.tss
+        first, last = (self.tss, self.tss) if around == "tss" else (genes.start, genes.end)
+        self.start = np.clip(first - window, 0, MAX_POSITION)
+        self.end = np.clip(last + window, 0, MAX_POSITION)
+        members: dict[str, list[int]] = {}
+        for gene in np.lexsort((np.array(genes.ids), self.end, self.tss, self.start)).tolist():
+            if genes.skipped[gene] is None:
+                members.setdefault(genes.chrom[gene], []).append(gene)
+        # Each chromosome's genes by the start of their windows, whatever the file's order.
+        self.genes = {chrom: np.array(members[chrom]) for chrom in sorted(members, key=chrom_order)}
+
+    def of(self, gene: int) -> Region:
+        """One gene's window."""
+        return Region(self._chrom[gene], int(self.start[gene]), int(self.end[gene]))
+
+    def near(self, region: Region) -> NDArray[np.intp]:
+        """The genes whose windows overlap the region."""
+        genes = self.genes.get(region.chrom, np.empty(0, np.intp))
+        return genes[(self.start[genes] <= region.end) & (self.end[genes] >= region.start)]
+
+    def spans(self, genes: NDArray, positions: NDArray) -> tuple[NDArray, NDArray]:
+        """For each gene, the first of the sorted positions in its window and the first past it."""
+        first = np.searchsorted(positions, self.start[genes].astype(positions.dtype))
+        return first, np.searchsorted(positions, self.end[genes].astype(positions.dtype), "right")
+
+    def depth(self, genes: NDArray, positions: NDArray) -> NDArray[np.intp]:
+        """How many of the genes' windows hold each of the sorted positions."""
+        first, stop = self.spans(genes, positions)
+        size = len(positions) + 1
+        return np.cumsum(np.bincount(first, minlength=size) - np.bincount(stop, minlength=size))[
+            :-1
+        ]
+
+    def covered(self, chrom: str, gap: int) -> list[Region]:
+        """The union of a chromosome's windows, with gaps up to `gap` bases closed."""
+        genes = self.genes[chrom]
+        return merge([self.of(gene) for gene in genes.tolist()], gap)
+
+
+def merge(regions: list[Region], gap: int = 0) -> list[Region]:
+    """Sort regions, and join those that overlap or lie within `gap` bases."""
+    merged: list[Region] = []
+    for region in sorted(regions):
+        if merged and merged[-1].chrom == region.chrom and region.start <= merged[-1].end + gap + 1:
+            if region.end > merged[-1].end:
+                merged[-1] = merged[-1]._replace(end=region.end)
+        else:
+            merged.append(region)
+    return merged
