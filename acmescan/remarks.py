@@ -11,7 +11,7 @@ log = logging.getLogger("acmescan")
 def examples(names: Iterable[object], most: int = 3) -> str:
     """The first few names, for a message: "a, b, c, ..."."""
     first = [str(name) for name in islice(names, most + 1)]
-    return ", ".join(first[:most] + ["..."] * (len(first) > most))
+    return ", ".join([*first[:most], "..."] if len(first) > most else first)
 
 
 @dataclass

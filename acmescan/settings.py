@@ -105,7 +105,8 @@ class ScanSettings:
             if (value := getattr(self, name)) is not None:
                 whole = name in ("window", "expression_pcs")
                 if not low <= value <= high or (whole and value != int(value)):
-                    remedy = f"Give a {'whole ' * whole}number from {low:,g} to {high:,g}."
+                    kind = "whole number" if whole else "number"
+                    remedy = f"Give a {kind} from {low:,g} to {high:,g}."
                     raise InputError(f"{flag(name)} cannot be {value}.", remedy)
                 assign(name, int(value) if whole else float(value))
         for text in self.region:

@@ -94,9 +94,11 @@ def _checked(path: Path, place: str, option: click.Option, value: Any) -> Any:
 def _suggestion(name: str, options: dict[str, Any], others: dict[str, Any], inside: bool) -> str:
     from difflib import get_close_matches
 
+    where = "above the line [slurm]" if inside else "under the line [slurm]"
     if name in others:
-        return f"It belongs {'above' if inside else 'under'} the line [slurm]."
+        return f"It belongs {where}."
     if close := get_close_matches(name.lower(), [*options, *others, "slurm"], 1):
-        where = f", {'above' if inside else 'under'} the line [slurm]" * (close[0] in others)
-        return f"Did you mean {close[0]}{where}?"
+        if close[0] in others:
+            return f"Did you mean {close[0]}, {where}?"
+        return f"Did you mean {close[0]}?"
     return f"The keys are {', '.join(options)}."

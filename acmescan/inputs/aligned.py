@@ -13,7 +13,7 @@ from acmescan.inputs.genotypes import open_genotypes
 from acmescan.inputs.genotypes.protocol import GenotypeSource
 from acmescan.inputs.lists import read_genes, read_pairs
 from acmescan.inputs.phenotypes import covariates as cov
-from acmescan.inputs.phenotypes.expression import Expression, read_expression
+from acmescan.inputs.phenotypes.expression import ExpressionMatrix, read_expression
 from acmescan.inputs.phenotypes.genes import Genes
 from acmescan.inputs.phenotypes.locations import locate, match_chromosomes, read_locations
 from acmescan.inputs.phenotypes.scale import choose_scale, sample_totals, take_logs
@@ -64,7 +64,7 @@ class _HeldRemarks(Remarks):
 
 def _open(
     settings: ScanSettings, threads: int, remarks: Remarks
-) -> tuple[GenotypeSource, Expression]:
+) -> tuple[GenotypeSource, ExpressionMatrix]:
     opening = partial(
         open_genotypes,
         settings.genotypes,
@@ -87,11 +87,11 @@ def _open(
 
 
 def _match_samples(
-    settings: ScanSettings, data: Expression, genotyped: list[str], remarks: Remarks
+    settings: ScanSettings, data: ExpressionMatrix, genotyped: list[str], remarks: Remarks
 ) -> MatchedSamples:
     table = SampleMap.read(settings.sample_map, remarks) if settings.sample_map else None
     mapped = set[str]().union(*table.columns) if table else set[str]()
-    data.face(mapped.union(genotyped), remarks)
+    data.align_names(mapped.union(genotyped), remarks)
     genotyped = respell(genotyped, mapped.union(data.samples), "the genotypes", remarks)
     donors = table.donors(data.samples, genotyped) if table else {}
     matched = MatchedSamples(data.samples, genotyped, donors, remarks)
@@ -102,7 +102,7 @@ def _match_samples(
     return matched
 
 
-def _locate(settings: ScanSettings, data: Expression, remarks: Remarks) -> Genes:
+def _locate(settings: ScanSettings, data: ExpressionMatrix, remarks: Remarks) -> Genes:
     path = settings.gene_locations or location_matrix(settings.expression)
     places = read_locations(path, data.ids, remarks) if path else data.locations
     if places is None:
@@ -119,7 +119,7 @@ def _locate(settings: ScanSettings, data: Expression, remarks: Remarks) -> Genes
 def _read_covariates(
     settings: ScanSettings, matched: MatchedSamples, remarks: Remarks
 ) -> list[tuple[str, NDArray[np.float64]]]:
-    """Named columns over the matched, from which samples that lack a value are dropped."""
+    """Names and (samples,) columns. Samples that lack a value are dropped from `matched`."""
     if settings.covariates is None:
         return []
     file = cov.read_covariates(settings.covariates, matched.known, remarks)
@@ -183,7 +183,11 @@ def _report_skipped(genes: Genes, remarks: Remarks) -> None:
 
 
 def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
-    """Read, check and align the inputs on at most `threads` threads. No genotype is decoded."""
+    """Read, check and align the inputs on at most `threads` threads. No genotype is decoded.
+
+    Every gene of the expression file keeps its row; one that cannot be analysed is marked in
+    `genes.skipped`. Samples that are not in every file are dropped. `remarks` counts both.
+    """
     remarks = Remarks()
     genotypes, data = _open(settings, max(threads, 1), remarks)
     matched = _match_samples(settings, data, genotypes.samples, remarks)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from acmescan.errors import InputError
 from acmescan.inputs.phenotypes.genes import GENE_ID_NAMES, match_genes
-from acmescan.inputs.tables.table import name_key, open_table
+from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.table import name_key
 from acmescan.inputs.tables.text import read_chunks, signature
 from acmescan.remarks import Remarks, examples
 

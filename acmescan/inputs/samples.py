@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from acmescan.errors import InputError
 from acmescan.inputs.lists import read_ids
 from acmescan.inputs.spellings import respell
-from acmescan.inputs.tables.table import name_key, open_table
+from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.table import name_key
 from acmescan.remarks import Remarks, examples
 
 _DONOR_WORDS = ("donor", "geno", "individual", "participant", "subj", "iid")

@@ -19,7 +19,7 @@ from acmescan.errors import InputError
 from acmescan.inputs.tables import table as table_module
 from acmescan.inputs.tables import text
 from acmescan.inputs.tables.filematrix import FileMatrix
-from acmescan.inputs.tables.table import open_table
+from acmescan.inputs.tables.opening import open_table
 from acmescan.remarks import Remarks
 from tests.conftest import need
 

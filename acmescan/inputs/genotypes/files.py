@@ -138,7 +138,7 @@ def _fileset(data: Path) -> Fileset:
     if kind == "bgen":
         return Fileset(kind, data, samples=_first(prefix, [".sample"]))
     if kind == "filematrix":
-        others = [required([part]) for part in _FILEMATRIX]
-        others += filter(None, (_first(f"{prefix}_loc", [part]) for part in _FILEMATRIX))
+        others = [required([ending]) for ending in _FILEMATRIX]
+        others += filter(None, (_first(f"{prefix}_loc", [ending]) for ending in _FILEMATRIX))
         return Fileset(kind, data, _first(f"{prefix}_loc", [".bmat"]), others=tuple(others))
     return Fileset(kind, data)

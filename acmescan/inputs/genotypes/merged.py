@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from acmescan.arrow import from_numpy
 from acmescan.errors import InputError
 from acmescan.genome import Region
+from acmescan.inputs.genotypes.common.reader import Reader
+from acmescan.inputs.genotypes.common.values import columns
 from acmescan.inputs.genotypes.protocol import Batch
-from acmescan.inputs.genotypes.shared import Reader, columns
 from acmescan.remarks import Remarks, examples
 
 
-class Merged:
+class MergedSource:
     """The variants of all the files, for the samples that all have, in the first file's order."""
 
     def __init__(self, readers: Sequence[Reader], remarks: Remarks) -> None:
@@ -52,7 +53,7 @@ class Merged:
 
     def positions(self, chrom: str) -> NDArray[np.int32] | None:
         found = [r.positions(chrom) for r in self._readers if chrom in r.chromosomes]
-        known = [part for part in found if part is not None]
+        known = [pos for pos in found if pos is not None]
         if len(known) < len(found):
             return None
         if len(known) == 1:
@@ -69,17 +70,17 @@ class Merged:
         while heads:
             # No file can still bring a variant that lies before `limit`.
             limit = min(head.pos[-1] for head in heads.values())
-            parts = {}
+            ready = {}
             for i in [i for i, head in heads.items() if head.pos[0] <= limit]:
-                parts[i], rest = _cut(heads[i], limit)
-                if len(parts) == 1 and len(heads) == 1:
-                    yield parts.pop(i)
+                ready[i], rest = _cut(heads[i], limit)
+                if len(ready) == 1 and len(heads) == 1:
+                    yield ready.pop(i)
                 if rest := rest or next(streams[i], None):
                     heads[i] = rest
                 else:
                     del heads[i]
-            if parts:
-                yield self._join(parts)
+            if ready:
+                yield self._join(ready)
 
     def _stream(self, i: int, region: Region, samples: NDArray, size: int) -> Iterator[Batch]:
         wanted, back = np.unique(self._columns[i][samples], return_inverse=True)
@@ -87,13 +88,13 @@ class Merged:
         for batch in self._readers[i].read(region, wanted, size):
             yield replace(batch, chrom=name, values=columns(batch.values, back))
 
-    def _join(self, parts: dict[int, Batch]) -> Batch:
+    def _join(self, ready: dict[int, Batch]) -> Batch:
         """Interleave batches of different files, which must not share a variant."""
-        batches = list(parts.values())
+        batches = list(ready.values())
         if len(batches) == 1:
             return batches[0]
         seen: dict[tuple, int] = {}
-        for i, batch in parts.items():
+        for i, batch in ready.items():
             names = (batch.ids.to_pylist(), batch.ref.to_pylist(), batch.alt.to_pylist())
             for variant in zip(batch.pos.tolist(), *names, strict=True):
                 if seen.setdefault(variant, i) != i:
@@ -120,10 +121,10 @@ def _cut(batch: Batch, limit: int) -> tuple[Batch, Batch | None]:
     if count == len(batch.pos):
         return batch, None
 
-    def part(span: slice, sites: int) -> Batch:
+    def sliced(span: slice, sites: int) -> Batch:
         arrays = (batch.pos, batch.ids, batch.ref, batch.alt, batch.values)
         pos, ids, ref, alt, values = (array[span] for array in arrays)
         return Batch(batch.chrom, pos, ids, ref, alt, values, sites)
 
     sites = int(np.count_nonzero(np.diff(batch.pos[:count]))) + 1
-    return part(slice(count), sites), part(slice(count, None), batch.sites - sites)
+    return sliced(slice(count), sites), sliced(slice(count, None), batch.sites - sites)

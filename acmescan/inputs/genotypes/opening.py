@@ -13,9 +13,19 @@ if TYPE_CHECKING:
     from acmescan.inputs.genotypes.protocol import GenotypeSource
 
 
+# Each format's module, which has `open_all(filesets, options)` and is imported when needed.
+_READERS = {
+    "vcf": "vcf.reader",
+    "plink": "plink.reader",
+    "bgen": "bgen.reader",
+    "matrix": "matrix.reader",
+    "filematrix": "matrix.filematrix",
+}
+
+
 def _format(fileset: Fileset) -> str:
-    """The module that reads a fileset. A VCF or BCF file may have any name."""
-    from acmescan.inputs.genotypes.stream import ByteStream
+    """A fileset's key in `_READERS`. A VCF or BCF file may have any name."""
+    from acmescan.inputs.genotypes.vcf.stream import ByteStream
     from acmescan.inputs.tables.text import signature
 
     signature(fileset.data)  # refuses a file that cannot be read
@@ -33,12 +43,12 @@ def open_genotypes(
     variant_locations: Path | None = None,
 ) -> "GenotypeSource":
     """Open files, prefixes or patterns as one source. `field` is GT, DS, GP or the best present."""
-    from acmescan.inputs.genotypes.merged import Merged
-    from acmescan.inputs.genotypes.shared import FIELDS, Request
+    from acmescan.inputs.genotypes.common.reader import FIELDS, ReaderOptions
+    from acmescan.inputs.genotypes.merged import MergedSource
 
     if field is not None and field.upper() not in FIELDS:
         raise InputError(f"{field!r} is not a genotype field.", "Choose GT, DS or GP.")
-    request = Request(remarks, field and field.upper(), variant_locations)
+    options = ReaderOptions(remarks, field and field.upper(), variant_locations)
     groups: dict[str, list[Fileset]] = {}
     for fileset in find_filesets(paths):
         groups.setdefault(_format(fileset), []).append(fileset)
@@ -46,7 +56,7 @@ def open_genotypes(
         remarks.warn("--variant-locations is ignored: the genotype files hold their own positions.")
     readers = []
     for name, filesets in groups.items():
-        readers += import_module(f"{__package__}.{name}").open_all(filesets, request)
+        readers += import_module(f"{__package__}.{_READERS[name]}").open_all(filesets, options)
     for description in dict.fromkeys(reader.description for reader in readers):
         count = sum(reader.description == description for reader in readers)
         remarks.decide(f"Genotypes: {description}" + (f", {count} files." if count > 1 else "."))
@@ -56,4 +66,4 @@ def open_genotypes(
             "Check the step that wrote the genotypes.",
             path=readers[0].path,
         )
-    return readers[0] if len(readers) == 1 else Merged(readers, remarks)
+    return readers[0] if len(readers) == 1 else MergedSource(readers, remarks)

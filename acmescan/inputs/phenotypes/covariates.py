@@ -13,14 +13,8 @@ from numpy.typing import NDArray
 from acmescan.errors import InputError
 from acmescan.inputs.spellings import respell
 from acmescan.inputs.tables.numbers import is_missing, is_number
-from acmescan.inputs.tables.table import (
-    Rows,
-    Table,
-    check_unique,
-    is_index_name,
-    name_key,
-    open_table,
-)
+from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.table import Rows, Table, check_unique, is_index_name, name_key
 from acmescan.remarks import Remarks, examples
 
 MAX_COVARIATES = 1000
@@ -49,7 +43,7 @@ class Covariates:
 
 
 @dataclass(frozen=True)
-class _Cells:
+class _RawCovariate:
     """One covariate's cells, to be had as numbers or as text."""
 
     name: str
@@ -63,7 +57,7 @@ def _check_count(count: int, what: str) -> None:
         raise InputError(f"{what}; the limit is {MAX_COVARIATES:,}.", remedy)
 
 
-def _covariate(cells: _Cells) -> Covariate:
+def _covariate(cells: _RawCovariate) -> Covariate:
     try:
         return Covariate(cells.name, cells.numbers())
     except InputError:
@@ -81,7 +75,7 @@ def _covariate(cells: _Cells) -> Covariate:
 
 def _in_rows(
     table: Table, blocks: list[Rows], known: Collection[str], remarks: Remarks
-) -> tuple[list[str], list[_Cells]]:
+) -> tuple[list[str], list[_RawCovariate]]:
     """Samples and covariates of a file with one covariate a row."""
     # PEER's and other programs' matrices may come without a column of names.
     first = int(table.names[0] not in known)
@@ -101,7 +95,7 @@ def _in_rows(
         for at, name in enumerate(rows.strings(0)):
             row = rows.select(np.array([at]))
             label = name if first and name else f"{rows.unit}_{rows.lines[at]}"
-            cells.append(_Cells(label, partial(numbers, row), partial(strings, row)))
+            cells.append(_RawCovariate(label, partial(numbers, row), partial(strings, row)))
     return [name for name in names if name in known], cells
 
 
@@ -111,7 +105,7 @@ def _strings(blocks: list[Rows], column: int) -> list[str]:
 
 def _in_columns(
     table: Table, blocks: list[Rows], id_column: int, remarks: Remarks
-) -> tuple[list[str], list[_Cells]]:
+) -> tuple[list[str], list[_RawCovariate]]:
     """Samples and covariates of a file with one sample a row."""
     samples = _strings(blocks, id_column)
     lines = np.concatenate([rows.lines for rows in blocks])
@@ -133,7 +127,7 @@ def _in_columns(
         label = name_key(name) in _PLINK_COLUMNS if plink or column == 0 else False
         if not (column == id_column or label or (column < id_column and is_index_name(name))):
             readers = partial(numbers, column), partial(_strings, blocks, column)
-            cells.append(_Cells(name or f"column_{column + 1}", *readers))
+            cells.append(_RawCovariate(name or f"column_{column + 1}", *readers))
     return samples, cells
 
 

@@ -14,14 +14,8 @@ from acmescan.inputs.phenotypes.genes import GENE_ID_NAMES
 from acmescan.inputs.phenotypes.locations import Location, LocationColumns
 from acmescan.inputs.spellings import respell
 from acmescan.inputs.tables.numbers import is_missing, is_number
-from acmescan.inputs.tables.table import (
-    Rows,
-    Table,
-    check_unique,
-    is_index_name,
-    name_key,
-    open_table,
-)
+from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.table import Rows, Table, check_unique, is_index_name, name_key
 from acmescan.remarks import Remarks, examples
 
 _ANNOTATION_NAMES = (
@@ -40,7 +34,7 @@ _SUMMARY = re.compile(
 
 
 @dataclass
-class Expression:
+class ExpressionMatrix:
     """The whole file, on its own scale."""
 
     path: Path
@@ -59,8 +53,8 @@ class Expression:
             kept[start : start + step] = self.values[start : start + step].take(columns, axis=1)
         self.samples, self.values = [self.samples[at] for at in columns.tolist()], kept
 
-    def face(self, known: Collection[str], remarks: Remarks) -> None:
-        """Name the samples as other files do, if `known` has them only in another guise."""
+    def align_names(self, known: Collection[str], remarks: Remarks) -> None:
+        """Respell the samples, or transpose the matrix, if only then `known` has their IDs."""
         self.samples = respell(self.samples, known, self.path.name, remarks)
         if any(sample in known for sample in self.samples):
             return
@@ -102,8 +96,8 @@ def _id_column(table: Table, top: Rows, located: LocationColumns | None) -> int 
         return named or 0
     # Row labels are row numbers if the IDs follow them, and else are IDs such as Entrez's.
     if len(table.names) > 2 and _is_text(top.strings(1)):
-        return int(counting or name_key(table.names[1]).endswith(("id", "gene")))
-    return int(counting and named == 1)
+        return 1 if counting or name_key(table.names[1]).endswith(("id", "gene")) else 0
+    return 1 if counting and named == 1 else 0
 
 
 def _is_label(cell: str) -> bool:
@@ -137,7 +131,7 @@ def _without_first(blocks: Iterator[Rows], count: int) -> Iterator[Rows]:
         count = max(0, count - len(rows))
 
 
-def read_expression(path: Path, remarks: Remarks) -> Expression:
+def read_expression(path: Path, remarks: Remarks) -> ExpressionMatrix:
     """Read BED, GCT, featureCounts output or a plain matrix."""
     table = open_table(path, remarks)
     gct = _gct_shape(table)
@@ -151,7 +145,10 @@ def read_expression(path: Path, remarks: Remarks) -> Expression:
         remedy = "A BED file starts with the columns chr, start, end and gene_id."
         raise InputError("the file has no column of gene IDs.", remedy, path=path)
     taken = {id_column, *(located.used if located else ())}
-    taken.update(range(1 + gct[2] if gct else is_index_name(table.names[0])))
+    if gct:
+        taken.update(range(1 + gct[2]))
+    elif is_index_name(table.names[0]):
+        taken.add(0)
     if located is not None and located.bed and located.strand == located.chrom + 5:
         taken.add(located.chrom + 4)  # QTLtools' group, under any name
     columns = np.array(_sample_columns(table, top, taken, remarks), np.intp)
@@ -187,4 +184,4 @@ def read_expression(path: Path, remarks: Remarks) -> Expression:
             path=path,
         )
     values = np.frombuffer(numbers).reshape(len(ids), len(samples))
-    return Expression(path, ids, samples, values, locations if located else None)
+    return ExpressionMatrix(path, ids, samples, values, locations if located else None)

@@ -24,8 +24,8 @@ def _rank_normalised(y: NDArray[np.float64], genes: NDArray[np.intp]) -> NDArray
             if n not in tables:
                 tables[n] = normal_scores(n)
             rows = np.flatnonzero(counts == n)
-            part = tables[n].take(ranks[rows], mode="clip") * present[rows]
-            scores[start + rows] = (part - part.sum(axis=1, keepdims=True) / n) * present[rows]
+            normal = tables[n].take(ranks[rows], mode="clip") * present[rows]
+            scores[start + rows] = (normal - normal.sum(axis=1, keepdims=True) / n) * present[rows]
     return scores
 
 

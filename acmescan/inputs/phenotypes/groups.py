@@ -5,7 +5,8 @@ from pathlib import Path
 
 from acmescan.errors import InputError
 from acmescan.inputs.phenotypes.genes import match_genes
-from acmescan.inputs.tables.table import name_key, open_table
+from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.table import name_key
 from acmescan.remarks import Remarks, examples
 
 _HEADINGS = frozenset(map(name_key, ("phenotype_id", "phenotype", "gene_id", "group_id", "group")))

@@ -16,7 +16,7 @@ from acmescan.inputs.tables.cells import Cells
 from acmescan.inputs.tables.text import read_chunks, signature
 from acmescan.remarks import Remarks
 
-Part = tuple[str, int, int, str]  # chromosome, start, end, strand
+Feature = tuple[str, int, int, str]  # chromosome, start, end, strand
 
 _RECORD = re.compile(
     rb"^[^#\t\n][^\t\n]*(\t[^\t\n]*){2}(\t\d+){2}\t[^\t\n]*\t[-+.?]\t[.012]\t", re.M
@@ -57,9 +57,9 @@ def _lines(path: Path, marker: str, remarks: Remarks) -> Iterator[tuple[int, str
             return
 
 
-def _read(path: Path, genes_only: bool, remarks: Remarks) -> dict[str, tuple[str, list[Part]]]:
-    """Each gene's ID to its name and its parts."""
-    found: dict[str, tuple[str, list[Part]]] = {}
+def _read(path: Path, genes_only: bool, remarks: Remarks) -> dict[str, tuple[str, list[Feature]]]:
+    """Each gene's ID to its name and its features."""
+    found: dict[str, tuple[str, list[Feature]]] = {}
     for number, line in _lines(path, "gene\t" if genes_only else "gene_id", remarks):
         if line.startswith("#"):
             continue
@@ -69,25 +69,25 @@ def _read(path: Path, genes_only: bool, remarks: Remarks) -> dict[str, tuple[str
         tags = {key: unquote(value.strip()) for key, value in _ATTRIBUTE.findall(rest)}
         gene = tags.get("gene_id") or re.sub(r"^gene[:-]", "", tags.get("ID", ""))
         try:
-            part = (chrom, int(start), int(end), strand.strip())
+            feature = (chrom, int(start), int(end), strand.strip())
         except ValueError:
-            part = (chrom, 1, 0, strand)
-        if not 0 <= part[1] <= part[2] <= MAX_POSITION:
+            feature = (chrom, 1, 0, strand)
+        if not 0 <= feature[1] <= feature[2] <= MAX_POSITION:
             cause = f"{start!r} to {end!r} is not a range of positions."
             remedy = "Give whole numbers, the smaller first."
             raise InputError(cause, remedy, path=path, place=f"line {number}")
         if gene:
             name = tags.get("gene_name") or tags.get("Name") or tags.get("gene") or gene
-            found.setdefault(gene, (name, []))[1].append(part)
+            found.setdefault(gene, (name, []))[1].append(feature)
     return found
 
 
 def read_annotation(
     path: Path, ids: Sequence[str], remarks: Remarks
-) -> dict[str, dict[str, list[Part]]]:
-    """Label to gene ID to parts. Labels are IDs, or names where more of `ids` are names.
+) -> dict[str, dict[str, list[Feature]]]:
+    """Label to gene ID to features. Labels are IDs, or names where more of `ids` are names.
 
-    The parts are the gene records, or in a file without any all records that have a gene_id.
+    The features are the gene records, or in a file without any all records that have a gene_id.
     """
     genes = _read(path, True, remarks) or _read(path, False, remarks)
     if not genes:
@@ -96,7 +96,7 @@ def read_annotation(
     names = [name for name, _ in genes.values()]
     by_name = len(match_genes(ids, names)) > len(match_genes(ids, list(genes)))
     remarks.decide(f"Gene locations: {path.name}, matched by gene {'name' if by_name else 'ID'}.")
-    found: dict[str, dict[str, list[Part]]] = {}
-    for gene, (name, parts) in genes.items():
-        found.setdefault(name if by_name else gene, {})[gene] = parts
+    found: dict[str, dict[str, list[Feature]]] = {}
+    for gene, (name, features) in genes.items():
+        found.setdefault(name if by_name else gene, {})[gene] = features
     return found

@@ -12,7 +12,8 @@ from acmescan.genome import chrom_key, chrom_order
 from acmescan.inputs.phenotypes.genes import GENE_ID_NAMES, Genes, match_genes
 from acmescan.inputs.tables.filematrix import FileMatrix, is_filematrix
 from acmescan.inputs.tables.numbers import is_missing, is_number
-from acmescan.inputs.tables.table import Rows, Table, open_table
+from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.table import Rows, Table
 from acmescan.remarks import Remarks, examples
 
 _CHROM = ("chr", "chrom", "chromosome", "chromosome_name", "chromosome_scaffold_name", "seqnames")
@@ -92,7 +93,8 @@ class LocationColumns:
             row = int(backwards.argmax())
             cause = f"the gene starts at {starts[row]:,}, after its end at {ends[row]:,}."
             raise rows.error(row, None, cause, "Give the smaller position first on either strand.")
-        starts = np.minimum(starts + self.bed, ends)  # an empty BED interval is taken for one base
+        if self.bed:
+            starts = np.minimum(starts + 1, ends)  # an empty interval is taken for one base
         keys = {name: "" if is_missing(name) else chrom_key(name) for name in set(chroms)}
         columns = zip(chroms, starts.tolist(), ends.tolist(), strands, placed, strict=True)
         return [
@@ -121,14 +123,14 @@ class LocationColumns:
             raise rows.error(row, None, cause, "Use featureCounts' output as written.") from None
 
 
-def spans(parts: Iterable[Location]) -> list[Location]:
-    """The extent of a gene's parts on each chromosome that has some."""
+def spans(features: Iterable[Location]) -> list[Location]:
+    """The extent of a gene's features on each chromosome that has some."""
     found: dict[str, Location] = {}
-    for part in parts:
-        seen = found.get(part.chrom, part)
-        strand = part.strand if part.strand == seen.strand else 0
-        start, end = min(seen.start, part.start), max(seen.end, part.end)
-        found[part.chrom] = Location(part.chrom, start, end, strand)
+    for feature in features:
+        seen = found.get(feature.chrom, feature)
+        strand = feature.strand if feature.strand == seen.strand else 0
+        start, end = min(seen.start, feature.start), max(seen.end, feature.end)
+        found[feature.chrom] = Location(feature.chrom, start, end, strand)
     return list(found.values())
 
 
@@ -209,17 +211,17 @@ def read_locations(path: Path, ids: Sequence[str], remarks: Remarks) -> list[Loc
     if is_filematrix(path):
         found = _read_filematrix(path, ids)
     elif is_annotation(path):
-        features = read_annotation(path, ids, remarks)
+        annotated = read_annotation(path, ids, remarks)
         found = {
             name: [
                 place
-                for parts in genes.values()
+                for features in genes.values()
                 for place in spans(
                     Location(chrom_key(chrom), start, end, _STRANDS.get(strand, 0))
-                    for chrom, start, end, strand in parts
+                    for chrom, start, end, strand in features
                 )
             ]
-            for name, genes in features.items()
+            for name, genes in annotated.items()
         }
     else:
         found = _read_table(path, ids, remarks)

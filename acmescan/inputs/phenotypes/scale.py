@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.phenotypes.expression import Expression
+from acmescan.inputs.phenotypes.expression import ExpressionMatrix
 from acmescan.inputs.phenotypes.standardised import is_centred, standardisation
 from acmescan.remarks import Remarks
 
@@ -16,7 +16,7 @@ _CHOICES = (
 )
 
 
-def _refusal(data: Expression, bad: NDArray[np.bool_], cause: str, remedy: str) -> InputError:
+def _refusal(data: ExpressionMatrix, bad: NDArray[np.bool_], cause: str, remedy: str) -> InputError:
     gene, sample = np.unravel_index(bad.argmax(), bad.shape)
     place = f"gene {data.ids[gene]}, sample {data.samples[sample]}"
     message = f"the value {data.values[gene, sample]:g} {cause}."
@@ -31,13 +31,13 @@ def sample_totals(values: NDArray[np.float64]) -> NDArray[np.float64]:
 def _whole_share(values: NDArray[np.float64]) -> float:
     """The share of whole numbers among the positive values."""
     whole = positive = 0
-    for part in np.array_split(values, 1 + values.size // 2**18):
-        whole += int(np.count_nonzero((part == np.floor(part)) & (part > 0)))
-        positive += int(np.count_nonzero(part > 0))
+    for block in np.array_split(values, 1 + values.size // 2**18):
+        whole += int(np.count_nonzero((block == np.floor(block)) & (block > 0)))
+        positive += int(np.count_nonzero(block > 0))
     return whole / max(positive, 1)
 
 
-def _check_thousands(data: Expression) -> None:
+def _check_thousands(data: ExpressionMatrix) -> None:
     """Refuse counts in which 1.234 stands for 1234: fractions are small, yet none is below 1."""
     top = data.values[: 1 + 2**16 // len(data.samples)]
     fraction = top > np.floor(top)
@@ -51,7 +51,7 @@ def _check_thousands(data: Expression) -> None:
         raise _refusal(data, fraction, "seems to have a point between its thousands", remedy)
 
 
-def _decide(data: Expression, low: float, high: float, remarks: Remarks) -> str:
+def _decide(data: ExpressionMatrix, low: float, high: float, remarks: Remarks) -> str:
     if low < 0:
         doubt = f"they go down to {low:g}, as logarithms of any base do"
     elif high <= _LARGEST_LOG:
@@ -71,7 +71,7 @@ def _decide(data: Expression, low: float, high: float, remarks: Remarks) -> str:
     raise InputError(f"the values' scale is unclear: {doubt}.", _CHOICES, path=data.path)
 
 
-def choose_scale(data: Expression, named: str | None, remarks: Remarks) -> str:
+def choose_scale(data: ExpressionMatrix, named: str | None, remarks: Remarks) -> str:
     """The named scale if the values can be on it, or else the one that they leave no doubt of."""
     values = data.values
     low, high = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
@@ -123,7 +123,11 @@ def choose_scale(data: Expression, named: str | None, remarks: Remarks) -> str:
 
 
 def take_logs(
-    data: Expression, scale: str, pseudocount: float, depth: NDArray | None, used: NDArray[np.bool_]
+    data: ExpressionMatrix,
+    scale: str,
+    pseudocount: float,
+    depth: NDArray | None,
+    used: NDArray[np.bool_],
 ) -> NDArray[np.float64]:
     """Turn `data.values` into y, in place.
 

@@ -169,7 +169,8 @@ class TextTable(Table):
         if short and header is not False and len(rows[at]) < usual and as_r:
             self.has_header, first = True, ["", *first]
         self.names = first if self.has_header else [""] * width
-        self._start = top[at][0] + self.has_header  # the number of the first line of data
+        number = top[at][0]
+        self._start = number + 1 if self.has_header else number  # the first line of data
         check_width(path, len(self.names))
 
     def blocks(self) -> Iterator[Rows]:

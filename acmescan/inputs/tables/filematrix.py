@@ -21,19 +21,19 @@ _TYPES = {
 }
 
 
-def _part(path: Path, suffix: str) -> Path:
+def _sibling(path: Path, suffix: str) -> Path:
     return path.parent / (path.name.removesuffix(".bmat").removesuffix(".desc.txt") + suffix)
 
 
 def is_filematrix(path: Path) -> bool:
     """Whether `path` is NAME.bmat, NAME.desc.txt or the NAME of a filematrix."""
     named = path.name.endswith((".bmat", ".desc.txt")) or not path.exists()
-    return path.suffix == ".bmat" or (named and _part(path, ".bmat").is_file())
+    return path.suffix == ".bmat" or (named and _sibling(path, ".bmat").is_file())
 
 
 def location_matrix(path: Path) -> Path | None:
     """NAME_loc.bmat, if it lies beside the filematrix NAME."""
-    beside = _part(path, "_loc.bmat")
+    beside = _sibling(path, "_loc.bmat")
     return beside if is_filematrix(path) and beside.is_file() else None
 
 
@@ -63,7 +63,7 @@ class FileMatrix:
     @classmethod
     def open(cls, path: Path) -> "FileMatrix":
         """Open a filematrix by any name that `is_filematrix` accepts."""
-        data, description = _part(path, ".bmat"), _part(path, ".desc.txt")
+        data, description = _sibling(path, ".bmat"), _sibling(path, ".desc.txt")
         signature(data)
         pairs = (line.partition("=") for line in _lines(description))
         facts = {key.strip(): value.strip() for key, _, value in pairs}
@@ -84,8 +84,8 @@ class FileMatrix:
             )
         shape = (ncol, nrow)
         columns = np.memmap(data, dtype, "r", shape=shape) if found else np.empty(shape, dtype)
-        row_names = _names(_part(path, ".nmsrow.txt"), nrow)
-        return cls(data, columns, row_names, _names(_part(path, ".nmscol.txt"), ncol))
+        row_names = _names(_sibling(path, ".nmsrow.txt"), nrow)
+        return cls(data, columns, row_names, _names(_sibling(path, ".nmscol.txt"), ncol))
 
     def numbers(self, index: slice | NDArray[np.intp] = slice(None)) -> NDArray[np.float64]:
         """`columns[index]` as a new array of floats, with NaN for R's NA."""

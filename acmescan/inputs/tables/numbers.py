@@ -40,8 +40,8 @@ def _matches(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
     return to_numpy(pc.match_substring_regex(cells, pattern))
 
 
-def _has(cells: pa.Array, part: str) -> NDArray[np.bool_]:
-    return to_numpy(pc.match_substring(cells, part))
+def _has(cells: pa.Array, text: str) -> NDArray[np.bool_]:
+    return to_numpy(pc.match_substring(cells, text))
 
 
 def _grouped(cells: pa.Array, mark: str) -> NDArray[np.bool_]:

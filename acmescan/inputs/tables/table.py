@@ -1,4 +1,4 @@
-"""The one table reader: delimited text, Parquet and filematrix behind one interface."""
+"""What every kind of table provides."""
 
 import re
 from abc import ABC, abstractmethod
@@ -12,16 +12,12 @@ from numpy.typing import NDArray
 
 from acmescan.errors import InputError
 from acmescan.genome import MAX_POSITION
-from acmescan.inputs.tables.filematrix import FileMatrix, is_filematrix
-from acmescan.inputs.tables.text import signature
-from acmescan.remarks import Remarks
 
 MAX_SAMPLES = 1_000_000
 MAX_COLUMNS = MAX_SAMPLES + 100
 _PUNCTUATION = re.compile(r"[\W_]+")
 _INDEX = re.compile(r"|x|unnamed0\d?|index|level0")
 _THOUSANDS = re.compile(r"[1-9]\d*\.000")
-_PARQUET = re.compile(rb"PAR1(?![\t -~]{4})")  # Text may start with PLINK's region PAR1.
 
 Columns = Sequence[int] | NDArray[np.intp]
 HeaderRule = bool | Callable[[list[str]], bool]
@@ -148,23 +144,3 @@ def check_unique(ids: Sequence[str], kind: str, path: Path, place: Callable[[int
                 cause = f"the {kind} ID {name!r} is a duplicate of that at {place(seen[name])}."
             remedy = f"Give each {kind} an ID of its own, or remove it."
             raise InputError(cause, remedy, path=path, place=place(at))
-
-
-def open_table(path: Path, remarks: Remarks | None = None, *, header: HeaderRule = True) -> Table:
-    """Open a table, whose format is told from its content.
-
-    `header` says whether text starts with column names, or is a function that tells from the
-    first row's cells. A first row marked with "#", or one cell short as R writes it, always is a
-    header. A filematrix appears transposed: one row for each of its columns, led by its name.
-    """
-    if is_filematrix(path):
-        from acmescan.inputs.tables.columnar import MatrixTable
-
-        return MatrixTable(FileMatrix.open(path))
-    if _PARQUET.match(signature(path)):
-        from acmescan.inputs.tables.columnar import ParquetTable
-
-        return ParquetTable(path)
-    from acmescan.inputs.tables.delimited import TextTable
-
-    return TextTable(path, remarks, header)

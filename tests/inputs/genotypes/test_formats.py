@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from acmescan.genome import Region
-from acmescan.inputs.genotypes import stream, vcf
+from acmescan.inputs.genotypes.vcf import reader as vcf
+from acmescan.inputs.genotypes.vcf import stream
 from tests.inputs.genotypes.studies import everything, make_calls, opened, rows_of, run, write
 
 VCFS = ["vcf", "gzip", "bgzip", "tbi", "csi", "bcf", "bcf.csi", "raw.bcf"]

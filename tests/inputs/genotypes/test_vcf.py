@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from acmescan.errors import InputError
 from acmescan.genome import Region
-from acmescan.inputs.genotypes import vcf
+from acmescan.inputs.genotypes.vcf import reader as vcf
 from acmescan.remarks import Remarks
 from tests.inputs.genotypes.studies import (
     COLUMNS,

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.sites import Layout, Piece, Sites
-from acmescan.inputs.genotypes.strings import cast, cut, null_where
+from acmescan.inputs.genotypes.common.sites import Layout, Piece, Sites
+from acmescan.inputs.genotypes.common.strings import cast, cut, null_where
 from acmescan.inputs.tables.delimited import TextTable
 from acmescan.inputs.tables.table import Table, name_key
 from acmescan.inputs.tables.text import read_chunks

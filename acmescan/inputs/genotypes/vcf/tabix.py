@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.stream import ByteStream, Mark
+from acmescan.inputs.genotypes.vcf.stream import ByteStream, Mark
 
 
 @dataclass
@@ -35,10 +35,10 @@ def find_index(path: Path) -> Path | None:
 
 def unfit(index: Path) -> InputError:
     """The error for an index that does not describe its file."""
+    flags = "-ft" if index.suffix == ".tbi" else "-f"
     return InputError(
         f"this index does not fit {index.stem}: one of the two has changed or is damaged.",
-        f"Make it anew with `bcftools index -f{'t' * (index.suffix == '.tbi')} {index.stem}`, "
-        "or delete it.",
+        f"Make it anew with `bcftools index {flags} {index.stem}`, or delete it.",
         path=index,
     )
 

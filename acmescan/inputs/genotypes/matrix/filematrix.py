@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_strings
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes import locations
-from acmescan.inputs.genotypes.catalogue import Catalogue
+from acmescan.inputs.genotypes.common.listed import ListedReader
+from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
+from acmescan.inputs.genotypes.common.sites import Sites
+from acmescan.inputs.genotypes.common.strings import null_where
+from acmescan.inputs.genotypes.common.values import check_dosages, columns
 from acmescan.inputs.genotypes.files import Fileset
-from acmescan.inputs.genotypes.shared import Request, check_dosages, check_samples, columns
-from acmescan.inputs.genotypes.sites import Sites
-from acmescan.inputs.genotypes.strings import null_where
+from acmescan.inputs.genotypes.matrix import locations
 from acmescan.inputs.tables.columnar import MatrixTable
 from acmescan.inputs.tables.filematrix import FileMatrix, is_filematrix
 
@@ -22,14 +23,14 @@ _TWO_BYTE_SCALE = 1000
 _CELLS = 1 << 20  # looked at in one step
 
 
-def open_all(filesets: Sequence[Fileset], request: Request) -> list["Bmat"]:
+def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["FileMatrixReader"]:
     """A reader for each filematrix."""
-    return [Bmat(fileset, request) for fileset in filesets]
+    return [FileMatrixReader(fileset, options) for fileset in filesets]
 
 
 def _packed_sites(path: Path, ids: pa.Array) -> Sites:
     """The sites of a filematrix of locations, which lists the variants in their order."""
-    number, pos = (part.ravel() for part in FileMatrix.open(path).locations())
+    number, pos = (array.ravel() for array in FileMatrix.open(path).locations())
     if len(pos) != len(ids):
         raise InputError(
             f"there are {len(pos):,} locations for {len(ids):,} variants.",
@@ -42,16 +43,16 @@ def _packed_sites(path: Path, ids: pa.Array) -> Sites:
     return Sites([str(n or 1) for n in numbers], contig, pos.astype(np.int32), [names])
 
 
-class Bmat(Catalogue):
+class FileMatrixReader(ListedReader):
     """One filematrix."""
 
-    def __init__(self, fileset: Fileset, request: Request) -> None:
-        path, remarks = fileset.data, request.remarks
+    def __init__(self, fileset: Fileset, options: ReaderOptions) -> None:
+        path, remarks = fileset.data, options.remarks
         self._matrix = FileMatrix.open(path)
         samples = check_samples(MatrixTable(self._matrix).names[1:], path)
         count = len(self._matrix.columns)
         ids = null_where(from_strings(self._matrix.column_names or [""] * count), "", ".")
-        source = request.variant_locations or fileset.variants
+        source = options.variant_locations or fileset.variants
         if source is None:
             sites = locations.from_ids([ids], path, remarks)
         elif is_filematrix(source):
@@ -66,8 +67,9 @@ class Bmat(Catalogue):
         blocks = (self._dosages(slice(start, start + step)) for start in range(0, count, step))
         self._whole = not any((values > np.floor(values)).any() for values in blocks)
         self.description = "filematrix, " + ("hard calls" if self._whole else "dosages")
-        self.description += f" (stored times {self._scale:,})" * (self._scale > 1)
-        request.ignore_field("a filematrix")
+        if self._scale > 1:
+            self.description += f" (stored times {self._scale:,})"
+        options.ignore_field("a filematrix")
 
     def _dosages(self, rows: slice | NDArray) -> NDArray[np.float64]:
         return self._matrix.numbers(rows) / self._scale

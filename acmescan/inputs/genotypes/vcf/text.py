@@ -10,10 +10,8 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_strings, to_numpy
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.records import MEND, Numbers, bad_call, count_alleles, parse_numbers
-from acmescan.inputs.genotypes.shared import RESTORE, CellError, rows_of
-from acmescan.inputs.genotypes.stream import ByteStream
-from acmescan.inputs.genotypes.strings import (
+from acmescan.inputs.genotypes.common.probabilities import Numbers
+from acmescan.inputs.genotypes.common.strings import (
     as_bytes,
     as_names,
     as_text,
@@ -22,6 +20,9 @@ from acmescan.inputs.genotypes.strings import (
     offsets,
     windows,
 )
+from acmescan.inputs.genotypes.common.values import MEND, RESTORE, CellError, rows_of
+from acmescan.inputs.genotypes.vcf.records import bad_call, count_alleles, parse_numbers
+from acmescan.inputs.genotypes.vcf.stream import ByteStream
 
 LONGEST_HEADER = 1 << 28
 _COLUMNS = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
@@ -78,8 +79,8 @@ class TextHeader:
     def finish(self, line: bytes) -> bytes:
         """End a last line that has no line end, unless it was visibly cut."""
         cells = line.rstrip().split(b"\t")[9:]
-        parts = [len(re.findall(rb"[^:/|,]+", cell)) for cell in cells]
-        if len(cells) < len(self.samples) or parts[-1] < min(parts[:-1], default=0):
+        value_counts = [len(re.findall(rb"[^:/|,]+", cell)) for cell in cells]
+        if len(cells) < len(self.samples) or value_counts[-1] < min(value_counts[:-1], default=0):
             raise InputError("the file is cut short in its last line.", RESTORE, path=self.path)
         return line + b"\n"
 
@@ -97,7 +98,7 @@ class TextRecords:
         self._data, self._text = data, np.frombuffer(data, np.uint8)
         self._starts, self._ends = self._lines()
         self._tabs = self._first_tabs()
-        self._split: tuple[NDArray, _Cells] | None = None
+        self._split: tuple[NDArray, _SampleCells] | None = None
         everything = np.arange(len(self._starts))
         contigs = self._column(0, everything).dictionary_encode()
         self.contigs: Sequence[str] = [as_text(name) for name in as_bytes(contigs.dictionary)]
@@ -190,7 +191,7 @@ class TextRecords:
         """Some text, and where in it a field starts and ends: (rows, samples) each."""
         if self._split is None or not np.array_equal(self._split[0], rows):
             lines = cut(self._text, self._tabs[rows, 8] + 1, self._ends[rows] + 1)
-            self._split = rows, _Cells(lines, self._samples)
+            self._split = rows, _SampleCells(lines, self._samples)
         cells = self._split[1]
         return cells.text, *cells.spans(self._slot(field)[rows])
 
@@ -237,7 +238,7 @@ class TextRecords:
         return counts, good
 
 
-class _Cells:
+class _SampleCells:
     """The sample columns of some lines, split at every tab and colon."""
 
     def __init__(self, lines: pa.Array, samples: int) -> None:

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.genome import Region, chrom_key
+from acmescan.inputs.genotypes.common.batches import alt_counts, make_batch
+from acmescan.inputs.genotypes.common.reader import borrow
+from acmescan.inputs.genotypes.common.sites import Sites
+from acmescan.inputs.genotypes.common.values import CellError
 from acmescan.inputs.genotypes.protocol import Batch
-from acmescan.inputs.genotypes.shared import CellError, alt_counts, borrow, make_batch
-from acmescan.inputs.genotypes.sites import Sites
 from acmescan.remarks import Remarks
 
 
@@ -28,7 +30,7 @@ class _Labels:
         return self._sites.label(self._rows[index])
 
 
-class Catalogue(ABC):
+class ListedReader(ABC):
     """Finds a region's records, in whatever order the file has them; a subclass decodes them."""
 
     description: str
@@ -57,8 +59,8 @@ class Catalogue(ABC):
         if 0 in runs:
             labels: Any = _Labels(sites, np.concatenate(runs.pop(0)))
             remarks.drop("variants", "no_position", labels)
-        for parts in runs.values():
-            self._add(parts[0] if len(parts) == 1 else np.concatenate(parts))
+        for stretches in runs.values():
+            self._add(stretches[0] if len(stretches) == 1 else np.concatenate(stretches))
         self.sites: int | None = sum(map(len, self._rows.values()))
 
     def _add(self, rows: NDArray[np.uint32]) -> None:
@@ -102,4 +104,8 @@ class Catalogue(ABC):
     def _decode(
         self, handle: Any, rows: NDArray[np.uint32], alts: NDArray[np.intp], samples: NDArray
     ) -> NDArray:
-        """The values of records `rows`, which have `alts` ALTs each: (sum of alts, samples)."""
+        """The values, as in `Batch.values`, of some records: (sum of alts, samples).
+
+        `rows` (records,) are their numbers in the file, `alts` (records,) how many ALTs each has,
+        and `samples` is as in `GenotypeSource.read`. A bad value raises `CellError`.
+        """

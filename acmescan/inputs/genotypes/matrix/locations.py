@@ -9,11 +9,12 @@ import pyarrow.compute as pc
 
 from acmescan.arrow import from_numpy, to_numpy
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.pvar import read_sites
-from acmescan.inputs.genotypes.sites import Layout, Piece, Sites
-from acmescan.inputs.genotypes.strings import null_where
+from acmescan.inputs.genotypes.common.sites import Layout, Piece, Sites
+from acmescan.inputs.genotypes.common.strings import null_where
+from acmescan.inputs.genotypes.plink.pvar import read_sites
 from acmescan.inputs.tables.numbers import is_number
-from acmescan.inputs.tables.table import Table, is_index_name, open_table
+from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.table import Table, is_index_name
 from acmescan.remarks import Remarks, examples
 
 CHROM = ("chrom", "chr", "chromosome", "chrname", "chrsnp", "chrmsnp", "contig", "seqnames")

@@ -9,7 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, to_numpy
-from acmescan.inputs.genotypes.strings import null_where
+from acmescan.inputs.genotypes.common.strings import null_where
 
 if TYPE_CHECKING:
     from acmescan.inputs.tables.table import Rows
@@ -81,13 +81,13 @@ class Sites:
             return list((cuts[0] if len(cuts) == 1 else pa.concat_batches(cuts)).columns)
         piece = np.searchsorted(self._starts, rows, "right") - 1
         order = np.argsort(piece, kind="stable")
-        parts = [
+        taken = [
             self.names[piece[at[0]]].take(from_numpy(rows[at] - self._starts[piece[at[0]]]))
             for at in np.split(order, np.flatnonzero(np.diff(piece[order])) + 1)
         ]
-        if len(parts) == 1:
-            return parts[0].columns
-        return pa.concat_batches(parts).take(from_numpy(np.argsort(order))).columns
+        if len(taken) == 1:
+            return taken[0].columns
+        return pa.concat_batches(taken).take(from_numpy(np.argsort(order))).columns
 
     def label(self, row: int) -> str:
         """A record's ID, or failing that its position."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.shared import RESTORE
+from acmescan.inputs.genotypes.common.values import RESTORE
 
 PIECE = 1 << 16
 MOST_CHECKPOINTS = 1000  # for a gzip file; each holds about 40 kB of the decompressor's state

@@ -11,20 +11,14 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_strings
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.catalogue import Catalogue
+from acmescan.inputs.genotypes.common.listed import ListedReader
+from acmescan.inputs.genotypes.common.probabilities import Numbers, expected_counts
+from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
+from acmescan.inputs.genotypes.common.samples import read_samples
+from acmescan.inputs.genotypes.common.sites import Piece, Sites
+from acmescan.inputs.genotypes.common.strings import null_where
+from acmescan.inputs.genotypes.common.values import MEND, RESTORE, CellError, check_dosages, rows_of
 from acmescan.inputs.genotypes.files import Fileset
-from acmescan.inputs.genotypes.records import MEND, Numbers, expected_counts
-from acmescan.inputs.genotypes.samples import read_samples
-from acmescan.inputs.genotypes.shared import (
-    RESTORE,
-    CellError,
-    Request,
-    check_dosages,
-    check_samples,
-    rows_of,
-)
-from acmescan.inputs.genotypes.sites import Piece, Sites
-from acmescan.inputs.genotypes.strings import null_where
 
 _FAILURES = (ValueError, IndexError, RuntimeError, OverflowError, MemoryError, OSError)
 _PIECE = 1 << 15  # variants listed in one step
@@ -32,17 +26,17 @@ _TO_DIPLOID = np.array([np.nan, 2, 1], np.float32)  # by ploidy
 _QUIET = threading.Lock()  # the warning filters belong to the whole process
 
 
-def open_all(filesets: Sequence[Fileset], request: Request) -> list["Bgen"]:
+def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["BgenFileReader"]:
     """A reader for each file."""
-    return [Bgen(fileset, request) for fileset in filesets]
+    return [BgenFileReader(fileset, options) for fileset in filesets]
 
 
-class Bgen(Catalogue):
+class BgenFileReader(ListedReader):
     """One BGEN file. Its variants are listed at opening, so it needs no index."""
 
     description = "BGEN, dosages of the second allele"
 
-    def __init__(self, fileset: Fileset, request: Request) -> None:
+    def __init__(self, fileset: Fileset, options: ReaderOptions) -> None:
         path = fileset.data
         try:
             from bgen import BgenReader
@@ -56,7 +50,7 @@ class Bgen(Catalogue):
         offsets: list[NDArray[np.int64]] = [np.empty(0, np.int64)]
         try:
             with BgenReader(str(path), delay_parsing=True) as reader:
-                samples = self._name_samples(reader, fileset, request)
+                samples = self._name_samples(reader, fileset, options)
                 sites = Sites.collect(_pieces(reader, offsets))
         except InputError:
             raise
@@ -66,12 +60,12 @@ class Bgen(Catalogue):
         self._offsets = np.concatenate(offsets)
         if len(self._offsets) and self._offsets[-1] > path.stat().st_size:
             raise InputError("the file is cut short in its last variant.", RESTORE, path=path)
-        super().__init__(path, samples, sites, request.remarks)
-        if request.field == "GT":
-            request.ignore_field("BGEN")
+        super().__init__(path, samples, sites, options.remarks)
+        if options.field == "GT":
+            options.ignore_field("BGEN")
 
     @staticmethod
-    def _name_samples(reader: Any, fileset: Fileset, request: Request) -> list[str]:
+    def _name_samples(reader: Any, fileset: Fileset, options: ReaderOptions) -> list[str]:
         """A .sample file renames the samples; one that only reorders their names is mistaken."""
         inside = reader.samples if reader.header.has_sample_ids else []
         if fileset.samples is None:
@@ -82,7 +76,7 @@ class Bgen(Catalogue):
                     path=fileset.data,
                 )
             return check_samples(inside, fileset.data)
-        beside = read_samples(fileset.samples, request.remarks)
+        beside = read_samples(fileset.samples, options.remarks)
         if len(beside) != reader.header.nsamples:
             raise InputError(
                 f"it lists {len(beside):,} samples, but {fileset.data.name} has "

@@ -13,43 +13,36 @@ from numpy.typing import NDArray
 from acmescan.arrow import to_numpy
 from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key
-from acmescan.inputs.genotypes.bcf import BinaryHeader
+from acmescan.inputs.genotypes.common.batches import alt_counts, make_batch
+from acmescan.inputs.genotypes.common.probabilities import expected_counts
+from acmescan.inputs.genotypes.common.reader import FIELDS, ReaderOptions, check_samples
+from acmescan.inputs.genotypes.common.values import RESTORE, CellError, columns, rows_of
 from acmescan.inputs.genotypes.files import Fileset
 from acmescan.inputs.genotypes.protocol import MISSING, Batch
-from acmescan.inputs.genotypes.records import Records, dosages, expected_counts
-from acmescan.inputs.genotypes.shared import (
-    FIELDS,
-    RESTORE,
-    CellError,
-    Request,
-    alt_counts,
-    check_samples,
-    columns,
-    make_batch,
-    rows_of,
-)
-from acmescan.inputs.genotypes.stream import ByteStream, Mark
-from acmescan.inputs.genotypes.tabix import Contig, find_index, read_index, unfit
-from acmescan.inputs.genotypes.vcf_text import TextHeader
+from acmescan.inputs.genotypes.vcf.bcf import BinaryHeader
+from acmescan.inputs.genotypes.vcf.records import Records, dosages
+from acmescan.inputs.genotypes.vcf.stream import ByteStream, Mark
+from acmescan.inputs.genotypes.vcf.tabix import Contig, find_index, read_index, unfit
+from acmescan.inputs.genotypes.vcf.text import TextHeader
 
 CHUNK = 1 << 21  # bytes of content parsed at once
 LONGEST_RECORD = 1 << 28
 _CONTIGS_CHECKED_AT_OPENING = 50  # the others are checked when they are read
 _CHUNKS_SEARCHED_FOR_DAMAGE = 256  # a few seconds
 
-Part = tuple[NDArray[np.int32], list[pa.Array], NDArray]  # positions, names and values
+Decoded = tuple[NDArray[np.int32], list[pa.Array], NDArray]  # positions, names and values
 
 
-def open_all(filesets: Sequence[Fileset], request: Request) -> list["Vcf"]:
+def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["VcfReader"]:
     """A reader for each file."""
-    return [Vcf(fileset.data, request) for fileset in filesets]
+    return [VcfReader(fileset.data, options) for fileset in filesets]
 
 
-class Vcf:
+class VcfReader:
     """One VCF or BCF file."""
 
-    def __init__(self, path: Path, request: Request) -> None:
-        self.path, self._remarks = path, request.remarks
+    def __init__(self, path: Path, options: ReaderOptions) -> None:
+        self.path, self._remarks = path, options.remarks
         self._warned: set[str] = set()
         self._lock = threading.Lock()
         self._stream = ByteStream(path)
@@ -61,7 +54,7 @@ class Vcf:
             self._warn_once("the sample IDs are not UTF-8 and were read as Windows-1252.")
         self._start = Mark(0, self._header.length)
         first = self._peek(self._start, CHUNK // 8)
-        self._field = self._choose_field(first, request.field)
+        self._field = self._choose_field(first, options.field)
         self._index = find_index(path) if self._stream.bgzf and first else None
         contigs = self._load(self._index, first) if self._index and first else self._survey()
         self._contigs: dict[str, Contig] = {}
@@ -254,19 +247,19 @@ class Vcf:
     def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
         if (contig := self._contigs.get(region.chrom)) is None:
             return
-        parts, room = [], size
+        decoded, room = [], size
         for records, rows in self._find(contig, region):
             while len(rows):
                 now, rows = rows[:room], rows[room:]
-                parts.append(self._decode(records, now, samples, self._field))
+                decoded.append(self._decode(records, now, samples, self._field))
                 room -= len(now)
                 if not room:
-                    yield _join(contig.name, parts)
-                    parts, room = [], size
-        if parts:
-            yield _join(contig.name, parts)
+                    yield _join(contig.name, decoded)
+                    decoded, room = [], size
+        if decoded:
+            yield _join(contig.name, decoded)
 
-    def _decode(self, records: Records, rows: NDArray, samples: NDArray, field: str) -> Part:
+    def _decode(self, records: Records, rows: NDArray, samples: NDArray, field: str) -> Decoded:
         """Decode `field`, or the best other one where a record lacks it."""
         names = records.names(rows)
         alts = alt_counts(names[2])
@@ -327,9 +320,9 @@ def _without(pieces: list[tuple[Mark, bytes]], count: int) -> list[tuple[Mark, b
     return []
 
 
-def _join(chrom: str, parts: list[Part]) -> Batch:
-    if len(parts) == 1:
-        return make_batch(chrom, *parts[0])
-    pos, names, values = zip(*parts, strict=True)
+def _join(chrom: str, decoded: list[Decoded]) -> Batch:
+    if len(decoded) == 1:
+        return make_batch(chrom, *decoded[0])
+    pos, names, values = zip(*decoded, strict=True)
     joined = [pa.concat_arrays(column) for column in zip(*names, strict=True)]
     return make_batch(chrom, np.concatenate(pos), joined, np.concatenate(values))

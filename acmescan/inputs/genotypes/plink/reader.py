@@ -1,5 +1,6 @@
 """PLINK 2 (.pgen) and PLINK 1 (.bed) genotypes, through pgenlib."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,12 +11,14 @@ from pgenlib import PgenReader
 
 from acmescan.errors import InputError
 from acmescan.genome import chrom_key
-from acmescan.inputs.genotypes.catalogue import Catalogue
+from acmescan.inputs.genotypes.common.batches import alt_counts
+from acmescan.inputs.genotypes.common.listed import ListedReader
+from acmescan.inputs.genotypes.common.reader import ReaderOptions
+from acmescan.inputs.genotypes.common.samples import read_samples
+from acmescan.inputs.genotypes.common.sites import Sites
+from acmescan.inputs.genotypes.common.values import RESTORE, columns
 from acmescan.inputs.genotypes.files import Fileset
-from acmescan.inputs.genotypes.pvar import read_sites
-from acmescan.inputs.genotypes.samples import read_samples
-from acmescan.inputs.genotypes.shared import RESTORE, Request, alt_counts, columns
-from acmescan.inputs.genotypes.sites import Sites
+from acmescan.inputs.genotypes.plink.pvar import read_sites
 from acmescan.remarks import Remarks
 
 _BED = 0x01  # the third byte of a file is its storage mode
@@ -23,11 +26,11 @@ _HEADER_BLOCK = 1 << 16  # a .pgen's header describes its records in blocks of t
 _HUMAN_CODES = {"23": "X", "24": "Y", "25": "X", "26": "MT"}
 
 
-def open_all(filesets: Sequence[Fileset], request: Request) -> list["Plink"]:
+def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["PlinkReader"]:
     """A reader for each fileset."""
-    tables = [read_sites(fileset.variants or fileset.data, request.remarks) for fileset in filesets]
-    _name_chromosomes(tables, request.remarks)
-    return [Plink(*pair, request) for pair in zip(filesets, tables, strict=True)]
+    tables = [read_sites(fileset.variants or fileset.data, options.remarks) for fileset in filesets]
+    _name_chromosomes(tables, options.remarks)
+    return [PlinkReader(*pair, options) for pair in zip(filesets, tables, strict=True)]
 
 
 def _name_chromosomes(tables: Sequence[Sites], remarks: Remarks) -> None:
@@ -68,23 +71,24 @@ def _has_dosages(path: Path, mode: int) -> bool:
         variants, layout = int.from_bytes(head[3:7], "little"), head[11]
         if not 4 <= layout & 15 <= 7:  # types of four bits or fewer have no room for the flags
             return False
-        file.seek(8 * -(-variants // _HEADER_BLOCK), os.SEEK_CUR)
+        file.seek(8 * math.ceil(variants / _HEADER_BLOCK), os.SEEK_CUR)
         for start in range(0, variants, _HEADER_BLOCK):
             count = min(_HEADER_BLOCK, variants - start)
             if (np.frombuffer(file.read(count), np.uint8) & 0x60).any():
                 return True
             lengths_and_alleles = count * ((layout & 3) + 1 + (layout >> 4 & 3))
-            file.seek(lengths_and_alleles + (layout >> 6 == 3) * -(-count // 8), os.SEEK_CUR)
+            provisional_ref_bits = math.ceil(count / 8) if layout >> 6 == 3 else 0
+            file.seek(lengths_and_alleles + provisional_ref_bits, os.SEEK_CUR)
     return False
 
 
-class Plink(Catalogue):
+class PlinkReader(ListedReader):
     """One .pgen or .bed file."""
 
-    def __init__(self, fileset: Fileset, sites: Sites, request: Request) -> None:
-        samples = read_samples(fileset.samples or fileset.data, request.remarks)
-        super().__init__(fileset.data, samples, sites, request.remarks)
-        if request.field == "GP":
+    def __init__(self, fileset: Fileset, sites: Sites, options: ReaderOptions) -> None:
+        samples = read_samples(fileset.samples or fileset.data, options.remarks)
+        super().__init__(fileset.data, samples, sites, options.remarks)
+        if options.field == "GP":
             raise InputError(
                 "PLINK files hold no genotype probabilities.",
                 "Leave out --genotype-field, or choose GT or DS.",
@@ -103,7 +107,7 @@ class Plink(Catalogue):
         if len(sites.pos):  # a file that was cut short lacks its last record
             last = np.array([len(sites.pos) - 1], np.uint32)
             self._decode(self._open(), last, np.ones(1, np.intp), np.zeros(1, np.intp))
-            self._dosages = request.field != "GT" and _has_dosages(self.path, mode)
+            self._dosages = options.field != "GT" and _has_dosages(self.path, mode)
         kind = "dosages" if self._dosages else "hard calls"
         self.description = f"PLINK {1 if mode == _BED else 2}, {kind}"
 
@@ -119,7 +123,7 @@ class Plink(Catalogue):
             )
         variants, samples = len(self._sites.pos), len(self.samples)
         if head[2] == _BED:
-            size, expected = self.path.stat().st_size, 3 + variants * -(-samples // 4)
+            size, expected = self.path.stat().st_size, 3 + variants * math.ceil(samples / 4)
             fits, holds = size == expected, f"{size:,} bytes, not {expected:,}"
         else:
             stored = [int.from_bytes(head[at : at + 4], "little") for at in (3, 7)]
@@ -168,9 +172,9 @@ class Plink(Catalogue):
                 first = np.cumsum(alts) - alts
                 for alt in range(alts.max()):
                     having = np.flatnonzero(alts > alt)
-                    part = np.empty_like(values[: len(having)])
-                    read(rows[having], part, alt + 1)
-                    values[first[having] + alt] = part
+                    counts = np.empty_like(values[: len(having)])
+                    read(rows[having], counts, alt + 1)
+                    values[first[having] + alt] = counts
         except RuntimeError:
             ends = dict.fromkeys(self._sites.label(row) for row in (rows[0], rows[-1]))
             raise InputError(

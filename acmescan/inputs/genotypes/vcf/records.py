@@ -1,25 +1,17 @@
 """What VCF text and BCF have in common: a stretch of records, and the meaning of GT, DS and GP."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from acmescan.inputs.genotypes.common.probabilities import Numbers, refuse_numbers, to_width
+from acmescan.inputs.genotypes.common.strings import as_bytes, as_text, cast, null_where, offsets
+from acmescan.inputs.genotypes.common.values import MEND, CellError, check_dosages
 from acmescan.inputs.genotypes.protocol import MISSING
-from acmescan.inputs.genotypes.shared import CellError, check_dosages
-from acmescan.inputs.genotypes.strings import as_bytes, as_text, cast, null_where, offsets
-
-MEND = "Mend or remove this record."
-
-
-class Numbers(NamedTuple):
-    """A numeric FORMAT field of some records."""
-
-    values: NDArray[np.float32]  # (records, samples, width), NaN where missing or absent
-    counts: NDArray[np.integer]  # (records, samples): how many values are written
 
 
 class Records(Protocol):
@@ -87,27 +79,12 @@ def bad_call(at: Sequence[int], call: str, alts: int) -> CellError:
     )
 
 
-def _refuse(bad: NDArray[np.bool_], numbers: Numbers, field: str, should: str) -> None:
-    if bad.any():
-        at = tuple(np.argwhere(bad)[0])
-        shown = ",".join(f"{value:g}" for value in numbers.values[at][: numbers.counts[at]])
-        remedy = "Mend the file, or choose another field with --genotype-field."
-        raise CellError(at, f"{field} is {shown}, but should be {should}.", remedy)
-
-
-def _fit(values: NDArray[np.float32], width: int) -> NDArray[np.float32]:
-    """The first `width` values of each sample, NaN where there are fewer."""
-    if (short := width - values.shape[2]) > 0:
-        return np.pad(values, [(0, 0), (0, 0), (0, short)], constant_values=np.nan)
-    return values[..., :width]
-
-
 def dosages(records: Records, rows: NDArray[np.intp], alts: int) -> NDArray[np.float32]:
     """DS as (rows, samples, alts), on the diploid scale."""
     numbers = records.numbers("DS", rows)
     wrong = (numbers.counts != alts) & ~np.isnan(numbers.values[..., 0])
-    _refuse(wrong, numbers, "DS", f"one number for each of the {alts} ALT alleles")
-    values = check_dosages(_fit(numbers.values, alts))
+    refuse_numbers(wrong, numbers, "DS", f"one number for each of the {alts} ALT alleles")
+    values = check_dosages(to_width(numbers.values, alts))
     typed = np.flatnonzero(records.has("GT")[rows])
     if len(typed):
         single, called = records.ploidy(rows[typed])
@@ -121,29 +98,3 @@ def dosages(records: Records, rows: NDArray[np.intp], alts: int) -> NDArray[np.f
             if proof.any() and site[proof].max() <= 1:  # some programs have doubled them already
                 site[single[i, :, None] & (site > 0) & (site <= 1)] *= 2
     return values
-
-
-@np.errstate(all="ignore")  # absurd values are refused below
-def expected_counts(numbers: Numbers, alts: int) -> NDArray[np.float32]:
-    """(records, samples, alts) dosages from haploid or diploid probabilities in VCF's order."""
-    diploid = [(a, b) for b in range(alts + 1) for a in range(b + 1)]
-    p = _fit(numbers.values, len(diploid))
-    haploid = numbers.counts == alts + 1
-    p[haploid, alts + 1 :] = 0
-    wrong = ~haploid & (numbers.counts != len(diploid)) & ~np.isnan(p[..., 0])
-    ones = np.ones(len(diploid), np.float32)
-    total = p @ ones
-    if (phred := total > 3).any():  # the scale of GP up to VCF 4.2
-        written = np.arange(len(diploid)) < numbers.counts[phred][:, None]
-        p = p.copy()
-        p[phred] = 10 ** (-np.abs(p[phred]) / 10) * written
-        total = p @ ones
-        wrong |= phred & (total < 0.75)
-    wrong |= total > np.where(phred, 1.25, 1.1)
-    if np.fmin.reduce(p, axis=None) < -0.01:
-        wrong |= (p < -0.01).any(axis=2)
-    _refuse(wrong, numbers, "GP", f"{len(diploid)} probabilities that add up to 1")
-    weights = [[pair.count(alt) for alt in range(1, alts + 1)] for pair in diploid]
-    values = p @ np.array(weights, np.float32)
-    values[haploid] = 2 * p[haploid, 1 : alts + 1]
-    return check_dosages(values / np.where(total > 0, total, np.nan)[..., None])

@@ -10,31 +10,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes import locations
-from acmescan.inputs.genotypes.catalogue import Catalogue
+from acmescan.inputs.genotypes.common.listed import ListedReader
+from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
+from acmescan.inputs.genotypes.common.sites import Sites
+from acmescan.inputs.genotypes.common.strings import null_where
+from acmescan.inputs.genotypes.common.values import CellError, check_dosages, columns
 from acmescan.inputs.genotypes.files import Fileset
+from acmescan.inputs.genotypes.matrix import locations
 from acmescan.inputs.genotypes.protocol import MISSING
-from acmescan.inputs.genotypes.shared import (
-    CellError,
-    Request,
-    check_dosages,
-    check_samples,
-    columns,
-)
-from acmescan.inputs.genotypes.sites import Sites
-from acmescan.inputs.genotypes.strings import null_where
 from acmescan.inputs.tables.numbers import is_missing, is_number
-from acmescan.inputs.tables.table import Rows, Table, is_index_name, name_key, open_table
+from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.table import Rows, Table, is_index_name, name_key
 from acmescan.remarks import Remarks, examples
 
 _ANNOTATIONS = {*locations.CHROM, *locations.POS, *locations.ID, "ref", "alt", "counted", "cm"}
 
 
-def open_all(filesets: Sequence[Fileset], request: Request) -> list["Matrix"]:
+def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["MatrixReader"]:
     """A reader for each file; they share one table of locations."""
-    source = request.variant_locations
-    known = locations.read_locations(source, request.remarks) if source else None
-    return [Matrix(fileset.data, known, request) for fileset in filesets]
+    source = options.variant_locations
+    known = locations.read_locations(source, options.remarks) if source else None
+    return [MatrixReader(fileset.data, known, options) for fileset in filesets]
 
 
 def _is_value(cell: str) -> bool:
@@ -48,7 +44,7 @@ def _sample_columns(table: Table, ids: int, remarks: Remarks) -> list[int]:
         for i, name in enumerate(table.names)
         if name
         and i != ids
-        and (i or not is_index_name(name))
+        and not (i == 0 and is_index_name(name))
         and name_key(name) not in _ANNOTATIONS
     ]
     if (rows := next(table.blocks(), None)) is None:
@@ -103,17 +99,17 @@ class _Spill:
         return values
 
 
-class Matrix(Catalogue):
+class MatrixReader(ListedReader):
     """One matrix. Text has no random access, so it is parsed once, at opening."""
 
-    def __init__(self, path: Path, known: Sites | None, request: Request) -> None:
-        remarks = request.remarks
+    def __init__(self, path: Path, known: Sites | None, options: ReaderOptions) -> None:
+        remarks = options.remarks
         table = open_table(path, remarks)
         layout = locations.named_layout(table)
         column = layout.id if layout else table.find(*locations.ID)
         if column is None and (top := next(table.blocks(), None)) and top.is_numbered():
             unknown = len(table.names) > 2 and name_key(table.names[1]) not in _ANNOTATIONS
-            column = int(unknown and not any(map(_is_value, top.strings(1))))
+            column = 1 if unknown and not any(map(_is_value, top.strings(1))) else 0
         wanted = _sample_columns(table, column or 0, remarks)
         samples = check_samples([table.names[i] for i in wanted], path)
         self._spill = _Spill(len(samples))
@@ -122,15 +118,15 @@ class Matrix(Catalogue):
             sites = Sites.collect(map(layout.piece, blocks))
         else:
             ids = [null_where(rows.text(column or 0), "", ".") for rows in blocks]
-            if known and ids and request.variant_locations:
-                sites = locations.look_up(ids, known, path, request.variant_locations)
+            if known and ids and options.variant_locations:
+                sites = locations.look_up(ids, known, path, options.variant_locations)
             else:
                 sites = locations.from_ids(ids, path, remarks)
         super().__init__(path, samples, sites, remarks)
         self.description = "matrix, " + (
             "hard calls" if self._spill.dtype == np.int8 else "dosages"
         )
-        request.ignore_field("a matrix")
+        options.ignore_field("a matrix")
 
     def _parse(self, table: Table, wanted: list[int]) -> Iterator[Rows]:
         """Pass on the table's blocks, having stored their values."""

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, from_strings
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.records import Numbers, bad_call, count_alleles, parse_numbers
-from acmescan.inputs.genotypes.shared import RESTORE, rows_of
-from acmescan.inputs.genotypes.stream import ByteStream
-from acmescan.inputs.genotypes.strings import as_names, as_text, cut, windows
-from acmescan.inputs.genotypes.vcf_text import LONGEST_HEADER, column_names
+from acmescan.inputs.genotypes.common.probabilities import Numbers
+from acmescan.inputs.genotypes.common.strings import as_names, as_text, cut, windows
+from acmescan.inputs.genotypes.common.values import RESTORE, rows_of
+from acmescan.inputs.genotypes.vcf.records import bad_call, count_alleles, parse_numbers
+from acmescan.inputs.genotypes.vcf.stream import ByteStream
+from acmescan.inputs.genotypes.vcf.text import LONGEST_HEADER, column_names
 
 _FLOAT, _CHARACTER = 5, 7
 _TYPES = {1: "<i1", 2: "<i2", 3: "<i4", _FLOAT: "<f4", _CHARACTER: "u1"}
@@ -189,14 +190,14 @@ class BinaryRecords:
         return single, called
 
     def numbers(self, field: str, rows: NDArray[np.intp]) -> Numbers:
-        parts = [(group, _numbers(raw, field, group)) for group, raw in self._vectors(field, rows)]
-        if len(parts) == 1:
-            return parts[0][1]
-        width = max(part.values.shape[2] for _, part in parts)
+        groups = [(group, _numbers(raw, field, group)) for group, raw in self._vectors(field, rows)]
+        if len(groups) == 1:
+            return groups[0][1]
+        width = max(numbers.values.shape[2] for _, numbers in groups)
         values = np.full((len(rows), self._samples, width), np.nan, np.float32)
         counts = np.empty(values.shape[:2], np.intp)
-        for group, part in parts:
-            values[group, :, : part.values.shape[2]], counts[group] = part
+        for group, numbers in groups:
+            values[group, :, : numbers.values.shape[2]], counts[group] = numbers
         return Numbers(values, counts)
 
 

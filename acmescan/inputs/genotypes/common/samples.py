@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.shared import check_samples
-from acmescan.inputs.tables.table import name_key, open_table
+from acmescan.inputs.genotypes.common.reader import check_samples
+from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.table import name_key
 from acmescan.remarks import Remarks
 
 _INDIVIDUAL = ("iid", "id2", "id", "id1")

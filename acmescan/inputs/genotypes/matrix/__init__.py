@@ -1,0 +1,1 @@
+"""Matrices with one row a variant: text, Parquet and filematrix."""
