@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+Row = dict[str, Any]  # one row of a table, by column, as `to_pylist` gives it
+
 
 def _bitmap(mask: NDArray) -> pa.Buffer:
     return pa.py_buffer(np.packbits(mask, bitorder="little"))

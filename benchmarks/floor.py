@@ -14,16 +14,16 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from acmescan.results.folder import read_manifest
+from acmescan.results.reader import Results
 from acmescan.results.schema import pairs_schema, writer_options
 from benchmarks.measure import CORES
 
-_SHARDS_IN_MEMORY = 40
+_PARTS_IN_MEMORY = 40
 
 
 def main(results: Path, out: Path) -> float:
-    """Write every shard again into `out`, and return the time spent writing."""
-    schema = pairs_schema(read_manifest(results)["settings"])
+    """Write every part again into `out`, and return the time spent writing."""
+    schema = pairs_schema(Results(results).settings)
     text = [field.name for field in schema if pa.types.is_dictionary(field.type)]
 
     def read(path: Path) -> list[pa.Table]:
@@ -36,10 +36,10 @@ def main(results: Path, out: Path) -> float:
             for group in groups:
                 writer.write_table(group)
 
-    shards, seconds = sorted((results / "pairs").iterdir()), 0.0
+    parts, seconds = sorted((results / "pairs").iterdir()), 0.0
     with ThreadPoolExecutor(CORES) as pool:
-        for start in range(0, len(shards), _SHARDS_IN_MEMORY):
-            paths = shards[start : start + _SHARDS_IN_MEMORY]
+        for start in range(0, len(parts), _PARTS_IN_MEMORY):
+            paths = parts[start : start + _PARTS_IN_MEMORY]
             tables = list(pool.map(read, paths))
             started = time.perf_counter()
             list(pool.map(write, paths, tables))

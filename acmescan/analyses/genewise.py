@@ -1,29 +1,32 @@
 """What the analyses that take a finished cis scan gene by gene have in common."""
 
-from dataclasses import asdict
+import inspect
+from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, TypedDict
 
 import numpy as np
 import pyarrow as pa
 
 import acmescan.arrow as arrow
 from acmescan.errors import InputError
-from acmescan.jobs.job import Job
-from acmescan.jobs.runner import Step
+from acmescan.jobs.step import DonePart, Plan
 from acmescan.remarks import Remarks, examples
-from acmescan.results.folder import Record
+from acmescan.results.manifest import Dropped
 from acmescan.results.reader import Results, read_table
+from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
+from acmescan.study.step import StudyStep
 from acmescan.study.stream import Study
 
 _FEWEST_UNITS = 32
 _LARGEST_UNIT = 200_000  # pairs
+_GENE_COST = 100  # what a gene costs beside its pairs, counted in pairs
 
 
 def cis_results(folder: Path, purpose: str) -> Results:
     """A finished cis scan."""
     results = Results(folder)
-    if results.manifest["settings"]["trans"]:
+    if results.settings["trans"]:
         cause = f"this is a trans scan, and {purpose} needs a cis scan."
         raise InputError(cause, "Name a folder that `acmescan scan` wrote.", path=folder)
     return results
@@ -37,15 +40,42 @@ def nothing_tested(results: Results) -> InputError:
     return InputError("the scan tested no pair.", "Scan with looser filters.", path=results.folder)
 
 
-class GenewiseStep(Step):
-    """A unit is a run of neighbouring groups of genes, each gene by its row in genes.parquet."""
+def is_of_scan(receipt: StepReceipt, results: Results) -> bool:
+    """Whether an analysis was made of this very scan."""
+    scans = [file["digest"] for file in receipt["inputs"].get("out", [])]
+    return scans == [results.manifest["job"]]
 
-    def __init__(self, folder: Path, settings: Record) -> None:
+
+GeneGroups = list[list[int]]  # each gene by its row in genes.parquet
+
+
+class GenewiseDetails(TypedDict):
+    """The remarks that were made in opening and planning."""
+
+    decisions: list[str]
+    warnings: list[str]
+    dropped: Dropped
+
+
+class GenewiseStep(StudyStep):
+    """An analysis of a finished cis scan. A unit is a run of neighbouring groups of genes."""
+
+    rests_on = "scan"
+    unit_type = GeneGroups
+    details_type: ClassVar[Any] = GenewiseDetails
+
+    def __init__(self, folder: Path, settings: StepSettings) -> None:
         self.folder = folder
         self.settings = settings
         self.results = cis_results(folder, self.name)
 
-    def inputs(self) -> dict[str, list[Record]]:
+    @classmethod
+    def earlier_settings(cls) -> StepSettings:
+        """The constructor's defaults. A setting whose default changes the results needs another."""
+        parameters = inspect.signature(cls).parameters.values()
+        return {each.name: each.default for each in parameters if each.default is not each.empty}
+
+    def inputs(self) -> Fingerprints:
         return {"out": [{"path": "the scan", "digest": self.results.manifest["job"]}]}
 
     def open(self, threads: int) -> None:
@@ -54,11 +84,11 @@ class GenewiseStep(Step):
         self.tops: dict[str, list[Any]] = self.results.genes.select(columns).to_pydict()
         self.remarks = Remarks()
 
-    def groups(self, genes: list[int]) -> list[list[int]]:
+    def groups(self, genes: list[int]) -> GeneGroups:
         """The genes that must share a unit, in the order given."""
         return [[gene] for gene in genes]
 
-    def plan(self) -> tuple[list[Any], list[int], Record]:
+    def plan(self) -> Plan[Any]:
         ordered = (gene for genes in self.study.windows.genes.values() for gene in genes.tolist())
         groups = self.groups([gene for gene in ordered if self.tops["pvalue"][gene] is not None])
         if not groups:
@@ -69,13 +99,20 @@ class GenewiseStep(Step):
                 f"Genes whose pairs are all collinear are left out: {len(collinear):,} "
                 f"({examples(collinear)})."
             )
-        sizes = np.array([sum(self.tops["n_variants"][gene] + 100 for gene in g) for g in groups])
+        sizes = np.array(
+            [sum(self.tops["n_variants"][gene] + _GENE_COST for gene in g) for g in groups]
+        )
         unit_of = (np.cumsum(sizes) - sizes) // min(sizes.sum() / _FEWEST_UNITS, _LARGEST_UNIT)
         members = [np.flatnonzero(unit_of == unit) for unit in np.unique(unit_of)]
         units = [[groups[k] for k in each] for each in members]
-        return units, [int(sizes[each].sum()) for each in members], asdict(self.remarks)
+        details = GenewiseDetails(
+            decisions=list(self.remarks.decisions),
+            warnings=list(self.remarks.warnings),
+            dropped=deepcopy(self.remarks.dropped),
+        )
+        return Plan(units, [int(sizes[each].sum()) for each in members], details)
 
-    def table(self, rows: list[Record]) -> pa.Table:
+    def table(self, rows: list[arrow.Row]) -> pa.Table:
         """Rows in the step's schema, with NaN as null."""
         arrays = []
         for field in self.schema:
@@ -87,6 +124,6 @@ class GenewiseStep(Step):
         return pa.Table.from_arrays(arrays, schema=self.schema)
 
 
-def joined_parts(job: Job) -> pa.Table:
+def joined_parts(parts: list[DonePart]) -> pa.Table:
     """The rows of all of a job's parts."""
-    return pa.concat_tables(read_table(job.part(index)) for index in range(len(job.units)))
+    return pa.concat_tables(read_table(part.path) for part in parts)

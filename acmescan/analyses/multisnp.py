@@ -1,27 +1,49 @@
 """The multi-SNP model for every gene of a scan."""
 
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import pyarrow as pa
 
-from acmescan.analyses.genewise import GenewiseStep, joined_parts
-from acmescan.jobs.job import Job
+from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep, joined_parts
+from acmescan.arrow import Row
+from acmescan.formats import aligned, summary_text
+from acmescan.jobs.step import DoneWork, Work
 from acmescan.model.multisnp import select
 from acmescan.remarks import examples
 from acmescan.results import sealed
-from acmescan.results.folder import MULTISNP, Record
+from acmescan.results.folder import MULTISNP
+from acmescan.results.receipt import StepReceipt
 from acmescan.study.loci import Locus, loci
 
 _ESTIMATES = ("beta", "eta", "eta_se", "adj_r2", "entry_pvalue")
+
+
+class MultiSnpCounts(TypedDict):
+    """How many genes have a model, and how many have each number of variants."""
+
+    genes: int
+    genes_by_variants: dict[str, int]
+
+
+class MultiSnpOutcome(TypedDict):
+    """What finishing adds to the receipt."""
+
+    counts: MultiSnpCounts
+    warnings: list[str]
+
+
+class MultiSnpReceipt(StepReceipt, MultiSnpOutcome):
+    """multisnp.json."""
 
 
 class MultiSnp(GenewiseStep):
     """Writes multisnp.parquet: one row for each variant that enters a gene's model."""
 
     name = "multisnp"
+    outputs = (MULTISNP,)
+    receipt_type = MultiSnpReceipt
     schema = pa.schema(
         {"gene_id": pa.string(), "variant_id": pa.string(), "step": pa.int32()}
         | dict.fromkeys(("beta0", *_ESTIMATES), pa.float64())
@@ -34,14 +56,14 @@ class MultiSnp(GenewiseStep):
     ) -> None:
         super().__init__(folder, {"rule": rule, "alpha": alpha, "max_variants": max_variants})
 
-    def work(self, unit: Any, note: Record) -> Iterator[pa.Table | None]:
+    def work(self, unit: GeneGroups) -> Work[None]:
         rows = []
         for locus in loci(self.study, [gene for (gene,) in unit]):
             rows += self._rows(locus)
             yield None
         yield self.table(rows)
 
-    def _rows(self, locus: Locus) -> list[Record]:
+    def _rows(self, locus: Locus) -> list[Row]:
         block, top = locus.block, {name: column[locus.gene] for name, column in self.tops.items()}
         values, basis = block.variants.values, locus.gene_set.design.basis
         chosen = select(locus.y, values, basis, locus.find(top), **self.settings)
@@ -54,17 +76,24 @@ class MultiSnp(GenewiseStep):
         ]
 
     @staticmethod
-    def finish(job: Job, notes: list[Record]) -> Record:
-        table = joined_parts(job)
-        sealed.write_table(job.folder / MULTISNP, table)
+    def finish(done: DoneWork[GenewiseDetails, None]) -> MultiSnpOutcome:
+        table = joined_parts(done.parts)
+        sealed.write_table(done.folder / MULTISNP, table)
         sizes = Counter(Counter(table["gene_id"].to_pylist()).values())
         by_size = {str(size): sizes[size] for size in sorted(sizes)}
-        warnings = list((job.details or {})["warnings"])
+        warnings = list(done.details["warnings"])
         statuses = dict(zip(table["gene_id"].to_pylist(), table["status"].to_pylist(), strict=True))
         if stuck := [gene for gene, status in statuses.items() if status == "not_converged"]:
             warnings.append(
                 f"Genes whose joint fit reached no minimum have no estimates: {len(stuck):,} "
                 f"({examples(stuck)}). Look for extreme outliers in their expression."
             )
-        counts = {"genes": sizes.total(), "genes_by_variants": by_size}
+        counts = MultiSnpCounts(genes=sizes.total(), genes_by_variants=by_size)
         return {"counts": counts, "warnings": warnings}
+
+    @staticmethod
+    def summary(folder: Path, receipt: MultiSnpReceipt) -> str:
+        sizes = receipt["counts"]["genes_by_variants"]
+        rows = [["Variants", "Genes"], *([size, f"{genes:,}"] for size, genes in sizes.items())]
+        where = f"Results are in {folder}: {MULTISNP}."
+        return summary_text([aligned(rows)], receipt["warnings"], where)

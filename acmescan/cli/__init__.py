@@ -19,6 +19,12 @@ def main() -> None:
     """
 
 
+def add_command(command: click.Command) -> None:
+    """Add a command, and to `submit` too if it runs a step."""
+    main.add_command(command)
+    submit.add_if_step(command)
+
+
 for _command in (
     scan.scan,
     scan.trans,
@@ -35,4 +41,4 @@ for _command in (
     jobs.make_rules,
     simulate.simulate,
 ):
-    main.add_command(_command)
+    add_command(_command)

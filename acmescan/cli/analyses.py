@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from acmescan.cli import printing
 from acmescan.cli.options import PATH, Probability, folder_argument, job_options, run_step
 
 _PROBABILITY = Probability(zero=False)
@@ -31,7 +30,7 @@ _PROBABILITY = Probability(zero=False)
 def permute(
     folder: Path,
     threads: int | None,
-    shard: tuple[int, int] | None,
+    task: tuple[int, int] | None,
     overwrite: bool,
     refresh: bool,
     **settings: Any,
@@ -39,8 +38,7 @@ def permute(
     """Find the eGenes in DIR by permutation, and their pairs."""
     from acmescan.analyses.permute import Permute
 
-    if receipt := run_step(Permute(folder, **settings), threads, shard, overwrite, refresh):
-        click.echo(printing.permute_summary(folder, receipt))
+    run_step(Permute(folder, **settings), threads, task, overwrite, refresh)
 
 
 @click.command(context_settings={"show_default": True})
@@ -58,7 +56,7 @@ def permute(
 def multisnp(
     folder: Path,
     threads: int | None,
-    shard: tuple[int, int] | None,
+    task: tuple[int, int] | None,
     overwrite: bool,
     refresh: bool,
     **settings: Any,
@@ -66,5 +64,4 @@ def multisnp(
     """Select and jointly fit several variants for each gene in DIR."""
     from acmescan.analyses.multisnp import MultiSnp
 
-    if receipt := run_step(MultiSnp(folder, **settings), threads, shard, overwrite, refresh):
-        click.echo(printing.multisnp_summary(folder, receipt))
+    run_step(MultiSnp(folder, **settings), threads, task, overwrite, refresh)

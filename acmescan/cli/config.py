@@ -95,10 +95,10 @@ def _suggestion(name: str, options: dict[str, Any], others: dict[str, Any], insi
     from difflib import get_close_matches
 
     where = "above the line [slurm]" if inside else "under the line [slurm]"
+    side = f"{'above' if inside else 'under'} the line [slurm]"
     if name in others:
-        return f"It belongs {where}."
+        return f"It belongs {side}."
     if close := get_close_matches(name.lower(), [*options, *others, "slurm"], 1):
-        if close[0] in others:
-            return f"Did you mean {close[0]}, {where}?"
-        return f"Did you mean {close[0]}?"
+        where = f", {side}" if close[0] in others else ""
+        return f"Did you mean {close[0]}{where}?"
     return f"The keys are {', '.join(options)}."

@@ -51,7 +51,7 @@ def export(folders: tuple[Path, ...], layout: str, out: Path, random: int, seed:
             files = mashr.write(scans, out, random, seed, advance)
     else:
         (results,) = scans
-        if (threshold := results.manifest["settings"]["p_threshold"]) < 1:
+        if (threshold := results.settings["p_threshold"]) < 1:
             log.warning(f"The scan kept only the pairs with p up to {threshold:g}: {rows:,}.")
         try:
             study = Study.reopen(results.folder)

@@ -41,7 +41,7 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
     except InputError as error:
         study = None
         log.warning(f"Only the locus is drawn, as the rest needs the inputs. {error}")
-    draw = partial(gene_figure, gene_view(findings, chosen, variant, study), results.manifest)
+    draw = partial(gene_figure, gene_view(findings, chosen, variant, study), results)
     out = out or Path(re.sub(r"[^\w.-]|^[.-]", "_", chosen["gene_id"])[:60] + ".png")
     with target(out, results) as temporary:
         temporary.write_bytes(rendered(draw, out.suffix.lower()[1:]))

@@ -11,48 +11,43 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from acmescan.cli import printing
 from acmescan.cli.options import PATH, folder_argument
 from acmescan.errors import InputError
 from acmescan.settings import ScanSettings
+from acmescan.steps import STEPS
 
 if TYPE_CHECKING:
     from acmescan.jobs.job import Job
-    from acmescan.jobs.runner import Step
+    from acmescan.jobs.step import Step
 
 # This installation, whatever the PATH and the working folder hold.
 PROGRAM = [sys.executable, "-P", "-m", "acmescan"]
 
-_STEPS = {
-    "scan": ("acmescan.scan.step:Scan", printing.scan_summary),
-    "permute": ("acmescan.analyses.permute:Permute", printing.permute_summary),
-    "multisnp": ("acmescan.analyses.multisnp:MultiSnp", printing.multisnp_summary),
-}
 _step_option = click.option(
-    "--step", type=click.Choice(list(_STEPS)), help="Only this one.  [default: all that were begun]"
+    "--step", type=click.Choice(list(STEPS)), help="Only this one.  [default: all that were begun]"
 )
 
 
 def make_step(command: str, values: dict[str, Any]) -> "Step":
     """The step that a command runs, given the values of its options."""
     if command not in ("scan", "trans"):
-        return resolve_name(_STEPS[command][0])(**values)
+        return resolve_name(STEPS[command])(**values)
     given = {
         field.name: values[field.name] for field in fields(ScanSettings) if field.name in values
     }
     settings = ScanSettings(**given, trans=command == "trans")
-    return resolve_name(_STEPS["scan"][0])(settings, values["out"])
+    return resolve_name(STEPS["scan"])(settings, values["out"])
 
 
 def _jobs(folder: Path, only: str | None) -> list["Job"]:
     from acmescan.jobs.job import Job
-    from acmescan.results.folder import read_manifest
+    from acmescan.jobs.registry import products_in, step_named
+    from acmescan.results.manifest import read_manifest
 
-    if not (
-        jobs := [job for step in ([only] if only else _STEPS) if (job := Job.load(folder, step))]
-    ):
-        if only not in (None, "scan"):
-            read_manifest(folder)
+    names = [only] if only else [kind.name for kind in products_in(folder) if kind.name in STEPS]
+    if not (jobs := [job for name in names if (job := Job.load(step_named(name), folder))]):
+        if only and step_named(only).rests_on:
+            read_manifest(folder)  # Say so if it is the scan that is missing.
         remedy = "Name the folder that the tasks were given, once the first has started."
         raise InputError(f"no {only or 'scan'} has been begun here.", remedy, path=folder)
     return jobs
@@ -70,25 +65,27 @@ def _jobs(folder: Path, only: str | None) -> list["Job"]:
 def status(folder: Path, step: str | None, tasks: int | None) -> None:
     """Show what is done in DIR, and which tasks are missing.
 
-    Every shard is read and checked against its checksum.
+    Every part is read and checked against its checksum.
     """
     from acmescan.jobs.runner import spans
 
     for job in _jobs(folder, step):
-        total = len(job.units)
+        total = len(job.indices)
         if job.receipt(reread=True):
-            click.echo(f"{job.step}: complete, {total:,} of {total:,} parts")
+            click.echo(f"{job.kind.name}: complete, {total:,} of {total:,} parts")
             continue
         missing = job.missing_units()
-        click.echo(f"{job.step}: not finished, {total - len(missing):,} of {total:,} parts done")
+        click.echo(
+            f"{job.kind.name}: not finished, {total - len(missing):,} of {total:,} parts done"
+        )
         if damaged := [job.part(index) for index in missing if job.part(index).exists()]:
             click.echo(f"  damaged: {' '.join(path.name for path in damaged)}")
-        if not missing and job.details is not None:
+        if not missing and not job.from_receipt:
             click.echo(f"  next: acmescan finalize {shlex.quote(str(folder))}")
         elif missing and (size := tasks or job.remembered_tasks()):
             click.echo(f"  missing tasks of {size}: {spans(job.missing_tasks(size, missing))}")
         else:
-            click.echo(f"  next: run the same {job.step} command again")
+            click.echo(f"  next: run the same {job.kind.name} command again")
 
 
 @click.command()
@@ -101,17 +98,16 @@ def finalize(folder: Path, step: str | None) -> None:
     """
     from acmescan.jobs import runner
 
-    unfinished = []
+    unfinished: dict[str, str] = {}
     for job in _jobs(folder, step):
-        where, summary = _STEPS[job.step]
+        if job.kind.rests_on in unfinished:
+            continue
         try:
-            click.echo(summary(folder, runner.finalize(resolve_name(where), job)))
+            click.echo(job.kind.summary(folder, runner.finalize(job)))
         except InputError as error:
-            if job.step == "scan":  # The analyses rest on it, but not on one another.
-                raise
-            unfinished.append(str(error))
+            unfinished[job.kind.name] = str(error)
     if unfinished:
-        raise InputError("\n".join(unfinished))
+        raise InputError("\n".join(unfinished.values()))
 
 
 @click.command(hidden=True)

@@ -11,7 +11,8 @@ import click
 from acmescan.errors import InputError
 
 if TYPE_CHECKING:
-    from acmescan.jobs.runner import Step
+    from acmescan.jobs.runner import Overwrite
+    from acmescan.jobs.step import Step
 
 Decorator = Callable[[Any], Any]
 
@@ -42,7 +43,7 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def _parse_shard(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int, int] | None:
+def _parse_task(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int, int] | None:
     if text is None:
         return None
     match = re.fullmatch(r"(\d+)/(\d+)", text.strip())
@@ -66,24 +67,29 @@ overwrite_options = together(
 )
 job_options = together(
     threads_option,
-    click.option("--shard", metavar="I/N", callback=_parse_shard, help="Do task I of N, from 1."),
+    click.option(
+        "--shard", "task", metavar="I/N", callback=_parse_task, help="Do task I of N, from 1."
+    ),
     overwrite_options,
 )
 
 
-def overwrite_mode(overwrite: bool, refresh: bool) -> Any:
+def overwrite_mode(overwrite: bool, refresh: bool) -> "Overwrite":
     """What the two flags ask of `acmescan.jobs.runner`."""
     if overwrite and refresh:
         raise InputError("--overwrite and --refresh contradict each other.", "Give one of them.")
-    return "always" if overwrite else "if-changed" if refresh else "never"
+    if overwrite:
+        return "always"
+    return "if-changed" if refresh else "never"
 
 
 def run_step(
-    step: "Step", threads: int | None, shard: tuple[int, int] | None, overwrite: bool, refresh: bool
-) -> dict[str, Any] | None:
-    """Run a step as `job_options` say. Returns its receipt if it is finished."""
-    from acmescan.jobs.job import Shard
+    step: "Step", threads: int | None, task: tuple[int, int] | None, overwrite: bool, refresh: bool
+) -> None:
+    """Run a step as `job_options` say, and print its summary if it is finished."""
+    from acmescan.jobs.job import Task
     from acmescan.jobs.runner import run
 
-    task = Shard(*shard) if shard else None
-    return run(step, threads=threads, shard=task, overwrite=overwrite_mode(overwrite, refresh))
+    mode = overwrite_mode(overwrite, refresh)
+    if receipt := run(step, threads=threads, task=Task(*task) if task else None, overwrite=mode):
+        click.echo(step.summary(step.folder, receipt))

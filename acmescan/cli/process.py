@@ -43,9 +43,9 @@ class Group(click.Group):
         except MemoryError:
             message, status = "out of memory. Ask for more, or use fewer --threads.", 1
         except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            advice = "\nMake room and run the same command again; finished work is kept." * full
-            message, status = f"{error}{advice}", 1
+            message, status = str(error), 1
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                message += "\nMake room and run the same command again; finished work is kept."
         click.echo(f"Error: {message}", err=True)
         sys.exit(status)
 
@@ -88,7 +88,8 @@ def _interruptible() -> Iterator[None]:
 class _Formatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         stamp = "" if sys.stderr.isatty() else f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} "
-        return f"{stamp}{'Warning: ' * (record.levelno >= logging.WARNING)}{record.message}"
+        label = "Warning: " if record.levelno >= logging.WARNING else ""
+        return f"{stamp}{label}{record.message}"
 
 
 def _start_logging() -> None:

@@ -4,16 +4,20 @@ import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from acmescan.cli import printing
 from acmescan.cli.options import Probability, folder_argument
 from acmescan.errors import InputError
+from acmescan.formats import aligned, pvalue
 from acmescan.genome import Region
 from acmescan.remarks import examples, log
-from acmescan.report.formats import pvalue
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from acmescan.results.query import Query
 
 _ON_A_TERMINAL = (
     *("gene_id", "variant_id", "chrom", "pos", "ref", "alt", "distance", "af"),
@@ -61,7 +65,7 @@ def query(
     wanted = Query(results, rows, variants, [Region.parse(each) for each in regions], p_max)
     _explain_gaps(wanted)
 
-    read = list(dict.fromkeys(names + ["neg_log10_p"] * terminal))
+    read = list(dict.fromkeys([*names, "neg_log10_p"])) if terminal else names
     tables = wanted.pairs(read) if top is None else wanted.top(top, read)
     if not (first := list(islice(tables, 1))):
         log.info("No pair matches.")
@@ -74,28 +78,27 @@ def query(
         sys.stdout.flush()
 
 
-def _explain_gaps(wanted: Any) -> None:
+def _explain_gaps(wanted: "Query") -> None:
     """Say where the scan has less than was asked for."""
-    manifest = wanted.results.manifest
     for row in wanted.genes:
         (gene,) = wanted.results.genes.slice(row, 1).to_pylist()
         if gene["skipped"]:
             log.warning(f"{gene['gene_id']} was skipped: {gene['skipped'].replace('_', ' ')}.")
-    scanned = dict.fromkeys(part["unit"][0] for part in manifest["parts"])
+    scanned = dict.fromkeys(part.region.chrom for part in wanted.results.parts)
     for chrom in sorted({region.chrom for region in wanted.regions} - set(scanned)):
         log.warning(f"The scan has no chromosome {chrom}, only {examples(scanned)}.")
-    if (kept := manifest["settings"]["p_threshold"]) < (wanted.p_max or 0):
+    if (kept := wanted.results.settings["p_threshold"]) < (wanted.p_max or 0):
         log.warning(f"The scan kept only the pairs with p up to {kept:g}.")
 
 
-def _print_aligned(names: list[str], tables: Iterable[Any]) -> None:
+def _print_aligned(names: list[str], tables: Iterable["pa.Table"]) -> None:
     """A long answer comes in stretches, each aligned under a header of its own."""
     rows, left = _cells(names, tables), [k for k, name in enumerate(names) if name in _TEXT]
     while stretch := list(islice(rows, _ROWS_ALIGNED_TOGETHER)):
-        click.echo(printing.aligned([names, *stretch], left))
+        click.echo(aligned([names, *stretch], left))
 
 
-def _cells(names: list[str], tables: Iterable[Any]) -> Iterator[list[str]]:
+def _cells(names: list[str], tables: Iterable["pa.Table"]) -> Iterator[list[str]]:
     for table in tables:
         for batch in table.to_batches(_ROWS_ALIGNED_TOGETHER):
             for row in batch.to_pylist():

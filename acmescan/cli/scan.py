@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from acmescan.cli import printing
 from acmescan.cli.options import job_options, overwrite_mode, run_step
 from acmescan.cli.settings import settings_options
 from acmescan.settings import ScanSettings
@@ -41,7 +40,7 @@ def trans(**options: Any) -> None:
 def _scan(
     out: Path,
     threads: int | None,
-    shard: tuple[int, int] | None,
+    task: tuple[int, int] | None,
     overwrite: bool,
     refresh: bool,
     dry_run: bool,
@@ -49,12 +48,15 @@ def _scan(
 ) -> None:
     chosen = ScanSettings(**settings)
 
+    from acmescan.jobs.job import Task
     from acmescan.jobs.runner import preview
+    from acmescan.scan.printing import plan_summary
     from acmescan.scan.step import Scan
 
     step = Scan(chosen, out)
     if dry_run:
         job, left = preview(step, threads, overwrite_mode(overwrite, refresh))
-        click.echo(printing.plan(job, left, shard))
-    elif manifest := run_step(step, threads, shard, overwrite, refresh):
-        click.echo(printing.scan_summary(out, manifest))
+        mine = job.units_of(Task(*task) if task else None)
+        click.echo(plan_summary(job, len(set(left) & set(mine))))
+    else:
+        run_step(step, threads, task, overwrite, refresh)

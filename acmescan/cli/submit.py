@@ -9,9 +9,10 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from acmescan.cli import analyses, jobs, scan
+from acmescan.cli import jobs
 from acmescan.cli.config import apply_config
 from acmescan.cli.options import PATH, overwrite_mode
+from acmescan.steps import STEPS
 
 _HELP = """Run {name} on Slurm: a job array, and a finalize job that waits for it.
 
@@ -21,8 +22,7 @@ finished nor in the queue. --threads sets each task's processors, 1 unless given
 \b
   acmescan submit [scan] OPTIONS
   acmescan submit trans OPTIONS
-  acmescan submit permute DIR [OPTIONS]
-  acmescan submit multisnp DIR [OPTIONS]
+{analyses}
 """
 _COUNT: dict[str, Any] = {"type": click.IntRange(1), "metavar": "N"}
 _OPTIONS = [
@@ -56,12 +56,19 @@ class _ScanByDefault(click.Group):
         return super().parse_args(ctx, args if named else ["scan", *args])
 
 
-def _submitting(command: click.Command) -> click.Command:
-    """The command with Slurm's options in place of --shard."""
-    params = [param for param in command.params if param.name not in ("shard", "dry_run")]
-    params += [_CONFIG] * all(param.name != "config" for param in params)
-    text = _HELP.format(name=command.name)
-    return click.Command(command.name, callback=_submit, params=params + _OPTIONS, help=text)
+def add_if_step(command: click.Command) -> None:
+    """Let `submit` take a command that has --shard, with Slurm's options in place of that."""
+    names = [param.name for param in command.params]
+    if "task" not in names:
+        return
+    params = [param for param in command.params if param.name not in ("task", "dry_run")]
+    if "config" not in names:
+        params.append(_CONFIG)
+    usages = [f"  acmescan submit {name} DIR [OPTIONS]" for name in STEPS if name != "scan"]
+    text = _HELP.format(name=command.name, analyses="\n".join(usages))
+    submit.add_command(
+        click.Command(command.name, callback=_submit, params=params + _OPTIONS, help=text)
+    )
 
 
 def _words(context: click.Context, values: dict[str, Any]) -> Iterator[str]:
@@ -76,11 +83,11 @@ def _words(context: click.Context, values: dict[str, Any]) -> Iterator[str]:
 
 def _submit(overwrite: bool, refresh: bool, dry_run: bool, **values: Any) -> None:
     from acmescan.jobs.runner import spans
-    from acmescan.jobs.slurm import Request, Submission
+    from acmescan.jobs.slurm import SlurmRequest, Submission
 
     context = click.get_current_context()
     name = context.command.name or ""
-    request = Request(**{field.name: values.pop(field.name) for field in fields(Request)})
+    request = SlurmRequest(**{field.name: values.pop(field.name) for field in fields(SlurmRequest)})
     arguments = [name, *_words(context, values | {"threads": request.threads})]
     step, mode = jobs.make_step(name, values), overwrite_mode(overwrite, refresh)
     submission = Submission(step, request, jobs.PROGRAM, arguments, mode, dry_run)
@@ -104,8 +111,4 @@ def _submit(overwrite: bool, refresh: bool, dry_run: bool, **values: Any) -> Non
     click.echo("\n".join(lines))
 
 
-submit = _ScanByDefault(
-    "submit",
-    [_submitting(each) for each in (scan.scan, scan.trans, analyses.permute, analyses.multisnp)],
-    help="Run a scan or an analysis as a Slurm job array.",
-)
+submit = _ScanByDefault("submit", help="Run a scan or an analysis as a Slurm job array.")

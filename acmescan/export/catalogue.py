@@ -12,11 +12,12 @@ import acmescan.arrow as arrow
 from acmescan.bgzf import BgzfWriter
 from acmescan.errors import InputError
 from acmescan.export import text
-from acmescan.export.counts import Genotypes, counted_shards
+from acmescan.export.counts import counted_parts
 from acmescan.export.target import target
 from acmescan.remarks import log
 from acmescan.results.query import gene_rows, take
 from acmescan.results.reader import Results
+from acmescan.study.stream import Study
 
 COLUMNS = (
     *("molecular_trait_id", "chromosome", "position", "ref", "alt", "variant", "ma_samples"),
@@ -35,7 +36,7 @@ _TYPES = arrow.from_strings(["OTHER", "SNP", "INDEL", None])
 
 
 def write(
-    results: Results, out: Path, genotypes: Genotypes | None, advance: Callable[[int], object]
+    results: Results, out: Path, study: Study | None, advance: Callable[[int], object]
 ) -> list[Path]:
     """Write the file `out`, which `tabix -s2 -b3 -e3 -S1` indexes."""
     if out.suffix not in (".gz", ".bgz"):
@@ -44,10 +45,9 @@ def write(
     without_alleles = 0
     with target(out, results) as temporary, BgzfWriter(temporary) as file:
         file.write(text.header(COLUMNS))
-        for shard, pairs in counted_shards(results, [*_RENAMED, "pvalue"], genotypes, advance):
+        for part, pairs in counted_parts(results, [*_RENAMED, "pvalue"], study, advance):
             pairs = _one_row_an_rsid(pairs)
-            chrom = results.manifest["parts"][shard]["unit"][0]
-            rows = _rows(pairs, chrom, take(genes, gene_rows(results, pairs)))
+            rows = _rows(pairs, part.region.chrom, take(genes, gene_rows(results, pairs)))
             without_alleles += rows["type"].null_count
             for lines in text.lines(rows):
                 file.write(lines)

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -14,57 +13,50 @@ from acmescan.export.text import joined
 from acmescan.genome import Region
 from acmescan.model.variants import Variants
 from acmescan.results.query import by_position, gene_rows
-from acmescan.results.reader import Results, read_table
+from acmescan.results.reader import PairsPart, Results
+from acmescan.study.stream import Study
 
 COUNTS = ("ma_samples", "ma_count", "ac", "an")
 _LABELS = ("variant_id", "ref", "alt")
 _VARIANTS_AT_A_TIME = 2048
 
 
-class Genotypes(Protocol):
-    """The scan's study, opened again: `acmescan.study.stream.Study`."""
-
-    def blocks(self, region: Region, size: int, counts: Counter[str]) -> Iterator[Any]: ...
-
-    def gene_sets(self, genes: NDArray[np.intp]) -> list[Any]: ...
-
-
-def counted_shards(
+def counted_parts(
     results: Results,
     columns: Sequence[str],
-    genotypes: Genotypes | None,
+    study: Study | None,
     advance: Callable[[int], object],
-) -> Iterator[tuple[int, pa.Table]]:
-    """Each shard that has rows: its number, and its pairs by position with COUNTS added.
+) -> Iterator[tuple[PairsPart, pa.Table]]:
+    """Each part that has rows, and its pairs by position with COUNTS added.
 
-    The counts are over the gene's samples that have a call, and null without `genotypes`.
+    The counts are over the gene's samples that have a call, and null without the `study`.
     `advance` hears of the rows done.
     """
     names = list(dict.fromkeys(["gene_id", "pos", "af", *_LABELS, *columns]))
-    for shard, part in enumerate(results.manifest["parts"]):
-        if not part["rows"]:
+    for part in results.parts:
+        if not part.rows:
             continue
-        pairs = by_position(read_table(results.folder / part["file"], names))
+        pairs = by_position(part.read(names))
         counts = np.full((len(COUNTS), len(pairs)), np.nan)
-        if genotypes is not None:
-            counts = _look_up(pairs, gene_rows(results, pairs), part["unit"][0], genotypes)
+        if study is not None:
+            counts = _look_up(pairs, gene_rows(results, pairs), part.region.chrom, study)
         for name, values in zip(COUNTS, counts, strict=True):
             pairs = pairs.append_column(name, arrow.from_values(values, pa.int32()))
-        yield shard, pairs
+        yield part, pairs
         advance(len(pairs))
 
 
-def _look_up(pairs: pa.Table, gene: NDArray, chrom: str, genotypes: Genotypes) -> NDArray:
+def _look_up(pairs: pa.Table, gene: NDArray, chrom: str, study: Study) -> NDArray:
     """(COUNTS, pairs). NaN where records alike in place, names and frequency disagree."""
     pos, af = arrow.to_numpy(pairs["pos"]), arrow.to_numpy(pairs["af"])
     labels = joined([pairs[name] for name in _LABELS], "\t")
-    gene_sets = genotypes.gene_sets(np.unique(gene).astype(np.intp))
+    gene_sets = study.gene_sets(np.unique(gene).astype(np.intp))
     gene_set_of = np.zeros(gene.max() + 1, int)
     for number, gene_set in enumerate(gene_sets):
         gene_set_of[gene_set.genes] = number
     least, most = np.full((2, len(COUNTS), len(pairs)), np.nan)
     region = Region(chrom, int(pos[0]), int(pos[-1]))
-    for block in genotypes.blocks(region, _VARIANTS_AT_A_TIME, Counter()):
+    for block in study.blocks(region, _VARIANTS_AT_A_TIME, Counter()):
         first, stop = np.searchsorted(pos, block.pos), np.searchsorted(pos, block.pos, "right")
         variant = np.repeat(np.arange(len(block)), stop - first)
         row = np.arange(len(variant)) + (stop - np.cumsum(stop - first))[variant]

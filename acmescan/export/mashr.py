@@ -1,9 +1,9 @@
 """Effect and standard-error matrices across result folders, for mashr.
 
 A pair's key is a seeded 64-bit hash of its gene, its position and its alleles in either order.
-A first pass over the shards finds each gene's strongest key, and the smallest keys, which are a
+A first pass over the parts finds each gene's strongest key, and the smallest keys, which are a
 uniform sample of the pairs of all folders. A second pass collects those keys' estimates. So one
-shard is held at a time, however many folders there are and however each was cut.
+part is held at a time, however many folders there are and however each was cut.
 """
 
 import os
@@ -24,7 +24,7 @@ from acmescan.export.target import target
 from acmescan.inputs.phenotypes.genes import match_genes
 from acmescan.remarks import log
 from acmescan.results.query import gene_rows, take
-from acmescan.results.reader import Results, read_table
+from acmescan.results.reader import Results
 
 _LABELS = ("variant_id", "chrom", "pos", "ref", "alt")
 _ESTIMATES = ("log2_afc", "log2_afc_se")
@@ -32,8 +32,8 @@ _FILES = ("bhat", "shat", "pairs")
 
 
 @dataclass(frozen=True)
-class _Shard:
-    """The pairs of a shard that have an effect and a standard error."""
+class _KeyedPart:
+    """The pairs of a part that have an effect and a standard error."""
 
     folder: int
     pairs: pa.Table
@@ -57,18 +57,20 @@ class _Folders:
             self._genes.append(np.array([place[spelling.get(name, name)] for name in ids]))
         self._gene_hashes = self._hashes(self.gene_ids, "gene")
 
-    def shards(self, advance: Callable[[int], object]) -> Iterator[_Shard]:
+    def parts(self, advance: Callable[[int], object]) -> Iterator[_KeyedPart]:
         columns = ["gene_id", *_LABELS, *_ESTIMATES, "neg_log10_p"]
         for folder, results in enumerate(self.folders):
-            for part in (part for part in results.manifest["parts"] if part["rows"]):
-                pairs = read_table(results.folder / part["file"], columns)
+            for part in (part for part in results.parts if part.rows):
+                pairs = part.read(columns)
                 effect, se = (arrow.to_numpy(pairs[name]) for name in _ESTIMATES)
                 pairs = pairs.filter(arrow.from_numpy(np.isfinite(effect + se) & (se > 0)))
                 if len(pairs):
                     gene = self._genes[folder][gene_rows(results, pairs)]
-                    site, side = self._sites(pairs, part["unit"][0])
-                    yield _Shard(folder, pairs, gene, _mix(site + self._gene_hashes[gene]), side)
-                advance(part["rows"])
+                    site, side = self._sites(pairs, part.region.chrom)
+                    yield _KeyedPart(
+                        folder, pairs, gene, _mix(site + self._gene_hashes[gene]), side
+                    )
+                advance(part.rows)
 
     def _sites(self, pairs: pa.Table, chrom: str) -> tuple[NDArray[np.uint64], NDArray[np.intp]]:
         place = _mix(arrow.to_numpy(pairs["pos"]).astype(np.uint64) + self._hashes([chrom], "chr"))
@@ -100,19 +102,19 @@ Chosen = tuple[NDArray[np.uint64], NDArray[np.intp]]  # keys, and their sides or
 _EITHER = -1
 
 
-def _choose(shards: Iterator[_Shard], genes: int, size: int) -> dict[str, Chosen]:
+def _choose(parts: Iterator[_KeyedPart], genes: int, size: int) -> dict[str, Chosen]:
     """The strong and the random set."""
     best = np.full(genes, -1.0)
     top_key, top_side = np.zeros(genes, np.uint64), np.zeros(genes, np.intp)
     keys = np.empty(0, np.uint64)
-    for shard in shards:
-        strength, before = arrow.to_numpy(shard.pairs["neg_log10_p"]), best.copy()
-        np.fmax.at(best, shard.gene, strength)
-        rows = np.flatnonzero((strength == best[shard.gene]) & (strength > before[shard.gene]))
-        improved, first = np.unique(shard.gene[rows], return_index=True)
-        top_key[improved], top_side[improved] = shard.key[rows[first]], shard.side[rows[first]]
+    for part in parts:
+        strength, before = arrow.to_numpy(part.pairs["neg_log10_p"]), best.copy()
+        np.fmax.at(best, part.gene, strength)
+        rows = np.flatnonzero((strength == best[part.gene]) & (strength > before[part.gene]))
+        improved, first = np.unique(part.gene[rows], return_index=True)
+        top_key[improved], top_side[improved] = part.key[rows[first]], part.side[rows[first]]
 
-        small = shard.key[shard.key < keys[-1]] if len(keys) == size else shard.key
+        small = part.key[part.key < keys[-1]] if len(keys) == size else part.key
         keys = np.union1d(keys, small)[:size]
     strong = top_key[best >= 0], top_side[best >= 0]
     return {"strong": strong, "random": (keys, np.full(len(keys), _EITHER))}
@@ -129,17 +131,17 @@ class _Estimates:
         self._labels: list[pa.Table] = []
         self._label_row = np.full(shape[:2], -1)  # in those tables, one after the other
 
-    def add(self, shard: _Shard) -> None:
-        place = np.searchsorted(self._keys, shard.key) % len(self._keys)
-        rows = np.flatnonzero(self._keys[place] == shard.key)
-        side, place = shard.side[rows], place[rows]
-        np.add.at(self._seen[:, :, shard.folder], (side, place), 1)
+    def add(self, part: _KeyedPart) -> None:
+        place = np.searchsorted(self._keys, part.key) % len(self._keys)
+        rows = np.flatnonzero(self._keys[place] == part.key)
+        side, place = part.side[rows], place[rows]
+        np.add.at(self._seen[:, :, part.folder], (side, place), 1)
         for values, name in zip(self._values, _ESTIMATES, strict=True):
-            values[side, place, shard.folder] = arrow.to_numpy(shard.pairs[name])[rows]
+            values[side, place, part.folder] = arrow.to_numpy(part.pairs[name])[rows]
         new = self._label_row[side, place] < 0
         self._label_row[side[new], place[new]] = self._label_row.max() + 1 + np.arange(new.sum())
-        genes = [self._folders.gene_ids[gene] for gene in shard.gene[rows[new]].tolist()]
-        labels = take(shard.pairs.select(_LABELS), rows[new])
+        genes = [self._folders.gene_ids[gene] for gene in part.gene[rows[new]].tolist()]
+        labels = take(part.pairs.select(_LABELS), rows[new])
         self._labels.append(labels.add_column(0, "gene_id", arrow.from_strings(genes)))
 
     def matrices(self, name: str, chosen: Chosen) -> tuple[NDArray, NDArray, pa.Table]:
@@ -153,7 +155,8 @@ class _Estimates:
         sides = np.where(distinct, chosen[1], seen[1, np.arange(len(place)), first] > 0)[:, None]
         row, side = np.nonzero((sides == [0, 1]) | (sides == _EITHER))
         place = place[row]
-        same, swapped = self._seen[side, place], self._seen[1 - side, place] * ~distinct[row, None]
+        same = self._seen[side, place]
+        swapped = np.where(distinct[row, None], 0, self._seen[1 - side, place])
         effects, errors = self._values
         effect = np.where(same, effects[side, place], -effects[1 - side, place])
         se = np.where(same, errors[side, place], errors[1 - side, place])
@@ -186,13 +189,13 @@ def write(
     paths = {(s, kind): out / f"{s}_{kind}.tsv" for s in ("strong", "random") for kind in _FILES}
     with ExitStack() as stack:
         drafts = {key: stack.enter_context(target(path, *folders)) for key, path in paths.items()}
-        study = _Folders(folders, seed)
-        sets = _choose(study.shards(advance), len(study.gene_ids), size)
+        matched = _Folders(folders, seed)
+        sets = _choose(matched.parts(advance), len(matched.gene_ids), size)
         if not len(keys := np.union1d(sets["strong"][0], sets["random"][0])):
             raise InputError("no pair has an effect size.", "Scan with looser filters.")
-        estimates = _Estimates(keys, study)
-        for shard in study.shards(advance):
-            estimates.add(shard)
+        estimates = _Estimates(keys, matched)
+        for part in matched.parts(advance):
+            estimates.add(part)
         for name, chosen in sets.items():
             *matrices, labels = estimates.matrices(name, chosen)
             if len(folders) > 1 and (unnamed := labels["alt"].null_count):
@@ -225,7 +228,7 @@ def _conditions(folders: Sequence[Results]) -> list[str]:
     for results, path in zip(folders, paths, strict=True):
         if paths.count(path) > 1:
             raise InputError("this folder is named twice.", "Name it once.", path=results.folder)
-        if (threshold := results.manifest["settings"]["p_threshold"]) < 1:
+        if (threshold := results.settings["p_threshold"]) < 1:
             raise InputError(
                 f"this scan kept only pairs with p up to {threshold:g}, and mashr needs a random "
                 "sample of all pairs.",

@@ -1,4 +1,4 @@
-"""Writing a file that the user names."""
+"""Writing a file that the user"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,10 +6,9 @@ from pathlib import Path
 from tempfile import TemporaryFile
 
 from acmescan.errors import InputError
-from acmescan.results import folder as names
+from acmescan.jobs.registry import all_products
+from acmescan.results.folder import PAIRS, draft
 from acmescan.results.reader import Results
-
-_OURS = (names.GENES, names.MANIFEST, names.EGENES, names.SIGNIFICANT_PAIRS, names.MULTISNP)
 
 
 @contextmanager
@@ -22,14 +21,22 @@ def target(path: Path, *sources: Results) -> Iterator[Path]:
         folder = results.folder.resolve()
         inputs = (file for files in results.manifest["inputs"].values() for file in files)
         places = [place for file in inputs for place in (file["path"], file["relative"])]
-        if whole in {(folder / place).resolve() for place in (*places, *_OURS)}:
+        needed = [*(folder / place for place in places), *_registered_files(folder)]
+        if whole in {each.resolve() for each in needed}:
             raise InputError(f"the scan in {results.folder} needs this file.", remedy, path=path)
-        if whole.is_relative_to(folder / names.PAIRS):
-            raise InputError(f"{names.PAIRS}/ is for the scan's shards alone.", remedy, path=path)
+        if whole.is_relative_to(folder / PAIRS):
+            raise InputError(f"{PAIRS}/ is for the scan's parts alone.", remedy, path=path)
     try:
         whole.parent.mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=whole.parent).close()
     except OSError as error:
         raise InputError(f"cannot write here ({error.strerror}).", remedy, path=path) from error
-    with names.draft(whole) as temporary:
+    with draft(whole) as temporary:
         yield temporary
+
+
+def _registered_files(folder: Path) -> Iterator[Path]:
+    """The receipts and outputs of every step, whether or not it has been run."""
+    for kind in all_products():
+        yield kind.receipt_path(folder)
+        yield from (folder / name for name in kind.outputs)

@@ -10,10 +10,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import acmescan.arrow as arrow
-from acmescan.export.counts import Genotypes, counted_shards
+from acmescan.export.counts import counted_parts
 from acmescan.export.target import target
 from acmescan.results.query import gene_rows, take
-from acmescan.results.reader import Results
+from acmescan.results.reader import PairsPart, Results
+from acmescan.study.stream import Study
 
 _SCHEMA = pa.schema(
     {
@@ -38,7 +39,7 @@ _RENAMED = {
 
 
 def write(
-    results: Results, out: Path, genotypes: Genotypes | None, advance: Callable[[int], object]
+    results: Results, out: Path, study: Study | None, advance: Callable[[int], object]
 ) -> list[Path]:
     """Write one file if `out` ends in .parquet, and otherwise one a chromosome with that prefix."""
     start, end = (arrow.to_numpy(results.genes[name]) for name in ("start", "end"))
@@ -58,8 +59,8 @@ def write(
             temporary = drafts.enter_context(target(path, results))
             return pq.ParquetWriter(temporary, schema, use_dictionary=schema.names[:2])
 
-        shards = counted_shards(results, [*_RENAMED, "chrom"], genotypes, advance)
-        for path, tables in groupby(_whole_genes(results, shards), file_of):
+        parts = counted_parts(results, [*_RENAMED, "chrom"], study, advance)
+        for path, tables in groupby(_whole_genes(results, parts), file_of):
             with create(path) as writer:
                 for pairs in tables:
                     gene, pos = gene_rows(results, pairs), arrow.to_numpy(pairs["pos"])
@@ -72,19 +73,20 @@ def write(
     return files
 
 
-def _whole_genes(results: Results, shards: Iterator[tuple[int, pa.Table]]) -> Iterator[pa.Table]:
-    """Regroup shards so that each gene's pairs are together. Only open windows are held back."""
+def _whole_genes(
+    results: Results, parts: Iterator[tuple[PairsPart, pa.Table]]
+) -> Iterator[pa.Table]:
+    """Regroup parts so that each gene's pairs are together. Only open windows are held back."""
     start, last = (arrow.to_numpy(results.genes[name]) for name in ("start", "last_shard"))
     held: list[pa.Table] = []
-    parts = results.manifest["parts"]
-    for _, same_chromosome in groupby(shards, lambda each: parts[each[0]]["unit"][0]):
-        for shard, pairs in same_chromosome:
+    for _, same_chromosome in groupby(parts, lambda each: each[0].region.chrom):
+        for part, pairs in same_chromosome:
             pairs = pa.concat_tables([*held, pairs])
             gene = gene_rows(results, pairs)
             order = np.lexsort((gene, start[gene]))
-            whole = last[gene[order]] <= shard
+            whole = last[gene[order]] <= part.number
             held = [] if whole.all() else [take(pairs, order[~whole])]
             if whole.any():
                 yield take(pairs, order[whole])
-        yield from held  # --p-threshold may have emptied the chromosome's last shards
+        yield from held  # --p-threshold may have emptied the chromosome's last parts
         held = []

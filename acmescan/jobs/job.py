@@ -1,8 +1,8 @@
 """A step's stored plan, and which of its parts are finished.
 
-A step (the scan, or an analysis of it) is cut into units, and each unit yields one sealed Parquet
-part. The plan is stored once and never changes. A part counts only if it is sound and names this
-plan, so tasks need no locks: any task may write any part, at any time, more than once.
+A step is cut into units, and each unit yields one sealed Parquet part. The plan is stored once, and
+its units never change. A part counts only if it is sound and names this job, so tasks need no
+locks: any task may write any part, at any time, more than once.
 """
 
 import hashlib
@@ -10,251 +10,303 @@ import heapq
 import json
 import os
 import re
-import shutil
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired, cast
 
 from acmescan.errors import InputError
-from acmescan.results import folder as names
+from acmescan.jobs.step import DonePart, Plan, Step
 from acmescan.results import sealed
-from acmescan.results.folder import (
-    WORK,
-    Record,
-    damaged_record,
-    draft,
-    read_record,
-    receipt_path,
-    stamped,
-    write_record,
-)
+from acmescan.results.folder import WORK, draft
+from acmescan.results.receipt import Fingerprints, ListedPart, StepReceipt, StepSettings
+from acmescan.results.records import Stamped, conforms, read_record, require, stamp, write_record
 from acmescan.version import __version__
 
-# What each step writes beside its parts. A receipt's "files" may list more.
-OUTPUTS = {
-    "scan": (names.GENES,),
-    "permute": (names.EGENES, names.SIGNIFICANT_PAIRS),
-    "multisnp": (names.MULTISNP,),
-    "diagnose": (),
-    "report": (),
-}
-_PLAN = "plan.json"
-_PLAN_KEYS = ("settings", "inputs", "units", "costs", "details", "program_version")
-_RECEIPT_KEYS = ("job", "settings", "inputs", "files", "parts")
+_PLAN, _ARRAY, _CHECKED = "plan.json", "array.json", "checked.json"
+
+_FileState = list[int] | None  # a file's size and times, which change when it is written
 
 
-class Shard(NamedTuple):
-    """Task `number` of `tasks`, counting from 1."""
+class Task(NamedTuple):
+    """Member `number` of a job array of `tasks`, counting from 1."""
 
     number: int
     tasks: int
 
 
-@dataclass(frozen=True)
+class _StoredPlan(Stamped):
+    step: str
+    job: NotRequired[str]  # where it is absent, it is the digest of this plan
+    settings: StepSettings
+    inputs: Fingerprints
+    units: list[Any]
+    costs: list[int]
+    details: Any
+
+
+class _StoredArray(Stamped):
+    tasks: int
+
+
+class _CheckedFiles(Stamped):
+    files: dict[str, _FileState]
+
+
+class _PartNote(sealed.SealedNote):
+    job: str
+    index: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class Job:
     """A step's plan in a result folder."""
 
+    kind: type[Step]
     folder: Path
-    step: str
-    settings: Record
-    inputs: dict[str, list[Record]]  # the fingerprints of each option's files
-    units: list[Any]
-    costs: list[int]
-    details: Record | None  # what finishing needs; None if only the receipt is left
+    id: str  # a digest of the settings, inputs and units that it was begun with
+    settings: StepSettings
+    inputs: Fingerprints
+    plan: Plan[Any]
+    from_receipt: bool = False  # The work folder is gone, and the plan's details with it.
+    format_version: int  # that it was begun in, and keeps
     program_version: str = __version__  # of the acmescan that began it
-    # The stamps under which the stored plan was found to be this one.
-    _seen: list[Any] = field(default_factory=list, init=False, repr=False, compare=False)
+    # The states of the plan's file in which it was found to be this job's.
+    _seen: list[_FileState] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @classmethod
-    def load(cls, folder: Path, step: str) -> "Job | None":
-        """The stored plan, or what the receipt tells of it."""
-        receipt = _read(receipt_path(folder, step), _RECEIPT_KEYS)
-        if (plan := _read(folder / WORK / step / _PLAN, _PLAN_KEYS)) is not None:
-            return cls(folder, step, *(plan[key] for key in _PLAN_KEYS))
-        if receipt is None:
+    def begin(cls, step: Step, inputs: Fingerprints) -> "Job":
+        """A new job for an opened step. It is not yet stored."""
+        plan = step.plan()
+        return cls(
+            kind=type(step),
+            folder=step.folder,
+            id=_digest(step.name, step.settings, inputs, plan.units),
+            settings=step.settings,
+            inputs=inputs,
+            plan=plan,
+            format_version=step.format_version,
+        )
+
+    @classmethod
+    def load(cls, kind: type[Step], folder: Path) -> "Job | None":
+        """The stored plan, or else what the receipt tells of it."""
+        receipt = read_record(kind.receipt_path(folder), kind.receipt_type)
+        path = folder / WORK / kind.name / _PLAN
+        record: _StoredPlan | StepReceipt
+        if (stored := read_record(path, _StoredPlan)) is not None:
+            require(stored["details"], kind.details_type, path)
+            record, plan = stored, Plan(stored["units"], stored["costs"], stored["details"])
+        elif receipt is not None:
+            record, path, parts = receipt, kind.receipt_path(folder), receipt["parts"]
+            plan = Plan([part["unit"] for part in parts], [part["cost"] for part in parts], None)
+        else:
             return None
-        units, costs = ([part[key] for part in receipt["parts"]] for key in ("unit", "cost"))
-        settings, inputs = receipt["settings"], receipt["inputs"]
-        return cls(folder, step, settings, inputs, units, costs, None, receipt["program_version"])
+        for unit in plan.units:
+            require(unit, kind.unit_type, path)
+        settings, inputs = record["settings"], record["inputs"]
+        return cls(
+            kind=kind,
+            folder=folder,
+            id=record.get("job") or _digest(kind.name, settings, inputs, plan.units),
+            settings=kind.earlier_settings() | settings,
+            inputs=inputs,
+            plan=plan,
+            from_receipt=stored is None,
+            format_version=record["format_version"],
+            program_version=record["program_version"],
+        )
 
     def store(self) -> "Job":
-        """Store the plan, unless another task has. Returns the one that stands."""
-        for path in (self.work, self.part(0).parent):
+        """Store the plan, unless another task has. Returns the job that stands."""
+        for path in (self.work, self.parts_folder):
             path.mkdir(parents=True, exist_ok=True)
-        plan = {key: getattr(self, key) for key in ("step", *_PLAN_KEYS)}
-        text, target = json.dumps(stamped(plan)), self.work / _PLAN
+        target = self.work / _PLAN
         temporary = self.work / f".{_PLAN}.{os.urandom(6).hex()}.tmp"
         try:
-            temporary.write_text(text)
+            temporary.write_text(self._plan_text())
             os.link(temporary, target)
         except (FileExistsError, FileNotFoundError):  # Another task stored it, or even finished.
-            return Job.load(self.folder, self.step) or self
-        except OSError:  # no hard links on this file system; a full disk fails again below
-            with draft(target) as path:
-                path.write_text(text)
+            return Job.load(self.kind, self.folder) or self
+        except OSError:  # no hard links on this file system; a full disk fails again here
+            self.store_again()
         finally:
             temporary.unlink(missing_ok=True)
-        self._seen.append(_stamp(target))
+        self._seen.append(_state(target))
         return self
+
+    def store_again(self) -> None:
+        """Replace the stored plan, as when a finishing setting has changed."""
+        with draft(self.work / _PLAN) as path:
+            path.write_text(self._plan_text())
+
+    def _plan_text(self) -> str:
+        stored: _StoredPlan = {
+            "format_version": self.format_version,
+            "program_version": self.program_version,
+            "step": self.kind.name,
+            "job": self.id,
+            "settings": self.settings,
+            "inputs": self.inputs,
+            "units": self.plan.units,
+            "costs": self.plan.costs,
+            "details": self.plan.details,
+        }
+        return json.dumps(stored)
+
+    def finishing_as(self, step: Step) -> "Job":
+        """This job with the step's finishing settings. It is the very same if it has them."""
+        settings = self.settings | {name: step.settings[name] for name in step.finishing_settings}
+        return self if settings == self.settings else replace(self, settings=settings)
 
     @property
     def work(self) -> Path:
         """The step's private folder."""
-        return self.folder / WORK / self.step
+        return self.folder / WORK / self.kind.name
 
-    @cached_property
-    def id(self) -> str:
-        """A digest of everything that decides the parts."""
-        digests = {role: [file["digest"] for file in files] for role, files in self.inputs.items()}
-        text = json.dumps([self.step, self.settings, digests, self.units], sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
+    @property
+    def parts_folder(self) -> Path:
+        """Where the parts go."""
+        return self.folder / self.kind.parts_folder if self.kind.parts_folder else self.work
+
+    @property
+    def indices(self) -> range:
+        """Of the units."""
+        return range(len(self.plan.units))
 
     def check_standing(self) -> None:
         """Stop a task whose folder was started afresh under it, before it publishes anything."""
-        if (stamp := _stamp(self.work / _PLAN)) not in self._seen:
-            stored = stamp and Job.load(self.folder, self.step)
-            if not stored or stored.id != self.id:
-                raise InputError(
-                    f"this folder was started afresh while this {self.step} was running.",
-                    "Give each run a folder of its own.",
-                    path=self.folder,
-                )
-            self._seen.append(stamp)
+        if (state := _state(self.work / _PLAN)) in self._seen:
+            return
+        stored = Job.load(self.kind, self.folder) if state else None
+        if stored is None or stored.id != self.id:
+            raise InputError(
+                f"this folder was started afresh while this {self.kind.name} was running.",
+                "Give each run a folder of its own.",
+                path=self.folder,
+            )
+        self._seen.append(state)
 
     def part(self, index: int) -> Path:
         """The file of one unit."""
-        folder = self.folder / names.PAIRS if self.step == "scan" else self.work
-        return folder / f"part-{index:05d}.parquet"
+        return self.parts_folder / f"part-{index:05d}.parquet"
 
-    def note(self, index: int) -> Record | None:
-        """What a finished part says of itself, or None if it has to be done."""
-        note = sealed.read_note(self.part(index))
-        return note if note and (note.get("job"), note.get("index")) == (self.id, index) else None
-
-    def assignment(self, tasks: int) -> list[int]:
-        """The task, from 1, of each unit: the largest units first, each to the least loaded."""
-        loads = [(0, task) for task in range(1, min(tasks, len(self.units)) + 1)]
-        owner = [0] * len(self.units)
-        for index in sorted(range(len(owner)), key=lambda index: -self.costs[index]):
-            load, owner[index] = loads[0]
-            heapq.heapreplace(loads, (load + self.costs[index], owner[index]))
-        return owner
-
-    def remember_tasks(self, tasks: int) -> None:
-        """Record the size of the job array, so that missing tasks can be named."""
-        if self.remembered_tasks() != tasks:
-            with suppress(FileNotFoundError):  # The step has been finished, and our draft swept up.
-                write_record(self.work / "array.json", {"tasks": tasks})
-
-    def remembered_tasks(self) -> int | None:
-        """The size of the latest job array."""
-        return (read_record(self.work / "array.json") or {}).get("tasks")
+    def done(self, index: int, verify: bool = True) -> DonePart[Any] | None:
+        """A unit's finished part, or None if it has to be done."""
+        note = sealed.read_note(self.part(index), _PartNote, verify)
+        if note is None or (note["job"], note["index"]) != (self.id, index):
+            return None
+        if not conforms(note, self.kind.note_type):
+            return None
+        return DonePart(self.part(index), note["rows"], note)
 
     def missing_units(self) -> list[int]:
         """The units without a sound part. This reads every part."""
-        return [index for index in range(len(self.units)) if self.note(index) is None]
+        return [index for index in self.indices if self.done(index) is None]
+
+    def assignment(self, tasks: int) -> list[int]:
+        """The task, from 1, of each unit: the largest units first, each to the least loaded."""
+        costs = self.plan.costs
+        loads = [(0, task) for task in range(1, min(tasks, len(costs)) + 1)]
+        owner = [0] * len(costs)
+        for index in sorted(self.indices, key=lambda index: -costs[index]):
+            load, owner[index] = loads[0]
+            heapq.heapreplace(loads, (load + costs[index], owner[index]))
+        return owner
+
+    def units_of(self, task: Task | None) -> list[int]:
+        """The units of one task, or all of them."""
+        if task is None:
+            return list(self.indices)
+        owner = self.assignment(task.tasks)
+        return [index for index in self.indices if owner[index] == task.number]
 
     def missing_tasks(self, tasks: int, units: list[int]) -> list[int]:
         """The tasks of an array of `tasks` that the units belong to."""
         owner = self.assignment(tasks)
         return sorted({owner[index] for index in units})
 
-    def receipt(self, reread: bool = False) -> Record | None:
-        """The receipt, if the step is finished and nothing was damaged since.
+    def remember_tasks(self, tasks: int) -> None:
+        """Record the size of the job array, so that missing tasks can be named."""
+        if self.remembered_tasks() != tasks:
+            with suppress(FileNotFoundError):  # The step has been finished, and our draft swept up.
+                write_record(self.work / _ARRAY, {**stamp(self.format_version), "tasks": tasks})
+
+    def remembered_tasks(self) -> int | None:
+        """The size of the latest job array."""
+        array = read_record(self.work / _ARRAY, _StoredArray)
+        return array["tasks"] if array else None
+
+    def receipt(self, reread: bool = False) -> StepReceipt | None:
+        """The receipt, if this job is finished and nothing was damaged since.
 
         Without `reread`, a file is read only if its size or times changed since its last check.
         """
-        if (receipt := read_record(receipt_path(self.folder, self.step))) is None:
+        kind = self.kind
+        receipt = read_record(kind.receipt_path(self.folder), kind.receipt_type)
+        if receipt is None or receipt["job"] != self.id:
             return None
-        known = (read_record(self.work / "checked.json") or {}).get("files", {})
+        used = kind.earlier_settings() | receipt["settings"]
+        if any(used.get(name) != self.settings.get(name) for name in kind.finishing_settings):
+            return None
+        checked = None if reread else read_record(self.work / _CHECKED, _CheckedFiles)
+        known = checked["files"] if checked else {}
 
         def unchanged(path: Path) -> bool:
-            return not reread and path.name in known and known[path.name] == _stamp(path)
+            return path.name in known and known[path.name] == _state(path)
 
-        parts = range(len(self.units) if self.step == "scan" else 0)  # Others' are by-products.
+        results = self.indices if kind.parts_folder else ()
+        if not all(unchanged(self.part(index)) or self.done(index) for index in results):
+            return None
         outputs = [self.folder / name for name in receipt["files"]]
-        sound = all(unchanged(self.part(index)) or self.note(index) for index in parts) and all(
-            unchanged(path) or sealed.read_note(path) for path in outputs
-        )
-        return receipt if sound and receipt["job"] == self.id else None
+        return receipt if all(unchanged(p) or sealed.is_sound(p) for p in outputs) else None
 
-    def write_receipt(self, summary: Record, notes: list[Record]) -> Record:
+    def write_receipt(self, outcome: Mapping[str, object], parts: list[DonePart]) -> StepReceipt:
         """Declare the step finished, and sweep up the drafts of tasks that were killed."""
-        files = list(OUTPUTS[self.step])
-        parts = [self.part(index) for index in range(len(self.units))]
-        stamps = {path.name: _stamp(path) for path in parts + [self.folder / f for f in files]}
-        write_record(self.work / "checked.json", {"files": stamps})
-        for path in set(_parts_in(self.part(0).parent)) - set(parts):  # of a plan that is gone
+        paths = [part.path for part in parts]
+        outputs = [self.folder / name for name in self.kind.outputs]
+        states = {path.name: _state(path) for path in paths + outputs}
+        write_record(self.work / _CHECKED, {**stamp(self.format_version), "files": states})
+        for path in set(parts_in(self.parts_folder)) - set(paths):  # of a plan that is gone
             path.unlink(missing_ok=True)
-        receipt = {"job": self.id, "settings": self.settings, "inputs": self.inputs} | summary
-        receipt["files"] = files
-        receipt["parts"] = [
-            {"file": str(path.relative_to(self.folder)), "unit": unit, "cost": cost}
-            | {"rows": note["rows"]}
-            for path, unit, cost, note in zip(parts, self.units, self.costs, notes, strict=True)
+        listed = [
+            ListedPart(file=str(path.relative_to(self.folder)), unit=unit, cost=cost, rows=rows)
+            for (path, rows, _), unit, cost in zip(
+                parts, self.plan.units, self.plan.costs, strict=True
+            )
         ]
-        write_record(target := receipt_path(self.folder, self.step), receipt)
-        outputs = [target, *(self.folder / name for name in files)]
-        drafts = [each for path in outputs for each in path.parent.glob(f".{path.name}.*.tmp")]
+        receipt = {
+            **stamp(self.format_version),
+            "job": self.id,
+            "settings": self.settings,
+            "inputs": self.inputs,
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+            **outcome,
+            "files": list(self.kind.outputs),
+            "parts": listed,
+        }
+        write_record(target := self.kind.receipt_path(self.folder), receipt)
+        drafts = [d for path in (target, *outputs) for d in path.parent.glob(f".{path.name}.*.tmp")]
         for path in [*drafts, *self.work.glob(".*.tmp")]:
             path.unlink(missing_ok=True)
-        return receipt
+        return cast(StepReceipt, receipt)
 
 
-def _read(path: Path, keys: tuple[str, ...]) -> Record | None:
-    if (record := read_record(path)) is not None and not record.keys() >= set(keys):
-        raise damaged_record(path)
-    return record
-
-
-def _parts_in(folder: Path) -> list[Path]:
+def parts_in(folder: Path) -> list[Path]:
+    """The files that are named as parts are."""
     return [path for path in folder.glob("*.parquet") if re.fullmatch(r"part-\d{5,}", path.stem)]
 
 
-def _stamp(path: Path) -> list[int] | None:
+def _digest(name: str, settings: StepSettings, inputs: Fingerprints, units: list[Any]) -> str:
+    digests = {role: [file["digest"] for file in files] for role, files in inputs.items()}
+    text = json.dumps([name, settings, digests, units], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _state(path: Path) -> _FileState:
     with suppress(FileNotFoundError):
         status = path.stat()
         return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
     return None
-
-
-def check_unclaimed(folder: Path, step: str) -> None:
-    """Refuse to start where somebody else's files have the names that the step writes."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError("this is a file.", "Name a folder for the results.", path=folder)
-    taken = [folder / name for name in OUTPUTS[step] if (folder / name).exists()]
-    taken += sorted((folder / names.PAIRS).glob("*")) if step == "scan" else []
-    for path in taken:
-        ours = path.is_file() and sealed.read_note(path) is not None
-        if not ours and not (folder / WORK / step).exists():
-            raise InputError(
-                "this file is in the way, and is not acmescan's.",
-                "Move it, or choose another folder.",
-                path=path,
-            )
-
-
-def clear(folder: Path, step: str) -> None:
-    """Remove what a step wrote, and what was built on it. Other files stay.
-
-    Receipts go first and plans last, so that an interruption leaves a job that is unfinished.
-    """
-    steps = list(reversed(OUTPUTS)) if step == "scan" else [step]
-    for each in steps:
-        receipt = None
-        with suppress(InputError):
-            receipt = read_record(receipt_path(folder, each))
-        if receipt is not None:
-            receipt_path(folder, each).unlink()
-        if receipt is not None or (folder / WORK / each).exists():
-            for name in {*OUTPUTS[each], *(receipt or {}).get("files", [])}:
-                if (folder / name).resolve().is_relative_to(folder.resolve()):
-                    (folder / name).unlink(missing_ok=True)
-            with suppress(OSError):
-                (folder / each).rmdir()
-        if each == "scan":
-            for path in _parts_in(folder / names.PAIRS):
-                path.unlink(missing_ok=True)
-        shutil.rmtree(folder / WORK / each, ignore_errors=True)

@@ -17,6 +17,8 @@ from typing import NamedTuple
 from acmescan.errors import InputError
 from acmescan.jobs import runner
 from acmescan.jobs.job import Job
+from acmescan.jobs.registry import with_dependents
+from acmescan.jobs.step import Step
 from acmescan.jobs.threads import available_threads
 from acmescan.remarks import log
 
@@ -26,7 +28,7 @@ _RESERVED = ("--array", "--job-name", "--wrap", "--clusters", "--test-only")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class SlurmRequest:
     """What to ask of Slurm. Resources are for each task, in sbatch's own notation."""
 
     tasks: int | None = None
@@ -73,6 +75,7 @@ class Queued(NamedTuple):
     id: str  # the whole array's, for a task
     task: str
     name: str
+    step: str
 
 
 class Submission:
@@ -83,8 +86,8 @@ class Submission:
 
     def __init__(
         self,
-        step: runner.Step,
-        request: Request,
+        step: Step,
+        request: SlurmRequest,
         program: list[str],
         arguments: list[str],
         overwrite: runner.Overwrite = "never",
@@ -93,7 +96,8 @@ class Submission:
         self.request, self._program, self._arguments = request, program, arguments
         # The queue is read before the parts, so a task that ends meanwhile is seen in one of them.
         queue = _queue(step.folder) if not dry or _was_submitted(step) else []
-        affected = [q for q in queue if step.name in ("scan", q.name.split("-")[1])]
+        cleared = {kind.name for kind in with_dependents(type(step), step.folder)}
+        affected = [each for each in queue if each.step in cleared]
         if affected and runner.starts_afresh(step, overwrite):
             raise InputError(
                 "jobs for this folder are still in the queue, so it cannot be started afresh.",
@@ -155,7 +159,7 @@ class Submission:
             _FINALIZE,
             str(self.job.folder.absolute()),
             "--step",
-            self.job.step,
+            self.job.kind.name,
         ]
         options = [f"--job-name={self._prefix}{_FINALIZE}", *self.request.options(1)]
         return Script(options, shlex.join(words))
@@ -202,17 +206,21 @@ def _ids(jobs: list[Queued]) -> list[str]:
     return list(dict.fromkeys(each.id for each in jobs))
 
 
-def _was_submitted(step: runner.Step) -> bool:
-    job = Job.load(step.folder, step.name)
+def _was_submitted(step: Step) -> bool:
+    job = Job.load(type(step), step.folder)
     return bool(job and (job.work / "logs").is_dir() and shutil.which("squeue"))
 
 
 def _queue(folder: Path) -> list[Queued]:
     """This user's jobs for a folder. One that is completing has done all that it will."""
     options = ["--noheader", "--all", "--array", f"--user={os.getuid()}", "--format=%F %K %T %j"]
-    name = rf"acmescan-\w+-{_tag(folder)}-\w+-(?:\d+|{_FINALIZE})"
+    name = rf"acmescan-(\w+)-{_tag(folder)}-\w+-(?:\d+|{_FINALIZE})"
     lines = re.findall(rf"^(\d+) (\S+) (\S+) ({name})$", _call("squeue", *options), re.MULTILINE)
-    return [Queued(id, task, name) for id, task, state, name in lines if state != "COMPLETING"]
+    return [
+        Queued(id, task, name, step)
+        for id, task, state, name, step in lines
+        if state != "COMPLETING"
+    ]
 
 
 def _call(program: str, *arguments: str, text: str = "") -> str:

@@ -2,144 +2,146 @@
 
 Threads share Python's lock for the bookkeeping between kernels. That caps them on many cores, and
 on a busy virtual machine every wait for it gives the core away for milliseconds. Forked workers
-share the loaded study just as well and never wait, so they are used wherever forking is safe.
+share the loaded inputs just as well and never wait, so they are used wherever forking is safe.
 """
 
 import ctypes
 import gc
 import mmap
 import os
-import pickle
-import select
 import signal
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, BinaryIO, NoReturn
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor, as_completed
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from acmescan.jobs.threads import owns_process
 
-# Takes a unit's index, and a function that says when to give up.
-Task = Callable[[int, Callable[[], bool]], Any]
-Outcomes = Iterator[tuple[int, Any]]
+# Takes a unit's index, and a function that says when to give up. It returns nothing, as a process
+# pool waits for ever on a worker that was killed while it was sending a long result.
+DoUnit = Callable[[int, Callable[[], bool]], None]
 
-_STOPPING = {signal.SIGINT, signal.SIGTERM}
 _PR_SET_PDEATHSIG = 1
 
+_in_this_worker: tuple[DoUnit, mmap.mmap]  # set only in a forked worker
 
-def can_fork() -> bool:
-    """Whether this is acmescan's own process on Linux, with no other thread in mid-step."""
-    return sys.platform == "linux" and owns_process() and threading.active_count() == 1
+
+def side_by_side(
+    do: DoUnit, indices: list[int], count: int, fork: bool
+) -> AbstractContextManager[Iterator[int]]:
+    """Gives each index as it is finished, by `count` workers. Leaving stops them, and waits.
+
+    With `fork` they are processes if that is possible, and then end with this one however it ends.
+    """
+    stop = mmap.mmap(-1, 1)  # a flag that forked processes share
+    if fork and (pool := _process_pool(do, min(count, len(indices)), stop)):
+        return _on_processes(pool, indices, stop)
+    return _on_threads(do, indices, count, stop)
+
+
+def _as_finished(futures: dict[Future[None], int]) -> Iterator[int]:
+    for future in as_completed(futures):
+        future.result()  # raises what the worker raised
+        yield futures[future]
 
 
 @contextmanager
-def on_threads(task: Task, indices: list[int], count: int) -> Iterator[Outcomes]:
-    """Yields each index with its result as it finishes. Leaving stops the workers, and waits."""
-    stop, pool = threading.Event(), ThreadPoolExecutor(count)
+def _on_threads(
+    do: DoUnit, indices: list[int], count: int, stop: mmap.mmap
+) -> Iterator[Iterator[int]]:
+    pool = ThreadPoolExecutor(count)
     try:
-        futures = {pool.submit(task, index, stop.is_set): index for index in indices}
-        yield ((futures[future], future.result()) for future in as_completed(futures))
+        yield _as_finished({pool.submit(do, k, lambda: bool(stop[0])): k for k in indices})
     finally:
-        stop.set()
+        stop[0] = 1
+        pool.shutdown(cancel_futures=True)
+
+
+def _process_pool(do: DoUnit, count: int, stop: mmap.mmap) -> Executor | None:
+    """None, unless this is acmescan's own process on Linux, with one thread and with semaphores."""
+    if sys.platform != "linux" or not owns_process() or threading.active_count() > 1:
+        return None
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    try:
+        return ProcessPoolExecutor(count, get_context("fork"), _start, (do, stop, os.getpid()))
+    except (OSError, NotImplementedError):  # as in a container without /dev/shm
+        return None
+
+
+@contextmanager
+def _on_processes(pool: Executor, indices: list[int], stop: mmap.mmap) -> Iterator[Iterator[int]]:
+    from multiprocessing import active_children
+
+    gc.freeze()  # or the collector would make each worker copy every page that holds an object
+    with suppress(AttributeError):  # Freed memory is copied too, unless glibc hands it back.
+        ctypes.CDLL(None).malloc_trim(0)
+    children = []
+    try:
+        # The first submission forks. No signal may reach a worker before it has its own handlers.
+        with _deferring(signal.SIGINT, signal.SIGTERM):
+            futures = {pool.submit(_do_in_worker, indices[0]): indices[0]}
+            children = active_children()
+            futures |= {pool.submit(_do_in_worker, index): index for index in indices[1:]}
+        yield _as_finished(futures)
+    except BrokenExecutor as error:
+        stop[0] = 1
+        pool.shutdown(cancel_futures=True)
+        raise ChildProcessError(_death([child.exitcode for child in children])) from error
+    except BaseException:
+        if not children:  # Forking failed part of the way, and the pool would not end these.
+            for child in active_children():
+                child.kill()
+        raise
+    finally:
+        stop[0] = 1
         pool.shutdown(cancel_futures=True)
 
 
 @contextmanager
-def on_processes(task: Task, indices: list[int], count: int) -> Iterator[Outcomes]:
-    """The same on forked processes, which end with this one however it ends."""
-    parent, stop = os.getpid(), mmap.mmap(-1, 1)
-    pipes: list[BinaryIO] = []
-    with ExitStack() as cleanup:
-        # One token circles in a pipe. Whoever holds it takes that place in `indices`, and passes on
-        # the next; unlike a lock, it needs no writable folder or shared-memory mount.
-        queue = os.pipe()
-        os.write(queue[1], bytes(4))
-        for end in queue:
-            cleanup.callback(os.close, end)
-
-        def claim() -> int | None:
-            place = int.from_bytes(os.read(queue[0], 4), "little")
-            os.write(queue[1], (place + 1).to_bytes(4, "little"))
-            return indices[place] if place < len(indices) else None
-
-        gc.freeze()  # or the collector would make each worker copy every page that holds an object
-        with suppress(AttributeError):  # Freed memory is copied too, unless glibc hands it back.
-            ctypes.CDLL(None).malloc_trim(0)
-        mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPPING)  # They stay blocked in workers.
-        try:
-            for _ in range(min(count, len(indices))):
-                reader, writer = os.pipe()
-                pipes.append(os.fdopen(reader, "rb", buffering=0))
-                if (child := os.fork()) == 0:
-                    _serve(task, parent, claim, writer, pipes, lambda: bool(stop[0]))
-                os.close(writer)
-                cleanup.callback(os.waitpid, child, 0)
-        finally:
-            for pipe in pipes:
-                cleanup.callback(pipe.close)
-            # A spare token frees the others if a worker was killed while it held the only one.
-            cleanup.callback(os.write, queue[1], len(indices).to_bytes(4, "little"))
-            cleanup.callback(stop.write_byte, 1)
-            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        yield _collect(pipes)
-
-
-def _serve(
-    task: Task,
-    parent: int,
-    claim: Callable[[], int | None],
-    out: int,
-    pipes: list[BinaryIO],
-    stopped: Callable[[], bool],
-) -> NoReturn:
-    """A worker's whole life. It reports each result, and last an exception or None."""
-
-    def send(message: object) -> None:
-        data = pickle.dumps(message)
-        with open(out, "wb", closefd=False) as pipe:
-            pipe.write(len(data).to_bytes(8, "little") + data)
-
+def _deferring(*signals: signal.Signals) -> Iterator[None]:
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, signals)
     try:
-        for pipe in pipes:
-            pipe.close()
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-        while os.getppid() == parent and not stopped() and (index := claim()) is not None:
-            send((index, task(index, stopped)))
-        send(None)
-    except Exception as error:
-        error.add_note(traceback.format_exc())
-        send(error)
+        yield
     finally:
-        os._exit(0)
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _collect(pipes: list[BinaryIO]) -> Outcomes:
-    poller, waiting = select.poll(), {pipe.fileno(): pipe for pipe in pipes}
-    for pipe in pipes:
-        poller.register(pipe, select.POLLIN)
-    while waiting:
-        for number, _ in poller.poll():
-            size = int.from_bytes(_read(waiting[number], 8), "little")
-            message = pickle.loads(_read(waiting[number], size))
-            if isinstance(message, Exception):
-                raise message
-            if message is None:
-                poller.unregister(waiting.pop(number))
-            else:
-                yield message
+def _start(do: DoUnit, stop: mmap.mmap, parent: int) -> None:
+    """Set up a forked worker. Ctrl-C stays blocked in it: the parent answers that."""
+    global _in_this_worker
+    _in_this_worker = do, stop
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent:  # It died before we asked to die with it.
+        os._exit(1)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
 
 
-def _read(pipe: BinaryIO, size: int) -> bytearray:
-    data = bytearray()
-    while len(data) < size:
-        if not (more := pipe.read(size - len(data))):
-            raise ChildProcessError(
-                "a worker was killed, perhaps for want of memory.\n"
-                "Run the same command again, with more memory or fewer --threads; finished work "
-                "is kept."
-            )
-        data += more
-    return data
+def _do_in_worker(index: int) -> None:
+    """SIGTERM ends the worker only once the unit has stopped and removed its draft."""
+    do, stop = _in_this_worker
+    with _deferring(signal.SIGTERM):
+        do(index, lambda: bool(stop[0]) or signal.SIGTERM in signal.sigpending())
+
+
+def _death(exit_codes: list[int | None]) -> str:
+    """The message for a worker that died. The pool ends the others with SIGTERM."""
+    codes = [code for code in exit_codes if code]
+    code = next((code for code in codes if code != -signal.SIGTERM), codes[0] if codes else 0)
+    again = "Run the same command again; finished work is kept."
+    if code == -signal.SIGKILL:
+        return (
+            "a worker was killed by SIGKILL, perhaps for want of memory.\n"
+            "Run the same command again, with more memory or fewer --threads; finished work "
+            "is kept."
+        )
+    if code >= 0:
+        return f"a worker ended before its work was done, with status {code}.\n{again}"
+    name = {each.value: each.name for each in signal.Signals}.get(-code, f"signal {-code}")
+    return (
+        f"a worker was ended by {name} ({signal.strsignal(-code)}).\n"
+        f"{again} If it happens again, please report it."
+    )

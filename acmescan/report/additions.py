@@ -3,12 +3,15 @@
 from itertools import islice
 from pathlib import Path
 
+from acmescan.arrow import Row
+from acmescan.formats import number, probability
 from acmescan.remarks import log
 from acmescan.report.findings import Findings
-from acmescan.report.formats import number, probability
 from acmescan.report.markup import Html, figure, listed, table, tag, together
-from acmescan.results.folder import MULTISNP, Record, read_record, receipt_path
+from acmescan.report.products import DiagnoseReceipt, Diagnostics
+from acmescan.results.folder import MULTISNP
 from acmescan.results.reader import Results, read_table
+from acmescan.results.records import read_record
 
 _MOST_MODELS = 10
 _MOST_ROWS = 200
@@ -25,7 +28,7 @@ def multisnp(findings: Findings) -> Html:
     ]
     several = [gene for gene in findings.genes if (gene["signals"] or 0) > 1]
     largest = sorted(several, key=lambda gene: -gene["signals"])[:_MOST_MODELS]
-    models: dict[str, list[Record]] = {gene["gene_id"]: [] for gene in largest}
+    models: dict[str, list[Row]] = {gene["gene_id"]: [] for gene in largest}
     for batch in read_table(findings.results.folder / MULTISNP).to_batches(4096):
         for row in batch.to_pylist():
             models.get(row["gene_id"], []).append(row)
@@ -49,20 +52,28 @@ def multisnp(findings: Findings) -> Html:
 
 def diagnose(results: Results) -> Html:
     """The findings, figures and tables of a `diagnose` of this very scan."""
-    record = read_record(receipt_path(results.folder, "diagnose"))
+    record = read_record(Diagnostics.receipt_path(results.folder), DiagnoseReceipt)
     if record is None:
         return Html()
-    if record.get("job") != results.manifest["job"]:
+    if record["job"] != results.manifest["job"]:
         return _left_out("the diagnostics, which are of an earlier scan")
     parts = [listed(record["findings"])]
-    for item in (*record["figures"], *record["tables"]):
-        path = results.folder / item["file"]
-        if not (path.is_file() and path.resolve().is_relative_to(results.folder.resolve())):
-            parts.append(_left_out(f"{item['file']}, which is not in the folder"))
-        elif item in record["figures"]:
-            parts.append(figure(path.read_bytes(), item["title"], item["caption"]))
-        else:
-            parts.append(tag("details", tag("summary", item["title"]), _tsv(path, item["file"])))
+
+    def present(name: str) -> bool:
+        path = results.folder / name
+        if path.is_file() and path.resolve().is_relative_to(results.folder.resolve()):
+            return True
+        parts.append(_left_out(f"{name}, which is not in the folder"))
+        return False
+
+    for picture in record["figures"]:
+        if present(picture["file"]):
+            png = (results.folder / picture["file"]).read_bytes()
+            parts.append(figure(png, picture["title"], picture["caption"]))
+    for item in record["tables"]:
+        if present(item["file"]):
+            rows = _tsv(results.folder / item["file"], item["file"])
+            parts.append(tag("details", tag("summary", item["title"]), rows))
     return together(parts)
 
 

@@ -10,10 +10,11 @@ from acmescan.analyses.diagnose.findings import findings
 from acmescan.analyses.diagnose.tables import Table, tables
 from acmescan.errors import InputError
 from acmescan.report.diagnostics_figures import FIGURES
+from acmescan.report.products import DiagnoseReceipt, Diagnostics, ListedFigure
 from acmescan.report.style import styled
-from acmescan.results.folder import Record, draft, read_record, receipt_path, write_record
+from acmescan.results.folder import draft
+from acmescan.results.records import Stamped, read_record, stamp, write_record
 
-STEP = "diagnose"
 _TITLES = {
     "null": "Null p-values: false positives over the number expected",
     "residuals": "Residuals on three scales: shares of genes, with tests at p < 0.05",
@@ -37,10 +38,10 @@ def write_table(path: Path, table: Table) -> None:
         writer.writerows(map(cell, row.values()) for row in table)
 
 
-def diagnose(folder: Path, seed: int = 1, threads: int | None = None) -> Record:
+def diagnose(folder: Path, seed: int = 1, threads: int | None = None) -> DiagnoseReceipt:
     """Check a finished cis scan, replacing any earlier checks. Returns the record."""
-    receipt, out = receipt_path(folder, STEP), folder / STEP
-    read_record(receipt)  # refuses somebody else's file
+    receipt, out = Diagnostics.receipt_path(folder), folder / Diagnostics.name
+    read_record(receipt, Stamped)  # refuses somebody else's file
     if out.exists() and not out.is_dir():
         raise InputError("this file is in the way of the diagnostics.", "Move it.", path=out)
     evidence = examine(folder, seed, threads)
@@ -50,20 +51,21 @@ def diagnose(folder: Path, seed: int = 1, threads: int | None = None) -> Record:
     receipt.unlink(missing_ok=True)
     for name, table in found.items():
         write_table(out / f"{name}.tsv", table)
-    figures = []
+    figures: list[ListedFigure] = []
     for name in (name for name in _TITLES if name in found):
         title, caption, draw = FIGURES[name]
         with styled(), draft(out / f"{name}.png") as path:
             draw(evidence, found[name]).savefig(path, format="png")
-        figures.append({"file": f"{STEP}/{name}.png", "title": title, "caption": caption})
-    record = {
+        figures.append({"file": f"{out.name}/{name}.png", "title": title, "caption": caption})
+    record: DiagnoseReceipt = {
+        **stamp(evidence.results.manifest["format_version"]),
         "job": evidence.results.manifest["job"],
         "seed": seed,
-        "files": [f"{STEP}/{name}.tsv" for name in found] + [each["file"] for each in figures],
+        "files": [f"{out.name}/{name}.tsv" for name in found] + [each["file"] for each in figures],
         "findings": findings(evidence, found),
         "figures": figures,
         "tables": [
-            {"file": f"{STEP}/{name}.tsv", "title": title}
+            {"file": f"{out.name}/{name}.tsv", "title": title}
             for name, title in _TITLES.items()
             if name in found
         ],

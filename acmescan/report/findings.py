@@ -6,8 +6,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.results.folder import EGENES, MULTISNP, Record, read_record, receipt_path
+from acmescan.analyses.genewise import is_of_scan
+from acmescan.analyses.multisnp import MultiSnp, MultiSnpReceipt
+from acmescan.analyses.permute import Permute, PermuteReceipt, permutations_in_words
+from acmescan.arrow import Row
+from acmescan.results.folder import EGENES, MULTISNP
 from acmescan.results.reader import Results, read_table
+from acmescan.results.records import read_record
 from acmescan.scan.summary import FDR
 
 
@@ -16,27 +21,23 @@ class Findings:
 
     def __init__(self, results: Results) -> None:
         self.results = results
-        self.trans: bool = results.manifest["settings"]["trans"]
-        self.permute, self.multisnp = self._receipt("permute"), self._receipt("multisnp")
+        self.trans: bool = results.settings["trans"]
+        permute = read_record(Permute.receipt_path(results.folder), PermuteReceipt)
+        multisnp = read_record(MultiSnp.receipt_path(results.folder), MultiSnpReceipt)
+        self.permute = permute if permute and is_of_scan(permute, results) else None
+        self.multisnp = multisnp if multisnp and is_of_scan(multisnp, results) else None
         self.fdr: float = self.permute["settings"]["fdr"] if self.permute else FDR
         self.grouped = self.permute is not None and "groups" in self.permute["inputs"]
-
-    def _receipt(self, step: str) -> Record | None:
-        """The record of a step that has finished on this very scan."""
-        receipt = read_record(receipt_path(self.results.folder, step))
-        ours = receipt and receipt["inputs"]["out"][0]["digest"] == self.results.manifest["job"]
-        return receipt if ours else None
 
     @property
     def method(self) -> str:
         """Where the gene-level p-values come from."""
         if self.permute is None:
             return "the Cauchy combination"
-        settings = self.permute["settings"]
-        return f"{'up to ' * bool(settings['stop_after'])}{settings['permutations']:,} permutations"
+        return permutations_in_words(self.permute["settings"])
 
     @cached_property
-    def genes(self) -> list[Record]:
+    def genes(self) -> list[Row]:
         """The genes that have a top pair, the most significant first.
 
         Each is a row of genes.parquet with "chrom" the variant's and "gene_chrom" the gene's, and

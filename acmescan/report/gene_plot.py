@@ -7,12 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from acmescan.arrow import Row
+from acmescan.formats import pvalue, shortened
 from acmescan.genome import chrom_key
 from acmescan.report.drawing import INK, LOG2_AFC, MINUS_LOG_P, PALE
-from acmescan.report.formats import pvalue, shortened
-from acmescan.report.locus import Expression, GeneView
+from acmescan.report.locus import GeneView, PairExpression
 from acmescan.report.style import COLOURS, NAMES
-from acmescan.results.folder import Record
+from acmescan.results.reader import Results
 
 _LINKAGE = {0.0: PALE, 0.2: "#8FC1DE", 0.4: "#3E9BC4", 0.6: "#F0B040", 0.8: "#C8401A"}
 _MOST_VECTOR_POINTS = 5_000
@@ -20,15 +21,15 @@ _JITTER = 0.14
 _R2 = "r\N{SUPERSCRIPT TWO}"
 
 
-def gene_figure(view: GeneView, manifest: Record) -> Figure:
+def gene_figure(view: GeneView, results: Results) -> Figure:
     """The locus and, if the view has it, the expression beside it."""
     figure = Figure(figsize=(9.6, 3.7))
     if view.expression is None:
         locus = figure.subplots()
     else:
         locus, samples = figure.subplots(1, 2, width_ratios=[3, 2])
-        _draw_expression(samples, view.expression, view.pair, manifest)
-    _draw_locus(locus, view, manifest["settings"]["p_threshold"])
+        _draw_expression(samples, view.expression, view.pair, results)
+    _draw_locus(locus, view, results.settings["p_threshold"])
     return figure
 
 
@@ -60,7 +61,7 @@ def _draw_locus(axes: Axes, view: GeneView, kept: float) -> None:
     axes.autoscale_view()
     axes.set_ylim(-0.01 * top, 1.13 * top)
     axes.ticklabel_format(axis="x", useOffset=False, style="plain")
-    only = f"; only pairs with p up to {kept:g} were kept" * (kept < 1)
+    only = f"; only pairs with p up to {kept:g} were kept" if kept < 1 else ""
     axes.set(xlabel=f"Position on {_chromosome(pair['chrom'])} (Mb){only}", ylabel=MINUS_LOG_P)
     axes.set_title(shortened(gene["gene_id"], 56), fontweight="bold")
     low, high = axes.get_xlim()
@@ -77,7 +78,7 @@ def _chromosome(name: str) -> str:
     return shortened(name if name.lower().startswith("chr") else f"chromosome {name}")
 
 
-def _mark_gene(axes: Axes, gene: Record, pair: Record) -> None:
+def _mark_gene(axes: Axes, gene: Row, pair: Row) -> None:
     """The TSS with its direction, and the body. A trans pair's gene is named in words."""
     if gene["gene_chrom"] is None:
         return
@@ -95,10 +96,12 @@ def _mark_gene(axes: Axes, gene: Record, pair: Record) -> None:
     axes.text(tss, 0.955, label, transform=axes.get_xaxis_transform(), ha="center", fontsize=8)
 
 
-def _draw_expression(axes: Axes, data: Expression, pair: Record, manifest: Record) -> None:
+def _draw_expression(axes: Axes, data: PairExpression, pair: Row, results: Results) -> None:
     nearest = np.rint(data.dosage)
     calls = np.array_equal(nearest, data.dosage)
-    x = data.dosage + calls * np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(nearest))
+    x = data.dosage
+    if calls:
+        x = x + np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(x))
     size, many = np.clip(70 / len(x) ** 0.5, 1.5, 4.5), len(x) > _MOST_VECTOR_POINTS
     axes.plot(
         x, data.adjusted, "o", color=COLOURS["muted"], alpha=0.55, ms=size, mew=0, rasterized=many
@@ -117,7 +120,7 @@ def _draw_expression(axes: Axes, data: Expression, pair: Record, manifest: Recor
     axes.set_xticks(range(3), [f"{n}\nn = {np.sum(nearest == k):,}" for k, n in enumerate(names)])
     allele = f"ALT ({shortened(alt, 12)})" if alt else "the counted allele"
     axes.set_xlabel(f"{'Copies' if calls else 'Dosage'} of {allele}")
-    axes.set(xlim=(-0.35, 2.35), ylabel=_expression_label(manifest))
+    axes.set(xlim=(-0.35, 2.35), ylabel=_expression_label(results))
     effect, se = pair["log2_afc"], pair["log2_afc_se"]
     parts = [f"{LOG2_AFC} undefined ({pair['status'].replace('_', ' ')})"]
     if effect is not None:
@@ -128,8 +131,11 @@ def _draw_expression(axes: Axes, data: Expression, pair: Record, manifest: Recor
     axes.legend(loc="upper left" if means[0, 1] < means[-1, 1] else "upper right", fontsize=8)
 
 
-def _expression_label(manifest: Record) -> str:
-    added = manifest["settings"]["pseudocount"]
-    value = {"counts": "scaled count", "linear": "expression"}.get(manifest["expression_scale"])
+def _expression_label(results: Results) -> str:
+    added = results.settings["pseudocount"]
+    value = {"counts": "scaled count", "linear": "expression"}.get(
+        results.manifest["expression_scale"]
+    )
     inner = f"{added:g} + {value}" if value and added else value or "expression"
-    return f"ln({inner})" + ", adjusted for covariates" * bool(manifest["covariates"])
+    adjusted = ", adjusted for covariates" if results.manifest["covariates"] else ""
+    return f"ln({inner}){adjusted}"

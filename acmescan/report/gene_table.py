@@ -4,11 +4,11 @@ import json
 from collections.abc import Callable
 from typing import NamedTuple
 
+from acmescan.arrow import Row
+from acmescan.formats import number, probability, pvalue, shortened
 from acmescan.report.drawing import LOG2_AFC
 from acmescan.report.findings import Findings
-from acmescan.report.formats import number, probability, pvalue, shortened
 from acmescan.report.markup import Html, tag, together
-from acmescan.results.folder import Record
 
 MOST_GENES = 20_000
 _PAGE = 20
@@ -18,10 +18,10 @@ class _Column(NamedTuple):
     title: str
     kind: str  # how page.js sorts it: text, number or p
     meaning: str
-    cell: Callable[[Record], str]
+    cell: Callable[[Row], str]
 
 
-def _alleles(gene: Record) -> str:
+def _alleles(gene: Row) -> str:
     named = gene["ref"] is not None and gene["alt"] is not None
     return f"{shortened(gene['ref'], 9)}>{shortened(gene['alt'], 9)}" if named else ""
 
@@ -30,23 +30,28 @@ def _columns(findings: Findings) -> list[_Column]:
     def numeric(title: str, meaning: str, name: str, spec: str = ",") -> _Column:
         return _Column(title, "number", meaning, lambda gene: number(gene[name], spec))
 
-    cis, by = not findings.trans, findings.method
-    candidates = [
-        _Column("Gene", "text", "As in the expression file", lambda g: g["gene_id"]),
-        findings.grouped
-        and _Column("Group", "text", "Tested as one", lambda g: g["group_id"] or ""),
+    columns = [_Column("Gene", "text", "As in the expression file", lambda g: g["gene_id"])]
+    if findings.grouped:
+        columns.append(_Column("Group", "text", "Tested as one", lambda g: g["group_id"] or ""))
+    columns += [
         _Column("Top variant", "text", "The one with the least p", lambda g: g["variant_id"]),
         _Column("Position", "text", "Of the variant", lambda g: f"{g['chrom']}:{g['pos']}"),
         _Column("Alleles", "text", "REF>ALT; ALT is the effect allele", _alleles),
-        cis and numeric("To TSS", "The position minus the TSS, in bases", "distance"),
+    ]
+    if not findings.trans:
+        columns.append(numeric("To TSS", "The position minus the TSS, in bases", "distance"))
+    columns += [
         numeric("ALT freq", "Among the analysed samples", "af", ".3f"),
         numeric(LOG2_AFC, "The allelic fold change of ALT over REF", "log2_afc", "z.3f"),
         numeric("SE", "Its standard error", "log2_afc_se", ".3f"),
         _Column("p", "p", "Of the top pair", lambda g: pvalue(g["neg_log10_p"])),
-        cis and _Column("q", "p", f"Of the gene, by {by}", lambda g: probability(g["qvalue"])),
-        findings.multisnp and numeric("Variants", "In the gene's multi-SNP model", "signals"),
     ]
-    return [column for column in candidates if isinstance(column, _Column)]
+    if not findings.trans:
+        meaning = f"Of the gene, by {findings.method}"
+        columns.append(_Column("q", "p", meaning, lambda g: probability(g["qvalue"])))
+    if findings.multisnp:
+        columns.append(numeric("Variants", "In the gene's multi-SNP model", "signals"))
+    return columns
 
 
 def gene_table(findings: Findings, plotted: int) -> Html:

@@ -8,12 +8,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
+from acmescan.arrow import Row
 from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key
 from acmescan.model.variants import Variants
 from acmescan.remarks import log
 from acmescan.report.findings import Findings
-from acmescan.results.folder import Record
 from acmescan.results.query import Query
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Block, Study
@@ -25,7 +25,7 @@ _VARIANTS_AT_A_TIME = 1024
 
 
 @dataclass(frozen=True)
-class Expression:
+class PairExpression:
     """One pair's samples that have a call, and its fits, on the natural-log scale."""
 
     dosage: NDArray[np.float64]  # (samples,), of ALT
@@ -38,15 +38,15 @@ class Expression:
 class GeneView:
     """A gene, one of its pairs, and the pairs around that one."""
 
-    gene: Record  # one of `Findings.genes`
-    pair: Record
+    gene: Row  # one of `Findings.genes`
+    pair: Row
     pos: NDArray  # (variants,)
     strength: NDArray[np.float64]  # (variants,): -log10 p
     r2: NDArray[np.float64] | None  # (variants,): with the pair's variant
-    expression: Expression | None
+    expression: PairExpression | None
 
 
-def tested_gene(findings: Findings, row: int) -> Record:
+def tested_gene(findings: Findings, row: int) -> Row:
     """The one of `Findings.genes` that has this row in genes.parquet."""
     for gene in findings.genes:
         if gene["row"] == row:
@@ -60,10 +60,8 @@ def tested_gene(findings: Findings, row: int) -> Record:
     )
 
 
-def gene_view(
-    findings: Findings, gene: Record, variant: str | None, study: Study | None
-) -> GeneView:
-    """A gene with the named variant, or its top one. Without `stream` there is only the locus."""
+def gene_view(findings: Findings, gene: Row, variant: str | None, study: Study | None) -> GeneView:
+    """A gene with the named variant, or its top one. Without `study` there is only the locus."""
     results, pair = findings.results, gene
     if variant is not None:
         named = Query(results, [gene["row"]], [variant]).pairs(_COLUMNS)
@@ -95,7 +93,7 @@ def gene_view(
     return GeneView(gene, pair, pos, strength, r2, expression)
 
 
-def _trans_locus(study: Study, gene: int, pair: Record) -> Locus:
+def _trans_locus(study: Study, gene: int, pair: Row) -> Locus:
     """A gene with only the variants at a pair's position."""
     (gene_set,) = study.gene_sets(np.array([gene]))
     site = Region(chrom_key(pair["chrom"]), pair["pos"], pair["pos"])
@@ -125,7 +123,7 @@ def _linkage(locus: Locus, index: int, pairs: dict[str, list]) -> NDArray[np.flo
     return np.square([r_of[key] for key in zip(*(pairs[name] for name in labels), strict=True)])
 
 
-def _expression(locus: Locus, index: int, pair: Record) -> Expression:
+def _expression(locus: Locus, index: int, pair: Row) -> PairExpression:
     y, basis = locus.y, locus.gene_set.design.basis
     values = locus.block.variants.values[index].astype(float)
     called = values >= 0
@@ -149,4 +147,4 @@ def _expression(locus: Locus, index: int, pair: Record) -> Expression:
     if pair["status"] != "collinear":
         free = residual(filled(dosage))
         curves["loglinear"] = y.mean() + (free @ y) / (free @ free) * (grid - dosage.mean())
-    return Expression(dosage, (fitted + residual(y - fitted))[called], grid, curves)
+    return PairExpression(dosage, (fitted + residual(y - fitted))[called], grid, curves)

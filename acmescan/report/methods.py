@@ -1,10 +1,11 @@
 """The report's account of what was run and dropped."""
 
+from collections.abc import Mapping
 from pathlib import PurePath
 
+from acmescan.formats import counted
 from acmescan.report.findings import Findings
 from acmescan.report.markup import Html, facts, table, tag, together
-from acmescan.results.folder import Record
 from acmescan.settings import flag
 
 
@@ -12,7 +13,7 @@ def _words(key: str) -> str:
     return key.replace("_", " ")
 
 
-def _options(settings: Record) -> Html:
+def _options(settings: Mapping[str, object]) -> Html:
     """Settings as they are written on the command line."""
     given = {k: v for k, v in settings.items() if v is not None and k != "trans"}
     lists = {k: v if isinstance(v, list) else [v] for k, v in given.items()}
@@ -23,10 +24,14 @@ def _options(settings: Record) -> Html:
 def what_was_run(findings: Findings) -> Html:
     """Settings, inputs and losses. Files go by their names alone, and samples by their number."""
     manifest = findings.results.manifest
-    settings, counts, covariates = manifest["settings"], manifest["counts"], manifest["covariates"]
+    settings, counts, covariates = (
+        findings.results.settings,
+        manifest["counts"],
+        manifest["covariates"],
+    )
     around = "the TSS" if settings["window_around"] == "tss" else "the gene"
     reach = "more than" if findings.trans else "up to"
-    statuses = ", ".join(f"{count:,} {_words(key)}" for key, count in counts["status"].items())
+    statuses = counted(counts["status"])
     steps = {"permute": findings.permute, "multisnp": findings.multisnp}
     summary = {
         "Program": f"acmescan {manifest['program_version']}",
@@ -45,8 +50,9 @@ def what_was_run(findings: Findings) -> Html:
     ]
     dropped = [
         [kind.capitalize(), _words(reason), f"{count:,}"]
-        for record in (manifest, findings.permute or {})
-        for kind, reasons in record.get("dropped", {}).items()
+        for receipt in (manifest, findings.permute)
+        if receipt
+        for kind, reasons in receipt["dropped"].items()
         for reason, count in reasons.items()
     ]
     return together(

@@ -7,9 +7,9 @@ from matplotlib.ticker import EngFormatter, NullFormatter
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
+from acmescan.formats import shortened
 from acmescan.report.drawing import INK, LOG2_AFC, MINUS_LOG_P, PALE
 from acmescan.report.findings import Findings
-from acmescan.report.formats import shortened
 from acmescan.report.style import COLOURS
 from acmescan.report.thinning import Thinned
 
@@ -55,10 +55,11 @@ def quantiles(thinned: Thinned, findings: Findings) -> Figure:
     figure = Figure(figsize=(_WIDTH, 3.2))
     p = np.sort(findings.column("gene_p"))
     p = p[~np.isnan(p)]
-    panels = list(figure.subplots(1, bool(thinned.count) + 2 * bool(len(p)), squeeze=False)[0])
+    count = (1 if thinned.count else 0) + (2 if len(p) else 0)
+    panels = list(figure.subplots(1, count, squeeze=False)[0])
     if thinned.count:
         manifest = findings.results.manifest
-        whole = manifest["settings"]["p_threshold"] == 1
+        whole = findings.results.settings["p_threshold"] == 1
         tests = thinned.count if whole else manifest["counts"]["pairs_tested"]
         kept = "" if whole else f"The strongest {thinned.count:,} of "
         _qq(panels.pop(0), *thinned.ranks(), tests, f"{kept}{tests:,} pairs")
@@ -120,9 +121,8 @@ def _scatter(axes: Axes, x: NDArray, size: NDArray, chosen: NDArray, trans: bool
     order = np.flatnonzero(shown & chosen)[np.argsort(x[shown & chosen])]
     if (bins := min(8, len(order) // 15)) > 1:
         medians = [(np.median(x[r]), np.median(size[r])) for r in np.array_split(order, bins)]
-        axes.plot(
-            *np.transpose(medians), c=INK, lw=1.4, label="median" + " of eGenes" * (not trans)
-        )
+        label = "median" if trans else "median of eGenes"
+        axes.plot(*np.transpose(medians), c=INK, lw=1.4, label=label)
         axes.legend(fontsize=8, handlelength=1.4, loc="upper right")
     if shown.any():
         axes.set_yscale("log")

@@ -18,9 +18,11 @@ from acmescan.report.gene_table import gene_table
 from acmescan.report.locus import gene_view
 from acmescan.report.markup import Html, figure, listed, tag, together
 from acmescan.report.methods import what_was_run
+from acmescan.report.products import Report
 from acmescan.report.thinning import Thinned
-from acmescan.results.folder import read_record, receipt_path, write_record
 from acmescan.results.reader import Results
+from acmescan.results.receipt import Receipt
+from acmescan.results.records import read_record, stamp, write_record
 from acmescan.study.stream import Study
 from acmescan.version import __version__
 
@@ -29,12 +31,17 @@ def write_report(results: Results, out: Path, plots: int) -> None:
     """Write the page, with the plots of the top `plots` genes."""
     with target(out, results) as temporary:
         temporary.write_text(_page(Findings(results), plots), "utf-8", "backslashreplace")
-    folder, job = results.folder.resolve(), results.manifest["job"]
+    folder, manifest = results.folder.resolve(), results.manifest
     if out.resolve().is_relative_to(folder):  # so that a new scan removes it
-        receipt = receipt_path(folder, "report")
-        earlier = (read_record(receipt) or {}).get("files", [])
-        names = sorted({*earlier, out.resolve().relative_to(folder).as_posix()})
-        write_record(receipt, {"job": job, "files": names})
+        names = {out.resolve().relative_to(folder).as_posix()}
+        if earlier := read_record(Report.receipt_path(folder), Receipt):
+            names.update(earlier["files"])
+        receipt: Receipt = {
+            **stamp(manifest["format_version"]),
+            "job": manifest["job"],
+            "files": sorted(names),
+        }
+        write_record(Report.receipt_path(folder), receipt)
 
 
 def _page(findings: Findings, plots: int) -> str:
@@ -90,9 +97,9 @@ def _page(findings: Findings, plots: int) -> str:
 
 def _cards(findings: Findings) -> Html:
     counts = findings.results.manifest["counts"]
-    cards = {name: counts[name] for name in ("samples", "genes", "variants")}
+    cards = {"samples": counts["samples"], "genes": counts["genes"], "variants": counts["variants"]}
     cards["pairs tested"] = counts["pairs_tested"]
-    if (kept := findings.results.manifest["settings"]["p_threshold"]) < 1:
+    if (kept := findings.results.settings["p_threshold"]) < 1:
         cards[f"pairs with p up to {kept:g}"] = counts["pairs"]
     if not findings.trans:
         cards[f"eGenes at {100 * findings.fdr:g}% FDR"] = int(findings.column("egene").sum())
@@ -125,7 +132,8 @@ def _overview(findings: Findings) -> Html:
         "The black line is what no association would give, with a 95% band for independent tests. "
         "Variants in linkage share their signal, so true eQTLs lift the pairs far above it."
     )
-    caption += f" Gene-level p-values are by {findings.method}." * (not findings.trans)
+    if not findings.trans:
+        caption += f" Gene-level p-values are by {findings.method}."
     picture = rendered(partial(overview.quantiles, thinned, findings))
     parts.append(figure(picture, "Q-Q plots", caption))
     caption = (
@@ -135,7 +143,8 @@ def _overview(findings: Findings) -> Html:
     )
     if results.manifest["expression_scale"] in ("counts", "linear"):
         caption += " The pseudocount shrinks the effects of weakly expressed genes."
-    caption += " Negative distances are upstream, where the strand is known." * (not findings.trans)
+    if not findings.trans:
+        caption += " Negative distances are upstream, where the strand is known."
     picture = rendered(partial(overview.effects, findings))
     return together([*parts, figure(picture, "Effects of the top variants", caption)])
 
@@ -149,7 +158,8 @@ def _genes(findings: Findings, plotted: int) -> Html:
         text += "reasoning is that of cis effects, so take these as exploratory."
     else:
         text += f"An eGene has a q-value up to {findings.fdr:g}, by {findings.method}."
-        text += " Only the best member of a group has one." * findings.grouped
+        if findings.grouped:
+            text += " Only the best member of a group has one."
     return together([tag("p", text), gene_table(findings, plotted)])
 
 
@@ -171,10 +181,11 @@ def _top_genes(findings: Findings, count: int) -> tuple[Html, int]:
     parts = [tag("p", text)]
     for rank, gene in enumerate(genes, 1):
         view = gene_view(findings, gene, None, study)
-        picture = rendered(partial(gene_figure, view, findings.results.manifest))
+        picture = rendered(partial(gene_figure, view, findings.results))
         caption = f"Top variant {gene['variant_id']}, ALT frequency {gene['af']:#.2g}."
         if gene["log2_afc"] is not None:
             caption += f" The fold change of ALT over REF is {2 ** gene['log2_afc']:.3g}."
-        caption += " Not an eGene." * (not gene["egene"] and not findings.trans)
+        if not gene["egene"] and not findings.trans:
+            caption += " Not an eGene."
         parts.append(figure(picture, gene["gene_id"], caption, id=f"gene-{rank}"))
     return together(parts), len(genes)

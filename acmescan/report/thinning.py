@@ -1,4 +1,4 @@
-"""All pairs' p-values, reduced a shard at a time to what a figure can show."""
+"""All pairs' p-values, reduced a part at a time to what a figure can show."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.results.reader import Results, read_table
+from acmescan.results.reader import Results
 
 _QQ_BINS = 4096
 _LEVELS = 256
@@ -29,13 +29,13 @@ class Thinned:
 
     @classmethod
     def read(cls, results: Results, advance: Callable[[int], object]) -> "Thinned":
-        """Go through a scan's shards."""
+        """Go through a scan's parts."""
         thinned = cls(float(np.nanmax(arrow.to_numpy(results.genes["neg_log10_p"]), initial=0)))
-        for part in results.manifest["parts"]:
-            if part["rows"]:
-                pairs = read_table(results.folder / part["file"], ["pos", "neg_log10_p"])
-                thinned.add(part["unit"][0], *map(arrow.to_numpy, pairs.columns))
-                advance(part["rows"])
+        for part in results.parts:
+            if part.rows:
+                pairs = part.read(["pos", "neg_log10_p"])
+                thinned.add(part.region.chrom, *map(arrow.to_numpy, pairs.columns))
+                advance(part.rows)
         return thinned
 
     def add(self, chrom: str, pos: NDArray, strength: NDArray[np.float64]) -> None:

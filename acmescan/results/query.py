@@ -1,4 +1,4 @@
-"""Picking pairs out of a finished scan, reading only the shards that can hold them."""
+"""Picking pairs out of a finished scan, reading only the parts that can hold them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from acmescan.genome import Region
 from acmescan.inputs.phenotypes.genes import match_genes
 from acmescan.remarks import examples
 from acmescan.results.folder import GENES
-from acmescan.results.reader import Results, read_table
+from acmescan.results.reader import PairsPart, Results
 from acmescan.results.schema import as_read, pairs_schema
 
 _SLACK = 1e-6  # A gene's top pair has its largest F; rounding may give another a smaller p.
@@ -22,7 +22,7 @@ _SLACK = 1e-6  # A gene's top pair has its largest F; rounding may give another 
 
 def column_names(results: Results) -> list[str]:
     """The columns of the pairs."""
-    return list(as_read(pairs_schema(results.manifest["settings"])).names)
+    return list(as_read(pairs_schema(results.settings)).names)
 
 
 def find_gene(results: Results, name: str) -> int:
@@ -65,30 +65,32 @@ class Query:
     p_max: float | None = None
 
     def pairs(self, columns: Sequence[str]) -> Iterator[pa.Table]:
-        """The matching pairs in genome order, a shard at a time. No table is empty."""
-        for shard in np.flatnonzero(self._ceilings() > -np.inf).tolist():
-            if (found := self._read(shard, columns)) is not None:
+        """The matching pairs in genome order, a part at a time. No table is empty."""
+        for part, bound in zip(self.results.parts, self._strength_bounds(), strict=True):
+            if bound > -np.inf and (found := self._read(part, columns)) is not None:
                 yield found.select(columns)
 
     def top(self, count: int, columns: Sequence[str]) -> Iterator[pa.Table]:
         """The strongest matching pairs, as one table if there are any. Ties are in genome order."""
-        ceilings, floor = self._ceilings(), 0.0
+        bounds = self._strength_bounds()
+        needed = 0.0  # the -log10 p that it takes to be among them
         held: list[pa.Table] = []
-        for shard in np.argsort(-ceilings, kind="stable").tolist():
-            if ceilings[shard] < floor:
+        for number in np.argsort(-bounds, kind="stable").tolist():
+            if bounds[number] < needed:
                 break
-            if (found := self._read(shard, [*columns, "neg_log10_p"], floor)) is None:
+            found = self._read(self.results.parts[number], [*columns, "neg_log10_p"], needed)
+            if found is None:
                 continue
-            held.append(found.append_column("shard", arrow.from_numpy(np.full(len(found), shard))))
+            held.append(found.append_column("part", arrow.from_numpy(np.full(len(found), number))))
             if sum(map(len, held)) >= count:
                 held = [_strongest(held, count)]
-                floor = held[0]["neg_log10_p"][-1].as_py()
+                needed = held[0]["neg_log10_p"][-1].as_py()
         if held:
             yield _strongest(held, count).select(columns)
 
-    def _ceilings(self) -> NDArray[np.float64]:
-        """(shards,): no matching pair has a larger -log10 p. -inf where no pair can match."""
-        genes, parts = self.results.genes, self.results.manifest["parts"]
+    def _strength_bounds(self) -> NDArray[np.float64]:
+        """(parts,): no matching pair has a larger -log10 p. -inf where no pair can match."""
+        genes, parts = self.results.genes, self.results.parts
         first, last, pvalue, strength = (
             arrow.to_numpy(genes[name])
             for name in ("first_shard", "last_shard", "pvalue", "neg_log10_p")
@@ -99,46 +101,44 @@ class Query:
         if self.p_max is not None:
             wanted &= pvalue <= self.p_max * (1 + _SLACK)
         strength = np.nan_to_num(strength, nan=-1) + _SLACK
-        ceilings = np.full(len(parts), -np.inf)
-        for shard, part in enumerate(parts):
-            if part["rows"] and (not self.regions or self._regions_in(shard)):
-                here = wanted & (first <= shard) & (shard <= last)
-                ceilings[shard] = strength[here].max(initial=-np.inf)
-        return ceilings
+        bounds = np.full(len(parts), -np.inf)
+        for part in parts:
+            if part.rows and (not self.regions or self._regions_in(part)):
+                here = wanted & (first <= part.number) & (part.number <= last)
+                bounds[part.number] = strength[here].max(initial=-np.inf)
+        return bounds
 
-    def _regions_in(self, shard: int) -> list[Region]:
-        chrom, start, end = self.results.manifest["parts"][shard]["unit"]
+    def _regions_in(self, part: PairsPart) -> list[Region]:
+        chrom, start, end = part.region
         return [r for r in self.regions if r.chrom == chrom and r.start <= end and start <= r.end]
 
     def _read(
-        self, shard: int, columns: Sequence[str], floor: float | None = None
+        self, part: PairsPart, columns: Sequence[str], least_strength: float | None = None
     ) -> pa.Table | None:
-        """A shard's matches, if any. Only then are the columns that no condition needs read."""
-        part = self.results.manifest["parts"][shard]
-        path = self.results.folder / part["file"]
+        """A part's matches, if any. Only then are the columns that no condition needs read."""
 
         def column(name: str) -> pa.ChunkedArray:
-            return read_table(path, [name])[name]
+            return part.read([name])[name]
 
-        keep = np.ones(part["rows"], bool)
+        keep = np.ones(part.rows, bool)
         genes = [self.results.genes["gene_id"][row].as_py() for row in self.genes]
         for name, wanted in (("gene_id", genes), ("variant_id", self.variants)):
             if wanted:
                 keep &= arrow.to_numpy(pc.is_in(column(name), arrow.from_strings(wanted)))
         if self.regions:
             pos = arrow.to_numpy(column("pos"))
-            keep &= np.any([(r.start <= pos) & (pos <= r.end) for r in self._regions_in(shard)], 0)
+            keep &= np.any([(r.start <= pos) & (pos <= r.end) for r in self._regions_in(part)], 0)
         if self.p_max is not None:
             keep &= arrow.to_numpy(column("pvalue")) <= self.p_max
-        if floor is not None:
-            keep &= arrow.to_numpy(column("neg_log10_p")) >= floor
+        if least_strength is not None:
+            keep &= arrow.to_numpy(column("neg_log10_p")) >= least_strength
         if not keep.any():
             return None
-        pairs = read_table(path, list(dict.fromkeys([*columns, "pos"])))
+        pairs = part.read(list(dict.fromkeys([*columns, "pos"])))
         return by_position(pairs.filter(arrow.from_numpy(keep)))
 
 
 def _strongest(tables: list[pa.Table], count: int) -> pa.Table:
     pairs = pa.concat_tables(tables)
-    order = np.lexsort((arrow.to_numpy(pairs["shard"]), -arrow.to_numpy(pairs["neg_log10_p"])))
+    order = np.lexsort((arrow.to_numpy(pairs["part"]), -arrow.to_numpy(pairs["neg_log10_p"])))
     return take(pairs, order[:count])

@@ -4,14 +4,16 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from acmescan.errors import InputError
-from acmescan.results.folder import GENES, read_manifest
+from acmescan.genome import Region
+from acmescan.results.folder import GENES
+from acmescan.results.manifest import Manifest, completed, read_manifest
 from acmescan.results.schema import as_read, pairs_schema
 
 
@@ -20,12 +22,30 @@ def open_results(folder: str | PathLike[str]) -> "Results":
     return Results(folder)
 
 
+class PairsPart(NamedTuple):
+    """One file of a scan's pairs: those of the variants in a region."""
+
+    number: int  # as in the columns first_shard and last_shard
+    path: Path
+    region: Region
+    rows: int
+
+    def read(self, columns: Sequence[str] | set[str] | None = None) -> pa.Table:
+        """Its pairs."""
+        return read_table(self.path, columns)
+
+
 class Results:
     """A finished scan. Tables are pyarrow's; `.to_pandas()` converts them."""
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder)
-        self.manifest: dict[str, Any] = read_manifest(self.folder)
+        self.manifest: Manifest = read_manifest(self.folder)
+        self.settings = completed(self.manifest["settings"])
+        self.parts = [
+            PairsPart(number, self.folder / part["file"], Region(*part["unit"]), part["rows"])
+            for number, part in enumerate(self.manifest["parts"])
+        ]
 
     @cached_property
     def genes(self) -> pa.Table:
@@ -33,8 +53,8 @@ class Results:
         return read_table(self.folder / GENES)
 
     def pairs(self, *, gene: str | None = None, columns: Sequence[str] | None = None) -> pa.Table:
-        """All pairs, or one gene's in order of position, read from only the shards that hold it."""
-        schema = as_read(pairs_schema(self.manifest["settings"]))
+        """All pairs, or one gene's in order of position, read from only the parts that hold it."""
+        schema = as_read(pairs_schema(self.settings))
         names = schema.names if columns is None else list(columns)
         if unknown := [name for name in names if name not in schema.names]:
             remedy = f"Choose from {', '.join(schema.names)}."
@@ -42,25 +62,22 @@ class Results:
         if gene is None:
             tables = list(self.shards(names))
         else:
-            tables = [
-                table.filter(pc.equal(table["gene_id"], gene)).select(names)
-                for part in self._parts_of(gene)
-                for table in [read_table(self.folder / part["file"], {"gene_id", *names})]
-            ]
+            whole = (part.read({"gene_id", *names}) for part in self._parts_of(gene))
+            tables = [each.filter(pc.equal(each["gene_id"], gene)).select(names) for each in whole]
         return pa.concat_tables(tables) if tables else schema.empty_table().select(names)
 
     def shards(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
-        """The pairs a shard at a time, in genome order, for results too large to hold."""
-        for part in self.manifest["parts"]:
-            yield read_table(self.folder / part["file"], columns)
+        """The pairs a part at a time, in genome order, for results too large to hold."""
+        for part in self.parts:
+            yield part.read(columns)
 
-    def _parts_of(self, gene: str) -> list[dict[str, Any]]:
+    def _parts_of(self, gene: str) -> list[PairsPart]:
         rows = self.genes.filter(pc.equal(self.genes["gene_id"], gene)).to_pylist()
         if not rows:
             remedy = f"{GENES} lists the gene IDs."
             raise InputError(f"there is no gene {gene!r}.", remedy, path=self.folder)
         first, last = rows[0]["first_shard"], rows[0]["last_shard"]
-        return [] if first is None else self.manifest["parts"][first : last + 1]
+        return [] if first is None else self.parts[first : last + 1]
 
 
 def read_table(path: Path, columns: Sequence[str] | set[str] | None = None) -> pa.Table:

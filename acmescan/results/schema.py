@@ -6,12 +6,12 @@ import pyarrow as pa
 
 from acmescan.model.compare import column_names
 from acmescan.model.tile import EFFECTS, TESTS
-from acmescan.results.folder import Record
+from acmescan.results.manifest import StoredSettings
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
-def pairs_schema(settings: Record) -> pa.Schema:
+def pairs_schema(settings: StoredSettings) -> pa.Schema:
     """The schema as written. Text is handed over as dictionaries and reads back as strings."""
     required = {"gene_id", "variant_id", "chrom", "pos", "n", "af", "status"}
     if not settings["trans"]:

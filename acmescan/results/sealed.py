@@ -7,60 +7,69 @@ record that they are finished and the means to notice damage, and no second file
 import json
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+import xxhash
 
-from acmescan.results.folder import Record, draft
+from acmescan.results.folder import draft
+from acmescan.results.records import Shape, conforms
 
 _NOTE_KEY = "acmescan"
-_SEAL = b"acmescan-checksum:"
-_BLANK = b"00000000"
-_BLOCK, _BLOCKS_AT_A_TIME = 4096, 512
+_SEAL, _BLANK = b"\nacmescan-xxh3:", b"0" * 16
+_OLD_SEAL, _OLD_DIGITS = b"\nacmescan-checksum:", 8  # as acmescan 0.1.0 writes it
+_BLOCK = 4096
+_CHUNK = 64 * _BLOCK
 _LONGEST_FOOTER = 1 << 28
 
 
-class Writer:
-    """Takes tables, one row group each, and a note."""
+class SealedNote(TypedDict):
+    """What every sealed file says of itself."""
+
+    rows: int
+
+
+class SealedWriter:
+    """Takes tables, one row group each. `note` may be set to more JSON values for the footer."""
 
     def __init__(self, parquet: pq.ParquetWriter) -> None:
         self._parquet = parquet
-        self.schema: pa.Schema = parquet.schema
-        self.note: Record = {"rows": 0}
+        self.rows = 0
+        self.note: Mapping[str, object] = {}
 
     def write(self, table: pa.Table) -> None:
         """Append rows."""
         if len(table):
             self._parquet.write_table(table)
-            self.note["rows"] += len(table)
+            self.rows += len(table)
 
 
 @contextmanager
 def write(
     target: Path, schema: pa.Schema, drafts: Path | None = None, **options: Any
-) -> Iterator[Writer]:
+) -> Iterator[SealedWriter]:
     """Write `target` under a temporary name. `options` go to pyarrow's ParquetWriter."""
     with draft(target, drafts) as path:
         # Without the Arrow schema, dictionary columns read back as the plain strings they are.
         parquet = pq.ParquetWriter(os.fspath(path), schema, store_schema=False, **options)
         try:
-            writer = Writer(parquet)
+            writer = SealedWriter(parquet)
             yield writer
-            note = json.dumps(writer.note, separators=(",", ":"))
-            parquet.add_key_value_metadata({_NOTE_KEY: note + "\n" + (_SEAL + _BLANK).decode()})
+            note = json.dumps({"rows": writer.rows, **writer.note}, separators=(",", ":"))
+            parquet.add_key_value_metadata({_NOTE_KEY: note + (_SEAL + _BLANK).decode()})
             parquet.close()
         finally:
             with suppress(OSError):  # A second complaint about a full disk would hide the first.
                 parquet.close()
             parquet.is_open = False
         with path.open("rb+", buffering=0) as file:
-            place, checksum, _ = _checksum(file.fileno())
-            os.pwrite(file.fileno(), checksum, place)
+            checksum = _checksum(file.fileno())
+            os.pwrite(file.fileno(), checksum.computed, checksum.offset)
 
 
 def write_table(target: Path, table: pa.Table) -> None:
@@ -69,37 +78,57 @@ def write_table(target: Path, table: pa.Table) -> None:
         writer.write(table)
 
 
-def read_note(path: Path) -> Record | None:
-    """The note of a sound file; None if it is missing, damaged or not ours."""
+def read_note(path: Path, shape: type[Shape], verify: bool = True) -> Shape | None:
+    """The note of a sound file; None if it is missing, damaged, not ours or of another shape.
+
+    Without `verify` only the footer is read, which will do for a file that was just written.
+    """
     try:
         with path.open("rb") as file:
-            _, expected, stored = _checksum(file.fileno())
-            if expected != stored:
+            if verify and (checksum := _checksum(file.fileno())).computed != checksum.stored:
                 return None
-            return dict(
-                json.loads(pq.read_metadata(file).metadata[_NOTE_KEY.encode()].split(b"\n")[0])
-            )
+            note = json.loads(pq.read_metadata(file).metadata[_NOTE_KEY.encode()].split(b"\n")[0])
     except (FileNotFoundError, ValueError):
         return None
+    return note if conforms(note, shape) else None
 
 
-def _checksum(descriptor: int) -> tuple[int, bytes, bytes]:
-    """Where the checksum stands, what it should be, and what stands there.
+def is_sound(path: Path) -> bool:
+    """Whether this is a sealed file, and undamaged."""
+    return read_note(path, SealedNote) is not None
 
-    It is the CRC-32 of the 64-bit sums of each 4 KiB block before the footer's first, and then of
-    all the remaining bytes but its own. Summing first makes it as fast as reading.
+
+class _Checksum(NamedTuple):
+    offset: int  # where it stands in the file
+    stored: bytes
+    computed: bytes
+
+
+def _checksum(descriptor: int) -> _Checksum:
+    """The XXH3 hash, in 16 hex digits, of all of a file's bytes but those digits.
+
+    A file with the old seal has a CRC-32 instead, in which each whole 4 KiB block before the footer
+    counts only by the sum of its 64-bit words. A file without a seal raises ValueError.
     """
     size = os.fstat(descriptor).st_size
     if size < 12:
         raise ValueError("no footer")
     footer = int.from_bytes(os.pread(descriptor, 4, size - 8), "little")
     start = max(0, size - 8 - footer) // _BLOCK * _BLOCK
-    rest = os.pread(descriptor, min(size - start, _LONGEST_FOOTER), start)
-    place = rest.rindex(_SEAL) + len(_SEAL)
-    crc, words = 0, np.empty((_BLOCKS_AT_A_TIME, _BLOCK // 8), "<u8")
-    for offset in range(0, start, words.nbytes):
-        blocks = words[: (start - offset) // _BLOCK]
-        os.preadv(descriptor, [blocks.data], offset)
-        crc = zlib.crc32(blocks.sum(axis=1).data, crc)
-    end = place + len(_BLANK)
-    return start + place, b"%08x" % zlib.crc32(rest[:place] + rest[end:], crc), rest[place:end]
+    tail = os.pread(descriptor, min(size - start, _LONGEST_FOOTER), start)
+    body = (os.pread(descriptor, min(_CHUNK, start - at), at) for at in range(0, start, _CHUNK))
+    if tail.rfind(_SEAL) > tail.rfind(_OLD_SEAL):
+        first = tail.rindex(_SEAL) + len(_SEAL)
+        end = first + len(_BLANK)
+        hashed = xxhash.xxh3_64()
+        for chunk in body:
+            hashed.update(chunk)
+        hashed.update(tail[:first] + tail[end:])
+        return _Checksum(start + first, tail[first:end], hashed.hexdigest().encode())
+    first = tail.rindex(_OLD_SEAL) + len(_OLD_SEAL)
+    end = first + _OLD_DIGITS
+    crc = 0
+    for chunk in body:
+        crc = zlib.crc32(np.frombuffer(chunk, "<u8").reshape(-1, _BLOCK // 8).sum(axis=1).data, crc)
+    crc = zlib.crc32(tail[:first] + tail[end:], crc)
+    return _Checksum(start + first, tail[first:end], b"%08x" % crc)

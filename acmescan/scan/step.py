@@ -1,8 +1,7 @@
 """The scan itself: the streaming loop over one region's variants."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import asdict
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -13,38 +12,63 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.errors import InputError
 from acmescan.genome import Region
-from acmescan.jobs.job import Job
-from acmescan.jobs.runner import Step
+from acmescan.jobs.step import DoneWork, Plan, Work
 from acmescan.model.kernels import STATUSES
 from acmescan.model.runtime import loader as native
 from acmescan.model.tile import PAIRS_AT_A_TIME
 from acmescan.remarks import log
-from acmescan.results.folder import Record
+from acmescan.results.folder import GENES, MANIFEST, PAIRS
+from acmescan.results.manifest import Manifest, ScanOutcome, ScanUnit, as_stored, completed
+from acmescan.results.receipt import Fingerprints, StepSettings
 from acmescan.results.schema import pairs_schema, writer_options
 from acmescan.scan import plan
 from acmescan.scan.fitters import CisFitter, Fitter, TransFitter
+from acmescan.scan.printing import BYTES_A_ROW, scan_summary
+from acmescan.scan.records import ScanDetails, ScanNote
 from acmescan.scan.rows import PairRows, Tally
 from acmescan.scan.summary import gene_details, summarise
-from acmescan.settings import ScanSettings
+from acmescan.settings import ScanSettings, earlier_values
 from acmescan.study import provenance
+from acmescan.study.step import StudyStep
 from acmescan.study.stream import Block, Study
 
-_VARIANTS_AT_A_TIME = 128, 12_000
+_VARIANTS_AT_A_TIME = 128, 12_000  # the least and the most
+_VERY_MANY_ROWS = 100_000_000
 
 
-class Scan(Step):
+class Scan(StudyStep):
     """A cis or trans scan into `folder`. `batch_size`, in variants, changes no result."""
 
     name = "scan"
+    outputs = (GENES,)
+    parts_folder = PAIRS
+    unit_type = ScanUnit
+    details_type = ScanDetails
+    note_type = ScanNote
+    receipt_type = Manifest
 
     def __init__(self, options: ScanSettings, folder: Path, batch_size: int | None = None) -> None:
         self.options = options
         self.folder = folder
         self.settings = provenance.plain_settings(options)
-        self.schema = pairs_schema(self.settings)
+        self.schema = pairs_schema(completed(self.settings))
         self._batch_size = batch_size
 
-    def inputs(self) -> dict[str, list[Record]]:
+    @classmethod
+    def receipt_path(cls, folder: Path) -> Path:
+        return folder / MANIFEST
+
+    @classmethod
+    def earlier_settings(cls) -> StepSettings:
+        return as_stored(earlier_values())
+
+    @classmethod
+    def describe_change(cls, name: str, before: object, now: object) -> str:
+        if name == "trans":
+            return f"it is a {'trans' if before else 'cis'} scan"
+        return super().describe_change(name, before, now)
+
+    def inputs(self) -> Fingerprints:
         return provenance.fingerprints(self.options, self.folder)
 
     def writer_options(self) -> dict[str, Any]:
@@ -62,17 +86,20 @@ class Scan(Step):
             f"Genes: {genes:,}. Threads: {threads}."
         )
 
-    def plan(self) -> tuple[list[Any], list[int], Record]:
+    def plan(self) -> Plan[ScanDetails]:
         inputs = self.study.inputs
         if not (stretches := plan.stretches(self.study)):
+            where = " in the given regions" if self.options.region else ""
             raise InputError(
-                f"no variant lies within {self.options.window:,} bases of a gene"
-                f"{' in the given regions' * bool(self.options.region)}.",
+                f"no variant lies within {self.options.window:,} bases of a gene{where}.",
                 "Check --region and --window, and that genes and variants use one genome build.",
                 path=self.options.genotypes[0],
             )
         units, costs = plan.cut(stretches, len(inputs.samples))
-        details = asdict(inputs.remarks) | {
+        details: ScanDetails = {
+            "decisions": list(inputs.remarks.decisions),
+            "warnings": list(inputs.remarks.warnings),
+            "dropped": deepcopy(inputs.remarks.dropped),
             "arguments": provenance.arguments(self.options, self.folder),
             "expression_scale": inputs.expression_scale,
             "samples": inputs.samples,
@@ -82,9 +109,23 @@ class Scan(Step):
             "listed_pairs": None if inputs.pairs is None else sum(map(len, inputs.pairs.values())),
             "estimated_pairs": round(sum(stretch.pairs for stretch in stretches)),
         }
-        return [list(unit) for unit in units], costs, details
+        if self.options.trans:
+            self._warn_of_size(details)
+        return Plan([list(unit) for unit in units], costs, details)
 
-    def work(self, unit: Any, note: Record) -> Iterator[pa.Table | None]:
+    def _warn_of_size(self, details: ScanDetails) -> None:
+        """Chance alone puts a share `p_threshold` of a trans scan's pairs under the threshold."""
+        pairs, threshold = details["estimated_pairs"], self.options.p_threshold
+        if details["listed_pairs"] is not None:
+            pairs = details["listed_pairs"]
+        if (rows := pairs * threshold) > _VERY_MANY_ROWS:
+            log.warning(
+                f"This trans scan keeps every pair with p up to {threshold:g}, and may write "
+                f"{float(f'{rows:.2g}'):,.0f} rows ({rows * BYTES_A_ROW / 1e9:,.0f} GB). To keep "
+                "fewer, lower p_threshold; `acmescan trans` has --p-threshold 1e-5 by default."
+            )
+
+    def work(self, unit: ScanUnit) -> Work[ScanNote]:
         region, study, threshold = Region(*unit), self.study, self.options.p_threshold
         fitters = (
             self._everywhere if self.options.trans else self._fitters(study.windows.near(region))
@@ -109,12 +150,20 @@ class Scan(Step):
             return rows.table(self.schema, gene_ids, block)
 
         yield from map(table_of, study.blocks(region, self._size(region), variants))
-        note["warnings"] = list(study.inputs.remarks.warnings)  # Readers may add some as they go.
-        note |= {"variants": _plain(variants), "pairs": _plain(pairs), "genes": tally.record()}
+        return {
+            "warnings": list(study.inputs.remarks.warnings),  # Readers may add some as they go.
+            "variants": _plain(variants),
+            "pairs": _plain(pairs),
+            "genes": tally.record(),
+        }
 
     @staticmethod
-    def finish(job: Job, notes: list[Record]) -> Record:
-        return summarise(job, notes)
+    def finish(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
+        return summarise(done)
+
+    @staticmethod
+    def summary(folder: Path, receipt: Manifest) -> str:
+        return scan_summary(folder, receipt)
 
     def _fitters(self, genes: NDArray[np.intp]) -> list[Fitter]:
         kind = TransFitter if self.options.trans else CisFitter

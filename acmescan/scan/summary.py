@@ -1,4 +1,4 @@
-"""Finishing a scan: genes.parquet and the manifest's counts, from the notes of its shards."""
+"""Finishing a scan: genes.parquet and the manifest's counts, from the notes of its parts."""
 
 from collections import Counter
 from typing import Any
@@ -9,20 +9,22 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.inputs.aligned import Inputs
-from acmescan.jobs.job import Job
+from acmescan.jobs.step import DoneWork
 from acmescan.model.kernels import STATUSES
 from acmescan.model.pvalues import cauchy_pvalue, qvalues
 from acmescan.remarks import log
 from acmescan.results import sealed
-from acmescan.results.folder import GENES, Record
+from acmescan.results.folder import GENES
+from acmescan.results.manifest import ScanOutcome, StoredSettings, completed
 from acmescan.results.schema import as_read, pairs_schema
+from acmescan.scan.records import GeneDetails, ScanDetails, ScanNote
 
 FDR = 0.05
 _TOP_HITS = 5
 _FEW_COPIES = 5
 
 
-def gene_details(inputs: Inputs) -> Record:
+def gene_details(inputs: Inputs) -> GeneDetails:
     """What genes.parquet needs from the inputs, so that finishing does without them."""
     genes, spelling = inputs.genes, inputs.genotypes.chromosomes
     return {
@@ -35,25 +37,26 @@ def gene_details(inputs: Inputs) -> Record:
     }
 
 
-def summarise(job: Job, notes: list[Record]) -> Record:
+def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
     """Write genes.parquet, and return the body of the manifest."""
-    details: Record = job.details or {}
-    genes = _genes_table(job.settings, details["genes"], notes)
-    sealed.write_table(job.folder / GENES, genes)
+    details, settings = done.details, completed(done.settings)
+    notes = [part.note for part in done.parts]
+    genes = _genes_table(settings, details["genes"], notes)
+    sealed.write_table(done.folder / GENES, genes)
 
     variants: Counter[str] = Counter()
     pairs: Counter[str] = Counter()
     for note in notes:
         variants.update(note["variants"])
         pairs.update(note["pairs"])
-    rows = sum(note["rows"] for note in notes)
+    rows = sum(part.rows for part in done.parts)
     tested, statuses = pairs.pop("tested", 0), {s: pairs.pop(s) for s in STATUSES if s in pairs}
     pairs["above_p_threshold"] = tested - rows
     if details["listed_pairs"] is not None:
         found = tested + pairs["monomorphic_in_gene_samples"]
         pairs["listed_but_absent_filtered_or_distant"] = max(0, details["listed_pairs"] - found)
     sites, used = variants.pop("sites", 0), variants.pop("tested", 0)
-    unread = "outside_regions_or_windows" if job.settings["region"] else "outside_windows"
+    unread = "outside_regions_or_windows" if settings["region"] else "outside_windows"
     variants[unread] += max(0, (details["sites"] or 0) - sites)
     skipped = Counter(genes["skipped"].to_pylist())
     analysed = skipped.pop(None, 0)
@@ -70,7 +73,9 @@ def summarise(job: Job, notes: list[Record]) -> Record:
     best = np.argsort(-strength, kind="stable")[: min(_TOP_HITS, np.sum(strength >= 0))]
     shown = ["gene_id", "variant_id", "af", "log2_afc", "log2_afc_se", "neg_log10_p"]
     return {
-        **{key: details[key] for key in ("arguments", "expression_scale", "decisions")},
+        "arguments": details["arguments"],
+        "expression_scale": details["expression_scale"],
+        "decisions": details["decisions"],
         "warnings": warnings,
         "counts": {
             "samples": len(details["samples"]),
@@ -79,7 +84,7 @@ def summarise(job: Job, notes: list[Record]) -> Record:
             "pairs": rows,
             "pairs_tested": tested,
             "status": {"ok": rows - sum(statuses.values())} | statuses,
-            "egenes_cauchy": None if job.settings["trans"] else int(np.sum(q <= FDR)),
+            "egenes_cauchy": None if settings["trans"] else int(np.sum(q <= FDR)),
         },
         "dropped": {
             kind: {reason: count for reason, count in reasons.items() if count}
@@ -105,7 +110,7 @@ def doubt_rare_alleles(egenes: pa.Table, fdr: float) -> list[str]:
     ]
 
 
-def _genes_table(settings: Record, genes: Record, notes: list[Record]) -> pa.Table:
+def _genes_table(settings: StoredSettings, genes: GeneDetails, notes: list[ScanNote]) -> pa.Table:
     count, trans = len(genes["gene_id"]), settings["trans"]
     fields = [f for f in as_read(pairs_schema(settings)) if f.name not in genes]
     kinds = {f.name: object if f.type == pa.string() else float for f in fields}
@@ -114,34 +119,34 @@ def _genes_table(settings: Record, genes: Record, notes: list[Record]) -> pa.Tab
         top["variant_chrom"] = np.full(count, None, object)
     rows, tests, cauchy = np.zeros((3, count))
     first, last = np.full((2, count), np.nan)
-    for shard, note in enumerate(notes):
-        part = note["genes"]
-        index = np.array(part["gene"], int)
-        rows[index] += part["rows"]
-        tests[index] += part["tests"]
-        cauchy[index] += part["cauchy"]
-        first[index], last[index] = np.fmin(first[index], shard), shard
-        if part["top"]:
-            beaten = np.array(part["top"]["f_stat"]) <= top["f_stat"][index]
-            better = (np.array(part["tests"]) > 0) & ~beaten
+    for number, note in enumerate(notes):
+        totals = note["genes"]
+        index = np.array(totals["gene"], int)
+        rows[index] += totals["rows"]
+        tests[index] += totals["tests"]
+        cauchy[index] += totals["cauchy"]
+        first[index], last[index] = np.fmin(first[index], number), number
+        if totals["top"]:
+            beaten = np.array(totals["top"]["f_stat"]) <= top["f_stat"][index]
+            better = (np.array(totals["tests"]) > 0) & ~beaten
             for name, column in top.items():
-                column[index[better]] = np.array(part["top"][name], column.dtype)[better]
+                column[index[better]] = np.array(totals["top"][name], column.dtype)[better]
     top["status"] = np.array([None if code is None else STATUSES[code] for code in top["status"]])
 
     reasons = [
         reason or ("no_variants" if not n and not trans else None)
         for reason, n in zip(genes["skipped"], rows, strict=True)
     ]
-    located = np.where([chrom is not None for chrom in genes["chrom"]], 1.0, np.nan)
+    located = [chrom is not None for chrom in genes["chrom"]]
     combined = np.full(count, np.nan) if trans else cauchy_pvalue(cauchy, tests)
     text, whole = pa.string(), pa.int32()
     types = {field.name: field.type for field in fields}
     columns: dict[str, tuple[Any, pa.DataType]] = {
         "gene_id": (genes["gene_id"], text),
         "chrom": (genes["chrom"], text),
-        "start": (located * genes["start"], whole),
-        "end": (located * genes["end"], whole),
-        "strand": ([(None, "+", "-")[strand] for strand in genes["strand"]], text),
+        "start": (np.where(located, genes["start"], np.nan), whole),
+        "end": (np.where(located, genes["end"], np.nan), whole),
+        "strand": ([{1: "+", -1: "-"}.get(strand) for strand in genes["strand"]], text),
         "n_variants": (rows, whole),
         "skipped": (reasons, text),
         **{name: (values, types.get(name, text)) for name, values in top.items()},

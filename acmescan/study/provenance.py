@@ -9,8 +9,9 @@ from typing import Any
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes import genotype_files
 from acmescan.inputs.tables.filematrix import is_filematrix
-from acmescan.results.folder import Record
-from acmescan.settings import FILES, ScanSettings, flag
+from acmescan.results.manifest import Manifest, Whereabouts, as_stored
+from acmescan.results.receipt import Fingerprint, Fingerprints, StepSettings
+from acmescan.settings import FILES, ScanSettings, earlier_values, flag
 
 _READ_WHOLE = 256 << 20
 _PIECES, _PIECE = 256, 64 << 10
@@ -31,19 +32,22 @@ def digest(path: Path) -> str:
         return hashed.hexdigest()
 
 
-def fingerprint(path: Path, folder: Path) -> Record:
+def fingerprint(path: Path, folder: Path) -> Fingerprint:
     """Where a file is, also as seen from the result folder, and what it holds."""
     try:
         if path.exists() and not path.is_file():
             cause = "this is not a regular file."
             raise InputError(cause, "Name a file; a pipe or a folder will not do.", path=path)
-        return {**_places(path, folder), "bytes": path.stat().st_size, "digest": digest(path)}
+        where, size = _whereabouts(path, folder), path.stat().st_size
+        return Fingerprint(
+            path=where["path"], relative=where["relative"], bytes=size, digest=digest(path)
+        )
     except OSError as error:
         cause = f"cannot read this file ({error.strerror})."
         raise InputError(cause, "Check the path and its permissions.", path=path) from error
 
 
-def _places(path: Path, folder: Path) -> Record:
+def _whereabouts(path: Path, folder: Path) -> Whereabouts:
     whole = path.absolute().parent.resolve() / path.name
     return {"path": str(whole), "relative": os.path.relpath(whole, folder.resolve())}
 
@@ -71,24 +75,26 @@ def _with_companions(path: Path) -> list[Path]:
     return parts[:1] + [part for part in parts[1:] if part.exists()]
 
 
-def fingerprints(settings: ScanSettings, folder: Path) -> dict[str, list[Record]]:
+def fingerprints(settings: ScanSettings, folder: Path) -> Fingerprints:
     """The fingerprints of `input_files`."""
     files = input_files(settings)
     return {role: [fingerprint(path, folder) for path in files[role]] for role in files}
 
 
-def plain_settings(settings: ScanSettings) -> Record:
+def plain_settings(settings: ScanSettings) -> StepSettings:
     """The settings that are not paths, as JSON values."""
     values = {f.name: getattr(settings, f.name) for f in fields(settings) if f.name not in FILES}
-    return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+    return as_stored(values)
 
 
-def arguments(settings: ScanSettings, folder: Path) -> dict[str, list[Record]]:
+def arguments(settings: ScanSettings, folder: Path) -> dict[str, list[Whereabouts]]:
     """The paths as they were given: prefixes and patterns too."""
-    return {role: [_places(p, folder) for p in paths] for role, paths in _given(settings).items()}
+    return {
+        role: [_whereabouts(p, folder) for p in paths] for role, paths in _given(settings).items()
+    }
 
 
-def stored_settings(folder: Path, manifest: Record) -> ScanSettings:
+def stored_settings(folder: Path, manifest: Manifest) -> ScanSettings:
     """The settings of a finished scan, with its inputs found and known to be unchanged.
 
     Each is sought where it was relative to the folder, and then where it was.
@@ -112,4 +118,4 @@ def stored_settings(folder: Path, manifest: Record) -> ScanSettings:
                 f"Put it back here or at {moved[0]}, or scan again.",
                 path=places[0]["path"],
             )
-    return ScanSettings(**manifest["settings"], **paths)
+    return ScanSettings(**(earlier_values() | manifest["settings"]), **paths)

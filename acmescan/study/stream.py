@@ -21,7 +21,7 @@ from acmescan.model.design import Design
 from acmescan.model.tile import Pairs
 from acmescan.model.variants import Variants, rounded
 from acmescan.remarks import log
-from acmescan.results.folder import read_manifest
+from acmescan.results.manifest import read_manifest
 from acmescan.settings import ScanSettings
 from acmescan.study.provenance import stored_settings
 from acmescan.study.windows import Windows, merge
@@ -78,7 +78,7 @@ class GeneSet:
     y: NDArray[np.float64]  # (genes, present samples)
 
     def restrict(self, variants: Variants) -> Variants:
-        """The variants among this gene_set's samples, where some may no longer vary."""
+        """The variants among these genes' samples, where some may no longer vary."""
         return variants if self.present.all() else Variants.of(variants.values[:, self.present])
 
 
@@ -108,11 +108,12 @@ class Study:
     def gene_sets(self, genes: NDArray[np.intp]) -> list[GeneSet]:
         """Group genes by their missing values, keeping their order within each group."""
         y = self.inputs.y[genes]
-        return [
-            GeneSet(genes[rows], present, self._design(present.tobytes()), own)
-            for rows, present in group_by_missingness(y)
-            for own in [y if len(rows) == len(y) and present.all() else y[rows][:, present]]
-        ]
+        gene_sets = []
+        for rows, present in group_by_missingness(y):
+            complete = len(rows) == len(y) and present.all()
+            values = y if complete else y[rows][:, present]
+            gene_sets.append(GeneSet(genes[rows], present, self._design(present.tobytes()), values))
+        return gene_sets
 
     def clip(self, region: Region) -> list[Region]:
         """What --region and the genotype file's chromosomes leave of a region."""

@@ -41,9 +41,8 @@ class Windows:
         """How many of the genes' windows hold each of the sorted positions."""
         first, stop = self.spans(genes, positions)
         size = len(positions) + 1
-        return np.cumsum(np.bincount(first, minlength=size) - np.bincount(stop, minlength=size))[
-            :-1
-        ]
+        opened = np.bincount(first, minlength=size) - np.bincount(stop, minlength=size)
+        return np.cumsum(opened)[:-1]
 
     def covered(self, chrom: str, gap: int) -> list[Region]:
         """The union of a chromosome's windows, with gaps up to `gap` bases closed."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from acmescan.analyses.diagnose.tables import Table
-from acmescan.cli.printing import aligned
+from acmescan.formats import aligned
 from acmescan.report.diagnostics import write_table
 
 

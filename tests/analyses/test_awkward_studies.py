@@ -11,7 +11,6 @@ from acmescan import InputError, open_results, run_scan
 from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute import Permute
-from acmescan.cli.printing import multisnp_summary
 from acmescan.jobs.runner import run
 from acmescan.model import joint
 from tests.conftest import acmescan
@@ -64,7 +63,7 @@ def test_genes_that_the_covariates_explain_are_told(tmp_path):
         receipt = run(step)
         assert receipt["counts"]["genes"] == 1
         assert "all collinear are left out: 1 (g1)" in receipt["warnings"][0]
-    assert "(g1)" in multisnp_summary(scan.folder, receipt)
+    assert "(g1)" in MultiSnp.summary(scan.folder, receipt)
 
 
 def test_conditioning_on_the_only_variant_is_named_as_the_cause(tmp_path):

@@ -7,7 +7,7 @@ from scipy import stats
 
 from acmescan import InputError, ScanSettings, fit_pairs, run_scan
 from acmescan.analyses.permute import Permute
-from acmescan.jobs.job import Job, Shard
+from acmescan.jobs.job import Job, Task
 from acmescan.jobs.runner import finalize, run
 from acmescan.model.null_law import NullLaw, fit_beta
 from acmescan.model.permutation import Shuffles, storey
@@ -80,8 +80,8 @@ def test_significant_pairs_are_those_under_their_egenes_threshold(scan):
 def test_threads_and_tasks_change_nothing_but_the_seed_does(scan, tmp_path):
     shutil.copytree(scan.folder, tmp_path / "array")
     for task in (3, 1, 2):
-        run(Permute(tmp_path / "array", COUNT), threads=3, shard=Shard(task, 3))
-    finalize(Permute, Job.load(tmp_path / "array", "permute"))
+        run(Permute(tmp_path / "array", COUNT), threads=3, task=Task(task, 3))
+    finalize(Job.load(Permute, tmp_path / "array"))
     single = permute(scan.folder, threads=1)
     assert pd.read_parquet(tmp_path / "array/egenes.parquet").set_index("gene_id").equals(single)
     assert (permute(scan.folder, seed=2).pvalue_beta != single.pvalue_beta).all()

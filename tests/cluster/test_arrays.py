@@ -4,8 +4,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from acmescan import ScanSettings
+from acmescan.analyses.permute import Permute
 from acmescan.jobs import runner
-from acmescan.jobs.job import Job, Shard
+from acmescan.jobs.job import Job, Task
 from acmescan.scan.step import Scan
 from tests.cluster.tools import (
     PART,
@@ -50,7 +51,7 @@ class Watched(Scan):
 @pytest.mark.parametrize("tasks", [1, 2, 7, 35])  # The study has 30 genes.
 def test_the_tasks_add_up_to_the_single_run(study, out, reference, tasks):
     for number in range(tasks, 0, -1):
-        runner.run(Watched(study, out), shard=Shard(number, tasks), threads=1)
+        runner.run(Watched(study, out), task=Task(number, tasks), threads=1)
     assert not (out / "manifest.json").exists()
     acmescan("finalize", out)
     assert_same(out, reference)
@@ -61,9 +62,7 @@ def test_tasks_are_balanced_and_read_only_their_own_variants(study, tmp_path, ge
     runner.run(whole := Watched(study, tmp_path / "whole", genotypes))
     sites, rows = [], []
     for number in (1, 2, 3):
-        runner.run(
-            task := Watched(study, tmp_path / str(number), genotypes), shard=Shard(number, 3)
-        )
+        runner.run(task := Watched(study, tmp_path / str(number), genotypes), task=Task(number, 3))
         sites += task.sites
         rows.append(sum(pq.read_metadata(path).num_rows for path in shards(task.folder)))
     assert sorted(sites) == sorted(whole.sites) and len(set(sites)) == len(sites) > 0
@@ -147,7 +146,7 @@ def test_analyses_run_as_arrays_and_do_not_wait_for_each_other(finished, referen
     assert (finished / "multisnp.parquet").exists() and not (finished / "egenes.parquet").exists()
     assert "--seed" in acmescan(*permute, finished, "--seed", 2, "--shard", "1/3", status=2).stderr
 
-    Job.load(finished, "permute").part(0).write_bytes(b"damaged")
+    Job.load(Permute, finished).part(0).write_bytes(b"damaged")
     finish(*(start(*permute, finished, "--shard", f"{number}/3") for number in (1, 2, 3)))
     acmescan("finalize", finished)
     assert acmescan("status", finished).stdout.count("complete") == 3

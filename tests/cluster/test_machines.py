@@ -140,5 +140,7 @@ def test_the_option_bounds_the_threads_that_run(study, out, gate, genotypes, thr
     env = fault("threads", "os.rename", PART, 4, gate) | pools
     acmescan("scan", *inputs(study, genotypes), "--out", out, "--threads", threads, env=env)
     names = json.loads((gate / "threads").read_text())
-    # The main thread waits for the workers, and the allocator's sleeps.
-    assert 1 < len([name for name in names if "jemalloc" not in name]) <= threads + 1, names
+    # The main thread waits for the workers, and the allocator's sleeps. So do the two threads that
+    # hand a process pool its units.
+    waiting = 1 if threads == 1 else 3
+    assert 1 < len([name for name in names if "jemalloc" not in name]) <= threads + waiting, names

@@ -60,7 +60,7 @@ def test_locus(awkward, scans, gene):
     r = [np.corrcoef(lead, filled(awkward.values(gene, p)[1]))[0, 1] for _, p in pairs.iterrows()]
     np.testing.assert_allclose(view.r2, np.square(r), atol=1e-9)
 
-    axes = gene_figure(view, open_results(scans["cis"]).manifest).axes[0]
+    axes = gene_figure(view, open_results(scans["cis"])).axes[0]
     drawn = [
         xy for line in axes.lines if line.get_marker() == "o" for xy in line.get_xydata().tolist()
     ]

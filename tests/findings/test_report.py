@@ -18,14 +18,14 @@ from selenium.webdriver.common.by import By
 from acmescan import open_results
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute import Permute
+from acmescan.formats import pvalue
 from acmescan.jobs import runner
 from acmescan.report import overview
 from acmescan.report.drawing import rendered
 from acmescan.report.findings import Findings
-from acmescan.report.formats import pvalue
 from acmescan.report.page import write_report
 from acmescan.report.thinning import Thinned
-from acmescan.results.folder import write_record
+from acmescan.results.records import write_record
 from tests.conftest import acmescan, need
 from tests.findings.study import GENES, HOSTILE_GENE, HOSTILE_VARIANT, all_pairs
 
@@ -57,6 +57,7 @@ def add_diagnosis(folder, job=None):
     (folder / "diagnose/a.tsv").write_text(f"model\tshare\n{MARKUP}\t0.25\n")
     record = {
         "job": job or open_results(folder).manifest["job"],
+        "seed": 1,
         "files": ["diagnose/a.png", "diagnose/a.tsv"],
         "findings": [f"A finding, {MARKUP}."],
         "figures": [{"file": "diagnose/a.png", "title": f'"{MARKUP}', "caption": MARKUP}],
@@ -169,7 +170,8 @@ def genome(scans, tmp_path_factory):
     for chrom in range(1, 24):
         pairs = {"pos": rng.integers(1, 2e8, 20_000), "neg_log10_p": rng.exponential(30, 20_000)}
         pq.write_table(pa.table(pairs), folder / (name := f"pairs/{chrom}.parquet"))
-        manifest["parts"].append({"file": name, "unit": [str(chrom), 0, 2**31 - 1], "rows": 20_000})
+        unit = [str(chrom), 0, 2**31 - 1]
+        manifest["parts"].append({"file": name, "unit": unit, "cost": 1, "rows": 20_000})
     manifest["counts"]["pairs"] = 23 * 20_000
     write_record(folder / "manifest.json", manifest)
     write_report(open_results(folder), folder / "report.html", 0)

@@ -38,7 +38,7 @@ def findings(evidence: Evidence, tables: dict[str, Table]) -> list[str]:
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def _basis(evidence: Evidence) -> str:
@@ -150,12 +150,11 @@ def _leads(genes: Table) -> Iterator[str]:
     )
     misfits = int(np.count_nonzero(acme < 0.05))
     excess = stats.binom.sf(misfits - 1, len(rows), 0.05) < _CHANCE
+    advice = " Before quoting a fold change, check gof_acme_pvalue from `scan --compare ancova`."
     yield (
         f"{'Some eQTLs depart from ACME' if excess else 'There is little sign of dominance'}: "
         f"{misfits / len(rows):.0%} of those genes fail its goodness-of-fit test at p < 0.05 "
-        f"(log-linear: {np.mean(rival < 0.05):.0%})."
-        + " Before quoting a fold change, check gof_acme_pvalue from `scan --compare ancova`."
-        * int(excess)
+        f"(log-linear: {np.mean(rival < 0.05):.0%}).{advice if excess else ''}"
     )
 
 

@@ -137,7 +137,7 @@ def _write_study(
     anchors = _gene_anchors(genes, variants, gene_rng)
     with ExitStack() as stack:
         genotypes = _GenotypeFiles(stack, folder, ids, names, variants, dosages=dosages, vcf=vcf)
-        expression = _Expression(stack, folder, ids, covariates, genes, gene_rng)
+        expression = _ExpressionFiles(stack, folder, ids, covariates, genes, gene_rng)
         done = 0
         for chrom, run in _runs(population, names, variants):
             sites = _sites(chrom, run.positions, genome_rng)
@@ -243,7 +243,8 @@ class _GenotypeFiles:
             header = ["##fileformat=VCFv4.2", "##source=acmescan simulate"]
             header += [f"##contig=<ID={chrom}>" for chrom in chromosomes]
             header += ['##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">']
-            header += ['##FORMAT=<ID=DS,Number=A,Type=Float,Description="ALT dosage">'] * dosages
+            if dosages:
+                header += ['##FORMAT=<ID=DS,Number=A,Type=Float,Description="ALT dosage">']
             header += ["\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *ids])]
             self._vcf.write("\n".join([*header, ""]).encode())
 
@@ -274,7 +275,7 @@ def _vcf_cells(dosages: bool) -> NDArray[np.bytes_]:
     return np.array([b"%s:%.3f" % (calls[round(value)], value) for value in values])
 
 
-class _Expression:
+class _ExpressionFiles:
     """Draws the covariates, then each gene's effect and expression, and writes them."""
 
     def __init__(

@@ -1,0 +1,102 @@
+"""The manifest, which is the scan's receipt. docs/outputs.md explains its keys."""
+
+from pathlib import Path
+from typing import TypedDict, cast
+
+from acmescan.errors import InputError
+from acmescan.results.folder import MANIFEST, WORK
+from acmescan.results.receipt import StepReceipt, StepSettings
+from acmescan.results.records import read_record, require
+from acmescan.settings import earlier_values
+
+ScanUnit = tuple[str, int, int]  # the chromosome, start and end of a `Region`
+Dropped = dict[str, dict[str, int]]  # how many of each kind of thing, by reason
+
+
+class StoredSettings(TypedDict):
+    """Those of `ScanSettings` that readers of the results look at. The others are there too."""
+
+    pseudocount: float
+    window: int
+    window_around: str
+    region: list[str]
+    compare: list[str]
+    p_threshold: float
+    trans: bool
+
+
+class Whereabouts(TypedDict):
+    """An absolute path, and the same as seen from the result folder."""
+
+    path: str
+    relative: str
+
+
+class ScanCounts(TypedDict):
+    """What a scan used and found."""
+
+    samples: int
+    genes: int
+    variants: int
+    pairs: int  # that were written
+    pairs_tested: int
+    status: dict[str, int]
+    egenes_cauchy: int | None
+
+
+class TopHit(TypedDict):
+    """The top pair of one of the best genes."""
+
+    gene_id: str
+    variant_id: str
+    af: float
+    log2_afc: float | None
+    log2_afc_se: float | None
+    neg_log10_p: float
+
+
+class ScanOutcome(TypedDict):
+    """What finishing a scan adds to its receipt."""
+
+    arguments: dict[str, list[Whereabouts]]
+    expression_scale: str
+    decisions: list[str]
+    warnings: list[str]
+    counts: ScanCounts
+    dropped: Dropped
+    top_hits: list[TopHit]
+    covariates: list[str]
+    samples: list[str]
+
+
+class Manifest(StepReceipt, ScanOutcome):
+    """manifest.json."""
+
+
+def as_stored(values: StepSettings) -> StepSettings:
+    """Settings as they read back from JSON, with lists for tuples."""
+    return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+
+
+def completed(stored: StepSettings) -> StoredSettings:
+    """A scan's stored settings, and for those it lacks the value that it is taken to have had."""
+    return cast(StoredSettings, as_stored(earlier_values()) | stored)
+
+
+def read_manifest(folder: Path) -> Manifest:
+    """The manifest of a finished scan."""
+    if (manifest := read_record(folder / MANIFEST, Manifest)) is not None:
+        require(completed(manifest["settings"]), StoredSettings, folder / MANIFEST)
+        require([part["unit"] for part in manifest["parts"]], list[ScanUnit], folder / MANIFEST)
+        return manifest
+    if (folder / WORK).is_dir():
+        raise InputError(
+            f"the scan is not finished: there is no {MANIFEST}.",
+            f"`acmescan status {folder}` says what is missing.",
+            path=folder,
+        )
+    raise InputError(
+        "there are no acmescan results here.",
+        "Name the folder that `acmescan scan` was given as --out.",
+        path=folder,
+    )

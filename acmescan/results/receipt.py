@@ -1,0 +1,44 @@
+"""What every receipt holds. It is the record that is written last, and means complete."""
+
+from typing import Any, NotRequired, TypedDict
+
+from acmescan.results.records import Stamped
+
+StepSettings = dict[str, Any]  # each option's JSON value; which options, only the step knows
+
+
+class Fingerprint(TypedDict):
+    """One input. Another step's results have that step's job as their digest, and no size."""
+
+    path: str
+    relative: NotRequired[str]  # the path from the result folder
+    bytes: NotRequired[int]
+    digest: str
+
+
+Fingerprints = dict[str, list[Fingerprint]]  # by the option that names the files
+
+
+class ListedPart(TypedDict):
+    """A part as a receipt lists it."""
+
+    file: str
+    unit: Any
+    cost: int
+    rows: int
+
+
+class Receipt(Stamped):
+    """The receipt of any product."""
+
+    job: str
+    files: list[str]  # its outputs, from the result folder
+
+
+class StepReceipt(Receipt):
+    """The receipt of a step, which adds the keys of its own outcome."""
+
+    settings: StepSettings
+    inputs: Fingerprints
+    created: str
+    parts: list[ListedPart]

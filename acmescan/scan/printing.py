@@ -1,0 +1,63 @@
+"""What a scan tells the user: its summary, and its plan in a dry run."""
+
+from pathlib import Path
+
+from acmescan.formats import aligned, counted, labelled, pvalue, summary_text
+from acmescan.jobs.job import Job
+from acmescan.results.manifest import Dropped, Manifest, TopHit
+from acmescan.scan.records import ScanDetails
+
+BYTES_A_ROW = 60
+
+
+def scan_summary(folder: Path, manifest: Manifest) -> str:
+    """What a finished scan used, dropped and found."""
+    counts = manifest["counts"]
+    egenes = counts["egenes_cauchy"]
+    lines = {
+        "Samples": f"{counts['samples']:,}, with {len(manifest['covariates']):,} covariates",
+        "Genes": f"{counts['genes']:,}",
+        "Variants": f"{counts['variants']:,}",
+        "Pairs": f"{counts['pairs']:,} ({counted(counts['status'])})",
+        **_dropped(manifest["dropped"]),
+        "eGenes": "" if egenes is None else f"{egenes:,} at 5% FDR, by the Cauchy combination",
+    }
+    blocks = [labelled(lines)]
+    if manifest["top_hits"]:
+        head = ["Top genes", "variant", "ALT freq", "fold change", "log2 (SE)", "p"]
+        blocks.append(aligned([head, *map(_cells, manifest["top_hits"])], left=(0, 1)))
+    where = f"Results are in {folder}: pairs/, genes.parquet and manifest.json."
+    return summary_text(blocks, manifest["warnings"], where)
+
+
+def plan_summary(job: Job, parts_left: int) -> str:
+    """What a scan would do."""
+    details: ScanDetails = job.plan.details
+    estimate = details["estimated_pairs"]
+    pairs = f"roughly {float(f'{estimate:.2g}'):,.0f} before the variant filters"
+    if not job.settings["trans"] and job.settings["p_threshold"] == 1:
+        pairs += f", about {estimate * BYTES_A_ROW / 1e6:,.0f} MB"
+    lines = {
+        "Samples": f"{len(details['samples']):,}, with {len(details['covariates']):,} covariates",
+        "Genes": f"{details['genes']['skipped'].count(None):,}",
+        "Expression scale": details["expression_scale"],
+        "Variant sites": "" if details["sites"] is None else f"{details['sites']:,}",
+        "Pairs": pairs,
+        **_dropped(details["dropped"]),
+        "To do": f"{parts_left:,} of {len(job.indices):,} parts, into {job.folder}",
+    }
+    return summary_text([labelled(lines)], details["warnings"], "Nothing was written.")
+
+
+def _cells(hit: TopHit) -> list[str]:
+    effect, se = hit["log2_afc"], hit["log2_afc_se"]
+    size = ["-", "-"]
+    if effect is not None and se is not None:
+        size = [f"{2**effect:.3g}", f"{effect:.2f} ({se:.2f})"]
+    names = [hit["gene_id"], hit["variant_id"]]
+    return [*names, f"{hit['af']:.3f}", *size, pvalue(hit["neg_log10_p"])]
+
+
+def _dropped(dropped: Dropped) -> dict[str, str]:
+    lines = {f"Dropped {kind}": counted(reasons) for kind, reasons in dropped.items()}
+    return lines or {"Dropped": "nothing"}

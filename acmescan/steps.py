@@ -1,0 +1,17 @@
+"""The register of everything that writes into a result folder. A new step is one line here.
+
+Classes are given by name and imported only when needed. Each stands after the one it rests on.
+"""
+
+# Subclasses of `jobs.step.Step`. `status`, `finalize` and `submit` serve these.
+STEPS = {
+    "scan": "acmescan.scan.step:Scan",
+    "permute": "acmescan.analyses.permute:Permute",
+    "multisnp": "acmescan.analyses.multisnp:MultiSnp",
+}
+
+# Subclasses of `jobs.step.Product` that are made in one go.
+OTHER_PRODUCTS = {
+    "diagnose": "acmescan.report.products:Diagnostics",
+    "report": "acmescan.report.products:Report",
+}
