@@ -5,16 +5,15 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from functools import cache
 from numbers import Integral
 from pathlib import Path
 
 import numpy as np
-import pgenlib
 from numpy.typing import NDArray
 
+from acmescan.analyses.simulate.expression import ExpressionWriter
+from acmescan.analyses.simulate.genotypes import GenotypeWriter
 from acmescan.analyses.simulate.population import DOSAGE_UNIT, Population, VariantRun, impute
-from acmescan.bgzf import BgzfWriter, VcfWriter
 from acmescan.errors import InputError
 
 _RECORD = "simulation.json"
@@ -136,8 +135,8 @@ def _write_study(
     names = [f"chr{number}" for number in range(1, chromosomes + 1)]
     anchors = _gene_anchors(genes, variants, gene_rng)
     with ExitStack() as stack:
-        genotypes = _GenotypeFiles(stack, folder, ids, names, variants, dosages=dosages, vcf=vcf)
-        expression = _ExpressionFiles(stack, folder, ids, covariates, genes, gene_rng)
+        genotypes = GenotypeWriter(stack, folder, ids, names, variants, dosages=dosages, vcf=vcf)
+        expression = ExpressionWriter(stack, folder, ids, covariates, genes, gene_rng)
         done = 0
         for chrom, run in _runs(population, names, variants):
             sites = _sites(chrom, run.positions, genome_rng)
@@ -208,122 +207,3 @@ def _place_genes(
         causal[gene] = rng.choice(len(weight), p=weight / weight.sum())
     strands = np.where(forward, "+", "-").tolist()
     return list(zip(start.tolist(), end.tolist(), strands, strict=True)), causal
-
-
-class _GenotypeFiles:
-    """The PLINK 2 files and, if asked for, the VCF."""
-
-    def __init__(
-        self,
-        stack: ExitStack,
-        folder: Path,
-        ids: list[str],
-        chromosomes: list[str],
-        variants: int,
-        *,
-        dosages: bool,
-        vcf: bool,
-    ) -> None:
-        self._dosages = dosages
-        psam = "#IID\tSEX\n" + "".join(f"{name}\tNA\n" for name in ids)
-        (folder / "genotypes.psam").write_text(psam)
-        self._pvar = stack.enter_context((folder / "genotypes.pvar").open("w"))
-        self._pvar.write("#CHROM\tPOS\tID\tREF\tALT\n")
-        self._pgen = pgenlib.PgenWriter(
-            bytes(folder / "genotypes.pgen"),
-            len(ids),
-            variant_ct=variants,
-            nonref_flags=False,
-            dosage_present=dosages,
-        )
-        # pgenlib refuses to close an unfinished file, which would hide the reason it is unfinished.
-        stack.push(lambda failure, *_: None if failure else self._pgen.close())
-        self._vcf = stack.enter_context(VcfWriter(folder / "genotypes.vcf.gz")) if vcf else None
-        if self._vcf:
-            header = ["##fileformat=VCFv4.2", "##source=acmescan simulate"]
-            header += [f"##contig=<ID={chrom}>" for chrom in chromosomes]
-            header += ['##FORMAT=<ID=GT,Number=1,Type=String,Description="Genotype">']
-            if dosages:
-                header += ['##FORMAT=<ID=DS,Number=A,Type=Float,Description="ALT dosage">']
-            header += ["\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *ids])]
-            self._vcf.write("\n".join([*header, ""]).encode())
-
-    def write(self, chrom: str, positions: NDArray, sites: list[str], values: NDArray) -> None:
-        """Append `values`, (variants, samples): calls, or dosages in thousandths."""
-        self._pvar.write("\n".join(sites) + "\n")
-        if self._dosages:
-            self._pgen.append_dosages_batch(values / np.float32(DOSAGE_UNIT))
-        else:
-            self._pgen.append_biallelic_batch(values)
-        if self._vcf:
-            middle = b"\t.\tPASS\t.\t" + (b"GT:DS" if self._dosages else b"GT")
-            cells = _vcf_cells(self._dosages).take(values)
-            lines = [
-                b"".join((site.encode(), middle, row.tobytes(), b"\n"))
-                for site, row in zip(sites, cells, strict=True)
-            ]
-            self._vcf.write_records(chrom, positions, lines)
-
-
-@cache
-def _vcf_cells(dosages: bool) -> NDArray[np.bytes_]:
-    """The text, of one width, for each call or each dosage in thousandths."""
-    calls = [b"\t0/0", b"\t0/1", b"\t1/1"]
-    if not dosages:
-        return np.array(calls)
-    values = (np.arange(2 * DOSAGE_UNIT + 1) / DOSAGE_UNIT).tolist()
-    return np.array([b"%s:%.3f" % (calls[round(value)], value) for value in values])
-
-
-class _ExpressionFiles:
-    """Draws the covariates, then each gene's effect and expression, and writes them."""
-
-    def __init__(
-        self,
-        stack: ExitStack,
-        folder: Path,
-        ids: list[str],
-        covariates: int,
-        genes: int,
-        rng: np.random.Generator,
-    ) -> None:
-        self._rng = rng
-        self._names = (f"GENE{number:0{len(str(genes))}}" for number in range(1, genes + 1))
-        self._row_format = "\t%.7g" * len(ids) + "\n"
-        columns = "\t".join(ids)
-
-        values = rng.normal(size=(covariates, len(ids))).round(4)
-        values[:1] = rng.permutation(len(ids)) % 2
-        self._centred = values - values.mean(axis=1, keepdims=True)
-        if covariates:
-            with (folder / "covariates.txt").open("w") as file:
-                file.write(f"id\t{columns}\n")
-                for number, row in enumerate(values):
-                    file.write((f"factor{number}" if number else "sex") + self._format(row))
-
-        self._bed = stack.enter_context(BgzfWriter(folder / "expression.bed.gz"))
-        self._bed.write(f"#chr\tstart\tend\tgene_id\tgroup_id\tstrand\t{columns}\n".encode())
-        self._truth = stack.enter_context((folder / "truth.tsv").open("w"))
-        self._truth.write("gene_id\tvariant_id\tbeta0\tbeta1\teta\tlog2_afc\n")
-
-    def write(self, chrom: str, body: tuple[int, int, str], variant: str, alt: NDArray) -> None:
-        """Append a gene whose causal `variant`, if any, has ALT dosage `alt`, (samples,)."""
-        rng, gene = self._rng, next(self._names)
-        log2_afc = rng.choice([-1, 1]) * min(rng.gamma(3, 0.3), 4) if variant else 0.0
-        eta = (2**log2_afc - 1) / 2
-        noise_sd = 0.15 * (0.8 / 0.15) ** rng.random()
-        gamma = rng.normal(size=len(self._centred)) * 0.3 / np.sqrt(max(1, len(self._centred)))
-        # A sum in a fixed order, unlike a BLAS product, gives the same bytes on any thread count.
-        shift = (gamma[:, None] * self._centred).sum(axis=0)
-        y = np.log1p(eta * alt) + shift + rng.normal(0, noise_sd, len(alt))
-        log_beta0 = max(rng.uniform(3, 8), -y.min())  # so that no expression is negative
-        beta0 = np.exp(log_beta0)
-
-        start, end, strand = body
-        place = f"{chrom}\t{start - 1}\t{end}\t{gene}\t{gene}\t{strand}"
-        self._bed.write((place + self._format(np.expm1(log_beta0 + y))).encode())
-        effects = "\t".join(f"{value:.9g}" for value in (beta0, beta0 * eta, eta, log2_afc))
-        self._truth.write(f"{gene}\t{variant}\t{effects}\n")
-
-    def _format(self, row: NDArray) -> str:
-        return self._row_format % tuple(row.tolist())
