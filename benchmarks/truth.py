@@ -33,8 +33,8 @@ def effects(truth: Path, results: Path) -> tuple[list[Effect], int]:
         true = {(row["gene_id"], row["variant_id"]): float(row["log2_afc"]) for row in rows}
     found = {}
     columns = ["gene_id", "variant_id", "log2_afc", "log2_afc_se"]
-    for shard in open_results(results).shards(columns):
-        causal = shard.filter(pc.field("variant_id").isin([variant for _, variant in true]))
+    for pairs in open_results(results).shards(columns):
+        causal = pairs.filter(pc.field("variant_id").isin([variant for _, variant in true]))
         for gene, variant, estimate, se in zip(
             *causal.drop_null().to_pydict().values(), strict=True
         ):

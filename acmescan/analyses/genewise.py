@@ -3,7 +3,7 @@
 import inspect
 from copy import deepcopy
 from pathlib import Path
-from typing import Any, ClassVar, TypedDict
+from typing import Any, ClassVar, TypedDict, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -71,9 +71,15 @@ class GenewiseStep(StudyStep):
 
     @classmethod
     def earlier_settings(cls) -> StepSettings:
-        """The constructor's defaults. A setting whose default changes the results needs another."""
-        parameters = inspect.signature(cls).parameters.values()
-        return {each.name: each.default for each in parameters if each.default is not each.empty}
+        """The defaults of the constructor's arguments, but for files, which are inputs.
+
+        Override this for a new setting whose default is not what older folders had.
+        """
+        return {
+            each.name: each.default
+            for each in inspect.signature(cls).parameters.values()
+            if each.default is not each.empty and Path not in get_args(each.annotation)
+        }
 
     def inputs(self) -> Fingerprints:
         return {"out": [{"path": "the scan", "digest": self.results.manifest["job"]}]}

@@ -27,7 +27,7 @@ from acmescan.study.provenance import fingerprint
 
 _TOP_COLUMNS = ("chrom", "pos", "ref", "alt", "distance", "af", "log2_afc", "log2_afc_se")
 _LAW_COLUMNS = tuple(f"beta_{name}" for name in NullLaw._fields)
-_TIE = 1 + 1e-9
+_TIE = 1 + 1e-9  # A permutation that ties with the data but for rounding counts as a hit.
 
 
 class PermuteDetails(GenewiseDetails):
@@ -228,7 +228,7 @@ def permutations_in_words(settings: StepSettings) -> str:
 
 
 def _write_significant(results: Results, limits: np.ndarray) -> int:
-    """Copy out the pairs whose p-value is at most their gene's limit. Returns how many."""
+    """Copy out the pairs with p up to their gene's limit, (genes,). Returns how many."""
     limit_of = dict(zip(results.genes["gene_id"].to_pylist(), limits.tolist(), strict=True))
     schema = as_read(pairs_schema(results.settings))
     schema = schema.append(pa.field("pvalue_threshold", pa.float64()))

@@ -24,9 +24,9 @@ class Stretch(NamedTuple):
     """A region, with the cost from its start up to some positions in it."""
 
     region: Region
-    positions: NDArray
-    cost: NDArray[np.float64]
-    pairs: float
+    positions: NDArray  # (points,), sorted
+    cost: NDArray[np.float64]  # (points,)
+    pairs: float  # roughly, before the variant filters
 
 
 def stretches(study: Study) -> list[Stretch]:
@@ -53,8 +53,9 @@ def stretches(study: Study) -> list[Stretch]:
         if count:
             depth = windows.depth(windows.near(region), positions)
             genes = all_genes - depth if trans else depth
+            # A variant costs its pairs, and then reading it. Both grow with the samples.
             each = genes * (_TRANS_SHARE if trans else 1) * (1 + n / 5000) + 1 + n / 200
-            weight = count / len(positions)
+            weight = count / len(positions)  # the variants that each point stands for
             found.append(Stretch(region, positions, np.cumsum(each) * weight, genes.sum() * weight))
     return found
 

@@ -111,6 +111,7 @@ def doubt_rare_alleles(egenes: pa.Table, fdr: float) -> list[str]:
 
 
 def _genes_table(settings: StoredSettings, genes: GeneDetails, notes: list[ScanNote]) -> pa.Table:
+    """A row for every input gene: the parts' totals added up, and the best of their top pairs."""
     count, trans = len(genes["gene_id"]), settings["trans"]
     fields = [f for f in as_read(pairs_schema(settings)) if f.name not in genes]
     kinds = {f.name: object if f.type == pa.string() else float for f in fields}

@@ -47,7 +47,7 @@ class Block:
     """Variants of one chromosome that pass the filters, in order of position."""
 
     chrom: str  # as the genotype file spells it
-    pos: NDArray[np.int32]
+    pos: NDArray[np.int32]  # (variants,)
     labels: pa.RecordBatch  # variant_id, ref, alt
     variants: Variants
 
@@ -72,7 +72,7 @@ class Block:
 class GeneSet:
     """Genes that have values for the same samples."""
 
-    genes: NDArray[np.intp]
+    genes: NDArray[np.intp]  # (genes,): their rows in the inputs
     present: NDArray[np.bool_]  # (samples,)
     design: Design
     y: NDArray[np.float64]  # (genes, present samples)
@@ -83,7 +83,7 @@ class GeneSet:
 
 
 class Study:
-    """An opened study."""
+    """An opened study: its inputs, its genes' windows, and its variants as filtered blocks."""
 
     def __init__(self, settings: ScanSettings, threads: int = 1) -> None:
         self.settings = settings

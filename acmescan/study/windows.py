@@ -33,12 +33,12 @@ class Windows:
         return genes[(self.start[genes] <= region.end) & (self.end[genes] >= region.start)]
 
     def spans(self, genes: NDArray, positions: NDArray) -> tuple[NDArray, NDArray]:
-        """For each gene, the first of the sorted positions in its window and the first past it."""
+        """Two (genes,) indices into sorted positions: the first in each window, and past it."""
         first = np.searchsorted(positions, self.start[genes].astype(positions.dtype))
         return first, np.searchsorted(positions, self.end[genes].astype(positions.dtype), "right")
 
     def depth(self, genes: NDArray, positions: NDArray) -> NDArray[np.intp]:
-        """How many of the genes' windows hold each of the sorted positions."""
+        """(positions,): how many of the genes' windows hold each of the sorted positions."""
         first, stop = self.spans(genes, positions)
         size = len(positions) + 1
         opened = np.bincount(first, minlength=size) - np.bincount(stop, minlength=size)

@@ -42,7 +42,7 @@ class Evidence:
     @cached_property
     def bins(self) -> dict[str, NDArray[np.bool_]]:
         """A mask of the sample's pairs for each of BINS."""
-        passed = sum((self.sample.pairs["qn_pvalue"] < cut).astype(np.int8) for cut in CUTS)
+        passed = np.sum([self.sample.pairs["qn_pvalue"] < cut for cut in CUTS], axis=0)
         return {name: np.equal(passed, k) for k, name in enumerate(BINS)}
 
     @cached_property
