@@ -1,0 +1,132 @@
+"""Result folders as the release wrote them open whole with every command. make.py made them."""
+
+import json
+import shutil
+import tarfile
+
+import pandas as pd
+import pytest
+
+from acmescan import open_results
+from acmescan.results import sealed
+from tests.cluster.tools import manifest, snapshot
+from tests.conftest import acmescan
+from tests.released.make import HERE, PERMUTE, SCAN, TRANS
+
+
+@pytest.fixture
+def root(tmp_path, monkeypatch):
+    with tarfile.open(HERE / "folders.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def run(line, **options):
+    return acmescan(*line.split(), **options)
+
+
+def assert_same_values(path, stored):
+    """The last digits may depend on the processor."""
+    pd.testing.assert_frame_equal(pd.read_parquet(path), pd.read_parquet(stored), rtol=1e-5)
+
+
+def parts(folder):
+    return {name: state for name, state in snapshot(folder).items() if "part-" in name}
+
+
+@pytest.mark.parametrize("work_folder", ["kept", "removed"])
+def test_repeating_a_command_touches_nothing(root, work_folder):
+    if work_folder == "removed":
+        for name in ("cis", "trans"):
+            shutil.rmtree(root / name / ".work")
+    before = snapshot(root)
+    for line in (f"{SCAN} cis", f"{PERMUTE} cis", "multisnp cis", f"{TRANS} trans --refresh"):
+        assert "nothing to do" in run(line).stderr
+    assert run("status cis").stdout.count("complete") == 3
+    assert run("finalize cis").stdout.count("Results are in") == 3
+    assert "nothing to submit" in run(f"submit {SCAN} cis --dry-run").stderr
+    assert snapshot(root) == before
+
+
+@pytest.mark.parametrize("name", ["cis", "trans"])
+def test_the_readers_give_the_stored_values(root, name):
+    results, stored = open_results(name), pd.read_parquet(f"{name}/pairs")
+    assert results.manifest == manifest(root / name) and type(results.manifest) is dict
+    pd.testing.assert_frame_equal(results.pairs().to_pandas(), stored)
+    assert sum(map(len, results.shards())) == len(stored) > 0
+    best = stored.loc[stored.neg_log10_p.idxmax()]
+    assert len(results.pairs(gene=best.gene_id)) == (stored.gene_id == best.gene_id).sum()
+    gene, effect = run(f"query {name} --top 1 --columns gene_id,log2_afc").stdout.split()[2:]
+    assert (gene, float(effect)) == (best.gene_id, pytest.approx(best.log2_afc))
+
+    run(f"export {name} --format eqtl-catalogue --out all.tsv.gz")
+    exported = pd.read_csv("all.tsv.gz", sep="\t")
+    assert len(exported) == len(stored) and exported.an.eq(80).all()
+    assert "Only the locus" not in run(f"plot {name} --gene {gene} --out gene.png").stderr
+    assert "left out" not in run(f"report {name} --plots 1 --out page.html").stderr.lower()
+    page = (root / "page.html").read_text()
+    for words in ("100 permutations", "Several variants", "Box-Cox"):
+        assert (words in page) == (name == "cis")
+
+
+def test_the_other_exports_and_new_analyses(root):
+    run("export cis --format tensorqtl --out all.parquet")
+    assert len(pd.read_parquet("all.parquet")) == manifest(root / "cis")["counts"]["pairs"]
+    run("export cis interrupted-permute --format mashr --out mashr")
+    assert len(pd.read_csv("mashr/strong_bhat.tsv", sep="\t")) == 12
+    for line in ("multisnp", "diagnose"):
+        run(f"{line} interrupted-permute")
+    assert_same_values("interrupted-permute/multisnp.parquet", "cis/multisnp.parquet")
+    checks = [
+        json.loads((root / f / "diagnose.json").read_text()) for f in ("cis", "interrupted-permute")
+    ]
+    assert set(checks[0]["files"]) <= set(checks[1]["files"])
+
+
+def test_an_interrupted_scan_resumes_to_the_stored_values(root):
+    folder = root / "interrupted-scan"
+    kept = parts(folder)
+    assert "missing tasks of 2: 2" in run(f"status {folder.name}").stdout
+    run(f"{SCAN} {folder.name}")
+    assert kept and kept.items() < parts(folder).items()
+    for name in ("pairs", "genes.parquet"):
+        assert_same_values(folder / name, root / "cis" / name)
+    for key in ("format_version", "job", "counts", "parts"):
+        assert manifest(folder)[key] == manifest(root / "cis")[key]
+
+
+def test_an_interrupted_permute_resumes_to_the_stored_values(root):
+    folder = root / "interrupted-permute"
+    kept = parts(folder / ".work")
+    run(f"{PERMUTE} {folder.name} --shard 2/2")
+    run(f"finalize {folder.name}")
+    assert kept and kept.items() < parts(folder / ".work").items()
+    for name in ("egenes.parquet", "significant_pairs.parquet"):
+        assert_same_values(folder / name, root / "cis" / name)
+    resumed, stored = (json.loads((f / "permute.json").read_text()) for f in (folder, root / "cis"))
+    for key in ("format_version", "job", "settings", "counts"):
+        assert resumed[key] == stored[key]
+
+
+def test_another_fdr_keeps_the_released_permutations(root):
+    kept = parts(root / "cis")
+    assert "at 50% FDR" in run(f"{PERMUTE} cis --fdr 0.5").stdout
+    assert parts(root / "cis") == kept
+    assert run("status cis").stdout.count("complete") == 3
+
+
+def test_the_released_checksums_still_show_damage(root):
+    path = max((root / "cis/pairs").iterdir(), key=lambda each: each.stat().st_size)
+    assert sealed.is_sound(path)
+    data = bytearray(path.read_bytes())
+    data[100] ^= 1
+    path.write_bytes(data)
+    assert f"damaged: {path.name}" in run("status cis").stdout
+
+
+def test_starting_afresh_removes_all_that_was_built_on_the_scan(root):
+    run(f"{SCAN} cis --maf 0.2 --overwrite")
+    left = {path.name for path in (root / "cis").iterdir()}
+    assert left == {".work", "pairs", "genes.parquet", "manifest.json"}
+    assert [path.name for path in (root / "cis/.work").iterdir()] == ["scan"]
