@@ -8,7 +8,7 @@ from scipy import stats
 from acmescan import InputError, ScanSettings, fit_pairs, run_scan
 from acmescan.analyses.permute import Permute
 from acmescan.jobs.job import Job, Task
-from acmescan.jobs.runner import finalize, run
+from acmescan.jobs.runner import finalize, run, up_to_date
 from acmescan.model.null_law import NullLaw, fit_beta
 from acmescan.model.permutation import Shuffles, storey
 from tests import reference
@@ -97,6 +97,39 @@ def test_a_group_is_tested_once_by_its_best_member(study, scan, tmp_path):
     null = np.min([brute_force_null(study, gene) for gene in (1, 3, 7)], axis=0)
     assert row.pvalue_perm == (1 + np.sum(null <= row.pvalue)) / (1 + COUNT)
     assert {"g0", "g2"} <= set(pd.read_parquet(scan.folder / "significant_pairs.parquet").gene_id)
+
+
+def test_an_ungrouped_gene_stays_out_of_a_group_with_its_id(scan, tmp_path):
+    def outcome(group):
+        (tmp_path / "groups.txt").write_text(f"phenotype_id\tgroup_id\ng1\t{group}\ng3\t{group}\n")
+        egenes = permute(scan.folder, groups=tmp_path / "groups.txt").drop(columns="group_id")
+        return egenes, pd.read_parquet(scan.folder / "significant_pairs.parquet")
+
+    (egenes, pairs), (expected, expected_pairs) = outcome("g0"), outcome("A")
+    assert egenes.group_size["g0"] == 1 and egenes.equals(expected)
+    assert "g0" in set(pairs.gene_id) and pairs.equals(expected_pairs)
+
+
+@pytest.mark.parametrize("how", ["never", "if-changed", "array"])
+def test_another_fdr_redoes_only_the_finish(scan, monkeypatch, how):
+    def tables():
+        names = ("egenes", "significant_pairs")
+        return [pd.read_parquet(scan.folder / f"{name}.parquet") for name in names]
+
+    permute(scan.folder, fdr=0.6)
+    expected = tables()
+    permute(scan.folder)
+    assert len(tables()[1]) < len(expected[1])
+    monkeypatch.setattr(Permute, "work", lambda *_: pytest.fail("it permutes again"))
+    step = Permute(scan.folder, COUNT, fdr=0.6)
+    assert not up_to_date(step)
+    if how == "array":
+        run(step, task=Task(1, 2))
+        receipt = finalize(Job.load(Permute, scan.folder))
+    else:
+        receipt = run(step, overwrite=how)
+    assert receipt["settings"]["fdr"] == 0.6 and up_to_date(step)
+    assert all(table.equals(other) for table, other in zip(tables(), expected, strict=True))
 
 
 def test_stopping_early_spares_only_the_hopeless_genes(scan):

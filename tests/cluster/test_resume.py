@@ -297,7 +297,7 @@ def test_a_damaged_manifest_can_be_deleted_and_made_again(scan, finished, refere
 
 def test_a_killed_worker_is_told_and_the_rerun_is_whole(scan, out, reference):
     stopped = acmescan(
-        *scan, "--threads", 2, env=fault("kill worker", "os.rename", PART, 3), status=1
+        *scan, "--threads", 2, env=fault("worker SIGKILL", "os.rename", PART, 3), status=1
     )
     assert "a worker was killed" in stopped.stderr
     assert not (out / "manifest.json").exists()

@@ -21,7 +21,8 @@ def inputs(study, genotypes="genotypes.pgen"):
 def fault(action, event, pattern, nth=1, gate=None, tasks=None):
     """An environment in which the nth matching audit event sets off `action`.
 
-    That is a signal's name, "kill worker", "threads", or "hold", which waits for `gate`/open.
+    That is a signal's name, alone or after "worker" or "group"; "threads"; or "hold", which waits
+    for `gate`/open.
     """
     plan = {"action": action, "event": event, "pattern": pattern, "nth": nth, "tasks": tasks}
     return os.environ | {

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from acmescan import InputError, fit_pairs, open_results, run_scan
-from acmescan.jobs.runner import run
+from acmescan.jobs.runner import preview, run
 from acmescan.scan.step import Scan
 from tests import reference
 from tests.study import WINDOW, make_study, names
@@ -207,3 +207,14 @@ def test_opening_results_explains_mistakes(results, tmp_path):
         results.pairs(gene="nope")
     with pytest.raises(InputError, match="no column 'slope'"):
         results.pairs(columns=["slope"])
+
+
+@pytest.mark.parametrize(("threshold", "warned"), [(1, True), (1e-3, False)])
+def test_a_trans_scan_warns_of_very_many_rows(
+    study, tmp_path, monkeypatch, caplog, threshold, warned
+):
+    monkeypatch.setattr("acmescan.scan.step._VERY_MANY_ROWS", 500)
+    (tmp_path / "genes.txt").write_text("g0\ng3\n")
+    settings = study.settings(trans=True, p_threshold=threshold, genes=tmp_path / "genes.txt")
+    preview(Scan(settings, tmp_path / "out"), 1, "never")
+    assert ("lower p_threshold" in caplog.text) == warned

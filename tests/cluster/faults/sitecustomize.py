@@ -44,8 +44,10 @@ def _install(event, pattern, nth, action, gate, tasks):
 
     def hook(name, arguments):
         if name == event and re.search(pattern, str(arguments[0])) and count() == nth:
-            if action == "kill worker":
-                os.kill(os.getpid(), signal.SIGKILL)
+            if action.startswith("worker "):
+                os.kill(os.getpid(), getattr(signal, action.split()[1]))
+            elif action.startswith("group "):  # The test has made the process lead a group.
+                os.killpg(ROOT, getattr(signal, action.split()[1]))
             elif action.startswith("SIG"):
                 os.kill(ROOT, getattr(signal, action))
             else:
