@@ -3,12 +3,17 @@
 import ast
 import re
 import shlex
+import subprocess
+import sys
+from graphlib import TopologicalSorter
 
 import click
 import pytest
 
 import acmescan as package
 from acmescan.cli import main
+from acmescan.jobs.registry import all_products
+from acmescan.steps import OTHER_PRODUCTS, STEPS
 from tests.conftest import ROOT, acmescan
 
 LAYERS = [
@@ -24,7 +29,13 @@ LAYERS = [
     "api",
     "cli",
 ]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text()
+    )
+    for path in (ROOT / "acmescan").rglob("*.py")
+}
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_public_names():
@@ -32,17 +43,59 @@ def test_the_public_names():
     assert [getattr(package, name).__name__ for name in package.__all__] == names.split()
 
 
-def test_imports_flow_one_way():
-    def rank(name):
-        return LAYERS.index(name) if name in LAYERS else -1
+def imports(module):
+    """The modules of the package that one imports, wherever and however it does so."""
+    found = set()
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            found |= {name if name in MODULES else node.module for name in names}
+    return found & MODULES.keys()
 
-    for path in (ROOT / "acmescan").rglob("*.py"):
-        own = path.relative_to(ROOT / "acmescan").with_suffix("").parts[0]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and not own.startswith("__"):
-                for parts in (f"{node.module}.{alias.name}".split(".") for alias in node.names):
-                    if parts[0] == "acmescan":
-                        assert rank(parts[1]) <= rank(own), f"{path} imports {node.module}"
+
+def layer(module):
+    return module.split(".")[1]
+
+
+def test_imports_flow_one_way():
+    def rank(module):
+        return LAYERS.index(layer(module)) if layer(module) in LAYERS else -1
+
+    for module in MODULES.keys() - {"acmescan", "acmescan.__main__"}:
+        for other in imports(module):
+            assert other != "acmescan", f"{module} imports the top-level package"
+            assert rank(other) <= rank(module), f"{module} imports {other}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {module: imports(module) for module in MODULES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_jobs_know_no_genetics_and_no_step():
+    own = {module for module in MODULES if module.startswith("acmescan.jobs")}
+    reached = set(own)
+    while more := set().union(*map(imports, reached)) - reached:
+        reached |= more
+    assert set(map(layer, reached)) <= {"jobs", "results", "steps", "errors", "remarks", "version"}
+    for module in own:
+        constants = [n.value for n in ast.walk(MODULES[module]) if isinstance(n, ast.Constant)]
+        assert not {*STEPS, *OTHER_PRODUCTS, "trans"} & set(constants), module
+
+
+def test_each_registered_name_is_its_class_and_follows_what_it_rests_on():
+    names = [*STEPS, *OTHER_PRODUCTS]
+    for place, kind in enumerate(all_products()):
+        assert kind.name == names[place] and kind.rests_on in [None, *names[:place]]
+        assert place == 0 or kind.receipt_path(ROOT).name == f"{kind.name}.json"
+
+
+def test_the_command_line_starts_without_numpy():
+    program = "import sys, acmescan.cli; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
 def test_the_python_examples_print_what_they_say(tmp_path, monkeypatch, capsys):
