@@ -49,11 +49,14 @@ def fit_pairs(
 
     y (genes, samples) is natural-log expression. genotypes (variants, samples) holds ALT counts or
     dosages from 0 to 2; dosages are read in single precision. Both may have NaN where missing.
-    covariates (samples, p) needs no intercept. `compare` names rivals as `scan --compare` does.
+    covariates (samples, p) needs no intercept. `compare` names rivals as `scan --compare` does:
+    a list, or one string with commas.
 
     Returns the fields of `Fit`, and the rivals' columns, as arrays of shape (genes, variants).
     A variant that does not vary is `collinear`.
     """
+    listed = [compare] if isinstance(compare, str) else compare
+    compare = {model.strip() for item in listed for model in item.split(",")} - {""}
     y, values, covariates = _checked(y, genotypes, covariates, compare)
     names = [*EFFECTS, *TESTS, *column_names(compare)]
     out = {name: np.full((len(y), len(values)), np.nan) for name in names}

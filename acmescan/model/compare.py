@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.design import Design, Traits, aligned
-from acmescan.model.kernels import LINEAR
+from acmescan.model.design import Design, Traits
+from acmescan.model.kernels import layouts as at
 from acmescan.model.pvalues import f_tail, tail_table
-from acmescan.model.runtime import loader as native
-from acmescan.model.tile import Fits, Tile
+from acmescan.model.tile import RawFits, Tile
 from acmescan.model.variants import Variants, rounded
+from acmescan.model.wrappers import estimates
 
 MODELS = ("loglinear", "ancova", "qn", "raw", "mcc")
 _PREFIXES = {"loglinear": "ll", "qn": "qn", "raw": "raw"}
@@ -27,8 +27,11 @@ def column_names(models: Collection[str]) -> list[str]:
     ]
     if "ancova" in models:
         names += ["ancova_pvalue", "gof_acme_pvalue", "gof_ll_pvalue"]
-        names += ["gof_qn_pvalue"] * ("qn" in models)
-    return names + ["mcc_pvalue"] * ("mcc" in models)
+        if "qn" in models:
+            names.append("gof_qn_pvalue")
+    if "mcc" in models:
+        names.append("mcc_pvalue")
+    return names
 
 
 def quantile_normalise(y: NDArray) -> NDArray[np.float64]:
@@ -55,7 +58,7 @@ class Comparison:
         if "raw" in models:  # A pseudocount is a constant, which the intercept absorbs.
             self._scales["raw"] = design.traits(np.exp(y))
 
-    def columns(self, fits: Fits) -> dict[str, NDArray[np.float64]]:
+    def columns(self, fits: RawFits) -> dict[str, NDArray[np.float64]]:
         """Every column of `column_names`, NaN where it does not exist."""
         scales = {"ll": fits}
         for name, traits in self._scales.items():
@@ -77,30 +80,26 @@ class Comparison:
 
         return mcc.moments(self._design.traits(self._y).residuals())
 
-    def _mcc(self, fits: Fits) -> NDArray:
+    def _mcc(self, fits: RawFits) -> NDArray:
         from acmescan.model import mcc
 
         tile, (gene, variant) = fits.tile, (fits.pairs.gene, fits.pairs.variant)
         moments = mcc.moments(self._design.traits(tile.variants.imputed()).residuals())
         scale = np.sign(tile.signed_top) / np.sqrt(tile.linear_ss)
-        r = fits.take(LINEAR) * scale[variant] / np.sqrt(fits.traits.sst)[gene]
+        r = fits.take(at.LINEAR) * scale[variant] / np.sqrt(fits.traits.sst)[gene]
         n, df = self._design.n, self._design.df
         return mcc.pvalues(r, moments[variant], self._gene_moments[gene], n, df)
 
 
-def _three_columns(kernel: str, fits: Fits, variants: NDArray, df: int) -> NDArray[np.float64]:
-    out = aligned((3, fits.rows.shape[1]))
-    native.call(kernel, fits.raw, fits.rows, fits.traits.sst, variants, tail_table(df), out)
-    return out[:, : len(fits.pairs)]
+def _linear(fits: RawFits) -> dict[str, NDArray]:
+    tile, table = fits.tile, tail_table(fits.tile.design.df)
+    out = estimates.linear(
+        fits.raw, fits.index, fits.traits.genes, tile.linear_ss, tile.signed_top, table
+    )[:, : len(fits.pairs)]
+    return {"slope": out[at.SLOPE], "slope_se": out[at.SLOPE_SE], "pvalue": out[at.SLOPE_PVALUE]}
 
 
-def _linear(fits: Fits) -> dict[str, NDArray]:
-    variants = np.array([fits.tile.linear_ss, fits.tile.signed_top])
-    columns = _three_columns("estimates.linear", fits, variants, fits.tile.design.df)
-    return dict(zip(("slope", "slope_se", "pvalue"), columns, strict=True))
-
-
-def _ancova(scales: dict[str, Fits]) -> dict[str, NDArray]:
+def _ancova(scales: dict[str, RawFits]) -> dict[str, NDArray]:
     """Log-ANCOVA and the tests against it. Dosages are rounded on both sides of each test."""
     tile, pairs = scales["ll"].tile, scales["ll"].pairs
     if tile.variants.whole.all():
@@ -116,19 +115,21 @@ def _ancova(scales: dict[str, Fits]) -> dict[str, NDArray]:
     return out
 
 
-def _ancova_of_calls(scales: dict[str, Fits]) -> dict[str, NDArray]:
+def _ancova_of_calls(scales: dict[str, RawFits]) -> dict[str, NDArray]:
     tile, pairs = scales["ll"].tile, scales["ll"].pairs
     df = tile.design.df
     linear_ss = np.where(tile.three_classes & (df > 1), tile.linear_ss, np.nan)
-    tests = {
-        name: _three_columns("estimates.ancova", fits, linear_ss, max(df - 1, 1))
-        for name, fits in scales.items()
-    }
-    overall, _, acme = tests["ll"]
+    table, tests = tail_table(max(df - 1, 1)), {}
+    for name, fits in scales.items():
+        out = estimates.ancova(fits.raw, fits.index, fits.traits.genes, linear_ss, table)
+        tests[name] = out[:, : len(pairs)]
+    overall, acme = tests["ll"][at.ANCOVA_PVALUE], tests["ll"][at.ACME_MISFIT_PVALUE]
     if not tile.three_classes.all():  # With two classes, log-ANCOVA is the linear fit.
         fits, two = scales["ll"], np.flatnonzero(~tile.three_classes.take(pairs.variant))
-        gain = fits.raw[LINEAR, fits.rows[2, two]] ** 2 / tile.linear_ss[pairs.variant[two]]
+        gain = (
+            fits.raw[at.LINEAR, fits.index[at.SLOT, two]] ** 2 / tile.linear_ss[pairs.variant[two]]
+        )
         left = np.maximum(fits.traits.sst[pairs.gene[two]] - gain, 0)
         overall[two] = f_tail(gain * df / left, df)
-    linear = {f"gof_{name}_pvalue": columns[1] for name, columns in tests.items()}
+    linear = {f"gof_{name}_pvalue": out[at.LINEAR_MISFIT_PVALUE] for name, out in tests.items()}
     return {"ancova_pvalue": overall, "gof_acme_pvalue": acme} | linear

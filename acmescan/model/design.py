@@ -1,27 +1,14 @@
 """The covariates, and expression with the covariates projected out."""
 
-import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
-from acmescan.model.kernels import LANES
-from acmescan.model.runtime import loader as native
-
-
-def padded(count: int) -> int:
-    """The next multiple of LANES."""
-    return -(-count // LANES) * LANES
-
-
-def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
-    """An empty array that starts on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    skip = -memory.ctypes.data % 64
-    return memory[skip : skip + size].view(dtype).reshape(shape)
+from acmescan.model.kernels import LANES, WATCH_PHI
+from acmescan.model.kernels import layouts as at
+from acmescan.model.runtime.buffers import aligned, padded
+from acmescan.model.wrappers import samples
 
 
 def to_panels(rows: NDArray) -> NDArray[np.float64]:
@@ -32,6 +19,11 @@ def to_panels(rows: NDArray) -> NDArray[np.float64]:
     panels[full:] = 0
     panels[full:, :, :rest] = rows[full * LANES :].T
     return panels
+
+
+def from_panels(panels: NDArray, count: int) -> NDArray[np.float64]:
+    """The inverse of `to_panels`: (count, samples)."""
+    return panels.transpose(0, 2, 1).reshape(-1, panels.shape[1])[:count]
 
 
 def snap(panels: NDArray, squares: NDArray | float) -> None:
@@ -50,29 +42,32 @@ class Traits:
     """Residual expression r = Py of some genes."""
 
     panels: NDArray[np.float64]  # (panels, samples, LANES)
-    sst: NDArray[np.float64]  # (genes,); NaN where the covariates leave nothing to explain
-    mean: NDArray[np.float64]  # (genes,), of y
+    genes: NDArray[np.float64]  # (GENE_ROWS, genes): what the kernels know of each gene
 
     def __len__(self) -> int:
-        return len(self.sst)
+        return self.genes.shape[1]
+
+    @property
+    def sst(self) -> NDArray[np.float64]:
+        """(genes,): r'r, or NaN where the covariates leave nothing to explain."""
+        return self.genes[at.SST]
 
     def residuals(self) -> NDArray[np.float64]:
         """(genes, samples)."""
-        return self.panels.transpose(0, 2, 1).reshape(-1, self.panels.shape[1])[: len(self)]
+        return from_panels(self.panels, len(self))
 
-    def part(self, start: int, stop: int) -> "Traits":
+    def between(self, start: int, stop: int) -> "Traits":
         """The genes from `start`, a multiple of LANES, to `stop`."""
         panels = self.panels[start // LANES : padded(stop) // LANES]
-        return Traits(panels, self.sst[start:stop], self.mean[start:stop])
-
-    @cached_property
-    def extremes(self) -> NDArray[np.float64]:
-        """(genes,): the largest absolute residual."""
-        return np.abs(self.panels).max(axis=1).ravel()[: len(self)]
+        return Traits(panels, np.ascontiguousarray(self.genes[:, start:stop]))
 
 
 class Design:
-    """An orthonormal basis Q of the intercept and the covariates (samples, p)."""
+    """What every model shares: y = intercept + covariates (samples, p) x gamma + noise.
+
+    `basis` (samples, rank) is an orthonormal basis Q of these, so that P = I - QQ' removes them.
+    Covariates that are constant or redundant cost no degree of freedom.
+    """
 
     def __init__(self, covariates: NDArray) -> None:
         self.n = len(covariates)
@@ -93,10 +88,14 @@ class Design:
         mean = y.mean(axis=1)
         centred = y - mean[:, None]
         panels = to_panels(centred)
-        sst = np.empty((len(panels), LANES))
-        weights = aligned((self.basis.shape[1], LANES))
-        native.call("samples.residualise", self.basis, panels, weights, sst)
+        sst = samples.residualise(self.basis, panels)
         snap(panels, sst[:, None, :])
         left = sst.ravel()[: len(y)]
         noise = 1e-18 * np.einsum("ij,ij->i", centred, centred) + 1e-28 * self.n * mean**2
-        return Traits(panels, np.where(left > noise, left, np.nan), mean)
+        genes = np.empty((at.GENE_ROWS, len(y)))
+        genes[at.SST], genes[at.MEAN_Y] = np.where(left > noise, left, np.nan), mean
+        genes[at.NULL_VARIANCE] = genes[at.SST] / max(self.df, 1)
+        # The outermost barriers cover the minima that outliers make, up to a residual of about 9.
+        reach = np.abs(panels).max(axis=1).ravel()[: len(y)] * self.n / max(self.df, 1)
+        genes[at.OUTLIER_GAIN] = np.where(reach > 7, 2 * (reach - WATCH_PHI[-1]) ** 2, 0)
+        return Traits(panels, genes)

@@ -22,7 +22,7 @@ _LOG_FOLD_CHANGES = np.sinh(np.linspace(-3.3, 3.3, 45))
 
 
 @dataclass(frozen=True)
-class Fit:
+class JointFit:
     """One model of k variants, at its minimum if `converged`."""
 
     b: NDArray[np.float64]  # (k,)
@@ -40,7 +40,7 @@ def residualise(rows: NDArray, basis: NDArray) -> NDArray[np.float64]:
     return (flat - flat @ basis @ basis.T).reshape(rows.shape)
 
 
-def fit_one(y: NDArray, basis: NDArray, x: NDArray, missing: NDArray) -> Fit:
+def fit_one(y: NDArray, basis: NDArray, x: NDArray, missing: NDArray) -> JointFit:
     """The global minimum for one variant; `x` and `missing` are (1, n).
 
     The SSE can have two minima, so each dip along a grid of fold changes is followed down.
@@ -53,7 +53,9 @@ def fit_one(y: NDArray, basis: NDArray, x: NDArray, missing: NDArray) -> Fit:
     return min(fit_many(y, basis, x[None], missing[None], grid[dips]), key=lambda fit: fit.sse)
 
 
-def fit_many(y: NDArray, basis: NDArray, x: NDArray, missing: NDArray, start: NDArray) -> list[Fit]:
+def fit_many(
+    y: NDArray, basis: NDArray, x: NDArray, missing: NDArray, start: NDArray
+) -> list[JointFit]:
     """Descend from each feasible `start`, (models, k), by Newton's method with step halving.
 
     `x` holds centred counts, 0 where `missing`; both are (models or 1, k, n).
@@ -90,7 +92,9 @@ def fit_many(y: NDArray, basis: NDArray, x: NDArray, missing: NDArray, start: ND
             b = b + step
             log_mean, residuals, sse = trial
     converged = (fall <= _ACCEPTED * sse + 1e-20) & (values[:, 0] > 0)  # An exact fit has sse = 0.
-    return list(map(Fit, b, sse.tolist(), log_mean, residuals, tangents, root, converged.tolist()))
+    return list(
+        map(JointFit, b, sse.tolist(), log_mean, residuals, tangents, root, converged.tolist())
+    )
 
 
 def _log_mean(b: NDArray, x: NDArray, missing: NDArray) -> NDArray:

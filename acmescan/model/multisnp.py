@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from acmescan.errors import InputError
-from acmescan.model.joint import Fit, fit_many, fit_one, residualise
+from acmescan.model.joint import JointFit, fit_many, fit_one, residualise
 
 Rule = Literal["entry", "adj-r2"]
 
@@ -117,7 +117,7 @@ def _check(y: NDArray, rule: str, alpha: float, max_variants: int, max_r2: float
 
 
 def _for_alt(
-    y: NDArray, genotypes: NDArray, fit: Fit, variance: float
+    y: NDArray, genotypes: NDArray, fit: JointFit, variance: float
 ) -> tuple[str, float, NDArray, NDArray, NDArray]:
     """The status, beta0, beta, eta and its standard error, from the fit to centred `genotypes`."""
     if not fit.converged:
@@ -171,13 +171,15 @@ class _Window:
         tests = max(1, special.erf(t * self._novelty / np.sqrt(2)).sum())
         return float(min(1, 2 * special.stdtr(df, -t) * tests))
 
-    def shortlist(self, fit: Fit, x: NDArray, basis: NDArray, max_r2: float) -> NDArray[np.intp]:
+    def shortlist(
+        self, fit: JointFit, x: NDArray, basis: NDArray, max_r2: float
+    ) -> NDArray[np.intp]:
         """The rows, ascending, most likely to improve `fit` to the centred variants `x`, (k, n)."""
         scores = self._scores(fit, x, basis, max_r2)
         best = np.argsort(-scores, kind="stable")[:_SHORTLIST]
         return self._rows[np.sort(best[scores[best] > 0])]
 
-    def _scores(self, fit: Fit, x: NDArray, basis: NDArray, max_r2: float) -> NDArray:
+    def _scores(self, fit: JointFit, x: NDArray, basis: NDArray, max_r2: float) -> NDArray:
         """Each variant's fall in SSE by one Gauss-Newton step; 0 for those passed over.
 
         A new variant's tangent is its centred count times `weight`, the inverse of the fitted mean.

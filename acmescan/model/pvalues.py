@@ -6,8 +6,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from numpy.typing import NDArray
 
-from acmescan.model.design import padded
-from acmescan.model.runtime import loader as native
+from acmescan.model.wrappers import estimates
 
 
 @cache
@@ -46,10 +45,7 @@ def tail_table(df: int) -> NDArray[np.float64]:
 
 def f_tail(f_stat: NDArray, df: int) -> NDArray[np.float64]:
     """P(F(1, df) > f_stat) for a one-dimensional array. NaN stays NaN."""
-    values = np.zeros(padded(len(f_stat)))
-    np.clip(f_stat, 0, 1e16 * df, out=values[: len(f_stat)])
-    native.call("estimates.tail", values, tail_table(df), values)
-    return values[: len(f_stat)]
+    return estimates.tail(np.clip(f_stat, 0, 1e16 * df, dtype=np.float64), tail_table(df))
 
 
 def f_quantile(p: float, df: int) -> float:

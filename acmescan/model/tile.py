@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from acmescan.model.design import Design, Traits, aligned, padded
+from acmescan.model.design import Design, Traits
 from acmescan.model.engines import CallEngine, DosageEngine, Engine
-from acmescan.model.kernels import LANES, RAW_ROWS
+from acmescan.model.kernels import LANES
+from acmescan.model.kernels import layouts as at
 from acmescan.model.pvalues import tail_table
-from acmescan.model.runtime import loader as native
+from acmescan.model.runtime.buffers import aligned, padded
 from acmescan.model.variants import Variants
+from acmescan.model.wrappers import estimates, rows
 
 EFFECTS = ("beta0", "beta1", "eta", "eta_se", "log2_afc", "log2_afc_se")
 TESTS = ("f_stat", "pvalue", "neg_log10_p")
@@ -29,9 +31,7 @@ class Pairs:
     @classmethod
     def spanning(cls, first: NDArray, stop: NDArray) -> "Pairs":
         """Each gene g with the variants from first[g] up to stop[g]."""
-        pairs = np.empty((2, (stop - first).sum()), np.int32)
-        native.call("rows.span", first, stop, pairs)
-        return cls(*pairs)
+        return cls(*rows.span(first, stop))
 
     @classmethod
     def where(cls, mask: NDArray[np.bool_]) -> "Pairs":
@@ -52,27 +52,25 @@ class Pairs:
 
 
 @dataclass(frozen=True)
-class Fits:
+class RawFits:
     """The raw fits of some pairs. Pairs with the same gene and genotypes share a slot."""
 
     tile: "Tile"
     traits: Traits
     pairs: Pairs
     raw: NDArray[np.float64]  # (RAW_ROWS, slots)
-    rows: NDArray[np.int32]  # (3, pairs padded to LANES): gene, variant and slot
+    index: NDArray[np.int32]  # (INDEX_ROWS, pairs padded to LANES)
 
     def take(self, row: int) -> NDArray[np.float64]:
         """One of the raw quantities for each pair."""
-        return self.raw[row].take(self.rows[2, : len(self.pairs)])
+        return self.raw[row].take(self.index[at.SLOT, : len(self.pairs)])
 
     def columns(self, dtype: DTypeLike = np.float64) -> dict[str, NDArray]:
         """EFFECTS for ALT as `dtype`, TESTS, cot(pi p) as "cauchy", and "status" as a code."""
-        count, size = len(self.pairs), self.rows.shape[1]
-        effects, tests = aligned((len(EFFECTS), size), dtype), aligned((len(TESTS) + 1, size))
-        status = np.empty(size, np.int8)
-        genes = np.array([self.traits.sst, self.traits.mean])
-        given = self.raw, self.rows, genes, self.tile.signed_top, tail_table(self.tile.design.df)
-        native.call("estimates.columns", *given, effects, tests, status)
+        count, table = len(self.pairs), tail_table(self.tile.design.df)
+        effects, tests, status = estimates.columns(
+            self.raw, self.index, self.traits.genes, self.tile.signed_top, table, dtype
+        )
         names = (*EFFECTS, *TESTS, "cauchy", "status")
         return {n: c[:count] for n, c in zip(names, (*effects, *tests, status), strict=True)}
 
@@ -84,9 +82,9 @@ class Tile:
         self.design = design
         self.variants = variants
         self._engines: list[tuple[NDArray[np.bool_], Engine]] = [
-            (mine, engine(design, variants, mine))
-            for mine, engine in [(variants.whole, CallEngine), (~variants.whole, DosageEngine)]
-            if mine.any()
+            (chosen, engine(design, variants, chosen))
+            for chosen, engine in [(variants.whole, CallEngine), (~variants.whole, DosageEngine)]
+            if chosen.any()
         ]
 
     def _by_variant(self, name: str, dtype: DTypeLike) -> NDArray:
@@ -94,8 +92,8 @@ class Tile:
             engine = self._engines[0][1]
             return np.asarray(getattr(engine, name).take(engine.pattern))
         out = np.empty(len(self.variants), dtype)
-        for mine, engine in self._engines:
-            out[mine] = getattr(engine, name)[engine.pattern]
+        for chosen, engine in self._engines:
+            out[chosen] = getattr(engine, name)[engine.pattern]
         return out
 
     @cached_property
@@ -114,34 +112,32 @@ class Tile:
         signed = np.where(self.variants.flip, -1, 1) * self.variants.top
         return np.where(np.isnan(self.linear_ss), np.nan, signed)
 
-    def fit(self, traits: Traits, pairs: Pairs, *, linear_only: bool = False) -> Fits:
+    def fit(self, traits: Traits, pairs: Pairs, *, linear_only: bool = False) -> RawFits:
         """Fit one or more pairs. With `linear_only`, just the LINEAR and BOUND rows are filled."""
-        rows = np.empty((3, padded(len(pairs))), np.int32)
-        rows[:, len(pairs) :] = 0
-        slots = np.zeros(1, np.int64)
-        ranges = np.zeros((len(self._engines), len(traits), 3), np.int64)
-        for (mine, engine), own in zip(self._engines, ranges, strict=True):
-            pattern = engine.pattern
-            if len(pattern) < len(mine):
-                pattern = np.full(len(mine), -1, np.int32)
-                pattern[mine] = engine.pattern
-            native.call("rows.place", pairs.gene, pairs.variant, pattern, slots, own, rows)
+        index = np.empty((at.INDEX_ROWS, padded(len(pairs))), np.int32)
+        index[:, len(pairs) :] = 0
+        slots, engines_ranges = 0, []
+        for chosen, engine in self._engines:
+            pattern = np.full(len(chosen), -1, np.int32)
+            pattern[chosen] = engine.pattern
+            ranges, slots = rows.place(
+                pairs.gene, pairs.variant, pattern, len(traits), slots, index
+            )
+            engines_ranges.append((engine, ranges))
 
         begin, end = pairs.gene[0] // LANES * LANES, pairs.gene[-1] + 1
-        raw = aligned((RAW_ROWS, slots[0]))
-        floor = np.full(end - begin, np.inf if linear_only else -1.0)
-        for (_, engine), own in zip(self._engines, ranges, strict=True):
-            engine.fit(traits.part(begin, end), own[begin:end], floor, False, raw)
-        return Fits(self, traits, pairs, raw, rows)
+        raw = aligned((at.RAW_ROWS, slots))
+        for engine, ranges in engines_ranges:
+            fit = engine.fit_linear if linear_only else engine.fit
+            fit(traits.between(begin, end), ranges[begin:end], raw)
+        return RawFits(self, traits, pairs, raw, index)
 
     def raise_to_best(self, traits: Traits, gains: NDArray[np.float64]) -> None:
         """Raise gains (genes,) in place to each gene's best gain over all the variants.
 
-        Fits whose log-ANCOVA bound cannot beat the gain so far are skipped.
+        RawFits whose log-ANCOVA bound cannot beat the gain so far are skipped.
         """
         for _, engine in self._engines:
-            raw = aligned((RAW_ROWS, engine.size))
-            ranges = np.tile(np.array([0, engine.size, 0], np.int64), (_SCREENED_GENES, 1))
             for start in range(0, len(traits), _SCREENED_GENES):
-                part = traits.part(start, start + _SCREENED_GENES)
-                engine.fit(part, ranges[: len(part)], gains[start : start + len(part)], True, raw)
+                stop = start + _SCREENED_GENES
+                engine.raise_to_best(traits.between(start, stop), gains[start:stop])

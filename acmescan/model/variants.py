@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import LANES
-from acmescan.model.runtime import loader as native
+from acmescan.model.kernels import layouts as at
+from acmescan.model.wrappers import samples
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,9 @@ class Variants:
     def of(cls, values: NDArray) -> "Variants":
         """Summarise a genotype matrix."""
         values = np.ascontiguousarray(values)
-        out = np.empty((5, len(values)))
-        native.call("samples.summarise", values, np.zeros(LANES, values.dtype), out)
-        return cls(values, out[0], out[1], out[2], out[3], out[4] == 0)
+        out = samples.summarise(values)
+        called, total, low, high = (out[row] for row in (at.CALLED, at.TOTAL, at.LOW, at.HIGH))
+        return cls(values, called, total, low, high, out[at.FRACTION] == 0)
 
     @classmethod
     def join(cls, parts: list["Variants"]) -> "Variants":

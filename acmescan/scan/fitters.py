@@ -1,8 +1,8 @@
-"""Which pairs a gene_set of genes has in a block of variants, and their rows."""
+"""Which pairs a set of genes has in a block of variants, and their rows."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,27 +11,27 @@ from numpy.typing import NDArray
 from acmescan.genome import chrom_key
 from acmescan.model.compare import Comparison
 from acmescan.model.pvalues import f_quantile
-from acmescan.model.runtime import loader as native
-from acmescan.model.tile import PAIRS_AT_A_TIME, Fits, Pairs, Tile
+from acmescan.model.tile import PAIRS_AT_A_TIME, Pairs, RawFits, Tile
 from acmescan.model.variants import Variants
+from acmescan.model.wrappers.rows import spread
 from acmescan.scan.rows import PairRows
 from acmescan.study.stream import Block, GeneSet, Study
 
 
-def _spread(values: NDArray[np.int32], index: NDArray[np.int32]) -> NDArray[np.int32]:
-    """values[:, index], several times as fast."""
-    out = np.empty((len(values), len(index)), np.int32)
-    native.call("rows.spread", values, index, out)
-    return out
-
-
 class Fitter(ABC):
-    """Serves one gene_set, whose genes stand from `offset` on among those of the unit."""
+    """Fits ACME and the `rivals` for one set of genes. Its rows number them from `offset` on."""
 
-    def __init__(self, study: Study, gene_set: GeneSet, offset: int) -> None:
+    def __init__(
+        self,
+        study: Study,
+        gene_set: GeneSet,
+        offset: int = 0,
+        rivals: Collection[str] | None = None,
+    ) -> None:
         self.study = study
         self.gene_set = gene_set
         self.offset = offset
+        self.rivals = study.settings.compare if rivals is None else rivals
         self.traits = gene_set.design.traits(gene_set.y)
         self.tss = study.windows.tss[gene_set.genes].astype(np.int32)
 
@@ -40,24 +40,18 @@ class Fitter(ABC):
         """The block's rows. `counts` gains the pairs "tested", and those that could not be."""
 
     def _rows(
-        self, block: Block, variants: Variants, fits: Fits, rivals: Comparison, gene: NDArray
+        self, block: Block, variants: Variants, fits: RawFits, rivals: Comparison, gene: NDArray
     ) -> PairRows:
-        """`fits` are of those `variants` that vary, and `gene` is each pair's in the gene_set."""
+        """`fits` are of those `variants` that vary, and `gene` is each pair's in the set."""
         columns = fits.columns(np.float32) | rivals.columns(fits)
         variant = fits.pairs.variant
         if len(fits.tile.variants) < len(block):
             variant = np.flatnonzero(variants.varies).astype(np.int32)[variant]
-        af = variants.af.astype(np.float32).view(np.int32)
-        facts = _spread(
-            np.array([block.pos, af, *(coded.codes for coded in block.alleles)]), variant
-        )
-        columns |= {
-            "pos": facts[0],
-            "af": facts[1].view(np.float32),
-            "ref": facts[2],
-            "alt": facts[3],
-        }
-        columns["distance"] = facts[0] - _spread(self.tss[None], gene)[0]
+        af_bits = variants.af.astype(np.float32).view(np.int32)  # so that one pass serves all four
+        by_variant = np.array([block.pos, af_bits, *(coded.codes for coded in block.alleles)])
+        pos, af_bits, ref, alt = spread(by_variant, variant)
+        columns |= {"pos": pos, "af": af_bits.view(np.float32), "ref": ref, "alt": alt}
+        columns["distance"] = pos - spread(self.tss[None], gene)[0]
         columns["n"] = np.full(len(gene), self.gene_set.design.n, np.int32)
         return PairRows(gene + self.offset if self.offset else gene, variant, columns)
 
@@ -66,8 +60,8 @@ class CisFitter(Fitter):
     """Every pair within the window."""
 
     @cached_property
-    def _rivals(self) -> Comparison:
-        return Comparison(self.study.settings.compare, self.gene_set.design, self.gene_set.y)
+    def _comparison(self) -> Comparison:
+        return Comparison(self.rivals, self.gene_set.design, self.gene_set.y)
 
     def rows(self, block: Block, counts: Counter[str]) -> Iterator[PairRows]:
         if not len(near := self.study.cis_pairs(self.gene_set.genes, block)):
@@ -79,7 +73,7 @@ class CisFitter(Fitter):
         if len(pairs):
             tile = Tile(self.gene_set.design, variants.select(variants.varies))
             fits = tile.fit(self.traits, pairs)
-            yield self._rows(block, variants, fits, self._rivals, pairs.gene)
+            yield self._rows(block, variants, fits, self._comparison, pairs.gene)
 
 
 class TransFitter(Fitter):
@@ -91,13 +85,16 @@ class TransFitter(Fitter):
         varying = block.select(variants.varies)
         here = np.isin(gene_set.genes, study.windows.genes.get(chrom_key(block.chrom), []))
 
-        def windows(part: Block) -> list[NDArray]:
-            return [edge * here for edge in study.windows.spans(gene_set.genes, part.pos)]
+        def windows(some: Block) -> list[NDArray]:
+            """Each gene's window as a run of the variants: empty on another chromosome."""
+            return [
+                np.where(here, edge, 0) for edge in study.windows.spans(gene_set.genes, some.pos)
+            ]
 
-        def outside(part: Block, members: NDArray, first: NDArray, stop: NDArray) -> Pairs:
-            places = np.arange(len(part))
+        def outside(some: Block, members: NDArray, first: NDArray, stop: NDArray) -> Pairs:
+            places = np.arange(len(some))
             distant = (places < first[members, None]) | (places >= stop[members, None])
-            return study.listed(gene_set.genes[members], part, Pairs.where(distant))
+            return study.listed(gene_set.genes[members], some, Pairs.where(distant))
 
         if len(varying) < len(block):
             fixed = block.select(~variants.varies)
@@ -107,17 +104,19 @@ class TransFitter(Fitter):
             return
         first, stop = windows(varying)
         tile = Tile(design, variants.select(variants.varies))
-        if screened := study.inputs.pairs is None:
+        screened = study.inputs.pairs is None  # A few listed pairs are not worth the screen.
+        if screened:
             counts["tested"] += len(varying) * len(gene_set.genes) - int((stop - first).sum())
         hopeful = self._hopeful(tile) if screened else np.arange(len(gene_set.genes))
 
         step = max(1, PAIRS_AT_A_TIME // len(varying))
         for members in (hopeful[k : k + step] for k in range(0, len(hopeful), step)):
             pairs = outside(varying, members, first, stop)
-            counts["tested"] += 0 if screened else len(pairs)
+            if not screened:
+                counts["tested"] += len(pairs)
             if len(pairs):
                 y, gene = gene_set.y[members], members[pairs.gene].astype(np.int32)
-                rivals = Comparison(study.settings.compare, design, y)
+                rivals = Comparison(self.rivals, design, y)
                 rows = self._rows(block, variants, tile.fit(design.traits(y), pairs), rivals, gene)
                 rows.columns["distance"] = np.where(here[gene], rows.columns["distance"], np.nan)
                 yield rows.select(rows.columns["pvalue"] <= study.settings.p_threshold)

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.model.kernels import STATUSES
-from acmescan.model.runtime import loader as native
+from acmescan.model.kernels import layouts as at
 from acmescan.model.tile import EFFECTS, TESTS
+from acmescan.model.wrappers.rows import tally
 from acmescan.study.stream import Block
 
 _STATUSES = arrow.from_strings(STATUSES)
@@ -54,9 +55,9 @@ class PairRows:
             codes = self.columns[name]
             valid = codes >= 0 if block.labels[name].null_count else None
             arrays[name] = _text(codes, coded.names, valid)
-        whole = () if status.any() else (*EFFECTS, *TESTS)  # Only odd fits have NaN to look for.
+        without_nan = () if status.any() else (*EFFECTS, *TESTS)  # Only odd fits have any.
         for field in schema:
-            if field.name in whole:
+            if field.name in without_nan:
                 arrays[field.name] = arrow.from_numpy(self.columns[field.name])
             elif field.name not in arrays:
                 arrays[field.name] = arrow.from_values(self.columns[field.name], field.type)
@@ -64,9 +65,7 @@ class PairRows:
 
 
 def _text(codes: NDArray, names: pa.Array, valid: NDArray | None = None) -> pa.Array:
-    if (
-        len(codes) < len(names) and valid is None
-    ):  # Parquet stores all of a dictionary, used or not.
+    if len(codes) < len(names) and valid is None:  # Parquet would store the unused names too.
         used = np.bincount(codes, minlength=len(names)) > 0
         names, codes = names.filter(arrow.from_numpy(used)), (np.cumsum(used) - 1)[codes]
     indices = arrow.from_numpy(codes.astype(np.int32, copy=False), valid)
@@ -88,15 +87,13 @@ class Tally:
 
     def __init__(self, genes: NDArray[np.intp]) -> None:
         self._genes = genes
-        self._totals = np.zeros((len(genes), 4))
-        self._totals[:, 3] = -1
+        self._totals = np.zeros((len(genes), at.TALLY_COLUMNS))
+        self._totals[:, at.LARGEST] = -1
         self._tops: dict[str, NDArray] = {}
 
     def add(self, rows: PairRows, block: Block) -> None:
         """Take in rows. Of equally good pairs, the first stays on top."""
-        best = np.full(len(self._genes), -1)
-        tests = rows.columns["f_stat"], rows.columns["cauchy"]
-        native.call("rows.tally", rows.gene, *tests, self._totals, best)
+        best = tally(rows.gene, rows.columns["f_stat"], rows.columns["cauchy"], self._totals)
         if not len(improved := np.flatnonzero(best >= 0)):
             return
         top = rows.select(best[improved])
@@ -111,8 +108,9 @@ class Tally:
 
     def record(self) -> GeneTotals:
         """The genes that have rows, as JSON values. A top pair means nothing without tests."""
-        seen = self._totals[:, 0] > 0
-        rows, tests, cauchy, _ = self._totals[seen].T.tolist()
+        seen = self._totals[:, at.ROWS_SEEN] > 0
+        totals = self._totals[seen][:, [at.ROWS_SEEN, at.TESTS_SEEN, at.CAUCHY_SUM]]
+        rows, tests, cauchy = totals.T.tolist()
         tops = {name: top[seen].tolist() for name, top in self._tops.items() if name != "cauchy"}
         genes = self._genes[seen].tolist()
         return {"gene": genes, "rows": rows, "tests": tests, "cauchy": cauchy, "top": tops}

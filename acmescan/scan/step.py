@@ -13,8 +13,8 @@ import acmescan.arrow as arrow
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.jobs.step import DoneWork, Plan, Work
+from acmescan.model import warmup
 from acmescan.model.kernels import STATUSES
-from acmescan.model.runtime import loader as native
 from acmescan.model.tile import PAIRS_AT_A_TIME
 from acmescan.remarks import log
 from acmescan.results.folder import GENES, MANIFEST, PAIRS
@@ -76,7 +76,7 @@ class Scan(StudyStep):
 
     def open(self, threads: int) -> None:
         if threads > 1:
-            native.compile_ahead()
+            warmup.compile_ahead()
         self.study = Study(self.options, threads)
         if self.options.trans:  # Every unit needs every gene, so the workers share them.
             self._everywhere = self._fitters(np.hstack(list(self.study.windows.genes.values())))

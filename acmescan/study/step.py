@@ -1,7 +1,7 @@
 """The base of the steps that fit a study."""
 
 from acmescan.jobs.step import Step
-from acmescan.model.runtime import loader as native
+from acmescan.model import warmup
 from acmescan.study.stream import Study
 
 
@@ -12,4 +12,4 @@ class StudyStep(Step):
 
     def may_fork(self) -> bool:
         """On a cold cache, threads compile each kernel once where processes would each do so."""
-        return native.is_warm()
+        return warmup.is_warm()

@@ -59,3 +59,10 @@ def test_without_covariates_mcc_is_the_two_vector_test(dosages):
     np.testing.assert_allclose(
         fit_pairs(y, genotypes, compare=["mcc"])["mcc_pvalue"], expected, 1e-6
     )
+
+
+def test_rivals_may_be_named_in_one_string():
+    y, genotype, z = cases.pair(1, "acme")
+    for text, listed in [("qn", ["qn"]), ("raw, loglinear", ["loglinear", "raw"])]:
+        expected = fit_pairs(y, genotype, z, compare=listed)
+        np.testing.assert_equal(fit_pairs(y, genotype, z, compare=text), expected)

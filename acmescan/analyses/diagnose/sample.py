@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.analyses.genewise import nothing_tested
 from acmescan.genome import Region
-from acmescan.model.compare import Comparison
-from acmescan.model.tile import Tile
 from acmescan.model.variants import with_nan
 from acmescan.results.reader import Results
-from acmescan.study.stream import Study
+from acmescan.scan.fitters import CisFitter
+from acmescan.scan.rows import PairRows
+from acmescan.study.stream import Block, GeneSet, Study
 from acmescan.study.windows import merge
 
 MOST_GENES = 1000
@@ -117,45 +117,42 @@ def _fit_region(
     study: Study, region: Region, genes: NDArray, share: float, rng: np.random.Generator
 ) -> Iterator[_Gathered]:
     near = study.windows.near(region)
-    gene_sets = [
-        (
-            gene_set,
-            gene_set.design.traits(gene_set.y),
-            Comparison(_RIVALS, gene_set.design, gene_set.y),
-        )
-        for gene_set in study.gene_sets(near[np.isin(near, genes)])
-    ]
+    gene_sets = study.gene_sets(near[np.isin(near, genes)])
+    fitters = [CisFitter(study, gene_set, rivals=_RIVALS) for gene_set in gene_sets]
     for block in study.blocks(region, _VARIANTS_AT_A_TIME, Counter()):
         if not len(block := block.select(rng.random(len(block)) < share)):
             continue
         used = np.zeros(len(block), bool)
-        for gene_set, traits, rivals in gene_sets:
-            variants = gene_set.restrict(block.variants)
-            if not len(pairs := study.cis_pairs(gene_set.genes, block).among(variants.varies)):
-                continue
-            fits = Tile(gene_set.design, variants.select(variants.varies)).fit(traits, pairs)
-            columns = fits.columns(np.float32) | rivals.columns(fits)
-            fitted = ~np.isnan(columns["pvalue"])
-            kept = {name: columns[name][fitted].astype(np.float32) for name in EFFECTS}
-            kept |= {name: columns[name][fitted] for name in PVALUES}
-            kept["gene"] = gene_set.genes[pairs.gene[fitted]].astype(np.int32)
-            rows = np.flatnonzero(variants.varies)[pairs.variant[fitted]]
-            used[rows] = True
-
-            common = (variants.minor_count >= COMMON_MAF * 2 * variants.called)[rows]
-            strength = -np.nan_to_num(columns["ancova_pvalue"][fitted], nan=1.0)
-            leads = {}
-            for gene in np.unique(kept["gene"]).tolist():
-                own = np.flatnonzero(kept["gene"] == gene)
-                own = own[common[own] == common[own].max()]
-                best = own[strength[own].argmax()]
-                leads[gene] = Lead(
-                    (bool(common[best]), float(strength[best])),
-                    block.labels["variant_id"][int(rows[best])].as_py(),
-                    with_nan(variants.values[rows[best]]),
-                    {name: float(kept[name][best]) for name in PVALUES},
-                )
-            yield _Gathered([kept], leads)
+        for fitter in fitters:
+            for rows in fitter.rows(block, Counter()):
+                tested = rows.select(~np.isnan(rows.columns["pvalue"]))
+                used[tested.variant] = True
+                yield _gather(tested, fitter.gene_set, block)
         # Each row is copied, so that a variant that is kept does not hold on to its block.
         values = map(np.copy, block.variants.values[used])
         yield _Gathered(variants=list(zip(rng.random(used.sum()).tolist(), values, strict=True)))
+
+
+def _gather(rows: PairRows, gene_set: GeneSet, block: Block) -> _Gathered:
+    """The sample's columns of some tested pairs, and each gene's lead among them."""
+    kept = {name: rows.columns[name].astype(np.float32) for name in EFFECTS}
+    kept |= {name: rows.columns[name] for name in PVALUES}
+    kept["gene"] = gene_set.genes[rows.gene].astype(np.int32)
+
+    variants = gene_set.restrict(block.variants)
+    common = (variants.minor_count >= COMMON_MAF * 2 * variants.called)[rows.variant]
+    strength = -np.nan_to_num(rows.columns["ancova_pvalue"], nan=1.0)
+    leads = {}
+    for gene in np.unique(kept["gene"]).tolist():
+        candidates = np.flatnonzero(kept["gene"] == gene)
+        if common[candidates].any():
+            candidates = candidates[common[candidates]]
+        best = candidates[strength[candidates].argmax()]
+        variant = int(rows.variant[best])
+        leads[gene] = Lead(
+            (bool(common[best]), float(strength[best])),
+            block.labels["variant_id"][variant].as_py(),
+            with_nan(variants.values[variant]),
+            {name: float(kept[name][best]) for name in PVALUES},
+        )
+    return _Gathered([kept], leads)

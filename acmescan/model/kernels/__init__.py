@@ -1,10 +1,12 @@
-"""Numba kernels, and the layouts that they work on.
+"""Numba kernels. Each entry point is called through its namesake in `acmescan.model.wrappers`.
 
-This file is imported on every run and the others only to compile, so it must not import Numba.
+This file and `layouts` are imported on every run and the others only to compile, so those two must
+not import Numba.
 
-Kernels allocate nothing and check no bounds: the caller passes every buffer, and pads each axis
-that is read as a vector to a multiple of LANES. No lane's result depends on its neighbours, and
-sums are exact or run in sample order, so no bit of a result depends on how the work is cut up.
+Kernels allocate nothing and check no bounds: the wrapper passes every buffer, and checks that each
+axis that is read as a vector is padded to a multiple of LANES. No lane's result depends on its
+neighbours, and sums are exact or run in sample order, so no bit of a result depends on how the work
+is cut up.
 """
 
 import numpy as np
@@ -14,16 +16,6 @@ LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
 BLOCK = 512  # samples summed at a time, so that their rows of a panel stay in the cache
 STRIDE = 64  # variants fitted to every gene before the next, so that their sums stay in the cache
 TERMS = 6  # Chebyshev terms that stand in for ln(1 + eta s) on dosages
-
-# Rows of the array of raw fits. With w = s / max(s), the model is f = ln(1 + w (e^phi - 1)).
-PHI = 0
-GAIN = 1  # SST - SSE
-CURVATURE = 2  # half of SSE''(phi)
-MEAN_F = 3
-CODE = 4
-LINEAR = 5  # w'r
-BOUND = 6  # the log-ANCOVA gain; hard calls only
-RAW_ROWS = 7
 
 STATUSES = ("ok", "extrapolated", "collinear", "boundary", "not_converged")
 OK, EXTRAPOLATED, COLLINEAR, BOUNDARY, NOT_CONVERGED = range(5)

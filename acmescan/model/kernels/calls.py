@@ -20,20 +20,8 @@ import math
 
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import (
-    BOUND,
-    CODE,
-    COLLINEAR_SHARE,
-    CURVATURE,
-    GAIN,
-    LANES,
-    LINEAR,
-    MEAN_F,
-    OK,
-    PHI,
-    PHI_LIMIT,
-    STRIDE,
-)
+from acmescan.model.kernels import COLLINEAR_SHARE, LANES, OK, PHI_LIMIT, STRIDE
+from acmescan.model.kernels import layouts as at
 from acmescan.model.kernels.elementary import clip, exp, log
 from acmescan.model.kernels.search import search
 from acmescan.model.runtime.compiler import jit
@@ -51,23 +39,19 @@ from acmescan.model.runtime.simd import (
     where,
 )
 
-_MIDDLE, _TOP = range(2)
-_LINEAR_SS, _LINEAR_WEIGHT, _REST_WEIGHT, _KAPPA, _REST_SS, _LEAST_SS, _MEAN_W, _MEAN_HET = range(8)
-
 
 @jit
 def describe(counts: NDArray, n: int, projections: NDArray, out: NDArray) -> None:
-    """out (8, variants) gets what `fit` needs to know of each variant.
-
-    counts (variants, 3) are of the middle, top and missing class, and projections is D'Q. A
-    collinear variant gets a weight of 0 and a huge |Pw|^2, which hold its fit at zero.
-    """
+    """A collinear pattern gets a weight of 0 and a huge |Pw|^2, which hold its fit at zero."""
     for v in range(len(counts)):
         p11, p12, p22 = splat(0.0), splat(0.0), splat(0.0)
         for column in range(0, projections.shape[2], LANES):
-            q1, q2 = load(projections, (v, _MIDDLE, column)), load(projections, (v, _TOP, column))
+            q1, q2 = (
+                load(projections, (v, at.MIDDLE, column)),
+                load(projections, (v, at.TOP, column)),
+            )
             p11, p12, p22 = fma(q1, q1, p11), fma(q1, q2, p12), fma(q2, q2, p22)
-        middles, tops, missing = counts[v, 0], counts[v, 1], counts[v, 2]
+        middles, tops, missing = counts[v, at.MIDDLE], counts[v, at.TOP], counts[v, at.MISSING]
         mean_het, mean_top = middles / (n - missing), tops / (n - missing)
         mean_w = mean_het / 2 + mean_top
         squares = middles / 4 + tops + missing * mean_w * mean_w
@@ -79,10 +63,10 @@ def describe(counts: NDArray, n: int, projections: NDArray, out: NDArray) -> Non
         d = c - b * b / a
         three_classes = usable and middles > 0 and d > COLLINEAR_SHARE * middles
         z = min(max(-b / max(c, 1e-30), -0.5), 0.5)
-        out[_LINEAR_SS, v], out[_LINEAR_WEIGHT, v] = a, 1 / a if usable else 0.0
-        out[_REST_SS, v], out[_REST_WEIGHT, v] = (d, 1 / d) if three_classes else (0.0, 0.0)
-        out[_KAPPA, v], out[_LEAST_SS, v] = b / a, a + z * (2 * b + z * c)
-        out[_MEAN_W, v], out[_MEAN_HET, v] = mean_w, mean_het
+        out[at.LINEAR_SS, v], out[at.LINEAR_WEIGHT, v] = a, 1 / a if usable else 0.0
+        out[at.REST_SS, v], out[at.REST_WEIGHT, v] = (d, 1 / d) if three_classes else (0.0, 0.0)
+        out[at.KAPPA, v], out[at.LEAST_SS, v] = b / a, a + z * (2 * b + z * c)
+        out[at.MEAN_W, v], out[at.MEAN_HET, v] = mean_w, mean_het
 
 
 @jit
@@ -113,29 +97,32 @@ def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float]:
 
 @jit
 def fit(
-    u: NDArray, variants: NDArray, ranges: NDArray, floor: NDArray, climb: int, out: NDArray
+    u: NDArray,
+    variants: NDArray,
+    ranges: NDArray,
+    least_gain: NDArray,
+    keep_best: int,
+    out: NDArray,
 ) -> None:
-    """Fit gene g to the variants ranges[g, 0:2], into out (RAW_ROWS, slots) from ranges[g, 2] on.
-
-    u comes from `carriers.sums` and variants is (8, variants). Fits whose bound lies under floor[g]
-    are skipped; with `climb`, floor[g] rises to each better gain.
-    """
+    """No gain exceeds that of log-ANCOVA, so a fit whose bound is too low can be skipped."""
     for start in range(0, len(u), STRIDE):
         for g in range(len(ranges)):
-            for v in range(max(ranges[g, 0], start), min(ranges[g, 1], start + STRIDE), LANES):
-                slot = ranges[g, 2] + v - ranges[g, 0]
-                middle = load_down(u, (v, _MIDDLE, g))
-                linear = fma(0.5, middle, load_down(u, (v, _TOP, g)))
-                rest = middle - load(variants, (_KAPPA, v)) * linear
-                bound = linear * linear * load(variants, (_LINEAR_WEIGHT, v))
-                bound = fma(rest * rest, load(variants, (_REST_WEIGHT, v)), bound)
-                store(out, (LINEAR, slot), linear)
-                store(out, (BOUND, slot), bound)
-                wanted = bits(bound >= floor[g])
+            for v in range(
+                max(ranges[g, at.FIRST], start), min(ranges[g, at.STOP], start + STRIDE), LANES
+            ):
+                slot = ranges[g, at.FIRST_SLOT] + v - ranges[g, at.FIRST]
+                middle = load_down(u, (v, at.MIDDLE, g))
+                linear = fma(0.5, middle, load_down(u, (v, at.TOP, g)))
+                rest = middle - load(variants, (at.KAPPA, v)) * linear
+                bound = linear * linear * load(variants, (at.LINEAR_WEIGHT, v))
+                bound = fma(rest * rest, load(variants, (at.REST_WEIGHT, v)), bound)
+                store(out, (at.LINEAR, slot), linear)
+                store(out, (at.BOUND, slot), bound)
+                wanted = bits(bound >= least_gain[g])
                 if wanted:
                     _fit_lanes(linear, rest, variants, v, wanted, out, slot)
-                    for j in range(LANES if climb else 0):
-                        floor[g] = max(floor[g], out[GAIN, slot + j])
+                    for j in range(LANES if keep_best else 0):
+                        least_gain[g] = max(least_gain[g], out[at.GAIN, slot + j])
 
 
 @jit
@@ -143,9 +130,9 @@ def _fit_lanes(
     linear: Vec, rest: Vec, variants: NDArray, v: int, wanted: int, out: NDArray, slot: int
 ) -> None:
     """Gauss-Newton from the log-linear slope, with the full curvature where that is safe."""
-    a, kappa = load(variants, (_LINEAR_SS, v)), load(variants, (_KAPPA, v))
-    d = load(variants, (_REST_SS, v))
-    phi = clip(linear * load(variants, (_LINEAR_WEIGHT, v)), -PHI_LIMIT, PHI_LIMIT)
+    a, kappa = load(variants, (at.LINEAR_SS, v)), load(variants, (at.KAPPA, v))
+    d = load(variants, (at.REST_SS, v))
+    phi = clip(linear * load(variants, (at.LINEAR_WEIGHT, v)), -PHI_LIMIT, PHI_LIMIT)
     for _ in range(12):
         e = exp(-abs(phi))
         h = fma(0.5, abs(phi), log(fma(0.5, e, 0.5)))
@@ -159,13 +146,13 @@ def _fit_lanes(
             break
         phi = where(settled, phi, clip(phi + clip(step, -2.0, 2.0), -PHI_LIMIT, PHI_LIMIT))
 
-    mean_w, mean_het = load(variants, (_MEAN_W, v)), load(variants, (_MEAN_HET, v))
-    store(out, (PHI, slot), phi + step)
-    store(out, (GAIN, slot), gain)
-    store(out, (CURVATURE, slot), curvature)
-    store(out, (MEAN_F, slot), phi * mean_w + h * mean_het)
-    store(out, (CODE, slot), splat(OK))
-    rise = fma(0.25, where(pull < 0.0, pull, 0.0), load(variants, (_LEAST_SS, v)))
+    mean_w, mean_het = load(variants, (at.MEAN_W, v)), load(variants, (at.MEAN_HET, v))
+    store(out, (at.PHI, slot), phi + step)
+    store(out, (at.GAIN, slot), gain)
+    store(out, (at.CURVATURE, slot), curvature)
+    store(out, (at.MEAN_F, slot), phi * mean_w + h * mean_het)
+    store(out, (at.CODE, slot), splat(OK))
+    rise = fma(0.25, where(pull < 0.0, pull, 0.0), load(variants, (at.LEAST_SS, v)))
     doubtful = bits(~(settled & (rise > 1e-6))) & wanted
     while doubtful:
         j = lowest_bit(doubtful)

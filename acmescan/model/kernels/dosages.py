@@ -17,21 +17,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import (
-    BLOCK,
-    CODE,
-    CURVATURE,
-    GAIN,
-    LANE_NUMBERS,
-    LANES,
-    LINEAR,
-    MEAN_F,
-    OK,
-    PHI,
-    TERMS,
-    WATCH_PHI,
-    WATCH_RHO,
-)
+from acmescan.model.kernels import BLOCK, LANE_NUMBERS, LANES, OK, TERMS, WATCH_PHI, WATCH_RHO
+from acmescan.model.kernels import layouts as at
 from acmescan.model.kernels.elementary import clip, log, log1p
 from acmescan.model.kernels.samples import list_samples, mark
 from acmescan.model.kernels.search import refine, search
@@ -50,16 +37,14 @@ from acmescan.model.runtime.simd import (
     where,
 )
 
-# `scale` describes each variant: w = |s - base| / top, with s in its row of `values`.
-_BASE, _TOP, _CALLED, _ROW = range(4)
 _RHO_LIMIT = 0.65  # phi = 3.1
 
 
 @jit
 def _scaled(values: NDArray, scale: NDArray, samples: NDArray, j: int, count: int) -> Vec:
     """w of the listed samples from j on: -1 where missing, and 0 past the count."""
-    s = take(values[int(scale[_ROW])], samples, j)
-    w = where(s < 0.0, -1.0, abs(s - scale[_BASE]) / scale[_TOP])
+    s = take(values[int(scale[at.ROW])], samples, j)
+    w = where(s < 0.0, -1.0, abs(s - scale[at.ZERO]) / scale[at.RANGE])
     return where(load(LANE_NUMBERS, (0,)) < count - j, w, 0.0)
 
 
@@ -101,7 +86,7 @@ def prepare(
     """
     n = values.shape[1]
     for v in range(len(scale)):
-        mark(values, int(scale[v, _ROW]), scale[v, _BASE], True, planes[v])
+        mark(values, int(scale[v, at.ROW]), scale[v, at.ZERO], True, planes[v])
         for start in range(0, n, BLOCK):
             count = _carriers(planes[v], start, start + BLOCK, samples)
             _expand(values, scale[v], basis[TERMS], samples, count, basis)
@@ -109,7 +94,7 @@ def prepare(
                 added = splat(0.0)
                 for j in range(0, count, LANES):
                     added += load(basis, (a, j))
-                means[v, a] += total(added) / scale[v, _CALLED]
+                means[v, a] += total(added) / scale[v, at.COUNT_CALLED]
                 for b in range(a + 1):
                     product = splat(0.0)
                     for j in range(0, count, LANES):
@@ -117,7 +102,7 @@ def prepare(
                     gram[a, b, v] += total(product)
         for a in range(TERMS):
             for b in range(a + 1):
-                gram[a, b, v] += (n - scale[v, _CALLED]) * means[v, a] * means[v, b]
+                gram[a, b, v] += (n - scale[v, at.COUNT_CALLED]) * means[v, a] * means[v, b]
 
 
 @jit
@@ -147,8 +132,8 @@ def sums(
                     s2, s3 = fma(basis[2, j], row, s2), fma(basis[3, j], row, s3)
                     s4, s5 = fma(basis[4, j], row, s4), fma(basis[5, j], row, s5)
                 for k, added in enumerate((s0, s1, s2, s3, s4, s5)):
-                    at = (v, k, b * LANES)
-                    store(out, at, added + load(out, at) if start else added)
+                    place = (v, k, b * LANES)
+                    store(out, place, added + load(out, place) if start else added)
 
 
 @jit
@@ -173,27 +158,24 @@ def fit(
     series: NDArray,
     out: NDArray,
 ) -> None:
-    """Fit the series for gene g and the variants ranges[g, 0:2], into out from ranges[g, 2] on.
+    """Fit the series, and mark in the code what `finish` must refine or search.
 
-    The rows of `variants` are the coefficients of |Pf|^2 for rho^1 to rho^(2 TERMS), the means of
-    B, the size of the first term left out, and the barrier at each WATCH point. genes (3, genes)
-    holds SST / df, the allowance for outliers, and SST. series is (2 TERMS, LANES)
-    scratch. CODE gets -1 where `finish` must refine the fit and -2 where it must search.
+    series is scratch for the coefficients of 2 f'r, as many as those of |Pf|^2.
     """
     for g in range(len(ranges)):
-        for v in range(ranges[g, 0], ranges[g, 1], LANES):
-            slot = ranges[g, 2] + v - ranges[g, 0]
+        for v in range(ranges[g, at.FIRST], ranges[g, at.STOP], LANES):
+            slot = ranges[g, at.FIRST_SLOT] + v - ranges[g, at.FIRST]
             for k in range(TERMS):
                 store(series, (k, 0), 2.0 * load_down(u, (v, k, g)))
                 store(series, (TERMS + k, 0), splat(0.0))
-            store(out, (LINEAR, slot), load(series, (0, 0)) * 0.125)
+            store(out, (at.LINEAR, slot), load(series, (0, 0)) * 0.125)
 
-            rho = clip(0.5 * load(series, (0, 0)) / load(variants, (1, v)), -0.5, 0.5)
+            rho = clip(0.5 * load(series, (0, 0)) / load(variants, (at.COST + 1, v)), -0.5, 0.5)
             for _ in range(10):
                 gain, slope, bend = splat(0.0), splat(0.0), splat(0.0)  # bend is half of gain''
                 for k in range(2 * TERMS - 1, -1, -1):
                     bend, slope = fma(bend, rho, slope), fma(slope, rho, gain)
-                    gain = fma(gain, rho, load(series, (k, 0)) - load(variants, (k, v)))
+                    gain = fma(gain, rho, load(series, (k, 0)) - load(variants, (at.COST + k, v)))
                 bend, slope, gain = fma(bend, rho, slope), fma(slope, rho, gain), gain * rho
                 step = where(bend < 0.0, -0.5 * slope / bend, where(slope > 0.0, 1.0, -1.0))
                 settled = abs(step) < 1e-9
@@ -208,52 +190,59 @@ def fit(
             speed = 0.25 * (1.0 - rho * rho)
             mean = splat(0.0)
             for k in range(TERMS - 1, -1, -1):
-                mean = (mean + load(variants, (2 * TERMS + k, v))) * rho
+                mean = (mean + load(variants, (at.MEANS + k, v))) * rho
             doubtful = ~settled
             for j in range(len(WATCH_RHO)):
                 rival = splat(0.0)
                 for k in range(TERMS - 1, -1, -1):
                     rival = fma(rival, WATCH_RHO[j], load(series, (k, 0)))
-                rival = rival * WATCH_RHO[j] - load(variants, (3 * TERMS + 1 + j, v))
+                rival = rival * WATCH_RHO[j] - load(variants, (at.BARRIERS + j, v))
                 if j == 0 or j == len(WATCH_RHO) - 1:
-                    rival += genes[1, g]
+                    rival += genes[at.OUTLIER_GAIN, g]
                 doubtful = doubtful | ((rival > gain) & (abs(phi - WATCH_PHI[j]) > 0.5))
 
             cube = rho * rho * rho
             # Three SDs of noise, over the signal.
-            chance = sqrt(9.0 * genes[0, g] / (abs(gain) + 1e-300))
-            error = cube * cube * load(variants, (3 * TERMS, v)) * where(chance > 1.0, chance, 1.0)
-            rough = error * genes[2, g] > 1e-5 * (genes[2, g] - gain)
-            store(out, (PHI, slot), phi)
-            store(out, (GAIN, slot), gain)
-            store(out, (CURVATURE, slot), -bend * speed * speed)
-            store(out, (MEAN_F, slot), mean)
-            store(out, (CODE, slot), where(doubtful, -2.0, where(rough, -1.0, OK)))
+            chance = sqrt(9.0 * genes[at.NULL_VARIANCE, g] / (abs(gain) + 1e-300))
+            error = (
+                cube * cube * load(variants, (at.LEFT_OUT, v)) * where(chance > 1.0, chance, 1.0)
+            )
+            rough = error * genes[at.SST, g] > 1e-5 * (genes[at.SST, g] - gain)
+            store(out, (at.PHI, slot), phi)
+            store(out, (at.GAIN, slot), gain)
+            store(out, (at.CURVATURE, slot), -bend * speed * speed)
+            store(out, (at.MEAN_F, slot), mean)
+            code = where(doubtful, at.TO_SEARCH, where(rough, at.TO_REFINE, OK))
+            store(out, (at.CODE, slot), code)
 
 
 @jit
 def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float]:
-    """The fit over the samples. Rows 0 to 2 of `work` get f, f' and f''; 3 holds w and 4 r."""
+    """The fit over the samples. `work` holds the listed samples' w and r."""
     work, samples, count, called, covariates = data
     growth = math.exp(phi)
     mean0, mean1, mean2 = splat(0.0), splat(0.0), splat(0.0)
     for j in range(0, count, LANES):
-        w = clip(load(work, (3, j)), 0.0, 1.0)
+        w = clip(load(work, (at.W, j)), 0.0, 1.0)
         level = fma(w, growth, 1.0 - w)
         f, share = log(level), w * growth / level
         bend = share * (1.0 - w) / level
-        store(work, (0, j), f)
-        store(work, (1, j), share)
-        store(work, (2, j), bend)
+        store(work, (at.F, j), f)
+        store(work, (at.F_SLOPE, j), share)
+        store(work, (at.F_BEND, j), bend)
         mean0, mean1, mean2 = mean0 + f, mean1 + share, mean2 + bend
     means = total(mean0) / called, total(mean1) / called, total(mean2) / called
 
     gain, slope, curvature = splat(0.0), splat(0.0), splat(0.0)
     for j in range(0, count, LANES):
-        missing, r = load(work, (3, j)) < 0.0, load(work, (4, j))
-        for k in range(3):
-            store(work, (k, j), where(missing, means[k], load(work, (k, j))))
-        f, share, bend = load(work, (0, j)), load(work, (1, j)), load(work, (2, j))
+        missing, r = load(work, (at.W, j)) < 0.0, load(work, (at.R, j))
+        for k, term in enumerate((at.F, at.F_SLOPE, at.F_BEND)):
+            store(work, (term, j), where(missing, means[k], load(work, (term, j))))
+        f, share, bend = (
+            load(work, (at.F, j)),
+            load(work, (at.F_SLOPE, j)),
+            load(work, (at.F_BEND, j)),
+        )
         gain = fma(f, r + r - f, gain)
         slope = fma(share, f - r, slope)
         curvature += share * share + bend * (f - r)
@@ -262,9 +251,9 @@ def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float]:
         for j in range(count):
             row = load(covariates, (b, samples[j], 0))
             q0, q1, q2 = (
-                fma(work[0, j], row, q0),
-                fma(work[1, j], row, q1),
-                fma(work[2, j], row, q2),
+                fma(work[at.F, j], row, q0),
+                fma(work[at.F_SLOPE, j], row, q1),
+                fma(work[at.F_BEND, j], row, q2),
             )
         gain = fma(q0, q0, gain)
         slope -= q0 * q1
@@ -280,30 +269,28 @@ def finish(
     covariates: NDArray,
     panels: NDArray,
     ranges: NDArray,
-    floor: NDArray,
+    least_gain: NDArray,
     samples: NDArray,
     work: NDArray,
     out: NDArray,
 ) -> None:
-    """Redo over the samples the fits that `fit` marked, but for rough ones well under floor[g].
-
-    covariates holds Q as panels. samples (n + LANES,) and work (5, n + LANES) are scratch.
-    """
+    """Redo over the samples the fits that `fit` marked."""
     for g in range(len(ranges)):
-        for v in range(ranges[g, 0], ranges[g, 1]):
-            slot = ranges[g, 2] + v - ranges[g, 0]
-            code, phi = out[CODE, slot], out[PHI, slot]
-            if code == OK or (code == -1 and abs(phi) < 2 and out[GAIN, slot] < 0.5 * floor[g]):
+        for v in range(ranges[g, at.FIRST], ranges[g, at.STOP]):
+            slot = ranges[g, at.FIRST_SLOT] + v - ranges[g, at.FIRST]
+            code, phi = out[at.CODE, slot], out[at.PHI, slot]
+            hopeless = abs(phi) < 2 and out[at.GAIN, slot] < 0.5 * least_gain[g]
+            if code == OK or (code == at.TO_REFINE and hopeless):
                 continue
             count = _carriers(planes[v], 0, 64 * planes.shape[1], samples)
             for j in range(0, count, LANES):
-                store(work, (3, j), _scaled(values, scale[v], samples, j, count))
+                store(work, (at.W, j), _scaled(values, scale[v], samples, j, count))
             for j in range(count):
-                work[4, j] = panels[g // LANES, samples[j], g % LANES]
-            store(work, (4, count), splat(0.0))
-            data = (work, samples, count, scale[v, _CALLED], covariates)
-            if code == -1:
-                out[GAIN, slot], out[CODE, slot] = -np.inf, -2
+                work[at.R, j] = panels[g // LANES, samples[j], g % LANES]
+            store(work, (at.R, count), splat(0.0))
+            data = (work, samples, count, scale[v, at.COUNT_CALLED], covariates)
+            if code == at.TO_REFINE:
+                out[at.GAIN, slot], out[at.CODE, slot] = -np.inf, at.TO_SEARCH
                 refine(_evaluate, data, phi, phi - 0.5, phi + 0.5, out, slot)
-            if out[CODE, slot] != OK or abs(out[PHI, slot] - phi) > 0.4:
+            if out[at.CODE, slot] != OK or abs(out[at.PHI, slot] - phi) > 0.4:
                 search(_evaluate, data, 2, out, slot)

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.kernels import LANE_NUMBERS, LANES
+from acmescan.model.kernels import layouts as at
 from acmescan.model.kernels.elementary import nearest
 from acmescan.model.runtime.compiler import jit
 from acmescan.model.runtime.simd import (
@@ -22,10 +23,7 @@ from acmescan.model.runtime.simd import (
 
 @jit
 def summarise(values: NDArray, spare: NDArray, out: NDArray) -> None:
-    """out (5, variants): the called values' count, sum, minimum, maximum and distance from whole.
-
-    values is (variants, samples), negative where missing; spare (LANES,) has its dtype.
-    """
+    """A vector may reach into the next row. Where it would leave the array, `spare` stands in."""
     n = values.shape[1]
     for v in range(values.shape[0]):
         called, added, fraction = splat(0.0), splat(0.0), splat(0.0)
@@ -47,8 +45,8 @@ def summarise(values: NDArray, spare: NDArray, out: NDArray) -> None:
         least, most = 2.0, 0.0
         for j in range(LANES):
             least, most = min(least, lane(low, j)), max(most, lane(high, j))
-        out[0, v], out[1, v], out[2, v], out[3, v] = total(called), total(added), least, most
-        out[4, v] = total(fraction)
+        out[at.CALLED, v], out[at.TOTAL, v] = total(called), total(added)
+        out[at.LOW, v], out[at.HIGH, v], out[at.FRACTION, v] = least, most, total(fraction)
 
 
 @jit
@@ -91,10 +89,7 @@ def list_samples(plane: NDArray, start: int, stop: int, samples: NDArray) -> int
 
 @jit
 def residualise(basis: NDArray, panels: NDArray, weights: NDArray, sst: NDArray) -> None:
-    """Project the orthonormal basis (samples, rank) out of panels (panels, samples, LANES).
-
-    sst (panels, LANES) gets the residual sums of squares; weights is (rank, LANES) scratch.
-    """
+    """Find each panel's weights on the basis, and subtract what they fit."""
     n, rank = basis.shape
     for b in range(len(panels)):
         for k in range(rank):

@@ -9,17 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import (
-    BOUNDARY,
-    CODE,
-    CURVATURE,
-    GAIN,
-    MEAN_F,
-    NOT_CONVERGED,
-    OK,
-    PHI,
-    PHI_LIMIT,
-)
+from acmescan.model.kernels import BOUNDARY, NOT_CONVERGED, OK, PHI_LIMIT
+from acmescan.model.kernels import layouts as at
 from acmescan.model.runtime.compiler import jit
 
 Evaluate = Callable[[float, Any], tuple[float, float, float, float]]
@@ -45,16 +36,16 @@ def refine(
         else:
             high = phi
         phi = phi + step if curvature > 0 and low < phi + step < high else (low + high) / 2
-    if gain > fit[GAIN, slot]:
-        fit[PHI, slot] = phi + step if code == OK and abs(step) < 1e-7 else phi
-        fit[GAIN, slot], fit[CURVATURE, slot], fit[MEAN_F, slot] = gain, curvature, mean
-        fit[CODE, slot] = code
+    if gain > fit[at.GAIN, slot]:
+        fit[at.PHI, slot] = phi + step if code == OK and abs(step) < 1e-7 else phi
+        fit[at.GAIN, slot], fit[at.CURVATURE, slot], fit[at.MEAN_F, slot] = gain, curvature, mean
+        fit[at.CODE, slot] = code
 
 
 @jit
 def search(evaluate: Evaluate, data: Any, stride: int, fit: NDArray, slot: int) -> None:
     """Refine every minimum that a change of slope on GRID[::stride] reveals, and keep the best."""
-    fit[GAIN, slot], fit[CODE, slot] = -np.inf, NOT_CONVERGED
+    fit[at.GAIN, slot], fit[at.CODE, slot] = -np.inf, NOT_CONVERGED
     edge, previous = -np.inf, 0.0
     for k in range(0, len(GRID), stride):
         gain, slope, _, _ = evaluate(GRID[k], data)
@@ -66,5 +57,5 @@ def search(evaluate: Evaluate, data: Any, stride: int, fit: NDArray, slot: int) 
             refine(evaluate, data, start, low, high, fit, slot)
         previous = slope
     # Where SSE flattens towards an edge, rounding makes false minima; the edge wins such ties.
-    if edge + 1e-9 * abs(edge) >= fit[GAIN, slot]:
-        fit[GAIN, slot], fit[CODE, slot] = edge, BOUNDARY
+    if edge + 1e-9 * abs(edge) >= fit[at.GAIN, slot]:
+        fit[at.GAIN, slot], fit[at.CODE, slot] = edge, BOUNDARY

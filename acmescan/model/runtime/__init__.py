@@ -1,1 +1,1 @@
-"""What turns the kernels into machine code and runs them."""
+"""What turns the kernels into machine code and runs them: vector type, compiler, cache, loader."""

@@ -1,6 +1,7 @@
 """Turns a kernel into a self-contained LLVM module with one C entry point."""
 
 import importlib
+import inspect
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -12,6 +13,8 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from numba.np.numpy_support import as_dtype
 
+from acmescan.model.runtime.cache import Signature
+
 # No reference counts and no exceptions: the code must run without Numba's runtime.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
 jit = numba.njit(
@@ -21,24 +24,29 @@ jit = numba.njit(
 _C_LIBRARY = ("llvm.", "exp", "log", "sinh", "tanh", "mem")
 
 
-def compile_kernel(name: str, signature: tuple[tuple[str, int], ...], entry: str) -> Any:
+def compile_kernel(name: str, signature: Signature, entry: str) -> Any:
     """`entry` takes int64 words: each array's address and shape, and each integer, in order."""
     module_name, function_name = name.split(".")
     kernel = getattr(
         importlib.import_module(f"acmescan.model.kernels.{module_name}"), function_name
     )
+    given = [argument for argument, _, _ in signature]
+    parameters = list(inspect.signature(kernel.py_func).parameters)
+    if sorted(given) != sorted(parameters):
+        raise TypeError(f"the kernel {name} takes {parameters}, and was given {given}")
+    order = [given.index(parameter) for parameter in parameters]
     kinds = [
         types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C") if ndim else types.int64
-        for dtype, ndim in signature
+        for _, dtype, ndim in signature
     ]
 
     @intrinsic
     def unpack(_: Any, pointer: Any) -> Any:
         def generate(context: Any, builder: Any, declared: Any, arguments: Any) -> Any:
             values = _read_arguments(context, builder, kinds, arguments[0])
-            return context.make_tuple(builder, declared.return_type, values)
+            return context.make_tuple(builder, declared.return_type, [values[k] for k in order])
 
-        return types.Tuple(kinds)(pointer), generate
+        return types.Tuple([kinds[k] for k in order])(pointer), generate
 
     @numba.cfunc(types.void(types.CPointer(types.int64)), **_OPTIONS)
     def enter(words: Any) -> None:

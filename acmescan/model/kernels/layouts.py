@@ -1,0 +1,84 @@
+"""What each row or column of the kernels' buffers holds. A group's last name is its length.
+
+With s the minor dosage and w = s / max(s), the model is f = ln(1 + w (e^phi - 1)). P removes the
+covariates, and r = Py.
+"""
+
+from acmescan.model.kernels import TERMS, WATCH_PHI
+
+# Raw fits, (RAW_ROWS, slots).
+(
+    PHI,
+    GAIN,  # SST - SSE
+    CURVATURE,  # half of SSE''(phi)
+    MEAN_F,
+    CODE,  # a status, or for a while one of the two below
+    LINEAR,  # w'r
+    BOUND,  # the log-ANCOVA gain; hard calls only
+    RAW_ROWS,
+) = range(8)
+TO_REFINE, TO_SEARCH = -1, -2
+
+# Where each pair's numbers are, (INDEX_ROWS, pairs).
+GENE, VARIANT, SLOT, INDEX_ROWS = range(4)
+
+# The run of patterns that each gene is fitted to, (genes, RANGE_COLUMNS).
+FIRST, STOP, FIRST_SLOT, RANGE_COLUMNS = range(4)
+
+# A variant's called values, (SUMMARY_ROWS, variants). FRACTION adds up their distances from whole.
+CALLED, TOTAL, LOW, HIGH, FRACTION, SUMMARY_ROWS = range(6)
+
+# The classes of a hard call. Without minor homozygotes, the heterozygotes are on top.
+MIDDLE, TOP, MISSING, CLASSES = range(4)
+
+# A pattern's base, or -1, and its stretches in the list of changes, (patterns, LINK_COLUMNS).
+BASE, CHANGES_START, CHANGES_STOP, MISSING_STOP, LINK_COLUMNS = range(5)
+
+# What a fit to hard calls knows of a pattern, (CALL_ROWS, patterns). `calls` has the symbols.
+(
+    LINEAR_SS,  # a
+    LINEAR_WEIGHT,  # 1 / a, or 0 if collinear
+    REST_WEIGHT,  # 1 / d, or 0 without three classes
+    KAPPA,
+    REST_SS,  # d
+    LEAST_SS,  # q
+    MEAN_W,
+    MEAN_HET,
+    CALL_ROWS,
+) = range(9)
+
+# How a variant's dosages become w = |s - ZERO| / RANGE, (variants, SCALE_COLUMNS).
+ZERO, RANGE, COUNT_CALLED, ROW, SCALE_COLUMNS = range(5)
+
+# What a fit to dosages knows of a variant, (DOSAGE_ROWS, variants). These are where runs start.
+COST = 0  # the coefficients of |Pf|^2 for rho^1 to rho^(2 TERMS)
+MEANS = COST + 2 * TERMS  # of the TERMS columns
+LEFT_OUT = MEANS + TERMS  # the size of the first term left out
+BARRIERS = LEFT_OUT + 1  # the least that |Pf|^2 can be around each of WATCH_PHI
+DOSAGE_ROWS = BARRIERS + len(WATCH_PHI)
+
+# The scratch of a fit over the samples, (WORK_ROWS, samples).
+F, F_SLOPE, F_BEND, W, R, WORK_ROWS = range(6)
+
+# What the fits know of a gene, (GENE_ROWS, genes).
+(
+    SST,  # NaN where the covariates leave nothing to explain
+    MEAN_Y,
+    NULL_VARIANCE,  # SST / df
+    OUTLIER_GAIN,  # the most that one outlier could gain past the last of WATCH_PHI
+    GENE_ROWS,
+) = range(5)
+
+# The reported columns, (EFFECT_ROWS, pairs) and (TEST_ROWS, pairs). CAUCHY is cot(pi p).
+BETA0, BETA1, ETA, ETA_SE, LOG2_AFC, LOG2_AFC_SE, EFFECT_ROWS = range(7)
+F_STAT, PVALUE, NEG_LOG10_P, CAUCHY, TEST_ROWS = range(5)
+
+# The rivals' columns, each (3, pairs).
+SLOPE, SLOPE_SE, SLOPE_PVALUE = range(3)
+ANCOVA_PVALUE, LINEAR_MISFIT_PVALUE, ACME_MISFIT_PVALUE = range(3)
+
+# A table of the F distribution's tail, as `acmescan.model.pvalues.tail_table` explains.
+DF, REACH, COEFFICIENTS = range(3)
+
+# A gene's running totals, (genes, TALLY_COLUMNS).
+ROWS_SEEN, TESTS_SEEN, CAUCHY_SUM, LARGEST, TALLY_COLUMNS = range(5)

@@ -1,0 +1,47 @@
+"""Sparing a first scan some of its wait for the compiler."""
+
+import atexit
+import contextlib
+import os
+import subprocess
+import sys
+
+import numpy as np
+
+from acmescan.model.kernels import layouts as at
+from acmescan.model.pvalues import tail_table
+from acmescan.model.runtime import cache
+from acmescan.model.wrappers import calls, estimates, rows
+
+
+def is_warm() -> bool:
+    """Whether a scan has filled the cache, going by the kernel that it reaches last."""
+    return cache.holds("rows.tally")
+
+
+def compile_ahead() -> None:
+    """On a cold cache, start a process that runs `compile_late_kernels`. Nothing waits for it."""
+    if cache.folder() is None or is_warm():
+        return
+    command = [sys.executable, "-P", "-m", __name__]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    with contextlib.suppress(OSError):
+        quiet = subprocess.DEVNULL
+        helper = subprocess.Popen(command, stdout=quiet, stderr=quiet, env=environment)
+        atexit.register(helper.wait)
+        atexit.register(helper.kill)  # The last to be registered runs first.
+
+
+def compile_late_kernels() -> None:
+    """Call the kernels that a scan reaches last, on no pairs at all."""
+    none, no_indices, raw = np.empty(0), np.empty(0, np.int32), np.empty((at.RAW_ROWS, 0))
+    index, genes = np.empty((at.INDEX_ROWS, 0), np.int32), np.empty((at.GENE_ROWS, 0))
+    ranges = np.empty((0, at.RANGE_COLUMNS), np.int64)
+    calls.fit(np.empty((0, 2, 0)), np.empty((at.CALL_ROWS, 0)), ranges, none, False, raw)
+    estimates.columns(raw, index, genes, none, tail_table(1), np.float32)
+    rows.spread(index, no_indices)
+    rows.tally(no_indices, none, none, np.empty((0, at.TALLY_COLUMNS)))
+
+
+if __name__ == "__main__":
+    compile_late_kernels()

@@ -1,0 +1,40 @@
+"""The fit for hard calls."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.model.kernels.layouts import CALL_ROWS, CLASSES, RAW_ROWS
+from acmescan.model.runtime.buffers import ANY, PADDED, expect
+from acmescan.model.runtime.loader import run
+from acmescan.model.wrappers.rows import expect_ranges
+
+
+def describe(counts: NDArray, n: int, projections: NDArray) -> NDArray[np.float64]:
+    """(CALL_ROWS, patterns), from counts (patterns, CLASSES) and D'Q (patterns, 2, columns)."""
+    expect(counts, np.int64, ANY, CLASSES)
+    expect(projections, np.float64, len(counts), 2, PADDED)
+    out = np.empty((CALL_ROWS, len(counts)))
+    run("calls.describe", counts=counts, n=n, projections=projections, out=out)
+    return out
+
+
+def fit(
+    sums: NDArray,
+    variants: NDArray,
+    ranges: NDArray,
+    least_gain: NDArray,
+    keep_best: bool,
+    out: NDArray,
+) -> None:
+    """Fit each gene to its range of patterns, into out (RAW_ROWS, slots).
+
+    sums is D'r (patterns, 2, genes or more), and variants comes from `describe`. A fit that cannot
+    reach least_gain (genes,) is skipped. With `keep_best`, that rises to each gene's best gain.
+    """
+    expect(sums, np.float64, PADDED, 2, ANY)
+    expect(variants, np.float64, CALL_ROWS, len(sums))
+    expect(least_gain, np.float64, min(len(ranges), sums.shape[2]))
+    expect(out, np.float64, RAW_ROWS, ANY)
+    expect_ranges(ranges, len(least_gain), len(sums), out.shape[1])
+    given = {"u": sums, "variants": variants, "ranges": ranges}
+    run("calls.fit", **given, least_gain=least_gain, keep_best=keep_best, out=out)

@@ -1,0 +1,78 @@
+"""Bookkeeping over a batch's pairs."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.model.kernels import LANES
+from acmescan.model.kernels.layouts import (
+    FIRST,
+    FIRST_SLOT,
+    INDEX_ROWS,
+    RANGE_COLUMNS,
+    STOP,
+    TALLY_COLUMNS,
+)
+from acmescan.model.runtime.buffers import ANY, expect, expect_within, padded
+from acmescan.model.runtime.loader import run
+
+
+def span(first: NDArray, stop: NDArray) -> NDArray[np.int32]:
+    """(2, pairs): each gene g with the variants from first[g] up to stop[g]."""
+    expect(first, np.int64, ANY)
+    expect(stop, np.int64, len(first))
+    expect_within(stop - first, 2**31)
+    pairs = np.empty((2, (stop - first).sum()), np.int32)
+    run("rows.span", first=first, stop=stop, pairs=pairs)
+    return pairs
+
+
+def place(
+    gene: NDArray, variant: NDArray, pattern: NDArray, genes: int, free: int, index: NDArray
+) -> tuple[NDArray[np.int64], int]:
+    """Give slots, from `free` on, to the pairs whose variant's `pattern` is not -1.
+
+    gene and variant are (pairs,), in order of gene. Those pairs' columns of `index` (INDEX_ROWS,
+    padded pairs) are filled. Returns the ranges (genes, RANGE_COLUMNS) and the next free slot.
+    """
+    expect(gene, np.int32, ANY)
+    expect(variant, np.int32, len(gene))
+    expect(pattern, np.int32, ANY)
+    expect(index, np.int32, INDEX_ROWS, padded(len(gene)))
+    expect_within(np.concatenate([gene[:1], gene[-1:]]), genes)
+    ranges, cursor = np.zeros((genes, RANGE_COLUMNS), np.int64), np.array([free], np.int64)
+    given = {"gene": gene, "variant": variant, "pattern": pattern}
+    run("rows.place", **given, free=cursor, ranges=ranges, index=index)
+    return ranges, int(cursor[0])
+
+
+def expect_ranges(ranges: NDArray, genes: int, patterns: int, slots: int) -> None:
+    """Check that ranges (genes, RANGE_COLUMNS) are whole vectors of the patterns and the slots."""
+    expect(ranges, np.int64, genes, RANGE_COLUMNS)
+    expect_within(ranges[:, [FIRST, STOP]], patterns + 1)
+    expect_within(ranges[:, FIRST_SLOT] + ranges[:, STOP] - ranges[:, FIRST], slots + 1)
+    if (ranges % LANES).any():
+        raise ValueError(f"a kernel needs ranges in multiples of {LANES}")
+
+
+def spread(values: NDArray, index: NDArray) -> NDArray[np.int32]:
+    """values[:, index], several times as fast. Every index must be a column's."""
+    expect(values, np.int32, ANY, ANY)
+    expect(index, np.int32, ANY)
+    out = np.empty((len(values), len(index)), np.int32)
+    run("rows.spread", values=values, index=index, out=out)
+    return out
+
+
+def tally(gene: NDArray, strength: NDArray, cauchy: NDArray, totals: NDArray) -> NDArray[np.int64]:
+    """Add pairs, each array (pairs,), to the running totals (genes, TALLY_COLUMNS).
+
+    `strength` is NaN without a test. Returns (genes,): the first pair that is stronger than any
+    before, or -1.
+    """
+    expect(gene, np.int32, ANY)
+    expect(strength, np.float64, len(gene))
+    expect(cauchy, np.float64, len(gene))
+    expect(totals, np.float64, ANY, TALLY_COLUMNS)
+    best = np.full(len(totals), -1, np.int64)
+    run("rows.tally", gene=gene, strength=strength, cauchy=cauchy, totals=totals, best=best)
+    return best
