@@ -14,7 +14,7 @@ from tests.cluster.tools import (
     fault,
     finish,
     inputs,
-    shards,
+    part_files,
     snapshot,
     start,
     wait_for,
@@ -64,7 +64,7 @@ def test_tasks_are_balanced_and_read_only_their_own_variants(study, tmp_path, ge
     for number in (1, 2, 3):
         runner.run(task := Watched(study, tmp_path / str(number), genotypes), task=Task(number, 3))
         sites += task.sites
-        rows.append(sum(pq.read_metadata(path).num_rows for path in shards(task.folder)))
+        rows.append(sum(pq.read_metadata(path).num_rows for path in part_files(task.folder)))
     assert sorted(sites) == sorted(whole.sites) and len(set(sites)) == len(sites) > 0
     assert max(rows) < 1.3 * sum(rows) / 3
 
@@ -74,7 +74,7 @@ def test_status_and_finalize_name_the_missing_tasks(scan, out, reference):
     finish(*(start(*scan, "--shard", f"{number}/6") for number in (1, 5)))
     before = snapshot(out)
     told = acmescan("status", out).stdout
-    assert f"{len(shards(out))} of {len(shards(reference))} parts done" in told
+    assert f"{len(part_files(out))} of {len(part_files(reference))} parts done" in told
     assert "missing tasks of 6: 2-4,6\n" in told
     assert "tasks 2-4,6 of 6" in acmescan("finalize", out, status=2).stderr
     assert snapshot(out) == before

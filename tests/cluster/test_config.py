@@ -11,7 +11,7 @@ from acmescan import InputError
 from acmescan.cli import main
 from acmescan.cli.config import read_config
 from benchmarks.truth import effects
-from tests.cluster.tools import COMMAND, PART, assert_same, fault, manifest, shards, snapshot
+from tests.cluster.tools import COMMAND, PART, assert_same, fault, manifest, part_files, snapshot
 from tests.conftest import ROOT, acmescan, need
 
 SCAN = """
@@ -139,7 +139,7 @@ def test_make_does_what_is_out_of_date_and_no_more(project, reference):
 
     killed = make(configs, env=fault("SIGKILL", "os.rename", PART, 4), status=2)
     assert "a/manifest.json] " in killed.stderr and signal.strsignal(9) in killed.stderr
-    assert len(shards(a)) == 3
+    assert len(part_files(a)) == 3
     assert "Resuming: 3 of" in make(configs, "-j2").stderr
     assert_same(a, reference)
 

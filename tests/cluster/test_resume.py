@@ -14,12 +14,12 @@ from tests.cluster.tools import (
     COMMAND,
     PART,
     assert_same,
-    assert_whole_shards,
+    assert_whole_parts,
     fault,
     finish,
     inputs,
     manifest,
-    shards,
+    part_files,
     snapshot,
     start,
     wait_for,
@@ -46,11 +46,11 @@ def test_a_finished_folder_is_not_touched(scan, out):
         ("os.rename", "manifest.json", 1, None),
     ],
 )
-def test_sigkill_loses_no_finished_shard(scan, out, reference, event, pattern, nth, kept):
+def test_sigkill_loses_no_finished_part(scan, out, reference, event, pattern, nth, kept):
     env = fault("SIGKILL", event, pattern, nth)
     acmescan(*scan, "--threads", 1, env=env, status=-signal.SIGKILL)
-    assert len(shards(out)) == (len(shards(reference)) if kept is None else kept)
-    assert_whole_shards(out, reference)
+    assert len(part_files(out)) == (len(part_files(reference)) if kept is None else kept)
+    assert_whole_parts(out, reference)
     with pytest.raises(InputError, match="not finished"):
         open_results(out)
     done = {name: stamp for name, stamp in snapshot(out).items() if name.startswith("pairs/")}
@@ -76,7 +76,7 @@ def test_a_signal_stops_cleanly(scan, out, reference, name):
     assert "again to resume" in stopped.stderr
     assert not (out / "manifest.json").exists()
     assert not list(out.rglob("*.tmp"))
-    assert_whole_shards(out, reference)
+    assert_whole_parts(out, reference)
     assert "Resuming" in acmescan(*scan).stderr
     assert_same(out, reference)
 
@@ -87,9 +87,11 @@ def test_ctrl_c_while_a_library_loads(scan, out):
     assert not out.exists()
 
 
-@pytest.mark.parametrize("room_for", ["no plan", "small shards"])
+@pytest.mark.parametrize("room_for", ["no plan", "small parts"])
 def test_a_file_size_limit(scan, out, reference, room_for):
-    most = 100 if room_for == "no plan" else max(p.stat().st_size for p in shards(reference)) - 1
+    most = (
+        100 if room_for == "no plan" else max(p.stat().st_size for p in part_files(reference)) - 1
+    )
 
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
@@ -98,14 +100,14 @@ def test_a_file_size_limit(scan, out, reference, room_for):
     assert "Make room" in acmescan(*scan, preexec_fn=limit, env=env, status=1).stderr
     assert not (out / "manifest.json").exists()
     assert not list(out.rglob("*.tmp"))
-    assert_whole_shards(out, reference)
+    assert_whole_parts(out, reference)
     acmescan(*scan)
     assert_same(out, reference)
 
 
 def test_a_full_disk(study, reference, tmp_path):
     (tmp_path / "disk").mkdir()
-    room = sum(path.stat().st_size for path in shards(reference)) // 2
+    room = sum(path.stat().st_size for path in part_files(reference)) // 2
     mount = f"mount -t tmpfs -o size={room} tmpfs disk"
 
     def with_own_mounts(script):
@@ -127,14 +129,14 @@ def test_a_full_disk(study, reference, tmp_path):
     assert "status 1" in done.stdout
     assert "No space left" in done.stderr and "Make room" in done.stderr
     assert "Traceback" not in done.stderr
-    assert shards(tmp_path / "full") and not (tmp_path / "full" / "manifest.json").exists()
-    assert_whole_shards(tmp_path / "full", reference)
+    assert part_files(tmp_path / "full") and not (tmp_path / "full" / "manifest.json").exists()
+    assert_whole_parts(tmp_path / "full", reference)
     assert_same(tmp_path / "resumed", reference)
 
 
-def test_damaged_shards_and_only_they_are_redone(scan, out, reference):
+def test_damaged_parts_and_only_they_are_redone(scan, out, reference):
     acmescan(*scan)
-    flipped, cut, emptied, gone, swapped, other = shards(out)[1:7]
+    flipped, cut, emptied, gone, swapped, other = part_files(out)[1:7]
     data, times = bytearray(flipped.read_bytes()), flipped.stat()
     data[len(data) // 2] ^= 1
     flipped.write_bytes(data)
@@ -157,7 +159,7 @@ def test_damaged_shards_and_only_they_are_redone(scan, out, reference):
 
 def test_a_rerun_notices_one_flipped_bit_behind_an_unchanged_date(scan, out, reference):
     acmescan(*scan)
-    path = shards(out)[0]
+    path = part_files(out)[0]
     data, times = bytearray(path.read_bytes()), path.stat()
     data[100] ^= 4
     path.write_bytes(data)
@@ -175,12 +177,12 @@ def test_a_folder_is_mended_without_its_work_folder(scan, finished, reference, l
     assert_same(finished, reference)
 
 
-def test_shards_of_a_forgotten_scan_do_not_stay(scan, finished, reference):
+def test_parts_of_a_forgotten_scan_do_not_stay(scan, finished, reference):
     shutil.rmtree(finished / ".work")
     (finished / "manifest.json").unlink()
     acmescan(*scan, "--region", "chr1")
     listed = [finished / part["file"] for part in manifest(finished)["parts"]]
-    assert shards(finished) == listed and len(listed) < len(shards(reference))
+    assert part_files(finished) == listed and len(listed) < len(part_files(reference))
 
 
 def test_changes_are_named_and_nothing_is_touched(study, finished, tmp_path):
@@ -281,7 +283,7 @@ def test_another_version_keeps_a_finished_scan_and_adds_to_none(scan, finished):
     plan = finished / ".work" / "scan" / "plan.json"
     plan.write_text(json.dumps(json.loads(plan.read_text()) | {"program_version": "0.0.1"}))
     assert "nothing to do" in acmescan(*scan, "--refresh").stderr
-    shards(finished)[0].unlink()
+    part_files(finished)[0].unlink()
     assert "begun by acmescan 0.0.1" in acmescan(*scan, status=2).stderr
 
 
@@ -312,6 +314,6 @@ def test_workers_do_not_outlive_a_killed_scan(scan, out, reference, gate):
     assert int(worker) != running.pid
     running.kill()
     running.communicate(timeout=60)  # returns once no process holds the scan's output open
-    assert_whole_shards(out, reference)
+    assert_whole_parts(out, reference)
     acmescan(*scan)
     assert_same(out, reference)

@@ -60,7 +60,7 @@ def snapshot(folder):
     return {name: (s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in paths.items()}
 
 
-def shards(folder):
+def part_files(folder):
     return sorted((folder / "pairs").glob("*"))
 
 
@@ -77,7 +77,7 @@ def assert_same(folder, reference):
     assert not list(folder.rglob("*.tmp"))
 
 
-def assert_whole_shards(folder, reference):
-    """Whatever a reader finds in pairs/ is a finished shard."""
-    for path in shards(folder):
+def assert_whole_parts(folder, reference):
+    """Whatever a reader finds in pairs/ is a finished part."""
+    for path in part_files(folder):
         assert pq.read_table(path).equals(pq.read_table(reference / "pairs" / path.name))
