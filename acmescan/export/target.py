@@ -21,8 +21,8 @@ def target(path: Path, *sources: Results) -> Iterator[Path]:
         folder = results.folder.resolve()
         inputs = (file for files in results.manifest["inputs"].values() for file in files)
         places = [place for file in inputs for place in (file["path"], file["relative"])]
-        needed = [*(folder / place for place in places), *_registered_files(folder)]
-        if whole in {each.resolve() for each in needed}:
+        is_input = whole in {(folder / place).resolve() for place in places}
+        if is_input or _is_registered(whole, folder):
             raise InputError(f"the scan in {results.folder} needs this file.", remedy, path=path)
         if whole.is_relative_to(folder / PAIRS):
             raise InputError(f"{PAIRS}/ is for the scan's parts alone.", remedy, path=path)
@@ -35,8 +35,13 @@ def target(path: Path, *sources: Results) -> Iterator[Path]:
         yield temporary
 
 
-def _registered_files(folder: Path) -> Iterator[Path]:
-    """The receipts and outputs of every step, whether or not it has been run."""
+def _is_registered(whole: Path, folder: Path) -> bool:
+    """Whether a resolved path is a receipt or an output of any step, run or not, in the folder."""
+    linked = {path.resolve() for path in folder.iterdir()}
+    if not whole.is_relative_to(folder) and whole not in linked:
+        return False  # without the time that importing every step takes
     for kind in all_products():
-        yield kind.receipt_path(folder)
-        yield from (folder / name for name in kind.outputs)
+        files = [kind.receipt_path(folder), *(folder / name for name in kind.outputs)]
+        if whole in {path.resolve() for path in files}:
+            return True
+    return False
