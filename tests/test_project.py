@@ -5,6 +5,7 @@ import re
 import shlex
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 
 import click
@@ -84,6 +85,12 @@ def test_jobs_know_no_genetics_and_no_step():
     for module in own:
         constants = [n.value for n in ast.walk(MODULES[module]) if isinstance(n, ast.Constant)]
         assert not {*STEPS, *OTHER_PRODUCTS, "trans"} & set(constants), module
+
+
+def test_no_two_public_classes_share_a_name():
+    classes = (n for tree in MODULES.values() for n in tree.body if isinstance(n, ast.ClassDef))
+    counts = Counter(each.name for each in classes if not each.name.startswith("_"))
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_each_registered_name_is_its_class_and_follows_what_it_rests_on():
