@@ -6,6 +6,8 @@ from typing import NamedTuple
 from acmescan.errors import InputError
 
 MAX_POSITION = 2**31 - 1
+X_KEYS = ("X", "23")
+PSEUDOAUTOSOMAL = ("XY", "PAR1", "PAR2")  # PLINK's names for the ends of X
 
 
 def chrom_key(name: str) -> str:
@@ -38,3 +40,35 @@ class Region(NamedTuple):
         if match[2] is None:
             return cls(chrom_key(match[1]))
         return cls(chrom_key(match[1]), int(match[2]), min(int(match[3] or match[2]), MAX_POSITION))
+
+
+# Each build's names, and the length of its chromosome 1.
+_BUILDS = {
+    "NCBI36": ("ncbi36|hg18|b36", 247_249_719),
+    "GRCh37": ("grch37|hg19|b37|hs37d5|g1k_v37|assembly19", 249_250_621),
+    "GRCh38": ("grch38|hg38|b38|hs38dh?|assembly38", 248_956_422),
+    "T2T-CHM13": ("chm13(v2)?|hs1", 248_387_328),
+    "GRCm38": ("grcm38|mm10", 195_471_971),
+    "GRCm39": ("grcm39|mm39", 195_154_279),
+}
+# Where a header may name a build, surest first: a liftover leaves the later ones as they were.
+_BUILD_PLACES = (
+    r"^##contig=<ID=(?:chr)?1,.*length=(\d+)|^##sequence-region +(?:chr)?1 +1 +(\d+)",
+    r"^##contig=.*assembly=([^,>]*)",
+    r"^##description:.*mapped to (.*)",
+    r"^#[#!](?:reference|assembly|genome-build|genome-version|description)[=: ](.*)",
+)
+
+
+def named_build(header: str) -> str | None:
+    """The human or mouse genome build that the header of a VCF, .pvar, GTF or GFF3 file shows."""
+    for place in _BUILD_PLACES:
+        said = " ".join({"".join(found.groups("")) for found in re.finditer(place, header, re.M)})
+        builds = [
+            build
+            for build, (names, length) in _BUILDS.items()
+            if re.search(rf"(?<![a-z\d])({names}|{length})(?![a-z\d])", said.lower())
+        ]
+        if builds:
+            return builds[0] if len(builds) == 1 else None
+    return None

@@ -11,6 +11,7 @@ from acmescan.errors import InputError
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "integer": ((int,), "a whole number"),
     "integer range": ((int,), "a whole number"),
+    "integer or auto": ((int, str), 'a whole number or "auto"'),
     "float": ((int, float), "a number"),
     "boolean": ((bool,), "true or false"),
 }
@@ -73,13 +74,14 @@ def _values(
 
 def _checked(path: Path, place: str, option: click.Option, value: Any) -> Any:
     kinds, wanted = _KINDS.get(option.type.name, ((str,), "text in quotes"))
-    if kinds == (int,) and isinstance(value, float) and value.is_integer():
+    if int in kinds and float not in kinds and isinstance(value, float) and value.is_integer():
         value = int(value)  # 1e6
     if option.type.name == "text" and type(value) is int:
         value = str(value)  # region = 22
     if type(value) not in kinds:
         raise InputError(f"{value!r} is not {wanted}.", "Correct it.", path=path, place=place)
-    if isinstance(option.type, click.Path):
+    names_method = option.name == "library_sizes" and value.lower() == "tmm"
+    if isinstance(option.type, click.Path) and not names_method:
         if not value or "\0" in value:
             raise InputError(f"{value!r} is not a path.", "Correct it.", path=path, place=place)
         whole = path.parent / os.path.expanduser(value)

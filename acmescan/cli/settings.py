@@ -17,11 +17,15 @@ _HELP = {
     "gene_locations": "A table, GTF or GFF3, for expression without locations.",
     "variant_locations": "A table, for a genotype matrix without locations.",
     "sample_map": "A table of expression sample IDs and genotype donor IDs.",
+    "library_sizes": "What counts are scaled by: a table of samples and sizes, or tmm.  "
+    "[default: each sample's total]",
     "expression_scale": "Raw reads, normalised values such as TPM, natural logs, or base-2 logs. "
     "Needed unless the values leave no doubt.",
-    "pseudocount": "Added to counts and linear values before taking logs.",
-    "expression_pcs": "Add this many principal components of expression as covariates.",
-    "genotype_field": "What to read from a VCF.  [default: GT, else DS, else GP]",
+    "pseudocount": "Added to counts and linear values before taking logs; on a log scale, the one "
+    "that the values hold.  [default: 1; on a log scale, told from the values]",
+    "expression_pcs": "Add this many principal components of expression as covariates; "
+    "auto chooses the number.",
+    "genotype_field": "What to read from a VCF.  [default: GT, else DS, else GP, else HDS]",
     "dosages": "Fit dosages as they are, or round them as the paper does.",
     "window": "Bases on each side of a gene.",
     "window_around": "The gene body, or the strand-aware transcription start.",
@@ -33,11 +37,39 @@ _HELP = {
     "maf": "Drop variants with a lower minor allele frequency.",
     "mac": "Drop variants with a lower minor allele count.",
     "max_missing": "Drop variants with a greater share of missing calls.",
+    "min_imputation_quality": "Drop variants with a lower R2, DR2 or INFO, which is computed from "
+    "the dosages where the file has none.",
+    "failed_filter": "What to do with variants that fail their file's FILTER.",
     "min_expression": "Skip genes with a lower mean, on the file's own scale.",
+    "min_detected": "Skip genes that are expressed in fewer samples; below 1, a share of them.",
     "compare": f"Add rival models, separated by commas: {','.join(CHOICES['compare'])}.",
     "p_threshold": "Write only the pairs with a p-value up to this.",
 }
 _REPEATED = {"genotypes": "PATH", "region": "REGION", "compare": "MODELS"}
+
+
+class _FileOrTmm(click.Path):
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return "tmm" if value in ("tmm", "TMM") else PATH.convert(value, param, ctx)
+
+
+class _CountOrAuto(click.ParamType):
+    name = "integer or auto"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        try:
+            return value if value == "auto" else int(value)
+        except ValueError:
+            self.fail(f"{value!r} is neither a whole number nor auto.", param, ctx)
+
+
+# What the fields' own defaults do not tell. Without a default, an absent option gives None.
+_SPECIAL: dict[str, dict[str, Any]] = {
+    "library_sizes": {"type": _FileOrTmm(), "metavar": "PATH|tmm"},
+    "pseudocount": {"type": float, "default": None, "show_default": False},
+    "expression_pcs": {"type": _CountOrAuto(), "metavar": "INTEGER|auto"},
+    "min_expression": {"type": float},
+}
 
 
 def settings_options(**defaults: Any) -> Decorator:
@@ -57,8 +89,7 @@ def settings_options(**defaults: Any) -> Decorator:
             extra["type"] = PATH
         elif name in CHOICES and name not in _REPEATED:
             extra["type"] = click.Choice(CHOICES[name])
-        elif name == "min_expression":
-            extra["type"] = float
+        extra |= _SPECIAL.get(name, {})
         options.append(click.option(flag(name), help=_HELP[name], **extra))
     options.insert(3, click.option("--out", type=PATH, required=True, help="The result folder."))
     config = click.option(

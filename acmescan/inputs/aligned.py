@@ -2,26 +2,37 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
+from acmescan.genome import Region
+from acmescan.inputs.chromosomes import match_chromosomes, warn_of_builds, warn_of_lost_genes
 from acmescan.inputs.genotypes import open_genotypes
+from acmescan.inputs.genotypes.codings import warn_of_codings
 from acmescan.inputs.genotypes.protocol import GenotypeSource
 from acmescan.inputs.lists import read_genes, read_pairs
 from acmescan.inputs.phenotypes import covariates as cov
+from acmescan.inputs.phenotypes import filters
 from acmescan.inputs.phenotypes.expression import ExpressionMatrix, read_expression
 from acmescan.inputs.phenotypes.genes import Genes
-from acmescan.inputs.phenotypes.locations import locate, match_chromosomes, read_locations
-from acmescan.inputs.phenotypes.scale import choose_scale, sample_totals, take_logs
+from acmescan.inputs.phenotypes.library_sizes import read_library_sizes, tmm_factors
+from acmescan.inputs.phenotypes.locations import locate, read_locations
+from acmescan.inputs.phenotypes.pseudocount import detection_limit, logged_pseudocount
+from acmescan.inputs.phenotypes.scale import (
+    choose_scale,
+    sample_totals,
+    take_logs,
+    warn_of_few_genes,
+)
 from acmescan.inputs.samples import MatchedSamples, SampleMap
 from acmescan.inputs.spellings import respell
 from acmescan.inputs.tables.filematrix import location_matrix
 from acmescan.remarks import Remarks, examples
-from acmescan.settings import ScanSettings
+from acmescan.settings import LOG_SCALES, ScanSettings
 
 __all__ = ["Genes", "Inputs", "load_inputs"]
 
@@ -40,6 +51,7 @@ class Inputs:
     genotype_columns: NDArray[np.intp]  # each sample's index in `genotypes.samples`
     pairs: dict[int, list[str]] | None  # with --pairs: gene index to the wanted variant IDs
     remarks: Remarks
+    pseudocount: float  # the c in y = ln(c + x), as given or as decided
 
 
 class _HeldRemarks(Remarks):
@@ -71,6 +83,7 @@ def _open(
         remarks,
         field=settings.genotype_field,
         variant_locations=settings.variant_locations,
+        quality=settings.min_imputation_quality > 0,
     )
     if threads == 1:
         return opening(), read_expression(settings.expression, remarks)
@@ -102,18 +115,72 @@ def _match_samples(
     return matched
 
 
-def _locate(settings: ScanSettings, data: ExpressionMatrix, remarks: Remarks) -> Genes:
-    path = settings.gene_locations or location_matrix(settings.expression)
-    places = read_locations(path, data.ids, remarks) if path else data.locations
-    if places is None:
+def _locate(
+    settings: ScanSettings, data: ExpressionMatrix, genotypes: GenotypeSource, remarks: Remarks
+) -> Genes:
+    builds = dict(genotypes.builds)
+    if path := settings.gene_locations or location_matrix(settings.expression):
+        annotation = read_locations(path, data.ids, remarks)
+        if data.locations:
+            remarks.decide(f"The locations in {path.name} replace those in {data.path.name}.")
+        if annotation.build:
+            builds[path] = annotation.build
+        genes = locate(data.ids, annotation.places, data.symbols, annotation.symbols)
+    elif data.locations:
+        genes = locate(data.ids, data.locations, data.symbols)
+    else:
         raise InputError(
             "the file does not say where its genes lie.",
             "Give --gene-locations: a GTF or GFF3, or a table of gene_id, chr, start and end.",
             path=data.path,
         )
-    if path and data.locations:
-        remarks.decide(f"The locations in {path.name} replace those in {data.path.name}.")
-    return locate(data.ids, places)
+    warn_of_builds(builds, remarks)
+    return match_chromosomes(genes, genotypes.chromosomes, remarks)
+
+
+def _scale(settings: ScanSettings, data: ExpressionMatrix, remarks: Remarks) -> tuple[str, float]:
+    """The scale of the values, and the pseudocount that y will hold."""
+    named = "counts" if settings.tmm or settings.library_sizes else settings.expression_scale
+    scale = choose_scale(data, named, remarks)
+    if scale not in LOG_SCALES:
+        return scale, float(settings.pseudocount)
+    pseudocount = logged_pseudocount(data.values, scale, settings.stated_pseudocount, remarks)
+    if settings.min_detected and not pseudocount:
+        remarks.warn(
+            "--min-detected counts every value that is not missing: among logarithms without a "
+            "pseudocount, none stands for 0. Give --pseudocount, or use --min-expression."
+        )
+    return scale, pseudocount
+
+
+def _depths(
+    settings: ScanSettings,
+    data: ExpressionMatrix,
+    measured: NDArray[np.bool_],
+    matched: MatchedSamples,
+    remarks: Remarks,
+) -> NDArray[np.float64]:
+    """(the file's samples,): each library size over their mean, for counts.
+
+    Samples without a size are dropped from `matched`. The mean does not depend on any filter.
+    """
+    if settings.library_sizes:
+        listed = read_library_sizes(settings.library_sizes, matched.known, remarks)
+        rows, given = matched.find(list(listed)), np.array(list(listed.values()))
+        matched.keep(rows >= 0, "no_library_size")
+        sizes = np.full(len(data.samples), np.nan)
+        sizes[matched.expression_columns] = given[rows[rows >= 0]]
+        mean = given.mean()
+    else:
+        warn_of_few_genes(len(data.ids), remarks)
+        sizes = sample_totals(data.values)
+        if settings.tmm and sizes.any():
+            factors = tmm_factors(data.values, sizes)
+            remarks.decide(f"TMM factors run from {factors.min():.3g} to {factors.max():.3g}.")
+            sizes *= factors
+        mean = sizes[measured].mean()
+    matched.keep(sizes[matched.expression_columns] > 0, "no_reads")
+    return sizes / mean
 
 
 def _read_covariates(
@@ -137,98 +204,91 @@ def _read_covariates(
     return cov.encode(columns, complete, remarks)
 
 
-def _unfit(values: NDArray[np.float64], floor: float | None) -> dict[str, NDArray[np.bool_]]:
-    """Reason to (genes,): which genes' own values rule them out."""
-    low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
-    reasons = {"all_missing": np.isnan(low), "unexpressed": (low == 0) & (high == 0)}
-    reasons["constant"] = low == high
-    if floor is not None:
-        present = ~np.isnan(values)
-        means = np.sum(values, axis=1, where=present) / np.maximum(present.sum(axis=1), 1)
-        reasons["low_expression"] = means < floor
-    return reasons
+def _hidden_factors(
+    asked: int | str, y: NDArray[np.float64], genes: NDArray[np.intp], room: int, remarks: Remarks
+) -> list[tuple[str, NDArray[np.float64]]]:
+    """Names and (samples,) columns of the PCs of `genes`. "auto" takes at most `room`."""
+    from acmescan.inputs.phenotypes.factors import count_pcs, expression_pcs
+
+    if asked == "auto":
+        found = count_pcs(y, genes)
+        count = max(0, min(found, room))
+        ending = f"; the samples leave room for {count}." if count < found else "."
+        remarks.decide(f"Expression PCs that explain more than in shuffled data: {found}{ending}")
+    else:
+        count = int(asked)
+    if not count:
+        return []
+    pcs = expression_pcs(y, genes, count)
+    remarks.decide(f"Added {count} expression PCs, from {len(genes):,} rank-normalised genes.")
+    return [(f"expression_pc{k + 1}", pc) for k, pc in enumerate(pcs.T)]
 
 
-def _skip(genes: Genes, reasons: dict[str, NDArray[np.bool_]]) -> Genes:
-    """Give each gene that is not yet skipped the first reason that holds for it."""
-    skipped = list(genes.skipped)
-    for reason, holds in reasons.items():
-        for gene in np.flatnonzero(holds).tolist():
-            skipped[gene] = skipped[gene] or reason
-    return replace(genes, skipped=skipped)
-
-
-def _select(genes: Genes, *chosen: set[int] | dict[int, list[str]] | None) -> Genes:
-    """Mark the genes that any of the lists leaves out; no other reason matters for them."""
-    lists = [indices for indices in chosen if indices is not None]
-    skipped = [
-        reason if all(gene in indices for indices in lists) else "not_selected"
-        for gene, reason in enumerate(genes.skipped)
-    ]
-    return replace(genes, skipped=skipped)
-
-
-def _report_skipped(genes: Genes, remarks: Remarks) -> None:
-    names: dict[str, list[str]] = {}
-    for name, reason in zip(genes.ids, genes.skipped, strict=True):
-        if reason:
-            names.setdefault(reason, []).append(name)
-    if all(genes.skipped):
-        counts = ", ".join(f"{len(ids):,} {why.replace('_', ' ')}" for why, ids in names.items())
-        raise InputError(
-            f"no gene is left: {counts}.", "Check the expression and the gene filters."
-        )
-    for reason, ids in names.items():
-        remarks.drop("genes", reason, ids)
+def _check_genotypes(settings: ScanSettings, inputs: Inputs) -> None:
+    """Warn of what is amiss on the chromosomes that the scan needs."""
+    genes, source = inputs.genes, inputs.genotypes
+    wanted = {Region.parse(text).chrom for text in settings.region}
+    if settings.trans:
+        needed = set(source.chromosomes)
+    else:
+        warn_of_lost_genes(genes, source.chromosomes, wanted, inputs.remarks)
+        needed = {c for c, skipped in zip(genes.chrom, genes.skipped, strict=True) if not skipped}
+    scanned = needed & wanted if wanted else needed
+    warn_of_codings(source, inputs.genotype_columns, scanned, inputs.remarks)
 
 
 def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
-    """Read, check and align the inputs on at most `threads` threads. No genotype is decoded.
+    """Read, check and align the inputs on at most `threads` threads.
 
     Every gene of the expression file keeps its row; one that cannot be analysed is marked in
-    `genes.skipped`. Samples that are not in every file are dropped. `remarks` counts both.
+    `genes.skipped`. Samples that are not in every file are dropped. `remarks` counts both. Of the
+    genotypes only a few are decoded, to check their coding.
     """
     remarks = Remarks()
     genotypes, data = _open(settings, max(threads, 1), remarks)
     matched = _match_samples(settings, data, genotypes.samples, remarks)
-    scale = choose_scale(data, settings.expression_scale, remarks)
-    genes = match_chromosomes(_locate(settings, data, remarks), genotypes.chromosomes, remarks)
+    scale, pseudocount = _scale(settings, data, remarks)
+    genes = _locate(settings, data, genotypes, remarks)
     pairs = read_pairs(settings.pairs, data.ids, remarks) if settings.pairs else None
     listed = read_genes(settings.genes, data.ids, remarks) if settings.genes else None
 
     measured = ~np.isnan(np.fmax.reduce(data.values, axis=0))
     matched.keep(measured[matched.expression_columns], "no_expression_values")
-    totals = sample_totals(data.values) if scale == "counts" else None
-    if totals is not None:
-        matched.keep(totals[matched.expression_columns] > 0, "no_reads")
+    depths = _depths(settings, data, measured, matched, remarks) if scale == "counts" else None
     columns = _read_covariates(settings, matched, remarks)
     matched.warn_of_repeats()
     samples, order = matched.samples, matched.expression_columns
-    asked = len(columns) + settings.expression_pcs
-    cov.check_samples_suffice(len(samples), settings.expression_pcs, asked)
+    fewest_pcs = 0 if settings.expression_pcs == "auto" else int(settings.expression_pcs)
+    cov.check_samples_suffice(len(samples), fewest_pcs, len(columns) + fewest_pcs)
     data.keep(order)
 
-    unfit = _unfit(data.values, settings.min_expression)
-    genes = _skip(_select(genes, listed, pairs), unfit)
-    depth = None if totals is None else totals[order] / totals[measured].mean()
+    unfit = filters.unfit_genes(data.values, settings, detection_limit(scale, pseudocount))
+    genes = filters.skip(filters.select(genes, listed, pairs), unfit)
     used = np.array([reason is None for reason in genes.skipped])
-    y = take_logs(data, scale, settings.pseudocount, depth, used)
+    y = take_logs(data, scale, pseudocount, None if depths is None else depths[order], used)
     # Counts in proportion to the totals are constant only now, and only up to rounding.
     low, high = np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1)
     flat = ~(high - low > 1e-13 * abs(high))
     if settings.expression_pcs:
-        from acmescan.inputs.phenotypes.factors import expression_pcs
-
         informative = np.flatnonzero(~np.logical_or.reduce([flat, *unfit.values()]))
-        pcs = expression_pcs(y, informative, settings.expression_pcs)
-        columns += [(f"expression_pc{k + 1}", pc) for k, pc in enumerate(pcs.T)]
-        remarks.decide(
-            f"Added {pcs.shape[1]} expression PCs, from {len(informative):,} rank-normalised genes."
-        )
+        room = len(samples) - len(columns) - 3
+        columns += _hidden_factors(settings.expression_pcs, y, informative, room, remarks)
     names, matrix = cov.full_rank(columns, len(samples), remarks)
     sparse = len(samples) - np.isnan(y).sum(axis=1) < len(names) + 3
-    genes = _skip(genes, {"constant": flat, "too_few_samples": sparse})
-    _report_skipped(genes, remarks)
-    return Inputs(
-        samples, genes, y, scale, matrix, names, genotypes, matched.genotype_columns, pairs, remarks
+    genes = filters.skip(genes, {"constant": flat, "too_few_samples": sparse})
+    filters.report_skipped(genes, remarks)
+    inputs = Inputs(
+        samples=samples,
+        genes=genes,
+        y=y,
+        expression_scale=scale,
+        covariates=matrix,
+        covariate_names=names,
+        genotypes=genotypes,
+        genotype_columns=matched.genotype_columns,
+        pairs=pairs,
+        remarks=remarks,
+        pseudocount=pseudocount,
     )
+    _check_genotypes(settings, inputs)
+    return inputs

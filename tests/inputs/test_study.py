@@ -52,7 +52,7 @@ PLACES = list(zip(GENES, STARTS, ENDS, STRANDS, strict=True))
 LOCATIONS = table(["geneid", "chr", "s1", "s2"], *((g, 1, s, e) for g, s, e, _ in PLACES))
 MATRIX = matrix(["id"], zip(GENES), VALUES)
 FILES = {"expression", "covariates", "gene_locations", "sample_map"}
-FILES |= {"samples", "exclude_samples", "genes", "pairs"}
+FILES |= {"samples", "exclude_samples", "genes", "pairs", "library_sizes"}
 
 
 def loader(tmp_path):

@@ -1,4 +1,4 @@
-"""Several genotype files acting as one."""
+"""Several genotype files, or several names for one chromosome, acting as one."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy
 from acmescan.errors import InputError
-from acmescan.genome import Region
+from acmescan.genome import Region, chrom_key
+from acmescan.inputs.genotypes.common.descriptions import as_spans
 from acmescan.inputs.genotypes.common.reader import Reader
 from acmescan.inputs.genotypes.common.values import columns
-from acmescan.inputs.genotypes.protocol import Batch
+from acmescan.inputs.genotypes.protocol import Batch, Spans
 from acmescan.remarks import Remarks, examples
+
+Holder = tuple[int, str]  # a reader's number, and one of its keys
 
 
 class MergedSource:
@@ -43,16 +46,20 @@ class MergedSource:
             )
         self._columns = []
         self.chromosomes: dict[str, str] = {}
-        for reader in readers:
+        # Each chromosome to the readers that have some of it, with the key under which they do.
+        self._holders: dict[str, list[Holder]] = {}
+        for number, reader in enumerate(readers):
             index = {name: i for i, name in enumerate(reader.samples)}
             self._columns.append(np.array([index[name] for name in self.samples], np.intp))
-            for key, name in reader.chromosomes.items():
-                self.chromosomes.setdefault(key, name)
+            for own_key, name in reader.chromosomes.items():
+                self.chromosomes.setdefault(chrom_key(name), name)
+                self._holders.setdefault(chrom_key(name), []).append((number, own_key))
+        self.builds = {path: build for r in readers for path, build in r.builds.items()}
         counts = [reader.sites for reader in readers]
         self.sites = None if None in counts else sum(filter(None, counts))
 
     def positions(self, chrom: str) -> NDArray[np.int32] | None:
-        found = [r.positions(chrom) for r in self._readers if chrom in r.chromosomes]
+        found = [self._readers[i].positions(key) for i, key in self._holders.get(chrom, [])]
         known = [pos for pos in found if pos is not None]
         if len(known) < len(found):
             return None
@@ -60,59 +67,87 @@ class MergedSource:
             return known[0]
         return np.sort(np.concatenate([np.empty(0, np.int32), *known]), kind="stable")
 
+    def long_variants(self, chrom: str) -> Spans:
+        found = [self._readers[i].long_variants(key) for i, key in self._holders.get(chrom, [])]
+        return as_spans([span for spans in found for span in zip(*spans, strict=True)])
+
     def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
-        streams = {
-            i: self._stream(i, region, samples, size)
-            for i, reader in enumerate(self._readers)
-            if region.chrom in reader.chromosomes
-        }
-        heads = {i: head for i, stream in streams.items() if (head := next(stream, None))}
-        while heads:
+        holders = self._holders.get(region.chrom, [])
+        streams = {holder: self._stream(holder, region, samples, size) for holder in holders}
+        heads = {holder: head for holder in holders if (head := next(streams[holder], None))}
+        while len(heads) > 1:
             # No file can still bring a variant that lies before `limit`.
             limit = min(head.pos[-1] for head in heads.values())
             ready = {}
-            for i in [i for i, head in heads.items() if head.pos[0] <= limit]:
-                ready[i], rest = _cut(heads[i], limit)
-                if len(ready) == 1 and len(heads) == 1:
-                    yield ready.pop(i)
-                if rest := rest or next(streams[i], None):
-                    heads[i] = rest
+            for holder in [holder for holder, head in heads.items() if head.pos[0] <= limit]:
+                ready[holder], rest = _cut(heads[holder], limit)
+                if rest := rest or next(streams[holder], None):
+                    heads[holder] = rest
                 else:
-                    del heads[i]
-            if ready:
-                yield self._join(ready)
+                    del heads[holder]
+            yield self._join(ready)
+        for holder, head in heads.items():
+            yield head
+            yield from streams[holder]
 
-    def _stream(self, i: int, region: Region, samples: NDArray, size: int) -> Iterator[Batch]:
-        wanted, back = np.unique(self._columns[i][samples], return_inverse=True)
+    def _stream(
+        self, holder: Holder, region: Region, samples: NDArray, size: int
+    ) -> Iterator[Batch]:
+        number, key = holder
+        wanted, back = np.unique(self._columns[number][samples], return_inverse=True)
         name = self.chromosomes[region.chrom]
-        for batch in self._readers[i].read(region, wanted, size):
+        for batch in self._readers[number].read(region._replace(chrom=key), wanted, size):
             yield replace(batch, chrom=name, values=columns(batch.values, back))
 
-    def _join(self, ready: dict[int, Batch]) -> Batch:
-        """Interleave batches of different files, which must not share a variant."""
+    def _join(self, ready: dict[Holder, Batch]) -> Batch:
+        """Interleave batches. Those of different files must not share a variant."""
         batches = list(ready.values())
         if len(batches) == 1:
             return batches[0]
         seen: dict[tuple, int] = {}
-        for i, batch in ready.items():
+        for (number, _), batch in ready.items():
             names = (batch.ids.to_pylist(), batch.ref.to_pylist(), batch.alt.to_pylist())
             for variant in zip(batch.pos.tolist(), *names, strict=True):
-                if seen.setdefault(variant, i) != i:
+                if seen.setdefault(variant, number) != number:
                     raise InputError(
                         f"this variant is also in {self._readers[seen[variant]].path}.",
                         "Give each variant once: check what the --genotypes pattern matches.",
-                        path=self._readers[i].path,
+                        path=self._readers[number].path,
                         place=f"variant {variant[1]}",
                     )
-        pos = np.concatenate([batch.pos for batch in batches])
-        order = np.argsort(pos, kind="stable")
-        ids, ref, alt = (
-            pa.concat_arrays([getattr(batch, name) for batch in batches]).take(from_numpy(order))
-            for name in ("ids", "ref", "alt")
-        )
-        values = np.concatenate([batch.values for batch in batches])[order]
-        sites = sum(batch.sites for batch in batches)
-        return Batch(batches[0].chrom, pos[order], ids, ref, alt, values, sites)
+        joined = _concatenate(batches)
+        return _take(joined, np.argsort(joined.pos, kind="stable"), joined.sites)
+
+
+def _concatenate(batches: list[Batch]) -> Batch:
+    def flag(key: str) -> NDArray[np.bool_]:
+        return np.concatenate([b.flags.get(key, np.zeros(len(b.pos), bool)) for b in batches])
+
+    structural = any(batch.end is not None for batch in batches)
+    ends = [batch.pos if batch.end is None else batch.end for batch in batches]
+    qualities = [batch.quality for batch in batches if batch.quality is not None]
+    return Batch(
+        batches[0].chrom,
+        np.concatenate([batch.pos for batch in batches]),
+        pa.concat_arrays([batch.ids for batch in batches]),
+        pa.concat_arrays([batch.ref for batch in batches]),
+        pa.concat_arrays([batch.alt for batch in batches]),
+        np.concatenate([batch.values for batch in batches]),
+        sum(batch.sites for batch in batches),
+        np.concatenate(ends) if structural else None,
+        {key: flag(key) for batch in batches for key in batch.flags},
+        np.concatenate(qualities) if qualities else None,
+    )
+
+
+def _take(batch: Batch, rows: NDArray[np.intp], sites: int) -> Batch:
+    """Some of a batch's variants, which come from that many `sites`."""
+    ids, ref, alt = (names.take(from_numpy(rows)) for names in (batch.ids, batch.ref, batch.alt))
+    end = None if batch.end is None else batch.end[rows]
+    flags = {key: holds[rows] for key, holds in batch.flags.items() if holds[rows].any()}
+    quality = None if batch.quality is None else batch.quality[rows]
+    pos, values = batch.pos[rows], batch.values[rows]
+    return Batch(batch.chrom, pos, ids, ref, alt, values, sites, end, flags, quality)
 
 
 def _cut(batch: Batch, limit: int) -> tuple[Batch, Batch | None]:
@@ -120,11 +155,6 @@ def _cut(batch: Batch, limit: int) -> tuple[Batch, Batch | None]:
     count = int(np.searchsorted(batch.pos, limit, "right"))
     if count == len(batch.pos):
         return batch, None
-
-    def sliced(span: slice, sites: int) -> Batch:
-        arrays = (batch.pos, batch.ids, batch.ref, batch.alt, batch.values)
-        pos, ids, ref, alt, values = (array[span] for array in arrays)
-        return Batch(batch.chrom, pos, ids, ref, alt, values, sites)
-
+    first, rest = np.split(np.arange(len(batch.pos)), [count])
     sites = int(np.count_nonzero(np.diff(batch.pos[:count]))) + 1
-    return sliced(slice(count), sites), sliced(slice(count, None), batch.sites - sites)
+    return _take(batch, first, sites), _take(batch, rest, batch.sites - sites)

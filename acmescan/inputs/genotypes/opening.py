@@ -41,14 +41,19 @@ def open_genotypes(
     *,
     field: str | None = None,
     variant_locations: Path | None = None,
+    quality: bool = False,
 ) -> "GenotypeSource":
-    """Open files, prefixes or patterns as one source. `field` is GT, DS, GP or the best present."""
+    """Open files, prefixes or patterns as one source.
+
+    `field` is GT, DS, GP or HDS, or None for the best present. With `quality`, batches have theirs.
+    """
+    from acmescan.inputs.genotypes.common.chromosomes import name_pseudoautosomal
     from acmescan.inputs.genotypes.common.reader import FIELDS, ReaderOptions
     from acmescan.inputs.genotypes.merged import MergedSource
 
     if field is not None and field.upper() not in FIELDS:
-        raise InputError(f"{field!r} is not a genotype field.", "Choose GT, DS or GP.")
-    options = ReaderOptions(remarks, field and field.upper(), variant_locations)
+        raise InputError(f"{field!r} is not a genotype field.", "Choose GT, DS, GP or HDS.")
+    options = ReaderOptions(remarks, field and field.upper(), variant_locations, quality)
     groups: dict[str, list[Fileset]] = {}
     for fileset in find_filesets(paths):
         groups.setdefault(_format(fileset), []).append(fileset)
@@ -66,4 +71,5 @@ def open_genotypes(
             "Check the step that wrote the genotypes.",
             path=readers[0].path,
         )
-    return readers[0] if len(readers) == 1 else MergedSource(readers, remarks)
+    renamed = name_pseudoautosomal(readers, remarks)
+    return MergedSource(readers, remarks) if renamed or len(readers) > 1 else readers[0]

@@ -1,7 +1,8 @@
 """What every genotype format provides."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +12,9 @@ from numpy.typing import NDArray
 from acmescan.genome import Region
 
 MISSING = -9
+
+# First and last bases of some ranges, (ranges,) each, in order of their first.
+Spans = tuple[NDArray[np.int64], NDArray[np.int64]]
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,12 @@ class Batch:
     # (variants, samples), C order: ALT counts as int8, or dosages in [0, 2] as float32; or MISSING
     values: NDArray
     sites: int  # how many of the file's records these variants come from
+    # (variants,): the last base of each, which is `pos` unless it is structural; None if none is
+    end: NDArray[np.int32] | None = None
+    # Those of the keys in flags.py that hold for any variant, each to (variants,)
+    flags: dict[str, NDArray[np.bool_]] = field(default_factory=dict)
+    # (variants,): imputation quality, if the source was opened with `quality`
+    quality: NDArray[np.float32] | None = None
 
 
 class GenotypeSource(Protocol):
@@ -33,9 +43,18 @@ class GenotypeSource(Protocol):
     samples: list[str]
     chromosomes: dict[str, str]  # key to the file's spelling, in file order; those with variants
     sites: int | None  # the number of records, unless only reading them all would tell
+    builds: dict[Path, str]  # the genome build of each file whose header names one
 
     def positions(self, chrom: str) -> NDArray[np.int32] | None:
         """The sorted positions of a chromosome's sites, or None where only an index is at hand."""
+
+    def long_variants(self, chrom: str) -> Spans:
+        """Ranges such that each structural variant of a chromosome lies wholly within one.
+
+        They tell how far before a window `read` has to start. They are the variants' own spans,
+        except for an indexed VCF or BCF file: to spare reading it, they are the wider ranges that
+        its index implies, most of which hold no such variant. `Batch.end` is exact in either case.
+        """
 
     def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
         """Yield the variants whose position lies in `region`, about `size` at a time.

@@ -226,9 +226,21 @@ def encode(
             f"The covariate {covariate.name} is categorical, "
             f"with {len(levels):,} levels ({examples(levels, 6)})."
         )
+        _warn_of_lookalikes(covariate.name, levels, remarks)
         for level, code in zip(levels[1:], codes[1:], strict=True):
             columns.append((f"{covariate.name}={level}", (values == code).astype(np.float64)))
     return columns
+
+
+def _warn_of_lookalikes(name: str, levels: Sequence[str], remarks: Remarks) -> None:
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        spellings.setdefault("".join(level.casefold().split()), []).append(level)
+    if alike := [" and ".join(map(repr, same)) for same in spellings.values() if len(same) > 1]:
+        remarks.warn(
+            f"Levels of the covariate {name} differ only in case or spaces: {examples(alike)}. "
+            "They are fitted apart; if they mean the same, spell them alike."
+        )
 
 
 def full_rank(

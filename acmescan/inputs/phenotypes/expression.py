@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.phenotypes.genes import GENE_ID_NAMES
+from acmescan.inputs.phenotypes.genes import GENE_ID_NAMES, SYMBOL_NAMES
 from acmescan.inputs.phenotypes.locations import Location, LocationColumns
 from acmescan.inputs.spellings import respell
 from acmescan.inputs.tables.numbers import is_missing, is_number
@@ -42,6 +42,7 @@ class ExpressionMatrix:
     samples: list[str]
     values: NDArray[np.float64]  # (genes, samples): NaN where missing
     locations: list[Location] | None
+    symbols: list[str]  # the cells of a column that may hold them; empty without one
 
     def keep(self, columns: NDArray[np.intp]) -> None:
         """Keep these samples, in this order. The matrix is rewritten in place, block by block."""
@@ -60,7 +61,7 @@ class ExpressionMatrix:
             return
         if self.locations is None and self._has_sample_rows(known):
             remarks.decide(f"{self.path.name} has one sample a row and one gene a column.")
-            self.ids, self.samples = self.samples, self.ids
+            self.ids, self.samples, self.symbols = self.samples, self.ids, []
             self.values = np.ascontiguousarray(self.values.T)
 
     def _has_sample_rows(self, known: Collection[str]) -> bool:
@@ -158,7 +159,9 @@ def read_expression(path: Path, remarks: Remarks) -> ExpressionMatrix:
         raise InputError("the file has no columns of numbers.", remedy, path=path)
     check_unique(samples, "sample", path, lambda at: f"header, column {columns[at] + 1}")
 
+    symbol_column = table.find(*SYMBOL_NAMES)
     ids: list[str] = []
+    symbols: list[str] = []
     locations: list[Location] = []
     lines = []
     numbers = bytearray()  # grows in place, where joining blocks would hold the matrix twice
@@ -170,6 +173,8 @@ def read_expression(path: Path, remarks: Remarks) -> ExpressionMatrix:
             rows = rows.select(np.flatnonzero([label not in summaries for label in labels]))
             names = rows.strings(id_column)
         ids += names
+        if symbol_column is not None:
+            symbols += rows.strings(symbol_column)
         lines.append(rows.lines)
         numbers += rows.numbers(columns).tobytes()
         locations += located.read(rows) if located else []
@@ -184,4 +189,4 @@ def read_expression(path: Path, remarks: Remarks) -> ExpressionMatrix:
             path=path,
         )
     values = np.frombuffer(numbers).reshape(len(ids), len(samples))
-    return ExpressionMatrix(path, ids, samples, values, locations if located else None)
+    return ExpressionMatrix(path, ids, samples, values, locations if located else None, symbols)

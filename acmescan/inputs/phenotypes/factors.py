@@ -8,6 +8,7 @@ from acmescan.errors import InputError
 from acmescan.inputs.phenotypes.ranks import doubled_ranks, normal_scores
 
 _BLOCK_CELLS = 1 << 18
+_SHUFFLES = 20  # a component that beats them all has a p-value under 0.05
 _LARGEST_GRAM = 2500  # beyond this many genes and samples, Lanczos iteration is the faster
 
 
@@ -42,6 +43,32 @@ def _leading(matrix: NDArray[np.float64], count: int) -> tuple[NDArray, NDArray]
             values, vectors = eigsh(gram, count, v0=np.random.default_rng(0).normal(size=size))
     order = np.argsort(values)[::-1][:count]
     return values[order], vectors[:, order]
+
+
+def count_pcs(y: NDArray[np.float64], genes: NDArray[np.intp]) -> int:
+    """How many components over `genes`, rows of (genes, samples) `y`, stand out from noise.
+
+    This is the rule of Buja and Eyuboglu (1992): the leading components count for as long as each
+    explains more than the one of its rank does in every copy whose genes were shuffled one by one.
+    """
+    if len(genes) < 2:
+        return 0
+    scores = _rank_normalised(y, genes)
+
+    def variances(matrix: NDArray) -> NDArray:
+        short = matrix if len(matrix) < matrix.shape[1] else matrix.T
+        return np.linalg.eigvalsh(short @ short.T)[::-1]
+
+    with threadpool_limits(1):
+        observed = variances(scores)
+        # Sorted, the scores and so their shuffles owe nothing to the order of genes or samples.
+        scores.sort(axis=1)
+        scores = scores[np.lexsort(scores.T)]
+        rng, noise = np.random.default_rng(0), np.zeros(len(observed))
+        for _ in range(_SHUFFLES):
+            noise = np.maximum(noise, variances(rng.permuted(scores, axis=1, out=scores)))
+    stands_out = observed > noise + 1e-9 * observed[0]
+    return int(np.logical_and.accumulate(stands_out).sum())
 
 
 def expression_pcs(

@@ -14,6 +14,15 @@ GENE_ID_NAMES = (
     *("gene_stable_id_version", "feature_id", "target_id", "id", "gene", "name", "phenotype"),
     *("gene_name", "gene_symbol", "symbol"),
 )
+# Column names for a gene's symbol, best first. GCT files have it under Description.
+SYMBOL_NAMES = (
+    "gene_name",
+    "gene_symbol",
+    "symbol",
+    "hgnc_symbol",
+    "external_gene_name",
+    "description",
+)
 _VERSION = re.compile(r"\.\d+(?:_\d+)?(?=$|_PAR_Y$)")
 _ACCESSION = re.compile(r"ENS[A-Z]*\d{6}|[NX][MR]_\d")
 
@@ -28,6 +37,7 @@ class Genes:
     end: NDArray[np.int64]
     strand: NDArray[np.int8]  # 1, -1, or 0 where unknown
     skipped: list[str | None]  # why a gene is not analysed, as a snake_case key
+    symbols: list[str | None]  # None where no file gives one that differs from the ID
 
     @property
     def tss(self) -> NDArray[np.int64]:

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from acmescan.arrow import from_numpy, to_numpy
 from acmescan.errors import InputError
-from acmescan.genome import MAX_POSITION
+from acmescan.genome import MAX_POSITION, named_build
 from acmescan.inputs.phenotypes.genes import match_genes
 from acmescan.inputs.tables.cells import Cells
 from acmescan.inputs.tables.text import read_chunks, signature
@@ -34,6 +34,11 @@ def is_annotation(path: Path) -> bool:
         return False
     top = next(read_chunks(path), b"")
     return top.startswith(b"##gff-version") or _RECORD.search(top) is not None
+
+
+def annotation_build(path: Path) -> str | None:
+    """The genome build that the comments at the top name."""
+    return named_build(next(read_chunks(path), b"").decode())
 
 
 def _lines(path: Path, marker: str, remarks: Remarks) -> Iterator[tuple[int, str]]:
@@ -84,10 +89,11 @@ def _read(path: Path, genes_only: bool, remarks: Remarks) -> dict[str, tuple[str
 
 def read_annotation(
     path: Path, ids: Sequence[str], remarks: Remarks
-) -> dict[str, dict[str, list[Feature]]]:
-    """Label to gene ID to features. Labels are IDs, or names where more of `ids` are names.
+) -> tuple[dict[str, dict[str, list[Feature]]], dict[str, str]]:
+    """Label to gene ID to features, and gene ID to name.
 
-    The features are the gene records, or in a file without any all records that have a gene_id.
+    Labels are IDs, or names where more of `ids` are names. The features are the gene records, or
+    in a file without any all records that have a gene_id.
     """
     genes = _read(path, True, remarks) or _read(path, False, remarks)
     if not genes:
@@ -99,4 +105,4 @@ def read_annotation(
     found: dict[str, dict[str, list[Feature]]] = {}
     for gene, (name, features) in genes.items():
         found.setdefault(name if by_name else gene, {})[gene] = features
-    return found
+    return found, dict(zip(genes, names, strict=True))

@@ -1,15 +1,16 @@
 """Where genes lie: from columns of the expression file, a table, a GTF/GFF3 or a filematrix."""
 
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from acmescan.errors import InputError
-from acmescan.genome import chrom_key, chrom_order
-from acmescan.inputs.phenotypes.genes import GENE_ID_NAMES, Genes, match_genes
+from acmescan.genome import chrom_key
+from acmescan.inputs.phenotypes.genes import GENE_ID_NAMES, SYMBOL_NAMES, Genes, match_genes
+from acmescan.inputs.phenotypes.gtf import annotation_build, is_annotation, read_annotation
 from acmescan.inputs.tables.filematrix import FileMatrix, is_filematrix
 from acmescan.inputs.tables.numbers import is_missing, is_number
 from acmescan.inputs.tables.opening import open_table
@@ -20,9 +21,8 @@ _CHROM = ("chr", "chrom", "chromosome", "chromosome_name", "chromosome_scaffold_
 _CHROM_OTHERS = ("seqname", "seqid", "contig", "gene_chr")
 _START = ("start", "chrom_start", "gene_start", "gene_start_bp", "start_position", "left", "begin")
 _END = ("end", "chrom_end", "gene_end", "gene_end_bp", "end_position", "right", "stop")
-_POINT = ("tss", "pos", "position")
+_POINT = ("tss", "phenotype_pos", "pos", "position")
 _STRANDS = {"+": 1, "1": 1, "+1": 1, "1.0": 1, "-": -1, "\u2212": -1, "-1": -1, "-1.0": -1}
-_PLINK_CODES = {"X": "23", "Y": "24", "MT": "26"}
 
 
 class Location(NamedTuple):
@@ -36,6 +36,15 @@ class Location(NamedTuple):
 
 NOWHERE = Location()
 AMBIGUOUS = Location(start=-1)
+
+
+@dataclass(frozen=True)
+class GeneAnnotation:
+    """What a file says of each gene of the expression."""
+
+    places: list[Location]
+    symbols: list[str]  # "" for none
+    build: str | None = None
 
 
 def _is_strand(cells: list[str]) -> bool:
@@ -143,7 +152,10 @@ def settle(candidates: Iterable[Location]) -> Location:
     return AMBIGUOUS if len(distinct) > 1 else next(iter(distinct), NOWHERE)
 
 
-def _read_table(path: Path, ids: Sequence[str], remarks: Remarks) -> dict[str, list[Location]]:
+def _read_table(
+    path: Path, ids: Sequence[str], remarks: Remarks
+) -> tuple[dict[str, list[Location]], dict[str, str]]:
+    """Each label's locations, and its symbol."""
     table = open_table(path, remarks, header=lambda cells: not any(map(is_number, cells[2:4])))
     blocks = list(table.blocks())
     width = len(table.names)
@@ -176,7 +188,10 @@ def _read_table(path: Path, ids: Sequence[str], remarks: Remarks) -> dict[str, l
     places = (place for rows in blocks for place in columns.read(rows))
     for name, place in zip(names, places, strict=True):
         found.setdefault(name, []).append(place)
-    return found
+    if (symbol := table.find(*SYMBOL_NAMES)) is None:
+        return found, {}
+    symbols = [cell for rows in blocks for cell in rows.strings(symbol)]
+    return found, dict(zip(names, symbols, strict=True))
 
 
 def _read_filematrix(path: Path, ids: Sequence[str]) -> dict[str, list[Location]]:
@@ -204,14 +219,15 @@ def _read_filematrix(path: Path, ids: Sequence[str]) -> dict[str, list[Location]
     return found
 
 
-def read_locations(path: Path, ids: Sequence[str], remarks: Remarks) -> list[Location]:
-    """The location that a file gives each of `ids`."""
-    from acmescan.inputs.phenotypes.gtf import is_annotation, read_annotation
-
+def read_locations(path: Path, ids: Sequence[str], remarks: Remarks) -> GeneAnnotation:
+    """The location and the symbol that a file gives each of `ids`."""
+    symbols: dict[str, str] = {}
+    build = None
     if is_filematrix(path):
         found = _read_filematrix(path, ids)
     elif is_annotation(path):
-        annotated = read_annotation(path, ids, remarks)
+        annotated, symbols = read_annotation(path, ids, remarks)
+        build = annotation_build(path)
         found = {
             name: [
                 place
@@ -224,7 +240,7 @@ def read_locations(path: Path, ids: Sequence[str], remarks: Remarks) -> list[Loc
             for name, genes in annotated.items()
         }
     else:
-        found = _read_table(path, ids, remarks)
+        found, symbols = _read_table(path, ids, remarks)
     spelling = match_genes(ids, list(found))
     if not spelling:
         raise InputError(
@@ -234,35 +250,25 @@ def read_locations(path: Path, ids: Sequence[str], remarks: Remarks) -> list[Loc
         )
     if inexact := [f"{ours} as {theirs}" for ours, theirs in spelling.items() if ours != theirs]:
         remarks.decide(f"Genes located despite version suffixes: {len(inexact):,} ({inexact[0]}).")
-    return [settle(found[spelling[name]]) if name in spelling else NOWHERE for name in ids]
+    places = [settle(found[spelling[name]]) if name in spelling else NOWHERE for name in ids]
+    return GeneAnnotation(places, [symbols.get(spelling.get(name, ""), "") for name in ids], build)
 
 
-def locate(ids: list[str], places: list[Location]) -> Genes:
-    """Genes at their locations; those without one are marked as skipped."""
+def _symbol(gene: str, candidates: Sequence[str]) -> str | None:
+    """The first candidate that is one word and says more than the ID."""
+    words = (cell for cell in candidates if len(cell.split()) == 1 and not is_missing(cell))
+    return next((word for word in words if word != gene), None)
+
+
+def locate(ids: list[str], places: list[Location], *symbols: list[str]) -> Genes:
+    """Genes at their locations; those without one are marked as skipped.
+
+    Each list of `symbols` has a cell for each gene, or is empty. The first that gives one counts.
+    """
     chrom, start, end, strand = zip(*places, strict=True)
     why = {NOWHERE: "no_location", AMBIGUOUS: "ambiguous_location"}
     skipped = [why.get(place) for place in places]
     starts = np.maximum(np.array(start, np.int64), 0)
-    return Genes(ids, list(chrom), starts, np.array(end, np.int64), np.array(strand, "i1"), skipped)
-
-
-def match_chromosomes(genes: Genes, genotyped: Collection[str], remarks: Remarks) -> Genes:
-    """Rename X, Y and MT to or from PLINK's numbers as the genotypes need; demand an overlap."""
-    ours = set(genes.chrom) - {""}
-    human = not any(key.isdecimal() and int(key) > 26 for key in (*ours, *genotyped))
-    renamed = {
-        old: new
-        for pair in _PLINK_CODES.items()
-        for old, new in (pair, pair[::-1])
-        if human and old in ours and new in genotyped and old not in genotyped and new not in ours
-    }
-    for old, new in renamed.items():
-        remarks.decide(f"The genes' chromosome {old} is taken for the genotypes' chromosome {new}.")
-    if not renamed and ours.isdisjoint(genotyped):
-        raise InputError(
-            "the genes and the genotypes have no chromosome in common.\n"
-            f"  genes:     {examples(sorted(ours, key=chrom_order), 5) or 'none has a location'}\n"
-            f"  genotypes: {examples(genotyped, 5)}",
-            "Check that the files belong together and name chromosomes alike; chr1 and 1 match.",
-        )
-    return replace(genes, chrom=[renamed.get(key, key) for key in genes.chrom])
+    ends, strands = np.array(end, np.int64), np.array(strand, np.int8)
+    named = [_symbol(gene, cells) for gene, *cells in zip(ids, *filter(None, symbols), strict=True)]
+    return Genes(ids, list(chrom), starts, ends, strands, skipped, named)

@@ -7,9 +7,11 @@ from acmescan.errors import InputError
 from acmescan.inputs.phenotypes.expression import ExpressionMatrix
 from acmescan.inputs.phenotypes.standardised import is_centred, standardisation
 from acmescan.remarks import Remarks
+from acmescan.settings import LOG_SCALES
 
 _LARGEST_LOG = 50.0
 _LIBRARY_GENES = 500  # with fewer genes, a sample's total says little about its depth
+_UNEVEN = 1.5  # the `_spread` of the samples' totals from which they disagree
 _CHOICES = (
     "Name the scale with --expression-scale: counts (raw reads), linear (normalised counts, TPM, "
     "RPKM), log (natural logarithms) or log2."
@@ -26,6 +28,19 @@ def _refusal(data: ExpressionMatrix, bad: NDArray[np.bool_], cause: str, remedy:
 def sample_totals(values: NDArray[np.float64]) -> NDArray[np.float64]:
     """(samples,): the sum over all genes."""
     return np.sum(values, axis=0, where=~np.isnan(values))
+
+
+def _mean_levels(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """(samples,): the totals with each gene divided by its own, so that all weigh alike."""
+    values = np.nan_to_num(values)
+    sums = values.sum(axis=1, keepdims=True)
+    return (values / np.where(sums > 0, sums, 1)).sum(axis=0)
+
+
+def _spread(totals: NDArray[np.float64]) -> float:
+    """The 90th over the 10th percentile of the totals that are not 0."""
+    ordered = np.sort(totals[totals > 0])
+    return float(ordered[-1 - len(ordered) // 10] / ordered[len(ordered) // 10])
 
 
 def _whole_share(values: NDArray[np.float64]) -> float:
@@ -51,6 +66,20 @@ def _check_thousands(data: ExpressionMatrix) -> None:
         raise _refusal(data, fraction, "seems to have a point between its thousands", remedy)
 
 
+def _doubt_totals(values: NDArray[np.float64], spread: float, remarks: Remarks) -> None:
+    """Say so if values that were taken for normalised have totals that disagree."""
+    if spread < _UNEVEN:
+        return
+    remedy = "If these are estimated counts, as from Salmon or RSEM, give --expression-scale counts"
+    if _spread(_mean_levels(values)) < _UNEVEN:  # a few high genes sway the totals of any values
+        remarks.decide(f"The samples' totals differ {spread:.1f}-fold, most genes less. {remedy}.")
+    else:
+        remarks.warn(
+            f"The expression is taken as normalised, but the samples' totals differ {spread:.1f}-"
+            f"fold. {remedy}; if not, confirm it with linear."
+        )
+
+
 def _decide(data: ExpressionMatrix, low: float, high: float, remarks: Remarks) -> str:
     if low < 0:
         doubt = f"they go down to {low:g}, as logarithms of any base do"
@@ -58,14 +87,14 @@ def _decide(data: ExpressionMatrix, low: float, high: float, remarks: Remarks) -
         doubt = f"they run from {low:g} to {high:g}, which logarithms could too"
     else:
         whole, totals = _whole_share(data.values), sample_totals(data.values)
-        lower, upper = np.sort(totals)[[len(totals) // 10, -1 - len(totals) // 10]]
         if whole == 1:
             remarks.decide(
                 f"Expression scale: counts, since all values are whole, up to {high:,.0f}."
             )
             return "counts"
-        if whole < 0.25 and (len(data.ids) < 10 * _LIBRARY_GENES or upper < 1.5 * lower):
+        if whole < 0.25 and (len(data.ids) < 10 * _LIBRARY_GENES or _spread(totals) < _UNEVEN):
             remarks.decide(f"Expression scale: linear, since fractional values reach {high:,.6g}.")
+            _doubt_totals(data.values, _spread(totals), remarks)
             return "linear"
         doubt = "they could be estimated read counts as well as normalised ones"
     raise InputError(f"the values' scale is unclear: {doubt}.", _CHOICES, path=data.path)
@@ -82,7 +111,7 @@ def choose_scale(data: ExpressionMatrix, named: str | None, remarks: Remarks) ->
     if low >= 0 and 100 <= high < 1000:
         _check_thousands(data)
     sign = standardisation(values)
-    if sign and named not in ("log", "log2"):
+    if sign and named not in LOG_SCALES:
         raise InputError(
             f"the values look rank-normalised or standardised: {sign}. "
             "Such values carry no effect size, so fold changes from them would mean nothing.",
@@ -91,7 +120,7 @@ def choose_scale(data: ExpressionMatrix, named: str | None, remarks: Remarks) ->
             path=data.path,
         )
     scale = named or _decide(data, low, high, remarks)
-    if scale in ("log", "log2"):
+    if scale in LOG_SCALES:
         if max(high, -low) > _LARGEST_LOG:
             remedy = "For unlogged values use --expression-scale counts or linear; for gaps, NA."
             cause = "cannot be the logarithm of an expression level"
@@ -114,12 +143,16 @@ def choose_scale(data: ExpressionMatrix, named: str | None, remarks: Remarks) ->
             f"No expression value exceeds {high:g}. If they are logarithms, the fold changes are "
             "wrong: use --expression-scale log or log2."
         )
-    if scale == "counts" and len(values) < _LIBRARY_GENES:
-        remarks.warn(
-            f"Counts are scaled by totals over only {len(values):,} genes, which can distort "
-            "effects. Give all genes and choose with --genes, or give normalised values as linear."
-        )
     return scale
+
+
+def warn_of_few_genes(genes: int, remarks: Remarks) -> None:
+    """Warn if the samples' depths are told from too few genes."""
+    if genes < _LIBRARY_GENES:
+        remarks.warn(
+            f"Counts are scaled by totals over only {genes:,} genes, which can distort effects. "
+            "Give all genes and choose with --genes, or give --library-sizes a file."
+        )
 
 
 def take_logs(
@@ -131,11 +164,11 @@ def take_logs(
 ) -> NDArray[np.float64]:
     """Turn `data.values` into y, in place.
 
-    `depth` (samples,) is each total over the mean total, for counts. Genes that are not `used`
+    `depth` (samples,) is each library size over the mean one, for counts. Genes that are not `used`
     (genes,) get NaN where they have no logarithm.
     """
     y = data.values
-    if scale in ("log", "log2"):
+    if scale in LOG_SCALES:
         return y if scale == "log" else np.multiply(y, np.log(2), out=y)
     if pseudocount == 0:
         zero = y == 0

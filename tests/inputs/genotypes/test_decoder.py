@@ -8,7 +8,7 @@ import pytest
 
 from acmescan.errors import InputError
 from acmescan.genome import Region
-from acmescan.inputs.genotypes.vcf import reader as vcf
+from acmescan.inputs.genotypes.vcf import chunks
 from acmescan.remarks import Remarks
 from tests.inputs.genotypes.studies import (
     everything,
@@ -70,7 +70,7 @@ def by_htslib(path, field):
 
 @pytest.mark.parametrize("form", ["vcf", "gzip", "tbi", "csi", "bcf.csi", "raw.bcf"])
 def test_random_files_agree_with_cyvcf2(tmp_path, monkeypatch, form):
-    monkeypatch.setattr(vcf, "CHUNK", 5000)
+    monkeypatch.setattr(chunks, "CHUNK", 5000)
     rng = np.random.default_rng(list(form.encode()))
     path, _ = write(random_vcf(rng), form, tmp_path)
     for field in ("GT", "DS", "GP"):

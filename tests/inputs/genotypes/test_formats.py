@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 from acmescan.genome import Region
-from acmescan.inputs.genotypes.vcf import reader as vcf
-from acmescan.inputs.genotypes.vcf import stream
+from acmescan.inputs.genotypes.vcf import chunks, stream
 from tests.inputs.genotypes.studies import everything, make_calls, opened, rows_of, run, write
 
 VCFS = ["vcf", "gzip", "bgzip", "tbi", "csi", "bcf", "bcf.csi", "raw.bcf"]
@@ -28,7 +27,7 @@ def calls():
 
 @pytest.fixture(autouse=True)
 def small_steps(monkeypatch):
-    monkeypatch.setattr(vcf, "CHUNK", 9000)
+    monkeypatch.setattr(chunks, "CHUNK", 9000)
     monkeypatch.setattr(stream, "PIECE", 4000)
 
 

@@ -70,7 +70,8 @@ def test_shuffled_rows_over_many_blocks_of_calls_and_dosages(tmp_path, monkeypat
     [
         (MATRIX, None, r"rs1, rs2, rs3\).\nGive --variant-locations"),
         (MATRIX.replace("\t2", "\t3"), LOCATIONS, "line 3, column b: the dosage 3 lies outside"),
-        (MATRIX.replace("-9", "-1"), LOCATIONS, "line 4, column a: the dosage -1"),
+        (MATRIX.replace("-9", "-2"), LOCATIONS, "line 4, column a: the dosage -2"),
+        (MATRIX.replace("-9", "-1").replace("\t2", "\t1"), LOCATIONS, "add 1 to every value"),
         (MATRIX.replace("\tb", "\ta"), LOCATIONS, "more than once: a"),
         ("id a b\nrs1 AA AC\n", LOCATIONS, "line 2, column a: 'AA' is not a number"),
         (MATRIX[:-3], LOCATIONS, "line 4"),

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from acmescan.errors import InputError
 from acmescan.genome import Region
-from acmescan.inputs.genotypes.vcf import reader as vcf
+from acmescan.inputs.genotypes.vcf import chunks
 from acmescan.remarks import Remarks
 from tests.inputs.genotypes.studies import (
     COLUMNS,
@@ -182,7 +182,7 @@ def test_bad_text_is_refused(old, new, message, tmp_path):
 
 
 def test_an_endless_line_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(vcf, "LONGEST_RECORD", 1 << 20)
+    monkeypatch.setattr(chunks, "LONGEST_RECORD", 1 << 20)
     with pytest.raises(InputError, match="longer than 1 MB"):
         read(sites("C GT 0/0") + "x" * (3 << 20), "vcf", tmp_path)
 

@@ -1,8 +1,10 @@
 """BGEN 1.1 to 1.3, through the optional package bgen. The first allele counts as REF."""
 
+import logging
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -11,19 +13,37 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_strings
 from acmescan.errors import InputError
+from acmescan.inputs.genotypes.common.descriptions import describe
 from acmescan.inputs.genotypes.common.listed import ListedReader
 from acmescan.inputs.genotypes.common.probabilities import Numbers, expected_counts
 from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
 from acmescan.inputs.genotypes.common.samples import read_samples
 from acmescan.inputs.genotypes.common.sites import Piece, Sites
 from acmescan.inputs.genotypes.common.strings import null_where
-from acmescan.inputs.genotypes.common.values import MEND, RESTORE, CellError, check_dosages, rows_of
+from acmescan.inputs.genotypes.common.values import (
+    RESCALE,
+    RESTORE,
+    CellError,
+    check_dosages,
+    rows_of,
+)
 from acmescan.inputs.genotypes.files import Fileset
 
 _FAILURES = (ValueError, IndexError, RuntimeError, OverflowError, MemoryError, OSError)
 _PIECE = 1 << 15  # variants listed in one step
 _TO_DIPLOID = np.array([np.nan, 2, 1], np.float32)  # by ploidy
 _QUIET = threading.Lock()  # the warning filters belong to the whole process
+
+
+@contextmanager
+def _root_logger_kept() -> Iterator[None]:
+    """The package logs to the root logger, which on having no handler would get one that prints."""
+    handler = logging.NullHandler()
+    logging.root.addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.root.removeHandler(handler)
 
 
 def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["BgenFileReader"]:
@@ -49,7 +69,7 @@ class BgenFileReader(ListedReader):
         self._reader_type = BgenReader
         offsets: list[NDArray[np.int64]] = [np.empty(0, np.int64)]
         try:
-            with BgenReader(str(path), delay_parsing=True) as reader:
+            with _root_logger_kept(), BgenReader(str(path), delay_parsing=True) as reader:
                 samples = self._name_samples(reader, fileset, options)
                 sites = Sites.collect(_pieces(reader, offsets))
         except InputError:
@@ -60,8 +80,8 @@ class BgenFileReader(ListedReader):
         self._offsets = np.concatenate(offsets)
         if len(self._offsets) and self._offsets[-1] > path.stat().st_size:
             raise InputError("the file is cut short in its last variant.", RESTORE, path=path)
-        super().__init__(path, samples, sites, options.remarks)
-        if options.field == "GT":
+        super().__init__(path, samples, sites, options)
+        if options.field in ("GT", "HDS"):
             options.ignore_field("BGEN")
 
     @staticmethod
@@ -91,11 +111,13 @@ class BgenFileReader(ListedReader):
 
         Indexing the reader would trust a .bgi file, or else list all variants again in each thread.
         """
-        reader = self._reader_type(str(self.path), delay_parsing=True)
+        with _root_logger_kept():
+            reader = self._reader_type(str(self.path), delay_parsing=True)
         with _QUIET, warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             make, (stream, _, *details) = next(reader).__reduce__()
         return reader, lambda offset: make(stream, offset, *details)
 
+    @_root_logger_kept()
     def _decode(self, handle: Any, rows: NDArray, alts: NDArray, samples: NDArray) -> NDArray:
         values = np.empty((alts.sum(), len(samples)), np.float32)
         first = np.cumsum(alts) - alts
@@ -132,7 +154,7 @@ def _pieces(reader: Any, offsets: list[NDArray[np.int64]]) -> Iterator[Piece]:
         )
         strings = [null_where(from_strings(column), "", ".") for column in names]
         # UK Biobank writes 01 for chromosome 1.
-        yield from_strings([name.lstrip("0") for name in chrom]), np.array(pos), strings
+        yield from_strings([name.lstrip("0") for name in chrom]), np.array(pos), describe(strings)
     offsets.append(np.array(ends[-1:], np.int64))
 
 
@@ -140,7 +162,7 @@ def _dosages(variant: Any, alts: int, samples: NDArray[np.intp]) -> NDArray[np.f
     """(alts, samples) on the diploid scale, NaN where missing."""
     ploidy = variant.ploidy[samples]
     if ploidy.max() > 2:
-        raise CellError([0, int(ploidy.argmax())], "the call is more than diploid.", MEND)
+        raise CellError([0, int(ploidy.argmax())], "the call is more than diploid.", RESCALE)
     if alts == 1:
         values = variant.alt_dosage[None, samples]
     elif variant.is_phased:

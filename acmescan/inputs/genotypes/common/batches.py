@@ -1,6 +1,6 @@
 """From a file's records to a batch of variants."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -8,8 +8,14 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, from_strings, to_numpy
-from acmescan.inputs.genotypes.common.strings import offsets
-from acmescan.inputs.genotypes.protocol import Batch
+from acmescan.genome import X_KEYS, chrom_key
+from acmescan.inputs.genotypes.common.descriptions import structural_variants
+from acmescan.inputs.genotypes.common.strings import null_where, offsets
+from acmescan.inputs.genotypes.flags import FAILED_FILTER, UNKNOWN_PLOIDY, UNKNOWN_QUALITY
+from acmescan.inputs.genotypes.protocol import MISSING, Batch
+
+_DOT, _UNDERSCORE, _NOTHING = from_strings([".", "_", ""])
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
 def alt_counts(alt: pa.Array) -> NDArray[np.intp]:
@@ -23,23 +29,86 @@ def alt_counts(alt: pa.Array) -> NDArray[np.intp]:
 
 
 def make_batch(
-    chrom: str, pos: NDArray[np.int32], names: Sequence[pa.Array], values: NDArray
+    chrom: str, pos: NDArray[np.int32], records: pa.RecordBatch, values: NDArray, quality: bool
 ) -> Batch:
-    """Give each ALT its own row and each row an ID.
+    """Give each ALT its own row, and each row an ID, a span, flags and on request a quality.
 
-    `pos` and `names` (ID, REF, comma-separated ALT; null for none) have an entry for each site,
-    `values` a row for each ALT.
+    `pos` and `records`, which are descriptions, have an entry for each record; `values` has a row
+    for each ALT.
     """
-    ids, ref, alt = names
-    sites = len(pos)
-    dot, underscore = from_strings([".", "_"])
-    if len(values) > sites:
-        site = np.repeat(np.arange(sites), alt_counts(alt))
-        pos, ids, ref = pos[site], ids.take(from_numpy(site)), ref.take(from_numpy(site))
-        alt = pc.split_pattern(pc.coalesce(alt, dot), ",").flatten()
-        alt = alt.take(from_numpy(np.arange(len(alt)), to_numpy(pc.not_equal(alt, dot))))
+    ids, ref, alt = records["id"], records["ref"], records["alt"]
+    site = np.arange(len(pos))  # each variant's record
+    if len(values) > len(pos):
+        site = np.repeat(site, alt_counts(alt))
+        ids, ref = ids.take(from_numpy(site)), ref.take(from_numpy(site))
+        alt = pc.split_pattern(pc.coalesce(alt, _DOT), ",").flatten()
+    # PLINK 1 writes 0 for an allele that nobody has, and other formats inherit that.
+    ref, alt = null_where(ref, ".", "0"), null_where(alt, ".", "0")
+
+    end, suffixes = None, {}
+    for variant in structural_variants(pos, records):
+        if end is None:
+            end = pos[site]
+        first, stop = np.searchsorted(site, [variant.record, variant.record + 1])
+        row = min(first + variant.alt, stop - 1)  # a matrix has one row, however many ALTs
+        end[row], suffixes[row] = variant.end, variant.suffix
     if ids.null_count:
-        words = [from_strings([chrom])[0], from_numpy(pos).cast(pa.string()), ref, alt, underscore]
-        made = pc.binary_join_element_wise(*words, null_handling="replace", null_replacement=".")
-        ids = pc.coalesce(ids, made)
-    return Batch(chrom, pos, ids, ref, alt, values, sites)
+        ids = pc.coalesce(ids, _made_up_ids(chrom, pos[site], ref, alt, suffixes))
+
+    flags, qualities = {}, None
+    if "failed" in records.schema.names:
+        flags[FAILED_FILTER] = to_numpy(records["failed"])[site]
+    if quality:
+        qualities, flags[UNKNOWN_QUALITY] = _quality(records, site, values)
+    flags = {key: holds for key, holds in flags.items() if holds.any()}
+    return Batch(chrom, pos[site], ids, ref, alt, values, len(pos), end, flags, qualities)
+
+
+def _made_up_ids(
+    chrom: str, pos: NDArray[np.int32], ref: pa.Array, alt: pa.Array, suffixes: dict[int, str]
+) -> pa.Array:
+    """chrom_pos_ref_alt, and for some rows a suffix."""
+    words = [from_strings([chrom])[0], from_numpy(pos).cast(pa.string()), ref, alt, _UNDERSCORE]
+    made = pc.binary_join_element_wise(*words, null_handling="replace", null_replacement=".")
+    if not suffixes:
+        return made
+    endings = from_strings([suffixes.get(row, "") for row in range(len(pos))])
+    return pc.binary_join_element_wise(made, endings, _NOTHING)
+
+
+def _quality(
+    records: pa.RecordBatch, site: NDArray[np.intp], values: NDArray
+) -> tuple[NDArray[np.float32], NDArray[np.bool_]]:
+    """(variants,) each: the imputation quality, and where it is 1 only for want of evidence.
+
+    It is the one in INFO, or else the dosages' variance over 2 p (1 - p), which is what that of
+    the true calls would be (Li et al. 2010).
+    """
+    quality = np.full(len(site), np.nan, np.float32)
+    if "quality" in records.schema.names:
+        lists = pc.split_pattern(pc.coalesce(records["quality"], _DOT), ",")
+        items, edges = lists.flatten(), offsets(lists)
+        valid = to_numpy(pc.match_substring_regex(items, _NUMBER))
+        stated = np.full(len(items), np.nan, np.float32)
+        stated[valid] = to_numpy(items.filter(from_numpy(valid)).cast(pa.float32()))
+        # Beagle gives one for each ALT, the others one for the record.
+        alt = np.arange(len(site)) - np.searchsorted(site, site)
+        quality = stated[np.minimum(edges[site] + alt, edges[site + 1] - 1)]
+    unknown = np.isnan(quality)
+    quality[unknown] = 1
+    if values.dtype.kind == "f":
+        rows = np.flatnonzero(unknown & (values != np.floor(values)).any(axis=1))
+        dosages = values[rows]
+        called = dosages != MISSING
+        mean = np.mean(dosages, axis=1, where=called, dtype=np.float64)
+        variance = np.var(dosages, axis=1, where=called, dtype=np.float64)
+        quality[rows] = np.minimum(variance / (mean * (1 - mean / 2)), 1)
+        unknown[rows] = False
+    return quality, unknown
+
+
+def flag_unknown_ploidy(batch: Batch, unknown: NDArray[np.bool_]) -> Batch:
+    """Flag the variants that are `unknown` (variants,), if they lie on X."""
+    if chrom_key(batch.chrom) in X_KEYS and unknown.any():
+        return replace(batch, flags=batch.flags | {UNKNOWN_PLOIDY: unknown})
+    return batch

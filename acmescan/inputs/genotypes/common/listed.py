@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.genome import Region, chrom_key
-from acmescan.inputs.genotypes.common.batches import alt_counts, make_batch
-from acmescan.inputs.genotypes.common.reader import borrow
+from acmescan.inputs.genotypes.common.batches import alt_counts, flag_unknown_ploidy, make_batch
+from acmescan.inputs.genotypes.common.descriptions import as_spans
+from acmescan.inputs.genotypes.common.reader import ReaderOptions, borrow
 from acmescan.inputs.genotypes.common.sites import Sites
 from acmescan.inputs.genotypes.common.values import CellError
-from acmescan.inputs.genotypes.protocol import Batch
-from acmescan.remarks import Remarks
+from acmescan.inputs.genotypes.protocol import Batch, Spans
 
 
 class _Labels:
@@ -35,12 +36,15 @@ class ListedReader(ABC):
 
     description: str
 
-    def __init__(self, path: Path, samples: list[str], sites: Sites, remarks: Remarks) -> None:
+    def __init__(
+        self, path: Path, samples: list[str], sites: Sites, options: ReaderOptions
+    ) -> None:
         self.path, self.samples, self._sites = path, samples, sites
         self.chromosomes: dict[str, str] = {}
         self._positions: dict[str, NDArray[np.int32]] = {}
         self._rows: dict[str, NDArray[np.uint32]] = {}
-        self._token = object()
+        self._token, self._quality = object(), options.quality
+        self.builds = {path: sites.build} if sites.build else {}
 
         keys = ["" if name in ("0", ".", "NA") else chrom_key(name) for name in sites.contigs]
         numbers = {key: i for i, key in enumerate(dict.fromkeys(["", *keys]))}
@@ -58,7 +62,7 @@ class ListedReader(ABC):
             runs.setdefault(int(code[rows[0]]), []).append(rows)
         if 0 in runs:
             labels: Any = _Labels(sites, np.concatenate(runs.pop(0)))
-            remarks.drop("variants", "no_position", labels)
+            options.remarks.drop("variants", "no_position", labels)
         for stretches in runs.values():
             self._add(stretches[0] if len(stretches) == 1 else np.concatenate(stretches))
         self.sites: int | None = sum(map(len, self._rows.values()))
@@ -77,6 +81,18 @@ class ListedReader(ABC):
     def positions(self, chrom: str) -> NDArray[np.int32]:
         return self._positions.get(chrom, np.empty(0, np.int32))
 
+    @cached_property
+    def _long_variants(self) -> dict[str, list[tuple[int, int]]]:
+        sites = self._sites
+        found: dict[str, list[tuple[int, int]]] = {}
+        for row, end in sites.structural():
+            if (pos := int(sites.pos[row])) > 0:
+                found.setdefault(chrom_key(sites.contigs[sites.contig[row]]), []).append((pos, end))
+        return found
+
+    def long_variants(self, chrom: str) -> Spans:
+        return as_spans(self._long_variants.get(chrom, []))
+
     def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
         pos = self.positions(region.chrom)
         bounds = np.clip([region.start - 1, region.end], 0, np.iinfo(np.int32).max)
@@ -87,14 +103,15 @@ class ListedReader(ABC):
             for start in range(first, last, size):
                 span = slice(start, min(start + size, last))
                 rows = self._rows[region.chrom][span]
-                names = self._sites.take(rows)
+                records = self._sites.take(rows)
                 try:
-                    values = self._decode(handle, rows, alt_counts(names[2]), samples)
+                    values = self._decode(handle, rows, alt_counts(records["alt"]), samples)
                 except CellError as error:
                     wanted = [self.samples[i] for i in samples]
                     variant = self._sites.label(rows[error.row])
                     raise error.located(self.path, variant, wanted) from None
-                yield make_batch(self.chromosomes[region.chrom], pos[span], names, values)
+                chrom = self.chromosomes[region.chrom]
+                yield make_batch(chrom, pos[span], records, values, self._quality)
 
     @abstractmethod
     def _open(self) -> Any:
@@ -109,3 +126,12 @@ class ListedReader(ABC):
         `rows` (records,) are their numbers in the file, `alts` (records,) how many ALTs each has,
         and `samples` is as in `GenotypeSource.read`. A bad value raises `CellError`.
         """
+
+
+class PlainValuesReader(ListedReader):
+    """The base of formats that hold bare numbers, and so cannot say who is haploid."""
+
+    def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
+        for batch in super().read(region, samples, size):
+            dosages = batch.values.dtype.kind == "f"
+            yield flag_unknown_ploidy(batch, np.full(len(batch.pos), dosages))

@@ -13,7 +13,7 @@ from acmescan.errors import InputError
 from acmescan.inputs.genotypes.protocol import GenotypeSource
 from acmescan.remarks import Remarks, examples
 
-FIELDS = ("GT", "DS", "GP")  # in order of preference
+FIELDS = ("GT", "DS", "GP", "HDS")  # in order of preference
 
 Handle = TypeVar("Handle")
 _kept = threading.local()
@@ -27,6 +27,7 @@ class ReaderOptions:
     remarks: Remarks
     field: str | None
     variant_locations: Path | None
+    quality: bool  # whether batches need their imputation quality
 
     def ignore_field(self, where: str) -> None:
         """Say that the field asked for is not among the choices of a format."""
@@ -36,7 +37,7 @@ class ReaderOptions:
 
 
 class Reader(GenotypeSource, Protocol):
-    """The source for one file."""
+    """The source for one file. Its batches take their `chrom` from the values of `chromosomes`."""
 
     path: Path
     description: str  # the format and the field, for the log

@@ -1,6 +1,6 @@
 """A list of variant records, compact enough for tens of millions, and its making from a table."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,13 +9,14 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, to_numpy
+from acmescan.inputs.genotypes.common.descriptions import concatenate, describe, structural_variants
 from acmescan.inputs.genotypes.common.strings import null_where
 
 if TYPE_CHECKING:
     from acmescan.inputs.tables.table import Rows
 
-# Some records: their chromosomes, positions, and [ID, REF, ALT] with null for none.
-Piece = tuple[pa.Array, NDArray[np.integer], Sequence[pa.Array]]
+# Some records: their chromosomes, positions, and descriptions.
+Piece = tuple[pa.Array, NDArray[np.integer], pa.RecordBatch]
 
 
 class Layout(NamedTuple):
@@ -32,7 +33,7 @@ class Layout(NamedTuple):
             pa.nulls(len(rows), pa.string()) if i is None else null_where(rows.text(i), "", ".")
             for i in (self.id, self.ref, self.alt)
         ]
-        return rows.text(self.chrom), rows.positions(self.pos, optional=True), names
+        return rows.text(self.chrom), rows.positions(self.pos, optional=True), describe(names)
 
 
 @dataclass
@@ -42,7 +43,8 @@ class Sites:
     contigs: list[str]  # "", ".", "0" and "NA" stand for none; several may spell one chromosome
     contig: NDArray[np.integer]  # (sites,) indexes `contigs`
     pos: NDArray[np.int32]  # (sites,) 0 or less for none
-    names: list[pa.RecordBatch]  # ID, REF and ALT in pieces, which are never joined: that copies
+    names: list[pa.RecordBatch]  # descriptions, in pieces that are never joined: that copies
+    build: str | None = None
 
     def __post_init__(self) -> None:
         self._starts = np.cumsum([0, *map(len, self.names)])
@@ -53,7 +55,7 @@ class Sites:
         numbers: dict[str, int] = {}
         contig: list[NDArray] = [np.empty(0, np.uint8)]
         pos, names = [np.empty(0, np.int32)], []
-        for chrom, positions, strings in pieces:
+        for chrom, positions, records in pieces:
             encoded = chrom.dictionary_encode(null_encoding="encode")
             spelled = encoded.dictionary.to_pylist()
             codes = [numbers.setdefault(name or "", len(numbers)) for name in spelled]
@@ -61,16 +63,16 @@ class Sites:
             contig.append(small[to_numpy(encoded.indices)])
             pos.append(positions.astype(np.int32))
             # Exact copies: Arrow's builders leave slack that its own allocator keeps.
-            strings = [pa.concat_arrays([column], pa.system_memory_pool()) for column in strings]
-            names.append(pa.RecordBatch.from_arrays(strings, ["id", "ref", "alt"]))
+            exact = [pa.concat_arrays([each], pa.system_memory_pool()) for each in records.columns]
+            names.append(pa.RecordBatch.from_arrays(exact, records.schema.names))
         return cls(list(numbers), np.concatenate(contig), np.concatenate(pos), names)
 
     def column(self, name: str) -> pa.ChunkedArray:
         """Every record's id, ref or alt."""
         return pa.chunked_array([piece[name] for piece in self.names], pa.string())
 
-    def take(self, rows: NDArray[np.integer]) -> list[pa.Array]:
-        """ID, REF and ALT of one or more records."""
+    def take(self, rows: NDArray[np.integer]) -> pa.RecordBatch:
+        """The descriptions of one or more records."""
         if (np.diff(rows) == 1).all():  # the usual case, which needs no copy within a piece
             start, stop = int(rows[0]), int(rows[-1]) + 1
             first, last = np.searchsorted(self._starts, [start, stop - 1], "right") - 1
@@ -78,7 +80,7 @@ class Sites:
                 self.names[k][max(0, start - self._starts[k]) : stop - self._starts[k]]
                 for k in range(first, last + 1)
             ]
-            return list((cuts[0] if len(cuts) == 1 else pa.concat_batches(cuts)).columns)
+            return concatenate(cuts)
         piece = np.searchsorted(self._starts, rows, "right") - 1
         order = np.argsort(piece, kind="stable")
         taken = [
@@ -86,10 +88,16 @@ class Sites:
             for at in np.split(order, np.flatnonzero(np.diff(piece[order])) + 1)
         ]
         if len(taken) == 1:
-            return taken[0].columns
-        return pa.concat_batches(taken).take(from_numpy(np.argsort(order))).columns
+            return taken[0]
+        return concatenate(taken).take(from_numpy(np.argsort(order)))
+
+    def structural(self) -> Iterator[tuple[int, int]]:
+        """The record and the last base of each structural variant."""
+        for start, records in zip(self._starts.tolist(), self.names, strict=False):
+            for variant in structural_variants(self.pos[start:], records):
+                yield start + variant.record, variant.end
 
     def label(self, row: int) -> str:
         """A record's ID, or failing that its position."""
-        name = self.take(np.array([row]))[0][0].as_py()
+        name = self.take(np.array([row]))["id"][0].as_py()
         return name or f"{self.contigs[self.contig[row]]}:{self.pos[row]}"

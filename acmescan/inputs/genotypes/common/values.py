@@ -12,6 +12,10 @@ from acmescan.inputs.genotypes.protocol import MISSING
 
 MEND = "Mend or remove this record."
 
+RESCALE = (
+    "For a polyploid, give dosages rescaled to 0 to 2, as DS or in a matrix: "
+    "2 x ALT copies / ploidy."
+)
 RESTORE = "Copy or download the file again, or write it anew."
 ROUNDING = 0.0105  # how far past 0 or 2 the sums of probabilities with two decimals may fall
 
@@ -48,11 +52,10 @@ def check_dosages(values: NDArray) -> NDArray[np.float32]:
     low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
     if low < -ROUNDING or high > 2 + ROUNDING:
         at = tuple(np.argwhere((values < -ROUNDING) | (values > 2 + ROUNDING))[0])
-        raise CellError(
-            at,
-            f"the dosage {values[at]:g} lies outside 0 to 2.",
-            "Genotypes must count the ALT allele, from 0 to 2. Mark missing ones as . or NA.",
-        )
+        remedy = "Genotypes must count the ALT allele, from 0 to 2. Mark missing ones as . or NA."
+        if values[at] > 2:
+            remedy += f" {RESCALE}"
+        raise CellError(at, f"the dosage {values[at]:g} lies outside 0 to 2.", remedy)
     values = np.require(values, np.float32, ["C", "W"])
     if low < 0 or high > 2:
         np.clip(values, 0, 2, out=values)

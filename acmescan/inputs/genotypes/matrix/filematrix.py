@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_strings
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.common.listed import ListedReader
+from acmescan.inputs.genotypes.common.descriptions import describe
+from acmescan.inputs.genotypes.common.listed import PlainValuesReader
 from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
 from acmescan.inputs.genotypes.common.sites import Sites
 from acmescan.inputs.genotypes.common.strings import null_where
@@ -39,11 +40,11 @@ def _packed_sites(path: Path, ids: pa.Array) -> Sites:
         )
     numbers, contig = np.unique(number, return_inverse=True)
     none = pa.nulls(len(ids), pa.string())
-    names = pa.RecordBatch.from_arrays([ids, none, none], ["id", "ref", "alt"])
+    names = describe([ids, none, none])
     return Sites([str(n or 1) for n in numbers], contig, pos.astype(np.int32), [names])
 
 
-class FileMatrixReader(ListedReader):
+class FileMatrixReader(PlainValuesReader):
     """One filematrix."""
 
     def __init__(self, fileset: Fileset, options: ReaderOptions) -> None:
@@ -59,9 +60,9 @@ class FileMatrixReader(ListedReader):
             sites = _packed_sites(source, ids)
         else:
             sites = locations.look_up(
-                [ids], locations.read_locations(source, remarks), path, source
+                [ids], locations.read_locations(source, options), path, source
             )
-        super().__init__(path, samples, sites, remarks)
+        super().__init__(path, samples, sites, options)
         self._scale = _TWO_BYTE_SCALE if self._matrix.columns.itemsize == 2 else 1
         step = max(1, _CELLS // len(samples))
         blocks = (self._dosages(slice(start, start + step)) for start in range(0, count, step))

@@ -9,6 +9,8 @@ import pyarrow.compute as pc
 
 from acmescan.arrow import from_numpy, to_numpy
 from acmescan.errors import InputError
+from acmescan.inputs.genotypes.common.descriptions import describe
+from acmescan.inputs.genotypes.common.reader import ReaderOptions
 from acmescan.inputs.genotypes.common.sites import Layout, Piece, Sites
 from acmescan.inputs.genotypes.common.strings import null_where
 from acmescan.inputs.genotypes.plink.pvar import read_sites
@@ -40,10 +42,11 @@ def named_layout(table: Table) -> Layout | None:
     return Layout(chrom, pos, ids, ref, alt)
 
 
-def read_locations(path: Path, remarks: Remarks) -> Sites:
-    """A table of ID, chromosome and position, by name or in that order; or a .bim file."""
-    if path.suffix == ".bim":
-        return read_sites(path, remarks)
+def read_locations(path: Path, options: ReaderOptions) -> Sites:
+    """A table of ID, chromosome and position, by name or in that order; or a .bim or .pvar."""
+    remarks = options.remarks
+    if path.suffix == ".bim" or ".pvar" in path.suffixes:
+        return read_sites(path, remarks, options.quality)
     table = open_table(path, remarks, header=lambda cells: not any(map(is_number, cells[1:])))
     layout = named_layout(table)
     if layout is None and len(table.names) >= 3:
@@ -76,11 +79,10 @@ def look_up(ids: Sequence[pa.Array], known: Sites, path: Path, source: Path) -> 
 
     def pieces() -> Iterator[pa.RecordBatch]:
         for piece, at in zip(ids, np.split(row, np.cumsum(list(map(len, ids)))), strict=False):
-            _, ref, alt = known.take(np.maximum(at, 0))
-            yield pa.RecordBatch.from_arrays([piece, ref, alt], ["id", "ref", "alt"])
+            yield known.take(np.maximum(at, 0)).set_column(0, "id", piece)
 
     pos = np.where(row < 0, 0, known.pos[row])
-    return Sites(known.contigs, known.contig[row], pos, list(pieces()))
+    return Sites(known.contigs, known.contig[row], pos, list(pieces()), known.build)
 
 
 def _check_repeats(known: Sites, used: np.ndarray, source: Path) -> None:
@@ -93,7 +95,7 @@ def _check_repeats(known: Sites, used: np.ndarray, source: Path) -> None:
         return
 
     def facts(rows: np.ndarray) -> Iterator[tuple]:
-        names = (column.to_pylist() for column in known.take(rows))
+        names = (column.to_pylist() for column in known.take(rows).columns[:3])
         return zip(*names, known.contig[rows].tolist(), known.pos[rows].tolist(), strict=True)
 
     for one, other in zip(facts(first[again]), facts(again), strict=True):
@@ -118,7 +120,7 @@ def from_ids(ids: Sequence[pa.Array], path: Path, remarks: Remarks) -> Sites:
                 path=path,
             )
         alleles = null_where(ref, ""), null_where(alt, "")
-        return chrom, to_numpy(pos.cast(pa.int32())), (names, *alleles)
+        return chrom, to_numpy(pos.cast(pa.int32())), describe([names, *alleles])
 
     sites = Sites.collect(map(piece, ids))
     if ids:

@@ -1,6 +1,7 @@
 """Text and Parquet matrices with one row a variant, as Matrix eQTL and tensorQTL have them."""
 
 import os
+import re
 import tempfile
 import weakref
 from collections.abc import Iterator, Sequence
@@ -10,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.genotypes.common.listed import ListedReader
+from acmescan.inputs.genotypes.common.listed import PlainValuesReader
 from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
-from acmescan.inputs.genotypes.common.sites import Sites
+from acmescan.inputs.genotypes.common.sites import Layout, Sites
 from acmescan.inputs.genotypes.common.strings import null_where
 from acmescan.inputs.genotypes.common.values import CellError, check_dosages, columns
 from acmescan.inputs.genotypes.files import Fileset
@@ -29,8 +30,14 @@ _ANNOTATIONS = {*locations.CHROM, *locations.POS, *locations.ID, "ref", "alt", "
 def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["MatrixReader"]:
     """A reader for each file; they share one table of locations."""
     source = options.variant_locations
-    known = locations.read_locations(source, options.remarks) if source else None
+    known = locations.read_locations(source, options) if source else None
     return [MatrixReader(fileset.data, known, options) for fileset in filesets]
+
+
+def _without_numbering(names: list[str]) -> list[str]:
+    """bcftools numbers the columns of a header, as in [1]CHROM and [5]HG00096:DS."""
+    found = [re.fullmatch(r"\[\d+\](.*?)(:DS)?", name) for name in names]
+    return [match[1] for match in found if match] if all(found) else names
 
 
 def _is_value(cell: str) -> bool:
@@ -99,12 +106,13 @@ class _Spill:
         return values
 
 
-class MatrixReader(ListedReader):
+class MatrixReader(PlainValuesReader):
     """One matrix. Text has no random access, so it is parsed once, at opening."""
 
     def __init__(self, path: Path, known: Sites | None, options: ReaderOptions) -> None:
         remarks = options.remarks
         table = open_table(path, remarks)
+        table.names = _without_numbering(table.names)
         layout = locations.named_layout(table)
         column = layout.id if layout else table.find(*locations.ID)
         if column is None and (top := next(table.blocks(), None)) and top.is_numbered():
@@ -113,7 +121,7 @@ class MatrixReader(ListedReader):
         wanted = _sample_columns(table, column or 0, remarks)
         samples = check_samples([table.names[i] for i in wanted], path)
         self._spill = _Spill(len(samples))
-        blocks = self._parse(table, wanted)
+        blocks = self._parse(table, wanted, layout, remarks)
         if layout and not known:
             sites = Sites.collect(map(layout.piece, blocks))
         else:
@@ -122,22 +130,38 @@ class MatrixReader(ListedReader):
                 sites = locations.look_up(ids, known, path, options.variant_locations)
             else:
                 sites = locations.from_ids(ids, path, remarks)
-        super().__init__(path, samples, sites, remarks)
+        super().__init__(path, samples, sites, options)
         self.description = "matrix, " + (
             "hard calls" if self._spill.dtype == np.int8 else "dosages"
         )
         options.ignore_field("a matrix")
 
-    def _parse(self, table: Table, wanted: list[int]) -> Iterator[Rows]:
+    def _parse(
+        self, table: Table, wanted: list[int], layout: Layout | None, remarks: Remarks
+    ) -> Iterator[Rows]:
         """Pass on the table's blocks, having stored their values."""
+        minus_one = False
+        counts_alt = layout is not None and layout.alt is not None
         for rows in table.blocks():
             values = rows.numbers(wanted)
+            missing = values == -1  # as `bcftools +dosage` writes it
+            minus_one = minus_one or bool(missing.any())
+            counts_alt = counts_alt or bool((values > 1).any())
+            missing |= values == MISSING
             try:
-                self._spill.append(check_dosages(np.where(values == MISSING, np.nan, values)))
+                self._spill.append(check_dosages(np.where(missing, np.nan, values)))
             except CellError as error:
                 column = wanted[error.column or 0]
                 raise rows.error(error.row, column, error.cause, error.remedy) from None
             yield rows
+        if minus_one and not counts_alt:
+            raise InputError(
+                "the values run from -1 to 1, so -1 may be a homozygote or a missing call.",
+                "If the coding is -1, 0, 1, add 1 to every value. Mark missing calls as NA.",
+                path=table.path,
+            )
+        if minus_one:
+            remarks.decide(f"In {table.path.name}, -1 is taken for a missing call.")
 
     def _open(self) -> _Spill:
         return self._spill

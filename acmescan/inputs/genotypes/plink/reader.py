@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from pgenlib import PgenReader
 
 from acmescan.errors import InputError
-from acmescan.genome import chrom_key
+from acmescan.genome import Region, chrom_key
 from acmescan.inputs.genotypes.common.batches import alt_counts
+from acmescan.inputs.genotypes.common.chromosomes import has_human_codes
 from acmescan.inputs.genotypes.common.listed import ListedReader
 from acmescan.inputs.genotypes.common.reader import ReaderOptions
 from acmescan.inputs.genotypes.common.samples import read_samples
@@ -28,38 +29,27 @@ _HUMAN_CODES = {"23": "X", "24": "Y", "25": "X", "26": "MT"}
 
 def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["PlinkReader"]:
     """A reader for each fileset."""
-    tables = [read_sites(fileset.variants or fileset.data, options.remarks) for fileset in filesets]
+    paths = [fileset.variants or fileset.data for fileset in filesets]
+    tables = [read_sites(path, options.remarks, options.quality) for path in paths]
     _name_chromosomes(tables, options.remarks)
     return [PlinkReader(*pair, options) for pair in zip(filesets, tables, strict=True)]
 
 
 def _name_chromosomes(tables: Sequence[Sites], remarks: Remarks) -> None:
-    """Count the pseudoautosomal regions to X, and translate the codes 23 to 26 if human."""
-    keys = {chrom_key(name) for sites in tables for name in sites.contigs}
-    renamed = dict.fromkeys(("XY", "PAR1", "PAR2"), "X")
+    """Translate the codes 23 to 26, which this format defines, if the species is human."""
 
-    def any_between(code: str, low: int, high: int) -> bool:
+    def has_variants(region: Region) -> bool:
+        code, start, end = region
         found = (s.pos[s.contig == s.contigs.index(code)] for s in tables if code in s.contigs)
-        return any(((low < pos) & (pos < high)).any() for pos in found)
+        return any(((start <= pos) & (pos <= end)).any() for pos in found)
 
-    # Other species have autosomes with these numbers. They show by a higher number, an X
-    # under its own name, or positions that no mitochondrion or pseudoautosomal region has.
-    if not (
-        "X" in keys
-        or any(key.isdecimal() and int(key) > 26 for key in keys)
-        or any_between("26", 17_000, 2**31 - 1)
-        or any_between("25", 3_000_000, 88_000_000)
-    ):
-        renamed |= _HUMAN_CODES
-    used = {name: renamed[name] for s in tables for name in s.contigs if name in renamed}
-    if used:
-        pairs = ", ".join(f"{old} is {new}" for old, new in used.items())
+    names = {name for sites in tables for name in sites.contigs}
+    used = {code: name for code, name in _HUMAN_CODES.items() if code in names}
+    if used and has_human_codes(set(map(chrom_key, names)), has_variants):
+        pairs = ", ".join(f"{code} is {name}" for code, name in used.items())
         remarks.decide(f"PLINK's chromosome codes: {pairs}.")
-    for sites in tables:
-        spelling = {chrom_key(name): name for name in sites.contigs}
-        sites.contigs = [
-            spelling.get(used[name], used[name]) if name in used else name for name in sites.contigs
-        ]
+        for sites in tables:
+            sites.contigs = [used.get(name, name) for name in sites.contigs]
 
 
 def _has_dosages(path: Path, mode: int) -> bool:
@@ -87,10 +77,10 @@ class PlinkReader(ListedReader):
 
     def __init__(self, fileset: Fileset, sites: Sites, options: ReaderOptions) -> None:
         samples = read_samples(fileset.samples or fileset.data, options.remarks)
-        super().__init__(fileset.data, samples, sites, options.remarks)
-        if options.field == "GP":
+        super().__init__(fileset.data, samples, sites, options)
+        if options.field in ("GP", "HDS"):
             raise InputError(
-                "PLINK files hold no genotype probabilities.",
+                "PLINK files hold no genotype probabilities, and HDS is read from VCF only.",
                 "Leave out --genotype-field, or choose GT or DS.",
                 path=self.path,
             )

@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,10 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, from_strings
 from acmescan.errors import InputError
+from acmescan.genome import named_build
+from acmescan.inputs.genotypes.common.descriptions import fails
 from acmescan.inputs.genotypes.common.probabilities import Numbers
+from acmescan.inputs.genotypes.common.reader import FIELDS
 from acmescan.inputs.genotypes.common.strings import as_names, as_text, cut, windows
 from acmescan.inputs.genotypes.common.values import RESTORE, rows_of
 from acmescan.inputs.genotypes.vcf.records import bad_call, count_alleles, parse_numbers
@@ -26,9 +29,9 @@ _FLOAT_PADDING = 0x7F800002  # integers pad with their second smallest value
 _LENGTHS = struct.Struct("<II")
 _FIXED = np.dtype(
     {
-        "names": ["shared", "individual", "contig", "pos", "alleles", "samples_and_fields"],
-        "formats": ["<u4", "<u4", "<u4", "<i4", "<u2", "<u4"],
-        "offsets": [0, 4, 8, 12, 26, 28],
+        "names": ["shared", "individual", "contig", "pos", "keys", "alleles", "samples_and_fields"],
+        "formats": ["<u4", "<u4", "<u4", "<i4", "<u2", "<u2", "<u4"],
+        "offsets": [0, 4, 8, 12, 24, 26, 28],
     }
 )
 
@@ -62,6 +65,9 @@ class BinaryHeader:
         self.fields = set(_dictionary(text, "FORMAT", {}))
         names = {number: name for name, number in _dictionary(text, "contig", {}).items()}
         self.contigs = [names.get(number, "") for number in range(max(names, default=-1) + 1)]
+        self.contig_numbers = {name: number for number, name in names.items()}
+        self.passing = [number for name, number in self.keys.items() if not fails(name)]
+        self.build = named_build(text)
 
     def records(self, data: bytes) -> "BinaryRecords":
         return BinaryRecords(data, self)
@@ -74,7 +80,7 @@ class BinaryRecords:
     """The whole records at the start of some bytes."""
 
     def __init__(self, data: bytes, header: BinaryHeader) -> None:
-        self._header, self._samples = header, len(header.samples)
+        self._header, self.samples = header, len(header.samples)
         self._data = np.frombuffer(data, np.uint8)
         starts, at, size, lengths = [], 0, len(data), _LENGTHS.unpack_from
         while at + 8 <= size:
@@ -89,10 +95,11 @@ class BinaryRecords:
         self._fixed = windows(self._data, self._starts, _FIXED.itemsize).view(_FIXED)[:, 0]
         self._individual = self._starts + 8 + self._fixed["shared"]
         self.contigs: Sequence[str] = header.contigs
+        self.contig_numbers: Mapping[str, int] = header.contig_numbers
         self.contig = self._fixed["contig"]
         self.pos = self._fixed["pos"] + np.int32(1)
         self._check((self.contig < len(self.contigs)).all())
-        self._check((self._fixed["samples_and_fields"] & 0xFFFFFF == self._samples).all())
+        self._check((self._fixed["samples_and_fields"] & 0xFFFFFF == self.samples).all())
 
     def _check(self, sound: bool | np.bool_) -> None:
         if not sound:
@@ -134,15 +141,62 @@ class BinaryRecords:
         return [as_names(column) for column in (ids, ref, alt)]
 
     @cached_property
+    def _filter_starts(self) -> NDArray[np.intp]:
+        """(records,): where FILTER stands, after the ID and the alleles."""
+        strings, at = self._fixed["alleles"].astype(np.intp) + 1, self._starts + _FIXED.itemsize
+        for i in range(strings.max(initial=0)):
+            _, length, start = self._descriptor(at[strings > i])
+            at[strings > i] = start + length
+        return at
+
+    def _groups(self, layout: NDArray, repeats: int) -> Iterator[tuple[NDArray, NDArray]]:
+        """Which vectors share a type and a width, and their (vectors, repeats, width) values.
+
+        `layout` (3, vectors) has their types, widths and starts. Empty ones are left out.
+        """
+        types, widths, starts = layout
+        self._check((starts + repeats * widths * _SIZES[types] <= len(self._data)).all())
+        for code, width in set(zip(types.tolist(), widths.tolist(), strict=True)):
+            if size := repeats * width * int(_SIZES[code]):
+                group = np.flatnonzero((types == code) & (widths == width))
+                raw = windows(self._data, starts[group], size)
+                yield group, raw.view(_TYPES[code]).reshape(len(group), repeats, width)
+
+    def failed(self, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
+        failed = np.zeros(len(rows), bool)
+        for group, codes in self._groups(np.stack(self._descriptor(self._filter_starts[rows])), 1):
+            failed[group] = ((codes >= 0) & ~np.isin(codes, self._header.passing)).any(axis=(1, 2))
+        return failed
+
+    def info(self, key: str, rows: NDArray[np.intp]) -> pa.Array:
+        if key not in self._header.keys:
+            return pa.nulls(len(rows), pa.string())
+        kind, width, start = self._descriptor(self._filter_starts[rows])
+        at, counts = start + _SIZES[kind] * width, self._fixed["keys"][rows]
+        layout = np.zeros((3, len(rows)), np.intp)
+        for i in range(counts.max(initial=0)):
+            having = np.flatnonzero(counts > i)
+            number, after = self._integer(at[having])
+            found = np.stack(self._descriptor(after))
+            at[having] = found[2] + _SIZES[found[0]] * found[1]
+            here = number == self._header.keys[key]
+            layout[:, having[here]] = found[:, here]
+        texts, places = [pa.nulls(1, pa.string())], np.zeros(len(rows), np.intp)
+        for group, raw in self._groups(layout, 1):
+            places[group] = sum(map(len, texts)) + np.arange(len(group))
+            texts.append(_as_text(raw[:, 0]))
+        return pa.concat_arrays(texts).take(from_numpy(places))
+
+    @cached_property
     def _layout(self) -> dict[str, NDArray[np.intp]]:
-        """For GT, DS and GP, (3, records): type, values a sample (0 if absent) and start."""
-        layout = {field: np.zeros((3, len(self.pos)), np.intp) for field in ("GT", "DS", "GP")}
+        """For each of FIELDS, (3, records): type, values a sample (0 if absent) and start."""
+        layout = {field: np.zeros((3, len(self.pos)), np.intp) for field in FIELDS}
         fields, at = self._fixed["samples_and_fields"] >> 24, self._individual.copy()
         for i in range(fields.max(initial=0)):
             rows = np.flatnonzero(fields > i)
             key, after = self._integer(at[rows])
             found = np.stack(self._descriptor(after))
-            at[rows] = found[2] + _SIZES[found[0]] * found[1] * self._samples
+            at[rows] = found[2] + _SIZES[found[0]] * found[1] * self.samples
             for field, table in layout.items():
                 here = (key == self._header.keys.get(field, -1)) & (_SIZES[found[0]] > 0)
                 table[:, rows[here]] = found[:, here]
@@ -154,14 +208,10 @@ class BinaryRecords:
 
     def _vectors(self, field: str, rows: NDArray[np.intp]) -> Iterator[tuple[NDArray, NDArray]]:
         """Which of the rows share a type and a width, and their (rows, samples, width) values."""
-        types, widths, starts = self._layout[field][:, rows]
-        for code, width in set(zip(types.tolist(), widths.tolist(), strict=True)):
-            group = np.flatnonzero((types == code) & (widths == width))
-            raw = windows(self._data, starts[group], self._samples * width * int(_SIZES[code]))
-            yield group, raw.view(_TYPES[code]).reshape(len(group), self._samples, width)
+        return self._groups(self._layout[field][:, rows], self.samples)
 
     def calls(self, rows: NDArray[np.intp], alts: int) -> NDArray[np.int8]:
-        counts = np.empty((len(rows), self._samples, alts), np.int8)
+        counts = np.empty((len(rows), self.samples, alts), np.int8)
         for group, codes in self._vectors("GT", rows):
             self._check(codes.dtype.kind == "i")
             # A code is twice (allele + 1), plus one if phased; padding is negative.
@@ -173,16 +223,16 @@ class BinaryRecords:
             first, second = (first >> 1) - (first >= 0), (second >> 1) - (second >= 0)
             bad = np.maximum(first, second) > alts
             if codes.shape[2] > 2:
-                bad |= (codes[..., 2:] > 1).any(axis=2)
+                bad |= (codes[..., 2] >= 0) & (codes > 1).any(axis=2)
             if bad.any():
                 row, column = np.argwhere(bad)[0]
-                call = "/".join(str(code // 2 - 1) for code in codes[row, column] if code > 1)
+                call = "/".join(_allele(code) for code in codes[row, column] if code >= 0)
                 raise bad_call([group[row], column], repr(call), alts)
             counts[group] = count_alleles(first, second, alts)
         return counts
 
     def ploidy(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        single, called = np.ones((2, len(rows), self._samples), bool)
+        single, called = np.ones((2, len(rows), self.samples), bool)
         for group, codes in self._vectors("GT", rows):
             called[group] = codes[..., 0] > 1
             if codes.shape[2] > 1:
@@ -194,11 +244,26 @@ class BinaryRecords:
         if len(groups) == 1:
             return groups[0][1]
         width = max(numbers.values.shape[2] for _, numbers in groups)
-        values = np.full((len(rows), self._samples, width), np.nan, np.float32)
+        values = np.full((len(rows), self.samples, width), np.nan, np.float32)
         counts = np.empty(values.shape[:2], np.intp)
         for group, numbers in groups:
             values[group, :, : numbers.values.shape[2]], counts[group] = numbers
         return Numbers(values, counts)
+
+
+def _allele(code: int) -> str:
+    return str(code // 2 - 1) if code > 1 else "."
+
+
+def _as_text(raw: NDArray) -> pa.Array:
+    """(records, width) values of an INFO key as VCF would write them, with a dot for a gap."""
+    if raw.dtype.kind == "u":
+        return as_names(from_strings([as_text(bytes(row).rstrip(b"\0")) for row in raw]))
+    present = raw == raw if raw.dtype.kind == "f" else raw > np.iinfo(raw.dtype).min + 1
+    dot, comma = from_strings([".", ","])
+    items = from_numpy(raw.ravel(), present.ravel()).cast(pa.string())
+    edges = from_numpy(np.arange(0, raw.size + 1, raw.shape[1], dtype=np.int32))
+    return pc.binary_join(pa.ListArray.from_arrays(edges, pc.coalesce(items, dot)), comma)
 
 
 def _numbers(raw: NDArray, field: str, rows: NDArray[np.intp]) -> Numbers:

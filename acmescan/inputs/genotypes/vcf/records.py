@@ -1,6 +1,7 @@
-"""What VCF text and BCF have in common: a stretch of records, and the meaning of GT, DS and GP."""
+"""What VCF text and BCF have in common: a stretch of records, and the meaning of their fields."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -8,9 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from acmescan.inputs.genotypes.common.probabilities import Numbers, refuse_numbers, to_width
+from acmescan.inputs.genotypes.common.descriptions import describe
+from acmescan.inputs.genotypes.common.probabilities import (
+    Numbers,
+    expected_counts,
+    refuse_numbers,
+    to_width,
+)
 from acmescan.inputs.genotypes.common.strings import as_bytes, as_text, cast, null_where, offsets
-from acmescan.inputs.genotypes.common.values import MEND, CellError, check_dosages
+from acmescan.inputs.genotypes.common.values import MEND, RESCALE, CellError, check_dosages, rows_of
 from acmescan.inputs.genotypes.protocol import MISSING
 
 
@@ -18,12 +25,20 @@ class Records(Protocol):
     """The whole records at the start of some bytes. `rows` is always an increasing selection."""
 
     consumed: int  # how many of the bytes they take
+    samples: int
     contigs: Sequence[str]
+    contig_numbers: Mapping[str, int]  # the reverse of `contigs`
     contig: NDArray[np.integer]  # (records,) indexes `contigs`
     pos: NDArray[np.int32]
 
     def names(self, rows: NDArray[np.intp]) -> list[pa.Array]:
         """ID, REF and comma-separated ALT; null for none."""
+
+    def failed(self, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
+        """(rows,): where FILTER names a failed test."""
+
+    def info(self, key: str, rows: NDArray[np.intp]) -> pa.Array:
+        """The numbers of an INFO key as comma-separated text; null where a record has none."""
 
     def has(self, field: str) -> NDArray[np.bool_]:
         """Which records have a FORMAT field."""
@@ -32,10 +47,19 @@ class Records(Protocol):
         """GT as (rows, samples, alts) counts, of records that have that many ALT alleles."""
 
     def numbers(self, field: str, rows: NDArray[np.intp]) -> Numbers:
-        """DS or GP."""
+        """DS, GP or HDS."""
 
     def ploidy(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """(rows, samples): where GT has a single place, and where its first place has an allele."""
+
+
+def descriptions(records: Records, rows: NDArray[np.intp], quality: bool) -> pa.RecordBatch:
+    """The descriptions of some records, with their imputation `quality` on request."""
+
+    def info(key: str, among: NDArray[np.intp]) -> pa.Array:
+        return records.info(key, rows[among])
+
+    return describe(records.names(rows), records.failed(rows), info, quality)
 
 
 def parse_numbers(cells: pa.Array, samples: int, field: str) -> Numbers:
@@ -72,29 +96,75 @@ def count_alleles(first: NDArray, second: NDArray, alts: int) -> NDArray[np.int8
 
 def bad_call(at: Sequence[int], call: str, alts: int) -> CellError:
     """The error for a GT that cannot be counted."""
+    polyploid = len(re.findall(r"[/|]", call)) > 1
     return CellError(
         at,
         f"GT is {call}, which is no haploid or diploid call of this site's {alts + 1} alleles.",
-        MEND,
+        RESCALE if polyploid else MEND,
     )
 
 
-def dosages(records: Records, rows: NDArray[np.intp], alts: int) -> NDArray[np.float32]:
-    """DS as (rows, samples, alts), on the diploid scale."""
+def field_values(records: Records, rows: NDArray[np.intp], alts: int, field: str) -> NDArray:
+    """(rows, samples, alts) ALT counts on the diploid scale, of records with that many ALTs.
+
+    They are int8 from GT and float32 from the other fields, and MISSING where there is none.
+    """
+    if field == "GT":
+        return records.calls(rows, alts)
+    if field == "DS":
+        values = _dosages(records, rows, alts)
+    elif field == "HDS":
+        values = _haplotype_sums(records.numbers(field, rows), alts)
+    else:
+        values = expected_counts(records.numbers(field, rows), alts)
+    # plink2 writes a field only for the samples of which the plainer ones do not say it all.
+    for plainer in ("DS", "GT") if field == "HDS" else ("GT",):
+        absent = values == MISSING
+        if len(gaps := np.flatnonzero(absent.any(axis=(1, 2)) & records.has(plainer)[rows])):
+            with rows_of(gaps):
+                others = field_values(records, rows[gaps], alts, plainer)
+            values[gaps] = np.where(absent[gaps], others, values[gaps])
+    return values
+
+
+def _haplotype_sums(numbers: Numbers, alts: int) -> NDArray[np.float32]:
+    """(records, samples, 1) dosages from HDS, which has one for each haplotype."""
+    first, second = np.moveaxis(to_width(numbers.values, 2), 2, 0)
+    wrong = ((numbers.counts > 2) | (alts > 1)) & ~np.isnan(first)
+    refuse_numbers(wrong, numbers, "HDS", "one or two numbers, at a site with one ALT")
+    return check_dosages((first + np.where(numbers.counts == 1, first, second))[..., None])
+
+
+def _dosages(records: Records, rows: NDArray[np.intp], alts: int) -> NDArray[np.float32]:
+    """DS as (rows, samples, alts), with that of haploid samples doubled."""
     numbers = records.numbers("DS", rows)
     wrong = (numbers.counts != alts) & ~np.isnan(numbers.values[..., 0])
     refuse_numbers(wrong, numbers, "DS", f"one number for each of the {alts} ALT alleles")
     values = check_dosages(to_width(numbers.values, alts))
-    typed = np.flatnonzero(records.has("GT")[rows])
-    if len(typed):
-        single, called = records.ploidy(rows[typed])
-        for i in np.flatnonzero(single.any(axis=1)):
-            site = values[typed[i]]
-            # A single dot also stands for a missing diploid call, so alone it proves nothing.
-            # Beside ./. with a dosage it does: that is how plink2 writes uncertain males.
-            proof = single[i] & called[i]
-            if not proof.any() and (site[~single[i] & ~called[i]] != MISSING).any():
-                proof = single[i]
-            if proof.any() and site[proof].max() <= 1:  # some programs have doubled them already
-                site[single[i, :, None] & (site > 0) & (site <= 1)] *= 2
+    single, called = _ploidy(records, rows, alts)
+    for row in np.flatnonzero(single.any(axis=1)):
+        site = values[row]
+        # A single dot also stands for a missing diploid call, so alone it proves nothing.
+        # Beside ./. with a dosage it does: that is how plink2 writes uncertain males.
+        proof = single[row] & called[row]
+        if not proof.any() and (site[~single[row] & ~called[row]] != MISSING).any():
+            proof = single[row]
+        if proof.any() and site[proof].max() <= 1:  # some programs have doubled them already
+            site[single[row, :, None] & (site > 0) & (site <= 1)] *= 2
     return values
+
+
+def _ploidy(
+    records: Records, rows: NDArray[np.intp], alts: int
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """`Records.ploidy`; for a record without any GT call, by the number of values in HDS or GP."""
+    single, called = np.zeros((2, len(rows), records.samples), bool)
+    if len(typed := np.flatnonzero(records.has("GT")[rows])):
+        single[typed], called[typed] = records.ploidy(rows[typed])
+    for field, haploid_count in (("HDS", alts), ("GP", alts + 1)):
+        if len(untold := np.flatnonzero(~called.any(axis=1) & records.has(field)[rows])):
+            with rows_of(untold):
+                numbers = records.numbers(field, rows[untold])
+            called[untold] = ~np.isnan(numbers.values[..., 0])
+            single[untold] = called[untold] & (numbers.counts == haploid_count)
+    return single, called

@@ -1,7 +1,7 @@
 """VCF text, parsed thousands of lines at a time by array operations that release the GIL."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_strings, to_numpy
 from acmescan.errors import InputError
+from acmescan.genome import named_build
+from acmescan.inputs.genotypes.common.descriptions import failed_in_text, info_in_text
 from acmescan.inputs.genotypes.common.probabilities import Numbers
 from acmescan.inputs.genotypes.common.strings import (
     as_bytes,
@@ -28,6 +30,7 @@ LONGEST_HEADER = 1 << 28
 _COLUMNS = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
 _TAB, _NEWLINE, _RETURN, _SPACE, _COLON, _DOT = b"\t\n\r :."
 _CALL = re.compile(rb"[/|]?(\d{1,5}|\.)(?:[/|](\d{1,5}|\.))?")
+_NO_CALL = re.compile(rb"(\.([/|]\.)*)?")  # at any ploidy
 # A call and the tab after it, as one little-endian word; the mask hides 1 against 0.
 _PHASED, _UNPHASED = (int.from_bytes(call, "little") for call in (b"0|0\t", b"0/0\t"))
 _MASK = 0xFFFEFFFE
@@ -72,6 +75,7 @@ class TextHeader:
         self.samples, self.utf8 = names[9:], as_text(found[1]).encode() == found[1]
         declared = re.findall(rb"##FORMAT=<ID=(\w+)", text[: self.length])
         self.fields = {name.decode() for name in declared}
+        self.build = named_build(as_text(text[: self.length]))
 
     def records(self, data: bytes) -> "TextRecords":
         return TextRecords(data, self)
@@ -89,7 +93,7 @@ class TextRecords:
     """The whole lines at the start of some bytes."""
 
     def __init__(self, data: bytes, header: TextHeader) -> None:
-        self._header, self._samples = header, len(header.samples)
+        self._header, self.samples = header, len(header.samples)
         self.consumed = data.rfind(b"\n") + 1
         if b"\0" in data:
             raise InputError("the text is corrupt: it has zero bytes.", RESTORE, path=header.path)
@@ -102,6 +106,7 @@ class TextRecords:
         everything = np.arange(len(self._starts))
         contigs = self._column(0, everything).dictionary_encode()
         self.contigs: Sequence[str] = [as_text(name) for name in as_bytes(contigs.dictionary)]
+        self.contig_numbers: Mapping[str, int] = {name: i for i, name in enumerate(self.contigs)}
         self.contig = to_numpy(contigs.indices)
         written = self._column(1, everything)
         pos = cast(written, pa.int32())
@@ -172,6 +177,12 @@ class TextRecords:
     def names(self, rows: NDArray[np.intp]) -> list[pa.Array]:
         return [as_names(self._column(number, rows)) for number in (2, 3, 4)]
 
+    def failed(self, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
+        return failed_in_text(self._column(6, rows))
+
+    def info(self, key: str, rows: NDArray[np.intp]) -> pa.Array:
+        return info_in_text(self._column(7, rows), key)
+
     @cached_property
     def _formats(self) -> tuple[list[list[bytes]], NDArray]:
         formats = self._column(8, np.arange(len(self.pos))).dictionary_encode()
@@ -191,20 +202,20 @@ class TextRecords:
         """Some text, and where in it a field starts and ends: (rows, samples) each."""
         if self._split is None or not np.array_equal(self._split[0], rows):
             lines = cut(self._text, self._tabs[rows, 8] + 1, self._ends[rows] + 1)
-            self._split = rows, _SampleCells(lines, self._samples)
+            self._split = rows, _SampleCells(lines, self.samples)
         cells = self._split[1]
         return cells.text, *cells.spans(self._slot(field)[rows])
 
     def numbers(self, field: str, rows: NDArray[np.intp]) -> Numbers:
-        return parse_numbers(cut(*self._field(field, rows)), self._samples, field)
+        return parse_numbers(cut(*self._field(field, rows)), self.samples, field)
 
     def ploidy(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         text, starts, ends = self._field("GT", rows)
         return ends - starts < 3, (text[starts] != _DOT) & (ends > starts)
 
     def calls(self, rows: NDArray[np.intp], alts: int) -> NDArray[np.int8]:
-        counts = np.empty((len(rows), self._samples, alts), np.int8)
-        even = self._ends[rows] - self._tabs[rows, 8] == 4 * self._samples
+        counts = np.empty((len(rows), self.samples, alts), np.int8)
+        even = self._ends[rows] - self._tabs[rows, 8] == 4 * self.samples
         even &= self._slot("GT")[rows] == 0
         if even.any():
             counts[even], even[even] = self._even_calls(rows[even], alts)
@@ -215,13 +226,13 @@ class TextRecords:
                 if not valid.all():
                     cell = int(valid.argmin())
                     call = repr(as_text(as_bytes(cells[cell : cell + 1])[0][:40]))
-                    raise bad_call(divmod(cell, self._samples), call, alts)
-            counts[others] = found.reshape(-1, self._samples, alts)
+                    raise bad_call(divmod(cell, self.samples), call, alts)
+            counts[others] = found.reshape(-1, self.samples, alts)
         return counts
 
     def _even_calls(self, rows: NDArray[np.intp], alts: int) -> tuple[NDArray, NDArray[np.bool_]]:
         """The counts of lines that may have four bytes a sample, and which of them really do."""
-        text = windows(self._text, self._tabs[rows, 8] + 1, 4 * self._samples)
+        text = windows(self._text, self._tabs[rows, 8] + 1, 4 * self.samples)
         text[:, -1] = _TAB
         words = text.view("<u4")
         counts = np.zeros((*words.shape, alts), np.int8)
@@ -234,7 +245,7 @@ class TextRecords:
             counts.reshape(-1, alts)[odd], valid = _parse_calls(
                 cut(flat, 4 * odd, 4 * odd + 3), alts
             )
-            good[odd[~valid | (flat[4 * odd + 3] != _TAB)] // self._samples] = False
+            good[odd[~valid | (flat[4 * odd + 3] != _TAB)] // self.samples] = False
         return counts, good
 
 
@@ -283,7 +294,9 @@ def _parse_calls(cells: pa.Array, alts: int) -> tuple[NDArray[np.int8], NDArray[
     encoded = cells.dictionary_encode()
     alleles = np.full((len(encoded.dictionary), 2), alts + 1)
     for i, call in enumerate(as_bytes(encoded.dictionary)):
-        if found := _CALL.fullmatch(call or b"."):
+        if _NO_CALL.fullmatch(call):
+            alleles[i] = -1
+        elif found := _CALL.fullmatch(call):
             pair = (found[1], found[2] or found[1])
             alleles[i] = [-1 if allele == b"." else int(allele) for allele in pair]
     which = to_numpy(encoded.indices).astype(np.intp)

@@ -1,0 +1,111 @@
+"""Codings that are valid and yet bend a fold change, found by a look at some of the variants.
+
+The look is the same in every run, so the warnings depend on neither threads nor tasks, and they
+come before the scan.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.errors import InputError
+from acmescan.genome import X_KEYS, Region
+from acmescan.inputs.genotypes.common.values import ROUNDING
+from acmescan.inputs.genotypes.flags import UNKNOWN_PLOIDY
+from acmescan.inputs.genotypes.protocol import MISSING, Batch, GenotypeSource
+from acmescan.remarks import Remarks, examples
+
+_BATCH = 64  # variants read at a time
+_MOST_BATCHES = 32
+_ENOUGH = 10  # expected homozygotes; to see none then has a chance under 1e-4
+_X_PLACES = range(5_000_000, 150_000_000, 7_000_000)  # outside the human pseudoautosomal regions
+
+
+def warn_of_codings(
+    source: GenotypeSource,
+    columns: NDArray[np.intp],
+    chromosomes: Collection[str],
+    remarks: Remarks,
+) -> None:
+    """Look at the samples `columns` of a source, on the `chromosomes` that will be scanned."""
+    columns = np.unique(columns)
+    scanned = [key for key in source.chromosomes if key in chromosomes]
+    autosomes = [key for key in scanned if key not in (*X_KEYS, "Y", "24", "MT", "26")]
+    with suppress(InputError):  # a bad record is reported if the scan needs it
+        if _never_above_one(_first_batches(source, columns, autosomes)):
+            remarks.warn(
+                "No genotype that was looked at exceeds 1, though many ALT homozygotes are "
+                "expected. If these are inbred lines or haploids coded 0/1, fold changes will be "
+                "overstated: double the values (in a VCF, write 1/1). A backcross needs no change."
+            )
+        # Beside an X, or before a 27, a chromosome 23 is an autosome.
+        x = "X" if "X" in source.chromosomes or "27" in source.chromosomes else "23"
+        if x in scanned:
+            _check_x(source, columns, x, remarks)
+
+
+def _first_batches(
+    source: GenotypeSource, columns: NDArray[np.intp], chromosomes: Sequence[str]
+) -> Iterator[Batch]:
+    batches = (b for key in chromosomes for b in source.read(Region(key), columns, _BATCH))
+    return islice(batches, _MOST_BATCHES)
+
+
+def _frequencies(values: NDArray) -> NDArray[np.float64]:
+    """(variants,): of ALT among the calls in (variants, samples); 0 for a variant that is fixed."""
+    called = values != MISSING
+    total = np.sum(values, axis=1, where=called, dtype=np.float64)
+    varies = values.max(axis=1) > np.min(values, axis=1, where=called, initial=2)
+    return np.where(varies, total / (2 * np.maximum(called.sum(axis=1), 1)), 0)
+
+
+def _never_above_one(batches: Iterator[Batch]) -> bool:
+    """Whether no value exceeds 1, among enough common variants for that to be no accident."""
+    expected = 0.0
+    for batch in batches:
+        if batch.values.max() > 1 + ROUNDING:
+            return False
+        homozygotes = (batch.values != MISSING).sum(axis=1) * _frequencies(batch.values) ** 2
+        expected += homozygotes[homozygotes >= 0.5].sum()
+    return expected >= _ENOUGH
+
+
+def _spread_batches(source: GenotypeSource, columns: NDArray[np.intp], x: str) -> list[Batch]:
+    """Variants from all over X, since neighbours tell little more than one of them does."""
+    batches: list[Batch] = []
+    for start in _X_PLACES:
+        if not batches or batches[-1].pos[-1] < start:
+            if not (more := list(islice(source.read(Region(x, start), columns, _BATCH), 2))):
+                break
+            batches += more
+    return batches or list(_first_batches(source, columns, [x]))
+
+
+def _check_x(source: GenotypeSource, columns: NDArray[np.intp], x: str, remarks: Remarks) -> None:
+    """Warn if some samples stay within 0 to 1 on X, or if nothing shows that none does."""
+    if not (batches := _spread_batches(source, columns, x)):
+        return
+    values = np.concatenate([batch.values for batch in batches])
+    frequency = _frequencies(values)
+    expected = np.einsum("v,vs->s", frequency**2, values != MISSING)  # homozygous sites a sample
+    reaches_two = values.max(axis=0) > 1 + ROUNDING
+    judged = expected >= _ENOUGH
+    capped = np.flatnonzero(judged & ~reaches_two)
+    remedy = (
+        "Fold changes on X need males as 0 to 2: double their values, or give a file that tells "
+        "the ploidy (a VCF with GT or HDS; from plink2, the .pgen itself)."
+    )
+    if len(capped) >= max(2, 0.1 * len(columns)):
+        names = examples(source.samples[column] for column in columns[capped])
+        remarks.warn(
+            f"On chromosome X, {len(capped):,} of {len(columns):,} samples ({names}) never exceed "
+            f"1 at the variants looked at, like males coded 0 to 1. {remedy}"
+        )
+    elif np.mean(judged | reaches_two) < 0.9 and any(UNKNOWN_PLOIDY in b.flags for b in batches):
+        remarks.warn(
+            "The dosages on chromosome X are taken as written: the file does not say who is "
+            f"haploid, and has too few variants to show it. {remedy}"
+        )

@@ -1,0 +1,47 @@
+"""Other names for chromosomes, which PLINK gives them and the files that it exports inherit."""
+
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from acmescan.errors import InputError
+from acmescan.genome import MAX_POSITION, PSEUDOAUTOSOMAL, Region
+from acmescan.inputs.genotypes.common.reader import Reader
+from acmescan.remarks import Remarks
+
+# Where the human 25, the pseudoautosomal regions, and 26, the mitochondrion, have no variants.
+_NOT_HUMAN = (Region("25", 3_000_001, 87_999_999), Region("26", 17_001, MAX_POSITION))
+
+
+def has_human_codes(keys: Collection[str], has_variants: Callable[[Region], bool]) -> bool:
+    """Whether 23 to 26, among the chromosomes `keys`, may be X, Y, the ends of X, and MT.
+
+    Other species have autosomes with these numbers. They show by a higher number, an X under its
+    own name, or positions that no mitochondrion or pseudoautosomal region has.
+    """
+    if "X" in keys or any(key.isdecimal() and int(key) > 26 for key in keys):
+        return False
+    return not any(has_variants(region) for region in _NOT_HUMAN if region.chrom in keys)
+
+
+def name_pseudoautosomal(readers: Sequence[Reader], remarks: Remarks) -> bool:
+    """Have the readers spell the pseudoautosomal regions as X is spelled. True if any had them."""
+    spelling = {key: name for reader in readers[::-1] for key, name in reader.chromosomes.items()}
+
+    def has_variants(region: Region) -> bool:
+        with suppress(InputError):  # a bad record is reported if the scan needs it
+            return any(next(r.read(region, np.zeros(1, np.intp), 1), None) for r in readers)
+        return True
+
+    aliases = [key for key in PSEUDOAUTOSOMAL if key in spelling]
+    human = "23" in spelling and has_human_codes(spelling, has_variants)
+    if human and "25" in spelling:
+        aliases.append("25")
+    x = spelling["23"] if human else spelling.get("X", "X")
+    for reader in readers:
+        reader.chromosomes.update({key: x for key in aliases if key in reader.chromosomes})
+    if aliases:
+        names = ", ".join(spelling[key] for key in aliases)
+        remarks.decide(f"Pseudoautosomal regions count to chromosome {x}: {names}.")
+    return bool(aliases)

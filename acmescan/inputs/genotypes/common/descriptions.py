@@ -1,0 +1,140 @@
+"""What a file says of its records besides their place and calls, under one set of rules.
+
+The *descriptions* of some records are a record batch of these columns, of which all but the first
+three are left out where no record has a value:
+
+    id, ref, alt    strings, null for none; several ALTs are separated by commas
+    failed          true where FILTER names a failed test
+    END, SVLEN      the text of these INFO keys, for records with a symbolic ALT
+    quality         the text of the INFO key that gives imputation quality
+"""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from acmescan.arrow import from_numpy, to_numpy
+from acmescan.genome import MAX_POSITION
+from acmescan.inputs.genotypes.common.strings import as_bytes, as_text, offsets
+from acmescan.inputs.genotypes.protocol import Spans
+
+# From an INFO key and some of the records to their values as text, null where they have none.
+InfoReader = Callable[[str, NDArray[np.intp]], pa.Array]
+
+_QUALITY_KEYS = ("R2", "DR2", "INFO")  # of Minimac, Beagle and IMPUTE
+_PASSING = {"", ".", "PASS", "GENOTYPED", "GENOTYPED_ONLY"}  # Minimac marks typed sites in FILTER
+_LONGEST_INDEL = 50  # the usual border to structural variants
+_SYMBOLIC = re.compile(r"<(?!\*>|NON_REF>)")  # these two stand for any allele not listed
+_AT_A_POINT = ("<INS", "<BND", "<TRA", "<CTX")  # their END or SVLEN is no stretch of this contig
+
+
+def fails(filters: str) -> bool:
+    """Whether the text of FILTER names a failed test."""
+    return not _PASSING.issuperset(filters.upper().split(";"))
+
+
+def failed_in_text(filters: pa.Array) -> NDArray[np.bool_]:
+    """(records,): `fails` for a FILTER column."""
+    encoded = filters.dictionary_encode()
+    verdicts = [fails(as_text(text)) for text in as_bytes(encoded.dictionary)]
+    return np.array(verdicts, bool)[to_numpy(encoded.indices)]
+
+
+def info_in_text(info: pa.Array, key: str) -> pa.Array:
+    """One key's values in an INFO column, null where it is absent."""
+    pattern = rf"(?:^|;) *{key}=(?P<value>[-+.,0-9eE]+) *(?:;|$)"
+    return pc.extract_regex(info.view(pa.binary()), pattern).flatten()[0].view(pa.string())
+
+
+def _symbolic(alt: pa.Array) -> NDArray[np.bool_]:
+    """(records,): which have an ALT such as <DEL>."""
+    edges = offsets(alt)
+    text = np.frombuffer(alt.buffers()[2] or b"", np.uint8)[edges[0] : edges[-1]]
+    if not (text == ord("<")).any():
+        return np.zeros(len(alt), bool)
+    listed = pc.replace_substring_regex(alt, r"<(\*|NON_REF)>", "")
+    return to_numpy(pc.match_substring(listed, "<"))
+
+
+def describe(
+    names: Sequence[pa.Array],
+    failed: NDArray[np.bool_] | None = None,
+    info: InfoReader | None = None,
+    quality: bool = False,
+) -> pa.RecordBatch:
+    """The descriptions of records with these `names`: ID, REF and ALT. `quality` is on request."""
+    columns = dict(zip(("id", "ref", "alt"), names, strict=True))
+    if failed is not None and failed.any():
+        columns["failed"] = from_numpy(failed)
+    if info and (symbolic := _symbolic(columns["alt"])).any():
+        places = from_numpy(np.cumsum(symbolic) - 1, valid=symbolic)
+        for key in ("END", "SVLEN"):
+            columns[key] = info(key, np.flatnonzero(symbolic)).take(places)
+    if info and quality:
+        everything = np.arange(len(columns["alt"]))
+        columns["quality"] = pc.coalesce(*(info(key, everything) for key in _QUALITY_KEYS))
+    return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
+
+
+def concatenate(pieces: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+    """Descriptions one after another. A column that some pieces lack is null there."""
+    if len(pieces) == 1:
+        return pieces[0]
+    kinds = {field.name: field.type for piece in pieces for field in piece.schema}
+
+    def column(piece: pa.RecordBatch, name: str) -> pa.Array:
+        return piece[name] if name in piece.schema.names else pa.nulls(len(piece), kinds[name])
+
+    columns = [pa.concat_arrays([column(piece, name) for piece in pieces]) for name in kinds]
+    return pa.RecordBatch.from_arrays(columns, list(kinds))
+
+
+class StructuralVariant(NamedTuple):
+    """A symbolic ALT, or any ALT of a long REF."""
+
+    record: int
+    alt: int  # which of the record's, from 0
+    end: int  # its last base on the reference
+    suffix: str  # what tells its made-up ID from those of others at its position
+
+
+def structural_variants(pos: NDArray, records: pa.RecordBatch) -> Iterator[StructuralVariant]:
+    """The structural variants among records at `pos` (records,), in their order."""
+    long_ref = np.diff(offsets(records["ref"])) > _LONGEST_INDEL
+    rows = np.flatnonzero(long_ref | _symbolic(records["alt"]))
+    if not len(rows):
+        return
+    for row, record in zip(rows.tolist(), records.take(from_numpy(rows)).to_pylist(), strict=True):
+        start, alts = int(pos[row]), (record["alt"] or "").split(",")
+        ends, lengths = _whole_numbers(record.get("END")), _whole_numbers(record.get("SVLEN"))
+        for number, alt in enumerate(alts):
+            end, suffix = start + len(record["ref"] or "N") - 1, ""
+            length = lengths[number] if len(lengths) == len(alts) else 0
+            if not _SYMBOLIC.match(alt):
+                if not long_ref[row]:
+                    continue
+            elif alt.startswith(_AT_A_POINT):
+                suffix = f"_{length or ends[0]}" if length or ends[0] else ""
+            elif length or ends[0]:
+                # END is that of the longest ALT, so among several each goes by its own length.
+                by_length = length and (len(alts) > 1 or not ends[0])
+                end = max(end, start + length if by_length else ends[0])
+                suffix = f"_{end}"
+            yield StructuralVariant(row, number, min(end, MAX_POSITION), suffix)
+
+
+def _whole_numbers(text: str | None) -> list[int]:
+    """The sizes of comma-separated numbers, with 0 for one that is missing."""
+    items = [item.lstrip("+-") for item in (text or "").split(",")]
+    return [int(item) if item.isdecimal() else 0 for item in items]
+
+
+def as_spans(ranges: Sequence[tuple[int, int]]) -> Spans:
+    """Pairs of a first and a last base, in any order."""
+    first, last = np.array(sorted(ranges), np.int64).reshape(-1, 2).T
+    return first, last

@@ -1,0 +1,90 @@
+"""A VCF or BCF file as its header and stretches of whole records."""
+
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from acmescan.errors import InputError
+from acmescan.inputs.genotypes.common.values import RESTORE
+from acmescan.inputs.genotypes.vcf.bcf import BinaryHeader
+from acmescan.inputs.genotypes.vcf.records import Records
+from acmescan.inputs.genotypes.vcf.stream import ByteStream, Mark
+from acmescan.inputs.genotypes.vcf.text import TextHeader
+from acmescan.remarks import Remarks
+
+CHUNK = 1 << 21  # bytes of content parsed at once
+LONGEST_RECORD = 1 << 28
+
+
+class Chunk(NamedTuple):
+    """Some records, with the places before and after them."""
+
+    start: Mark
+    records: Records
+    end: Mark
+
+
+class RecordFile:
+    """One file. Any number of threads may read it at once."""
+
+    def __init__(self, path: Path, remarks: Remarks) -> None:
+        self.path, self.remarks = path, remarks
+        self._warned: set[str] = set()
+        self._lock = threading.Lock()
+        self.stream = ByteStream(path)
+        self.stream.check_whole()
+        binary = self.stream.first(3) == b"BCF"
+        self.header = BinaryHeader(self.stream) if binary else TextHeader(self.stream)
+        self.start = Mark(0, self.header.length)
+
+    def first_records(self) -> Records | None:
+        """Enough records to tell which fields the file has."""
+        return self.peek(self.start, CHUNK // 8)
+
+    def warn_once(self, message: str) -> None:
+        with self._lock:
+            if message not in self._warned:
+                self._warned.add(message)
+                self.remarks.warn(f"{self.path.name}: {message}")
+
+    def chunks(self, mark: Mark, size: int | None = None) -> Iterator[Chunk]:
+        """The records from `mark` on, in stretches of about `size` bytes."""
+        held: list[tuple[Mark, bytes]] = []
+        pieces, total, ended = self.stream.pieces(mark), 0, False
+        while not ended:
+            goal, ended = max(size or CHUNK, 2 * total), True
+            for piece in pieces:
+                held.append(piece)
+                total += len(piece[1])
+                if total >= goal:
+                    ended = False
+                    break
+            records = self.header.records(b"".join([data for _, data in held]))
+            total -= records.consumed
+            whole, held = held, _without(held, records.consumed)
+            if len(records.pos):
+                after = held[0][0] if held else whole[-1][0].plus(len(whole[-1][1]))
+                yield Chunk(whole[0][0], records, after)
+            if total > LONGEST_RECORD:
+                cause = f"a record is longer than {LONGEST_RECORD >> 20} MB."
+                raise InputError(cause, RESTORE, path=self.path)
+        rest = b"".join([data for _, data in held])
+        if rest.strip(b" \t\r\x1a"):
+            records = self.header.records(self.header.finish(rest))
+            self.warn_once("the last line has no line end. Check that the file is complete.")
+            if len(records.pos):
+                yield Chunk(held[0][0], records, held[-1][0].plus(len(held[-1][1])))
+
+    def peek(self, mark: Mark, size: int = 1) -> Records | None:
+        """The first few records from `mark` on."""
+        return next((chunk.records for chunk in self.chunks(mark, size)), None)
+
+
+def _without(pieces: list[tuple[Mark, bytes]], count: int) -> list[tuple[Mark, bytes]]:
+    """What is left of the pieces after their first `count` bytes."""
+    for i, (mark, data) in enumerate(pieces):
+        if count < len(data):
+            return [(mark.plus(count), data[count:]), *pieces[i + 1 :]]
+        count -= len(data)
+    return []
