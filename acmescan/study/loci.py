@@ -1,7 +1,7 @@
 """Whole cis windows, a gene at a time, for the analyses that need all of a gene's variants."""
 
 from bisect import bisect
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -35,9 +35,14 @@ class Locus:
     def find(self, pair: Mapping[str, Any]) -> int:
         """Where in the block a row of results stands. Twin records are told apart by their F."""
         block = self.block
-        named = [{name: pair[name] for name in block.labels.schema.names}]
         here = np.flatnonzero(block.pos == pair["pos"]).tolist()
-        alike = [int(row) for row in here if block.labels.slice(row, 1).to_pylist() == named]
+        labels = {int(row): block.labels.slice(row, 1).to_pylist()[0] for row in here}
+
+        def agreeing(*names: str) -> list[int]:
+            return [row for row in labels if all(labels[row][name] == pair[name] for name in names)]
+
+        # In a version 1 folder, the made-up ID of a structural variant lacks its end.
+        alike = agreeing("variant_id", "ref", "alt") or agreeing("ref", "alt") or list(labels)
         if len(alike) == 1:
             return alike[0]
         fits = fit_pairs(self.y, with_nan(block.variants.values[alike]), self.gene_set.design.basis)
@@ -48,19 +53,28 @@ def loci(study: Study, genes: Sequence[int]) -> Iterator[Locus]:
     """Yield the genes that have variants, in genome order. Neighbours share what is read."""
     windows = study.windows
     ordered = sorted(genes, key=windows.of)
-    regions = merge([windows.of(gene) for gene in ordered])
+    regions = merge([windows.reach(gene) for gene in ordered])
     starts = [region[:2] for region in regions]
     for number, members in groupby(ordered, lambda gene: bisect(starts, windows.of(gene)[:2])):
         source = study.blocks(regions[number - 1], _VARIANTS_AT_A_TIME, Counter())
-        held: deque[Block] = deque()
+        held: list[Block] = []
+        read_to = 0
         for gene in members:
             window = windows.of(gene)
-            while (not held or held[-1].pos[-1] <= window.end) and (more := next(source, None)):
-                held.append(more)
-            while held and held[0].pos[-1] < window.start:
-                held.popleft()
+            held = [left for block in held if (left := _reaching(block, window.start))]
+            while read_to <= window.end and (more := next(source, None)):
+                read_to = int(more.pos[-1])
+                if left := _reaching(more, window.start):
+                    held.append(left)
             if (locus := _locus(study, gene, held)) is not None:
                 yield locus
+
+
+def _reaching(block: Block, position: int) -> Block | None:
+    """What is worth holding of a block for the windows that start at `position` or later."""
+    if block.pos[-1] >= position:
+        return block
+    return None if block.end is None else block.select(block.end >= position)
 
 
 def _locus(study: Study, gene: int, held: Sequence[Block]) -> Locus | None:
