@@ -53,6 +53,13 @@ class _FileOrTmm(click.Path):
         return "tmm" if value in ("tmm", "TMM") else PATH.convert(value, param, ctx)
 
 
+class _FloatAsItIs(click.types.FloatParamType):
+    """Leaves the default the very object by which the settings tell that nothing was stated."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return value if isinstance(value, float) else super().convert(value, param, ctx)
+
+
 class _CountOrAuto(click.ParamType):
     name = "integer or auto"
 
@@ -63,10 +70,10 @@ class _CountOrAuto(click.ParamType):
             self.fail(f"{value!r} is neither a whole number nor auto.", param, ctx)
 
 
-# What the fields' own defaults do not tell. Without a default, an absent option gives None.
+# What the fields' own defaults do not tell.
 _SPECIAL: dict[str, dict[str, Any]] = {
     "library_sizes": {"type": _FileOrTmm(), "metavar": "PATH|tmm"},
-    "pseudocount": {"type": float, "default": None, "show_default": False},
+    "pseudocount": {"type": _FloatAsItIs(), "show_default": False},
     "expression_pcs": {"type": _CountOrAuto(), "metavar": "INTEGER|auto"},
     "min_expression": {"type": float},
 }

@@ -184,3 +184,12 @@ def test_the_options_work_from_a_config_file(sizes, tmp_path):
     settings = json.loads((tmp_path / "out/manifest.json").read_text())["settings"]
     assert settings.items() >= (wanted | {"tmm": sizes == "tmm", "pseudocount": 1}).items()
     assert ("TMM factors" in done.stderr) == (sizes == "tmm")
+
+
+@pytest.mark.parametrize("given", [[], ["--pseudocount", 1]])
+def test_the_command_tells_a_stated_pseudocount_from_the_default(given, tmp_path):
+    (tmp_path / "e.bed").write_text(bed(np.log2(SPARSE + 0.3)))
+    (tmp_path / "g.vcf").write_text(vcf())
+    files = ["--genotypes", "g.vcf", "--expression", "e.bed", "--out", "out"]
+    done = acmescan("scan", *files, "--expression-scale", "log2", "--dry-run", *given, cwd=tmp_path)
+    assert ("--pseudocount 1 is not used" in done.stderr) == bool(given)
