@@ -95,3 +95,58 @@ def least_squares(y, columns, covariates):
     beta, _, rank, _ = np.linalg.lstsq(x, y)
     sse, df = np.sum((y - x @ beta) ** 2), len(y) - rank
     return sse, df, beta, np.sqrt(sse / df * np.diag(np.linalg.pinv(x.T @ x)))
+
+
+def robust_scores(y, covariates):
+    """The robust test's trait, for y without ties."""
+    n = len(y)
+    project, _ = projector(covariates, n)
+    spread = np.sqrt(np.diag(project(np.eye(n))))
+
+    def normal(x):
+        return stats.norm.ppf((stats.rankdata(x) - 0.5) / n)
+
+    r = project(normal(y))
+    for _ in range(5):
+        r = project(spread * normal(r / spread))
+    return r
+
+
+def robust_test(y, genotype, covariates=None):
+    """z and p, for y without ties."""
+    keep = ~np.isnan(y)
+    y, alt, covariates = y[keep], genotype[keep], None if covariates is None else covariates[keep]
+    r = robust_scores(y, covariates)
+    _, df, beta, se = least_squares(r, [impute(alt, ~np.isnan(alt))], covariates)
+    p = 2 * stats.t.sf(abs(beta[0] / se[0]), df)
+    return np.sign(beta[0]) * stats.norm.isf(p / 2), p
+
+
+def corrected_fit(y, genotype, covariates, c):
+    """log2_afc without the pseudocount c, its SE, and its profile interval, from SSE(x, log2_afc).
+
+    x is the log of the REF homozygote's own expression, at average covariates.
+    """
+    called, n = ~np.isnan(genotype), len(y)
+    project, rank = projector(covariates, n)
+    s = np.nan_to_num(genotype)
+
+    def sse(x, afc):
+        residual = y - impute(np.log(c + np.exp(x) * (1 + (2.0**afc - 1) * s / 2)), called)
+        return np.sum(project(residual) ** 2) + n * residual.mean() ** 2
+
+    def profile(afc):
+        start = np.log(np.exp(y.mean()) - c)
+        return optimize.minimize_scalar(lambda x: sse(x, afc), (start - 1, start), tol=1e-12).fun
+
+    best = optimize.minimize_scalar(profile, (-0.5, 0.5), tol=1e-9)
+    df, step = n - rank - 1, 1e-3
+    curvature = (profile(best.x - step) + profile(best.x + step) - 2 * best.fun) / step**2 / 2
+    allowed = best.fun * (1 + stats.f.isf(0.05, 1, df) / df)
+    limits = [
+        optimize.brentq(lambda afc: profile(afc) - allowed, best.x, end)
+        if profile(end) > allowed
+        else np.copysign(np.inf, end)
+        for end in (-25, 25)
+    ]
+    return best.x, np.sqrt(best.fun / df / curvature), *limits

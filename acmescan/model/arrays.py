@@ -1,5 +1,6 @@
 """The public fits from arrays."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -10,7 +11,8 @@ from acmescan.errors import InputError
 from acmescan.model.compare import MODELS, Comparison, column_names
 from acmescan.model.design import Design
 from acmescan.model.kernels import COLLINEAR, STATUSES
-from acmescan.model.tile import EFFECTS, PAIRS_AT_A_TIME, TESTS, Pairs, Tile
+from acmescan.model.robust import robust_traits
+from acmescan.model.tile import EFFECTS, PAIRS_AT_A_TIME, ROBUST, TESTS, Pairs, Tile
 from acmescan.model.variants import Variants
 
 
@@ -28,13 +30,21 @@ class Fit:
     pvalue: float
     neg_log10_p: float
     status: str
+    z_robust: float = math.nan
+    pvalue_robust: float = math.nan
 
 
-def fit_pair(y: ArrayLike, genotype: ArrayLike, covariates: ArrayLike | None = None) -> Fit:
+def fit_pair(
+    y: ArrayLike,
+    genotype: ArrayLike,
+    covariates: ArrayLike | None = None,
+    *,
+    pseudocount: float = 0,
+) -> Fit:
     """Fit ACME to one gene and one variant, each of shape (samples,). See `fit_pairs`."""
     if np.ndim(y) != 1 or np.ndim(genotype) != 1:
         raise InputError("y and genotype must be vectors.", "Use fit_pairs for matrices.")
-    columns = fit_pairs(y, genotype, covariates)
+    columns = fit_pairs(y, genotype, covariates, pseudocount=pseudocount)
     return Fit(**{name: column.item() for name, column in columns.items()})
 
 
@@ -44,13 +54,15 @@ def fit_pairs(
     covariates: ArrayLike | None = None,
     *,
     compare: Collection[str] = (),
+    pseudocount: float = 0,
 ) -> dict[str, NDArray]:
     """Fit ACME to every gene with every variant.
 
     y (genes, samples) is natural-log expression. genotypes (variants, samples) holds ALT counts or
     dosages from 0 to 2; dosages are read in single precision. Both may have NaN where missing.
     covariates (samples, p) needs no intercept. `compare` names rivals as `scan --compare` does:
-    a list, or one string with commas.
+    a list, or one string with commas. `pseudocount` is the c in y = ln(c + x), which log2_afc and
+    its SE then leave out. Without IDs, the robust test breaks ties in y by the samples' places.
 
     Returns the fields of `Fit`, and the rivals' columns, as arrays of shape (genes, variants).
     A variant that does not vary is `collinear`.
@@ -58,7 +70,9 @@ def fit_pairs(
     listed = [compare] if isinstance(compare, str) else compare
     compare = {model.strip() for item in listed for model in item.split(",")} - {""}
     y, values, covariates = _checked(y, genotypes, covariates, compare)
-    names = [*EFFECTS, *TESTS, *column_names(compare)]
+    if not 0 <= pseudocount < math.inf:
+        raise InputError(f"the pseudocount is {pseudocount}.", "Give the c in y = ln(c + x), or 0.")
+    names = [*EFFECTS, *TESTS, *ROBUST, *column_names(compare)]
     out = {name: np.full((len(y), len(values)), np.nan) for name in names}
     out["status"] = np.full((len(y), len(values)), COLLINEAR, np.int8)
     for genes, present in group_by_missingness(y):
@@ -71,6 +85,7 @@ def fit_pairs(
             )
         own = y[genes][:, present]
         traits, comparison = design.traits(own), Comparison(compare, design, own)
+        scores = robust_traits(design, own)
         step = max(64, min(4096, PAIRS_AT_A_TIME // len(genes)))
         for start in range(0, len(values), step):
             variants = Variants.of(values[start : start + step, present])
@@ -78,7 +93,9 @@ def fit_pairs(
                 continue
             pairs = Pairs.spanning(np.zeros_like(genes), np.full_like(genes, len(kept)))
             fits = Tile(design, variants.select(variants.varies)).fit(traits, pairs)
-            columns = fits.columns() | comparison.columns(fits)
+            columns = (
+                fits.columns(pseudocount) | fits.robust_columns(scores) | comparison.columns(fits)
+            )
             for name, array in out.items():
                 array[np.ix_(genes, kept)] = columns[name].reshape(len(genes), -1)
     out["status"] = np.array(STATUSES)[out["status"]]

@@ -94,6 +94,7 @@ class Design:
         noise = 1e-18 * np.einsum("ij,ij->i", centred, centred) + 1e-28 * self.n * mean**2
         genes = np.empty((at.GENE_ROWS, len(y)))
         genes[at.SST], genes[at.MEAN_Y] = np.where(left > noise, left, np.nan), mean
+        genes[at.MEAN_VARIANCE] = 1 / self.n
         genes[at.NULL_VARIANCE] = genes[at.SST] / max(self.df, 1)
         # The outermost barriers cover the minima that outliers make, up to a residual of about 9.
         reach = np.abs(panels).max(axis=1).ravel()[: len(y)] * self.n / max(self.df, 1)

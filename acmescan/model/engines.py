@@ -43,6 +43,12 @@ class Engine(ABC):
         """Raise gains (genes,) in place to each gene's best gain over all the patterns."""
 
     @abstractmethod
+    def trace(
+        self, traits: Traits, pattern: NDArray, phi: NDArray, allowance: NDArray, path: NDArray
+    ) -> None:
+        """Fill path (PATH_ROWS, genes, points), for the genes whose one `pattern` is not -1."""
+
+    @abstractmethod
     def _fill_sums(self, panels: NDArray, spans: NDArray, out: NDArray) -> None: ...
 
     def _sums(self, panels: NDArray, ranges: NDArray | None = None) -> NDArray[np.float64]:
@@ -108,6 +114,11 @@ class CallEngine(Engine):
         ranges, scratch = self._whole_ranges(len(traits)), aligned((at.RAW_ROWS, self.size))
         calls.fit(self._sums(traits.panels, ranges), self._variants, ranges, gains, True, scratch)
 
+    def trace(
+        self, traits: Traits, pattern: NDArray, phi: NDArray, allowance: NDArray, path: NDArray
+    ) -> None:
+        calls.trace(self._sums(traits.panels), self._variants, pattern, phi, allowance, path)
+
 
 class DosageEngine(Engine):
     """Dosages. Each variant is its own pattern."""
@@ -140,7 +151,7 @@ class DosageEngine(Engine):
         self._fit(traits, ranges, np.full(len(traits), -np.inf), out)
 
     def fit_linear(self, traits: Traits, ranges: NDArray, out: NDArray) -> None:
-        dosages.fit(self._sums(traits.panels, ranges), self._variants, traits.genes, ranges, out)
+        dosages.linear(self._prepared, traits.panels, ranges, out)
 
     def raise_to_best(self, traits: Traits, gains: NDArray[np.float64]) -> None:
         ranges = self._whole_ranges(len(traits))
@@ -148,6 +159,12 @@ class DosageEngine(Engine):
         raw = aligned((at.RAW_ROWS, len(traits) * self.size))
         self._fit(traits, ranges, gains, raw)
         np.fmax(gains, raw[at.GAIN].reshape(len(traits), -1).max(axis=1), out=gains)
+
+    def trace(
+        self, traits: Traits, pattern: NDArray, phi: NDArray, allowance: NDArray, path: NDArray
+    ) -> None:
+        panels = self._design.panels, traits.panels
+        dosages.trace(self._prepared, *panels, pattern, phi, allowance, path)
 
     def _fit(self, traits: Traits, ranges: NDArray, least_gain: NDArray, out: NDArray) -> None:
         dosages.fit(self._sums(traits.panels, ranges), self._variants, traits.genes, ranges, out)

@@ -1,6 +1,9 @@
 """Tail probabilities of F(1, df), and false discovery rates."""
 
+import math
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -15,32 +18,62 @@ def _quadrature() -> tuple[NDArray, NDArray]:
     return (nodes + 1) / 2, weights / 2
 
 
-@cache
-def tail_table(df: int) -> NDArray[np.float64]:
-    """df, the range of y, and the Chebyshev coefficients of (ln p + z^2 / 2) / y.
-
-    Here z^2 = df ln(1 + F / df) and y = ln(1 + z). In z the density is proportional to
-    exp(-z^2 / 2) z / sqrt(1 - exp(-z^2 / df)), so p exp(z^2 / 2) is a tame integral however small
-    p is. The range reaches SSE = 1e-16 SST, and p is within 1e-8 of exact, relatively.
-    """
+def _scaled_tail(z: NDArray, df: float) -> NDArray:
+    """p exp(z^2 / 2), but for a constant. With an infinite df it is the normal's Mills ratio."""
     nodes, weights = _quadrature()
+    width = 80 / (z + np.sqrt(z * z + 80))  # over which the density falls by e^40
+    ahead = width[:, None] * nodes
+    u = z[:, None] + ahead
+    density = np.exp(-ahead * (u - ahead / 2))
+    if df < math.inf:
+        density = density * u / np.sqrt(-np.expm1(-u * u / df))
+    return width * (density * weights).sum(axis=1)
 
-    def scaled_tail(z: NDArray) -> NDArray:
-        width = 80 / (z + np.sqrt(z * z + 80))  # over which the density falls by e^40
-        ahead = width[:, None] * nodes
-        u = z[:, None] + ahead
-        density = np.exp(-ahead * (u - ahead / 2)) * u / np.sqrt(-np.expm1(-u * u / df))
-        return width * (density * weights).sum(axis=1)
 
+def _log_scaled_tail(z: NDArray, df: float) -> NDArray:
+    """ln p + z^2 / 2."""
+    return np.log(_scaled_tail(z, df) / _scaled_tail(np.zeros(1), df))
+
+
+def _table(df: int, function: Callable[[NDArray], NDArray]) -> NDArray[np.float64]:
+    """df, the range of y, and the Chebyshev coefficients of a function of y."""
     reach = np.log1p(np.sqrt(37.0 * df))
 
-    def target(x: NDArray) -> NDArray:
-        y = (x + 1) * reach / 2
-        return np.log(scaled_tail(np.expm1(y)) / scaled_tail(np.zeros(1))) / y
+    def of_x(x: Any) -> Any:
+        return function((x + 1) * reach / 2)
 
-    coefficients = chebyshev.chebinterpolate(target, 79)  # type: ignore[type-var]
+    coefficients = chebyshev.chebinterpolate(of_x, 79)
     needed = np.flatnonzero(np.abs(coefficients) > 1e-10)[-1] // 2 * 2 + 2  # an even number
     return np.concatenate([[df, reach], coefficients[:needed]])
+
+
+@cache
+def tail_table(df: int) -> NDArray[np.float64]:
+    """The table of (ln p + z^2 / 2) / y, where z^2 = df ln(1 + F / df) and y = ln(1 + z).
+
+    In z the density is proportional to exp(-z^2 / 2) z / sqrt(1 - exp(-z^2 / df)), so
+    p exp(z^2 / 2) is a tame integral however small p is. The range reaches SSE = 1e-16 SST, and p
+    is within 1e-8 of exact, relatively.
+    """
+    return _table(df, lambda y: _log_scaled_tail(np.expm1(y), df) / y)
+
+
+@cache
+def deviate_table(df: int) -> NDArray[np.float64]:
+    """The table of the normal deviate of p over z, which is close to 1."""
+
+    def ratio(y: NDArray) -> NDArray:
+        z = np.expm1(y)
+        return _deviate(_log_scaled_tail(z, df) - z * z / 2, z) / z
+
+    return _table(df, ratio)
+
+
+def _deviate(log_p: NDArray, z: NDArray) -> NDArray:
+    """The normal deviate of a two-sided p, by Newton's method from `z`."""
+    for _ in range(6):
+        z = z + (_log_scaled_tail(z, math.inf) - z * z / 2 - log_p) * _scaled_tail(z, math.inf)
+    return z
 
 
 def f_tail(f_stat: NDArray, df: int) -> NDArray[np.float64]:
@@ -56,6 +89,12 @@ def f_quantile(p: float, df: int) -> float:
         k = int(np.clip((f_tail(df * np.expm1(grid), df) > p).sum(), 1, 32))
         low, high = grid[k - 1], grid[k]
     return float(df * np.expm1(low))
+
+
+def neg_log10_of_deviate(z: NDArray) -> NDArray[np.float64]:
+    """-log10 of the two-sided p-values of normal deviates (values,), however large. NaN stays."""
+    size = np.abs(np.asarray(z, np.float64))
+    return np.abs(_log_scaled_tail(size, math.inf) - size * size / 2) / math.log(10)
 
 
 def cauchy_pvalue(total: NDArray, tests: NDArray) -> NDArray[np.float64]:

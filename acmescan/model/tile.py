@@ -8,15 +8,16 @@ from numpy.typing import DTypeLike, NDArray
 
 from acmescan.model.design import Design, Traits
 from acmescan.model.engines import CallEngine, DosageEngine, Engine
-from acmescan.model.kernels import LANES
+from acmescan.model.kernels import LANES, PATH_SHARES
 from acmescan.model.kernels import layouts as at
-from acmescan.model.pvalues import tail_table
+from acmescan.model.pvalues import deviate_table, tail_table
 from acmescan.model.runtime.buffers import aligned, padded
 from acmescan.model.variants import Variants
 from acmescan.model.wrappers import estimates, rows
 
 EFFECTS = ("beta0", "beta1", "eta", "eta_se", "log2_afc", "log2_afc_se")
 TESTS = ("f_stat", "pvalue", "neg_log10_p")
+ROBUST = ("z_robust", "pvalue_robust")
 PAIRS_AT_A_TIME = 200_000
 _SCREENED_GENES = 8 * LANES  # at a time, so that their panels stay in the cache
 
@@ -52,6 +53,16 @@ class Pairs:
 
 
 @dataclass(frozen=True)
+class Layout:
+    """Where the fits of some pairs go."""
+
+    index: NDArray[np.int32]  # (INDEX_ROWS, pairs padded to LANES)
+    slots: int
+    genes: slice  # a run that holds all that have pairs, from a multiple of LANES
+    ranges: list[NDArray[np.int64]]  # (those genes, RANGE_COLUMNS), for each engine
+
+
+@dataclass(frozen=True)
 class RawFits:
     """The raw fits of some pairs. Pairs with the same gene and genotypes share a slot."""
 
@@ -59,20 +70,61 @@ class RawFits:
     traits: Traits
     pairs: Pairs
     raw: NDArray[np.float64]  # (RAW_ROWS, slots)
-    index: NDArray[np.int32]  # (INDEX_ROWS, pairs padded to LANES)
+    layout: Layout
+
+    @property
+    def index(self) -> NDArray[np.int32]:
+        """(INDEX_ROWS, pairs padded to LANES)."""
+        return self.layout.index
 
     def take(self, row: int) -> NDArray[np.float64]:
         """One of the raw quantities for each pair."""
         return self.raw[row].take(self.index[at.SLOT, : len(self.pairs)])
 
-    def columns(self, dtype: DTypeLike = np.float64) -> dict[str, NDArray]:
-        """EFFECTS for ALT as `dtype`, TESTS, cot(pi p) as "cauchy", and "status" as a code."""
-        count, table = len(self.pairs), tail_table(self.tile.design.df)
-        effects, tests, status = estimates.columns(
-            self.raw, self.index, self.traits.genes, self.tile.signed_top, table, dtype
-        )
-        names = (*EFFECTS, *TESTS, "cauchy", "status")
-        return {n: c[:count] for n, c in zip(names, (*effects, *tests, status), strict=True)}
+    def columns(
+        self, pseudocount: float = 0, dtype: DTypeLike = np.float64, *, cauchy: bool = False
+    ) -> dict[str, NDArray]:
+        """EFFECTS for ALT as `dtype`, TESTS, "status" as a code and, if asked, cot(pi p).
+
+        `pseudocount` is the c in y = ln(c + x), which log2_afc and its SE leave out.
+        """
+        tile, table = self.tile, tail_table(self.tile.design.df)
+        given = self.raw, self.index, self.traits.genes, tile.signed_top, table
+        effects, tests, status = estimates.columns(*given, pseudocount, cauchy, dtype)
+        columns = dict(zip((*EFFECTS, *TESTS, "cauchy"), (*effects, *tests), strict=True))
+        return self._trimmed(columns | {"status": status}, cauchy)
+
+    def robust_columns(
+        self, scores: Traits, dtype: DTypeLike = np.float64, *, cauchy: bool = False
+    ) -> dict[str, NDArray]:
+        """ROBUST with z as `dtype`, its F as "f_robust" and, if asked, cot(pi p).
+
+        `scores` are those of the same genes.
+        """
+        tile, df = self.tile, self.tile.design.df
+        raw, genes = tile.fill(scores, self.layout, linear_only=True), scores.genes.copy()
+        genes[at.SST, np.isnan(self.traits.sst)] = np.nan  # Such scores are only rounding error.
+        weights = np.sign(tile.signed_top) / np.sqrt(tile.linear_ss)
+        tables = tail_table(df), deviate_table(df)
+        z, out = estimates.robust(raw, self.index, genes, weights, *tables, cauchy, dtype)
+        columns = {"z_robust": z, "pvalue_robust": out[at.ROBUST_PVALUE]}
+        columns |= {"f_robust": out[at.ROBUST_F], "cauchy": out[at.ROBUST_CAUCHY]}
+        return self._trimmed(columns, cauchy)
+
+    def trace(self, allowance: NDArray) -> NDArray[np.float64]:
+        """(PATH_ROWS, pairs, points) out to where SSE has risen by allowance (pairs,), or NaN.
+
+        Each gene must have exactly one pair.
+        """
+        path = np.full((at.PATH_ROWS, len(self.pairs), 2 * len(PATH_SHARES)), np.nan)
+        for engine, pattern in self.tile.engines:
+            own = np.where(allowance > 0, pattern[self.pairs.variant], np.int32(-1))
+            engine.trace(self.traits, own, self.take(at.PHI), allowance, path)
+        return path
+
+    def _trimmed(self, columns: dict[str, NDArray], cauchy: bool) -> dict[str, NDArray]:
+        wanted = (name for name in columns if cauchy or name != "cauchy")
+        return {name: columns[name][: len(self.pairs)] for name in wanted}
 
 
 class Tile:
@@ -81,19 +133,18 @@ class Tile:
     def __init__(self, design: Design, variants: Variants) -> None:
         self.design = design
         self.variants = variants
-        self._engines: list[tuple[NDArray[np.bool_], Engine]] = [
-            (chosen, engine(design, variants, chosen))
-            for chosen, engine in [(variants.whole, CallEngine), (~variants.whole, DosageEngine)]
-            if chosen.any()
-        ]
+        # Each engine with the variants' patterns in it: -1 for those that the other one fits.
+        self.engines: list[tuple[Engine, NDArray[np.int32]]] = []
+        for chosen, kind in [(variants.whole, CallEngine), (~variants.whole, DosageEngine)]:
+            if chosen.any():
+                engine, pattern = kind(design, variants, chosen), np.full(len(chosen), -1, np.int32)
+                pattern[chosen] = engine.pattern
+                self.engines.append((engine, pattern))
 
     def _by_variant(self, name: str, dtype: DTypeLike) -> NDArray:
-        if len(self._engines) == 1:
-            engine = self._engines[0][1]
-            return np.asarray(getattr(engine, name).take(engine.pattern))
         out = np.empty(len(self.variants), dtype)
-        for chosen, engine in self._engines:
-            out[chosen] = getattr(engine, name)[engine.pattern]
+        for engine, pattern in self.engines:
+            out[pattern >= 0] = getattr(engine, name).take(engine.pattern)
         return out
 
     @cached_property
@@ -116,28 +167,30 @@ class Tile:
         """Fit one or more pairs. With `linear_only`, just the LINEAR and BOUND rows are filled."""
         index = np.empty((at.INDEX_ROWS, padded(len(pairs))), np.int32)
         index[:, len(pairs) :] = 0
-        slots, engines_ranges = 0, []
-        for chosen, engine in self._engines:
-            pattern = np.full(len(chosen), -1, np.int32)
-            pattern[chosen] = engine.pattern
-            ranges, slots = rows.place(
-                pairs.gene, pairs.variant, pattern, len(traits), slots, index
-            )
-            engines_ranges.append((engine, ranges))
+        genes = slice(pairs.gene[0] // LANES * LANES, pairs.gene[-1] + 1)
+        slots, ranges = 0, []
+        for _, pattern in self.engines:
+            own, slots = rows.place(pairs.gene, pairs.variant, pattern, len(traits), slots, index)
+            ranges.append(own[genes])
+        layout = Layout(index, slots, genes, ranges)
+        raw = self.fill(traits, layout, linear_only=linear_only)
+        return RawFits(self, traits, pairs, raw, layout)
 
-        begin, end = pairs.gene[0] // LANES * LANES, pairs.gene[-1] + 1
-        raw = aligned((at.RAW_ROWS, slots))
-        for engine, ranges in engines_ranges:
+    def fill(self, traits: Traits, layout: Layout, *, linear_only: bool) -> NDArray[np.float64]:
+        """(RAW_ROWS, slots): the raw fits of pairs that are laid out already."""
+        raw = aligned((at.RAW_ROWS, layout.slots))
+        traits = traits.between(layout.genes.start, layout.genes.stop)
+        for (engine, _), ranges in zip(self.engines, layout.ranges, strict=True):
             fit = engine.fit_linear if linear_only else engine.fit
-            fit(traits.between(begin, end), ranges[begin:end], raw)
-        return RawFits(self, traits, pairs, raw, index)
+            fit(traits, ranges, raw)
+        return raw
 
     def raise_to_best(self, traits: Traits, gains: NDArray[np.float64]) -> None:
         """Raise gains (genes,) in place to each gene's best gain over all the variants.
 
         RawFits whose log-ANCOVA bound cannot beat the gain so far are skipped.
         """
-        for _, engine in self._engines:
+        for engine, _ in self.engines:
             for start in range(0, len(traits), _SCREENED_GENES):
                 stop = start + _SCREENED_GENES
                 engine.raise_to_best(traits.between(start, stop), gains[start:stop])

@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 
+from acmescan.model.kernels import PATH_SHARES
 from acmescan.model.kernels import layouts as at
 from acmescan.model.pvalues import tail_table
 from acmescan.model.runtime import cache
@@ -37,8 +38,12 @@ def compile_late_kernels() -> None:
     none, no_indices, raw = np.empty(0), np.empty(0, np.int32), np.empty((at.RAW_ROWS, 0))
     index, genes = np.empty((at.INDEX_ROWS, 0), np.int32), np.empty((at.GENE_ROWS, 0))
     ranges = np.empty((0, at.RANGE_COLUMNS), np.int64)
-    calls.fit(np.empty((0, 2, 0)), np.empty((at.CALL_ROWS, 0)), ranges, none, False, raw)
-    estimates.columns(raw, index, genes, none, tail_table(1), np.float32)
+    sums, variants, table = np.empty((0, 2, 0)), np.empty((at.CALL_ROWS, 0)), tail_table(1)
+    calls.fit(sums, variants, ranges, none, False, raw)
+    estimates.columns(raw, index, genes, none, table, 1.0, False, np.float32)
+    estimates.robust(raw, index, genes, none, table, table, True, np.float32)
+    path = np.empty((at.PATH_ROWS, 0, 2 * len(PATH_SHARES)))
+    calls.trace(sums, variants, no_indices, none, none, path)
     rows.spread(index, no_indices)
     rows.tally(no_indices, none, none, np.empty((0, at.TALLY_COLUMNS)))
 

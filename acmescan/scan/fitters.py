@@ -43,7 +43,7 @@ class Fitter(ABC):
         self, block: Block, variants: Variants, fits: RawFits, rivals: Comparison, gene: NDArray
     ) -> PairRows:
         """`fits` are of those `variants` that vary, and `gene` is each pair's in the set."""
-        columns = fits.columns(np.float32) | rivals.columns(fits)
+        columns = fits.columns(0, np.float32, cauchy=True) | rivals.columns(fits)
         variant = fits.pairs.variant
         if len(fits.tile.variants) < len(block):
             variant = np.flatnonzero(variants.varies).astype(np.int32)[variant]

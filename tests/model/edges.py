@@ -4,6 +4,7 @@ import numpy as np
 
 from acmescan import fit_pairs
 from acmescan.model.design import Design
+from acmescan.model.fold_change import profile_intervals
 from acmescan.model.kernels import BLOCK, LANES
 from acmescan.model.kernels.layouts import TALLY_COLUMNS
 from acmescan.model.tile import Pairs, Tile
@@ -47,9 +48,10 @@ def edge_windows_and_screens():
             continue
         tile, traits = Tile(design, variants), design.traits(y)
         tile.raise_to_best(traits, np.zeros(len(y)))
+        profile_intervals(design, y, variants.values[rng.integers(len(variants), size=len(y))], 1)
         first, stop = np.sort(rng.integers(len(variants) + 1, size=(2, len(y))), axis=0)
         if len(pairs := Pairs.spanning(first, stop)):
-            columns = tile.fit(traits, pairs).columns(np.float32)
+            columns = tile.fit(traits, pairs).columns(1, np.float32, cauchy=True)
             rows.spread(np.zeros((2, len(variants)), np.int32), pairs.variant)
             totals = np.zeros((len(y), TALLY_COLUMNS))
             rows.tally(pairs.gene, columns["f_stat"], columns["cauchy"], totals)

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from acmescan.model.kernels import COLLINEAR_SHARE, LANES, OK, PHI_LIMIT, STRIDE
 from acmescan.model.kernels import layouts as at
 from acmescan.model.kernels.elementary import clip, exp, log
-from acmescan.model.kernels.search import search
+from acmescan.model.kernels.search import follow, search
 from acmescan.model.runtime.compiler import jit
 from acmescan.model.runtime.simd import (
     Vec,
@@ -86,13 +86,14 @@ def _objective(phi: Vec, e: Vec, h: Vec, tilt: Vec, pair: tuple) -> tuple[Vec, V
 
 
 @jit
-def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float]:
+def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, float]:
     pair, mean_w, mean_het = data
     e = math.exp(-abs(phi))
     h = abs(phi) / 2 + math.log((1 + e) / 2)
     tilt = (0.5 if phi > 0 else -0.5) * (1 - e) / (1 + e)
     gain, slope, gauss_newton, residual_term, _ = _objective(phi, e, h, tilt, pair)
-    return gain, slope, gauss_newton + residual_term, phi * mean_w + h * mean_het
+    means = phi * mean_w + h * mean_het, mean_w + tilt * mean_het
+    return gain, slope, gauss_newton + residual_term, means[0], means[1]
 
 
 @jit
@@ -151,6 +152,7 @@ def _fit_lanes(
     store(out, (at.GAIN, slot), gain)
     store(out, (at.CURVATURE, slot), curvature)
     store(out, (at.MEAN_F, slot), phi * mean_w + h * mean_het)
+    store(out, (at.MEAN_SLOPE, slot), fma(tilt, mean_het, mean_w))
     store(out, (at.CODE, slot), splat(OK))
     rise = fma(0.25, where(pull < 0.0, pull, 0.0), load(variants, (at.LEAST_SS, v)))
     doubtful = bits(~(settled & (rise > 1e-6))) & wanted
@@ -159,3 +161,19 @@ def _fit_lanes(
         own = (lane(linear, j), lane(rest, j), lane(a, j), lane(kappa, j), lane(d, j))
         search(_evaluate, (own, lane(mean_w, j), lane(mean_het, j)), 1, out, slot + j)
         doubtful &= doubtful - 1
+
+
+@jit
+def trace(
+    u: NDArray, variants: NDArray, pattern: NDArray, phi: NDArray, allowance: NDArray, path: NDArray
+) -> None:
+    """Follow the SSE of each gene g with pattern[g], unless that is -1."""
+    for g in range(len(pattern)):
+        v = pattern[g]
+        if v >= 0:
+            middle, kappa = u[v, at.MIDDLE, g], variants[at.KAPPA, v]
+            linear = 0.5 * middle + u[v, at.TOP, g]
+            a, d = variants[at.LINEAR_SS, v], variants[at.REST_SS, v]
+            pair = (linear, middle - kappa * linear, a, kappa, d)
+            data = (pair, variants[at.MEAN_W, v], variants[at.MEAN_HET, v])
+            follow(_evaluate, data, phi[g], allowance[g], path, g)

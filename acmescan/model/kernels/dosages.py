@@ -21,7 +21,7 @@ from acmescan.model.kernels import BLOCK, LANE_NUMBERS, LANES, OK, TERMS, WATCH_
 from acmescan.model.kernels import layouts as at
 from acmescan.model.kernels.elementary import clip, log, log1p
 from acmescan.model.kernels.samples import list_samples, mark
-from acmescan.model.kernels.search import refine, search
+from acmescan.model.kernels.search import follow, refine, search
 from acmescan.model.runtime.compiler import jit
 from acmescan.model.runtime.simd import (
     Vec,
@@ -137,6 +137,55 @@ def sums(
 
 
 @jit
+def linear(
+    values: NDArray,
+    scale: NDArray,
+    means: NDArray,
+    panels: NDArray,
+    ranges: NDArray,
+    w: NDArray,
+    sums: NDArray,
+    out: NDArray,
+) -> None:
+    """Fill just the row LINEAR. With one column a variant, a plain product beats listing carriers.
+
+    w (LANES, samples) and sums (LANES, LANES) are scratch.
+    """
+    n = values.shape[1]
+    for v in range(0, len(scale), LANES):
+        for j in range(LANES):
+            row, zero = int(scale[v + j, at.ROW]), scale[v + j, at.ZERO]
+            weight, fill = 1 / scale[v + j, at.RANGE], means[v + j, 0] / 4  # B_1 = 4 w
+            for i in range(n):
+                s = values[row, np.uint64(i)]
+                w[j, np.uint64(i)] = fill if s < 0 else abs(s - zero) * weight
+        for b in range(len(panels)):
+            first, stop = b * LANES, min(len(ranges), (b + 1) * LANES)
+            wanted = False
+            for g in range(first, stop):
+                wanted |= ranges[g, at.FIRST] <= v < ranges[g, at.STOP]
+            if wanted:
+                for j in range(0, LANES, 4):
+                    _multiply_four(w, j, panels, b, sums)
+                for g in range(first, stop):
+                    if ranges[g, at.FIRST] <= v < ranges[g, at.STOP]:
+                        slot = ranges[g, at.FIRST_SLOT] + v - ranges[g, at.FIRST]
+                        store(out, (at.LINEAR, slot), load_down(sums, (0, g - first)))
+
+
+@jit
+def _multiply_four(w: NDArray, j: int, panels: NDArray, b: int, sums: NDArray) -> None:
+    """Rows j to j + 3 of sums = w panels[b]."""
+    s0 = s1 = s2 = s3 = splat(0.0)
+    for i in range(np.uint64(panels.shape[1])):
+        row = load(panels, (b, i, 0))
+        s0, s1 = fma(w[j, i], row, s0), fma(w[j + 1, i], row, s1)
+        s2, s3 = fma(w[j + 2, i], row, s2), fma(w[j + 3, i], row, s3)
+    for k, added in enumerate((s0, s1, s2, s3)):
+        store(sums, (j + k, 0), added)
+
+
+@jit
 def subtract_projection(sums: NDArray, gram: NDArray) -> None:
     """Turn B'B into B'PB. sums (variants, k, columns) is B'Q and gram is (k, k, variants)."""
     for v in range(len(sums)):
@@ -188,9 +237,10 @@ def fit(
             rho = where(settled, rho + step, rho)
             phi = 2.0 * log1p(2.0 * rho / (1.0 - rho))
             speed = 0.25 * (1.0 - rho * rho)
-            mean = splat(0.0)
+            mean, mean_slope = splat(0.0), splat(0.0)
             for k in range(TERMS - 1, -1, -1):
-                mean = (mean + load(variants, (at.MEANS + k, v))) * rho
+                term = mean + load(variants, (at.MEANS + k, v))
+                mean, mean_slope = term * rho, fma(mean_slope, rho, term)
             doubtful = ~settled
             for j in range(len(WATCH_RHO)):
                 rival = splat(0.0)
@@ -212,12 +262,13 @@ def fit(
             store(out, (at.GAIN, slot), gain)
             store(out, (at.CURVATURE, slot), -bend * speed * speed)
             store(out, (at.MEAN_F, slot), mean)
+            store(out, (at.MEAN_SLOPE, slot), mean_slope * speed)
             code = where(doubtful, at.TO_SEARCH, where(rough, at.TO_REFINE, OK))
             store(out, (at.CODE, slot), code)
 
 
 @jit
-def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float]:
+def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, float]:
     """The fit over the samples. `work` holds the listed samples' w and r."""
     work, samples, count, called, covariates = data
     growth = math.exp(phi)
@@ -258,7 +309,27 @@ def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float]:
         gain = fma(q0, q0, gain)
         slope -= q0 * q1
         curvature -= q1 * q1 + q0 * q2
-    return total(gain), total(slope), total(curvature), means[0]
+    return total(gain), total(slope), total(curvature), means[0], means[1]
+
+
+@jit
+def _gather(
+    values: NDArray,
+    scale: NDArray,
+    plane: NDArray,
+    panels: NDArray,
+    g: int,
+    samples: NDArray,
+    work: NDArray,
+) -> int:
+    """List a variant's carriers, and put their w and gene g's r in `work`. Returns how many."""
+    count = _carriers(plane, 0, 64 * len(plane), samples)
+    for j in range(0, count, LANES):
+        store(work, (at.W, j), _scaled(values, scale, samples, j, count))
+    for j in range(count):
+        work[at.R, j] = panels[g // LANES, samples[j], g % LANES]
+    store(work, (at.R, count), splat(0.0))
+    return count
 
 
 @jit
@@ -282,15 +353,33 @@ def finish(
             hopeless = abs(phi) < 2 and out[at.GAIN, slot] < 0.5 * least_gain[g]
             if code == OK or (code == at.TO_REFINE and hopeless):
                 continue
-            count = _carriers(planes[v], 0, 64 * planes.shape[1], samples)
-            for j in range(0, count, LANES):
-                store(work, (at.W, j), _scaled(values, scale[v], samples, j, count))
-            for j in range(count):
-                work[at.R, j] = panels[g // LANES, samples[j], g % LANES]
-            store(work, (at.R, count), splat(0.0))
+            count = _gather(values, scale[v], planes[v], panels, g, samples, work)
             data = (work, samples, count, scale[v, at.COUNT_CALLED], covariates)
             if code == at.TO_REFINE:
                 out[at.GAIN, slot], out[at.CODE, slot] = -np.inf, at.TO_SEARCH
                 refine(_evaluate, data, phi, phi - 0.5, phi + 0.5, out, slot)
             if out[at.CODE, slot] != OK or abs(out[at.PHI, slot] - phi) > 0.4:
                 search(_evaluate, data, 2, out, slot)
+
+
+@jit
+def trace(
+    values: NDArray,
+    scale: NDArray,
+    planes: NDArray,
+    covariates: NDArray,
+    panels: NDArray,
+    pattern: NDArray,
+    phi: NDArray,
+    allowance: NDArray,
+    samples: NDArray,
+    work: NDArray,
+    path: NDArray,
+) -> None:
+    """Follow the SSE of each gene g with the variant pattern[g], unless that is -1."""
+    for g in range(len(pattern)):
+        v = pattern[g]
+        if v >= 0:
+            count = _gather(values, scale[v], planes[v], panels, g, samples, work)
+            data = (work, samples, count, scale[v, at.COUNT_CALLED], covariates)
+            follow(_evaluate, data, phi[g], allowance[g], path, g)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import BOUNDARY, COLLINEAR, EXTRAPOLATED, LANES, OK
+from acmescan.model.kernels import BOUNDARY, COLLINEAR, EXTRAPOLATED, LANES, LARGEST_FOLD, OK
 from acmescan.model.kernels import layouts as at
 from acmescan.model.kernels.elementary import clip, cot_pi, exp, exp_and_expm1, log, log1p
 from acmescan.model.runtime.compiler import jit
@@ -18,19 +18,28 @@ _LARGEST_COMBINED_P = 0.9999
 
 
 @jit
-def _log_tail(f_stat: Vec, table: NDArray) -> Vec:
-    """ln P(F(1, df) > f_stat); `acmescan.model.pvalues.tail_table` explains the table."""
-    df, reach = table[at.DF], table[at.REACH]
-    z_squared = df * log1p(f_stat / df)
-    y = log1p(sqrt(z_squared))
-    x = fma(y, 2 / reach, -1.0)
+def _series(y: Vec, table: NDArray) -> Vec:
+    """The Chebyshev series of a table of `acmescan.model.pvalues`."""
+    x = fma(y, 2 / table[at.REACH], -1.0)
     twice_t = fma(4.0 * x, x, -2.0)
     even = odd = next_even = next_odd = splat(0.0)  # Clenshaw's rule in T_2(x), on two chains
     for k in range(len(table) - 2, at.COEFFICIENTS - 1, -2):
         even, next_even = fma(twice_t, even, table[k] - next_even), even
         odd, next_odd = fma(twice_t, odd, table[k + 1] - next_odd), odd
-    series = fma(x, odd - next_odd, fma(-0.5 * twice_t, next_even, even))
-    return fma(y, series, -0.5 * z_squared)
+    return fma(x, odd - next_odd, fma(-0.5 * twice_t, next_even, even))
+
+
+@jit
+def _log_tail(f_stat: Vec, table: NDArray) -> Vec:
+    """ln P(F(1, df) > f_stat); `acmescan.model.pvalues.tail_table` explains the table."""
+    z_squared = table[at.DF] * log1p(f_stat / table[at.DF])
+    y = log1p(sqrt(z_squared))
+    return fma(y, _series(y, table), -0.5 * z_squared)
+
+
+@jit
+def _cauchy(p: Vec) -> Vec:
+    return cot_pi(clip(p, 1e-300, _LARGEST_COMBINED_P))
 
 
 @jit
@@ -47,18 +56,30 @@ def tail(values: NDArray, table: NDArray) -> None:
 
 
 @jit
+def _corrected_levels(major: Vec, minor: Vec, c: float) -> tuple[Vec, Vec]:
+    """`acmescan.model.fold_change.corrected_levels`, on vectors."""
+    low, high = where(minor < major, minor, major), where(minor < major, major, minor)
+    share = low / high
+    share = where((share > 0.0) & (share < 1 / LARGEST_FOLD), share, 1 / LARGEST_FOLD)
+    least = where(high > c, (high - c) * share, np.nan)
+    return where(major - c > least, major - c, least), where(minor - c > least, minor - c, least)
+
+
+@jit
 def columns(
     raw: NDArray,
     index: NDArray,
     genes: NDArray,
     signed_tops: NDArray,
     table: NDArray,
+    pseudocount: NDArray,
+    with_cauchy: int,
     effects: NDArray,
     tests: NDArray,
     status: NDArray,
 ) -> None:
     """The fit is of the minor allele, and the effects are turned to ALT."""
-    df = table[at.DF]
+    df, c = table[at.DF], pseudocount[0]
     for i in range(0, index.shape[1], LANES):
         sst, signed_top = (
             take(genes[at.SST], index[at.GENE], i),
@@ -77,13 +98,15 @@ def columns(
         store(tests, (at.F_STAT, i), f_stat)
         store(tests, (at.PVALUE, i), p)
         store(tests, (at.NEG_LOG10_P, i), abs(log_p) * _LOG10_E)
-        store(tests, (at.CAUCHY, i), cot_pi(clip(p, 1e-300, _LARGEST_COMBINED_P)))
+        if with_cauchy:
+            store(tests, (at.CAUCHY, i), _cauchy(p))
 
         fitted = code < BOUNDARY
         phi = where(fitted & usable, take(raw[at.PHI], index[at.SLOT], i), np.nan)
         growth, excess = exp_and_expm1(phi)
         eta = excess / top
-        eta_se = sqrt(variance / take(raw[at.CURVATURE], index[at.SLOT], i)) * growth / top
+        phi_variance = variance / take(raw[at.CURVATURE], index[at.SLOT], i)
+        eta_se = sqrt(phi_variance) * growth / top
         fold = fma(2.0 / top, growth, 1.0 - 2.0 / top)  # 1 + 2 eta, exact even when it is tiny
         log_mean = take(genes[at.MEAN_Y], index[at.GENE], i) - take(
             raw[at.MEAN_F], index[at.SLOT], i
@@ -93,13 +116,56 @@ def columns(
         store(effects, (at.BETA0, i), where(flipped, beta0 * fold, beta0))
         sign = where(flipped, -1.0, 1.0)
         store(effects, (at.BETA1, i), sign * beta0 * eta)
+        minor_level = beta0 * fold
         fold = where(fold > 0.0, fold, np.nan)
         rescale = where(flipped, 1.0 / fold, 1.0)
         store(effects, (at.ETA, i), sign * eta * rescale)
         store(effects, (at.ETA_SE, i), eta_se * rescale * rescale)
-        rounding = where(fold > 0.5, (2.0 * eta - (fold - 1.0)) / fold, 0.0)
-        store(effects, (at.LOG2_AFC, i), sign * _LOG2_E * (log(fold) + rounding))
-        store(effects, (at.LOG2_AFC_SE, i), 2 * _LOG2_E * eta_se / fold)
+        if c > 0:
+            # ln(fold change) moves by `shift` with ln(beta0), and by `turn` with phi. The mean of y
+            # sets the first, independently of phi.
+            major, minor = _corrected_levels(beta0, minor_level, c)
+            per_major, per_minor = 1.0 / major, 1.0 / minor
+            shift = minor_level * per_minor - beta0 * per_major
+            mean_slope = take(raw[at.MEAN_SLOPE], index[at.SLOT], i)
+            turn = beta0 * per_minor * growth * (2.0 / top) - shift * mean_slope
+            mean_variance = variance * take(genes[at.MEAN_VARIANCE], index[at.GENE], i)
+            log_fold = log(minor * per_major)
+            error = sqrt(fma(shift * shift, mean_variance, turn * turn * phi_variance))
+            store(effects, (at.LOG2_AFC, i), sign * _LOG2_E * log_fold)
+            store(effects, (at.LOG2_AFC_SE, i), _LOG2_E * error)
+        else:
+            rounding = where(fold > 0.5, (2.0 * eta - (fold - 1.0)) / fold, 0.0)
+            store(effects, (at.LOG2_AFC, i), sign * _LOG2_E * (log(fold) + rounding))
+            store(effects, (at.LOG2_AFC_SE, i), 2 * _LOG2_E * eta_se / fold)
+
+
+@jit
+def robust(
+    raw: NDArray,
+    index: NDArray,
+    genes: NDArray,
+    weights: NDArray,
+    table: NDArray,
+    deviates: NDArray,
+    with_cauchy: int,
+    z: NDArray,
+    out: NDArray,
+) -> None:
+    """The t test of w on the scores. weights holds 1 / |Pw|, signed for ALT."""
+    df = table[at.DF]
+    for i in range(0, index.shape[1], LANES):
+        root = take(raw[at.LINEAR], index[at.SLOT], i) * take(weights, index[at.VARIANT], i)
+        odds = root * root / _unexplained(take(genes[at.SST], index[at.GENE], i), root * root)
+        z_squared = df * log1p(odds)
+        size = sqrt(z_squared)
+        y = log1p(size)
+        p = exp(fma(y, _series(y, table), -0.5 * z_squared))
+        store(z, (i,), where(root < 0.0, -size, size) * _series(y, deviates))
+        store(out, (at.ROBUST_F, i), df * odds)
+        store(out, (at.ROBUST_PVALUE, i), p)
+        if with_cauchy:
+            store(out, (at.ROBUST_CAUCHY, i), _cauchy(p))
 
 
 @jit

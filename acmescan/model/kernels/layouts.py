@@ -12,11 +12,12 @@ from acmescan.model.kernels import TERMS, WATCH_PHI
     GAIN,  # SST - SSE
     CURVATURE,  # half of SSE''(phi)
     MEAN_F,
+    MEAN_SLOPE,  # of f in phi
     CODE,  # a status, or for a while one of the two below
     LINEAR,  # w'r
     BOUND,  # the log-ANCOVA gain; hard calls only
     RAW_ROWS,
-) = range(8)
+) = range(9)
 TO_REFINE, TO_SEARCH = -1, -2
 
 # Where each pair's numbers are, (INDEX_ROWS, pairs).
@@ -64,14 +65,21 @@ F, F_SLOPE, F_BEND, W, R, WORK_ROWS = range(6)
 (
     SST,  # NaN where the covariates leave nothing to explain
     MEAN_Y,
+    MEAN_VARIANCE,  # that of MEAN_Y, over that of the errors
     NULL_VARIANCE,  # SST / df
     OUTLIER_GAIN,  # the most that one outlier could gain past the last of WATCH_PHI
     GENE_ROWS,
-) = range(5)
+) = range(6)
 
 # The reported columns, (EFFECT_ROWS, pairs) and (TEST_ROWS, pairs). CAUCHY is cot(pi p).
 BETA0, BETA1, ETA, ETA_SE, LOG2_AFC, LOG2_AFC_SE, EFFECT_ROWS = range(7)
 F_STAT, PVALUE, NEG_LOG10_P, CAUCHY, TEST_ROWS = range(5)
+
+# The robust test, (ROBUST_ROWS, pairs); its z has an array of its own.
+ROBUST_F, ROBUST_PVALUE, ROBUST_CAUCHY, ROBUST_ROWS = range(4)
+
+# Points along a pair's profile interval, (PATH_ROWS, pairs, points). RISE is that of SSE.
+PATH_PHI, PATH_RISE, PATH_MEAN_F, PATH_ROWS = range(4)
 
 # The rivals' columns, each (3, pairs).
 SLOPE, SLOPE_SE, SLOPE_PVALUE = range(3)

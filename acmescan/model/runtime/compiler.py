@@ -21,7 +21,7 @@ jit = numba.njit(
     forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, boundscheck=False, **_OPTIONS
 )
 
-_C_LIBRARY = ("llvm.", "exp", "log", "sinh", "tanh", "mem")
+_C_LIBRARY = ("llvm.", "exp", "log", "sqrt", "sinh", "tanh", "mem")
 
 
 def compile_kernel(name: str, signature: Signature, entry: str) -> Any:

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from acmescan.model.kernels.layouts import CALL_ROWS, CLASSES, RAW_ROWS
 from acmescan.model.runtime.buffers import ANY, PADDED, expect
 from acmescan.model.runtime.loader import run
-from acmescan.model.wrappers.rows import expect_ranges
+from acmescan.model.wrappers.rows import expect_path, expect_ranges
 
 
 def describe(counts: NDArray, n: int, projections: NDArray) -> NDArray[np.float64]:
@@ -38,3 +38,21 @@ def fit(
     expect_ranges(ranges, len(least_gain), len(sums), out.shape[1])
     given = {"u": sums, "variants": variants, "ranges": ranges}
     run("calls.fit", **given, least_gain=least_gain, keep_best=keep_best, out=out)
+
+
+def trace(
+    sums: NDArray,
+    variants: NDArray,
+    pattern: NDArray,
+    phi: NDArray,
+    allowance: NDArray,
+    path: NDArray,
+) -> None:
+    """Fill path (PATH_ROWS, genes, points) along the SSE of each gene with its one `pattern`.
+
+    It runs from the minimum at `phi` to where SSE has risen by `allowance`; these are (genes,).
+    """
+    expect(sums[:, :, : len(pattern)], np.float64, ANY, 2, len(pattern))
+    expect(variants, np.float64, CALL_ROWS, len(sums))
+    given = expect_path(path, pattern, len(sums), phi, allowance)
+    run("calls.trace", u=sums, variants=variants, **given)

@@ -24,7 +24,7 @@ from acmescan.model.runtime.buffers import (
     words,
 )
 from acmescan.model.runtime.loader import run
-from acmescan.model.wrappers.rows import expect_ranges
+from acmescan.model.wrappers.rows import expect_path, expect_ranges
 
 
 class Prepared(NamedTuple):
@@ -64,6 +64,17 @@ def sums(prepared: Prepared, panels: NDArray, spans: NDArray, out: NDArray) -> N
     run("dosages.sums", **given, **_block_scratch(), out=out)
 
 
+def linear(prepared: Prepared, panels: NDArray, ranges: NDArray, out: NDArray) -> None:
+    """Fill the row LINEAR of out (RAW_ROWS, slots), for the genes whose r the panels hold."""
+    values, scale, _, means = prepared
+    expect(panels, np.float64, padded(len(ranges)) // LANES, values.shape[1], LANES)
+    expect(out, np.float64, RAW_ROWS, ANY)
+    expect_ranges(ranges, len(ranges), len(scale), out.shape[1])
+    given: dict[str, NDArray] = {"values": values, "scale": scale, "means": means}
+    scratch = {"w": aligned((LANES, values.shape[1])), "sums": aligned((LANES, LANES))}
+    run("dosages.linear", **given, panels=panels, ranges=ranges, **scratch, out=out)
+
+
 def subtract_projection(projections: NDArray, gram: NDArray) -> None:
     """Turn B'B (k, k, variants) into B'PB in place, given B'Q (variants, k, columns)."""
     expect(projections, np.float64, ANY, len(gram), PADDED)
@@ -99,22 +110,40 @@ def finish(
     covariates holds Q and panels the genes' r, both as panels. A rough fit that lies well under
     least_gain (genes,) is left as it is.
     """
-    n = prepared.values.shape[1]
-    expect(covariates, np.float64, ANY, n, LANES)
     expect(least_gain, np.float64, ANY)
-    expect(panels, np.float64, padded(len(least_gain)) // LANES, n, LANES)
     expect(out, np.float64, RAW_ROWS, ANY)
     expect_ranges(ranges, len(least_gain), len(prepared.scale), out.shape[1])
-    run(
-        "dosages.finish",
-        values=prepared.values,
-        scale=prepared.scale,
-        planes=prepared.planes,
-        covariates=covariates,
-        panels=panels,
-        ranges=ranges,
-        least_gain=least_gain,
-        samples=np.empty(n + LANES, np.int32),
-        work=aligned((WORK_ROWS, padded(n) + LANES)),
-        out=out,
-    )
+    given = _over_the_samples(prepared, covariates, panels, len(least_gain))
+    run("dosages.finish", **given, ranges=ranges, least_gain=least_gain, out=out)
+
+
+def trace(
+    prepared: Prepared,
+    covariates: NDArray,
+    panels: NDArray,
+    pattern: NDArray,
+    phi: NDArray,
+    allowance: NDArray,
+    path: NDArray,
+) -> None:
+    """As `calls.trace`, with the arguments of `finish`."""
+    given = _over_the_samples(prepared, covariates, panels, len(pattern))
+    run("dosages.trace", **given, **expect_path(path, pattern, len(prepared.scale), phi, allowance))
+
+
+def _over_the_samples(
+    prepared: Prepared, covariates: NDArray, panels: NDArray, genes: int
+) -> dict[str, NDArray]:
+    """The checked arguments, and the scratch, of a fit over the samples."""
+    n = prepared.values.shape[1]
+    expect(covariates, np.float64, ANY, n, LANES)
+    expect(panels, np.float64, padded(genes) // LANES, n, LANES)
+    return {
+        "values": prepared.values,
+        "scale": prepared.scale,
+        "planes": prepared.planes,
+        "covariates": covariates,
+        "panels": panels,
+        "samples": np.empty(n + LANES, np.int32),
+        "work": aligned((WORK_ROWS, padded(n) + LANES)),
+    }

@@ -13,6 +13,7 @@ from acmescan.model.kernels.layouts import (
     GENE_ROWS,
     INDEX_ROWS,
     RAW_ROWS,
+    ROBUST_ROWS,
     TEST_ROWS,
 )
 from acmescan.model.runtime.buffers import ANY, PADDED, aligned, expect, padded
@@ -48,19 +49,52 @@ def columns(
     genes: NDArray,
     signed_top: NDArray,
     table: NDArray,
+    pseudocount: float,
+    with_cauchy: bool,
     dtype: DTypeLike,
 ) -> tuple[NDArray, NDArray[np.float64], NDArray[np.int8]]:
     """The effects (EFFECT_ROWS, pairs) as `dtype`, the tests (TEST_ROWS, pairs) and the statuses.
 
     signed_top (variants,) is the change in ALT dosage as w goes from 0 to 1, or NaN if collinear.
+    The row CAUCHY is filled only `with_cauchy`.
     """
     given, size = _checked(raw, index, genes, table), index.shape[1]
     expect(signed_top, np.float64, ANY)
     effects, tests = aligned((EFFECT_ROWS, size), dtype), aligned((TEST_ROWS, size))
     status = np.empty(size, np.int8)
     outputs = {"effects": effects, "tests": tests, "status": status}
-    run("estimates.columns", **given, signed_tops=signed_top, **outputs)
+    run(
+        "estimates.columns",
+        **given,
+        signed_tops=signed_top,
+        pseudocount=np.array([pseudocount], np.float64),
+        with_cauchy=with_cauchy,
+        **outputs,
+    )
     return effects, tests, status
+
+
+def robust(
+    raw: NDArray,
+    index: NDArray,
+    genes: NDArray,
+    weights: NDArray,
+    table: NDArray,
+    deviates: NDArray,
+    with_cauchy: bool,
+    dtype: DTypeLike,
+) -> tuple[NDArray, NDArray[np.float64]]:
+    """z (pairs,) as `dtype`, and (ROBUST_ROWS, pairs), from linear fits to the robust scores.
+
+    weights (variants,) is 1 / |Pw|, signed for ALT, and `deviates` comes from `deviate_table`.
+    """
+    given, size = _checked(raw, index, genes, table), index.shape[1]
+    expect(weights, np.float64, ANY)
+    _expect_table(deviates)
+    z, out = aligned((size,), dtype), aligned((ROBUST_ROWS, size))
+    given |= {"weights": weights, "deviates": deviates}
+    run("estimates.robust", **given, with_cauchy=with_cauchy, z=z, out=out)
+    return z, out
 
 
 def linear(

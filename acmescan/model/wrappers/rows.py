@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import LANES
+from acmescan.model.kernels import LANES, PATH_SHARES
 from acmescan.model.kernels.layouts import (
     FIRST,
     FIRST_SLOT,
     INDEX_ROWS,
+    PATH_ROWS,
     RANGE_COLUMNS,
     STOP,
     TALLY_COLUMNS,
@@ -52,6 +53,18 @@ def expect_ranges(ranges: NDArray, genes: int, patterns: int, slots: int) -> Non
     expect_within(ranges[:, FIRST_SLOT] + ranges[:, STOP] - ranges[:, FIRST], slots + 1)
     if (ranges % LANES).any():
         raise ValueError(f"a kernel needs ranges in multiples of {LANES}")
+
+
+def expect_path(
+    path: NDArray, pattern: NDArray, patterns: int, phi: NDArray, allowance: NDArray
+) -> dict[str, NDArray]:
+    """Check what the kernels that trace share: a pattern or -1, phi and an allowance a gene."""
+    expect(pattern, np.int32, ANY)
+    expect_within(pattern, patterns, -1)
+    expect(phi, np.float64, len(pattern))
+    expect(allowance, np.float64, len(pattern))
+    expect(path, np.float64, PATH_ROWS, len(pattern), 2 * len(PATH_SHARES))
+    return {"pattern": pattern, "phi": phi, "allowance": allowance, "path": path}
 
 
 def spread(values: NDArray, index: NDArray) -> NDArray[np.int32]:

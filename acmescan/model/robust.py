@@ -1,0 +1,107 @@
+"""The robust test's trait: expression whose studentised residuals are normal.
+
+The F test trusts normal errors, so a rare allele turns one outlier into a discovery. Ranking y
+only halves the harm, since removing the covariates undoes it. With P that removal, h the samples'
+leverages, s = sqrt(1 - h), and N the normal quantiles of (rank - 1/2) / n, the scores are
+
+    r = P N(y),        then five times        r = P (s N(r / s))
+
+and the allele count is tested on them by the ordinary t test.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from hashlib import blake2b
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.model.design import Design, Traits
+
+_ROUNDS = 5
+_NUDGE = 1e-9  # times a lot: more than rounding, so that ties fall alike in any order of samples
+_CELLS_AT_A_TIME = 1 << 15
+
+
+def hashes(names: Sequence[str]) -> NDArray[np.uint64]:
+    """(names,): 64 well-mixed bits of each."""
+    texts = (name.encode(errors="surrogateescape") for name in names)
+    return np.frombuffer(b"".join(blake2b(text, digest_size=8).digest() for text in texts), "<u8")
+
+
+def mix(x: NDArray) -> NDArray[np.uint64]:
+    """SplitMix64's output function: one to one, and every bit depends on every other."""
+    x = (x ^ x >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ x >> 27) * np.uint64(0x94D049BB133111EB)
+    return x ^ x >> 31
+
+
+@lru_cache(maxsize=8)
+def normal_quantiles(n: int) -> NDArray[np.float64]:
+    """(n,): those of (rank - 1/2) / n, ascending."""
+    inverse = NormalDist().inv_cdf
+    lower = np.array([inverse((rank + 0.5) / n) for rank in range(n // 2)])
+    return np.concatenate([lower, np.zeros(n % 2), -lower[::-1]])
+
+
+def normal_scores(
+    basis: NDArray, y: NDArray, genes: NDArray | None = None, samples: NDArray | None = None
+) -> NDArray[np.float64]:
+    """(genes, samples): the last s N(r / s) of y (genes, samples), which P turns into the scores.
+
+    basis (samples, rank) is orthonormal. Ties are broken by lots, drawn from the `hashes` of the
+    genes (genes,) and of the samples (samples,); without those, from the samples' places.
+    """
+    n = len(basis)
+    genes = np.zeros(len(y), np.uint64) if genes is None else genes
+    samples = mix(np.arange(1, n + 1, dtype=np.uint64)) if samples is None else samples
+    spread = residual_spread(basis)
+    weight = np.divide(1, spread, out=np.zeros(n), where=spread > 0)
+    out, step = np.empty(y.shape), max(8, _CELLS_AT_A_TIME // n)
+    for rows in (slice(start, start + step) for start in range(0, len(y), step)):
+        lots = (mix(genes[rows, None] + samples) >> 11) * 2.0**-53
+        values = _normalised(_levels(y[rows]) + lots)
+        nudges = _NUDGE * lots
+        for _ in range(_ROUNDS):
+            values -= values @ basis @ basis.T
+            values = spread * _normalised(values * weight + nudges)
+        out[rows] = values
+    return out
+
+
+def robust_traits(
+    design: Design, y: NDArray, genes: NDArray | None = None, samples: NDArray | None = None
+) -> Traits:
+    """The scores of y (genes, samples), ready to test. See `normal_scores`."""
+    return design.traits(normal_scores(design.basis, y, genes, samples))
+
+
+def residual_spread(basis: NDArray) -> NDArray[np.float64]:
+    """(samples,): s, and 0 for a sample that the covariates fit exactly."""
+    left = 1 - np.einsum("ij,ij->i", basis, basis)
+    return np.sqrt(np.where(left > 1e-9, left, 0))
+
+
+def _levels(y: NDArray) -> NDArray[np.float64]:
+    """How many distinct values of its row lie below each."""
+    order = _flat_order(y)
+    ascending, counts = y.ravel().take(order), np.zeros(y.shape)
+    np.cumsum(ascending[:, 1:] > ascending[:, :-1], axis=1, out=counts[:, 1:])
+    levels = np.empty(y.shape)
+    levels.ravel()[order] = counts
+    return levels
+
+
+def _normalised(values: NDArray) -> NDArray[np.float64]:
+    """N of each row, which has no ties."""
+    out = np.empty(values.shape)
+    out.ravel()[_flat_order(values)] = normal_quantiles(values.shape[1])
+    return out
+
+
+def _flat_order(values: NDArray) -> NDArray[np.intp]:
+    """Each row's ascending order, as places in the flattened array."""
+    order = np.argsort(values, axis=1)
+    order += np.arange(0, values.size, values.shape[1])[:, None]
+    return order
