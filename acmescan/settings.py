@@ -1,7 +1,7 @@
 """Everything that decides a scan's results. Thread counts and job arrays do not belong here."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ CHOICES = {
     "failed_filter": ("keep", "drop"),
     "dosages": ("exact", "round"),
     "window_around": ("body", "tss"),
+    "test": ("robust", "f"),
     "compare": ("loglinear", "ancova", "qn", "raw", "mcc"),
 }
 _RANGES = {
@@ -91,6 +92,7 @@ class ScanSettings:
     min_expression: float | None = None
     min_detected: float = 0.0  # samples, or below 1 their share
 
+    test: str = field(default="robust", metadata={"earlier": "f"})
     compare: tuple[str, ...] = ()
     p_threshold: float = 1.0
     trans: bool = False

@@ -6,7 +6,7 @@ Classes are given by name and imported only when needed. Each stands after the o
 # Subclasses of `jobs.step.Step`. `status`, `finalize` and `submit` serve these.
 STEPS = {
     "scan": "acmescan.scan.step:Scan",
-    "permute": "acmescan.analyses.permute:Permute",
+    "permute": "acmescan.analyses.permute.step:Permute",
     "multisnp": "acmescan.analyses.multisnp:MultiSnp",
 }
 

@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from acmescan.results.reader import Results
+from acmescan.results.records import FORMAT_VERSION
 from acmescan.results.schema import pairs_schema, writer_options
 from benchmarks.measure import CORES
 
@@ -23,7 +24,7 @@ _PARTS_IN_MEMORY = 40
 
 def main(results: Path, out: Path) -> float:
     """Write every part again into `out`, and return the time spent writing."""
-    schema = pairs_schema(Results(results).settings)
+    schema = pairs_schema(Results(results).settings, FORMAT_VERSION)
     text = [field.name for field in schema if pa.types.is_dictionary(field.type)]
 
     def read(path: Path) -> list[pa.Table]:

@@ -15,11 +15,10 @@ from acmescan.remarks import Remarks, examples
 from acmescan.results.manifest import Dropped
 from acmescan.results.reader import Results, read_table
 from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
+from acmescan.study.method import Method
 from acmescan.study.step import StudyStep
 from acmescan.study.stream import Study
 
-_FEWEST_UNITS = 32
-_LARGEST_UNIT = 200_000  # pairs
 _GENE_COST = 100  # what a gene costs beside its pairs, counted in pairs
 
 
@@ -63,6 +62,8 @@ class GenewiseStep(StudyStep):
     rests_on = "scan"
     unit_type = GeneGroups
     details_type: ClassVar[Any] = GenewiseDetails
+    fewest_units = 32
+    largest_unit = 200_000  # pairs
 
     def __init__(self, folder: Path, settings: StepSettings) -> None:
         self.folder = folder
@@ -86,7 +87,9 @@ class GenewiseStep(StudyStep):
 
     def open(self, threads: int) -> None:
         self.study = Study.reopen(self.folder, threads)
+        self.method = Method(self.study, self.results.format_version)
         columns = ["gene_id", "variant_id", "n_variants", "f_stat", "pvalue", "pos", "ref", "alt"]
+        columns += [name for name in self.results.test.columns if name not in columns]
         self.tops: dict[str, list[Any]] = self.results.genes.select(columns).to_pydict()
         self.remarks = Remarks()
 
@@ -108,7 +111,9 @@ class GenewiseStep(StudyStep):
         sizes = np.array(
             [sum(self.tops["n_variants"][gene] + _GENE_COST for gene in g) for g in groups]
         )
-        unit_of = (np.cumsum(sizes) - sizes) // min(sizes.sum() / _FEWEST_UNITS, _LARGEST_UNIT)
+        unit_of = (np.cumsum(sizes) - sizes) // min(
+            sizes.sum() / self.fewest_units, self.largest_unit
+        )
         members = [np.flatnonzero(unit_of == unit) for unit in np.unique(unit_of)]
         units = [[groups[k] for k in each] for each in members]
         details = GenewiseDetails(
@@ -131,5 +136,6 @@ class GenewiseStep(StudyStep):
 
 
 def joined_parts(parts: list[DonePart]) -> pa.Table:
-    """The rows of all of a job's parts."""
-    return pa.concat_tables(read_table(part.path) for part in parts)
+    """The rows of all of a job's parts. Those of an earlier release may lack some columns."""
+    tables = [read_table(part.path) for part in parts]
+    return pa.concat_tables(tables, promote_options="default")

@@ -1,6 +1,7 @@
 """The multi-SNP model for every gene of a scan."""
 
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import TypedDict
 
@@ -11,13 +12,17 @@ from acmescan.arrow import Row
 from acmescan.formats import aligned, summary_text
 from acmescan.jobs.step import DoneWork, Work
 from acmescan.model.multisnp import select
+from acmescan.model.robust import normal_scores
 from acmescan.remarks import examples
 from acmescan.results import sealed
 from acmescan.results.folder import MULTISNP
+from acmescan.results.reader import Results, warn_if_uncorrected
 from acmescan.results.receipt import StepReceipt
 from acmescan.study.loci import Locus, loci
 
-_ESTIMATES = ("beta", "eta", "eta_se", "adj_r2", "entry_pvalue")
+_EFFECTS = ("beta", "eta", "eta_se")
+_STEPS = ("adj_r2", "entry_pvalue")
+_FOLD_CHANGES = ("log2_afc", "log2_afc_se")
 
 
 class MultiSnpCounts(TypedDict):
@@ -46,9 +51,10 @@ class MultiSnp(GenewiseStep):
     receipt_type = MultiSnpReceipt
     schema = pa.schema(
         {"gene_id": pa.string(), "variant_id": pa.string(), "step": pa.int32()}
-        | dict.fromkeys(("beta0", *_ESTIMATES), pa.float64())
+        | dict.fromkeys(("beta0", *_EFFECTS, *_STEPS), pa.float64())
         | {"status": pa.string()}
         | {"chrom": pa.string(), "pos": pa.int32(), "ref": pa.string(), "alt": pa.string()}
+        | dict.fromkeys(("af", *_FOLD_CHANGES), pa.float64())
     )
 
     def __init__(
@@ -66,11 +72,21 @@ class MultiSnp(GenewiseStep):
     def _rows(self, locus: Locus) -> list[Row]:
         block, top = locus.block, {name: column[locus.gene] for name, column in self.tops.items()}
         values, basis = block.variants.values, locus.gene_set.design.basis
-        chosen = select(locus.y, values, basis, locus.find(top), **self.settings)
+        scorer = None
+        if self.method.test == "robust":
+            genes, samples = self.method.lots(locus.gene_set)
+            scorer = partial(normal_scores, genes=genes, samples=samples)
+        first, pseudocount = locus.find(top), self.method.pseudocount
+        chosen = select(
+            locus.y, values, basis, first, **self.settings, scorer=scorer, pseudocount=pseudocount
+        )
+        effects = chosen.effects
         return [
-            {"gene_id": top["gene_id"], "step": step + 1, "beta0": chosen.beta0}
-            | {name: getattr(chosen, name)[step] for name in _ESTIMATES}
-            | {"status": chosen.status, "chrom": block.chrom, "pos": block.pos[row]}
+            {"gene_id": top["gene_id"], "step": step + 1, "beta0": effects.beta0}
+            | {name: getattr(effects, name)[step] for name in (*_EFFECTS, *_FOLD_CHANGES)}
+            | {name: getattr(chosen, name)[step] for name in _STEPS}
+            | {"status": effects.status, "chrom": block.chrom, "pos": block.pos[row]}
+            | {"af": block.variants.af[row]}
             | block.labels.slice(row, 1).to_pylist()[0]
             for step, row in enumerate(chosen.rows)
         ]
@@ -96,4 +112,5 @@ class MultiSnp(GenewiseStep):
         sizes = receipt["counts"]["genes_by_variants"]
         rows = [["Variants", "Genes"], *([size, f"{genes:,}"] for size, genes in sizes.items())]
         where = f"Results are in {folder}: {MULTISNP}."
+        warn_if_uncorrected(Results(folder))
         return summary_text([aligned(rows)], receipt["warnings"], where)

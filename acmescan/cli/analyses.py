@@ -36,7 +36,7 @@ def permute(
     **settings: Any,
 ) -> None:
     """Find the eGenes in DIR by permutation, and their pairs."""
-    from acmescan.analyses.permute import Permute
+    from acmescan.analyses.permute.step import Permute
 
     run_step(Permute(folder, **settings), threads, task, overwrite, refresh)
 

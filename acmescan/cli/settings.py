@@ -41,6 +41,7 @@ _HELP = {
     "the dosages where the file has none.",
     "failed_filter": "What to do with variants that fail their file's FILTER.",
     "min_expression": "Skip genes with a lower mean, on the file's own scale.",
+    "test": "The p-value that picks top pairs and makes eGenes: pvalue_robust, or the F test's.",
     "min_detected": "Skip genes that are expressed in fewer samples; below 1, a share of them.",
     "compare": f"Add rival models, separated by commas: {','.join(CHOICES['compare'])}.",
     "p_threshold": "Write only the pairs with a p-value up to this.",

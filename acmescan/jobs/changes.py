@@ -11,7 +11,7 @@ def changes(job: Job, step: Step, inputs: Fingerprints) -> list[str]:
     """In words, each difference that makes the job's parts useless to the step."""
     found = [
         step.describe_change(name, job.settings.get(name), value)
-        for name, value in step.settings.items()
+        for name, value in step.settings_in(job.format_version).items()
         if name not in step.finishing_settings and job.settings.get(name) != value
     ]
     for role in dict.fromkeys([*job.inputs, *inputs]):

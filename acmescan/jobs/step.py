@@ -114,6 +114,10 @@ class Step(Product, ABC):
         """What a folder is taken to have had for a setting that it lacks. Otherwise it is None."""
         return {}
 
+    def settings_in(self, format_version: int) -> StepSettings:
+        """Its settings as a job of that format would have them."""
+        return self.settings
+
     @classmethod
     def describe_change(cls, name: str, before: object, now: object) -> str:
         """How a setting differs from the folder's, for a message."""

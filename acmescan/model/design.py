@@ -56,6 +56,11 @@ class Traits:
         """(genes, samples)."""
         return from_panels(self.panels, len(self))
 
+    def select(self, genes: NDArray[np.intp]) -> "Traits":
+        """Some of the genes, by their indices."""
+        rows = self.panels[genes // LANES, :, genes % LANES]
+        return Traits(to_panels(rows), self.genes.take(genes, axis=1))
+
     def between(self, start: int, stop: int) -> "Traits":
         """The genes from `start`, a multiple of LANES, to `stop`."""
         panels = self.panels[start // LANES : padded(stop) // LANES]

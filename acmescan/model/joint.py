@@ -30,6 +30,7 @@ class JointFit:
     log_mean: NDArray[np.float64]  # (n,): the genetic part of the fitted values
     residuals: NDArray[np.float64]  # (n,)
     tangents: NDArray[np.float64]  # (k, n): d log_mean / d b, less the covariates' part
+    mean_slopes: NDArray[np.float64]  # (k,): d mean(log_mean) / d b
     root: NDArray[np.float64]  # (k, k): root' root is the inverse of half the Hessian of the SSE
     converged: bool
 
@@ -70,7 +71,7 @@ def fit_many(
     with np.errstate(invalid="ignore", divide="ignore"):  # an infeasible step has an SSE of NaN
         log_mean, residuals, sse = evaluate(b)
         for steps_left in reversed(range(_MAX_STEPS)):
-            tangents, axes, curvature = _derivatives(b, x, missing, residuals, basis)
+            tangents, mean_slopes, axes, curvature = _derivatives(b, x, missing, residuals, basis)
             values, vectors = np.linalg.eigh(curvature)
             # Absolute values turn the step downhill where the SSE is concave.
             root = vectors.mT @ axes / np.sqrt(np.maximum(np.abs(values), 1e-15))[:, :, None]
@@ -93,7 +94,17 @@ def fit_many(
             log_mean, residuals, sse = trial
     converged = (fall <= _ACCEPTED * sse + 1e-20) & (values[:, 0] > 0)  # An exact fit has sse = 0.
     return list(
-        map(JointFit, b, sse.tolist(), log_mean, residuals, tangents, root, converged.tolist())
+        map(
+            JointFit,
+            b,
+            sse.tolist(),
+            log_mean,
+            residuals,
+            tangents,
+            mean_slopes,
+            root,
+            converged.tolist(),
+        )
     )
 
 
@@ -113,8 +124,8 @@ def _gapped(b: NDArray, x: NDArray, missing: NDArray) -> tuple[NDArray, NDArray]
 
 def _derivatives(
     b: NDArray, x: NDArray, missing: NDArray, residuals: NDArray, basis: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
-    """Each model's tangents, (models, k, n), and its axes and curvature, both (models, k, k).
+) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    """Each model's tangents (k, n), mean slopes (k,), and its axes and curvature, both (k, k).
 
     The curvature is along the axes: combinations of the b whose tangents are orthonormal. In b
     itself, one fitted mean near zero makes a direction so steep that rounding drowns the others.
@@ -132,4 +143,4 @@ def _derivatives(
     if gaps:
         extra = np.vecdot(own_slopes, own_slopes) / called * np.vecdot(missing, residuals[:, None])
         curvature += (axes * extra[:, None]) @ axes.mT
-    return tangents, axes, curvature
+    return tangents, slopes.mean(axis=2), axes, curvature

@@ -2,9 +2,11 @@
 
 Each step gives every variant a score test against the current fit, in single precision, then fits
 the few best jointly with the model, in double precision, and takes the one with the least SSE.
+Under the robust test, the scores of the current fit's residuals take the place of the residuals,
+and the variant that explains the most of them is taken.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -13,9 +15,12 @@ from numpy.typing import NDArray
 from scipy import special
 
 from acmescan.errors import InputError
-from acmescan.model.joint import JointFit, fit_many, fit_one, residualise
+from acmescan.model.joint import fit_many, fit_one, residualise
+from acmescan.model.joint_effects import JointEffects
 
 Rule = Literal["entry", "adj-r2"]
+# From an orthonormal basis (n, rank) and values (1, n) to what P turns into their robust scores.
+Scorer = Callable[[NDArray, NDArray], NDArray]
 
 _SHORTLIST = 6  # variants fitted exactly at each step
 _LD_BLOCK = 64  # neighbours among which each variant's closest proxy is sought
@@ -30,21 +35,15 @@ _TIE = 1e-7  # SSEs this close, relatively, are equal, and the earlier row wins
 
 @dataclass(frozen=True)
 class Selection:
-    """The chosen variants in order of entry, with their joint estimates for ALT.
+    """The chosen variants in order of entry. Arrays have shape (chosen,).
 
-    Arrays have shape (chosen,). Unless `status` is "ok", some figures are NaN: `eta` and `eta_se`
-    if "extrapolated" (beta0 <= 0), the estimates if "not_converged", and all if "collinear" (the
-    covariates explain the first variant or the expression).
+    Every figure is NaN if the covariates explain the first variant or the expression.
     """
 
     rows: NDArray[np.intp]
-    status: str
-    beta0: float  # at average covariates, for a sample with no ALT allele of any chosen variant
-    beta: NDArray[np.float64]
-    eta: NDArray[np.float64]
-    eta_se: NDArray[np.float64]
+    effects: JointEffects
     adj_r2: NDArray[np.float64]  # after each step, of what the covariates leave unexplained
-    entry_pvalue: NDArray[np.float64]  # of each step's F test, adjusted for the window
+    entry_pvalue: NDArray[np.float64]  # of each step's test, adjusted for the window
 
 
 def select(
@@ -57,6 +56,8 @@ def select(
     alpha: float = 0.05,
     max_variants: int = 10,
     max_r2: float = 0.9,
+    scorer: Scorer | None = None,
+    pseudocount: float = 0,
 ) -> Selection:
     """Add rows of `genotypes` to the model that starts from row `first`, until `rule` says stop.
 
@@ -65,6 +66,7 @@ def select(
 
     "entry" adds a variant while its entry p-value is at most `alpha`; "adj-r2" while the adjusted
     R-squared rises. A variant is passed over if the chosen ones explain more than `max_r2` of it.
+    With a `scorer` the test is the robust one, and otherwise the F test.
     """
     _check(y, rule, alpha, max_variants, max_r2)
     y = np.asarray(y, np.float64)
@@ -73,25 +75,39 @@ def select(
     sst = float(np.sum(residualise(y, basis) ** 2))
     explained = np.sum(residualise(x, basis) ** 2) <= _COLLINEAR * len(y)
     if explained or null_df < 2 or sst <= _COLLINEAR**2 * (y @ y):
-        return Selection(np.array([first]), "collinear", np.nan, *np.full((5, 1), np.nan))
+        return Selection(
+            np.array([first]), JointEffects.missing("collinear", 1), *np.full((2, 1), np.nan)
+        )
 
     window = _Window(genotypes)
     fit = fit_one(y, basis, x, missing)
     rows = [first]
     variances = [fit.sse / (null_df - 1)]
-    entry = [window.entry_pvalue(sst, fit.sse, null_df - 1)]
+    before, after = sst, fit.sse
+    if scorer:
+        before, (after,) = _tested(_scores(scorer, y, basis), x, basis)
+    entry = [window.entry_pvalue(before, after, null_df - 1)]
     while len(rows) < min(max_variants, null_df - 1) and fit.sse > _COLLINEAR * sst:
-        shortlist = window.shortlist(fit, x, basis, max_r2)
+        known = np.column_stack([basis, np.linalg.qr(fit.tangents.T)[0]])
+        trait = _scores(scorer, y - fit.log_mean, known) if scorer else fit.residuals
+        weight = 1 / (1 + fit.b @ x)  # A new variant's tangent is its centred count times this.
+        shortlist = window.shortlist(trait, weight, x, known, max_r2)
         if not len(shortlist):
             break
+        if scorer:
+            tangents = weight * _centre(genotypes[shortlist], np.float64)[0]
+            before, left = _tested(trait, tangents, known)
+            shortlist, after = shortlist[[_least(left)]], left.min()
         models = np.column_stack([np.tile(rows, (len(shortlist), 1)), shortlist])
         xs, gaps = _centre(genotypes[models], np.float64)
         fits = fit_many(y, basis, xs, gaps, np.tile([*fit.b, 0], (len(models), 1)))
         sse = np.array([candidate.sse for candidate in fits])
-        best = np.argmax(sse <= sse.min() * (1 + _TIE))
+        best = _least(sse)
+        if not scorer:
+            before, after = fit.sse, sse[best]
 
         df = null_df - len(rows) - 1
-        pvalue = window.entry_pvalue(fit.sse, sse[best], df)
+        pvalue = window.entry_pvalue(before, after, df)
         if not (pvalue <= alpha if rule == "entry" else sse[best] / df < variances[-1]):
             break
         fit, x = fits[best], xs[best]
@@ -99,9 +115,9 @@ def select(
         variances.append(fit.sse / df)
         entry.append(pvalue)
 
-    estimates = _for_alt(y, genotypes[rows], fit, variances[-1])
+    effects = JointEffects.of(y, genotypes[rows], fit, variances[-1], pseudocount)
     adj_r2 = 1 - np.array(variances) / (sst / null_df)
-    return Selection(np.array(rows), *estimates, adj_r2, np.array(entry))
+    return Selection(np.array(rows), effects, adj_r2, np.array(entry))
 
 
 def _check(y: NDArray, rule: str, alpha: float, max_variants: int, max_r2: float) -> None:
@@ -116,21 +132,19 @@ def _check(y: NDArray, rule: str, alpha: float, max_variants: int, max_r2: float
         raise InputError("y has values that are not finite.", "Leave those samples out.")
 
 
-def _for_alt(
-    y: NDArray, genotypes: NDArray, fit: JointFit, variance: float
-) -> tuple[str, float, NDArray, NDArray, NDArray]:
-    """The status, beta0, beta, eta and its standard error, from the fit to centred `genotypes`."""
-    if not fit.converged:
-        beta, eta, eta_se = np.full((3, len(genotypes)), np.nan)
-        return "not_converged", np.nan, beta, eta, eta_se
-    means = genotypes.mean(axis=1, dtype=np.float64, where=genotypes >= 0)
-    scale = np.exp(y.mean() - fit.log_mean.mean())
-    baseline = 1 - fit.b @ means
-    eta = fit.b / (baseline if baseline > 0 else np.nan)
-    change = (np.eye(len(eta)) + np.outer(eta, means)) / baseline  # d eta / d b
-    eta_se = np.sqrt(variance) * np.linalg.norm(change @ fit.root.T, axis=1)
-    status = "ok" if baseline > 0 else "extrapolated"
-    return status, float(scale * baseline), scale * fit.b, eta, eta_se
+def _scores(scorer: Scorer, values: NDArray, basis: NDArray) -> NDArray[np.float64]:
+    return residualise(scorer(basis, values[None]), basis)[0]
+
+
+def _tested(trait: NDArray, tangents: NDArray, basis: NDArray) -> tuple[float, NDArray]:
+    """The sum of squares of a trait (n,), and what each of the tangents (k, n) leaves of it."""
+    free, whole = residualise(tangents, basis), float(trait @ trait)
+    return whole, np.maximum(whole - (free @ trait) ** 2 / np.vecdot(free, free), 0)
+
+
+def _least(sse: NDArray) -> int:
+    """The first of those that are least but for rounding."""
+    return int(np.argmax(sse <= sse.min() * (1 + _TIE)))
 
 
 def _centre(genotypes: NDArray, dtype: type) -> tuple[NDArray, NDArray[np.bool_]]:
@@ -172,21 +186,22 @@ class _Window:
         return float(min(1, 2 * special.stdtr(df, -t) * tests))
 
     def shortlist(
-        self, fit: JointFit, x: NDArray, basis: NDArray, max_r2: float
+        self, trait: NDArray, weight: NDArray, x: NDArray, known: NDArray, max_r2: float
     ) -> NDArray[np.intp]:
-        """The rows, ascending, most likely to improve `fit` to the centred variants `x`, (k, n)."""
-        scores = self._scores(fit, x, basis, max_r2)
-        best = np.argsort(-scores, kind="stable")[:_SHORTLIST]
-        return self._rows[np.sort(best[scores[best] > 0])]
+        """The rows, ascending, whose centred counts times weight (n,) explain most of a trait (n,).
 
-    def _scores(self, fit: JointFit, x: NDArray, basis: NDArray, max_r2: float) -> NDArray:
-        """Each variant's fall in SSE by one Gauss-Newton step; 0 for those passed over.
-
-        A new variant's tangent is its centred count times `weight`, the inverse of the fitted mean.
+        x (k, n) holds the centred variants of the current fit. `known` (n, rank + k) is
+        orthonormal, and spans the covariates and that fit's tangents.
         """
-        weight = 1 / (1 + fit.b @ x)
-        weight /= weight.max()
-        fitted = np.column_stack([fit.residuals, basis, np.linalg.qr(fit.tangents.T)[0]])
+        gains = self._gains(trait, weight / weight.max(), x, known, max_r2)
+        best = np.argsort(-gains, kind="stable")[:_SHORTLIST]
+        return self._rows[np.sort(best[gains[best] > 0])]
+
+    def _gains(
+        self, trait: NDArray, weight: NDArray, x: NDArray, known: NDArray, max_r2: float
+    ) -> NDArray:
+        """Each variant's fall in SSE by one Gauss-Newton step; 0 for those passed over."""
+        fitted = np.column_stack([trait, known])
         columns = np.column_stack([weight[:, None] * fitted, np.linalg.qr(x.T)[0]])
         columns, weight2 = columns.astype(np.float32), (weight**2).astype(np.float32)
         tiles = _tiles(self._genotypes, self._rows)
@@ -198,8 +213,8 @@ class _Window:
         parts = [(tile @ columns, np.square(tile, out=tile) @ weight2) for tile in tiles]
         products, whole = (np.concatenate(part) for part in zip(*parts, strict=True))
 
-        along, known, linked = np.split(products, [1, fitted.shape[1]], axis=1)
-        left = whole - np.vecdot(known, known)
+        along, explained, linked = np.split(products, [1, fitted.shape[1]], axis=1)
+        left = whole - np.vecdot(explained, explained)
         usable = left > _UNSCORABLE * whole
         usable &= np.vecdot(linked, linked) <= min(max_r2, 1 - _UNSCORABLE) * self._squares
         return np.divide(along[:, 0] ** 2, left, out=np.zeros_like(left), where=usable)

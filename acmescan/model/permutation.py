@@ -29,13 +29,13 @@ class Shuffles:
         generator = np.random.default_rng([self._seed, start])
         return generator.permuted(orders, axis=1, out=orders)[: self._count - start]
 
-    def among(self, present: NDArray[np.bool_]) -> Iterator[NDArray[np.int32]]:
-        """Rounds of permutations, each (ROUND or fewer, present samples).
+    def among(self, present: NDArray[np.bool_], first: int = 0) -> Iterator[NDArray[np.int32]]:
+        """Rounds of permutations from the `first` on, each (ROUND or fewer, present samples).
 
         Absent samples are cut out of their cycles. That leaves a uniform permutation of the rest,
         as close as can be to the one that the other members of a group get.
         """
-        for start in range(0, self._count, ROUND):
+        for start in range(first, self._count, ROUND):
             orders = self._round(start)
             if not present.all():
                 targets = orders[:, present]

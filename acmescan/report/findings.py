@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from acmescan.analyses.genewise import is_of_scan
 from acmescan.analyses.multisnp import MultiSnp, MultiSnpReceipt
-from acmescan.analyses.permute import Permute, PermuteReceipt, permutations_in_words
+from acmescan.analyses.permute.step import Permute, PermuteReceipt, permutations_in_words
 from acmescan.arrow import Row
 from acmescan.results.folder import EGENES, MULTISNP
 from acmescan.results.reader import Results, read_table

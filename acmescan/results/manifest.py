@@ -1,7 +1,7 @@
 """The manifest, which is the scan's receipt. docs/outputs.md explains its keys."""
 
 from pathlib import Path
-from typing import TypedDict, cast
+from typing import NotRequired, TypedDict, cast
 
 from acmescan.errors import InputError
 from acmescan.results.folder import MANIFEST, WORK
@@ -16,10 +16,11 @@ Dropped = dict[str, dict[str, int]]  # how many of each kind of thing, by reason
 class StoredSettings(TypedDict):
     """Those of `ScanSettings` that readers of the results look at. The others are there too."""
 
-    pseudocount: float
+    pseudocount: float | None  # None if the input is logged and it was not stated
     window: int
     window_around: str
     region: list[str]
+    test: str
     compare: list[str]
     p_threshold: float
     trans: bool
@@ -53,6 +54,10 @@ class TopHit(TypedDict):
     log2_afc: float | None
     log2_afc_se: float | None
     neg_log10_p: float
+    log2_afc_low: NotRequired[float | None]  # These four are not in format version 1.
+    log2_afc_high: NotRequired[float | None]
+    pvalue_robust: NotRequired[float]
+    z_robust: NotRequired[float]
 
 
 class ScanOutcome(TypedDict):
@@ -60,6 +65,7 @@ class ScanOutcome(TypedDict):
 
     arguments: dict[str, list[Whereabouts]]
     expression_scale: str
+    pseudocount: NotRequired[float]  # that was taken out of the fold changes
     decisions: list[str]
     warnings: list[str]
     counts: ScanCounts
@@ -81,6 +87,15 @@ def as_stored(values: StepSettings) -> StepSettings:
 def completed(stored: StepSettings) -> StoredSettings:
     """A scan's stored settings, and for those it lacks the value that it is taken to have had."""
     return cast(StoredSettings, as_stored(earlier_values()) | stored)
+
+
+def upgrade_advice(folder: Path) -> str:
+    """What to say of a folder of format version 1."""
+    return (
+        f"{folder} is in format version 1: its fold changes are uncorrected, so the pseudocount "
+        "shrinks them, and its p-values are the F test's. To correct both, repeat the scan with "
+        "--overwrite, and then its analyses."
+    )
 
 
 def read_manifest(folder: Path) -> Manifest:

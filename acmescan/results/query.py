@@ -15,14 +15,13 @@ from acmescan.inputs.phenotypes.genes import match_genes
 from acmescan.remarks import examples
 from acmescan.results.folder import GENES
 from acmescan.results.reader import PairsPart, Results
-from acmescan.results.schema import as_read, pairs_schema
 
 _SLACK = 1e-6  # A gene's top pair has its largest F; rounding may give another a smaller p.
 
 
 def column_names(results: Results) -> list[str]:
     """The columns of the pairs."""
-    return list(as_read(pairs_schema(results.settings)).names)
+    return list(results.schema.names)
 
 
 def find_gene(results: Results, name: str) -> int:

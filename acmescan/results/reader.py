@@ -12,9 +12,11 @@ import pyarrow.parquet as pq
 
 from acmescan.errors import InputError
 from acmescan.genome import Region
+from acmescan.remarks import log
+from acmescan.results.evidence import TESTS_BY_NAME
 from acmescan.results.folder import GENES
-from acmescan.results.manifest import Manifest, completed, read_manifest
-from acmescan.results.schema import as_read, pairs_schema
+from acmescan.results.manifest import Manifest, completed, read_manifest, upgrade_advice
+from acmescan.results.schema import TEXT_COLUMNS, as_read, pairs_schema
 
 
 def open_results(folder: str | PathLike[str]) -> "Results":
@@ -30,9 +32,11 @@ class PairsPart(NamedTuple):
     region: Region
     rows: int
 
-    def read(self, columns: Sequence[str] | set[str] | None = None) -> pa.Table:
-        """Its pairs."""
-        return read_table(self.path, columns)
+    def read(
+        self, columns: Sequence[str] | set[str] | None = None, *, coded: bool = False
+    ) -> pa.Table:
+        """Its pairs. Text that is left `coded`, as dictionaries, is much quicker to read."""
+        return read_table(self.path, columns, TEXT_COLUMNS if coded else None)
 
 
 class Results:
@@ -42,6 +46,9 @@ class Results:
         self.folder = Path(folder)
         self.manifest: Manifest = read_manifest(self.folder)
         self.settings = completed(self.manifest["settings"])
+        self.format_version = self.manifest["format_version"]
+        self.schema = as_read(pairs_schema(self.settings, self.format_version))  # of the pairs
+        self.test = TESTS_BY_NAME[self.settings["test"]]
         self.parts = [
             PairsPart(number, self.folder / part["file"], Region(*part["unit"]), part["rows"])
             for number, part in enumerate(self.manifest["parts"])
@@ -54,7 +61,7 @@ class Results:
 
     def pairs(self, *, gene: str | None = None, columns: Sequence[str] | None = None) -> pa.Table:
         """All pairs, or one gene's in order of position, read from only the parts that hold it."""
-        schema = as_read(pairs_schema(self.settings))
+        schema = self.schema
         names = schema.names if columns is None else list(columns)
         if unknown := [name for name in names if name not in schema.names]:
             remedy = f"Choose from {', '.join(schema.names)}."
@@ -80,10 +87,18 @@ class Results:
         return [] if first is None else self.parts[first : last + 1]
 
 
-def read_table(path: Path, columns: Sequence[str] | set[str] | None = None) -> pa.Table:
+def warn_if_uncorrected(results: Results) -> None:
+    """For whatever hands on a scan's fold changes."""
+    if results.format_version == 1:
+        log.warning(upgrade_advice(results.folder))
+
+
+def read_table(
+    path: Path, columns: Sequence[str] | set[str] | None = None, coded: Sequence[str] | None = None
+) -> pa.Table:
     """Read one of the folder's Parquet files on the calling thread."""
     try:
-        with pq.ParquetFile(path, pre_buffer=False) as file:
+        with pq.ParquetFile(path, pre_buffer=False, read_dictionary=coded) as file:
             return file.read(None if columns is None else list(columns), use_threads=False)
     except (OSError, pa.ArrowException) as error:
         raise InputError(

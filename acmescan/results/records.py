@@ -11,7 +11,7 @@ from acmescan.errors import InputError
 from acmescan.results.folder import draft
 from acmescan.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Shape = TypeVar("Shape")
 

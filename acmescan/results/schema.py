@@ -8,10 +8,13 @@ from acmescan.model.compare import column_names
 from acmescan.model.tile import EFFECTS, TESTS
 from acmescan.results.manifest import StoredSettings
 
+INTERVAL = ("log2_afc_low", "log2_afc_high")  # in the gene-level tables
+TEXT_COLUMNS = ("gene_id", "variant_id", "chrom", "ref", "alt", "status")
+
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
-def pairs_schema(settings: StoredSettings) -> pa.Schema:
+def pairs_schema(settings: StoredSettings, format_version: int) -> pa.Schema:
     """The schema as written. Text is handed over as dictionaries and reads back as strings."""
     required = {"gene_id", "variant_id", "chrom", "pos", "n", "af", "status"}
     if not settings["trans"]:
@@ -30,6 +33,8 @@ def pairs_schema(settings: StoredSettings) -> pa.Schema:
         **dict.fromkeys(TESTS, pa.float64()),
         "status": _TEXT,
     }
+    if format_version > 1:
+        columns |= {"z_robust": pa.float32(), "pvalue_robust": pa.float64()}
     for name in column_names(settings["compare"]):
         columns[name] = pa.float64() if name.endswith("pvalue") else pa.float32()
     return pa.schema(pa.field(name, kind, name not in required) for name, kind in columns.items())

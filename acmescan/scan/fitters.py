@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from acmescan.genome import chrom_key
 from acmescan.model.compare import Comparison
+from acmescan.model.design import Traits
 from acmescan.model.pvalues import f_quantile
 from acmescan.model.tile import PAIRS_AT_A_TIME, Pairs, RawFits, Tile
 from acmescan.model.variants import Variants
 from acmescan.model.wrappers.rows import spread
 from acmescan.scan.rows import PairRows
+from acmescan.study.method import Method
 from acmescan.study.stream import Block, GeneSet, Study
 
 
@@ -24,15 +26,18 @@ class Fitter(ABC):
     def __init__(
         self,
         study: Study,
+        method: Method,
         gene_set: GeneSet,
         offset: int = 0,
         rivals: Collection[str] | None = None,
     ) -> None:
         self.study = study
+        self.method = method
         self.gene_set = gene_set
         self.offset = offset
         self.rivals = study.settings.compare if rivals is None else rivals
         self.traits = gene_set.design.traits(gene_set.y)
+        self.scores = method.scores(gene_set) if method.has_scores else None
         self.tss = study.windows.tss[gene_set.genes].astype(np.int32)
 
     @abstractmethod
@@ -40,10 +45,20 @@ class Fitter(ABC):
         """The block's rows. `counts` gains the pairs "tested", and those that could not be."""
 
     def _rows(
-        self, block: Block, variants: Variants, fits: RawFits, rivals: Comparison, gene: NDArray
+        self,
+        block: Block,
+        variants: Variants,
+        fits: RawFits,
+        scores: Traits | None,
+        rivals: Comparison,
+        gene: NDArray,
     ) -> PairRows:
         """`fits` are of those `variants` that vary, and `gene` is each pair's in the set."""
-        columns = fits.columns(0, np.float32, cauchy=True) | rivals.columns(fits)
+        by_f = self.method.test == "f"
+        columns = fits.columns(self.method.pseudocount, np.float32, cauchy=by_f)
+        if scores is not None:
+            columns |= fits.robust_columns(scores, np.float32, cauchy=not by_f)
+        columns |= rivals.columns(fits)
         variant = fits.pairs.variant
         if len(fits.tile.variants) < len(block):
             variant = np.flatnonzero(variants.varies).astype(np.int32)[variant]
@@ -73,7 +88,7 @@ class CisFitter(Fitter):
         if len(pairs):
             tile = Tile(self.gene_set.design, variants.select(variants.varies))
             fits = tile.fit(self.traits, pairs)
-            yield self._rows(block, variants, fits, self._comparison, pairs.gene)
+            yield self._rows(block, variants, fits, self.scores, self._comparison, pairs.gene)
 
 
 class TransFitter(Fitter):
@@ -117,7 +132,9 @@ class TransFitter(Fitter):
             if len(pairs):
                 y, gene = gene_set.y[members], members[pairs.gene].astype(np.int32)
                 rivals = Comparison(self.rivals, design, y)
-                rows = self._rows(block, variants, tile.fit(design.traits(y), pairs), rivals, gene)
+                scores = None if self.scores is None else self.scores.select(members)
+                fits = tile.fit(self.traits.select(members), pairs)
+                rows = self._rows(block, variants, fits, scores, rivals, gene)
                 rows.columns["distance"] = np.where(here[gene], rows.columns["distance"], np.nan)
                 yield rows.select(rows.columns["pvalue"] <= study.settings.p_threshold)
 

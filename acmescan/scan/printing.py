@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
-from acmescan.formats import aligned, counted, labelled, pvalue, summary_text
+from acmescan.formats import aligned, counted, fold, fold_interval, labelled, pvalue, summary_text
 from acmescan.jobs.job import Job
-from acmescan.results.manifest import Dropped, Manifest, TopHit
+from acmescan.results.evidence import TESTS_BY_NAME, PairTest
+from acmescan.results.manifest import Dropped, Manifest, TopHit, completed, upgrade_advice
 from acmescan.scan.records import ScanDetails
 
-BYTES_A_ROW = 60
+BYTES_A_ROW = 72
 
 
 def scan_summary(folder: Path, manifest: Manifest) -> str:
@@ -23,9 +24,13 @@ def scan_summary(folder: Path, manifest: Manifest) -> str:
         "eGenes": "" if egenes is None else f"{egenes:,} at 5% FDR, by the Cauchy combination",
     }
     blocks = [labelled(lines)]
+    test = TESTS_BY_NAME[completed(manifest["settings"])["test"]]
     if manifest["top_hits"]:
-        head = ["Top genes", "variant", "ALT freq", "fold change", "log2 (SE)", "p"]
-        blocks.append(aligned([head, *map(_cells, manifest["top_hits"])], left=(0, 1)))
+        spread = "95% interval" if manifest["format_version"] > 1 else "log2 (SE)"
+        head = ["Top genes", "variant", "ALT freq", "fold", spread, f"p ({test.title})"]
+        blocks.append(aligned([head, *(_cells(hit, test) for hit in manifest["top_hits"])], (0, 1)))
+    if manifest["format_version"] == 1:
+        blocks.append(f"Note: {upgrade_advice(folder)}")
     where = f"Results are in {folder}: pairs/, genes.parquet and manifest.json."
     return summary_text(blocks, manifest["warnings"], where)
 
@@ -49,13 +54,13 @@ def plan_summary(job: Job, parts_left: int) -> str:
     return summary_text([labelled(lines)], details["warnings"], "Nothing was written.")
 
 
-def _cells(hit: TopHit) -> list[str]:
+def _cells(hit: TopHit, test: PairTest) -> list[str]:
     effect, se = hit["log2_afc"], hit["log2_afc_se"]
-    size = ["-", "-"]
-    if effect is not None and se is not None:
-        size = [f"{2**effect:.3g}", f"{effect:.2f} ({se:.2f})"]
-    names = [hit["gene_id"], hit["variant_id"]]
-    return [*names, f"{hit['af']:.3f}", *size, pvalue(hit["neg_log10_p"])]
+    spread = fold_interval(hit.get("log2_afc_low"), hit.get("log2_afc_high"))
+    if "log2_afc_low" not in hit and effect is not None and se is not None:
+        spread = f"{effect:.2f} ({se:.2f})"
+    numbers = [f"{hit['af']:.3f}", fold(effect), spread, pvalue(test.strength_of(hit))]
+    return [hit["gene_id"], hit["variant_id"], *(cell or "-" for cell in numbers)]
 
 
 def _dropped(dropped: Dropped) -> dict[str, str]:

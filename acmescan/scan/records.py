@@ -1,9 +1,9 @@
 """What a scan stores between planning, working and finishing."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from acmescan.results.manifest import Dropped, Whereabouts
-from acmescan.scan.rows import GeneTotals
+from acmescan.scan.tally import GeneTotals
 
 
 class GeneDetails(TypedDict):
@@ -25,6 +25,7 @@ class ScanDetails(TypedDict):
     dropped: Dropped
     arguments: dict[str, list[Whereabouts]]
     expression_scale: str
+    pseudocount: NotRequired[float]  # that is taken out; not in format version 1
     samples: list[str]
     covariates: list[str]
     genes: GeneDetails

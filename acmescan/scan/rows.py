@@ -1,7 +1,6 @@
-"""Fitted pairs as table rows, and each gene's running summary of them."""
+"""Fitted pairs as table rows."""
 
 from dataclasses import dataclass
-from typing import Any, TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -9,9 +8,7 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.model.kernels import STATUSES
-from acmescan.model.kernels import layouts as at
-from acmescan.model.tile import EFFECTS, TESTS
-from acmescan.model.wrappers.rows import tally
+from acmescan.model.tile import EFFECTS, ROBUST, TESTS
 from acmescan.study.stream import Block
 
 _STATUSES = arrow.from_strings(STATUSES)
@@ -55,7 +52,7 @@ class PairRows:
             codes = self.columns[name]
             valid = codes >= 0 if block.labels[name].null_count else None
             arrays[name] = _text(codes, coded.names, valid)
-        without_nan = () if status.any() else (*EFFECTS, *TESTS)  # Only odd fits have any.
+        without_nan = () if status.any() else (*EFFECTS, *TESTS, *ROBUST)  # Only odd fits have any.
         for field in schema:
             if field.name in without_nan:
                 arrays[field.name] = arrow.from_numpy(self.columns[field.name])
@@ -70,47 +67,3 @@ def _text(codes: NDArray, names: pa.Array, valid: NDArray | None = None) -> pa.A
         names, codes = names.filter(arrow.from_numpy(used)), (np.cumsum(used) - 1)[codes]
     indices = arrow.from_numpy(codes.astype(np.int32, copy=False), valid)
     return pa.DictionaryArray.from_arrays(indices, names, safe=False)
-
-
-class GeneTotals(TypedDict):
-    """What a unit found for each gene that has rows in it. The lists run side by side."""
-
-    gene: list[int]  # rows of genes.parquet
-    rows: list[float]
-    tests: list[float]
-    cauchy: list[float]  # sums of cot(pi p)
-    top: dict[str, list[Any]]  # the columns of the top pairs
-
-
-class Tally:
-    """For each gene of a unit: its rows, tests, Cauchy sum and top pair so far."""
-
-    def __init__(self, genes: NDArray[np.intp]) -> None:
-        self._genes = genes
-        self._totals = np.zeros((len(genes), at.TALLY_COLUMNS))
-        self._totals[:, at.LARGEST] = -1
-        self._tops: dict[str, NDArray] = {}
-
-    def add(self, rows: PairRows, block: Block) -> None:
-        """Take in rows. Of equally good pairs, the first stays on top."""
-        best = tally(rows.gene, rows.columns["f_stat"], rows.columns["cauchy"], self._totals)
-        if not len(improved := np.flatnonzero(best >= 0)):
-            return
-        top = rows.select(best[improved])
-        values: dict[str, Any] = dict(top.columns)
-        values["variant_chrom"] = np.full(len(top), block.chrom, object)
-        for name, labels in block.labels.take(arrow.from_numpy(top.variant)).to_pydict().items():
-            values[name] = np.array(labels, object)
-        for name, column in values.items():
-            if name not in self._tops:
-                self._tops[name] = np.zeros(len(self._genes), column.dtype)
-            self._tops[name][improved] = column
-
-    def record(self) -> GeneTotals:
-        """The genes that have rows, as JSON values. A top pair means nothing without tests."""
-        seen = self._totals[:, at.ROWS_SEEN] > 0
-        totals = self._totals[seen][:, [at.ROWS_SEEN, at.TESTS_SEEN, at.CAUCHY_SUM]]
-        rows, tests, cauchy = totals.T.tolist()
-        tops = {name: top[seen].tolist() for name, top in self._tops.items() if name != "cauchy"}
-        genes = self._genes[seen].tolist()
-        return {"gene": genes, "rows": rows, "tests": tests, "cauchy": cauchy, "top": tops}

@@ -17,6 +17,7 @@ from acmescan.model import warmup
 from acmescan.model.kernels import STATUSES
 from acmescan.model.tile import PAIRS_AT_A_TIME
 from acmescan.remarks import log
+from acmescan.results.evidence import TESTS_BY_NAME
 from acmescan.results.folder import GENES, MANIFEST, PAIRS
 from acmescan.results.manifest import Manifest, ScanOutcome, ScanUnit, as_stored, completed
 from acmescan.results.receipt import Fingerprints, StepSettings
@@ -25,10 +26,12 @@ from acmescan.scan import plan
 from acmescan.scan.fitters import CisFitter, Fitter, TransFitter
 from acmescan.scan.printing import BYTES_A_ROW, scan_summary
 from acmescan.scan.records import ScanDetails, ScanNote
-from acmescan.scan.rows import PairRows, Tally
+from acmescan.scan.rows import PairRows
 from acmescan.scan.summary import gene_details, summarise
-from acmescan.settings import ScanSettings, earlier_values
+from acmescan.scan.tally import Tally
+from acmescan.settings import ScanSettings, earlier_values, plain_values
 from acmescan.study import provenance
+from acmescan.study.method import Method
 from acmescan.study.step import StudyStep
 from acmescan.study.stream import Block, Study
 
@@ -50,8 +53,7 @@ class Scan(StudyStep):
     def __init__(self, options: ScanSettings, folder: Path, batch_size: int | None = None) -> None:
         self.options = options
         self.folder = folder
-        self.settings = provenance.plain_settings(options)
-        self.schema = pairs_schema(completed(self.settings))
+        self.settings = plain_values(options)
         self._batch_size = batch_size
 
     @classmethod
@@ -61,6 +63,12 @@ class Scan(StudyStep):
     @classmethod
     def earlier_settings(cls) -> StepSettings:
         return as_stored(earlier_values())
+
+    def settings_in(self, format_version: int) -> StepSettings:
+        """Version 1 knew only the F test, and stored a pseudocount whether or not it was stated."""
+        if format_version == 1:
+            return self.settings | {"test": "f", "pseudocount": float(self.options.pseudocount)}
+        return self.settings
 
     @classmethod
     def describe_change(cls, name: str, before: object, now: object) -> str:
@@ -78,6 +86,8 @@ class Scan(StudyStep):
         if threads > 1:
             warmup.compile_ahead()
         self.study = Study(self.options, threads)
+        self.method = Method(self.study, self.format_version)
+        self.schema = pairs_schema(completed(self.settings), self.format_version)
         if self.options.trans:  # Every unit needs every gene, so the workers share them.
             self._everywhere = self._fitters(np.hstack(list(self.study.windows.genes.values())))
         inputs, genes = self.study.inputs, sum(map(len, self.study.windows.genes.values()))
@@ -109,6 +119,8 @@ class Scan(StudyStep):
             "listed_pairs": None if inputs.pairs is None else sum(map(len, inputs.pairs.values())),
             "estimated_pairs": round(sum(stretch.pairs for stretch in stretches)),
         }
+        if self.method.has_scores:
+            details["pseudocount"] = self.method.pseudocount
         if self.options.trans:
             self._warn_of_size(details)
         return Plan([list(unit) for unit in units], costs, details)
@@ -130,9 +142,10 @@ class Scan(StudyStep):
         fitters = (
             self._everywhere if self.options.trans else self._fitters(study.windows.near(region))
         )
-        genes = np.concatenate([fitter.gene_set.genes for fitter in fitters] or [np.empty(0, int)])
-        gene_ids = arrow.from_strings([study.inputs.genes.ids[gene] for gene in genes.tolist()])
-        tally = Tally(genes)
+        tally = Tally([each.gene_set for each in fitters], TESTS_BY_NAME[self.method.test].f_stat)
+        gene_ids = arrow.from_strings(
+            [study.inputs.genes.ids[gene] for gene in tally.genes.tolist()]
+        )
         variants: Counter[str] = Counter()
         pairs: Counter[str] = Counter()
 
@@ -150,6 +163,8 @@ class Scan(StudyStep):
             return rows.table(self.schema, gene_ids, block)
 
         yield from map(table_of, study.blocks(region, self._size(region), variants))
+        if self.method.has_scores:
+            tally.add_intervals(self.method.pseudocount)
         return {
             "warnings": list(study.inputs.remarks.warnings),  # Readers may add some as they go.
             "variants": _plain(variants),
@@ -169,7 +184,9 @@ class Scan(StudyStep):
         kind = TransFitter if self.options.trans else CisFitter
         gene_sets = self.study.gene_sets(genes)
         offsets = np.cumsum([0, *(len(gene_set.genes) for gene_set in gene_sets)]).tolist()
-        return [kind(self.study, *each) for each in zip(gene_sets, offsets, strict=False)]
+        return [
+            kind(self.study, self.method, *each) for each in zip(gene_sets, offsets, strict=False)
+        ]
 
     def _size(self, region: Region) -> int:
         """Variants a batch. Python's share falls as batches grow, and memory rises."""

@@ -14,9 +14,10 @@ from acmescan.model.kernels import STATUSES
 from acmescan.model.pvalues import cauchy_pvalue, qvalues
 from acmescan.remarks import log
 from acmescan.results import sealed
+from acmescan.results.evidence import F_TEST, TESTS_BY_NAME
 from acmescan.results.folder import GENES
-from acmescan.results.manifest import ScanOutcome, StoredSettings, completed
-from acmescan.results.schema import as_read, pairs_schema
+from acmescan.results.manifest import ScanOutcome, StoredSettings, TopHit, completed
+from acmescan.results.schema import INTERVAL, as_read, pairs_schema
 from acmescan.scan.records import GeneDetails, ScanDetails, ScanNote
 
 FDR = 0.05
@@ -41,7 +42,7 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
     """Write genes.parquet, and return the body of the manifest."""
     details, settings = done.details, completed(done.settings)
     notes = [part.note for part in done.parts]
-    genes = _genes_table(settings, details["genes"], notes)
+    genes = _genes_table(settings, done.format_version, details["genes"], notes)
     sealed.write_table(done.folder / GENES, genes)
 
     variants: Counter[str] = Counter()
@@ -68,11 +69,13 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
         warnings.append("No pair was tested. Check the filters, the window and the genome build.")
         log.warning(warnings[-1])
     q = arrow.to_numpy(genes["qvalue_cauchy"])
-    warnings += doubt_rare_alleles(genes.filter(arrow.from_numpy(q <= FDR)), FDR)
-    strength = np.nan_to_num(arrow.to_numpy(genes["neg_log10_p"]), nan=-1)
+    test = TESTS_BY_NAME[settings["test"]]
+    if test is F_TEST:
+        warnings += doubt_rare_alleles(genes.filter(arrow.from_numpy(q <= FDR)), FDR)
+    strength = np.nan_to_num(test.strength(genes), nan=-1)
     best = np.argsort(-strength, kind="stable")[: min(_TOP_HITS, np.sum(strength >= 0))]
-    shown = ["gene_id", "variant_id", "af", "log2_afc", "log2_afc_se", "neg_log10_p"]
-    return {
+    shown = [name for name in TopHit.__annotations__ if name in genes.column_names]
+    outcome: ScanOutcome = {
         "arguments": details["arguments"],
         "expression_scale": details["expression_scale"],
         "decisions": details["decisions"],
@@ -95,10 +98,13 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
         "covariates": details["covariates"],
         "samples": details["samples"],
     }
+    if "pseudocount" in details:
+        outcome["pseudocount"] = details["pseudocount"]
+    return outcome
 
 
 def doubt_rare_alleles(egenes: pa.Table, fdr: float) -> list[str]:
-    """A warning, if more of these rows of genes.parquet than `fdr` allows rest on a few samples."""
+    """For the F test: a warning if more of these genes than `fdr` allows rest on few samples."""
     af, n = arrow.to_numpy(egenes["af"]), arrow.to_numpy(egenes["n"])
     rare = np.count_nonzero(np.rint(2 * n * np.minimum(af, 1 - af)) <= _FEW_COPIES)
     if rare <= fdr * len(egenes):
@@ -106,20 +112,24 @@ def doubt_rare_alleles(egenes: pa.Table, fdr: float) -> list[str]:
     return [
         f"For {rare:,} of {len(egenes):,} eGenes, the top variant has at most {_FEW_COPIES} copies "
         "of its minor allele. There one outlier can make a tiny p-value, so many of these may be "
-        "false. Scan with --mac 10, and check the p-values with `acmescan diagnose`."
+        "false. Scan again without --test f: the robust test is safe from this."
     ]
 
 
-def _genes_table(settings: StoredSettings, genes: GeneDetails, notes: list[ScanNote]) -> pa.Table:
+def _genes_table(
+    settings: StoredSettings, format_version: int, genes: GeneDetails, notes: list[ScanNote]
+) -> pa.Table:
     """A row for every input gene: the parts' totals added up, and the best of their top pairs."""
     count, trans = len(genes["gene_id"]), settings["trans"]
-    fields = [f for f in as_read(pairs_schema(settings)) if f.name not in genes]
+    fields = [f for f in as_read(pairs_schema(settings, format_version)) if f.name not in genes]
+    if format_version > 1:
+        fields += [pa.field(name, pa.float32()) for name in INTERVAL]
     kinds = {f.name: object if f.type == pa.string() else float for f in fields}
     top: dict[str, NDArray] = {name: np.full(count, None, kind) for name, kind in kinds.items()}
     if trans:
         top["variant_chrom"] = np.full(count, None, object)
     rows, tests, cauchy = np.zeros((3, count))
-    first, last = np.full((2, count), np.nan)
+    first, last, largest = np.full((3, count), np.nan)
     for number, note in enumerate(notes):
         totals = note["genes"]
         index = np.array(totals["gene"], int)
@@ -128,8 +138,9 @@ def _genes_table(settings: StoredSettings, genes: GeneDetails, notes: list[ScanN
         cauchy[index] += totals["cauchy"]
         first[index], last[index] = np.fmin(first[index], number), number
         if totals["top"]:
-            beaten = np.array(totals["top"]["f_stat"]) <= top["f_stat"][index]
-            better = (np.array(totals["tests"]) > 0) & ~beaten
+            f_stat = np.array(totals["top"][TESTS_BY_NAME[settings["test"]].f_stat])
+            better = (np.array(totals["tests"]) > 0) & ~(f_stat <= largest[index])
+            largest[index[better]] = f_stat[better]
             for name, column in top.items():
                 column[index[better]] = np.array(totals["top"][name], column.dtype)[better]
     top["status"] = np.array([None if code is None else STATUSES[code] for code in top["status"]])

@@ -2,15 +2,14 @@
 
 import hashlib
 import os
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes import genotype_files
 from acmescan.inputs.tables.filematrix import is_filematrix
-from acmescan.results.manifest import Manifest, Whereabouts, as_stored
-from acmescan.results.receipt import Fingerprint, Fingerprints, StepSettings
+from acmescan.results.manifest import Manifest, Whereabouts
+from acmescan.results.receipt import Fingerprint, Fingerprints
 from acmescan.settings import FILES, ScanSettings, earlier_values, flag
 
 _READ_WHOLE = 256 << 20
@@ -79,12 +78,6 @@ def fingerprints(settings: ScanSettings, folder: Path) -> Fingerprints:
     """The fingerprints of `input_files`."""
     files = input_files(settings)
     return {role: [fingerprint(path, folder) for path in files[role]] for role in files}
-
-
-def plain_settings(settings: ScanSettings) -> StepSettings:
-    """The settings that are not paths, as JSON values."""
-    values = {f.name: getattr(settings, f.name) for f in fields(settings) if f.name not in FILES}
-    return as_stored(values)
 
 
 def arguments(settings: ScanSettings, folder: Path) -> dict[str, list[Whereabouts]]:

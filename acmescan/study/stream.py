@@ -113,6 +113,10 @@ class Study:
         finally:
             log.setLevel(level)
 
+    def design_of(self, present: NDArray[np.bool_]) -> Design:
+        """The covariates of the samples that are present (samples,)."""
+        return self._design(present.tobytes())
+
     def _make_design(self, present: bytes) -> Design:
         return Design(self.inputs.covariates[np.frombuffer(present, bool)])
 

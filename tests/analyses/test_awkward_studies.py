@@ -10,14 +10,14 @@ from scipy import stats
 from acmescan import InputError, open_results, run_scan
 from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.multisnp import MultiSnp
-from acmescan.analyses.permute import Permute
+from acmescan.analyses.permute.step import Permute
 from acmescan.jobs.runner import run
 from acmescan.model import joint
 from tests.conftest import acmescan
 from tests.study import Study, make_study
 
 
-def scanned(folder, genotypes, y, covariates=None):
+def scanned(folder, genotypes, y, covariates=None, **settings):
     """Every gene with every variant."""
     sites = pd.DataFrame({"chrom": "chr1", "pos": 100 + np.arange(len(genotypes))})
     sites["variant_id"] = [f"v{k}" for k in sites.index]
@@ -28,13 +28,13 @@ def scanned(folder, genotypes, y, covariates=None):
         folder / "study", sites, np.array(genotypes, float), genes, np.array(y), z
     ).write()
     options = {"covariates": None} if covariates is None else {}
-    return run_scan(study.settings(**options), folder / "out")
+    return run_scan(study.settings(**options, **settings), folder / "out")
 
 
 def test_a_pvalue_of_one_does_not_hide_a_genes_eqtl(tmp_path):
     y = np.repeat([2.0, 3.0], 30)
     causal, balanced = (np.arange(60) >= 25), np.arange(60) % 3
-    scan = scanned(tmp_path, [causal, balanced], [y])
+    scan = scanned(tmp_path, [causal, balanced], [y], test="f")
     strong, none = scan.pairs()["pvalue"].to_pylist()
     assert none == pytest.approx(1) and 1e-17 < strong < 1e-12
     assert scan.genes["pvalue_cauchy"][0].as_py() == pytest.approx(2 * strong, rel=1e-6, abs=0)
@@ -45,7 +45,12 @@ def test_one_outlier_in_a_singletons_carrier_makes_no_egene(tmp_path):
     rng = np.random.default_rng(0)
     y = rng.normal(4, 0.01, (3, 40))
     y[:, 7] = 9
-    scan = scanned(tmp_path, [np.arange(40) == 7, *rng.binomial(2, 0.3, (20, 40))], y)
+    genotypes = [np.arange(40) == 7, *rng.binomial(2, 0.3, (20, 40))]
+    (tmp_path / "default").mkdir()
+    default = scanned(tmp_path / "default", genotypes, y).manifest
+    assert (default["counts"]["egenes_cauchy"], default["warnings"]) == (0, [])
+
+    scan = scanned(tmp_path, genotypes, y, test="f")
     assert "For 3 of 3 eGenes, the top variant has at most 5" in scan.manifest["warnings"][0]
 
     run(Permute(scan.folder, 2000))

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from acmescan import InputError, ScanSettings, fit_pairs, run_scan
-from acmescan.analyses.permute import Permute
+from acmescan.analyses.permute.step import Permute
 from acmescan.jobs.job import Job, Task
 from acmescan.jobs.runner import finalize, run, up_to_date
 from acmescan.model.null_law import NullLaw, fit_beta
@@ -24,7 +24,7 @@ def study(tmp_path_factory):
 
 @pytest.fixture
 def scan(study, tmp_path):
-    return run_scan(study.settings(), tmp_path / "scan")
+    return run_scan(study.settings(test="f"), tmp_path / "scan")
 
 
 def permute(folder, threads=None, **settings):
@@ -55,9 +55,11 @@ def test_the_screened_null_is_the_brute_force_null(study, scan):
         assert row.pvalue_perm == (1 + np.sum(null <= row.pvalue)) / (1 + COUNT)
         shapes = stats.beta.fit(rescaled(null, row.beta_scale), floc=0, fscale=1)[:2]
         np.testing.assert_allclose([row.beta_shape1, row.beta_shape2], shapes, rtol=1e-4)
-        assert row.pvalue_beta == pytest.approx(
-            stats.beta.cdf(rescaled(row.pvalue, row.beta_scale), *shapes), rel=1e-2, abs=0
-        )
+        fitted = stats.beta.cdf(rescaled(row.pvalue, row.beta_scale), *shapes)
+        if fitted > 1e-3:
+            assert row.pvalue_beta == pytest.approx(fitted, rel=1e-2)
+        else:
+            assert row.pvalue < row.pvalue_beta < 2.01 * row.n_variants * row.pvalue
 
 
 def test_significant_pairs_are_those_under_their_egenes_threshold(scan):
@@ -77,14 +79,16 @@ def test_significant_pairs_are_those_under_their_egenes_threshold(scan):
     assert sorted(zip(written.gene_id, written.variant_id, strict=True)) == expected
 
 
-def test_threads_and_tasks_change_nothing_but_the_seed_does(scan, tmp_path):
+@pytest.mark.parametrize("test", ["f", "robust"])
+def test_threads_and_tasks_change_nothing_but_the_seed_does(study, tmp_path, test):
+    scan = run_scan(study.settings(test=test), tmp_path / "scan")
     shutil.copytree(scan.folder, tmp_path / "array")
     for task in (3, 1, 2):
         run(Permute(tmp_path / "array", COUNT), threads=3, task=Task(task, 3))
     finalize(Job.load(Permute, tmp_path / "array"))
     single = permute(scan.folder, threads=1)
     assert pd.read_parquet(tmp_path / "array/egenes.parquet").set_index("gene_id").equals(single)
-    assert (permute(scan.folder, seed=2).pvalue_beta != single.pvalue_beta).all()
+    assert (permute(scan.folder, seed=2).beta_shape2 != single.beta_shape2).all()
 
 
 def test_a_group_is_tested_once_by_its_best_member(study, scan, tmp_path):
@@ -132,7 +136,9 @@ def test_another_fdr_redoes_only_the_finish(scan, monkeypatch, how):
     assert all(table.equals(other) for table, other in zip(tables(), expected, strict=True))
 
 
-def test_stopping_early_spares_only_the_hopeless_genes(scan):
+@pytest.mark.parametrize("test", ["f", "robust"])
+def test_stopping_early_spares_only_the_hopeless_genes(study, tmp_path, test):
+    scan = run_scan(study.settings(test=test), tmp_path / "scan")
     full, early = permute(scan.folder), permute(scan.folder, stop_after=10)
     stopped = early.permutations < COUNT
     assert stopped.sum() >= 5 and (full.pvalue_perm[stopped] > 0.05).all()
@@ -162,8 +168,8 @@ def test_the_null_law_holds_in_the_tail_of_correlated_tests_where_a_plain_beta_d
     least = 2 * stats.norm.sf(largest)
     law, plain = NullLaw.fit(least[:20_000]), stats.beta(*fit_beta(least[:20_000])[:2])
     for level in (0.05, 0.01, 0.002):
-        assert np.mean(law.pvalue(least) < level) == pytest.approx(level, rel=0.2)
-        assert law.pvalue(law.threshold(level)) == pytest.approx(level)
+        assert np.mean(law.pvalue(least, 200) < level) == pytest.approx(level, rel=0.2)
+        assert law.pvalue(law.threshold(level, 200), 200) == pytest.approx(level)
     assert np.mean(plain.cdf(least) < 0.002) < 0.0016
 
 

@@ -4,7 +4,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from acmescan import ScanSettings
-from acmescan.analyses.permute import Permute
+from acmescan.analyses.permute.step import Permute
 from acmescan.jobs import runner
 from acmescan.jobs.job import Job, Task
 from acmescan.scan.step import Scan

@@ -17,7 +17,7 @@ from selenium.webdriver.common.by import By
 
 from acmescan import open_results
 from acmescan.analyses.multisnp import MultiSnp
-from acmescan.analyses.permute import Permute
+from acmescan.analyses.permute.step import Permute
 from acmescan.formats import pvalue
 from acmescan.jobs import runner
 from acmescan.report import overview

@@ -3,9 +3,11 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+from acmescan import fit_pair
 from acmescan.analyses.simulate.population import DOSAGE_UNIT, Population, impute
 from acmescan.errors import InputError
 from acmescan.model.multisnp import select
+from acmescan.model.robust import normal_scores
 from benchmarks.multisnp_recovery import read_study
 
 N = 240
@@ -88,10 +90,10 @@ def test_finds_three_signals_and_fits_them_as_least_squares_does(kind, seed):
     assert r2.max(axis=1).min() > 0.8
 
     _, beta0, eta, se = reference(y, genotypes[found.rows])
-    assert found.beta0 == pytest.approx(beta0, rel=1e-5)
-    assert found.eta == pytest.approx(eta, rel=1e-5)
-    assert found.beta == pytest.approx(beta0 * eta, rel=1e-5)
-    assert found.eta_se == pytest.approx(se, rel=1e-4)
+    assert found.effects.beta0 == pytest.approx(beta0, rel=1e-5)
+    assert found.effects.eta == pytest.approx(eta, rel=1e-5)
+    assert found.effects.beta == pytest.approx(beta0 * eta, rel=1e-5)
+    assert found.effects.eta_se == pytest.approx(se, rel=1e-4)
     sse = np.array([reference(y, genotypes[found.rows[:k]])[0] for k in (1, 2, 3)])
     df, sst = NULL_DF - np.arange(1, 4), np.sum(project(y) ** 2)
     assert found.adj_r2 == pytest.approx(1 - sse / df / (sst / NULL_DF))
@@ -123,7 +125,9 @@ def test_one_variant_gets_the_global_minimum_under_overdominance():
         sse = np.sum(project(y[:, None] - curves) ** 2, axis=0)
         two_minima += np.sum((sse[1:-1] < sse[:-2]) & (sse[1:-1] < sse[2:])) > 1
         found = select(y, calls[None], BASIS, 0)
-        assert np.log1p(2 * found.eta) == pytest.approx(np.log1p(2 * etas[sse.argmin()]), abs=0.008)
+        assert np.log1p(2 * found.effects.eta) == pytest.approx(
+            np.log1p(2 * etas[sse.argmin()]), abs=0.008
+        )
     assert two_minima >= 5
 
 
@@ -132,7 +136,7 @@ def test_huge_effects(log_fold):
     rng = np.random.default_rng(6)
     calls = rng.binomial(2, 0.5, (1, N)).astype(np.int8)
     y = np.log1p(np.expm1(log_fold) / 2 * calls[0]) + rng.normal(0, 0.01, N)
-    assert np.log1p(2 * select(y, calls, BASIS, 0).eta) == pytest.approx(log_fold, abs=0.01)
+    assert np.log1p(2 * select(y, calls, BASIS, 0).effects.eta) == pytest.approx(log_fold, abs=0.01)
 
 
 @pytest.mark.parametrize("baseline", [1e-3, 1e-6, 1e-9])
@@ -150,9 +154,9 @@ def test_signals_are_found_and_fitted_when_one_samples_mean_is_near_zero(baselin
     start = np.full(3, -np.log(baseline))
     best = optimize.least_squares(residuals, start, xtol=1e-14, ftol=1e-14)
     se = np.sqrt(2 * best.cost / (NULL_DF - 3) * np.diag(np.linalg.inv(best.jac.T @ best.jac)))
-    assert found.status == "ok"
-    assert np.log(found.eta) == pytest.approx(best.x, abs=1e-3)
-    assert found.eta_se / found.eta == pytest.approx(se, rel=0.02)
+    assert found.effects.status == "ok"
+    assert np.log(found.effects.eta) == pytest.approx(best.x, abs=1e-3)
+    assert found.effects.eta_se / found.effects.eta == pytest.approx(se, rel=0.02)
 
 
 def test_a_baseline_below_zero_has_no_eta():
@@ -160,12 +164,12 @@ def test_a_baseline_below_zero_has_no_eta():
     calls = (rng.random((1, N)) < 0.2).astype(np.int8)
     y = np.log(40 - 30 * calls[0]) + rng.normal(0, 0.1, N)
     minor, major = select(y, calls, BASIS, 0), select(y, swapped(calls), BASIS, 0)
-    assert minor.eta == pytest.approx(reference(y, calls)[2])
-    assert minor.eta < -0.5
-    assert (minor.status, major.status) == ("ok", "extrapolated")
-    assert np.isnan([major.eta, major.eta_se]).all()
-    assert major.beta0 == pytest.approx(minor.beta0 + 2 * minor.beta[0])
-    assert major.beta == pytest.approx(-minor.beta)
+    assert minor.effects.eta == pytest.approx(reference(y, calls)[2])
+    assert minor.effects.eta < -0.5
+    assert (minor.effects.status, major.effects.status) == ("ok", "extrapolated")
+    assert np.isnan([major.effects.eta, major.effects.eta_se]).all()
+    assert major.effects.beta0 == pytest.approx(minor.effects.beta0 + 2 * minor.effects.beta[0])
+    assert major.effects.beta == pytest.approx(-minor.effects.beta)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -179,8 +183,12 @@ def test_selection_does_not_depend_on_which_allele_is_ref(kind):
         a, b = (select(y, rows, BASIS, planted[0], rule="adj-r2") for rows in (genotypes, other))
         assert a.rows.tolist() == b.rows.tolist()
         assert a.entry_pvalue == pytest.approx(b.entry_pvalue, rel=1e-3, abs=0)
-        assert np.where(swap[a.rows], -a.beta, a.beta) == pytest.approx(b.beta, rel=1e-4)
-        assert b.beta0 == pytest.approx(a.beta0 + 2 * a.beta @ swap[a.rows], rel=1e-4)
+        assert np.where(swap[a.rows], -a.effects.beta, a.effects.beta) == pytest.approx(
+            b.effects.beta, rel=1e-4
+        )
+        assert b.effects.beta0 == pytest.approx(
+            a.effects.beta0 + 2 * a.effects.beta @ swap[a.rows], rel=1e-4
+        )
 
 
 def test_the_entry_test_holds_its_level_and_adjusted_r2_does_not():
@@ -236,11 +244,13 @@ def test_variants_and_genes_with_nothing_to_fit():
     genotypes = np.array([usable, covariate, np.full(N, 0.3), np.full(N, -9)], np.float32)
     y = np.log1p(usable) + rng.normal(0, 0.2, N)
     assert select(y, genotypes, basis, 0, rule="adj-r2").rows.tolist() == [0]
-    assert select(np.log1p(usable), genotypes, basis, 0).eta == pytest.approx(1)
+    assert select(np.log1p(usable), genotypes, basis, 0).effects.eta == pytest.approx(1)
     for values, first in [(y, 1), (y, 2), (y, 3), (np.full(N, 3.0), 0), (np.zeros(N), 0)]:
         found = select(values, genotypes, basis, first)
         assert found.rows.tolist() == [first]
-        assert np.isnan([found.beta0, *found.beta, *found.eta_se, *found.entry_pvalue]).all()
+        assert np.isnan(
+            [found.effects.beta0, *found.effects.beta, *found.effects.eta_se, *found.entry_pvalue]
+        ).all()
 
 
 @pytest.mark.filterwarnings("error")
@@ -268,6 +278,43 @@ def test_one_variant_agrees_with_acmeeqtl(geuvadis):
         calls = study.calls[[rows[pair.variant_id]]]
         y = study.y[study.gene_ids.index(pair.gene_id)]
         found = select(y, calls if pair.minor_is_alt else 2 - calls, study.basis, 0)
-        assert found.eta == pytest.approx(pair.eta, abs=0.002 * pair.eta_se)
-        assert found.eta_se == pytest.approx(pair.eta_se, rel=0.005)
-        assert found.beta0 == pytest.approx(pair.beta0, rel=0.002)
+        assert found.effects.eta == pytest.approx(pair.eta, abs=0.002 * pair.eta_se)
+        assert found.effects.eta_se == pytest.approx(pair.eta_se, rel=0.005)
+        assert found.effects.beta0 == pytest.approx(pair.beta0, rel=0.002)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_fold_changes_are_the_scans_for_one_variant_and_cover_for_two(kind):
+    rng = np.random.default_rng(6)
+    genotypes, complete = window(rng, 60, kind)
+    errors = []
+    for _ in range(150):
+        y, rows = gene(rng, complete, [0.8, -0.2])
+        y = np.log1p(np.exp(y) / 100)
+        found = select(y, genotypes[rows], BASIS, 0, rule="adj-r2", pseudocount=1).effects
+        others = 1 - 0.2 * complete[rows[1]].mean()
+        errors.append((found.log2_afc[0] - np.log2(1 + 1.6 / others)) / found.log2_afc_se[0])
+    assert abs(np.mean(errors)) < 0.6 and 0.8 < np.std(errors) < 1.25
+
+    alone = select(y, genotypes, BASIS, rows[0], max_variants=1, pseudocount=1).effects
+    calls = np.where(genotypes[rows[0]] < 0, np.nan, genotypes[rows[0]])
+    scan = fit_pair(y, calls, BASIS, pseudocount=1)
+    assert [*alone.log2_afc, *alone.log2_afc_se] == pytest.approx(
+        [scan.log2_afc, scan.log2_afc_se], 1e-4
+    )
+
+
+def test_the_robust_entry_test_lets_signals_in_and_keeps_outliers_out():
+    rng = np.random.default_rng(7)
+    genotypes, complete = window(rng, 300)
+    genotypes = np.vstack([genotypes, np.eye(N, dtype=np.int8)])
+    sizes = []
+    for _ in range(40):
+        y, planted = gene(rng, complete, [0.8, 0.4])
+        y[rng.integers(N)] += 2.5
+        options = ({}, {"scorer": normal_scores})
+        sizes.append(
+            [len(select(y, genotypes, BASIS, planted[0], **each).rows) for each in options]
+        )
+    by_f, robust = np.transpose(sizes)
+    assert np.mean(by_f > 2) > 0.9 and np.mean(robust == 2) >= 0.85

@@ -1,6 +1,7 @@
 """Result folders as the release wrote them open whole with every command. make.py made them."""
 
 import json
+import re
 import shutil
 import tarfile
 
@@ -28,7 +29,8 @@ def run(line, **options):
 
 def assert_same_values(path, stored):
     """The last digits may depend on the processor."""
-    pd.testing.assert_frame_equal(pd.read_parquet(path), pd.read_parquet(stored), rtol=1e-5)
+    expected = pd.read_parquet(stored)
+    pd.testing.assert_frame_equal(pd.read_parquet(path)[expected.columns], expected, rtol=1e-5)
 
 
 def parts(folder):
@@ -42,7 +44,9 @@ def test_repeating_a_command_touches_nothing(root, work_folder):
             shutil.rmtree(root / name / ".work")
     before = snapshot(root)
     for line in (f"{SCAN} cis", f"{PERMUTE} cis", "multisnp cis", f"{TRANS} trans --refresh"):
-        assert "nothing to do" in run(line).stderr
+        done = run(line)
+        assert "nothing to do" in done.stderr
+        assert re.search("uncorrected.*--overwrite", done.stdout + done.stderr)
     assert run("status cis").stdout.count("complete") == 3
     assert run("finalize cis").stdout.count("Results are in") == 3
     assert "nothing to submit" in run(f"submit {SCAN} cis --dry-run").stderr
@@ -129,4 +133,5 @@ def test_starting_afresh_removes_all_that_was_built_on_the_scan(root):
     run(f"{SCAN} cis --maf 0.2 --overwrite")
     left = {path.name for path in (root / "cis").iterdir()}
     assert left == {".work", "pairs", "genes.parquet", "manifest.json"}
+    assert manifest(root / "cis")["format_version"] == 2
     assert [path.name for path in (root / "cis/.work").iterdir()] == ["scan"]

@@ -31,7 +31,7 @@ def test_a_warm_scan_loads_only_what_it_needs(study, tmp_path):
 
 def test_the_summary_goes_to_stdout_and_a_timestamped_log_to_stderr(study, results, tmp_path):
     done = acmescan("scan", *study.flags(), "--out", tmp_path)
-    top = results.genes.sort_by([("neg_log10_p", "descending")]).to_pylist()[0]
+    top = results.genes.sort_by([("pvalue_robust", "ascending")]).to_pylist()[0]
     assert f"{results.manifest['counts']['pairs']:,} (" in done.stdout
     assert re.search(
         rf"{top['gene_id']} +{top['variant_id']} .* {2 ** top['log2_afc']:.3g} ", done.stdout

@@ -34,7 +34,7 @@ def test_every_row_agrees_with_acmeeqtl(geuvadis, real):
     # ACMEeqtl reports for the minor allele.
     major, fold = ~expected.minor_is_alt, 1 + 2 * expected.eta
     assert list(ours.status == "extrapolated") == list(fold <= 0)
-    assert list(ours.log2_afc.isna()) == list(fold <= 0)
+    assert np.allclose(ours.log2_afc[fold <= 0].abs(), np.log2(100))
     exists = ~(major & (fold <= 0))
     assert list(ours.eta.notna()) == list(exists)
     eta = expected.eta.mask(major, -expected.eta / fold)

@@ -49,14 +49,16 @@ def test_threads_and_batch_size_change_no_bit(study, results, tmp_path, threads,
     assert other.genes.equals(results.genes)
 
 
-def test_genes_have_their_top_pair_and_cauchy_pvalue(study, results):
+@pytest.mark.parametrize(("test", "column"), [("robust", "pvalue_robust"), ("f", "pvalue")])
+def test_genes_have_their_top_pair_and_cauchy_pvalue(study, tmp_path, test, column):
+    results = run_scan(study.settings(test=test), tmp_path)
     genes = results.genes.to_pandas().set_index("gene_id")
     assert list(genes.index) == list(study.genes.gene_id)
     for name, rows in results.pairs().to_pandas().groupby("gene_id"):
-        top = rows.sort_values(["f_stat", "pos"], ascending=[False, True]).iloc[0].drop("gene_id")
+        top = rows.sort_values([column, "pos"]).iloc[0].drop("gene_id")
         pd.testing.assert_series_equal(genes.loc[name, top.index], top, check_names=False)
         assert genes.n_variants[name] == len(rows)
-        combined = stats.cauchy.sf(np.mean(1 / np.tan(np.pi * rows.pvalue.clip(upper=0.9999))))
+        combined = stats.cauchy.sf(np.mean(1 / np.tan(np.pi * rows[column].clip(upper=0.9999))))
         assert genes.pvalue_cauchy[name] == pytest.approx(combined, rel=1e-6, abs=0)
     np.testing.assert_allclose(
         genes.qvalue_cauchy, stats.false_discovery_control(genes.pvalue_cauchy)
@@ -163,12 +165,12 @@ def test_trans_keeps_exactly_the_distant_pairs_under_the_threshold(study, tmp_pa
     assert results.manifest["counts"]["pairs_tested"] == distant.sum()
     rows = results.pairs().to_pandas()
     g, v = rows.gene_id.str[1:].astype(int), rows.variant_id.str[1:].astype(int)
-    for name in ("pvalue", "log2_afc", "qn_pvalue"):
+    for name in ("pvalue", "pvalue_robust", "log2_afc", "qn_pvalue"):
         np.testing.assert_allclose(rows[name], expected[name][g, v], 1e-5, 1e-9)
     assert (rows.distance.isna() == (study.genes.chrom[g].to_numpy() != rows.chrom)).all()
     tops = results.genes.to_pandas().dropna(subset="pvalue").set_index("gene_id")
     assert tops.variant_chrom.to_dict() == dict(
-        rows.sort_values("f_stat")[["gene_id", "chrom"]].values
+        rows.sort_values("pvalue_robust", ascending=False)[["gene_id", "chrom"]].values
     )
 
 

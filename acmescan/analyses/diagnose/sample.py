@@ -15,6 +15,7 @@ from acmescan.model.variants import with_nan
 from acmescan.results.reader import Results
 from acmescan.scan.fitters import CisFitter
 from acmescan.scan.rows import PairRows
+from acmescan.study.method import Method
 from acmescan.study.stream import Block, GeneSet, Study
 from acmescan.study.windows import merge
 
@@ -94,9 +95,11 @@ def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sa
         if window.chrom == unit.chrom and window.start <= unit.end and unit.start <= window.end
     ]
 
+    method = Method(study, results.format_version)
+
     def gather(number: int) -> _Gathered:
         found, rng = _Gathered(), np.random.default_rng([seed, 1, number])
-        for more in _fit_region(study, regions[number], genes, share, rng):
+        for more in _fit_region(study, method, regions[number], genes, share, rng):
             found.add(more)
         return found
 
@@ -114,11 +117,16 @@ def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sa
 
 
 def _fit_region(
-    study: Study, region: Region, genes: NDArray, share: float, rng: np.random.Generator
+    study: Study,
+    method: Method,
+    region: Region,
+    genes: NDArray,
+    share: float,
+    rng: np.random.Generator,
 ) -> Iterator[_Gathered]:
     near = study.windows.near(region)
     gene_sets = study.gene_sets(near[np.isin(near, genes)])
-    fitters = [CisFitter(study, gene_set, rivals=_RIVALS) for gene_set in gene_sets]
+    fitters = [CisFitter(study, method, gene_set, rivals=_RIVALS) for gene_set in gene_sets]
     for block in study.blocks(region, _VARIANTS_AT_A_TIME, Counter()):
         if not len(block := block.select(rng.random(len(block)) < share)):
             continue

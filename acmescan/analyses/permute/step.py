@@ -1,33 +1,40 @@
-"""Gene-level significance by permutation."""
+"""The step that finds the eGenes and their significant pairs."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep, joined_parts
+from acmescan.analyses.permute.nulls import Group, NullOfF, RobustNull
 from acmescan.formats import labelled, summary_text
 from acmescan.inputs.phenotypes.groups import read_groups
 from acmescan.jobs.step import DoneWork, Plan, Work
 from acmescan.model.null_law import NullLaw
-from acmescan.model.permutation import Shuffles, null_pvalues, storey
+from acmescan.model.permutation import storey
+from acmescan.model.tile import ROBUST
 from acmescan.remarks import examples
 from acmescan.results import sealed
+from acmescan.results.evidence import F_TEST
 from acmescan.results.folder import EGENES, SIGNIFICANT_PAIRS
 from acmescan.results.manifest import Dropped
-from acmescan.results.reader import Results
+from acmescan.results.query import gene_rows, take
+from acmescan.results.reader import Results, warn_if_uncorrected
 from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
-from acmescan.results.schema import as_read, pairs_schema
+from acmescan.results.schema import INTERVAL
 from acmescan.scan.summary import doubt_rare_alleles
-from acmescan.study.loci import Locus, loci
 from acmescan.study.provenance import fingerprint
 
-_TOP_COLUMNS = ("chrom", "pos", "ref", "alt", "distance", "af", "log2_afc", "log2_afc_se")
+_TOP_COLUMNS = (
+    *("chrom", "pos", "ref", "alt", "distance", "af", "log2_afc", "log2_afc_se"),
+    *INTERVAL,
+    *ROBUST,
+)
 _LAW_COLUMNS = tuple(f"beta_{name}" for name in NullLaw._fields)
-_TIE = 1 + 1e-9  # A permutation that ties with the data but for rounding counts as a hit.
+_TAIL = 0.1  # Above this, the robust test's count of permutations is better than its law.
 
 
 class PermuteDetails(GenewiseDetails):
@@ -97,6 +104,8 @@ class Permute(GenewiseStep):
         }
         super().__init__(folder, settings)
         self._groups_file = groups
+        if self.results.test is not F_TEST:  # Units test the variants between them twice.
+            self.fewest_units, self.largest_unit = 8, 1_000_000
 
     def inputs(self) -> Fingerprints:
         own = {"groups": [fingerprint(self._groups_file, self.folder)]} if self._groups_file else {}
@@ -104,8 +113,10 @@ class Permute(GenewiseStep):
 
     def open(self, threads: int) -> None:
         super().open(threads)
-        n, ids = len(self.study.inputs.samples), self.tops["gene_id"]
-        self._shuffles = Shuffles(n, self.settings["permutations"], self.settings["seed"])
+        ids, kind = self.tops["gene_id"], NullOfF if self.results.test is F_TEST else RobustNull
+        count, seed = self.settings["permutations"], self.settings["seed"]
+        self._null = kind(self.study, self.method, count, seed)
+        self._strength = self.results.test.strength(self.results.genes)
         named = read_groups(self._groups_file, ids, self.remarks) if self._groups_file else {}
         if named and (alone := [name for name in ids if name not in named]):
             self.remarks.warn(f"Genes in no group stand alone: {len(alone):,} ({examples(alone)}).")
@@ -126,43 +137,27 @@ class Permute(GenewiseStep):
         return Plan(units, costs, details | {"members": members})
 
     def work(self, unit: GeneGroups) -> Work[None]:
-        group_of = {gene: tuple(group) for group in unit for gene in group}
-        waiting: dict[tuple[int, ...], list[Locus]] = {}
-        rows = []
-        for locus in loci(self.study, list(group_of)):
-            group = group_of[locus.gene]
-            waiting.setdefault(group, []).append(locus)
-            if len(waiting[group]) < len(group):
-                continue
-            best = min(
-                group, key=lambda gene: (self.tops["pvalue"][gene], -self.tops["f_stat"][gene])
-            )
-            observed, null, hits = self.tops["pvalue"][best], [], 0
-            for least in self._null(waiting.pop(group)):
-                null.append(least)
-                hits += int(np.sum(least <= observed * _TIE))
-                yield None
-                if hits >= (self.settings["stop_after"] or np.inf):
-                    break
-            rows.append(self._row(best, group, np.concatenate(null), hits))
+        pvalues, most_hits = self.tops[self.results.test.pvalue], self.settings["stop_after"]
+        best = {tuple(group): max(group, key=self._strength.__getitem__) for group in unit}
+        drawn: dict[Group, list[NDArray]] = {group: [] for group in best}
+        hits = dict.fromkeys(best, 0)
+        for draw in self._null.draws(list(best), lambda group: hits[group] < (most_hits or np.inf)):
+            if draw is not None:
+                group, least = draw
+                drawn[group].append(least)
+                hits[group] += int(np.count_nonzero(least <= pvalues[best[group]] * self._null.tie))
+            yield None
+        rows = [self._row(best[g], g, np.concatenate(drawn[g]), hits[g]) for g in best if drawn[g]]
         yield self.table(rows)
 
-    def _null(self, members: list[Locus]) -> Iterator[np.ndarray]:
-        """Round by round, the least p-value over all the members' variants."""
-        nulls = [
-            null_pvalues(
-                m.gene_set.design, m.y, m.block.variants, self._shuffles.among(m.gene_set.present)
-            )
-            for m in members
-        ]
-        return (np.min(each, axis=0) for each in zip(*nulls, strict=True))
-
-    def _row(self, best: int, group: tuple[int, ...], null: np.ndarray, hits: int) -> arrow.Row:
-        law = NullLaw.fit(null)
-        if not law.allows(self.tops["pvalue"][best], hits, len(null)):
+    def _row(self, best: int, group: Group, null: NDArray, hits: int) -> arrow.Row:
+        law, test = self._null.law(null), self.results.test
+        law_is_used = test is F_TEST or hits < _TAIL * len(null)
+        if law_is_used and not law.allows(self.tops[test.pvalue][best], hits, len(null)):
             law = NullLaw()
         return {name: column[best] for name, column in self.tops.items()} | {
             "gene": best,
+            "pvalue": self.tops[test.pvalue][best],  # the one that was permuted
             "group_id": self._group_ids[best],
             "group_size": len(group),
             "permutations": len(null),
@@ -177,34 +172,47 @@ class Permute(GenewiseStep):
         gene, observed, empirical = (
             arrow.to_numpy(table[name]) for name in ("gene", "pvalue", "pvalue_perm")
         )
+        groups = zip(
+            *(table[name].to_pylist() for name in ("gene", "group_id", "group_size")), strict=True
+        )
+        members = [details["members"][name] if size > 1 else [best] for best, name, size in groups]
+        sizes = arrow.to_numpy(results.genes["n_variants"])
+        pairs = np.array([sizes[group].sum() for group in members])
+
         law = NullLaw(*(arrow.to_numpy(table[name]) for name in _LAW_COLUMNS))
-        p = np.where(np.isnan(law.scale), empirical, law.pvalue(observed))
+        counted = np.isnan(law.scale) | ((empirical > _TAIL) & (results.test is not F_TEST))
+        p = np.where(counted, np.maximum(empirical, observed), law.pvalue(observed, pairs))
         q, pi0, cutoff = storey(p, fdr)
-        threshold = law.threshold(cutoff)
+        threshold = law.threshold(cutoff, pairs)
         # So that rounding cannot leave an eGene without its top pair.
         threshold = np.where(q <= fdr, np.fmax(threshold, observed), threshold)
 
         egenes = table.drop_columns("gene")
         for name, values in {"pvalue_beta": p, "qvalue": q, "pvalue_threshold": threshold}.items():
             egenes = egenes.append_column(name, arrow.from_values(values, pa.float64()))
-        for name in _TOP_COLUMNS:
+        for name in (name for name in _TOP_COLUMNS if name in results.genes.column_names):
             egenes = egenes.append_column(name, results.genes[name].take(table["gene"]))
         sealed.write_table(done.folder / EGENES, egenes)
 
         limits = np.full(len(results.genes), -1.0)
         for row in np.flatnonzero(q <= fdr).tolist():
-            alone = table["group_size"][row].as_py() == 1
-            members = [gene[row]] if alone else details["members"][table["group_id"][row].as_py()]
-            limits[members] = threshold[row]
+            limits[members[row]] = threshold[row]
         found = results.genes.take(arrow.from_numpy(gene[q <= fdr]))
-        warnings = details["warnings"] + doubt_rare_alleles(found, fdr)
+        warnings = list(details["warnings"])
+        if results.test is F_TEST:
+            warnings += doubt_rare_alleles(found, fdr)
         if limits.max() > (kept := results.settings["p_threshold"]):
             warnings.append(
                 f"The scan kept only pairs with p up to {kept:g}, and thresholds reach "
                 f"{limits.max():.2g}, so {SIGNIFICANT_PAIRS} lacks some pairs."
             )
-        pairs = _write_significant(results, limits)
-        counts = PermuteCounts(genes=len(table), egenes=len(found), significant_pairs=pairs)
+        elif kept < 1 and len(found) and results.test is not F_TEST:
+            warnings.append(
+                f"The scan kept only pairs whose F test has p up to {kept:g}, so "
+                f"{SIGNIFICANT_PAIRS} may lack a few that only the robust test finds."
+            )
+        written = _write_significant(results, limits)
+        counts = PermuteCounts(genes=len(table), egenes=len(found), significant_pairs=written)
         return {"counts": counts, "pi0": pi0, "dropped": details["dropped"], "warnings": warnings}
 
     @staticmethod
@@ -218,6 +226,7 @@ class Permute(GenewiseStep):
             "Significant pairs": f"{counts['significant_pairs']:,}",
         }
         where = f"Results are in {folder}: {' and '.join(receipt['files'])}."
+        warn_if_uncorrected(Results(folder))
         return summary_text([labelled(lines)], receipt["warnings"], where)
 
 
@@ -229,14 +238,14 @@ def permutations_in_words(settings: StepSettings) -> str:
 
 def _write_significant(results: Results, limits: np.ndarray) -> int:
     """Copy out the pairs with p up to their gene's limit, (genes,). Returns how many."""
-    limit_of = dict(zip(results.genes["gene_id"].to_pylist(), limits.tolist(), strict=True))
-    schema = as_read(pairs_schema(results.settings))
-    schema = schema.append(pa.field("pvalue_threshold", pa.float64()))
+    schema = results.schema.append(pa.field("pvalue_threshold", pa.float64()))
     with sealed.write(results.folder / SIGNIFICANT_PAIRS, schema) as writer:
         for part in results.parts:
-            pairs = part.read()
-            pairs = pairs.filter(arrow.from_numpy(arrow.to_numpy(pairs["pvalue"]) <= limits.max()))
-            limit = np.array([limit_of[name] for name in pairs["gene_id"].to_pylist()], float)
+            pairs = part.read(coded=True)
+            p = arrow.to_numpy(pairs[results.test.pvalue])
+            rows = np.flatnonzero(p <= limits.max())
+            pairs = take(pairs, rows).cast(results.schema)
+            limit = limits[gene_rows(results, pairs)]
             pairs = pairs.append_column(schema.field(-1), arrow.from_numpy(limit))
-            writer.write(pairs.filter(arrow.from_numpy(arrow.to_numpy(pairs["pvalue"]) <= limit)))
+            writer.write(pairs.filter(arrow.from_numpy(p[rows] <= limit)))
     return writer.rows

@@ -1,0 +1,1 @@
+"""Gene-level significance by permutation."""

@@ -1,0 +1,144 @@
+"""Each group's least p-value under the permutations, for either test."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.model.null_law import NullLaw
+from acmescan.model.permutation import ROUND, Shuffles, null_pvalues
+from acmescan.model.robust import normal_quantiles, normal_scores, residual_spread
+from acmescan.model.shared_null import NullVectors
+from acmescan.study.loci import Locus, loci
+from acmescan.study.method import Method
+from acmescan.study.stream import GeneSet, Study
+from acmescan.study.windows import merge
+
+Group = tuple[int, ...]  # genes that are tested as one
+# A group with its least p-value under each of the next permutations; None where work may stop.
+Draws = Iterator[tuple[Group, NDArray[np.float64]] | None]
+
+_ROUNDS_A_PASS = 8  # over the genotypes
+_VARIANTS_AT_A_TIME = 4096
+
+
+class Null(ABC):
+    """The permutations of a study."""
+
+    tie: float  # A p-value up to this multiple of the observed one equals it but for rounding.
+
+    def __init__(self, study: Study, method: Method, permutations: int, seed: int) -> None:
+        self._study, self._method = study, method
+        self._shuffles = Shuffles(len(study.inputs.samples), permutations, seed)
+
+    @abstractmethod
+    def draws(self, groups: Sequence[Group], wanted: Callable[[Group], bool]) -> Draws:
+        """Each group's permutations in order, a round at a time, for as long as it is `wanted`."""
+
+    @abstractmethod
+    def law(self, least: NDArray) -> NullLaw:
+        """The law that stands in for a group's draws."""
+
+
+class NullOfF(Null):
+    """ACME is fitted to each gene's own permuted residuals."""
+
+    tie = 1 + 1e-9
+
+    def law(self, least: NDArray) -> NullLaw:
+        return NullLaw.fit(least)
+
+    def draws(self, groups: Sequence[Group], wanted: Callable[[Group], bool]) -> Draws:
+        group_of = {gene: group for group in groups for gene in group}
+        waiting: dict[Group, list[Locus]] = {}
+        for locus in loci(self._study, list(group_of)):
+            group = group_of[locus.gene]
+            waiting.setdefault(group, []).append(locus)
+            if len(waiting[group]) == len(group):
+                for members in zip(*map(self._rounds, waiting.pop(group)), strict=True):
+                    yield group, np.min(members, axis=0)
+                    if not wanted(group):
+                        break
+
+    def _rounds(self, locus: Locus) -> Iterator[NDArray[np.float64]]:
+        rounds = self._shuffles.among(locus.gene_set.present)
+        return null_pvalues(locus.gene_set.design, locus.y, locus.block.variants, rounds)
+
+
+class RobustNull(Null):
+    """The null vectors are the scores of permuted values.
+
+    Lone genes with the same samples share those of the normal quantiles. A group's members are
+    correlated, so each has its own scores permuted, all in the same way.
+    """
+
+    tie = 1 + 1e-3  # The products are in single precision.
+
+    def __init__(self, study: Study, method: Method, permutations: int, seed: int) -> None:
+        super().__init__(study, method, permutations, seed)
+        self._passes = range(0, permutations, _ROUNDS_A_PASS * ROUND)
+        # Samples are shuffled in the order of their hashes, which no file's order changes.
+        self._order = np.argsort(method.sample_hashes, kind="stable")
+        self._shared = lru_cache(maxsize=2)(self._shared_vectors)
+
+    def law(self, least: NDArray) -> NullLaw:
+        return NullLaw.fit_tail(least)
+
+    def draws(self, groups: Sequence[Group], wanted: Callable[[Group], bool]) -> Draws:
+        for start in self._passes:
+            groups = [group for group in groups if wanted(group)]
+            least: dict[int, NDArray[np.float64]] = {}
+            for gene_set, vectors in self._vectors(groups, start):
+                best = np.zeros((len(gene_set.genes), vectors.count), np.float32)
+                yield from self._test(gene_set, vectors, best)
+                least |= zip(gene_set.genes.tolist(), vectors.pvalues(best), strict=True)
+            for group in groups:
+                drawn = np.min([least[gene] for gene in group], axis=0)
+                for first in range(0, len(drawn), ROUND):
+                    if wanted(group):
+                        yield group, drawn[first : first + ROUND]
+
+    def _vectors(self, groups: list[Group], start: int) -> Iterator[tuple[GeneSet, NullVectors]]:
+        """Every member once, with the genes that share its vectors."""
+        if lone := [group[0] for group in groups if len(group) == 1]:
+            for gene_set in self._study.gene_sets(np.array(lone)):
+                yield gene_set, self._shared(gene_set.present.tobytes(), start)
+        for gene in (gene for group in groups if len(group) > 1 for gene in group):
+            (member,) = self._study.gene_sets(np.array([gene]))
+            basis = member.design.basis
+            scores = normal_scores(basis, member.y, *self._method.lots(member))[0]
+            values = scores / np.maximum(residual_spread(basis), 1e-300)
+            yield (
+                member,
+                self._permuted(values[self._places(member.present)], member.present, start),
+            )
+
+    def _shared_vectors(self, present: bytes, start: int) -> NullVectors:
+        mask = np.frombuffer(present, bool)
+        return self._permuted(normal_quantiles(int(mask.sum())), mask, start)
+
+    def _places(self, present: NDArray[np.bool_]) -> NDArray[np.intp]:
+        """The present samples in the order of their hashes, each by its place among them."""
+        return (np.cumsum(present) - 1)[self._order[present[self._order]]]
+
+    def _permuted(self, values: NDArray, present: NDArray[np.bool_], start: int) -> NullVectors:
+        """A pass of permutations of values (present samples,), in the order of `_places`."""
+        rounds = self._shuffles.among(present[self._order], start)
+        orders = np.vstack(list(islice(rounds, _ROUNDS_A_PASS)))
+        noise = np.empty(orders.shape)
+        noise[:, self._places(present)] = values[orders]
+        design = self._study.design_of(present)
+        return NullVectors(design, noise, self._method.sample_hashes[present])
+
+    def _test(self, gene_set: GeneSet, vectors: NullVectors, best: NDArray) -> Iterator[None]:
+        """Raise best (genes, vectors) to each gene's largest correlation within its window."""
+        study = self._study
+        for region in merge([study.windows.of(gene) for gene in gene_set.genes.tolist()]):
+            for block in study.blocks(region, _VARIANTS_AT_A_TIME, Counter()):
+                pairs = study.cis_pairs(gene_set.genes, block)
+                vectors.raise_to_best(gene_set.restrict(block.variants), pairs, best)
+                yield None
