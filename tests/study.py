@@ -116,3 +116,26 @@ def make_study(folder, seed=0, n=70, genes=24, variants=400):
 def names(table):
     """The sorted gene and variant IDs of an Arrow table."""
     return sorted(zip(table["gene_id"].to_pylist(), table["variant_id"].to_pylist(), strict=True))
+
+
+def scaffold_studies(folder, count=150, n=50):
+    """A gene and three variants on each of many scaffolds, and the same laid end to end."""
+    rng = np.random.default_rng(0)
+    genotypes = rng.binomial(2, 0.4, (3 * count, n)).astype(float)
+    y = np.log(5 + genotypes[1::3] * rng.choice([0, 5], (count, 1))) + rng.normal(
+        0, 0.2, (count, n)
+    )
+    number, covariates = np.arange(count), rng.normal(size=(n, 2))
+    layouts = {
+        "scattered": ([f"chrS{k}" for k in number], 0 * number),
+        "joined": (["chr1"] * count, 100_000 * number),
+    }
+    studies = []
+    for name, (chrom, origin) in layouts.items():
+        pos = (origin[:, None] + [100, 200, 300]).ravel()
+        sites = pd.DataFrame({"chrom": np.repeat(chrom, 3), "pos": pos})
+        sites["variant_id"] = [f"v{k}" for k in sites.index]
+        genes = pd.DataFrame({"chrom": chrom, "start": origin + 150, "end": origin + 250})
+        genes = genes.assign(gene_id=[f"g{k}" for k in number], strand="+")
+        studies.append(Study(folder / name, sites, genotypes, genes, y, covariates).write())
+    return studies

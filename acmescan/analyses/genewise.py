@@ -15,7 +15,6 @@ from acmescan.remarks import Remarks, examples
 from acmescan.results.manifest import Dropped
 from acmescan.results.reader import Results, read_table
 from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
-from acmescan.study.method import Method
 from acmescan.study.step import StudyStep
 from acmescan.study.stream import Study
 
@@ -87,7 +86,6 @@ class GenewiseStep(StudyStep):
 
     def open(self, threads: int) -> None:
         self.study = Study.reopen(self.folder, threads)
-        self.method = Method(self.study, self.results.format_version)
         columns = ["gene_id", "variant_id", "n_variants", "f_stat", "pvalue", "pos", "ref", "alt"]
         columns += [name for name in self.results.test.columns if name not in columns]
         self.tops: dict[str, list[Any]] = self.results.genes.select(columns).to_pydict()

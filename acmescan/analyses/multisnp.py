@@ -73,10 +73,10 @@ class MultiSnp(GenewiseStep):
         block, top = locus.block, {name: column[locus.gene] for name, column in self.tops.items()}
         values, basis = block.variants.values, locus.gene_set.design.basis
         scorer = None
-        if self.method.test == "robust":
-            genes, samples = self.method.lots(locus.gene_set)
+        if self.study.settings.test == "robust":
+            genes, samples = locus.gene_set.gene_hashes, locus.gene_set.sample_hashes
             scorer = partial(normal_scores, genes=genes, samples=samples)
-        first, pseudocount = locus.find(top), self.method.pseudocount
+        first, pseudocount = locus.find(top), self.study.pseudocount
         chosen = select(
             locus.y, values, basis, first, **self.settings, scorer=scorer, pseudocount=pseudocount
         )
@@ -85,7 +85,7 @@ class MultiSnp(GenewiseStep):
             {"gene_id": top["gene_id"], "step": step + 1, "beta0": effects.beta0}
             | {name: getattr(effects, name)[step] for name in (*_EFFECTS, *_FOLD_CHANGES)}
             | {name: getattr(chosen, name)[step] for name in _STEPS}
-            | {"status": effects.status, "chrom": block.chrom, "pos": block.pos[row]}
+            | {"status": effects.status, "chrom": block.chrom(row), "pos": block.pos[row]}
             | {"af": block.variants.af[row]}
             | block.labels.slice(row, 1).to_pylist()[0]
             for step, row in enumerate(chosen.rows)

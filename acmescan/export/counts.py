@@ -56,7 +56,7 @@ def _look_up(pairs: pa.Table, gene: NDArray, chrom: str, study: Study) -> NDArra
         gene_set_of[gene_set.genes] = number
     least, most = np.full((2, len(COUNTS), len(pairs)), np.nan)
     region = Region(chrom, int(pos[0]), int(pos[-1]))
-    for block in study.blocks(region, _VARIANTS_AT_A_TIME, Counter()):
+    for block in study.blocks([region], _VARIANTS_AT_A_TIME, Counter()):
         first, stop = np.searchsorted(pos, block.pos), np.searchsorted(pos, block.pos, "right")
         variant = np.repeat(np.arange(len(block)), stop - first)
         row = np.arange(len(variant)) + (stop - np.cumsum(stop - first))[variant]

@@ -1,7 +1,7 @@
 """The numbers behind a gene's plot."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +15,9 @@ from acmescan.model.variants import Variants
 from acmescan.remarks import log
 from acmescan.report.findings import Findings
 from acmescan.results.query import Query
+from acmescan.study.block import Block
 from acmescan.study.loci import Locus, loci
-from acmescan.study.stream import Block, Study
+from acmescan.study.stream import Study
 
 _PLACE = ("variant_id", "chrom", "pos", "ref", "alt")
 _COLUMNS = (*_PLACE, "beta0", "beta1", "log2_afc", "log2_afc_se", "f_stat", "neg_log10_p", "status")
@@ -97,14 +98,8 @@ def _trans_locus(study: Study, gene: int, pair: Row) -> Locus:
     """A gene with only the variants at a pair's position."""
     (gene_set,) = study.gene_sets(np.array([gene]))
     site = Region(chrom_key(pair["chrom"]), pair["pos"], pair["pos"])
-    blocks = list(study.blocks(site, _VARIANTS_AT_A_TIME, Counter()))
-    block = Block(
-        blocks[0].chrom,
-        np.concatenate([each.pos for each in blocks]),
-        pa.concat_batches([each.labels for each in blocks]),
-        gene_set.restrict(Variants.join([each.variants for each in blocks])),
-    )
-    return Locus(gene, gene_set, block)
+    block = Block.join(list(study.blocks([site], _VARIANTS_AT_A_TIME, Counter())))
+    return Locus(gene, gene_set, replace(block, variants=gene_set.restrict(block.variants)))
 
 
 def _linkage(locus: Locus, index: int, pairs: dict[str, list]) -> NDArray[np.float64]:

@@ -1,15 +1,17 @@
 """The manifest, which is the scan's receipt. docs/outputs.md explains its keys."""
 
 from pathlib import Path
-from typing import NotRequired, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 from acmescan.errors import InputError
+from acmescan.genome import Region
 from acmescan.results.folder import MANIFEST, WORK
 from acmescan.results.receipt import StepReceipt, StepSettings
 from acmescan.results.records import read_record, require
 from acmescan.settings import earlier_values
 
-ScanUnit = tuple[str, int, int]  # the chromosome, start and end of a `Region`
+# The chromosome, start and end of a `Region`; for small scaffolds, a list of those.
+ScanUnit = tuple[str, int, int] | list[tuple[str, int, int]]
 Dropped = dict[str, dict[str, int]]  # how many of each kind of thing, by reason
 
 
@@ -54,7 +56,8 @@ class TopHit(TypedDict):
     log2_afc: float | None
     log2_afc_se: float | None
     neg_log10_p: float
-    log2_afc_low: NotRequired[float | None]  # These four are not in format version 1.
+    symbol: NotRequired[str | None]  # The rest are not in format version 1.
+    log2_afc_low: NotRequired[float | None]
     log2_afc_high: NotRequired[float | None]
     pvalue_robust: NotRequired[float]
     z_robust: NotRequired[float]
@@ -77,6 +80,11 @@ class ScanOutcome(TypedDict):
 
 class Manifest(StepReceipt, ScanOutcome):
     """manifest.json."""
+
+
+def regions_of(unit: Any) -> list[Region]:
+    """Those of a `ScanUnit`, in genome order."""
+    return [Region(*unit)] if isinstance(unit[0], str) else [Region(*each) for each in unit]
 
 
 def as_stored(values: StepSettings) -> StepSettings:

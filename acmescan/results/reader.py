@@ -15,7 +15,7 @@ from acmescan.genome import Region
 from acmescan.remarks import log
 from acmescan.results.evidence import TESTS_BY_NAME
 from acmescan.results.folder import GENES
-from acmescan.results.manifest import Manifest, completed, read_manifest, upgrade_advice
+from acmescan.results.manifest import Manifest, completed, read_manifest, regions_of, upgrade_advice
 from acmescan.results.schema import TEXT_COLUMNS, as_read, pairs_schema
 
 
@@ -25,12 +25,17 @@ def open_results(folder: str | PathLike[str]) -> "Results":
 
 
 class PairsPart(NamedTuple):
-    """One file of a scan's pairs: those of the variants in a region."""
+    """One file of a scan's pairs: those of the variants in some regions."""
 
     number: int  # as in the columns first_shard and last_shard
     path: Path
-    region: Region
+    regions: list[Region]  # one, unless they are small scaffolds
     rows: int
+
+    @property
+    def region(self) -> Region:
+        """The first."""
+        return self.regions[0]
 
     def read(
         self, columns: Sequence[str] | set[str] | None = None, *, coded: bool = False
@@ -50,7 +55,7 @@ class Results:
         self.schema = as_read(pairs_schema(self.settings, self.format_version))  # of the pairs
         self.test = TESTS_BY_NAME[self.settings["test"]]
         self.parts = [
-            PairsPart(number, self.folder / part["file"], Region(*part["unit"]), part["rows"])
+            PairsPart(number, self.folder / part["file"], regions_of(part["unit"]), part["rows"])
             for number, part in enumerate(self.manifest["parts"])
         ]
 

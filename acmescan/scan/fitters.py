@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.genome import chrom_key
 from acmescan.model.compare import Comparison
 from acmescan.model.design import Traits
 from acmescan.model.pvalues import f_quantile
@@ -16,8 +15,9 @@ from acmescan.model.tile import PAIRS_AT_A_TIME, Pairs, RawFits, Tile
 from acmescan.model.variants import Variants
 from acmescan.model.wrappers.rows import spread
 from acmescan.scan.rows import PairRows
-from acmescan.study.method import Method
-from acmescan.study.stream import Block, GeneSet, Study
+from acmescan.study.block import Block
+from acmescan.study.gene_set import GeneSet
+from acmescan.study.stream import Study
 
 
 class Fitter(ABC):
@@ -26,18 +26,16 @@ class Fitter(ABC):
     def __init__(
         self,
         study: Study,
-        method: Method,
         gene_set: GeneSet,
         offset: int = 0,
         rivals: Collection[str] | None = None,
     ) -> None:
         self.study = study
-        self.method = method
         self.gene_set = gene_set
         self.offset = offset
         self.rivals = study.settings.compare if rivals is None else rivals
         self.traits = gene_set.design.traits(gene_set.y)
-        self.scores = method.scores(gene_set) if method.has_scores else None
+        self.scores = gene_set.scores() if study.has_scores else None
         self.tss = study.windows.tss[gene_set.genes].astype(np.int32)
 
     @abstractmethod
@@ -54,8 +52,8 @@ class Fitter(ABC):
         gene: NDArray,
     ) -> PairRows:
         """`fits` are of those `variants` that vary, and `gene` is each pair's in the set."""
-        by_f = self.method.test == "f"
-        columns = fits.columns(self.method.pseudocount, np.float32, cauchy=by_f)
+        by_f = self.study.settings.test == "f"
+        columns = fits.columns(self.study.pseudocount, np.float32, cauchy=by_f)
         if scores is not None:
             columns |= fits.robust_columns(scores, np.float32, cauchy=not by_f)
         columns |= rivals.columns(fits)
@@ -63,7 +61,9 @@ class Fitter(ABC):
         if len(fits.tile.variants) < len(block):
             variant = np.flatnonzero(variants.varies).astype(np.int32)[variant]
         af_bits = variants.af.astype(np.float32).view(np.int32)  # so that one pass serves all four
-        by_variant = np.array([block.pos, af_bits, *(coded.codes for coded in block.alleles)])
+        by_variant = np.array(
+            [block.pos, af_bits, block.coded["ref"].codes, block.coded["alt"].codes]
+        )
         pos, af_bits, ref, alt = spread(by_variant, variant)
         columns |= {"pos": pos, "af": af_bits.view(np.float32), "ref": ref, "alt": alt}
         columns["distance"] = pos - spread(self.tss[None], gene)[0]
@@ -98,13 +98,9 @@ class TransFitter(Fitter):
         study, gene_set, design = self.study, self.gene_set, self.gene_set.design
         variants = gene_set.restrict(block.variants)
         varying = block.select(variants.varies)
-        here = np.isin(gene_set.genes, study.windows.genes.get(chrom_key(block.chrom), []))
 
-        def windows(some: Block) -> list[NDArray]:
-            """Each gene's window as a run of the variants: empty on another chromosome."""
-            return [
-                np.where(here, edge, 0) for edge in study.windows.spans(gene_set.genes, some.pos)
-            ]
+        def windows(some: Block) -> tuple[NDArray, NDArray]:
+            return study.windows.spans(gene_set.genes, some.place)
 
         def outside(some: Block, members: NDArray, first: NDArray, stop: NDArray) -> Pairs:
             places = np.arange(len(some))
@@ -122,6 +118,7 @@ class TransFitter(Fitter):
         screened = study.inputs.pairs is None  # A few listed pairs are not worth the screen.
         if screened:
             counts["tested"] += len(varying) * len(gene_set.genes) - int((stop - first).sum())
+            counts["tested"] -= len(study.entering_pairs(gene_set.genes, varying))
         hopeful = self._hopeful(tile) if screened else np.arange(len(gene_set.genes))
 
         step = max(1, PAIRS_AT_A_TIME // len(varying))
@@ -135,7 +132,10 @@ class TransFitter(Fitter):
                 scores = None if self.scores is None else self.scores.select(members)
                 fits = tile.fit(self.traits.select(members), pairs)
                 rows = self._rows(block, variants, fits, scores, rivals, gene)
-                rows.columns["distance"] = np.where(here[gene], rows.columns["distance"], np.nan)
+                here = study.windows.share_chromosome(
+                    gene_set.genes[gene], block.place[rows.variant]
+                )
+                rows.columns["distance"] = np.where(here, rows.columns["distance"], np.nan)
                 yield rows.select(rows.columns["pvalue"] <= study.settings.p_threshold)
 
     @cached_property

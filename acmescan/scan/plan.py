@@ -17,6 +17,7 @@ _POINTS = 2_000  # at which a stretch's cost is sampled
 # to redo, and there are enough units to keep the threads or tasks of a small scan busy.
 _FEWEST_UNITS = 20
 _SMALLEST_UNIT, _LARGEST_UNIT = 2_000, 1_000_000
+_MANY_CHROMOSOMES = 64  # Past this they are scaffolds, and a unit may hold several.
 _TRANS_SHARE = 0.01  # A trans pair is cheap, as few are fitted or written; its units are longer.
 
 
@@ -51,7 +52,7 @@ def stretches(study: Study) -> list[Stretch]:
             count = int(np.searchsorted(known, np.int32(region.end), "right") - first)
             positions = known[first : first + count : count // _POINTS + 1]
         if count:
-            depth = windows.depth(windows.near(region), positions)
+            depth = windows.depth(windows.near([region]), windows.places(region.chrom, positions))
             genes = all_genes - depth if trans else depth
             # A variant costs its pairs, and then reading it. Both grow with the samples.
             each = genes * (_TRANS_SHARE if trans else 1) * (1 + n / 5000) + 1 + n / 200
@@ -60,8 +61,8 @@ def stretches(study: Study) -> list[Stretch]:
     return found
 
 
-def cut(found: list[Stretch], n: int) -> tuple[list[Region], list[int]]:
-    """Units and their costs, for a study of n samples."""
+def cut(found: list[Stretch], n: int) -> tuple[list[list[Region]], list[int]]:
+    """Each unit's regions, and the units' costs, for a study of n samples."""
     largest = _LARGEST_UNIT * (1 + n / 5000)
     target = np.clip(sum(s.cost[-1] for s in found) / _FEWEST_UNITS, _SMALLEST_UNIT, largest)
     units, costs = [], []
@@ -73,4 +74,21 @@ def cut(found: list[Stretch], n: int) -> tuple[list[Region], list[int]]:
         starts = [region.start, *(end + 1 for end in ends[:-1])]
         units += [Region(region.chrom, *span) for span in zip(starts, ends, strict=True)]
         costs += np.maximum(np.diff(reached), 1).astype(int).tolist()
-    return units, costs
+    if len({stretch.region.chrom for stretch in found}) <= _MANY_CHROMOSOMES:
+        return [[region] for region in units], costs
+    return _bundled(units, costs, target)
+
+
+def _bundled(
+    regions: list[Region], costs: list[int], target: float
+) -> tuple[list[list[Region]], list[int]]:
+    """Join neighbouring units for as long as they cost no more than the target together."""
+    bundles: list[list[Region]] = []
+    totals: list[int] = []
+    for region, cost in zip(regions, costs, strict=True):
+        if not bundles or totals[-1] + cost > target:
+            bundles.append([])
+            totals.append(0)
+        bundles[-1].append(region)
+        totals[-1] += cost
+    return bundles, totals

@@ -60,7 +60,11 @@ def _cells(hit: TopHit, test: PairTest) -> list[str]:
     if "log2_afc_low" not in hit and effect is not None and se is not None:
         spread = f"{effect:.2f} ({se:.2f})"
     numbers = [f"{hit['af']:.3f}", fold(effect), spread, pvalue(test.strength_of(hit))]
-    return [hit["gene_id"], hit["variant_id"], *(cell or "-" for cell in numbers)]
+    return [
+        hit.get("symbol") or hit["gene_id"],
+        hit["variant_id"],
+        *(cell or "-" for cell in numbers),
+    ]
 
 
 def _dropped(dropped: Dropped) -> dict[str, str]:

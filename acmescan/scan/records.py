@@ -10,6 +10,7 @@ class GeneDetails(TypedDict):
     """What genes.parquet needs from the inputs. The lists run side by side."""
 
     gene_id: list[str]
+    symbol: NotRequired[list[str | None]]  # not in format version 1
     chrom: list[str | None]
     start: list[int]
     end: list[int]

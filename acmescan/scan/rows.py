@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.model.kernels import STATUSES
 from acmescan.model.tile import EFFECTS, ROBUST, TESTS
-from acmescan.study.stream import Block
+from acmescan.study.block import Block
 
 _STATUSES = arrow.from_strings(STATUSES)
 
@@ -41,17 +41,19 @@ class PairRows:
 
     def table(self, schema: pa.Schema, gene_ids: pa.Array, block: Block) -> pa.Table:
         """The rows in the pairs schema."""
-        status = self.columns["status"]
+        status, chrom = self.columns["status"], block.coded["chrom"]
+        one = len(chrom.names) == 1
+        chromosomes = np.zeros(len(self), np.int32) if one else chrom.codes[self.variant]
         arrays = {
             "gene_id": _text(self.gene, gene_ids),
             "variant_id": _text(self.variant, block.labels["variant_id"]),
-            "chrom": _text(np.zeros(len(self), np.int32), arrow.from_strings([block.chrom])),
+            "chrom": _text(chromosomes, chrom.names),
             "status": _text(status, _STATUSES),
         }
-        for name, coded in zip(("ref", "alt"), block.alleles, strict=True):
+        for name in ("ref", "alt"):
             codes = self.columns[name]
             valid = codes >= 0 if block.labels[name].null_count else None
-            arrays[name] = _text(codes, coded.names, valid)
+            arrays[name] = _text(codes, block.coded[name].names, valid)
         without_nan = () if status.any() else (*EFFECTS, *TESTS, *ROBUST)  # Only odd fits have any.
         for field in schema:
             if field.name in without_nan:

@@ -19,7 +19,14 @@ from acmescan.model.tile import PAIRS_AT_A_TIME
 from acmescan.remarks import log
 from acmescan.results.evidence import TESTS_BY_NAME
 from acmescan.results.folder import GENES, MANIFEST, PAIRS
-from acmescan.results.manifest import Manifest, ScanOutcome, ScanUnit, as_stored, completed
+from acmescan.results.manifest import (
+    Manifest,
+    ScanOutcome,
+    ScanUnit,
+    as_stored,
+    completed,
+    regions_of,
+)
 from acmescan.results.receipt import Fingerprints, StepSettings
 from acmescan.results.schema import pairs_schema, writer_options
 from acmescan.scan import plan
@@ -31,9 +38,9 @@ from acmescan.scan.summary import gene_details, summarise
 from acmescan.scan.tally import Tally
 from acmescan.settings import ScanSettings, earlier_values, plain_values
 from acmescan.study import provenance
-from acmescan.study.method import Method
+from acmescan.study.block import Block
 from acmescan.study.step import StudyStep
-from acmescan.study.stream import Block, Study
+from acmescan.study.stream import Study
 
 _VARIANTS_AT_A_TIME = 128, 12_000  # the least and the most
 _VERY_MANY_ROWS = 100_000_000
@@ -85,8 +92,7 @@ class Scan(StudyStep):
     def open(self, threads: int) -> None:
         if threads > 1:
             warmup.compile_ahead()
-        self.study = Study(self.options, threads)
-        self.method = Method(self.study, self.format_version)
+        self.study = Study(self.options, threads, self.format_version)
         self.schema = pairs_schema(completed(self.settings), self.format_version)
         if self.options.trans:  # Every unit needs every gene, so the workers share them.
             self._everywhere = self._fitters(np.hstack(list(self.study.windows.genes.values())))
@@ -119,11 +125,11 @@ class Scan(StudyStep):
             "listed_pairs": None if inputs.pairs is None else sum(map(len, inputs.pairs.values())),
             "estimated_pairs": round(sum(stretch.pairs for stretch in stretches)),
         }
-        if self.method.has_scores:
-            details["pseudocount"] = self.method.pseudocount
+        if self.study.has_scores:
+            details["pseudocount"] = self.study.pseudocount
         if self.options.trans:
             self._warn_of_size(details)
-        return Plan([list(unit) for unit in units], costs, details)
+        return Plan([_stored(regions) for regions in units], costs, details)
 
     def _warn_of_size(self, details: ScanDetails) -> None:
         """Chance alone puts a share `p_threshold` of a trans scan's pairs under the threshold."""
@@ -138,11 +144,13 @@ class Scan(StudyStep):
             )
 
     def work(self, unit: ScanUnit) -> Work[ScanNote]:
-        region, study, threshold = Region(*unit), self.study, self.options.p_threshold
+        regions, study, threshold = regions_of(unit), self.study, self.options.p_threshold
         fitters = (
-            self._everywhere if self.options.trans else self._fitters(study.windows.near(region))
+            self._everywhere if self.options.trans else self._fitters(study.windows.near(regions))
         )
-        tally = Tally([each.gene_set for each in fitters], TESTS_BY_NAME[self.method.test].f_stat)
+        tally = Tally(
+            [each.gene_set for each in fitters], TESTS_BY_NAME[study.settings.test].f_stat
+        )
         gene_ids = arrow.from_strings(
             [study.inputs.genes.ids[gene] for gene in tally.genes.tolist()]
         )
@@ -162,9 +170,9 @@ class Scan(StudyStep):
                 pairs.update(dict(zip(STATUSES, odd, strict=False)))
             return rows.table(self.schema, gene_ids, block)
 
-        yield from map(table_of, study.blocks(region, self._size(region), variants))
-        if self.method.has_scores:
-            tally.add_intervals(self.method.pseudocount)
+        yield from map(table_of, study.blocks(regions, self._size(regions), variants))
+        if self.study.has_scores:
+            tally.add_intervals(self.study.pseudocount)
         return {
             "warnings": list(study.inputs.remarks.warnings),  # Readers may add some as they go.
             "variants": _plain(variants),
@@ -184,19 +192,22 @@ class Scan(StudyStep):
         kind = TransFitter if self.options.trans else CisFitter
         gene_sets = self.study.gene_sets(genes)
         offsets = np.cumsum([0, *(len(gene_set.genes) for gene_set in gene_sets)]).tolist()
-        return [
-            kind(self.study, self.method, *each) for each in zip(gene_sets, offsets, strict=False)
-        ]
+        return [kind(self.study, *each) for each in zip(gene_sets, offsets, strict=False)]
 
-    def _size(self, region: Region) -> int:
+    def _size(self, regions: list[Region]) -> int:
         """Variants a batch. Python's share falls as batches grow, and memory rises."""
         if self._batch_size or self.options.trans:
             return self._batch_size or 1024
-        windows = self.study.windows
-        places = np.linspace(region.start, region.end, 64).astype(np.int32)
-        depth = windows.depth(windows.near(region), places)
+        windows, points = self.study.windows, max(2, 64 // len(regions))
+        places = [windows.places(chrom, np.linspace(a, b, points)) for chrom, a, b in regions[:64]]
+        depth = windows.depth(windows.near(regions), np.concatenate(places))
         typical = max(depth.mean(), depth.max() / 1.2, 1)
         return int(np.clip(PAIRS_AT_A_TIME // typical, *_VARIANTS_AT_A_TIME))
+
+
+def _stored(regions: list[Region]) -> list[Any]:
+    """A `ScanUnit`."""
+    return list(regions[0]) if len(regions) == 1 else [list(region) for region in regions]
 
 
 def _plain(counts: Counter[str]) -> dict[str, int]:

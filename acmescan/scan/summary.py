@@ -19,6 +19,7 @@ from acmescan.results.folder import GENES
 from acmescan.results.manifest import ScanOutcome, StoredSettings, TopHit, completed
 from acmescan.results.schema import INTERVAL, as_read, pairs_schema
 from acmescan.scan.records import GeneDetails, ScanDetails, ScanNote
+from acmescan.study.filters import pop_flag_warnings
 
 FDR = 0.05
 _TOP_HITS = 5
@@ -30,6 +31,7 @@ def gene_details(inputs: Inputs) -> GeneDetails:
     genes, spelling = inputs.genes, inputs.genotypes.chromosomes
     return {
         "gene_id": genes.ids,
+        "symbol": genes.symbols,
         "chrom": [spelling.get(chrom, chrom) or None for chrom in genes.chrom],
         "start": genes.start.tolist(),
         "end": genes.end.tolist(),
@@ -57,6 +59,7 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
         found = tested + pairs["monomorphic_in_gene_samples"]
         pairs["listed_but_absent_filtered_or_distant"] = max(0, details["listed_pairs"] - found)
     sites, used = variants.pop("sites", 0), variants.pop("tested", 0)
+    flagged = pop_flag_warnings(variants, used)
     unread = "outside_regions_or_windows" if settings["region"] else "outside_windows"
     variants[unread] += max(0, (details["sites"] or 0) - sites)
     skipped = Counter(genes["skipped"].to_pylist())
@@ -64,7 +67,7 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
     dropped = {"genes": skipped, "variants": variants, "pairs": pairs}
 
     later = {warning for note in notes for warning in note["warnings"]} - set(details["warnings"])
-    warnings = [*details["warnings"], *sorted(later)]
+    warnings = [*details["warnings"], *sorted(later), *flagged]
     if not tested:
         warnings.append("No pair was tested. Check the filters, the window and the genome build.")
         log.warning(warnings[-1])
@@ -167,5 +170,7 @@ def _genes_table(
         "first_shard": (first, whole),
         "last_shard": (last, whole),
     }
+    if "symbol" in genes and format_version > 1:
+        columns["symbol"] = (genes["symbol"], text)
     arrays = [arrow.from_values(values, kind) for values, kind in columns.values()]
     return pa.Table.from_arrays(arrays, list(columns))

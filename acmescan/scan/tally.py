@@ -12,7 +12,8 @@ from acmescan.model.kernels import layouts as at
 from acmescan.model.wrappers.rows import tally
 from acmescan.results.schema import INTERVAL
 from acmescan.scan.rows import PairRows
-from acmescan.study.stream import Block, GeneSet
+from acmescan.study.block import Block
+from acmescan.study.gene_set import GeneSet
 
 
 class GeneTotals(TypedDict):
@@ -47,7 +48,7 @@ class Tally:
             return
         top = rows.select(best[improved])
         values: dict[str, Any] = dict(top.columns)
-        values["variant_chrom"] = np.full(len(top), block.chrom, object)
+        values["variant_chrom"] = np.array([block.chrom(row) for row in top.variant], object)
         for name, labels in block.labels.take(arrow.from_numpy(top.variant)).to_pydict().items():
             values[name] = np.array(labels, object)
         for name, column in values.items():

@@ -1,20 +1,19 @@
 """Whole cis windows, a gene at a time, for the analyses that need all of a gene's variants."""
 
-from bisect import bisect
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import groupby
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from acmescan.model.arrays import fit_pairs
-from acmescan.model.variants import Variants, with_nan
-from acmescan.study.stream import Block, GeneSet, Study
-from acmescan.study.windows import merge
+from acmescan.model.variants import with_nan
+from acmescan.study.block import Block
+from acmescan.study.gene_set import GeneSet
+from acmescan.study.stream import Study
+from acmescan.study.windows import genome_order, merge
 
 _VARIANTS_AT_A_TIME = 2048
 
@@ -52,29 +51,29 @@ class Locus:
 def loci(study: Study, genes: Sequence[int]) -> Iterator[Locus]:
     """Yield the genes that have variants, in genome order. Neighbours share what is read."""
     windows = study.windows
-    ordered = sorted(genes, key=windows.of)
-    regions = merge([windows.reach(gene) for gene in ordered])
-    starts = [region[:2] for region in regions]
-    for number, members in groupby(ordered, lambda gene: bisect(starts, windows.of(gene)[:2])):
-        source = study.blocks(regions[number - 1], _VARIANTS_AT_A_TIME, Counter())
-        held: list[Block] = []
-        read_to = 0
-        for gene in members:
-            window = windows.of(gene)
-            held = [left for block in held if (left := _reaching(block, window.start))]
-            while read_to <= window.end and (more := next(source, None)):
-                read_to = int(more.pos[-1])
-                if left := _reaching(more, window.start):
-                    held.append(left)
-            if (locus := _locus(study, gene, held)) is not None:
-                yield locus
+    ordered = sorted(genes, key=lambda gene: genome_order(windows.of(gene)))
+    source = study.blocks(
+        merge([windows.reach(g) for g in ordered]), _VARIANTS_AT_A_TIME, Counter()
+    )
+    held: list[Block] = []
+    read_to = 0
+    for gene in ordered:
+        chrom, *edges = windows.of(gene)
+        start, end = windows.places(chrom, np.array(edges)).tolist()
+        held = [left for block in held if (left := _reaching(block, start))]
+        while read_to <= end and (more := next(source, None)):
+            read_to = int(more.place[-1])
+            if left := _reaching(more, start):
+                held.append(left)
+        if (locus := _locus(study, gene, held)) is not None:
+            yield locus
 
 
-def _reaching(block: Block, position: int) -> Block | None:
-    """What is worth holding of a block for the windows that start at `position` or later."""
-    if block.pos[-1] >= position:
+def _reaching(block: Block, place: int) -> Block | None:
+    """What is worth holding of a block for the windows that start at `place` or later."""
+    if block.place[-1] >= place:
         return block
-    return None if block.end is None else block.select(block.end >= position)
+    return None if block.last_place is None else block.select(block.last_place >= place)
 
 
 def _locus(study: Study, gene: int, held: Sequence[Block]) -> Locus | None:
@@ -88,8 +87,7 @@ def _locus(study: Study, gene: int, held: Sequence[Block]) -> Locus | None:
     if not blocks:
         return None
     (gene_set,) = study.gene_sets(genes)
-    variants = gene_set.restrict(Variants.join([block.variants for block in blocks]))
-    pos = np.concatenate([block.pos for block in blocks])
-    labels = pa.concat_batches([block.labels for block in blocks])
-    block = Block(blocks[0].chrom, pos, labels, variants).select(variants.varies)
+    whole = Block.join(blocks)
+    variants = gene_set.restrict(whole.variants)
+    block = replace(whole, variants=variants).select(variants.varies)
     return Locus(gene, gene_set, block) if len(block) else None

@@ -2,15 +2,13 @@
 
 from acmescan.jobs.step import Step
 from acmescan.model import warmup
-from acmescan.study.method import Method
 from acmescan.study.stream import Study
 
 
 class StudyStep(Step):
-    """A step whose `open` sets `study` and `method`, and whose work runs the kernels."""
+    """A step whose `open` sets `study`, and whose work runs the kernels."""
 
     study: Study
-    method: Method
 
     def may_fork(self) -> bool:
         """On a cold cache, threads compile each kernel once where processes would each do so."""

@@ -1,6 +1,6 @@
 """The interval index: which genes lie near which positions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,8 @@ from acmescan.genome import MAX_POSITION, Region, chrom_order
 from acmescan.inputs.aligned import Genes
 from acmescan.inputs.genotypes.protocol import Spans
 
+POSITION_BITS = 32
+
 
 class Windows:
     """The cis windows, 1-based and inclusive, of the genes that are analysed.
@@ -16,6 +18,9 @@ class Windows:
     A variant pairs with a gene if any base of its span lies in the window. Variants are read by
     their first base, so each gene also has a *reach*: its window, drawn back to the start of the
     structural variants that may extend into it. Without `long_variants` the two are the same.
+
+    A *place* is a chromosome's number, shifted by POSITION_BITS, plus a position. So all
+    chromosomes lie on one line, and many small ones can be searched at once.
     """
 
     def __init__(
@@ -23,6 +28,7 @@ class Windows:
         genes: Genes,
         window: int,
         around: str,
+        genotyped: Collection[str],
         long_variants: Callable[[str], Spans] | None = None,
     ) -> None:
         self._chrom = genes.chrom
@@ -40,6 +46,9 @@ class Windows:
         if long_variants:
             for chrom, own in self.genes.items():
                 self._reach_start[own] = _earliest_starts(long_variants(chrom), self.start[own])
+        self.chromosomes = sorted({*genotyped, *genes.chrom}, key=chrom_order)  # by their numbers
+        self.origin = {key: k << POSITION_BITS for k, key in enumerate(self.chromosomes)}
+        self._origins = np.array([self.origin[chrom] for chrom in genes.chrom], np.int64)
 
     def of(self, gene: int) -> Region:
         """One gene's window."""
@@ -49,31 +58,48 @@ class Windows:
         """Where the variants that pair with one gene may start."""
         return Region(self._chrom[gene], int(self._reach_start[gene]), int(self.end[gene]))
 
-    def near(self, region: Region) -> NDArray[np.intp]:
-        """The genes whose reach overlaps the region."""
-        genes = self.genes.get(region.chrom, np.empty(0, np.intp))
-        return genes[(self._reach_start[genes] <= region.end) & (self.end[genes] >= region.start)]
+    def near(self, regions: Sequence[Region]) -> NDArray[np.intp]:
+        """The genes whose reach overlaps any of the regions, which are in genome order."""
+        none = np.empty(0, np.intp)
+        chromosomes = dict.fromkeys(region.chrom for region in regions)
+        genes = np.concatenate([none, *(self.genes.get(chrom, none) for chrom in chromosomes)])
+        starts = np.array([self.origin[each.chrom] + each.start for each in regions], np.int64)
+        ends = np.array([self.origin[each.chrom] + each.end for each in regions], np.int64)
+        begun = np.searchsorted(starts, self._origins[genes] + self.end[genes], "right")
+        return genes[begun > np.searchsorted(ends, self._origins[genes] + self._reach_start[genes])]
 
-    def spans(self, genes: NDArray, positions: NDArray) -> tuple[NDArray, NDArray]:
-        """Two (genes,) indices into sorted positions: the first in each window, and past it."""
-        first = np.searchsorted(positions, self.start[genes].astype(positions.dtype))
-        return first, np.searchsorted(positions, self.end[genes].astype(positions.dtype), "right")
+    def places(self, chrom: str, positions: NDArray) -> NDArray[np.int64]:
+        """Those of some positions on one chromosome."""
+        return positions.astype(np.int64) + self.origin[chrom]
 
-    def depth(self, genes: NDArray, positions: NDArray) -> NDArray[np.intp]:
-        """(positions,): how many of the genes' windows hold each of the sorted positions."""
-        first, stop = self.spans(genes, positions)
-        size = len(positions) + 1
+    def share_chromosome(self, genes: NDArray, places: NDArray) -> NDArray[np.bool_]:
+        """Whether each gene lies on the chromosome of the place beside it."""
+        return self._origins[genes] >> POSITION_BITS == places >> POSITION_BITS
+
+    def spans(self, genes: NDArray, places: NDArray) -> tuple[NDArray, NDArray]:
+        """Two (genes,) indices into sorted places: the first in each window, and past it."""
+        origins = self._origins[genes]
+        first = np.searchsorted(places, origins + self.start[genes])
+        return first, np.searchsorted(places, origins + self.end[genes], "right")
+
+    def depth(self, genes: NDArray, places: NDArray) -> NDArray[np.intp]:
+        """(places,): how many of the genes' windows hold each of the sorted places."""
+        first, stop = self.spans(genes, places)
+        size = len(places) + 1
         opened = np.bincount(first, minlength=size) - np.bincount(stop, minlength=size)
         return np.cumsum(opened)[:-1]
 
-    def entered(self, genes: NDArray, chrom: str, pos: NDArray, end: NDArray) -> NDArray[np.bool_]:
+    def entered(self, genes: NDArray, first: NDArray, last: NDArray) -> NDArray[np.bool_]:
         """(genes, variants): where a variant starts before the window and extends into it.
 
-        The variants lie on `chrom`, from `pos` to `end`, (variants,) each.
+        `first` and `last` are the variants' places, (variants,) each.
         """
-        here = np.array([self._chrom[gene] == chrom for gene in genes.tolist()], bool)
-        earliest, start = self._reach_start[genes, None], self.start[genes, None]
-        return here[:, None] & (earliest <= pos) & (pos < start) & (start <= end)
+        origins = self._origins[genes, None]
+        earliest, start = (
+            origins + self._reach_start[genes, None],
+            origins + self.start[genes, None],
+        )
+        return (earliest <= first) & (first < start) & (start <= last)
 
     def covered(self, chrom: str, gap: int) -> list[Region]:
         """The union of the reaches on a chromosome, with gaps up to `gap` bases closed."""
@@ -88,10 +114,15 @@ def _earliest_starts(spans: Spans, positions: NDArray) -> NDArray:
     return np.minimum(np.append(first, MAX_POSITION)[reaching], positions)
 
 
+def genome_order(region: Region) -> tuple[tuple[int, int, str], int, int]:
+    """A sort key."""
+    return chrom_order(region.chrom), region.start, region.end
+
+
 def merge(regions: list[Region], gap: int = 0) -> list[Region]:
-    """Sort regions, and join those that overlap or lie within `gap` bases."""
+    """Put regions in genome order, and join those that overlap or lie within `gap` bases."""
     merged: list[Region] = []
-    for region in sorted(regions):
+    for region in sorted(regions, key=genome_order):
         if merged and merged[-1].chrom == region.chrom and region.start <= merged[-1].end + gap + 1:
             if region.end > merged[-1].end:
                 merged[-1] = merged[-1]._replace(end=region.end)

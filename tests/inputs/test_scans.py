@@ -8,8 +8,9 @@ import pytest
 from acmescan import ScanSettings, open_results, run_scan
 from acmescan.genome import Region
 from acmescan.study import loci as loci_module
+from acmescan.study.filters import pop_flag_warnings
 from acmescan.study.loci import loci
-from acmescan.study.stream import Study, pop_flag_warnings
+from acmescan.study.stream import Study
 from tests.inputs.genotypes.studies import write
 from tests.inputs.genotypes.test_rules import record, text
 from tests.inputs.test_study import N, matrix
@@ -108,7 +109,7 @@ def test_filter_and_quality(options, kept, dropped, warned, tmp_path):
     ]
     lines.append(record(900_000, *calls(), filters="LowQual"))  # in no window
     study, counts = Study(settings(lines, "vcf", tmp_path, **options)), Counter()
-    (block,) = study.blocks(Region("1"), 99, counts)
+    (block,) = study.blocks([Region("1")], 99, counts)
     assert block.labels["variant_id"].to_pylist() == list(kept)
     warnings = pop_flag_warnings(counts, len(block))
     assert all(count in warning for count, warning in zip(warned, warnings, strict=True))

@@ -15,8 +15,9 @@ from acmescan.model.variants import with_nan
 from acmescan.results.reader import Results
 from acmescan.scan.fitters import CisFitter
 from acmescan.scan.rows import PairRows
-from acmescan.study.method import Method
-from acmescan.study.stream import Block, GeneSet, Study
+from acmescan.study.block import Block
+from acmescan.study.gene_set import GeneSet
+from acmescan.study.stream import Study
 from acmescan.study.windows import merge
 
 MOST_GENES = 1000
@@ -86,7 +87,7 @@ def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sa
     tested = ~np.isnan(arrow.to_numpy(results.genes["pvalue"]))
     sizes = np.where(tested, arrow.to_numpy(results.genes["n_variants"]), 0).astype(np.int64)
     genes, share = choose_genes(sizes, len(study.inputs.samples), np.random.default_rng([seed, 0]))
-    windows = merge([study.windows.of(gene) for gene in genes.tolist()])
+    windows = merge([study.windows.reach(gene) for gene in genes.tolist()])
     units = [Region(*part["unit"]) for part in results.manifest["parts"]]
     regions = [
         Region(unit.chrom, max(unit.start, window.start), min(unit.end, window.end))
@@ -95,11 +96,9 @@ def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sa
         if window.chrom == unit.chrom and window.start <= unit.end and unit.start <= window.end
     ]
 
-    method = Method(study, results.format_version)
-
     def gather(number: int) -> _Gathered:
         found, rng = _Gathered(), np.random.default_rng([seed, 1, number])
-        for more in _fit_region(study, method, regions[number], genes, share, rng):
+        for more in _fit_region(study, regions[number], genes, share, rng):
             found.add(more)
         return found
 
@@ -118,16 +117,15 @@ def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sa
 
 def _fit_region(
     study: Study,
-    method: Method,
     region: Region,
     genes: NDArray,
     share: float,
     rng: np.random.Generator,
 ) -> Iterator[_Gathered]:
-    near = study.windows.near(region)
+    near = study.windows.near([region])
     gene_sets = study.gene_sets(near[np.isin(near, genes)])
-    fitters = [CisFitter(study, method, gene_set, rivals=_RIVALS) for gene_set in gene_sets]
-    for block in study.blocks(region, _VARIANTS_AT_A_TIME, Counter()):
+    fitters = [CisFitter(study, gene_set, rivals=_RIVALS) for gene_set in gene_sets]
+    for block in study.blocks([region], _VARIANTS_AT_A_TIME, Counter()):
         if not len(block := block.select(rng.random(len(block)) < share)):
             continue
         used = np.zeros(len(block), bool)

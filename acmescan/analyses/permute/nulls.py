@@ -13,9 +13,9 @@ from acmescan.model.null_law import NullLaw
 from acmescan.model.permutation import ROUND, Shuffles, null_pvalues
 from acmescan.model.robust import normal_quantiles, normal_scores, residual_spread
 from acmescan.model.shared_null import NullVectors
+from acmescan.study.gene_set import GeneSet
 from acmescan.study.loci import Locus, loci
-from acmescan.study.method import Method
-from acmescan.study.stream import GeneSet, Study
+from acmescan.study.stream import Study
 from acmescan.study.windows import merge
 
 Group = tuple[int, ...]  # genes that are tested as one
@@ -31,8 +31,8 @@ class Null(ABC):
 
     tie: float  # A p-value up to this multiple of the observed one equals it but for rounding.
 
-    def __init__(self, study: Study, method: Method, permutations: int, seed: int) -> None:
-        self._study, self._method = study, method
+    def __init__(self, study: Study, permutations: int, seed: int) -> None:
+        self._study = study
         self._shuffles = Shuffles(len(study.inputs.samples), permutations, seed)
 
     @abstractmethod
@@ -78,11 +78,11 @@ class RobustNull(Null):
 
     tie = 1 + 1e-3  # The products are in single precision.
 
-    def __init__(self, study: Study, method: Method, permutations: int, seed: int) -> None:
-        super().__init__(study, method, permutations, seed)
+    def __init__(self, study: Study, permutations: int, seed: int) -> None:
+        super().__init__(study, permutations, seed)
         self._passes = range(0, permutations, _ROUNDS_A_PASS * ROUND)
         # Samples are shuffled in the order of their hashes, which no file's order changes.
-        self._order = np.argsort(method.sample_hashes, kind="stable")
+        self._order = np.argsort(study.sample_hashes, kind="stable")
         self._shared = lru_cache(maxsize=2)(self._shared_vectors)
 
     def law(self, least: NDArray) -> NullLaw:
@@ -110,7 +110,7 @@ class RobustNull(Null):
         for gene in (gene for group in groups if len(group) > 1 for gene in group):
             (member,) = self._study.gene_sets(np.array([gene]))
             basis = member.design.basis
-            scores = normal_scores(basis, member.y, *self._method.lots(member))[0]
+            scores = normal_scores(basis, member.y, member.gene_hashes, member.sample_hashes)[0]
             values = scores / np.maximum(residual_spread(basis), 1e-300)
             yield (
                 member,
@@ -132,13 +132,13 @@ class RobustNull(Null):
         noise = np.empty(orders.shape)
         noise[:, self._places(present)] = values[orders]
         design = self._study.design_of(present)
-        return NullVectors(design, noise, self._method.sample_hashes[present])
+        return NullVectors(design, noise, self._study.sample_hashes[present])
 
     def _test(self, gene_set: GeneSet, vectors: NullVectors, best: NDArray) -> Iterator[None]:
         """Raise best (genes, vectors) to each gene's largest correlation within its window."""
         study = self._study
-        for region in merge([study.windows.of(gene) for gene in gene_set.genes.tolist()]):
-            for block in study.blocks(region, _VARIANTS_AT_A_TIME, Counter()):
-                pairs = study.cis_pairs(gene_set.genes, block)
-                vectors.raise_to_best(gene_set.restrict(block.variants), pairs, best)
-                yield None
+        regions = merge([study.windows.reach(gene) for gene in gene_set.genes.tolist()])
+        for block in study.blocks(regions, _VARIANTS_AT_A_TIME, Counter()):
+            pairs = study.cis_pairs(gene_set.genes, block)
+            vectors.raise_to_best(gene_set.restrict(block.variants), pairs, best)
+            yield None

@@ -115,7 +115,7 @@ class Permute(GenewiseStep):
         super().open(threads)
         ids, kind = self.tops["gene_id"], NullOfF if self.results.test is F_TEST else RobustNull
         count, seed = self.settings["permutations"], self.settings["seed"]
-        self._null = kind(self.study, self.method, count, seed)
+        self._null = kind(self.study, count, seed)
         self._strength = self.results.test.strength(self.results.genes)
         named = read_groups(self._groups_file, ids, self.remarks) if self._groups_file else {}
         if named and (alone := [name for name in ids if name not in named]):

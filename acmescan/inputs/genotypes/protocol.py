@@ -1,6 +1,6 @@
 """What every genotype format provides."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
@@ -35,6 +35,32 @@ class Batch:
     flags: dict[str, NDArray[np.bool_]] = field(default_factory=dict)
     # (variants,): imputation quality, if the source was opened with `quality`
     quality: NDArray[np.float32] | None = None
+
+
+def join_batches(batches: Sequence[Batch]) -> Batch:
+    """One after the other, under the first one's `chrom`."""
+    if len(batches) == 1:
+        return batches[0]
+    ends = [each.pos if each.end is None else each.end for each in batches]
+    flags = {
+        key: np.concatenate(
+            [each.flags.get(key, np.zeros(len(each.pos), bool)) for each in batches]
+        )
+        for key in dict.fromkeys(key for each in batches for key in each.flags)
+    }
+    qualities = [each.quality for each in batches if each.quality is not None]
+    return Batch(
+        chrom=batches[0].chrom,
+        pos=np.concatenate([each.pos for each in batches]),
+        ids=pa.concat_arrays([each.ids for each in batches]),
+        ref=pa.concat_arrays([each.ref for each in batches]),
+        alt=pa.concat_arrays([each.alt for each in batches]),
+        values=np.concatenate([each.values for each in batches]),
+        sites=sum(each.sites for each in batches),
+        end=np.concatenate(ends) if any(each.end is not None for each in batches) else None,
+        flags=flags,
+        quality=np.concatenate(qualities) if qualities else None,
+    )
 
 
 class GenotypeSource(Protocol):

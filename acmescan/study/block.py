@@ -1,0 +1,83 @@
+"""A run of variants, with their names and genotypes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+import acmescan.arrow as arrow
+from acmescan.model.variants import Variants
+from acmescan.study.windows import POSITION_BITS
+
+
+class Coded(NamedTuple):
+    """Text as indices into its distinct values, with -1 for null."""
+
+    codes: NDArray[np.int32]
+    names: pa.Array
+
+
+@dataclass(frozen=True)
+class Block:
+    """Variants in genome order. They lie on one chromosome, or on several small ones."""
+
+    chromosomes: Sequence[str]  # by their numbers in `Windows`, as the genotype file spells them
+    place: NDArray[np.int64]  # (variants,): of the first base, as `Windows` counts places
+    labels: pa.RecordBatch  # variant_id, ref, alt
+    variants: Variants
+    last_place: NDArray[np.int64] | None = None  # (variants,), if any variant is structural
+
+    @classmethod
+    def join(cls, blocks: Sequence["Block"]) -> "Block":
+        """One after the other."""
+        if len(blocks) == 1:
+            return blocks[0]
+        last = None
+        if any(each.last_place is not None for each in blocks):
+            last = np.concatenate(
+                [b.place if b.last_place is None else b.last_place for b in blocks]
+            )
+        place = np.concatenate([each.place for each in blocks])
+        labels = pa.concat_batches([each.labels for each in blocks])
+        variants = Variants.join([each.variants for each in blocks])
+        return cls(blocks[0].chromosomes, place, labels, variants, last)
+
+    def __len__(self) -> int:
+        return len(self.place)
+
+    @cached_property
+    def pos(self) -> NDArray[np.int32]:
+        """(variants,): positions on their chromosomes."""
+        return (self.place & ((1 << POSITION_BITS) - 1)).astype(np.int32)
+
+    def chrom(self, variant: int) -> str:
+        """One variant's chromosome."""
+        return self.chromosomes[self.place[variant] >> POSITION_BITS]
+
+    @cached_property
+    def coded(self) -> dict[str, Coded]:
+        """The columns ref, alt and chrom."""
+        numbers = self.place >> POSITION_BITS
+        names = arrow.from_strings(self.chromosomes[numbers[0] : numbers[-1] + 1])
+        columns = {name: _coded(self.labels[name]) for name in ("ref", "alt")}
+        return columns | {"chrom": Coded((numbers - numbers[0]).astype(np.int32), names)}
+
+    def select(self, keep: NDArray[np.bool_]) -> "Block":
+        """The variants that a mask keeps."""
+        if keep.all():
+            return self
+        labels, variants = self.labels.filter(arrow.from_numpy(keep)), self.variants.select(keep)
+        last = None if self.last_place is None else self.last_place[keep]
+        return Block(self.chromosomes, self.place[keep], labels, variants, last)
+
+
+def _coded(text: pa.Array) -> Coded:
+    encoded = text.dictionary_encode()
+    codes = arrow.to_numpy(encoded.indices)
+    if encoded.indices.null_count:
+        codes = np.nan_to_num(codes, nan=-1).astype(np.int32)
+    return Coded(codes, encoded.dictionary)
