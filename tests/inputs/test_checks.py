@@ -169,6 +169,12 @@ def test_gene_symbols(load, expression, locations):
     assert (genes.symbols, genes.start.tolist()) == (SYMBOLS, [place[1] for place in PLACES])
 
 
+@pytest.mark.parametrize("minus", ["-1", "\u22121"])
+def test_the_strands_of_the_catalogue(load, minus):
+    study = load(expression=MATRIX, gene_locations=CATALOGUE.replace("\t-1\t", f"\t{minus}\t"))
+    assert study.genes.strand.tolist() == [-1] * G
+
+
 def test_a_description_is_no_symbol(load):
     expression = matrix(["id", "description"], [(gene, "a kinase") for gene in GENES], VALUES)
     assert load(expression=expression, gene_locations=LOCATIONS).genes.symbols == [None] * G

@@ -31,7 +31,7 @@ def warn_of_codings(
     remarks: Remarks,
 ) -> None:
     """Look at the samples `columns` of a source, on the `chromosomes` that will be scanned."""
-    columns = np.unique(columns)
+    columns = np.flatnonzero(np.bincount(columns))  # each donor once; np.unique is slow to load
     scanned = [key for key in source.chromosomes if key in chromosomes]
     autosomes = [key for key in scanned if key not in (*X_KEYS, "Y", "24", "MT", "26")]
     with suppress(InputError):  # a bad record is reported if the scan needs it

@@ -22,7 +22,8 @@ _CHROM_OTHERS = ("seqname", "seqid", "contig", "gene_chr")
 _START = ("start", "chrom_start", "gene_start", "gene_start_bp", "start_position", "left", "begin")
 _END = ("end", "chrom_end", "gene_end", "gene_end_bp", "end_position", "right", "stop")
 _POINT = ("tss", "phenotype_pos", "pos", "position")
-_STRANDS = {"+": 1, "1": 1, "+1": 1, "1.0": 1, "-": -1, "\u2212": -1, "-1": -1, "-1.0": -1}
+_STRANDS = dict.fromkeys(("+", "1", "+1", "1.0"), 1)
+_STRANDS |= dict.fromkeys(("-", "-1", "-1.0", "\u2212", "\u22121"), -1)
 
 
 class Location(NamedTuple):
