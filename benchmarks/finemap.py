@@ -1,0 +1,146 @@
+"""Fine-mapping on a real study: agreement with susieR, speed, and the coverage of credible sets.
+
+Run as `OPENBLAS_NUM_THREADS=1 python -m benchmarks.finemap DIR`, where DIR is a finished cis scan.
+susieR takes a second or more a gene, so `--every N` gives it only every Nth eGene.
+"""
+
+import argparse
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+from threadpoolctl import threadpool_limits
+
+from acmescan.model.susie import Candidates, Posterior, fine_map
+from acmescan.results.reader import Results
+from acmescan.study.loci import Locus, loci
+from acmescan.study.stream import Study
+from benchmarks.susier import has_susier, run_susier, same_inputs
+
+PLANTED_SHARES = (0.02, 0.5)  # the range of a signal's variance, over its own plus the noise's
+RARE_VARIANTS = 1000  # added to a window, each with 1 to 6 carriers
+
+
+def robust_scores(y: NDArray, basis: NDArray) -> NDArray[np.float64]:
+    """(samples,): a trait free of covariates, whose studentised values are close to normal."""
+    quantiles = ndtri((np.arange(len(y)) + 0.5) / len(y))
+    spread = np.sqrt(1 - np.vecdot(basis, basis))
+    scores = quantiles[y.argsort().argsort()]
+    for _ in range(5):
+        scores -= basis @ (scores @ basis)
+        scores = spread * quantiles[(scores / spread).argsort().argsort()]
+    return scores - basis @ (scores @ basis)
+
+
+def problem(locus: Locus) -> tuple[NDArray, NDArray, NDArray]:
+    """The trait, the genotypes and the basis."""
+    basis = locus.gene_set.design.basis
+    return robust_scores(locus.y, basis), locus.block.variants.values, basis
+
+
+def timed(trait: NDArray, genotypes: NDArray, basis: NDArray) -> tuple[Posterior, float, float]:
+    """The fit, and the CPU seconds for preparing the genotypes and for fitting."""
+    began = time.process_time()
+    candidates = Candidates.of(genotypes, basis)
+    prepared = time.process_time()
+    fit = fine_map(trait, candidates)
+    return fit, prepared - began, time.process_time() - prepared
+
+
+def all_genes(study: Study, genes: list[int]) -> None:
+    seconds, sets, stuck = [], Counter[int](), 0
+    for locus in loci(study, genes):
+        fit, *took = timed(*problem(locus))
+        seconds.append(took)
+        sets[len(fit.sets)] += 1
+        stuck += not fit.converged
+    preparing, fitting = 1000 * np.mean(seconds, axis=0)
+    print(f"{len(seconds)} eGenes: {np.sum(seconds):.1f} s of CPU, {stuck} not converged")
+    print(f"  a gene: {preparing:.1f} ms to prepare its own window, {fitting:.1f} ms to fit")
+    print(f"  genes by their number of sets: {dict(sorted(sets.items()))}")
+
+
+def against_susier(study: Study, genes: list[int]) -> None:
+    theirs = run_susier(same_inputs(*problem(locus)) for locus in loci(study, genes))
+    gaps, seconds, same_count = [], 0.0, 0
+    for locus, other in zip(loci(study, genes), theirs, strict=True):
+        fit, *took = timed(*problem(locus))
+        seconds += sum(took)
+        gaps.append(np.abs(fit.pip - other.pip).max())
+        same_count += len(fit.sets) == len(other.sets)
+        if gaps[-1] > 0.01:
+            print(f"  {study.inputs.genes.ids[locus.gene]}: PIPs differ by {gaps[-1]:.3f}")
+    close, total = np.less_equal(gaps, 0.01), sum(other.seconds for other in theirs)
+    print(f"{len(gaps)} genes against susieR: all PIPs within 0.01 in {close.mean():.1%}")
+    print(f"  a gene's largest gap: median {np.median(gaps):.1e}, most {max(gaps):.1e}")
+    print(f"  as many sets in {same_count}")
+    print(f"  CPU: susieR {total:.1f} s, acmescan {seconds:.2f} s, {total / seconds:.0f} times")
+
+
+def real_noise(locus: Locus, rng: np.random.Generator) -> NDArray[np.float64]:
+    """(samples,): the gene's studentised residuals, shuffled, with variance 1."""
+    basis = locus.gene_set.design.basis
+    errors = (locus.y - basis @ (locus.y @ basis)) / np.sqrt(1 - np.vecdot(basis, basis))
+    return rng.permutation(errors) / errors.std()
+
+
+def planted(study: Study, genes: list[int], signals: int) -> None:
+    rng = np.random.default_rng(signals)
+    hits, sizes, found = [], [], []
+    for locus in loci(study, genes):
+        _, genotypes, basis = problem(locus)
+        causal = rng.choice(len(genotypes), signals, replace=False)
+        counts = locus.block.variants.imputed()[causal]
+        shares = np.exp(rng.uniform(*np.log(PLANTED_SHARES), signals))
+        slopes = rng.choice([-1, 1], signals) * np.sqrt(shares / (1 - shares)) / counts.std(axis=1)
+        trait = robust_scores(slopes @ counts + real_noise(locus, rng), basis)
+        sets = [each.variants for each in fine_map(trait, Candidates.of(genotypes, basis)).sets]
+        hits += [np.isin(causal, members).any() for members in sets]
+        sizes += map(len, sets)
+        found += [any(variant in members for members in sets) for variant in causal]
+    print(
+        f"{signals} planted: {np.mean(hits):.1%} of {len(hits)} sets hold a causal variant, "
+        f"{np.mean(found):.0%} of signals are in a set, median size {np.median(sizes):.0f}"
+    )
+
+
+def rare_nulls(study: Study, genes: list[int]) -> None:
+    """Real expression, in real windows to which rare variants without any effect are added."""
+    rng = np.random.default_rng(0)
+    false = Counter[str]()
+    for locus in loci(study, genes):
+        scores, genotypes, basis = problem(locus)
+        carriers = rng.integers(1, 7, (RARE_VARIANTS, 1))
+        rare = rng.permuted(np.arange(len(basis)) < carriers, axis=1).astype(genotypes.dtype)
+        candidates = Candidates.of(np.vstack([rare, genotypes]), basis)
+        for name, trait in {"robust scores": scores, "log expression": locus.y}.items():
+            sets = fine_map(trait, candidates).sets
+            false[name] += sum(int(each.variants[0]) < RARE_VARIANTS for each in sets)
+    print(f"Sets led by a rare null variant, in {len(genes)} genes: {dict(false)}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--every", type=int, default=1)
+    arguments = parser.parse_args()
+    qvalues = Results(arguments.folder).genes["qvalue_cauchy"].to_pylist()
+    tested = [gene for gene, q in enumerate(qvalues) if q is not None]
+    egenes = [gene for gene in tested if qvalues[gene] <= 0.05]
+    study = Study.reopen(arguments.folder)
+    with threadpool_limits(1):
+        all_genes(study, egenes)
+        if has_susier():
+            against_susier(study, egenes[:: arguments.every])
+        else:
+            print("susieR is left out: install the Debian package r-cran-susier.")
+        for signals in (1, 2, 3):
+            planted(study, tested, signals)
+        rare_nulls(study, tested)
+
+
+if __name__ == "__main__":
+    main()
