@@ -20,7 +20,7 @@ from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
 from benchmarks.susier import has_susier, run_susier, same_inputs
 
-PLANTED_SHARES = (0.02, 0.5)  # the range of a signal's variance, over its own plus the noise's
+LEAST_SHARE, MOST_SHARE = 0.02, 0.5  # a planted signal's variance, over its own plus the noise's
 RARE_VARIANTS = 1000  # added to a window, each with 1 to 6 carriers
 
 
@@ -89,12 +89,12 @@ def real_noise(locus: Locus, rng: np.random.Generator) -> NDArray[np.float64]:
 
 def planted(study: Study, genes: list[int], signals: int) -> None:
     rng = np.random.default_rng(signals)
-    hits, sizes, found = [], [], []
+    hits, found, sizes = [], [], list[int]()
     for locus in loci(study, genes):
         _, genotypes, basis = problem(locus)
         causal = rng.choice(len(genotypes), signals, replace=False)
         counts = locus.block.variants.imputed()[causal]
-        shares = np.exp(rng.uniform(*np.log(PLANTED_SHARES), signals))
+        shares = np.exp(rng.uniform(np.log(LEAST_SHARE), np.log(MOST_SHARE), signals))
         slopes = rng.choice([-1, 1], signals) * np.sqrt(shares / (1 - shares)) / counts.std(axis=1)
         trait = robust_scores(slopes @ counts + real_noise(locus, rng), basis)
         sets = [each.variants for each in fine_map(trait, Candidates.of(genotypes, basis)).sets]

@@ -18,9 +18,9 @@ for (path in commandArgs(TRUE)) {
   X <- data[, -1, drop = FALSE]
   loadNamespace("susieR")
   set.seed(1)
-  took <- system.time(fit <- susieR::susie(
+  took <- system.time(fit <- suppressMessages(susieR::susie(
     X, y, intercept = FALSE, standardize = FALSE, residual_variance = mean(y^2)
-  ), gcFirst = FALSE)
+  )), gcFirst = FALSE)
   member <- 0 * fit$alpha
   for (k in seq_along(fit$sets$cs)) member[fit$sets$cs_index[k], fit$sets$cs[[k]]] <- 1
   seconds <- took[["user.self"]] + took[["sys.self"]]
@@ -42,7 +42,10 @@ class SusierFit:
 
 def has_susier() -> bool:
     command = ["Rscript", "-e", "library(susieR)"]
-    return bool(shutil.which("Rscript")) and not subprocess.run(command, capture_output=True).returncode
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
 
 
 def same_inputs(trait: NDArray, genotypes: NDArray, basis: NDArray) -> NDArray[np.float64]:

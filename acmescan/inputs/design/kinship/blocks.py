@@ -1,0 +1,161 @@
+"""From a matrix's entries to its connected blocks, checked and mended."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.errors import InputError
+from acmescan.inputs.design.kinship.entries import Entries
+from acmescan.remarks import Remarks
+
+MAX_BLOCK = 5000
+# All are relative to the diagonal.
+_ASYMMETRY = 2e-3  # what rounding to three decimals can do
+_ROUNDING = 1e-5  # an eigenvalue that is less negative is left as it is
+_MOST_NEGATIVE = 0.1  # the share of a block's trace that its negative eigenvalues may add up to
+_MOST_CORRELATION = 1.2
+_NOT_A_KINSHIP = (
+    "Give kinship or relatedness, not distances or differences, estimated from the whole genome. "
+    "`plink2 --make-rel` writes a valid matrix."
+)
+
+
+class KinshipBlock(NamedTuple):
+    """Samples that are related to each other, directly or not, and to no others."""
+
+    samples: NDArray[np.intp]  # (size,): rising indices into the matched samples
+    matrix: NDArray[np.float64]  # (size, size)
+
+
+def check_size(samples: int, path: Path) -> None:
+    """Refuse a block that is too large to decompose."""
+    if samples > MAX_BLOCK:
+        raise InputError(
+            f"it links {samples:,} or more samples in one block; the limit is {MAX_BLOCK:,}.",
+            "Give close relatives only, and genotype PCs as covariates. Make that sparse form with "
+            "`plink2 --pfile GENOTYPES --make-king-table --king-table-filter 0.0442` (a .kin0) or "
+            "`gcta64 --grm GRM --make-bK-sparse 0.05` (a .grm.sp); raise the threshold if need be.",
+            path=path,
+        )
+
+
+def components(count: int, rows: NDArray, columns: NDArray) -> NDArray[np.int32]:
+    """(count,): for each node, the least node that the links (links,) connect it with."""
+    labels = np.arange(count, dtype=np.int32)
+    while len(rows):
+        np.minimum.at(labels, np.maximum(rows, columns), np.minimum(rows, columns))
+        while (labels[labels] != labels).any():
+            labels = labels[labels]
+        rows, columns = labels[rows], labels[columns]
+        apart = rows != columns
+        rows, columns = rows[apart], columns[apart]
+    return labels
+
+
+def to_blocks(
+    entries: Entries, names: Sequence[str], people: NDArray, path: Path, remarks: Remarks
+) -> list[KinshipBlock]:
+    """The blocks over the samples, by their first sample, with a mean diagonal of 1.
+
+    The entries' indices are people, called `names`, and `people` (samples,) is each sample's. An
+    entry whose mirror image is not given stands for both.
+    """
+    labels = components(len(names), entries.rows, entries.columns)
+    check_size(np.bincount(labels[people]).max(), path)
+
+    # All blocks lie in one array, by size, so that those of a size can be treated at once.
+    sizes = np.bincount(labels)[labels]
+    order = np.lexsort((labels, sizes))
+    rank, row_start = np.empty((2, len(names)), np.intp)
+    rank[order] = np.arange(len(names))
+    row_start[order] = np.cumsum(sizes[order]) - sizes[order]
+    column = rank - rank[labels]
+    cells = np.zeros(sizes.sum())
+    cells[row_start[entries.rows] + column[entries.columns]] = entries.values
+    diagonal = cells[row_start + column]
+    if not (diagonal > 0).all():
+        person = int(np.argmin(diagonal > 0))
+        cause = f"the kinship of {names[person]} with itself is {diagonal[person]:g}, or not given."
+        raise InputError(cause, _NOT_A_KINSHIP, path=path)
+    cells[row_start[entries.columns] + column[entries.rows]] = entries.values
+    cells[row_start[entries.rows] + column[entries.columns]] = entries.values
+    kept = cells[row_start[entries.columns] + column[entries.rows]]
+    _check_entries(entries, kept, diagonal, names, path)
+
+    mended, least = 0, 0.0
+    cells /= diagonal.mean()
+    for size in np.unique(sizes).tolist():
+        members = order[sizes[order] == size].reshape(-1, size)
+        start = row_start[members[0, 0]]
+        stack = cells[start : start + members.size * size].reshape(-1, size, size)
+        clipped = _mend(stack, [names[first] for first in members[:, 0]], path)
+        mended, least = mended + len(clipped), clipped.min(initial=least)
+    if mended:
+        remarks.decide(
+            f"{path.name} is not quite positive semi-definite. Negative eigenvalues, down to "
+            f"{least:.2g}, are set to 0 in blocks of relatives: {mended:,}."
+        )
+    cells /= cells[row_start + column][people].mean()
+
+    by_block = np.argsort(labels[people], kind="stable")
+    edges = [0, *(np.flatnonzero(np.diff(labels[people][by_block])) + 1).tolist(), len(people)]
+    starts, columns = row_start[people[by_block]], column[people[by_block]]
+    blocks = [
+        KinshipBlock(by_block[a:b], cells[starts[a:b, None] + columns[a:b]])
+        for a, b in pairwise(edges)
+    ]
+    return sorted(blocks, key=lambda block: block.samples[0])
+
+
+def _check_entries(
+    entries: Entries, mirrored: NDArray, diagonal: NDArray, names: Sequence[str], path: Path
+) -> None:
+    """Refuse entries that differ from their `mirrored` ones, or that no covariance can have."""
+
+    def pair(at: int) -> str:
+        return f"{names[entries.rows[at]]} and {names[entries.columns[at]]}"
+
+    at = int(np.argmax(np.abs(entries.values - mirrored)))
+    if abs(entries.values[at] - mirrored[at]) > _ASYMMETRY * diagonal.mean():
+        raise InputError(
+            f"the kinship is not symmetric: {pair(at)} have both {entries.values[at]:g} and "
+            f"{mirrored[at]:g}.",
+            "Give each pair one value. Check that rows and columns have the right labels.",
+            path=path,
+        )
+    spread = np.sqrt(diagonal)
+    correlations = np.abs(entries.values) / spread[entries.rows] / spread[entries.columns]
+    at = int(np.argmax(correlations))
+    if correlations[at] > _MOST_CORRELATION:
+        cause = (
+            f"the kinship is far from positive semi-definite: {pair(at)} have "
+            f"{entries.values[at]:g}, which is beyond what they have with themselves."
+        )
+        raise InputError(cause, _NOT_A_KINSHIP, path=path)
+
+
+def _mend(stack: NDArray, names: Sequence[str], path: Path) -> NDArray[np.float64]:
+    """Clip the eigenvalues of (blocks, size, size) in place; give each clipped block's least."""
+    size = stack.shape[1]
+    stack[:] = (stack + stack.mT) / 2
+    with suppress(np.linalg.LinAlgError):  # far quicker than eigenvalues, and usually enough
+        np.linalg.cholesky(stack + _ROUNDING * np.eye(size))
+        return np.empty(0)
+    values, vectors = np.linalg.eigh(stack)
+    shares = -np.minimum(values, 0).sum(axis=1) / values.sum(axis=1)
+    worst = int(shares.argmax())
+    if shares[worst] > _MOST_NEGATIVE:
+        cause = (
+            f"the kinship is far from positive semi-definite: among {names[worst]} and "
+            f"{size - 1:,} relatives, negative eigenvalues make {shares[worst]:.0%} of the trace."
+        )
+        raise InputError(cause, _NOT_A_KINSHIP, path=path)
+    indefinite = values[:, 0] < -_ROUNDING
+    roots = vectors[indefinite] * np.sqrt(np.maximum(values[indefinite, None, :], 0))
+    stack[indefinite] = roots @ roots.mT
+    return values[indefinite, 0]

@@ -1,0 +1,121 @@
+"""Reading a kinship for the samples of a study."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.errors import InputError
+from acmescan.inputs.design.kinship.blocks import KinshipBlock, check_size, to_blocks
+from acmescan.inputs.design.kinship.entries import Entries, KinshipFile
+from acmescan.inputs.design.kinship.files import kinship_files
+from acmescan.inputs.design.kinship.indexed import open_indexed
+from acmescan.inputs.design.kinship.labelled import open_labelled
+from acmescan.inputs.samples import MatchedSamples
+from acmescan.inputs.spellings import respell
+from acmescan.remarks import Remarks, examples
+
+
+def read_kinship(path: Path, matched: MatchedSamples, remarks: Remarks) -> list[KinshipBlock]:
+    """K over the matched samples, as its connected blocks. Every sample is in one.
+
+    K has a mean diagonal of 1, and no eigenvalue much below -1e-5. The samples of a donor share
+    the donor's row. Samples that the file lacks are dropped from `matched`, unless the file lists
+    only relatives: then they are unrelated. So read it after all else that drops samples.
+    """
+    path, *id_paths = kinship_files(path)
+    if id_paths:
+        file = open_indexed(path, id_paths[0], remarks)
+    else:
+        file = open_labelled(path, matched.known, remarks)
+    ids = respell(file.ids, matched.known, path.name, remarks)
+    rows = _rows(ids, matched)
+    if rows.max() < 0:
+        raise InputError(
+            "the kinship names none of the samples.\n"
+            f"  its IDs:     {examples(ids, 4) or 'none'}\n"
+            f"  the samples: {examples(matched.donors, 4)}",
+            "Use the IDs of the genotypes or of the expression. If no samples are related, leave "
+            "out --kinship.",
+            path=path,
+        )
+    if file.kind == "relatives":
+        ids, rows = _with_unlisted(ids, rows, matched, path, remarks)
+    else:
+        matched.keep(rows >= 0, "not_in_kinship")
+        rows = rows[rows >= 0]
+    if file.kind == "dense":
+        check_size(len(rows), path)
+
+    used, people = np.unique(rows, return_inverse=True)
+    names = [ids[row] for row in used.tolist()]
+    numbers = np.full(len(ids), -1)
+    numbers[used] = np.arange(len(used))
+    return to_blocks(_entries(file, numbers, names, path), names, people, path, remarks)
+
+
+def _rows(ids: list[str], matched: MatchedSamples) -> NDArray[np.intp]:
+    """(samples,): each one's index in `ids`, or -1.
+
+    A kinship comes from genotypes, so where a sample map makes an ID stand for two people, it is
+    the donor's. The samples' own IDs count where they tell more of the file's rows apart.
+    """
+    index = {name: at for at, name in enumerate(ids)}
+    donors = matched.donors
+    by_donor = np.array([index.get(donor, -1) for donor in donors], np.intp)
+    by_sample = matched.find(ids).tolist()
+    if len(set(by_sample) - {-1}) <= len(set(by_donor.tolist()) - {-1}):
+        return by_donor
+    pairs = list(zip(donors, by_sample, strict=True))
+    of_donor = {donor: row for donor, row in pairs if row >= 0}
+    return np.array([row if row >= 0 else of_donor.get(donor, -1) for donor, row in pairs], np.intp)
+
+
+def _with_unlisted(
+    ids: list[str], rows: NDArray, matched: MatchedSamples, path: Path, remarks: Remarks
+) -> tuple[list[str], NDArray[np.intp]]:
+    """The IDs and rows, with a new one for each donor who is in no pair."""
+    donors, rows = matched.donors, rows.copy()
+    added: dict[str, int] = {}
+    for sample in np.flatnonzero(rows < 0).tolist():
+        rows[sample] = added.setdefault(donors[sample], len(ids) + len(added))
+    if added:
+        remarks.decide(
+            f"Donors in no pair of {path.name} count as unrelated: {len(added):,} "
+            f"({examples(added)})."
+        )
+    return [*ids, *added], rows
+
+
+def _entries(file: KinshipFile, numbers: NDArray, names: list[str], path: Path) -> Entries:
+    """The entries among the people in use, whose `numbers` (IDs,) index `names`."""
+    parts = []
+    for part in file.entries():
+        parts.append(part.renumbered(numbers))
+        if file.kind == "square":  # One full row tells that the rest need not be read.
+            check_size(np.bincount(parts[-1].rows, minlength=1).max(), path)
+    entries = Entries.join(parts)
+    if file.own is not None:
+        unlisted = np.ones(len(names), bool)
+        unlisted[entries.rows[entries.rows == entries.columns]] = False
+        people = np.arange(len(names))
+        entries = Entries.join([entries, Entries.of(people, people, file.own * unlisted)])
+    if not np.isfinite(entries.values).all():
+        at = int(np.argmin(np.isfinite(entries.values)))
+        pair = f"{names[entries.rows[at]]} and {names[entries.columns[at]]}"
+        remedy = "Write 0 for an unrelated pair, or exclude samples that have no genotypes."
+        raise InputError(f"the kinship of {pair} is missing or infinite.", remedy, path=path)
+    return _with_stated_zeros(entries, len(names)) if file.kind == "square" else entries
+
+
+def _with_stated_zeros(entries: Entries, count: int) -> Entries:
+    """Put back the zeros of a square matrix that face other values, so that they are compared.
+
+    A matrix with only zeros on one side of its diagonal is a triangle, and gets none.
+    """
+    rows, columns = entries.rows.astype(np.int64), entries.columns.astype(np.int64)
+    if (rows <= columns).all() or (rows >= columns).all() or len(rows) == count**2:
+        return entries
+    lone = ~np.isin(columns * count + rows, rows * count + columns)
+    zeros = Entries(entries.columns[lone], entries.rows[lone], np.zeros(lone.sum()))
+    return Entries.join([entries, zeros])
