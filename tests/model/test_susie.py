@@ -93,6 +93,14 @@ def test_the_prior_variance_is_the_best_of_all():
     assert 10 < absent < 140
 
 
+def test_a_trial_passes_over_a_faint_effect_only():
+    prior = np.full(1000, 1e-3)
+    faint, clear = (np.r_[top, np.full(999, 0.5)] for top in (4.4, 6))
+    assert 0 < fit_single_effect(faint, prior).evidence < 1
+    assert fit_single_effect(faint, prior, trial=0.999) is None
+    assert fit_single_effect(clear, prior, trial=0.999).alpha[0] > 0.99
+
+
 def test_sets_cover_although_covariates_take_half_the_samples():
     hits, variances = [], []
     for seed in range(150):

@@ -10,6 +10,7 @@ from acmescan.errors import InputError
 from acmescan.inputs.phenotypes.covariates import Covariate, read_covariates
 from acmescan.inputs.samples import MatchedSamples
 from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.table import name_key
 from acmescan.remarks import Remarks, examples
 
 
@@ -27,18 +28,20 @@ class _RenamedRemarks(Remarks):
 def read_column(path: Path, matched: MatchedSamples, remarks: Remarks, holds: str) -> Covariate:
     """The values of the matched samples, from which those without one are dropped.
 
-    `holds` names the values in messages and in the reasons for drops, as "weight" does.
+    `holds` names the values in messages and in the reasons for drops, as "weight" does. Of
+    several columns, the one with that name is taken.
     """
     remedy = f"Give two columns: the sample's ID and its {holds}, with a row for each sample."
     table = open_table(path, remarks)
     if len(table.names) < 2 or next(table.blocks(), None) is None:
         raise InputError(f"the file gives no {holds} for the samples.", remedy, path=path)
     file = read_covariates(path, matched.known, _RenamedRemarks(remarks, f"{holds}_file"))
-    if len(file.columns) > 1:
+    columns = [column for column in file.columns if name_key(column.name) == holds] or file.columns
+    if len(columns) > 1:
         names = examples(column.name for column in file.columns)
         cause = f"the file has {len(file.columns):,} values for each sample ({names})."
         raise InputError(cause, remedy, path=path)
-    (column,) = file.columns
+    (column,) = columns
     rows = matched.find(file.samples)
     matched.keep(rows >= 0, f"not_in_{holds}_file")
     values = column.values[rows[rows >= 0]]

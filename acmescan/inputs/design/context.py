@@ -1,6 +1,7 @@
 """The context of an interaction: what the fold change may depend on."""
 
 import re
+import unicodedata
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -59,8 +60,9 @@ def _check_levels(name: str, levels: list[str], path: Path | None) -> None:
         raise InputError(cause, "Give numbers, or merge levels.", path=path)
     spellings: dict[str, str] = {}
     for level in levels:
-        if (other := spellings.setdefault(level.casefold(), level)) != level:
-            cause = f"the levels {other!r} and {level!r} of {name} differ only in their capitals."
+        plain = unicodedata.normalize("NFKC", level).casefold().rstrip(".")
+        if (other := spellings.setdefault(plain, level)) != level:
+            cause = f"the levels {other!r} and {level!r} of {name} differ only in spelling."
             raise InputError(cause, "Spell each level in one way.", path=path)
 
 

@@ -11,6 +11,9 @@ from acmescan.model.susie.single_effect import SingleEffect, fit_single_effect
 
 MOST_SWEEPS = 100
 _TOLERANCE = 1e-3  # the gain in the evidence lower bound at which sweeps end
+# A new effect is first tried at this prior variance, as a share of the trait's variance. That
+# passes over some faint ones, as susieR's local search does.
+_TRIAL_VARIANCE = 0.125
 _LEAST_VARIANCE = 1e-4  # of the errors, as a share of the trait's
 
 
@@ -43,7 +46,9 @@ def fit_effects(
                 continue
             residual = residual + fitted[k]
             sd = math.sqrt(variance)
-            effect = effects[k] = fit_single_effect(candidates.products(residual) / sd, prior)
+            z = candidates.products(residual) / sd
+            trial = _TRIAL_VARIANCE / (_TRIAL_VARIANCE + variance / df)
+            effect = effects[k] = fit_single_effect(z, prior, None if effects[k] else trial)
             exhausted = effect is None
             if effect is None:
                 fitted[k] = uncertainty[k] = divergence[k] = 0

@@ -34,19 +34,25 @@ class SingleEffect:
         return (math.log1p(-self.shrinkage) + self.shrinkage * self.z**2) / 2
 
 
-def fit_single_effect(z: NDArray, prior: NDArray) -> SingleEffect | None:
+def fit_single_effect(
+    z: NDArray, prior: NDArray, trial: float | None = None
+) -> SingleEffect | None:
     """Fit at the prior variance with the most evidence; None if that is 0.
 
     z and prior are (variants,), and the prior sums to 1. The evidence can have two peaks, one for
     the best few variants and one for a slight excess of all, so it is climbed from both ends.
+    If 0 is a peak and a `trial` shrinkage is given, there is an effect only if the trial beats 0.
     """
     squares = z * z
     largest = float(squares.max())
     if largest <= 1:
         return None
     curve = _Evidence(squares, largest, prior)
+    rises_from_zero = prior @ squares > 1
+    if not rises_from_zero and trial is not None and curve.at(trial).evidence <= 0:
+        return None
     best = curve.climb(1 - 1 / largest)
-    if prior @ squares > 1:
+    if rises_from_zero:
         best = max(best, curve.climb(0.0), key=lambda point: point.evidence)
     if best.evidence <= 0 or best.shrinkage == 0:
         return None

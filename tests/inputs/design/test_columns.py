@@ -28,6 +28,7 @@ def read(tmp_path):
     [
         "d\t5\na1\t1\na2\t2\nb\t3\nc\t4.5\n",
         "sample,cells\nd,5\na1,1\na2,2\nb,3\nc,4.5\n",
+        "id,age,Weight\nd,9,5\na1,9,1\na2,9,2\nb,9,3\nc,9,4.5\n",
         "#FID IID w\n0 d 5\n0 a1 1\n0 a2 2\n0 b 3\n0 c 4.5\n",
         "id\td\ta1\ta2\tb\tc\nw\t5\t1\t2\t3\t4.5\n",
     ],
@@ -72,7 +73,7 @@ def test_numbers_have_levels_only_if_there_are_two(read):
         (read_weights, "id w\na 1\nb 2\na 3\n", "duplicate"),
         (read_context, "id sex age\na F 1\nb M 2\n", r"2 values for each sample \(sex, age\)"),
         (read_context, "id sex\na F\nb F\nz M\n", "sex is F in every sample"),
-        (read_context, "id sex\na F\nb M\nc m\n", "differ only in their capitals"),
+        (read_context, "id sex\na F\nb M\nc m\n", "differ only in spelling"),
         (read_context, "id age\na 3.5\nb 4.5\nc 5.x\nd 7.5\n", "line 4, column age"),
     ],
 )

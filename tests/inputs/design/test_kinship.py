@@ -95,7 +95,8 @@ def test_repeated_donors_share_a_row_and_absent_ones_are_told(tmp_path, name):
         assert whole[4:].tolist() == [[0, 0, 0, 0, 1, 1]] * 2
         assert "count as unrelated: 1 (x)" in remarks.decisions[-1]
     else:
-        assert (left, remarks.dropped) == (samples[:4], {"samples": {"not_in_kinship": 2}})
+        assert left == samples[:4]
+        assert remarks.dropped == {"samples": {"not_in_kinship": 2, "only_in_kinship": 3}}
 
 
 def test_a_swap_in_the_sample_map_leaves_the_kinship_with_the_genotypes(tmp_path):
@@ -145,7 +146,7 @@ def changed(row, column, value, both=False):
         ("k.tsv", changed(1, 2, np.nan), "s-1 and s-2 is missing"),
         ("k.tsv", square(K).rsplit("s-5", 1)[0], "not square: s-5"),
         ("k.tsv", square(K) + text([["s-1", *K[1]]]), "line 8: the row 's-1' is repeated"),
-        ("k.tsv", text(K), "not among the columns|duplicate"),
+        ("k.tsv", text(K), "holds numbers, not sample IDs"),
         ("k.tsv", square(K, list("abcdef")), "names none of the samples"),
         ("k.tsv", pairs("", 0.5), "scale of the values is unknown"),
         ("k.tsv", FILES["kinship.tsv"] + "s-0\ts-4\t0.1\n", "not symmetric"),

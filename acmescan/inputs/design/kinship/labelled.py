@@ -50,6 +50,8 @@ def open_labelled(path: Path, known: Collection[str], remarks: Remarks) -> Kinsh
 def _square(table: Table, top: list[str], known: Collection[str], remarks: Remarks) -> KinshipFile:
     """`top` is the start of the first column. Unlabelled rows are in the header's order."""
     path = table.path
+    if all(is_number(name) and name not in known for name in table.names):
+        raise InputError("the first row holds numbers, not sample IDs.", _FORMATS, path=path)
     start = int(table.names[0] not in known)
     ids = table.names[start:]
     if start:

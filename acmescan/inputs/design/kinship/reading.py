@@ -39,6 +39,7 @@ def read_kinship(path: Path, matched: MatchedSamples, remarks: Remarks) -> list[
             "out --kinship.",
             path=path,
         )
+    remarks.drop("samples", "only_in_kinship", [name for name in ids if name not in matched.known])
     if file.kind == "relatives":
         ids, rows = _with_unlisted(ids, rows, matched, path, remarks)
     else:
