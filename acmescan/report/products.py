@@ -1,6 +1,6 @@
 """What `diagnose` and `report` leave in a result folder. This module imports no drawing library."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from acmescan.jobs.step import Product
 from acmescan.results.receipt import Receipt
@@ -33,10 +33,19 @@ class ListedFigure(ListedTable):
     caption: str
 
 
+class VerdictLine(TypedDict):
+    """What is fine, or what is not and what to do about it."""
+
+    state: str  # "fine" or "warning"
+    text: str
+
+
 class DiagnoseReceipt(Receipt):
     """diagnose.json. Its job is the scan's."""
 
     seed: int
-    findings: list[str]
+    verdict: NotRequired[list[VerdictLine]]  # warnings first
+    checksums: NotRequired[dict[str, str]]  # of the files
+    findings: list[str]  # the detail
     figures: list[ListedFigure]
     tables: list[ListedTable]
