@@ -52,6 +52,7 @@ class Inputs:
     pairs: dict[int, list[str]] | None  # with --pairs: gene index to the wanted variant IDs
     remarks: Remarks
     pseudocount: float  # the c in y = ln(c + x), as given or as decided
+    depths: NDArray[np.float64] | None = None  # (samples,): for counts, relative library sizes
 
 
 class _HeldRemarks(Remarks):
@@ -289,6 +290,7 @@ def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
         pairs=pairs,
         remarks=remarks,
         pseudocount=pseudocount,
+        depths=None if depths is None else depths[order],
     )
     _check_genotypes(settings, inputs)
     return inputs
