@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 Piece = tuple[pa.Array, NDArray[np.integer], pa.RecordBatch]
 
 
-class Layout(NamedTuple):
+class SiteColumns(NamedTuple):
     """Which columns of a table describe its variants."""
 
     chrom: int

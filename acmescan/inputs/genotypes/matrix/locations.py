@@ -11,7 +11,7 @@ from acmescan.arrow import from_numpy, to_numpy
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.common.descriptions import describe
 from acmescan.inputs.genotypes.common.reader import ReaderOptions
-from acmescan.inputs.genotypes.common.sites import Layout, Piece, Sites
+from acmescan.inputs.genotypes.common.sites import Piece, SiteColumns, Sites
 from acmescan.inputs.genotypes.common.strings import null_where
 from acmescan.inputs.genotypes.plink.pvar import read_sites
 from acmescan.inputs.tables.numbers import is_number
@@ -28,7 +28,7 @@ _ID_WITH_PLACE = (
 )
 
 
-def named_layout(table: Table) -> Layout | None:
+def named_layout(table: Table) -> SiteColumns | None:
     """The columns of a table whose header names a chromosome and a position."""
     chrom, pos = table.find(*CHROM), table.find(*POS)
     if chrom is None or pos is None:
@@ -39,7 +39,7 @@ def named_layout(table: Table) -> Layout | None:
     ids = table.find(*ID)
     if ids is None and 0 not in (chrom, pos):
         ids = 0
-    return Layout(chrom, pos, ids, ref, alt)
+    return SiteColumns(chrom, pos, ids, ref, alt)
 
 
 def read_locations(path: Path, options: ReaderOptions) -> Sites:
@@ -51,7 +51,7 @@ def read_locations(path: Path, options: ReaderOptions) -> Sites:
     layout = named_layout(table)
     if layout is None and len(table.names) >= 3:
         first = int(table.has_header and is_index_name(table.names[0]) and len(table.names) > 3)
-        layout = Layout(first + 1, first + 2, first, None, None)
+        layout = SiteColumns(first + 1, first + 2, first, None, None)
     if layout is None or layout.id is None:
         raise InputError(
             "variant locations need three columns: ID, chromosome and position.",

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.common.listed import PlainValuesReader
 from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
-from acmescan.inputs.genotypes.common.sites import Layout, Sites
+from acmescan.inputs.genotypes.common.sites import SiteColumns, Sites
 from acmescan.inputs.genotypes.common.strings import null_where
 from acmescan.inputs.genotypes.common.values import CellError, check_dosages, columns
 from acmescan.inputs.genotypes.files import Fileset
@@ -137,7 +137,7 @@ class MatrixReader(PlainValuesReader):
         options.ignore_field("a matrix")
 
     def _parse(
-        self, table: Table, wanted: list[int], layout: Layout | None, remarks: Remarks
+        self, table: Table, wanted: list[int], layout: SiteColumns | None, remarks: Remarks
     ) -> Iterator[Rows]:
         """Pass on the table's blocks, having stored their values."""
         minus_one = False

@@ -12,7 +12,7 @@ from acmescan.arrow import from_numpy
 from acmescan.errors import InputError
 from acmescan.genome import named_build
 from acmescan.inputs.genotypes.common.descriptions import describe, failed_in_text, info_in_text
-from acmescan.inputs.genotypes.common.sites import Layout, Piece, Sites
+from acmescan.inputs.genotypes.common.sites import Piece, SiteColumns, Sites
 from acmescan.inputs.genotypes.common.strings import cast, cut, null_where
 from acmescan.inputs.tables.delimited import TextTable
 from acmescan.inputs.tables.table import Table, name_key
@@ -55,18 +55,18 @@ def read_sites(path: Path, remarks: Remarks, quality: bool = False) -> Sites:
     return sites
 
 
-def _layout(table: Table) -> Layout:
+def _layout(table: Table) -> SiteColumns:
     width = len(table.names)
     if not table.has_header and width in (5, 6):  # the centimorgans may be left out
-        return Layout(chrom=0, id=1, pos=width - 3, alt=width - 2, ref=width - 1)
-    found = [table.find(name) for name in Layout._fields]
+        return SiteColumns(chrom=0, id=1, pos=width - 3, alt=width - 2, ref=width - 1)
+    found = [table.find(name) for name in SiteColumns._fields]
     if None in found:
         raise InputError(
             "these are not the columns of a .pvar or .bim file.",
             "A .pvar file names #CHROM, POS, ID, REF and ALT; a .bim file has six columns.",
             path=table.path,
         )
-    return Layout._make(found)
+    return SiteColumns._make(found)
 
 
 def _tidy_chunks(table: Table, pos_column: int) -> Iterator[tuple[ColumnReader, NDArray]]:
