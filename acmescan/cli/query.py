@@ -1,7 +1,8 @@
 """`query`."""
 
+import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,30 +11,51 @@ import click
 
 from acmescan.cli.options import Probability, folder_argument
 from acmescan.errors import InputError
-from acmescan.formats import aligned, pvalue
+from acmescan.formats import aligned, probability, pvalue, shortened
 from acmescan.genome import Region
 from acmescan.remarks import examples, log
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
+    from acmescan.results.evidence import PairTest
     from acmescan.results.query import Query
 
+# In the order shown. Of the two tests' p-values, only the scan's is.
 _ON_A_TERMINAL = (
-    *("gene_id", "variant_id", "chrom", "pos", "ref", "alt", "distance", "af"),
-    *("log2_afc", "log2_afc_se", "pvalue", "status"),
+    *("gene_id", "variant_id", "chrom", "pos", "ref", "alt", "distance", "af", "log2_afc"),
+    *("log2_afc_se", "pvalue", "pvalue_robust", "int_log2_afc", "int_pvalue", "status"),
 )
+# Those that are shown only where there is room, the most useful first.
+_IF_THERE_IS_ROOM = (
+    *(("int_pvalue",), ("int_log2_afc",), ("alt",), ("af",), ("log2_afc_se",)),
+    *(("chrom", "pos"), ("ref",), ("status",), ("distance",)),
+)
+_FOLD_CHANGES = {"log2_afc", "log2_afc_se"}
+_LONGEST_ALLELE, _SHORTEST_ID, _GAP = 10, 12, 2
 _TEXT = ("gene_id", "variant_id", "chrom", "ref", "alt", "status")
 _ROWS_ALIGNED_TOGETHER = 10_000
+
+Cells = dict[str, list[str]]  # by column, each with its heading first
 
 
 @click.command()
 @folder_argument
-@click.option("--gene", "genes", multiple=True, metavar="ID", help="Its version may be left out.")
+@click.option(
+    "--gene",
+    "genes",
+    multiple=True,
+    metavar="ID",
+    help="An ID, whose version may be left out, or a symbol.",
+)
 @click.option("--variant", "variants", multiple=True, metavar="ID")
 @click.option("--region", "regions", multiple=True, metavar="REGION", help="chr1 or chr1:100-200.")
-@click.option("--p-max", type=Probability(zero=True), metavar="P", help="The largest p-value.")
-@click.option("--top", type=click.IntRange(1), metavar="N", help="The N strongest, best first.")
+@click.option(
+    "--p-max", type=Probability(zero=True), metavar="P", help="The largest F-test pvalue."
+)
+@click.option(
+    "--top", type=click.IntRange(1), metavar="N", help="The N strongest by the scan's test."
+)
 @click.option("--columns", metavar="NAMES", help="The columns to print, separated by commas.")
 def query(
     folder: Path,
@@ -46,31 +68,37 @@ def query(
 ) -> None:
     """Print the pairs in DIR that meet all the conditions.
 
-    --gene, --variant and --region may be repeated, to allow any of several. A terminal gets an
-    aligned table of the main columns; a pipe or a file gets TSV with every column and digit.
+    --gene, --variant and --region may be repeated, to allow any of several. A terminal gets the
+    main columns that fit its width; a pipe or a file gets TSV with every column and digit.
     """
     from acmescan.export import text
+    from acmescan.results.evidence import TESTS_BY_NAME
     from acmescan.results.query import Query, column_names, find_gene
-    from acmescan.results.reader import Results
+    from acmescan.results.reader import Results, warn_if_uncorrected
 
     results, terminal = Results(folder), sys.stdout.isatty()
-    known = column_names(results)
-    names = list(_ON_A_TERMINAL) if terminal else known
+    names = known = column_names(results)
     if columns is not None:
         names = list(dict.fromkeys(name.strip() for name in columns.split(",")))
+    elif terminal:
+        other_test = {"pvalue", "pvalue_robust"} - {results.test.pvalue}
+        names = [name for name in _ON_A_TERMINAL if name in known and name not in other_test]
     if unknown := [name for name in names if name not in known]:
         remedy = f"Choose from {', '.join(known)}."
         raise InputError(f"there is no column {unknown[0]!r}.", remedy, path=folder)
     rows = [find_gene(results, name) for name in genes]
     wanted = Query(results, rows, variants, [Region.parse(each) for each in regions], p_max)
     _explain_gaps(wanted)
+    if _FOLD_CHANGES.intersection(names):
+        warn_if_uncorrected(results)
 
-    read = list(dict.fromkeys([*names, "neg_log10_p"])) if terminal else names
+    tests = [test for test in TESTS_BY_NAME.values() if terminal and test.pvalue in names]
+    read = list(dict.fromkeys([*names, *(test.unbounded for test in tests)]))
     tables = wanted.pairs(read) if top is None else wanted.top(top, read)
     if not (first := list(islice(tables, 1))):
         log.info("No pair matches.")
     if terminal:
-        _print_aligned(names, chain(first, tables))
+        _print_aligned(names, _rows(chain(first, tables), tests), chosen=columns is not None)
     else:
         sys.stdout.buffer.write(text.header(names))
         for table in chain(first, tables):
@@ -84,35 +112,75 @@ def _explain_gaps(wanted: "Query") -> None:
         (gene,) = wanted.results.genes.slice(row, 1).to_pylist()
         if gene["skipped"]:
             log.warning(f"{gene['gene_id']} was skipped: {gene['skipped'].replace('_', ' ')}.")
-    scanned = dict.fromkeys(part.region.chrom for part in wanted.results.parts)
+    scanned = dict.fromkeys(
+        region.chrom for part in wanted.results.parts for region in part.regions
+    )
     for chrom in sorted({region.chrom for region in wanted.regions} - set(scanned)):
         log.warning(f"The scan has no chromosome {chrom}, only {examples(scanned)}.")
     if (kept := wanted.results.settings["p_threshold"]) < (wanted.p_max or 0):
         log.warning(f"The scan kept only the pairs with p up to {kept:g}.")
 
 
-def _print_aligned(names: list[str], tables: Iterable["pa.Table"]) -> None:
-    """A long answer comes in stretches, each aligned under a header of its own."""
-    rows, left = _cells(names, tables), [k for k, name in enumerate(names) if name in _TEXT]
-    while stretch := list(islice(rows, _ROWS_ALIGNED_TOGETHER)):
-        click.echo(aligned([names, *stretch], left))
-
-
-def _cells(names: list[str], tables: Iterable["pa.Table"]) -> Iterator[list[str]]:
+def _rows(tables: Iterable["pa.Table"], tests: Sequence["PairTest"]) -> Iterator[dict[str, Any]]:
+    """The pairs, with the tests' p-values as text, which does not underflow."""
     for table in tables:
-        for batch in table.to_batches(_ROWS_ALIGNED_TOGETHER):
-            for row in batch.to_pylist():
-                yield [_cell(name, row) for name in names]
+        for start in range(0, len(table), _ROWS_ALIGNED_TOGETHER):
+            pairs = table.slice(start, _ROWS_ALIGNED_TOGETHER)
+            rows = pairs.to_pylist()
+            for test in tests:
+                for row, strength in zip(rows, test.strength(pairs).tolist(), strict=True):
+                    if row[test.pvalue] is not None:
+                        row[test.pvalue] = pvalue(strength)
+            yield from rows
 
 
-def _cell(name: str, row: dict[str, Any]) -> str:
-    value = row[name]
+def _print_aligned(names: list[str], rows: Iterator[dict[str, Any]], chosen: bool) -> None:
+    """A long answer comes in stretches, each aligned under a header of its own.
+
+    Columns that the user has `chosen` are all shown, in several panels if they are too wide.
+    """
+    room = shutil.get_terminal_size().columns
+    while stretch := list(islice(rows, _ROWS_ALIGNED_TOGETHER)):
+        cells = {name: [name, *(_cell(name, row[name]) for row in stretch)] for name in names}
+        click.echo("\n\n".join(_panels(cells if chosen else _fitted(cells, room), room)))
+
+
+def _cell(name: str, value: Any) -> str:
     if value is None:
         return "-"
     if isinstance(value, str):
         return value if value.isprintable() else repr(value)
-    if name == "pvalue":
-        return pvalue(row["neg_log10_p"])
     if isinstance(value, float):
-        return f"{value:.1e}" if name.endswith("pvalue") else f"{value:z.3f}"
+        return probability(value) if name.endswith("pvalue") else f"{value:z.3f}"
     return str(value)
+
+
+def _width(cells: Cells) -> int:
+    return sum(max(map(len, column)) + _GAP for column in cells.values()) - _GAP
+
+
+def _fitted(cells: Cells, room: int) -> Cells:
+    """The essential columns, with IDs cut short if need be, and whichever others fit."""
+    cells = cells | {
+        name: [shortened(each, _LONGEST_ALLELE) for each in cells[name]] for name in ("ref", "alt")
+    }
+    kept = {name: cells[name] for name in cells if name not in chain(*_IF_THERE_IS_ROOM)}
+    for name in ("variant_id", "gene_id"):
+        most = max(_SHORTEST_ID, max(map(len, kept[name])) + room - _width(kept))
+        kept[name] = [shortened(each, most) for each in kept[name]]
+    for group in _IF_THERE_IS_ROOM:
+        if _width(wider := kept | {name: cells[name] for name in group if name in cells}) <= room:
+            kept = wider
+    return {name: kept[name] for name in cells if name in kept}
+
+
+def _panels(cells: Cells, room: int) -> Iterator[str]:
+    """Aligned tables, each of as many columns as fit."""
+    panels: list[Cells] = []
+    for name, column in cells.items():
+        if not panels or _width(panels[-1] | {name: column}) > room:
+            panels.append({})
+        panels[-1][name] = column
+    for panel in panels:
+        left = [k for k, name in enumerate(panel) if name in _TEXT]
+        yield aligned(list(zip(*panel.values(), strict=True)), left)

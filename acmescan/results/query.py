@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.errors import InputError
-from acmescan.genome import Region
+from acmescan.genome import Region, chrom_key
 from acmescan.inputs.phenotypes.genes import match_genes
 from acmescan.remarks import examples
+from acmescan.results.evidence import F_TEST
 from acmescan.results.folder import GENES
 from acmescan.results.reader import PairsPart, Results
 
-_SLACK = 1e-6  # A gene's top pair has its largest F; rounding may give another a smaller p.
+_SLACK = 1e-6  # A gene's top pair has its largest statistic; rounding may give another a smaller p.
 
 
 def column_names(results: Results) -> list[str]:
@@ -25,11 +26,23 @@ def column_names(results: Results) -> list[str]:
 
 
 def find_gene(results: Results, name: str) -> int:
-    """A gene's row in genes.parquet. Its version suffix may be left out if that leaves no doubt."""
-    ids: list[str] = results.genes["gene_id"].to_pylist()
+    """A gene's row in genes.parquet, by its ID or else by its symbol in any case.
+
+    The ID's version suffix may be left out if that leaves no doubt.
+    """
+    genes = results.genes
+    ids: list[str] = genes["gene_id"].to_pylist()
     if (spelling := match_genes([name], ids).get(name)) is not None:
         return ids.index(spelling)
-    alike = [each for each in ids if each.lower().startswith(name.lower())]
+    symbols = genes["symbol"].to_pylist() if "symbol" in genes.column_names else []
+    rows = [row for row, each in enumerate(symbols) if each and each.lower() == name.lower()]
+    if len(rows) == 1:
+        return rows[0]
+    if rows:
+        remedy = f"Name one by its ID: {', '.join(ids[row] for row in rows)}."
+        raise InputError(f"{name!r} stands for several genes.", remedy, path=results.folder)
+    names = dict.fromkeys([*ids, *filter(None, symbols)])
+    alike = [each for each in names if each.lower().startswith(name.lower())]
     several = sum(each.startswith(f"{name}.") for each in alike) > 1
     raise InputError(
         f"{name!r} stands for several genes." if several else f"there is no gene {name!r}.",
@@ -53,6 +66,26 @@ def by_position(pairs: pa.Table) -> pa.Table:
     return take(pairs, np.argsort(arrow.to_numpy(pairs["pos"]), kind="stable"))
 
 
+def chromosomes_of(part: PairsPart) -> list[str]:
+    """Those that a part covers, by `chrom_key`, in genome order."""
+    return list(dict.fromkeys(region.chrom for region in part.regions))
+
+
+def chromosome_numbers(part: PairsPart, pairs: pa.Table) -> NDArray[np.int64]:
+    """(pairs,): the index of each one's chromosome in `chromosomes_of` the part that it is from."""
+    numbers = {chrom: number for number, chrom in enumerate(chromosomes_of(part))}
+    if len(numbers) == 1:
+        return np.zeros(len(pairs), np.int64)
+    coded = pairs["chrom"].combine_chunks().dictionary_encode()
+    known = np.array([numbers[chrom_key(name)] for name in coded.dictionary.to_pylist()], np.int64)
+    return known[arrow.to_numpy(coded.indices)]
+
+
+def in_genome_order(part: PairsPart, pairs: pa.Table) -> pa.Table:
+    """Pairs of a part by chrom and pos. Ties keep their order."""
+    return take(pairs, np.lexsort((arrow.to_numpy(pairs["pos"]), chromosome_numbers(part, pairs))))
+
+
 @dataclass(frozen=True)
 class Query:
     """A pair must meet every kind of condition that is given, and any one of each kind."""
@@ -61,7 +94,7 @@ class Query:
     genes: Sequence[int] = ()  # rows of genes.parquet
     variants: Sequence[str] = ()
     regions: Sequence[Region] = ()
-    p_max: float | None = None
+    p_max: float | None = None  # of the column pvalue, whichever the scan's test
 
     def pairs(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         """The matching pairs in genome order, a part at a time. No table is empty."""
@@ -70,36 +103,37 @@ class Query:
                 yield found.select(columns)
 
     def top(self, count: int, columns: Sequence[str]) -> Iterator[pa.Table]:
-        """The strongest matching pairs, as one table if there are any. Ties are in genome order."""
-        bounds = self._strength_bounds()
+        """The strongest matches by the scan's test, as one table if there are any.
+
+        Ties are in genome order.
+        """
+        bounds, test = self._strength_bounds(), self.results.test
         needed = 0.0  # the -log10 p that it takes to be among them
         held: list[pa.Table] = []
         for number in np.argsort(-bounds, kind="stable").tolist():
             if bounds[number] < needed:
                 break
-            found = self._read(self.results.parts[number], [*columns, "neg_log10_p"], needed)
+            found = self._read(self.results.parts[number], [*columns, *test.columns], needed)
             if found is None:
                 continue
+            found = found.append_column("strength", arrow.from_numpy(test.strength(found)))
             held.append(found.append_column("part", arrow.from_numpy(np.full(len(found), number))))
             if sum(map(len, held)) >= count:
                 held = [_strongest(held, count)]
-                needed = held[0]["neg_log10_p"][-1].as_py()
+                needed = held[0]["strength"][-1].as_py()
         if held:
             yield _strongest(held, count).select(columns)
 
     def _strength_bounds(self) -> NDArray[np.float64]:
         """(parts,): no matching pair has a larger -log10 p. -inf where no pair can match."""
-        genes, parts = self.results.genes, self.results.parts
-        first, last, pvalue, strength = (
-            arrow.to_numpy(genes[name])
-            for name in ("first_shard", "last_shard", "pvalue", "neg_log10_p")
-        )
+        genes, parts, test = self.results.genes, self.results.parts, self.results.test
+        first, last = (arrow.to_numpy(genes[name]) for name in ("first_shard", "last_shard"))
         wanted = ~np.isnan(first)
         if self.genes:
             wanted &= np.isin(np.arange(len(genes)), self.genes)
-        if self.p_max is not None:
-            wanted &= pvalue <= self.p_max * (1 + _SLACK)
-        strength = np.nan_to_num(strength, nan=-1) + _SLACK
+        if self.p_max is not None and test is F_TEST:  # Only then has the top pair the least.
+            wanted &= arrow.to_numpy(genes["pvalue"]) <= self.p_max * (1 + _SLACK)
+        strength = np.nan_to_num(test.strength(genes), nan=-1) * (1 + _SLACK) + _SLACK
         bounds = np.full(len(parts), -np.inf)
         for part in parts:
             if part.rows and (not self.regions or self._regions_in(part)):
@@ -108,8 +142,23 @@ class Query:
         return bounds
 
     def _regions_in(self, part: PairsPart) -> list[Region]:
-        chrom, start, end = part.region
-        return [r for r in self.regions if r.chrom == chrom and r.start <= end and start <= r.end]
+        return [
+            region
+            for region in self.regions
+            if any(
+                region.chrom == chrom and region.start <= end and start <= region.end
+                for chrom, start, end in part.regions
+            )
+        ]
+
+    def _within_regions(self, part: PairsPart) -> NDArray[np.bool_]:
+        """(the part's pairs,)."""
+        pairs, chromosomes = part.read(["chrom", "pos"], coded=True), chromosomes_of(part)
+        pos, numbers = arrow.to_numpy(pairs["pos"]), chromosome_numbers(part, pairs)
+        within = np.zeros(len(pairs), bool)
+        for chrom, start, end in self._regions_in(part):
+            within |= (numbers == chromosomes.index(chrom)) & (start <= pos) & (pos <= end)
+        return within
 
     def _read(
         self, part: PairsPart, columns: Sequence[str], least_strength: float | None = None
@@ -125,19 +174,19 @@ class Query:
             if wanted:
                 keep &= arrow.to_numpy(pc.is_in(column(name), arrow.from_strings(wanted)))
         if self.regions:
-            pos = arrow.to_numpy(column("pos"))
-            keep &= np.any([(r.start <= pos) & (pos <= r.end) for r in self._regions_in(part)], 0)
+            keep &= self._within_regions(part)
         if self.p_max is not None:
             keep &= arrow.to_numpy(column("pvalue")) <= self.p_max
         if least_strength is not None:
-            keep &= arrow.to_numpy(column("neg_log10_p")) >= least_strength
+            test = self.results.test
+            keep &= test.strength(part.read(test.columns)) >= least_strength
         if not keep.any():
             return None
-        pairs = part.read(list(dict.fromkeys([*columns, "pos"])))
-        return by_position(pairs.filter(arrow.from_numpy(keep)))
+        pairs = part.read(list(dict.fromkeys([*columns, "chrom", "pos"])))
+        return in_genome_order(part, pairs.filter(arrow.from_numpy(keep)))
 
 
 def _strongest(tables: list[pa.Table], count: int) -> pa.Table:
     pairs = pa.concat_tables(tables)
-    order = np.lexsort((arrow.to_numpy(pairs["part"]), -arrow.to_numpy(pairs["neg_log10_p"])))
+    order = np.lexsort((arrow.to_numpy(pairs["part"]), -arrow.to_numpy(pairs["strength"])))
     return take(pairs, order[:count])

@@ -4,9 +4,11 @@ import signal
 import pytest
 from click.testing import CliRunner
 
+from acmescan import run_scan
 from acmescan.cli import main
 from acmescan.remarks import log
 from tests.findings.study import make_study
+from tests.study import scaffold_studies
 
 
 @pytest.fixture
@@ -37,6 +39,7 @@ def scans(awkward, tmp_path_factory):
     root, files = tmp_path_factory.mktemp("scans"), awkward.folder
     kinds = {
         "cis": {"compare": "loglinear"},
+        "f": {"test": "f"},
         "strong": {"p_threshold": 1e-3},
         "empty": {"p_threshold": 1e-200},
         "untested": {"mac": 1000},
@@ -51,6 +54,17 @@ def scans(awkward, tmp_path_factory):
     folders["orphan"] = gone.scan(root / "orphan")
     shutil.rmtree(gone.folder)
     return folders
+
+
+@pytest.fixture(scope="session")
+def scaffolds(tmp_path_factory):
+    """A study on many scaffolds, and its scans, whose parts hold several each."""
+    root = tmp_path_factory.mktemp("scaffolds")
+    study, _ = scaffold_studies(root)
+    kinds = {"cis": {}, "trans": {"trans": True, "p_threshold": 0.01}}
+    scans = {k: run_scan(study.settings(**v), root / k, threads=1) for k, v in kinds.items()}
+    assert all(len(results.parts[0].regions) > 1 for results in scans.values())
+    return study, {kind: results.folder for kind, results in scans.items()}
 
 
 @pytest.fixture

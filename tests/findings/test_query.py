@@ -2,15 +2,17 @@ import io
 import json
 import os
 import pty
+import shutil
 import subprocess
 import sys
+import termios
 
 import pandas as pd
 import pyarrow as pa
 import pytest
 
 from acmescan.export import text
-from tests.findings.study import GENES, HOSTILE_VARIANT, all_pairs
+from tests.findings.study import GENES, HOSTILE_GENE, HOSTILE_VARIANT, all_pairs
 
 PROGRAM = [sys.executable, "-m", "acmescan"]
 
@@ -39,14 +41,46 @@ CASES = [
 ]
 
 
+@pytest.mark.parametrize(("kind", "test"), [("cis", "pvalue_robust"), ("f", "pvalue")])
 @pytest.mark.parametrize(("options", "condition"), CASES)
-def test_conditions_agree_with_pandas(run, scans, options, condition):
-    expected = all_pairs(scans["cis"]).query(condition)
+def test_conditions_agree_with_pandas(run, scans, options, condition, kind, test):
+    expected = all_pairs(scans[kind]).query(condition)
     assert len(expected)
-    same(run("query", scans["cis"], *options).stdout, expected)
-    ranked = expected.sort_values("neg_log10_p", ascending=False, kind="stable")
+    same(run("query", scans[kind], *options).stdout, expected)
+    ranked = expected.sort_values(test, kind="stable")
     for count in (1, 25):
-        same(run("query", scans["cis"], *options, "--top", count).stdout, ranked.head(count))
+        same(run("query", scans[kind], *options, "--top", count).stdout, ranked.head(count))
+
+
+def test_p_max_finds_a_pair_under_its_genes_top_pair(run, scans):
+    pairs, tops = all_pairs(scans["cis"]), pd.read_parquet(scans["cis"] / "genes.parquet")
+    least = pairs.groupby("gene_id").pvalue.min()
+    gene = tops[tops.pvalue > 1.01 * tops.gene_id.map(least)].gene_id.iloc[0]
+    done = run("query", scans["cis"], "--gene", gene, "--p-max", least[gene])
+    same(done.stdout, pairs[(pairs.gene_id == gene) & (pairs.pvalue == least[gene])])
+
+
+@pytest.mark.parametrize("kind", ["cis", "trans"])
+def test_parts_of_several_scaffolds(run, scaffolds, kind):
+    folder = scaffolds[1][kind]
+    pairs = pd.read_parquet(folder / "pairs").sort_values(["chrom", "pos"], kind="stable")
+    same(run("query", folder).stdout, pairs)
+    done = run("query", folder, "--region", "S11:150-300", "--region", "chrS103")
+    same(done.stdout, pairs.query("chrom == 'chrS11' and pos >= 150 or chrom == 'chrS103'"))
+    assert not done.stderr
+    best = pairs.sort_values("pvalue_robust", kind="stable").head(30)
+    same(run("query", folder, "--top", 30).stdout, best)
+
+
+def test_a_gene_by_its_symbol(run, cis_copy):
+    genes = pd.read_parquet(cis_copy / "genes.parquet")
+    genes["symbol"] = ["Gstt1", "Y_RNA", "Y_RNA", GENES[4], *[None] * (len(genes) - 4)]
+    genes.to_parquet(cis_copy / "genes.parquet")
+    for name, gene in (("GSTT1", GENES[0]), (GENES[4], GENES[4])):
+        printed = run("query", cis_copy, "--gene", name, "--columns", "gene_id").stdout
+        assert set(printed.split()) == {"gene_id", gene}
+    assert f"{GENES[1]}, {GENES[2]}." in run("query", cis_copy, "--gene", "y_rna", status=2).stderr
+    assert "Did you mean Gstt1?" in run("query", cis_copy, "--gene", "GST", status=2).stderr
 
 
 @pytest.mark.parametrize("kind", ["strong", "trans"])
@@ -55,30 +89,33 @@ def test_thresholded_scans(run, scans, kind):
     done = run("query", scans[kind], "--p-max", 0.5)
     same(done.stdout, expected)
     assert "kept only the pairs with p up to 0.001" in done.stderr
-    best = expected.sort_values("neg_log10_p", ascending=False, kind="stable").head(9)
+    best = expected.sort_values("pvalue_robust", kind="stable").head(9)
     same(run("query", scans[kind], "--top", 9).stdout, best)
 
 
-@pytest.mark.parametrize("by", ["gene", "region", "top", "p"])
-def test_other_shards_are_not_read(run, cis_copy, by):
-    best = all_pairs(cis_copy).nlargest(1, "neg_log10_p").iloc[0]
+@pytest.mark.parametrize(
+    ("kind", "by"), [("cis", "gene"), ("cis", "region"), ("cis", "top"), ("f", "top"), ("f", "p")]
+)
+def test_other_parts_are_not_read(run, scans, tmp_path, kind, by):
+    folder = shutil.copytree(scans[kind], tmp_path / "copy")
+    best = all_pairs(folder).nsmallest(1, "pvalue" if kind == "f" else "pvalue_robust").iloc[0]
     options = {
         "gene": ["--gene", best.gene_id],
         "region": ["--region", f"{best.chrom}:{best.pos}"],
         "top": ["--top", 1],
         "p": ["--p-max", best.pvalue],
     }[by]
-    before = run("query", cis_copy, *options).stdout
+    before = run("query", folder, *options).stdout
     parts = [
-        cis_copy / p["file"] for p in json.loads((cis_copy / "manifest.json").read_text())["parts"]
+        folder / p["file"] for p in json.loads((folder / "manifest.json").read_text())["parts"]
     ]
     others = [p for p in parts if best.gene_id not in set(pd.read_parquet(p).gene_id)]
     assert others
     for path in others:
         path.unlink()
-    assert run("query", cis_copy, *options).stdout == before
+    assert run("query", folder, *options).stdout == before
     assert best.variant_id in before
-    assert "missing or damaged" in run("query", cis_copy, status=2).stderr
+    assert "missing or damaged" in run("query", folder, status=2).stderr
 
 
 @pytest.mark.parametrize(
@@ -112,15 +149,35 @@ def test_bad_questions(run, scans, options, message):
     assert not done.stdout
 
 
-def test_terminal_gets_an_aligned_table(scans):
+def on_a_terminal(width, *arguments):
     ours, theirs = pty.openpty()
-    subprocess.run([*PROGRAM, "query", scans["cis"], "--top", "4"], stdout=theirs, check=True)
-    head, *rows = os.read(ours, 1 << 16).decode().splitlines()
+    termios.tcsetwinsize(theirs, (24, width))
+    command, environment = [*PROGRAM, "query", *map(str, arguments)], os.environ | {"COLUMNS": ""}
+    subprocess.run(command, stdout=theirs, env=environment, check=True)
+    lines = os.read(ours, 1 << 16).decode().splitlines()
     os.close(ours), os.close(theirs)
-    best = all_pairs(scans["cis"]).nlargest(4, "neg_log10_p")
-    edge = head.index("pvalue") + len("pvalue")
-    assert [row[:edge].split()[-1] for row in rows] == [f"{p:.1e}" for p in best.pvalue]
-    assert "\t" not in head
+    assert max(map(len, lines)) <= width
+    return lines
+
+
+@pytest.mark.parametrize("width", [60, 80, 200])
+def test_terminal_gets_an_aligned_table_that_fits(scans, width):
+    options = ["--gene", HOSTILE_GENE, "--gene", GENES[0], "--top", 4]
+    head, *rows = on_a_terminal(width, scans["cis"], *options)
+    pairs = all_pairs(scans["cis"])
+    best = pairs[pairs.gene_id.isin(options)].nsmallest(4, "pvalue_robust")
+    assert HOSTILE_GENE in set(best.gene_id)
+    edge = head.index("pvalue_robust") + len("pvalue_robust")
+    shown = [float(row[:edge].split()[-1]) for row in rows]
+    assert shown == pytest.approx(best.pvalue_robust.tolist(), rel=0.05, abs=0)
+    assert "\t" not in head and "log2_afc" in head.split()
+    assert ("distance" in head) == (width == 200)
+
+
+def test_chosen_columns_are_all_shown_on_a_terminal(scans):
+    names = list(all_pairs(scans["cis"]))
+    lines = on_a_terminal(80, scans["cis"], "--top", 1, "--columns", ",".join(names))
+    assert " ".join(lines[::3]).split() == names
 
 
 def test_quiet_when_the_reader_leaves(scans):
