@@ -8,6 +8,7 @@ STEPS = {
     "scan": "acmescan.scan.step:Scan",
     "permute": "acmescan.analyses.permute.step:Permute",
     "multisnp": "acmescan.analyses.multisnp:MultiSnp",
+    "finemap": "acmescan.analyses.finemap:FineMap",
 }
 
 # Subclasses of `jobs.step.Product` that are made in one go.

@@ -40,8 +40,7 @@ def nothing_tested(results: Results) -> InputError:
 
 def is_of_scan(receipt: StepReceipt, results: Results) -> bool:
     """Whether an analysis was made of this very scan."""
-    scans = [file["digest"] for file in receipt["inputs"].get("out", [])]
-    return scans == [results.manifest["job"]]
+    return results.is_source_of(receipt)
 
 
 GeneGroups = list[list[int]]  # each gene by its row in genes.parquet
@@ -97,9 +96,9 @@ class GenewiseStep(StudyStep):
 
     def plan(self) -> Plan[Any]:
         ordered = (gene for genes in self.study.windows.genes.values() for gene in genes.tolist())
-        groups = self.groups([gene for gene in ordered if self.tops["pvalue"][gene] is not None])
-        if not groups:
+        if not (tested := [gene for gene in ordered if self.tops["pvalue"][gene] is not None]):
             raise nothing_tested(self.results)
+        groups = self.groups(tested)
         tops = zip(*(self.tops[name] for name in ("gene_id", "n_variants", "pvalue")), strict=True)
         if collinear := [name for name, pairs, p in tops if pairs and p is None]:
             self.remarks.warn(
@@ -107,7 +106,7 @@ class GenewiseStep(StudyStep):
                 f"({examples(collinear)})."
             )
         sizes = np.array(
-            [sum(self.tops["n_variants"][gene] + _GENE_COST for gene in g) for g in groups]
+            [sum(self.tops["n_variants"][gene] + _GENE_COST for gene in g) or 1 for g in groups]
         )
         unit_of = (np.cumsum(sizes) - sizes) // min(
             sizes.sum() / self.fewest_units, self.largest_unit

@@ -7,8 +7,8 @@ from typing import TypedDict
 
 import pyarrow as pa
 
+import acmescan.arrow as arrow
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep, joined_parts
-from acmescan.arrow import Row
 from acmescan.formats import aligned, summary_text
 from acmescan.jobs.step import DoneWork, Work
 from acmescan.model.multisnp import select
@@ -16,7 +16,7 @@ from acmescan.model.robust import normal_scores
 from acmescan.remarks import examples
 from acmescan.results import sealed
 from acmescan.results.folder import MULTISNP
-from acmescan.results.reader import Results, warn_if_uncorrected
+from acmescan.results.reader import Results, read_table, warn_if_uncorrected
 from acmescan.results.receipt import StepReceipt
 from acmescan.study.loci import Locus, loci
 
@@ -69,7 +69,7 @@ class MultiSnp(GenewiseStep):
             yield None
         yield self.table(rows)
 
-    def _rows(self, locus: Locus) -> list[Row]:
+    def _rows(self, locus: Locus) -> list[arrow.Row]:
         block, top = locus.block, {name: column[locus.gene] for name, column in self.tops.items()}
         values, basis = block.variants.values, locus.gene_set.design.basis
         scorer = None
@@ -94,7 +94,7 @@ class MultiSnp(GenewiseStep):
     @staticmethod
     def finish(done: DoneWork[GenewiseDetails, None]) -> MultiSnpOutcome:
         table = joined_parts(done.parts)
-        sealed.write_table(done.folder / MULTISNP, table)
+        sealed.write_table(done.folder / MULTISNP, _with_qvalues(table, Results(done.folder)))
         sizes = Counter(Counter(table["gene_id"].to_pylist()).values())
         by_size = {str(size): sizes[size] for size in sorted(sizes)}
         warnings = list(done.details["warnings"])
@@ -109,8 +109,35 @@ class MultiSnp(GenewiseStep):
 
     @staticmethod
     def summary(folder: Path, receipt: MultiSnpReceipt) -> str:
-        sizes = receipt["counts"]["genes_by_variants"]
-        rows = [["Variants", "Genes"], *([size, f"{genes:,}"] for size, genes in sizes.items())]
+        results = Results(folder)
+        qvalues, ids = results.gene_qvalues(), results.genes["gene_id"].to_pylist()
+        variants = Counter(read_table(folder / MULTISNP, ["gene_id"])["gene_id"].to_pylist())
+        sizes = Counter(variants[ids[gene]] for gene in qvalues.egenes)
+        rows = [["Variants", "eGenes"], *([str(k), f"{sizes[k]:,}"] for k in sorted(sizes))]
+        blocks = [
+            f"{receipt['counts']['genes']:,} genes have a model, and {sizes.total():,} of them are "
+            f"eGenes ({qvalues.rule})."
+        ]
+        if sizes:
+            blocks.append(aligned(rows))
         where = f"Results are in {folder}: {MULTISNP}."
-        warn_if_uncorrected(Results(folder))
-        return summary_text([aligned(rows)], receipt["warnings"], where)
+        warn_if_uncorrected(results)
+        return summary_text(blocks, receipt["warnings"], where)
+
+
+def renew_qvalues(results: Results) -> None:
+    """Give a finished table that has q-values the genes' present ones."""
+    path = results.folder / MULTISNP
+    if results.receipt_of(MultiSnp.name) is None or not sealed.is_sound(path):
+        return
+    table = read_table(path)
+    if "qvalue" in table.column_names:
+        renewed = _with_qvalues(table.drop_columns("qvalue"), results)
+        if not renewed["qvalue"].equals(table["qvalue"]):
+            sealed.write_table(path, renewed)
+
+
+def _with_qvalues(table: pa.Table, results: Results) -> pa.Table:
+    row_of = {name: row for row, name in enumerate(results.genes["gene_id"].to_pylist())}
+    values = results.gene_qvalues().values[[row_of[name] for name in table["gene_id"].to_pylist()]]
+    return table.append_column("qvalue", arrow.from_values(values, pa.float64()))

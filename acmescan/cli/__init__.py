@@ -30,6 +30,7 @@ for _command in (
     scan.trans,
     analyses.permute,
     analyses.multisnp,
+    analyses.finemap,
     diagnose.diagnose,
     query.query,
     figures.plot,

@@ -1,4 +1,4 @@
-"""`permute` and `multisnp`."""
+"""`permute`, `multisnp` and `finemap`."""
 
 from pathlib import Path
 from typing import Any
@@ -65,3 +65,34 @@ def multisnp(
     from acmescan.analyses.multisnp import MultiSnp
 
     run_step(MultiSnp(folder, **settings), threads, task, overwrite, refresh)
+
+
+@click.command(context_settings={"show_default": True})
+@folder_argument
+@click.option(
+    "--genes",
+    type=click.Choice(["egenes", "all"]),
+    default="egenes",
+    help="The eGenes are permute's if it was run, and otherwise go by the Cauchy q-value.",
+)
+@click.option(
+    "--fdr",
+    type=_PROBABILITY,
+    help="The q-value that makes an eGene.  [default: as permute had it, else 0.05]",
+)
+@job_options
+def finemap(
+    folder: Path,
+    threads: int | None,
+    task: tuple[int, int] | None,
+    overwrite: bool,
+    refresh: bool,
+    **settings: Any,
+) -> None:
+    """Find credible sets for the eGenes in DIR, by SuSiE.
+
+    The same command again starts afresh if the eGenes have changed.
+    """
+    from acmescan.analyses.finemap import FineMap
+
+    run_step(FineMap(folder, **settings), threads, task, overwrite, refresh)

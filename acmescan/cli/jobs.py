@@ -68,11 +68,15 @@ def status(folder: Path, step: str | None, tasks: int | None) -> None:
     Every part is read and checked against its checksum.
     """
     from acmescan.jobs.runner import spans
+    from acmescan.results.reader import Results
 
     for job in _jobs(folder, step):
         total = len(job.indices)
         if job.receipt(reread=True):
             click.echo(f"{job.kind.name}: complete, {total:,} of {total:,} parts")
+            if job.kind.name == "finemap":
+                with suppress(InputError):  # The scan's or permute's line tells of that.
+                    Results(folder).warn_if_sets_are_stale()
             continue
         missing = job.missing_units()
         click.echo(
@@ -96,6 +100,7 @@ def finalize(folder: Path, step: str | None) -> None:
 
     It checks every part, then writes the tables and, last, the manifest. It can be repeated.
     """
+    from acmescan.analyses.running import follow_egenes
     from acmescan.jobs import runner
 
     unfinished: dict[str, str] = {}
@@ -104,6 +109,8 @@ def finalize(folder: Path, step: str | None) -> None:
             continue
         try:
             click.echo(job.kind.summary(folder, runner.finalize(job)))
+            if job.kind.name == "permute":
+                follow_egenes(folder)
         except InputError as error:
             unfinished[job.kind.name] = str(error)
     if unfinished:

@@ -87,9 +87,9 @@ def run_step(
     step: "Step", threads: int | None, task: tuple[int, int] | None, overwrite: bool, refresh: bool
 ) -> None:
     """Run a step as `job_options` say, and print its summary if it is finished."""
+    from acmescan.analyses.running import run_in_folder
     from acmescan.jobs.job import Task
-    from acmescan.jobs.runner import run
 
     mode = overwrite_mode(overwrite, refresh)
-    if receipt := run(step, threads=threads, task=Task(*task) if task else None, overwrite=mode):
+    if receipt := run_in_folder(step, threads, Task(*task) if task else None, mode):
         click.echo(step.summary(step.folder, receipt))

@@ -11,6 +11,8 @@ MANIFEST = "manifest.json"
 EGENES = "egenes.parquet"
 SIGNIFICANT_PAIRS = "significant_pairs.parquet"
 MULTISNP = "multisnp.parquet"
+CREDIBLE_SETS = "credible_sets.parquet"
+BAYES_FACTORS = "bayes_factors.parquet"
 REPORT = "report.html"
 WORK = ".work"  # plans, drafts and the analyses' parts; a finished folder reads without it
 

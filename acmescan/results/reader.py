@@ -10,12 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+import acmescan.arrow as arrow
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.remarks import log
+from acmescan.results.egenes import DEFAULT_FDR, GeneQvalues, permutation_qvalues
 from acmescan.results.evidence import TESTS_BY_NAME
-from acmescan.results.folder import GENES
+from acmescan.results.folder import CREDIBLE_SETS, EGENES, GENES, MULTISNP, SIGNIFICANT_PAIRS
 from acmescan.results.manifest import Manifest, completed, read_manifest, regions_of, upgrade_advice
+from acmescan.results.receipt import StepReceipt
+from acmescan.results.records import read_record
 from acmescan.results.schema import TEXT_COLUMNS, as_read, pairs_schema
 
 
@@ -82,6 +86,70 @@ class Results:
         """The pairs a part at a time, in genome order, for results too large to hold."""
         for part in self.parts:
             yield part.read(columns)
+
+    def egenes(self) -> pa.Table:
+        """From `permute`: a row for each tested gene or group, with its q-value."""
+        return self._table_of("permute", EGENES)
+
+    def significant_pairs(self) -> pa.Table:
+        """From `permute`: the eGenes' pairs that pass their gene's threshold."""
+        return self._table_of("permute", SIGNIFICANT_PAIRS)
+
+    def multisnp(self) -> pa.Table:
+        """From `multisnp`: a row for each variant of each gene's model."""
+        return self._table_of("multisnp", MULTISNP)
+
+    def credible_sets(self) -> pa.Table:
+        """From `finemap`: a row for each variant of each set."""
+        table = self._table_of("finemap", CREDIBLE_SETS)
+        self.warn_if_sets_are_stale()
+        return table
+
+    # The rest is for acmescan's own use.
+
+    def is_source_of(self, receipt: StepReceipt) -> bool:
+        """Whether an analysis was made of this very scan."""
+        scans = [file["digest"] for file in receipt["inputs"].get("out", [])]
+        return scans == [self.manifest["job"]]
+
+    def receipt_of(self, analysis: str) -> StepReceipt | None:
+        """An analysis's receipt, if it is finished and is of this scan."""
+        receipt = read_record(self.folder / f"{analysis}.json", StepReceipt)
+        return receipt if receipt is not None and self.is_source_of(receipt) else None
+
+    def gene_qvalues(self, fdr: float | None = None) -> GeneQvalues:
+        """Those of `permute` if it was run, else the Cauchy ones. `fdr` defaults to permute's."""
+        if (receipt := self.receipt_of("permute")) is None:
+            values = arrow.to_numpy(self.genes["qvalue_cauchy"])
+            return GeneQvalues(values, fdr or DEFAULT_FDR, "Cauchy")
+        values = permutation_qvalues(self.genes, self.egenes(), receipt)
+        return GeneQvalues(values, fdr or receipt["settings"]["fdr"], "permutation")
+
+    def sets_are_stale(self) -> bool:
+        """Whether `finemap` took other genes than are the eGenes now."""
+        receipt = self.receipt_of("finemap")
+        if receipt is None or "egenes" not in receipt["inputs"]:
+            return False
+        (then,) = receipt["inputs"]["egenes"]
+        return then["digest"] != self.gene_qvalues(receipt["settings"]["fdr"]).digest
+
+    def warn_if_sets_are_stale(self) -> None:
+        """For whatever hands on the credible sets, or changes the eGenes."""
+        if self.sets_are_stale():
+            log.warning(
+                f"The eGenes have changed since {self.folder / CREDIBLE_SETS} was made. "
+                "Run finemap again."
+            )
+
+    def _table_of(self, analysis: str, name: str) -> pa.Table:
+        if self.receipt_of(analysis) is not None:
+            return read_table(self.folder / name)
+        command = f"`acmescan {analysis} {self.folder}"
+        if (self.folder / f"{analysis}.json").exists():
+            cause, remedy = f"{name} is of another scan.", f"Run {command} --overwrite`."
+        else:
+            cause, remedy = f"{analysis} has not been run, or is not finished.", f"Run {command}`."
+        raise InputError(cause, remedy, path=self.folder)
 
     def _parts_of(self, gene: str) -> list[PairsPart]:
         rows = self.genes.filter(pc.equal(self.genes["gene_id"], gene)).to_pylist()
