@@ -1,6 +1,5 @@
 """`diagnose`."""
 
-import textwrap
 from pathlib import Path
 
 import click
@@ -19,9 +18,9 @@ from acmescan.cli.options import folder_argument, threads_option
 )
 @threads_option
 def diagnose(folder: Path, seed: int, threads: int | None) -> None:
-    """Check whether ACME can be trusted on the study in DIR."""
+    """Check the study in DIR for swaps, outliers and a wrong build, and how ACME fits it."""
     from acmescan.report.diagnostics import diagnose as write_diagnostics
+    from acmescan.report.diagnostics_record import verdict_text
 
-    for finding in write_diagnostics(folder, seed, threads)["findings"]:
-        click.echo(textwrap.fill(finding, 88, break_on_hyphens=False) + "\n")
-    click.echo(f"Tables and figures are in {folder / 'diagnose'}.")
+    click.echo(verdict_text(write_diagnostics(folder, seed, threads)))
+    click.echo(f"\nThe detail is in {folder / 'diagnose'}, and `acmescan report` shows it.")

@@ -1,6 +1,7 @@
 """How a set of p-values compares with the uniform distribution. NaN is passed over."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +22,7 @@ def inflation(p: NDArray) -> float:
     if not len(p):
         return np.nan
     middle = [(len(p) - 1) // 2, len(p) // 2]
-    chi_square = chdtri(1, np.maximum(np.partition(p, middle)[middle], SMALLEST_P))
+    chi_square = chdtri(1, np.maximum(np.sort(p)[middle], SMALLEST_P))
     return float(chi_square.mean() / chdtri(1, 0.5))
 
 
@@ -38,7 +39,11 @@ class QQ:
 def qq(p: NDArray) -> QQ:
     """The order statistics at ranks evenly spaced in the logarithm, which keeps the extremes."""
     p = np.sort(p[~np.isnan(p)])
-    n = len(p)
+    rank, low, high = _band(len(p))
+    return QQ(*map(neg_log10, (rank / (len(p) + 1), p[rank - 1], low, high)))
+
+
+@lru_cache(maxsize=8)
+def _band(n: int) -> tuple[NDArray, NDArray, NDArray]:
     rank = np.unique(np.rint(np.geomspace(1, n, _QQ_POINTS)).astype(int)) if n else np.arange(0)
-    low, high = (betaincinv(rank, n + 1 - rank, share) for share in (0.975, 0.025))
-    return QQ(*map(neg_log10, (rank / (n + 1), p[rank - 1], low, high)))
+    return rank, betaincinv(rank, n + 1 - rank, 0.975), betaincinv(rank, n + 1 - rank, 0.025)

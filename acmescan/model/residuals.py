@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import stats
+from scipy.special import chdtrc
 
 from acmescan.model.compare import quantile_normalise
+from acmescan.model.normality import shapiro_wilk
 
 SCALES = ("raw", "log", "qn")
 POWERS = np.linspace(-2, 2, 17)  # of the Box-Cox transformation: 0 is the log, 1 is raw
@@ -29,6 +30,7 @@ class Shape:
     box_cox_normality_p: NDArray[np.float64]  # (POWERS,)
     baseline: NDArray[np.float64]  # (samples,): what the covariates alone make of y
     errors: NDArray[np.float64]  # (samples,): log-scale residuals, scaled to the error variance
+    studentised: NDArray[np.float64]  # (samples,): each of variance 1; NaN if fitted exactly
 
 
 def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | None:
@@ -45,7 +47,8 @@ def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | Non
 
     # Dividing by the geometric mean absorbs the Jacobian of the transformation.
     centred = y - y.mean()
-    values = np.array([np.expm1(k * centred) / k if k else centred for k in POWERS])
+    values = np.expm1(POWERS[:, None] * centred) / np.where(POWERS, POWERS, 1)[:, None]
+    values[POWERS == 0] = centred
     values = np.vstack([values, quantile_normalise(y[None])])
     residuals = values - values @ full @ full.T
     size = np.linalg.norm(residuals, axis=1)
@@ -55,7 +58,8 @@ def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | Non
     raw, log = (POWERS.tolist().index(power) for power in (1, 0))
     scales = [raw, log, -1]
     unit = residuals / size[:, None]
-    normality = stats.shapiro(unit[:, :: -(-n // _SHAPIRO_SAMPLES)], axis=1).pvalue
+    normality = shapiro_wilk(unit[:, :: -(-n // _SHAPIRO_SAMPLES)])
+    left = 1 - np.einsum("ij,ij->i", full, full)
     squares = unit[scales] ** 2
     return Shape(
         skewness=np.sqrt(n) * (squares * unit[scales]).sum(axis=1),
@@ -66,6 +70,7 @@ def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | Non
         box_cox_normality_p=normality[:-1],
         baseline=basis @ (basis.T @ y),
         errors=residuals[log] * np.sqrt(n / df),
+        studentised=unit[log] * np.sqrt(df / np.where(left > 1e-9, left, np.nan)),
     )
 
 
@@ -74,4 +79,4 @@ def _trend_pvalue(squares: NDArray, predictor: NDArray) -> NDArray[np.float64]:
     a, b = (rows - rows.mean(axis=1, keepdims=True) for rows in (squares, predictor))
     with np.errstate(invalid="ignore"):
         r2 = (a * b).sum(axis=1) ** 2 / ((a * a).sum(axis=1) * (b * b).sum(axis=1))
-    return stats.chi2.sf(a.shape[1] * r2, 1)
+    return chdtrc(1, a.shape[1] * r2)

@@ -2,20 +2,26 @@
 
 import csv
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.diagnose.findings import findings
-from acmescan.analyses.diagnose.tables import Table, tables
+from acmescan.analyses.diagnose.tables import SUSPECT_COLUMNS, Table, tables
+from acmescan.analyses.diagnose.verdict import verdict
 from acmescan.errors import InputError
 from acmescan.report.diagnostics_figures import FIGURES
+from acmescan.report.diagnostics_record import checksum
 from acmescan.report.products import DiagnoseReceipt, Diagnostics, ListedFigure
 from acmescan.report.style import styled
 from acmescan.results.folder import draft
 from acmescan.results.records import Stamped, read_record, stamp, write_record
 
 _TITLES = {
+    "sample_swaps": "Samples whose expression does not match their genotypes",
+    "duplicates": "Duplicates among the genotypes",
+    "outlying_samples": "Samples of outlying variance or depth, over the median sample's",
     "null": "Null p-values: false positives over the number expected",
     "residuals": "Residuals on three scales: shares of genes, with tests at p < 0.05",
     "box_cox": "Box-Cox profile",
@@ -24,7 +30,7 @@ _TITLES = {
 }
 
 
-def write_table(path: Path, table: Table) -> None:
+def write_table(path: Path, table: Table, columns: Sequence[str] = ()) -> None:
     """Write rows as tab-separated text, with four significant digits and NA for NaN."""
 
     def cell(value: Any) -> Any:
@@ -34,7 +40,7 @@ def write_table(path: Path, table: Table) -> None:
 
     with draft(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(table[0])
+        writer.writerow(columns or table[0])
         writer.writerows(map(cell, row.values()) for row in table)
 
 
@@ -50,24 +56,30 @@ def diagnose(folder: Path, seed: int = 1, threads: int | None = None) -> Diagnos
     out.mkdir(exist_ok=True)
     receipt.unlink(missing_ok=True)
     for name, table in found.items():
-        write_table(out / f"{name}.tsv", table)
+        write_table(out / f"{name}.tsv", table, SUSPECT_COLUMNS.get(name, ()))
     figures: list[ListedFigure] = []
-    for name in (name for name in _TITLES if name in found):
+    for name in (name for name in FIGURES if name in found):
         title, caption, draw = FIGURES[name]
         with styled(), draft(out / f"{name}.png") as path:
             draw(evidence, found[name]).savefig(path, format="png")
         figures.append({"file": f"{out.name}/{name}.png", "title": title, "caption": caption})
+    files = [f"{out.name}/{name}.tsv" for name in found] + [each["file"] for each in figures]
     record: DiagnoseReceipt = {
         **stamp(evidence.results.manifest["format_version"]),
         "job": evidence.results.manifest["job"],
         "seed": seed,
-        "files": [f"{out.name}/{name}.tsv" for name in found] + [each["file"] for each in figures],
+        "files": files,
+        "checksums": {name: checksum(folder / name) for name in files},
+        "verdict": [
+            {"state": "warning" if line.warning else "fine", "text": line.text}
+            for line in verdict(evidence, found)
+        ],
         "findings": findings(evidence, found),
         "figures": figures,
         "tables": [
             {"file": f"{out.name}/{name}.tsv", "title": title}
             for name, title in _TITLES.items()
-            if name in found
+            if found.get(name)
         ],
     }
     write_record(receipt, record)

@@ -1,6 +1,7 @@
 """The figures of `acmescan diagnose`, one for each table."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,9 +20,26 @@ _SCALE_COLOURS = {"raw": COLOURS["raw"], "log": COLOURS["acme"], "qn": COLOURS["
 _SCALE_NAMES = {"raw": "raw", "log": "log", "qn": NAMES["qn"]}
 _BIN_COLOURS = dict(zip(BINS, ("#C5CAD0", "#7FB8DC", COLOURS["acme"], "#0B2545"), strict=True))
 _POINTS_PER_BIN = 2500
+_MODEL_COLOURS = COLOURS | {"robust": "#0B2545"}
+_TEST_NAMES = NAMES | {"robust": "robust test", "acme": "ACME's F test"}
 
 
-def draw_qq(axes: Axes, pvalues: dict[str, NDArray]) -> None:
+def _panels(
+    rows: int, columns: int, size: tuple[float, float], top: float = 0.3, bottom: float = 0.5
+) -> tuple[Figure, list[Axes]]:
+    """Margins are fixed, in inches: laying a figure out takes as long as drawing it."""
+    (width, height), left, right = size, 0.7, 0.12
+    figure = Figure(figsize=(columns * width, rows * height))
+    figure.set_layout_engine("none")
+    inner = (width - left - right) / (columns * width), (height - top - bottom) / (rows * height)
+    return figure, [
+        figure.add_axes(((column + left / width) / columns, (row + bottom / height) / rows, *inner))
+        for row in reversed(range(rows))
+        for column in range(columns)
+    ]
+
+
+def draw_qq(axes: Axes, pvalues: dict[str, NDArray], names: dict[str, str] = NAMES) -> None:
     """Each model's p-values against the uniform, over the 95% band, with inflation factors."""
     curves = {model: qq(p) for model, p in pvalues.items()}
     longest = max(curves.values(), key=lambda curve: curve.expected.max(initial=0))
@@ -33,18 +51,16 @@ def draw_qq(axes: Axes, pvalues: dict[str, NDArray]) -> None:
     axes.fill_between(x, longest.low, longest.high, color=grey, alpha=0.25, linewidth=0)
     axes.plot(x, x, color=grey, linewidth=0.8)
     for order, (model, curve) in enumerate(curves.items()):
-        label = f"{NAMES[model]}, λ = {inflation(pvalues[model]):.3f}"
-        points = curve.expected, curve.observed
-        axes.plot(
-            *points, ".", markersize=3, color=COLOURS[model], zorder=4 - order / 4, label=label
-        )
+        label = f"{names[model]}, λ = {inflation(pvalues[model]):.3f}"
+        points, colour = (curve.expected, curve.observed), _MODEL_COLOURS[model]
+        axes.plot(*points, ".", markersize=3, color=colour, zorder=4 - order / 4, label=label)
     axes.set(xlabel="expected -log10 p", xlim=(0, None), ylim=(0, 1.25 * axes.get_ylim()[1]))
     axes.legend(loc="upper left", fontsize=8, handletextpad=0, borderaxespad=0, markerscale=2.5)
 
 
 def _goodness_of_fit(evidence: Evidence, table: Table) -> Figure:
-    figure, pairs = Figure(figsize=(8, 6.2)), evidence.sample.pairs
-    for axes, row in zip(figure.subplots(2, 2).flat, table, strict=True):
+    (figure, panels), pairs = _panels(2, 2, (4, 3.1), top=0.5), evidence.sample.pairs
+    for axes, row in zip(panels, table, strict=True):
         mask = evidence.bins[row["bin"]]
         draw_qq(axes, {model: pairs[name][mask] for model, name in GOODNESS_OF_FIT.items()})
         counts = f"pairs: {row['pairs']:,}; genes: {row['genes']:,}"
@@ -54,10 +70,9 @@ def _goodness_of_fit(evidence: Evidence, table: Table) -> Figure:
 
 
 def _null(evidence: Evidence, _: Table) -> Figure:
-    figure = Figure(figsize=(1 + 3.8 * len(evidence.frequencies), 3.6))
-    panels = figure.subplots(1, len(evidence.frequencies), squeeze=False)[0]
+    figure, panels = _panels(1, len(evidence.frequencies), (4.3, 3.6))
     for axes, (group, mask) in zip(panels, evidence.frequencies.items(), strict=True):
-        draw_qq(axes, {model: p[:, mask] for model, p in evidence.null.items()})
+        draw_qq(axes, {model: p[:, mask] for model, p in evidence.null.items()}, _TEST_NAMES)
         side = "from" if group == "common" else "under"
         axes.set_title(f"{group.capitalize()} variants: MAF {side} {COMMON_MAF:.0%}")
         axes.set_ylabel("observed -log10 p")
@@ -68,8 +83,7 @@ def _null(evidence: Evidence, _: Table) -> Figure:
 
 
 def _residuals(evidence: Evidence, table: Table) -> Figure:
-    figure = Figure(figsize=(8.6, 3.3))
-    left, right = figure.subplots(1, 2)
+    figure, (left, right) = _panels(1, 2, (4.3, 3.3), bottom=0.8)
     skewness = evidence.of_genes("skewness")
     low, high = np.percentile(skewness, [1, 97])
     edges = np.linspace(min(low, -1), max(high, 1), 41)
@@ -88,7 +102,7 @@ def _residuals(evidence: Evidence, table: Table) -> Figure:
         right.bar_label(bars, fmt="%.0f", fontsize=8)
     left.set(title="Skewness of residuals", xlabel="skewness", ylabel="genes")
     left.yaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside lower center", ncols=len(SCALES))
+    figure.legend(loc="lower center", ncols=len(SCALES))
     right.axhline(5, color="black", linestyle=":", linewidth=0.8)
     right.set_xticks(range(len(tests)), list(tests.values()))
     right.set(title="Tests of residuals", ylabel="% of genes with p < 0.05", ylim=(0, 108))
@@ -96,8 +110,8 @@ def _residuals(evidence: Evidence, table: Table) -> Figure:
 
 
 def _box_cox(evidence: Evidence, table: Table) -> Figure:
-    figure, blue = Figure(figsize=(9, 3)), COLOURS["acme"]
-    profile, best, normal = panels = figure.subplots(1, 3, sharex=True)
+    (figure, panels), blue = _panels(1, 3, (3, 3)), COLOURS["acme"]
+    profile, best, normal = panels
     low, middle, high = np.percentile(evidence.of_genes("box_cox_loglik"), [25, 50, 75], axis=0)
     profile.fill_between(POWERS, low, high, color=blue, alpha=0.2, linewidth=0)
     profile.plot(POWERS, middle, color=blue)
@@ -114,21 +128,20 @@ def _box_cox(evidence: Evidence, table: Table) -> Figure:
 
 
 def _effects(evidence: Evidence, _: Table) -> Figure:
-    figure = Figure(figsize=(7.6, 6.6))
-    panels = figure.subplots(2, 2)
+    figure, panels = _panels(2, 2, (3.8, 3.3), top=0.15)
     effects = {"ll_log2_afc": "log-linear log2 fold change", "qn_slope": f"{NAMES['qn']} slope"}
     for name, colour in _BIN_COLOURS.items():
         pairs = effect_pairs(evidence, name, _POINTS_PER_BIN)
-        style = {"s": 6, "color": colour, "linewidths": 0, "label": name}
-        for axes, (column, label) in zip(panels[0], effects.items(), strict=True):
-            axes.scatter(pairs["log2_afc"], pairs[column], **style)
-            axes.set(xlabel="ACME log2 fold change", ylabel=label)
-        for axes, model, prefix in zip(panels[1], ("loglinear", "qn"), ("ll", "qn"), strict=True):
+        style: dict[str, Any] = {"s": 6, "color": colour, "linewidths": 0, "label": name}
+        for axes, (column, label) in zip(panels[:2], effects.items(), strict=True):
+            axes.scatter(pairs["acme_log2_afc"], pairs[column], **style)
+            axes.set(xlabel="ACME log2 fold change, pseudocount in", ylabel=label)
+        for axes, model, prefix in zip(panels[2:], ("loglinear", "qn"), ("ll", "qn"), strict=True):
             axes.scatter(neg_log10(pairs["pvalue"]), neg_log10(pairs[f"{prefix}_pvalue"]), **style)
-            axes.set(xlabel="ACME -log10 p", ylabel=f"{NAMES[model]} -log10 p")
-    for axes in (panels[0, 0], *panels[1]):
+            axes.set(xlabel="ACME -log10 p (F test)", ylabel=f"{NAMES[model]} -log10 p")
+    for axes in (panels[0], *panels[2:]):
         axes.axline((0, 0), slope=1, color=COLOURS["muted"], linewidth=0.8, zorder=0)
-    panels[0, 0].legend(title="eQTL strength", markerscale=2.5, loc="upper left")
+    panels[0].legend(title="eQTL strength", markerscale=2.5, loc="upper left")
     return figure
 
 
@@ -166,7 +179,8 @@ FIGURES: dict[str, tuple[str, str, Callable[[Evidence, Table], Figure]]] = {
     "effects": (
         "ACME against the log-linear and quantile-normalised models",
         f"Effects above and p-values below, for up to {_POINTS_PER_BIN:,} pairs of each strength. "
-        "The lines mark equality. A quantile-normalised slope is not a fold change.",
+        "The lines mark equality. Both fold changes have the pseudocount in, unlike log2_afc. A "
+        "quantile-normalised slope is not a fold change.",
         _effects,
     ),
 }

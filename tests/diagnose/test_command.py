@@ -11,10 +11,13 @@ from acmescan.analyses.diagnose import sample
 from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.diagnose.findings import findings
 from acmescan.analyses.diagnose.tables import tables
+from acmescan.analyses.diagnose.verdict import verdict
 from acmescan.analyses.simulate.study import simulate
 from acmescan.model.calibration import inflation
 from acmescan.report.diagnostics import diagnose
+from acmescan.report.diagnostics_record import current_diagnostics
 from tests.conftest import acmescan
+from tests.study import scaffold_studies
 
 
 def scan(folder, y, calls, **settings):
@@ -33,15 +36,15 @@ def scan(folder, y, calls, **settings):
         genotypes=write("g.txt", [["id", *names], *([f"V{k}", *v] for k, v in enumerate(calls))]),
         variant_locations=write("v.txt", [["snp", "chr", "pos"], *sites]),
         expression=write("e.bed", [["#chr", "start", "end", "gene_id", *names], *genes]),
-        expression_scale="log",
-        **settings,
+        **{"expression_scale": "log"} | settings,
     )
     return run_scan(given, folder / "out").folder
 
 
 def said(folder):
     evidence = examine(folder)
-    return " ".join(findings(evidence, tables(evidence)))
+    found = tables(evidence)
+    return " ".join([line.text for line in verdict(evidence, found)] + findings(evidence, found))
 
 
 def chi_square_ratio(p):
@@ -84,9 +87,30 @@ def test_the_record_lists_what_was_written_and_printed(full, printed):
     assert len(record["figures"]) == len(record["tables"]) == 5
     assert all((full.folder / f["file"]).read_bytes()[1:4] == b"PNG" for f in record["figures"])
     assert all(0 < len(read(full.folder / table["file"])) < 20 for table in record["tables"])
-    assert all(finding in " ".join(printed.split()) for finding in record["findings"])
-    assert "The log scale suits" in printed
-    assert "too small" not in printed
+    assert all(line["text"] in " ".join(printed.split()) for line in record["verdict"])
+    assert {line["state"] for line in record["verdict"]} == {"fine"}
+    assert len(printed.splitlines()) < 12
+    assert "The log scale suits" in " ".join(record["findings"])
+    assert (
+        (full.folder / "diagnose/sample_swaps.tsv").read_text().startswith("sample\tbest_genotype")
+    )
+    assert read(full.folder / "diagnose/sample_swaps.tsv") == []
+
+
+def test_diagnostics_are_current_until_the_seed_the_scan_or_a_file_changes(full, printed, tmp_path):
+    copy = shutil.copytree(full.folder, tmp_path / "copy")
+    record = json.loads((copy / "diagnose.json").read_text())
+    assert current_diagnostics(copy) == record
+    assert current_diagnostics(copy, seed=2) is None
+    released = {key: value for key, value in record.items() if key not in ("verdict", "checksums")}
+    for changed in (record | {"job": "another"}, released):
+        (copy / "diagnose.json").write_text(json.dumps(changed))
+        assert current_diagnostics(copy) is None
+    (copy / "diagnose.json").write_text(json.dumps(record))
+    (copy / "diagnose/null.tsv").write_text("damaged")
+    assert current_diagnostics(copy) is None
+    (copy / "diagnose/null.tsv").unlink()
+    assert current_diagnostics(copy) is None
 
 
 def test_the_tables_agree_with_the_columns_of_the_scan(full, printed):
@@ -101,12 +125,16 @@ def test_the_tables_agree_with_the_columns_of_the_scan(full, printed):
             expected = chi_square_ratio(own[f"gof_{prefix}_pvalue"])
             assert float(row[f"lambda_{model}"]) == pytest.approx(expected, rel=1e-3)
     for row in read(full.folder / "diagnose/effects.tsv"):
-        own = bins[row["bin"]].dropna(subset="log2_afc")
+        own = bins[row["bin"]].query("eta > -0.5")
+        own = own.assign(log2_afc=np.log2(1 + 2 * own.eta))  # with the pseudocount in
         prefix = {"loglinear": "ll", "qn": "qn"}[row["model"]]
         expected = {
             "size_rank": stats.spearmanr(own.log2_afc.abs(), own[f"{prefix}_slope"].abs())[0],
             "pvalue_rank": stats.spearmanr(own.pvalue, own[f"{prefix}_pvalue"])[0],
         }
+        if prefix == "ll":
+            gap = (own.log2_afc - 2 * own.ll_slope / np.log(2)).abs().median()
+            assert float(row["median_log2_afc_gap"]) == pytest.approx(gap, rel=0.01)
         for name, value in expected.items():
             assert float(row[f"{name}_correlation"]) == pytest.approx(value, abs=1e-3)
     common = pairs[pairs.af.between(0.04999, 0.95001)].groupby("gene_id").ancova_pvalue.min()
@@ -152,16 +180,39 @@ def test_the_verdict_follows_the_true_model(tmp_path, levels, verdicts):
     rng = np.random.default_rng(4)
     calls = rng.binomial(2, 0.4, (30, 150))
     text = said(scan(tmp_path, 3 + levels[calls] + rng.normal(0, 0.3, calls.shape), calls))
-    assert all(verdict in text for verdict in verdicts)
+    assert all(words in text for words in verdicts)
 
 
 def test_skew_with_rare_variants_is_told(tmp_path):
     rng = np.random.default_rng(5)
     calls = rng.binomial(2, np.repeat([0.015, 0.4], 100)[:, None], (200, 150))
-    text = said(scan(tmp_path, 2 + rng.exponential(0.5, (20, 150)), calls))
-    assert "too small for rare" in text
+    y = 2 + rng.exponential(0.5, (20, 150))
+    text = said(scan(tmp_path, y, calls, test="f"))
+    assert "F test's p-values are too small for rare" in text
+    assert "--test robust" in text
     assert "hold for common" in text
     assert "leaves these data skewed" in text
+    shutil.rmtree(tmp_path / "out")
+    text = said(scan(tmp_path, y, calls))
+    assert "robust test's p-values hold for rare" in text
+    assert "too small for" not in text
+
+
+def test_logs_that_were_taken_as_linear_are_told(tmp_path):
+    rng = np.random.default_rng(8)
+    calls, y = rng.binomial(2, 0.4, (30, 200)), rng.normal(5, 1.2, (30, 200)).clip(0)
+    assert "were logs already" in said(scan(tmp_path, y, calls, expression_scale="linear"))
+    shutil.rmtree(tmp_path / "out")
+    assert "logs already" not in said(scan(tmp_path, np.exp(y), calls, expression_scale="linear"))
+
+
+def test_scaffolds_give_what_one_chromosome_does(tmp_path):
+    found = []
+    for study in scaffold_studies(tmp_path):
+        evidence = examine(run_scan(study.settings(), study.folder / "out").folder)
+        found.append(np.sort(evidence.sample.pairs["pvalue"]))
+    assert len(found[0]) == 450
+    np.testing.assert_allclose(*found)
 
 
 def test_dosages_and_missing_values_give_the_scans_pvalues(tmp_path):
@@ -207,7 +258,8 @@ def test_what_cannot_be_diagnosed_is_refused(settings, full, tmp_path):
         assert (copy / name).read_text() == "mine"
 
 
-def test_inflation_on_the_real_data(geuvadis, tmp_path):
+def test_inflation_on_the_real_data(geuvadis, tmp_path, monkeypatch):
+    monkeypatch.setattr(sample, "MOST_PAIRS", 3e6)
     settings = ScanSettings(
         genotypes=geuvadis / "genotypes.pgen",
         expression=geuvadis / "expression.bed.gz",

@@ -9,6 +9,7 @@ from scipy import stats
 from acmescan.analyses.diagnose import sample
 from acmescan.model.calibration import inflation, qq
 from acmescan.model.design import Design
+from acmescan.model.normality import shapiro_wilk
 from acmescan.model.residuals import POWERS, residual_shape
 from tests.conftest import need
 
@@ -31,6 +32,12 @@ def test_qq_keeps_the_extremes_and_its_band_holds_95_percent():
     np.testing.assert_allclose((ordered < band.low).mean(axis=0), 0.025, atol=0.003)
     np.testing.assert_allclose((ordered > band.high).mean(axis=0), 0.025, atol=0.003)
     assert len(qq(np.array([])).observed) == 0
+
+
+@pytest.mark.parametrize("n", [4, 5, 6, 11, 12, 358, 5000])
+def test_shapiro_wilk_agrees_with_scipy(n):
+    rows = np.random.default_rng(n).gamma([[3], [30], [3000]], size=(3, n))
+    np.testing.assert_allclose(shapiro_wilk(rows), stats.shapiro(rows, axis=1).pvalue, rtol=2e-3)
 
 
 def gene(n=80, seed=2):
@@ -94,7 +101,12 @@ def test_a_gene_without_residuals_has_no_shape():
 
 @pytest.mark.parametrize(
     ("pairs", "samples", "genes", "share"),
-    [(1000, 100, 1000, 1), (10_000, 100, 1000, 0.3), (8000, 1000, 250, 1), (10**5, 10**4, 50, 0.6)],
+    [
+        (500, 100, 1000, 1),
+        (10_000, 100, 1000, 0.1),
+        (8000, 1000, 250, 0.5),
+        (10**5, 10**4, 50, 0.2),
+    ],
 )
 def test_the_sample_of_a_genome_is_bounded(pairs, samples, genes, share):
     sizes = np.tile([0, pairs], 20_000)

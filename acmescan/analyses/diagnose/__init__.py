@@ -1,1 +1,1 @@
-"""Whether ACME can be trusted on a study: the paper's checks, on the study's own data."""
+"""Whether a study is sound, and whether ACME can be trusted on it."""

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from acmescan.analyses.diagnose.null import frequency_groups, null_pvalues
 from acmescan.analyses.diagnose.sample import Columns, Sample, draw_sample
+from acmescan.analyses.diagnose.study_checks import StudyChecks, check_study
+from acmescan.analyses.diagnose.swaps import check_labels
 from acmescan.analyses.genewise import cis_results
 from acmescan.jobs.threads import available_threads, single_threaded_libraries
 from acmescan.model.residuals import Shape, residual_shape
@@ -38,6 +40,7 @@ class Evidence:
     sample: Sample
     shapes: dict[int, Shape]  # of the sampled genes that leave enough residuals
     null: Columns  # by model, (made-up genes, the sample's variants)
+    checks: StudyChecks
 
     @cached_property
     def bins(self) -> dict[str, NDArray[np.bool_]]:
@@ -71,13 +74,19 @@ def examine(folder: Path, seed: int = 1, threads: int | None = None) -> Evidence
     results, threads = cis_results(folder, "diagnose"), threads or available_threads()
     with workers(threads) as pool:
         study = Study.reopen(folder, threads)
-        log.info("Fitting the rival models to a sample of the pairs.")
+        log.info("Checking the samples, and fitting the rival models to some of the pairs.")
+        labels = check_labels(results, study, seed)
         sample = draw_sample(results, study, seed, pool)
-        log.info("Examining the residuals, and resampling them.")
-        shapes = {}
-        for gene, lead in sample.leads.items():
-            (gene_set,) = study.gene_sets(np.array([gene]))
-            if shape := residual_shape(gene_set.y[0], lead.genotype, gene_set.design.basis):
-                shapes[gene] = shape
+        shapes = _shapes(study, sample)
+        checks = pool.submit(check_study, study.inputs, labels, sample, shapes)
         null = null_pvalues(study, shapes, sample.variants, seed, pool)
-    return Evidence(results, study, sample, shapes, null)
+        return Evidence(results, study, sample, shapes, null, checks.result())
+
+
+def _shapes(study: Study, sample: Sample) -> dict[int, Shape]:
+    shapes = {}
+    for gene, lead in sample.leads.items():
+        (gene_set,) = study.gene_sets(np.array([gene]))
+        if shape := residual_shape(gene_set.y[0], lead.genotype, gene_set.design.basis):
+            shapes[gene] = shape
+    return shapes

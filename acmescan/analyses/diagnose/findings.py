@@ -1,20 +1,17 @@
-"""What the tables say, in plain sentences."""
+"""The detail behind the verdict on the model, in plain sentences."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from acmescan.analyses.diagnose.evidence import CUTS, Evidence
+from acmescan.analyses.diagnose.evidence import Evidence
+from acmescan.analyses.diagnose.judgements import FEWEST_GENES, Additivity, looks_logged, null_rates
 from acmescan.analyses.diagnose.sample import COMMON_MAF
-from acmescan.analyses.diagnose.tables import LEVELS, Table
+from acmescan.analyses.diagnose.tables import Table
+from acmescan.analyses.diagnose.verdict import counted
 from acmescan.model.residuals import FEWEST_DF
 
-_FEWEST_GENES = 10  # for a verdict
-_FEWEST_EXPECTED = 20  # false positives at the level that a verdict uses
-_TOLERATED = 1.5  # times the nominal rate
-_CHANCE = 0.01  # what is less likely than this is not put down to chance
 _GROUPS = {
     "common": f"common variants (MAF from {COMMON_MAF:.0%})",
     "rare": f"rare variants (MAF under {COMMON_MAF:.0%})",
@@ -26,19 +23,15 @@ def findings(evidence: Evidence, tables: dict[str, Table]) -> list[str]:
     out = [_basis(evidence)]
     out += [f"The scan warned: {warning}" for warning in evidence.results.manifest["warnings"]]
     if evidence.shapes:
-        out += _null(tables["null"])
-        out += [_residuals(tables["residuals"]), _box_cox(tables["box_cox"], tables["genes"])]
+        out += _null(evidence, tables["null"])
+        out += [_residuals(tables["residuals"]), _box_cox(evidence, tables["genes"])]
     if lacking := len(evidence.sample.leads) - len(evidence.shapes):
         out.append(
-            f"Residuals and null p-values could not be checked for {_count(lacking, 'gene')}: the "
+            f"Residuals and null p-values could not be checked for {counted(lacking, 'gene')}: the "
             f"fit is exact, or leaves fewer than {FEWEST_DF} degrees of freedom."
         )
     out += [_inflation(tables["goodness_of_fit"]), *_leads(tables["genes"])]
     return [*out, *_effects(tables["effects"])]
-
-
-def _count(number: int, noun: str) -> str:
-    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def _basis(evidence: Evidence) -> str:
@@ -46,7 +39,7 @@ def _basis(evidence: Evidence) -> str:
     pairs = evidence.results.manifest["counts"]["pairs_tested"]
 
     def share(used: int, total: int, noun: str) -> str:
-        return _count(total, noun) if used == total else f"{used:,} of {_count(total, noun)}"
+        return counted(total, noun) if used == total else f"{used:,} of {counted(total, noun)}"
 
     return (
         f"These checks use {share(len(sample.leads), len(tops) - tops.null_count, 'gene')} "
@@ -54,26 +47,19 @@ def _basis(evidence: Evidence) -> str:
     )
 
 
-def _null(table: Table) -> Iterator[str]:
-    for row in (row for row in table if row["model"] == "acme"):
-        group = _GROUPS[row["variants"]]
-        usable = [name for name in LEVELS if LEVELS[name] * row["pairs"] >= _FEWEST_EXPECTED]
-        if not usable:
-            yield f"There are too few {group} to judge their p-values."
-            continue
-        ratio, expected = row[f"ratio_at_{usable[-1]}"], LEVELS[usable[-1]] * row["pairs"]
-        liberal = ratio > max(_TOLERATED, stats.poisson.isf(_CHANCE, expected) / expected)
+def _null(evidence: Evidence, table: Table) -> Iterator[str]:
+    test, rates = evidence.results.test, null_rates(evidence, table)
+    other = "robust test" if test.name == "f" else "F test"
+    for rate in rates:
         yield (
-            f"ACME's p-values {'are too small' if liberal else 'hold'} for {group}: among "
-            f"{row['pairs']:,} null pairs made from resampled residuals, p < {usable[-1]} came "
-            f"{ratio:.1f} times as often as it should, and the inflation factor is "
-            f"{row['lambda']:.3f}. "
-            + (
-                "Check such hits with `scan --compare mcc`, or raise --maf."
-                if liberal
-                else "Much smaller p-values are beyond this check, and suffer more from skew."
-            )
+            f"The {test.title}'s p-values {'are too small' if rate.liberal else 'hold'} for "
+            f"{_GROUPS[rate.variants]}: among {rate.pairs:,} null pairs made from resampled "
+            f"residuals, p < {rate.level} came {rate.ratio:.1f} times as often as expected "
+            f"({other}: {rate.other_ratio:.1f}), and the inflation factor is {rate.inflation:.3f}."
         )
+    for group in evidence.frequencies:
+        if all(rate.variants != group for rate in rates):
+            yield f"There are too few {_GROUPS[group]} to judge their p-values."
 
 
 def _residuals(table: Table) -> str:
@@ -91,19 +77,18 @@ def _residuals(table: Table) -> str:
     )
 
 
-def _box_cox(table: Table, genes: Table) -> str:
+def _box_cox(evidence: Evidence, genes: Table) -> str:
     low, middle, high = np.nanpercentile([row["best_power"] for row in genes], [25, 50, 75])
-    if sum(row["best_for_genes"] for row in table) < _FEWEST_GENES:
+    if len(evidence.shapes) < FEWEST_GENES:
         verdict = "There are too few genes to judge the log scale"
     elif abs(middle) < 0.5:
         verdict = "The log scale suits these data"
-    elif middle > 0:
+    elif looks_logged(evidence, genes):
         verdict = "The log is too strong for these data, so check that they were not logs already"
+    elif middle > 0:
+        verdict = "A weaker transformation than the log would give more nearly normal errors"
     else:
-        verdict = (
-            "The log leaves these data skewed, as it does when many values are small beside the "
-            "pseudocount (see --pseudocount and --min-expression)"
-        )
+        verdict = "The log leaves these data skewed, as when many values are under the pseudocount"
     return (
         f"{verdict}: the median gene's best Box-Cox power is {middle:.2g} (quartiles {low:.2g} and "
         f"{high:.2g}), where 0 is the log and 1 is raw."
@@ -122,7 +107,7 @@ def _inflation(table: Table) -> str:
         )
     return (
         f"In the strongest bin with testable pairs (quantile-normalised {row['qn_pvalue']}; "
-        f"{_count(row['pairs'], 'pair')} of {_count(row['genes'], 'gene')}) the goodness-of-fit "
+        f"{counted(row['pairs'], 'pair')} of {counted(row['genes'], 'gene')}) the goodness-of-fit "
         f"inflation factor is {row['lambda_acme']:.2f} for ACME, {row['lambda_loglinear']:.2f} for "
         f"log-linear and {row['lambda_qn']:.2f} for quantile-normalised; a model that fits gives "
         "about 1."
@@ -130,31 +115,27 @@ def _inflation(table: Table) -> str:
 
 
 def _leads(genes: Table) -> Iterator[str]:
-    """Verdicts count each gene once, since a gene's pairs repeat each other."""
-    rows = [g for g in genes if g["qn_pvalue"] < CUTS[0] and not np.isnan(g["gof_acme_pvalue"])]
-    if len(rows) < _FEWEST_GENES:
+    if (fit := Additivity.of(genes)).genes < FEWEST_GENES:
         yield (
-            f"Too few genes have a testable eQTL ({len(rows)}) to say whether alleles add up as "
+            f"Too few genes have a testable eQTL ({fit.genes}) to say whether alleles add up as "
             "ACME assumes."
         )
         return
-    acme, rival = (np.array([g[f"gof_{k}_pvalue"] for g in rows]) for k in ("acme", "ll"))
-    wins, losses = (int(np.count_nonzero(side)) for side in (acme > rival, acme < rival))
-    if not wins + losses or stats.binomtest(wins, wins + losses).pvalue > _CHANCE:
-        verdict = "Neither ACME nor log-linear clearly fits more genes"
+    if fit.decisive:
+        verdict = f"ACME fits {'better' if fit.wins > fit.losses else 'worse'} than log-linear"
     else:
-        verdict = f"ACME fits {'better' if wins > losses else 'worse'} than log-linear"
+        verdict = "These data do not decide between ACME and log-linear"
+    ties = fit.genes - fit.wins - fit.losses
     yield (
-        f"{verdict}: ACME is the closer at the lead variant of {wins:,} of the {len(rows):,} genes "
-        "with a testable eQTL."
+        f"{verdict}: at the lead variants of {fit.genes:,} genes with a testable eQTL, ACME is the "
+        f"closer for {fit.wins:,} and log-linear for {fit.losses:,}"
+        + (f", and {ties:,} are ties." if ties else ".")
     )
-    misfits = int(np.count_nonzero(acme < 0.05))
-    excess = stats.binom.sf(misfits - 1, len(rows), 0.05) < _CHANCE
-    advice = " Before quoting a fold change, check gof_acme_pvalue from `scan --compare ancova`."
+    excess = fit.misfits_exceed(0.05)
     yield (
         f"{'Some eQTLs depart from ACME' if excess else 'There is little sign of dominance'}: "
-        f"{misfits / len(rows):.0%} of those genes fail its goodness-of-fit test at p < 0.05 "
-        f"(log-linear: {np.mean(rival < 0.05):.0%}).{advice if excess else ''}"
+        f"{fit.misfits:,} of those genes fail its goodness-of-fit test at p < 0.05 (log-linear: "
+        f"{fit.rival_misfits:,}), which is {'more than' if excess else 'within what'} chance gives."
     )
 
 
@@ -164,7 +145,8 @@ def _effects(table: Table) -> Iterator[str]:
         return
     linear, qn = (row for row in table if row["bin"] == last["bin"])
     yield (
-        f"In the {last['bin']} bin, the sizes of ACME's effects have a rank correlation of "
+        f"In the {last['bin']} bin, with the pseudocount left in, ACME's effect sizes have a rank "
+        "correlation of "
         f"{linear['size_rank_correlation']:.2f} with log-linear's and "
         f"{qn['size_rank_correlation']:.2f} with the quantile-normalised slopes; for p-values it "
         f"is {linear['pvalue_rank_correlation']:.2f} and {qn['pvalue_rank_correlation']:.2f}."

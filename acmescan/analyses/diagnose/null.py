@@ -12,6 +12,7 @@ from acmescan.study.stream import Study
 
 NULL_GENES = 1000
 COLUMNS = {"acme": "pvalue", "loglinear": "ll_pvalue", "qn": "qn_pvalue", "raw": "raw_pvalue"}
+_TESTED = {"robust": "pvalue_robust"} | COLUMNS
 _GENES_AT_A_TIME = 125
 
 
@@ -20,11 +21,13 @@ def null_pvalues(
 ) -> Columns:
     """Each model's p-values, (NULL_GENES, variants), for made-up genes with every variant.
 
+    "acme" is the F test and "robust" the robust test.
+
     A made-up gene is a real one's covariate effects plus its residuals, drawn with replacement.
     The real genes take turns. Without any, there are no rows.
     """
     inputs, genes = study.inputs, list(shapes)
-    out = {model: np.empty((NULL_GENES if genes else 0, len(variants))) for model in COLUMNS}
+    out = {model: np.empty((NULL_GENES if genes else 0, len(variants))) for model in _TESTED}
 
     def fit(start: int) -> None:
         rng, rows = np.random.default_rng([seed, 2, start]), slice(start, start + _GENES_AT_A_TIME)
@@ -34,7 +37,7 @@ def null_pvalues(
             shape = shapes[gene]
             row[~np.isnan(row)] = shape.baseline + rng.choice(shape.errors, len(shape.errors))
         columns = fit_pairs(y, variants, inputs.covariates, compare=("loglinear", "qn", "raw"))
-        for model, name in COLUMNS.items():
+        for model, name in _TESTED.items():
             out[model][rows] = columns[name]
 
     list(pool.map(fit, range(0, len(out["acme"]), _GENES_AT_A_TIME)))

@@ -23,14 +23,14 @@ from acmescan.study.windows import merge
 MOST_GENES = 1000
 FEWEST_GENES = 50
 MOST_GENOTYPES = 2e9  # pairs times samples; past this, fewer genes are read
-MOST_PAIRS = 3e6  # past this, variants are thinned at random
+MOST_PAIRS = 1e6  # past this, variants are thinned at random
 KEPT_VARIANTS = 1000
 COMMON_MAF = 0.05
 
-EFFECTS = ("log2_afc", "ll_slope", "qn_slope")
+EFFECTS = ("eta", "ll_slope", "qn_slope")
 PVALUES = ("pvalue", "ll_pvalue", "qn_pvalue", "gof_acme_pvalue", "gof_ll_pvalue", "gof_qn_pvalue")
 _RIVALS = ("loglinear", "qn", "ancova")
-_VARIANTS_AT_A_TIME = 1024
+_VARIANTS_AT_A_TIME = 4096
 
 Columns = dict[str, NDArray]
 
@@ -52,7 +52,7 @@ class Lead:
 class Sample:
     """What the checks work on."""
 
-    pairs: Columns  # "gene", EFFECTS and PVALUES, each of shape (pairs,)
+    pairs: Columns  # "gene", "distance", EFFECTS and PVALUES, each of shape (pairs,)
     leads: dict[int, Lead]  # by the gene's row in the study
     variants: NDArray[np.float32]  # (up to KEPT_VARIANTS, samples) drawn at random; NaN if missing
 
@@ -88,22 +88,16 @@ def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sa
     sizes = np.where(tested, arrow.to_numpy(results.genes["n_variants"]), 0).astype(np.int64)
     genes, share = choose_genes(sizes, len(study.inputs.samples), np.random.default_rng([seed, 0]))
     windows = merge([study.windows.reach(gene) for gene in genes.tolist()])
-    units = [Region(*part["unit"]) for part in results.manifest["parts"]]
-    regions = [
-        Region(unit.chrom, max(unit.start, window.start), min(unit.end, window.end))
-        for unit in units
-        for window in windows
-        if window.chrom == unit.chrom and window.start <= unit.end and unit.start <= window.end
-    ]
+    units = _within(results, windows)
 
     def gather(number: int) -> _Gathered:
         found, rng = _Gathered(), np.random.default_rng([seed, 1, number])
-        for more in _fit_region(study, regions[number], genes, share, rng):
+        for more in _fit_regions(study, units[number], genes, share, rng):
             found.add(more)
         return found
 
     whole = _Gathered()
-    for part in pool.map(gather, range(len(regions))):
+    for part in pool.map(gather, range(len(units))):
         whole.add(part)
     if not whole.leads:
         raise nothing_tested(results)
@@ -115,42 +109,62 @@ def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sa
     )
 
 
-def _fit_region(
+def _within(results: Results, windows: list[Region]) -> list[list[Region]]:
+    """What the windows leave of each part's regions, where they leave any."""
+    on: dict[str, list[Region]] = {}
+    for window in windows:
+        on.setdefault(window.chrom, []).append(window)
+    units = (
+        [
+            Region(chrom, max(start, window.start), min(end, window.end))
+            for chrom, start, end in part.regions
+            for window in on.get(chrom, [])
+            if window.start <= end and start <= window.end
+        ]
+        for part in results.parts
+    )
+    return [regions for regions in units if regions]
+
+
+def _fit_regions(
     study: Study,
-    region: Region,
+    regions: list[Region],
     genes: NDArray,
     share: float,
     rng: np.random.Generator,
 ) -> Iterator[_Gathered]:
-    near = study.windows.near([region])
+    near = study.windows.near(regions)
     gene_sets = study.gene_sets(near[np.isin(near, genes)])
     fitters = [CisFitter(study, gene_set, rivals=_RIVALS) for gene_set in gene_sets]
-    for block in study.blocks([region], _VARIANTS_AT_A_TIME, Counter()):
+    for block in study.blocks(regions, _VARIANTS_AT_A_TIME, Counter()):
         if not len(block := block.select(rng.random(len(block)) < share)):
             continue
         used = np.zeros(len(block), bool)
         for fitter in fitters:
             for rows in fitter.rows(block, Counter()):
-                tested = rows.select(~np.isnan(rows.columns["pvalue"]))
+                untested = np.isnan(rows.columns["pvalue"])
+                tested = rows.select(~untested) if untested.any() else rows
                 used[tested.variant] = True
                 yield _gather(tested, fitter.gene_set, block)
+        lots = rng.random(len(block))
+        drawn = np.flatnonzero(used)[np.argsort(lots[used])[:KEPT_VARIANTS]].tolist()
         # Each row is copied, so that a variant that is kept does not hold on to its block.
-        values = map(np.copy, block.variants.values[used])
-        yield _Gathered(variants=list(zip(rng.random(used.sum()).tolist(), values, strict=True)))
+        yield _Gathered(variants=[(lots[k], block.variants.values[k].copy()) for k in drawn])
 
 
 def _gather(rows: PairRows, gene_set: GeneSet, block: Block) -> _Gathered:
     """The sample's columns of some tested pairs, and each gene's lead among them."""
     kept = {name: rows.columns[name].astype(np.float32) for name in EFFECTS}
-    kept |= {name: rows.columns[name] for name in PVALUES}
+    kept |= {name: rows.columns[name] for name in (*PVALUES, "distance")}
     kept["gene"] = gene_set.genes[rows.gene].astype(np.int32)
 
     variants = gene_set.restrict(block.variants)
     common = (variants.minor_count >= COMMON_MAF * 2 * variants.called)[rows.variant]
     strength = -np.nan_to_num(rows.columns["ancova_pvalue"], nan=1.0)
     leads = {}
-    for gene in np.unique(kept["gene"]).tolist():
-        candidates = np.flatnonzero(kept["gene"] == gene)
+    starts = np.flatnonzero(np.diff(rows.gene, prepend=-1))  # The pairs are in order of gene.
+    for candidates in np.split(np.arange(len(rows)), starts)[1:]:
+        gene = int(kept["gene"][candidates[0]])
         if common[candidates].any():
             candidates = candidates[common[candidates]]
         best = candidates[strength[candidates].argmax()]

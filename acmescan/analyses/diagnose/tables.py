@@ -1,13 +1,14 @@
 """The evidence summed up in small tables. What does not exist is NaN."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import rankdata
 
 from acmescan.analyses.diagnose.evidence import BINS, GOODNESS_OF_FIT, Evidence
 from acmescan.analyses.diagnose.sample import Columns
+from acmescan.inputs.phenotypes.ranks import doubled_ranks
 from acmescan.model.calibration import inflation
 from acmescan.model.residuals import POWERS, SCALES
 
@@ -21,6 +22,13 @@ _TESTS = {
 }
 _RANKED_PAIRS = 50_000
 
+# The columns of the tables of suspects, which have no rows in a sound study.
+SUSPECT_COLUMNS = {
+    "sample_swaps": ("sample", "best_genotype", "given_genotype", "lod_best", "lod_given"),
+    "duplicates": ("genotype", "duplicate", "distance"),
+    "outlying_samples": ("sample", "outlying", "variance_ratio", "depth_ratio"),
+}
+
 
 def tables(evidence: Evidence) -> dict[str, Table]:
     """Every table by name. Those that need residuals are absent where there are none."""
@@ -29,7 +37,38 @@ def tables(evidence: Evidence) -> dict[str, Table]:
         out["residuals"] = _residuals(evidence)
         out["box_cox"] = _box_cox(evidence)
         out["null"] = _null(evidence)
+    suspects = {
+        "sample_swaps": _swaps(evidence),
+        "duplicates": _duplicates(evidence),
+        "outlying_samples": _outliers(evidence),
+    }
+    for name, rows in suspects.items():
+        out[name] = [dict(zip(SUSPECT_COLUMNS[name], row, strict=True)) for row in rows]
     return out | {"genes": _genes(evidence)}
+
+
+def _swaps(evidence: Evidence) -> Iterator[tuple]:
+    inputs, labels = evidence.study.inputs, evidence.checks.labels
+    if (matches := labels.matches) is None:
+        return
+    for k in np.flatnonzero(matches.suspect).tolist():
+        best = labels.donors[matches.best_donor[k]] if matches.best_donor[k] >= 0 else np.nan
+        given = inputs.genotypes.samples[inputs.genotype_columns[k]]
+        yield inputs.samples[k], best, given, matches.best[k], matches.own[k]
+
+
+def _duplicates(evidence: Evidence) -> Iterator[tuple]:
+    names = evidence.study.inputs.genotypes.samples
+    for first, second, distance in evidence.checks.duplicates or []:
+        yield names[first], names[second], distance
+
+
+def _outliers(evidence: Evidence) -> Iterator[tuple]:
+    checks = evidence.checks
+    masks = {"variance": checks.noisy, "depth": checks.odd_depth}
+    for k in np.flatnonzero(checks.noisy | checks.odd_depth).tolist():
+        outlying = ",".join(name for name, mask in masks.items() if mask[k])
+        yield evidence.study.inputs.samples[k], outlying, checks.variance[k], checks.depth[k]
 
 
 def _share(passes: NDArray) -> float:
@@ -46,7 +85,7 @@ def _goodness_of_fit(evidence: Evidence) -> Table:
         testable = mask & ~np.isnan(pairs["gof_acme_pvalue"])
         rows.append(
             {"bin": name, "qn_pvalue": BINS[name], "pairs": int(testable.sum())}
-            | {"genes": len(np.unique(pairs["gene"][testable]))}
+            | {"genes": int(np.count_nonzero(np.bincount(pairs["gene"][testable])))}
             | {f"lambda_{k}": inflation(pairs[v][testable]) for k, v in GOODNESS_OF_FIT.items()}
             | {"untestable_pairs": int(mask.sum() - testable.sum())}
         )
@@ -56,26 +95,30 @@ def _goodness_of_fit(evidence: Evidence) -> Table:
 def effect_pairs(evidence: Evidence, name: str, most: int) -> Columns:
     """Up to `most` evenly spaced pairs of a bin, of those that have a fold change.
 
-    "ll_log2_afc" is the log-linear model's estimate of it.
+    "acme_log2_afc" and "ll_log2_afc" are the two models' estimates. Both have the pseudocount in,
+    since only an additive model can take it out.
     """
     pairs = evidence.sample.pairs
-    rows = np.flatnonzero(evidence.bins[name] & np.isfinite(pairs["log2_afc"]))
+    rows = np.flatnonzero(evidence.bins[name] & (pairs["eta"] > -0.5) & (pairs["eta"] < np.inf))
     rows = rows[:: max(1, -(-len(rows) // most))]
     out = {column: values[rows] for column, values in pairs.items()}
+    out["acme_log2_afc"] = np.log1p(2 * out["eta"]) / np.log(2)
     return out | {"ll_log2_afc": out["ll_slope"] * 2 / np.log(2)}
 
 
 def _spearman(a: NDArray, b: NDArray) -> float:
     if len(a) < 3 or np.ptp(a) == 0 or np.ptp(b) == 0:
         return np.nan
-    return float(np.corrcoef(rankdata(a), rankdata(b))[0, 1])
+    first, second = doubled_ranks(np.array([a, b], np.float64))
+    return float(np.corrcoef(first, second)[0, 1])
 
 
 def _effects(evidence: Evidence) -> Table:
     rows = []
     for name in BINS:
         pairs = effect_pairs(evidence, name, _RANKED_PAIRS)
-        acme, gap = pairs["log2_afc"], np.abs(pairs["ll_log2_afc"] - pairs["log2_afc"])
+        acme = pairs["acme_log2_afc"]
+        gap = np.abs(pairs["ll_log2_afc"] - acme)
         for model, prefix in {"loglinear": "ll", "qn": "qn"}.items():
             slope = pairs[f"{prefix}_slope"]
             rows.append(
