@@ -16,6 +16,9 @@ __all__ = [
     "fit_pair",
     "fit_pairs",
     "open_results",
+    "run_finemap",
+    "run_multisnp",
+    "run_permute",
     "run_scan",
 ]
 
@@ -28,6 +31,9 @@ if TYPE_CHECKING:
         fit_pair,
         fit_pairs,
         open_results,
+        run_finemap,
+        run_multisnp,
+        run_permute,
         run_scan,
     )
 

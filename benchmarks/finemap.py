@@ -2,16 +2,17 @@
 
 Run as `OPENBLAS_NUM_THREADS=1 python -m benchmarks.finemap DIR`, where DIR is a finished cis scan.
 susieR takes a second or more a gene, so `--every N` gives it only every Nth eGene.
+`--simulate-every N` plants signals and rare variants in only every Nth window.
 """
 
 import argparse
 import time
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
 from acmescan.model.susie import Candidates, Posterior, fine_map
@@ -24,21 +25,14 @@ LEAST_SHARE, MOST_SHARE = 0.02, 0.5  # a planted signal's variance, over its own
 RARE_VARIANTS = 1000  # added to a window, each with 1 to 6 carriers
 
 
-def robust_scores(y: NDArray, basis: NDArray) -> NDArray[np.float64]:
-    """(samples,): a trait free of covariates, whose studentised values are close to normal."""
-    quantiles = ndtri((np.arange(len(y)) + 0.5) / len(y))
-    spread = np.sqrt(1 - np.vecdot(basis, basis))
-    scores = quantiles[y.argsort().argsort()]
-    for _ in range(5):
-        scores -= basis @ (scores @ basis)
-        scores = spread * quantiles[(scores / spread).argsort().argsort()]
-    return scores - basis @ (scores @ basis)
+def scores(locus: Locus, y: NDArray) -> NDArray[np.float64]:
+    """(samples,): the robust test's trait, had the gene this expression."""
+    return replace(locus.gene_set, y=y[None]).scores().residuals()[0]
 
 
 def problem(locus: Locus) -> tuple[NDArray, NDArray, NDArray]:
     """The trait, the genotypes and the basis."""
-    basis = locus.gene_set.design.basis
-    return robust_scores(locus.y, basis), locus.block.variants.values, basis
+    return scores(locus, locus.y), locus.block.variants.values, locus.gene_set.design.basis
 
 
 def timed(trait: NDArray, genotypes: NDArray, basis: NDArray) -> tuple[Posterior, float, float]:
@@ -96,7 +90,7 @@ def planted(study: Study, genes: list[int], signals: int) -> None:
         counts = locus.block.variants.imputed()[causal]
         shares = np.exp(rng.uniform(np.log(LEAST_SHARE), np.log(MOST_SHARE), signals))
         slopes = rng.choice([-1, 1], signals) * np.sqrt(shares / (1 - shares)) / counts.std(axis=1)
-        trait = robust_scores(slopes @ counts + real_noise(locus, rng), basis)
+        trait = scores(locus, slopes @ counts + real_noise(locus, rng))
         sets = [each.variants for each in fine_map(trait, Candidates.of(genotypes, basis)).sets]
         hits += [np.isin(causal, members).any() for members in sets]
         sizes += map(len, sets)
@@ -112,11 +106,11 @@ def rare_nulls(study: Study, genes: list[int]) -> None:
     rng = np.random.default_rng(0)
     false = Counter[str]()
     for locus in loci(study, genes):
-        scores, genotypes, basis = problem(locus)
+        robust, genotypes, basis = problem(locus)
         carriers = rng.integers(1, 7, (RARE_VARIANTS, 1))
         rare = rng.permuted(np.arange(len(basis)) < carriers, axis=1).astype(genotypes.dtype)
         candidates = Candidates.of(np.vstack([rare, genotypes]), basis)
-        for name, trait in {"robust scores": scores, "log expression": locus.y}.items():
+        for name, trait in {"robust scores": robust, "log expression": locus.y}.items():
             sets = fine_map(trait, candidates).sets
             false[name] += sum(int(each.variants[0]) < RARE_VARIANTS for each in sets)
     print(f"Sets led by a rare null variant, in {len(genes)} genes: {dict(false)}")
@@ -126,10 +120,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--every", type=int, default=1)
+    parser.add_argument("--simulate-every", type=int, default=1)
     arguments = parser.parse_args()
-    qvalues = Results(arguments.folder).genes["qvalue_cauchy"].to_pylist()
-    tested = [gene for gene, q in enumerate(qvalues) if q is not None]
-    egenes = [gene for gene in tested if qvalues[gene] <= 0.05]
+    qvalues = Results(arguments.folder).gene_qvalues()
+    tested = np.flatnonzero(np.isfinite(qvalues.values)).tolist()[:: arguments.simulate_every]
+    egenes = qvalues.egenes
     study = Study.reopen(arguments.folder)
     with threadpool_limits(1):
         all_genes(study, egenes)

@@ -1,14 +1,13 @@
-"""Time, power and false additions of multi-SNP selection on real genotypes and covariates.
+"""Power and false additions of multi-SNP selection on real genotypes and covariates.
 
 Run as `python -m benchmarks.multisnp_recovery FOLDER`. The folder holds genotypes.pgen, .pvar and
-.psam for one chromosome, a six-column expression.bed.gz and covariates.txt.gz.
+.psam for one chromosome, a six-column expression.bed.gz and covariates.txt.gz. `--every N`
+takes only every Nth gene.
 """
 
 import argparse
-import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 import pgenlib
@@ -16,12 +15,14 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from acmescan.model.joint import residualise
-from acmescan.model.multisnp import Rule, select
+from acmescan.model.multisnp import Rule, Selection, select
+from acmescan.model.robust import normal_scores
 
 WINDOW = 1_000_000
 NOISE_SD = 0.3
 PLANTED_R2 = (0.3, 0.15, 0.1)  # each signal's variance, as a share of its own plus the noise's
 SAME_SIGNAL_R2 = 0.8
+RARE_VARIANTS = 1000  # added to a window, each with 1 to 6 carriers
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Study:
     windows: list[slice]
 
 
-def read_study(folder: Path) -> Study:
+def read_study(folder: Path, every: int) -> Study:
     samples = np.loadtxt(folder / "genotypes.psam", object, usecols=0)
     sites = np.loadtxt(folder / "genotypes.pvar", object, usecols=(1, 2))
     bed = np.loadtxt(folder / "expression.bed.gz", str, comments=None)
@@ -51,13 +52,18 @@ def read_study(folder: Path) -> Study:
     windows = [slice(*rows) for rows in np.searchsorted(sites[:, 0].astype(int), limits)]
     basis = np.linalg.qr(np.column_stack([np.ones(len(samples)), by_sample(covariates).T]))[0]
     y = np.log1p(by_sample(bed))
-    return Study(bed[1:, 3].tolist(), sites[:, 1].tolist(), y, calls, basis, windows)
+    gene_ids, variant_ids = bed[1::every, 3].tolist(), sites[:, 1].tolist()
+    return Study(gene_ids, variant_ids, y[::every], calls, basis, windows[::every])
 
 
-def top_variant(y: NDArray, calls: NDArray, basis: NDArray) -> int:
-    """The best variant by the log-linear test, standing in for a scan's top variant."""
+def choose(
+    y: NDArray, calls: NDArray, basis: NDArray, rule: Rule = "entry", robust: bool = True
+) -> Selection:
+    """Select from the best variant by a linear test, which stands in for a scan's top variant."""
+    trait = normal_scores(basis, y[None])[0] if robust else y
     x = residualise(calls.astype(float), basis)
-    return int(np.argmax((x @ y) ** 2 / np.vecdot(x, x)))
+    top = int(np.argmax((x @ trait) ** 2 / np.maximum(np.vecdot(x, x), 1e-9)))
+    return select(y, calls, basis, top, rule=rule, scorer=normal_scores if robust else None)
 
 
 def plant(calls: NDArray, signals: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
@@ -74,16 +80,22 @@ def plant(calls: NDArray, signals: int, rng: np.random.Generator) -> tuple[NDArr
 
 
 def real_genes(study: Study) -> None:
-    print("| rule | CPU seconds | genes with 1, 2, 3, ... variants |\n|---|---|---|")
-    genes = [(y, study.calls[rows]) for y, rows in zip(study.y, study.windows, strict=True)]
-    tops = [top_variant(*gene, study.basis) for gene in genes]
-    for rule in get_args(Rule):
-        began = time.process_time()
-        sizes = [
-            len(select(*gene, study.basis, top, rule=rule).rows)
-            for gene, top in zip(genes, tops, strict=True)
-        ]
-        print(f"| {rule} | {time.process_time() - began:.1f} | {np.bincount(sizes)[1:].tolist()} |")
+    genes = zip(study.y, study.windows, strict=True)
+    sizes = [len(choose(y, study.calls[window], study.basis).rows) for y, window in genes]
+    print(f"Real genes with 1, 2, 3, ... variants: {np.bincount(sizes)[1:].tolist()}")
+
+
+def rare_nulls(study: Study) -> None:
+    """Real expression, in real windows to which rare variants without any effect are added."""
+    rng, false = np.random.default_rng(0), {"robust": 0, "f": 0}
+    for y, window in zip(study.y, study.windows, strict=True):
+        carriers = rng.integers(1, 7, (RARE_VARIANTS, 1))
+        rare = rng.permuted(np.arange(len(y)) < carriers, axis=1).astype(np.int8)
+        calls = np.vstack([rare, study.calls[window]])
+        for test in false:
+            added = choose(y, calls, study.basis, robust=test == "robust").rows[1:]
+            false[test] += bool((added < RARE_VARIANTS).any())
+    print(f"Of {len(study.y)} genes, those that add a rare null variant, by test: {false}")
 
 
 def planted_genes(study: Study, signals: int, noise: str, rule: Rule, every: int) -> str:
@@ -96,7 +108,7 @@ def planted_genes(study: Study, signals: int, noise: str, rule: Rule, every: int
         real = rng.permutation(residualise(y, study.basis))
         errors = rng.normal(size=len(y)) if noise == "normal" else real / real.std()
         y = 4 + log_mean + NOISE_SD * errors
-        chosen = select(y, calls, study.basis, top_variant(y, calls, study.basis), rule=rule).rows
+        chosen = choose(y, calls, study.basis, rule).rows
         r2 = np.corrcoef(calls[rows], calls[chosen])[:signals, signals:] ** 2
         found.append(r2.max(axis=1) >= SAME_SIGNAL_R2)
         extra.append(len(chosen) - signals)
@@ -109,15 +121,17 @@ def planted_genes(study: Study, signals: int, noise: str, rule: Rule, every: int
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    study = read_study(parser.parse_args().folder)
+    parser.add_argument("--every", type=int, default=1)
+    arguments = parser.parse_args()
+    study = read_study(arguments.folder, arguments.every)
     with threadpool_limits(1):
         real_genes(study)
+        rare_nulls(study)
         print("\n| rule | planted | noise | genes | each recovered | too few | too many | chosen |")
         print("|---" * 8 + "|")
         for signals, noise in [(1, "normal"), (1, "real"), (2, "normal"), (3, "normal")]:
             print(planted_genes(study, signals, noise, "entry", every=1), flush=True)
-        for signals in (1, 2, 3):
-            print(planted_genes(study, signals, "normal", "adj-r2", every=4), flush=True)
+        print(planted_genes(study, 3, "normal", "adj-r2", every=4))
 
 
 if __name__ == "__main__":

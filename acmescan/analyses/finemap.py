@@ -116,11 +116,11 @@ class FineMap(GenewiseStep):
     receipt_type = FineMapReceipt
     schema = pa.unify_schemas([_SETS, _FACTORS])
 
-    def __init__(self, folder: Path, genes: str = "egenes", fdr: float | None = None) -> None:
-        super().__init__(folder, {"genes": genes, "fdr": fdr})
-        if genes == "all" and fdr is not None:
-            raise InputError("--fdr has no effect with --genes all.", "Give one of them.")
-        self._qvalues = None if genes == "all" else self.results.gene_qvalues(fdr)
+    def __init__(self, folder: Path, select: str = "egenes", fdr: float | None = None) -> None:
+        super().__init__(folder, {"select": select, "fdr": fdr})
+        if select == "all" and fdr is not None:
+            raise InputError("--fdr has no effect with --select all.", "Give one of them.")
+        self._qvalues = None if select == "all" else self.results.gene_qvalues(fdr)
 
     def inputs(self) -> Fingerprints:
         if self._qvalues is None:
@@ -222,7 +222,7 @@ class FineMap(GenewiseStep):
     def summary(folder: Path, receipt: FineMapReceipt) -> str:
         results, counts = Results(folder), receipt["counts"]
         which = "genes"
-        if receipt["settings"]["genes"] != "all":
+        if receipt["settings"]["select"] != "all":
             which = f"eGenes, at {results.gene_qvalues(receipt['settings']['fdr']).rule}"
         if results.sets_are_stale():
             which = "genes, which were the eGenes then"

@@ -70,7 +70,7 @@ def multisnp(
 @click.command(context_settings={"show_default": True})
 @folder_argument
 @click.option(
-    "--genes",
+    "--select",
     type=click.Choice(["egenes", "all"]),
     default="egenes",
     help="The eGenes are permute's if it was run, and otherwise go by the Cauchy q-value.",
