@@ -15,7 +15,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 @click.command()
 @folder_argument
-@click.option("--gene", required=True, metavar="ID", help="Its version may be left out.")
+@click.option("--gene", required=True, metavar="ID", help="An ID or a symbol.")
 @click.option("--variant", metavar="ID", help="[default: the gene's top variant]")
 @click.option("--out", type=PATH, help="A .png, .svg or .pdf file.  [default: GENE.png]")
 def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None:
@@ -30,12 +30,13 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
     from acmescan.report.gene_plot import gene_figure
     from acmescan.report.locus import gene_view, tested_gene
     from acmescan.results.query import find_gene
-    from acmescan.results.reader import Results
+    from acmescan.results.reader import Results, warn_if_uncorrected
     from acmescan.study.stream import Study
 
     results = Results(folder)
     findings = Findings(results)
     chosen = tested_gene(findings, find_gene(results, gene))
+    warn_if_uncorrected(results)
     try:
         study = Study.reopen(folder)
     except InputError as error:
@@ -57,7 +58,7 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
     default=6,
     show_default=True,
     metavar="N",
-    help="How many top genes to draw. Their plots show individual samples, without names.",
+    help="How many top eGenes to draw. Their plots show individual samples, without names.",
 )
 def report(folder: Path, out: Path | None, plots: int) -> None:
     """Sum up DIR in one HTML page that can be mailed."""

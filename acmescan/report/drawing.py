@@ -11,6 +11,7 @@ from acmescan.report.style import styled
 MINUS_LOG_P = "\N{MINUS SIGN}log\N{SUBSCRIPT ONE}\N{SUBSCRIPT ZERO} p"
 LOG2_AFC = "log\N{SUBSCRIPT TWO} aFC"
 INK, PALE = "#22282E", "#C3C9CF"
+MOST_VECTOR_POINTS = 5_000
 
 # Without dates, the same results give the same file.
 _METADATA: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}

@@ -1,19 +1,26 @@
-"""The genes of a scan, with what `permute` and `multisnp` have added."""
+"""The genes of a scan, with what `permute`, `multisnp` and `finemap` have added."""
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from acmescan.analyses.finemap import FineMap, FineMapReceipt
 from acmescan.analyses.genewise import is_of_scan
 from acmescan.analyses.multisnp import MultiSnp, MultiSnpReceipt
 from acmescan.analyses.permute.step import Permute, PermuteReceipt, permutations_in_words
 from acmescan.arrow import Row
-from acmescan.results.folder import EGENES, MULTISNP
+from acmescan.results.folder import CREDIBLE_SETS, EGENES, MULTISNP
 from acmescan.results.reader import Results, read_table
+from acmescan.results.receipt import StepReceipt
 from acmescan.results.records import read_record
 from acmescan.scan.summary import FDR
+
+_Receipt = TypeVar("_Receipt", bound=StepReceipt)
 
 
 class Findings:
@@ -22,12 +29,16 @@ class Findings:
     def __init__(self, results: Results) -> None:
         self.results = results
         self.trans: bool = results.settings["trans"]
-        permute = read_record(Permute.receipt_path(results.folder), PermuteReceipt)
-        multisnp = read_record(MultiSnp.receipt_path(results.folder), MultiSnpReceipt)
-        self.permute = permute if permute and is_of_scan(permute, results) else None
-        self.multisnp = multisnp if multisnp and is_of_scan(multisnp, results) else None
+        self.corrected = results.format_version > 1  # The fold changes hold no pseudocount.
+        self.permute = self._receipt(Permute.name, PermuteReceipt)
+        self.multisnp = self._receipt(MultiSnp.name, MultiSnpReceipt)
+        self.finemap = self._receipt(FineMap.name, FineMapReceipt)
         self.fdr: float = self.permute["settings"]["fdr"] if self.permute else FDR
         self.grouped = self.permute is not None and "groups" in self.permute["inputs"]
+
+    def _receipt(self, step: str, shape: type[_Receipt]) -> _Receipt | None:
+        receipt = read_record(self.results.folder / f"{step}.json", shape)
+        return receipt if receipt and is_of_scan(receipt, self.results) else None
 
     @property
     def method(self) -> str:
@@ -38,26 +49,28 @@ class Findings:
 
     @cached_property
     def genes(self) -> list[Row]:
-        """The genes that have a top pair, the most significant first.
+        """The genes that have a top pair, by their gene-level p-value and then by that pair's.
 
         Each is a row of genes.parquet with "chrom" the variant's and "gene_chrom" the gene's, and
-        with "row", "gene_p", "qvalue", "egene", "pvalue_threshold", "group_id" and "signals".
+        with "row", "name" (the symbol, or else the ID), "strength" (-log10 p by the scan's test),
+        "gene_p", "qvalue", "egene", "pvalue_threshold" and "group_id".
         """
-        folder, permuted = self.results.folder, {}
+        results, permuted = self.results, {}
         if self.permute:
             columns = ["gene_id", "group_id", "pvalue_beta", "qvalue", "pvalue_threshold"]
-            permuted = {g["gene_id"]: g for g in read_table(folder / EGENES, columns).to_pylist()}
-        signals: Counter[str] = Counter()
-        if self.multisnp:
-            signals.update(read_table(folder / MULTISNP, ["gene_id"])["gene_id"].to_pylist())
+            rows = read_table(results.folder / EGENES, columns).to_pylist()
+            permuted = {gene["gene_id"]: gene for gene in rows}
+        strengths = results.test.strength(results.genes).tolist()
         genes = []
-        for row, gene in enumerate(self.results.genes.to_pylist()):
-            if gene["neg_log10_p"] is None:
+        for row, gene in enumerate(results.genes.to_pylist()):
+            if math.isnan(strengths[row]):
                 continue
             own = permuted.get(gene["gene_id"], {})
             q = own.get("qvalue") if self.permute else gene["qvalue_cauchy"]
             gene |= {
                 "row": row,
+                "name": gene.get("symbol") or gene["gene_id"],
+                "strength": strengths[row],
                 "gene_chrom": gene["chrom"],
                 "chrom": gene.get("variant_chrom", gene["chrom"]),
                 "gene_p": own.get("pvalue_beta") if self.permute else gene["pvalue_cauchy"],
@@ -65,11 +78,59 @@ class Findings:
                 "egene": q is not None and q <= self.fdr,
                 "pvalue_threshold": own.get("pvalue_threshold"),
                 "group_id": own.get("group_id"),
-                "signals": signals.get(gene["gene_id"]),
             }
             genes.append(gene)
-        return sorted(genes, key=lambda gene: (not gene["egene"], -gene["neg_log10_p"]))
+        return sorted(genes, key=_rank)
+
+    @cached_property
+    def egenes(self) -> list[Row]:
+        """The first of `genes`. Whatever on the page speaks of eGenes means these."""
+        return [gene for gene in self.genes if gene["egene"]]
+
+    @cached_property
+    def has_symbols(self) -> bool:
+        """Whether any gene has a symbol that is not just its ID."""
+        return any(gene["name"] != gene["gene_id"] for gene in self.genes)
+
+    @cached_property
+    def models(self) -> dict[str, list[Row]]:
+        """The rows of multisnp.parquet, by gene ID."""
+        models = defaultdict(list)
+        if self.multisnp:
+            for row in read_table(self.results.folder / MULTISNP).to_pylist():
+                models[row["gene_id"]].append(row)
+        return dict(models)
+
+    @cached_property
+    def credible_sets(self) -> dict[str, list[Row]]:
+        """Each set's lead in credible_sets.parquet, with the set's "size", by gene ID."""
+        sets = defaultdict(list)
+        if self.finemap:
+            table = read_table(self.results.folder / CREDIBLE_SETS)
+            sizes = Counter(
+                zip(table["gene_id"].to_pylist(), table["set"].to_pylist(), strict=True)
+            )
+            for lead in table.filter(table["is_lead"]).sort_by("set").to_pylist():
+                sets[lead["gene_id"]].append(lead | {"size": sizes[lead["gene_id"], lead["set"]]})
+        return dict(sets)
+
+    def set_members(self, gene: Row) -> list[Row]:
+        """One gene's rows of credible_sets.parquet."""
+        if gene["gene_id"] not in self.credible_sets:
+            return []
+        table = read_table(self.results.folder / CREDIBLE_SETS)
+        return table.filter(pc.equal(table["gene_id"], gene["gene_id"])).to_pylist()
 
     def column(self, name: str) -> NDArray[np.float64]:
         """(genes,): one numeric field of `genes`, NaN where it is null."""
         return np.array([gene[name] for gene in self.genes], float)
+
+
+def full_name(gene: Row) -> str:
+    """The symbol with the ID, or the ID alone."""
+    symbol, gene_id = gene["name"], gene["gene_id"]
+    return gene_id if symbol == gene_id else f"{symbol} ({gene_id})"
+
+
+def _rank(gene: Row) -> tuple[float, float]:
+    return math.inf if gene["gene_p"] is None else gene["gene_p"], -gene["strength"]

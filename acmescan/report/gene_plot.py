@@ -1,5 +1,6 @@
 """A gene's plot: its locus, and its expression by genotype."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -10,132 +11,126 @@ from matplotlib.lines import Line2D
 from acmescan.arrow import Row
 from acmescan.formats import pvalue, shortened
 from acmescan.genome import chrom_key
-from acmescan.report.drawing import INK, LOG2_AFC, MINUS_LOG_P, PALE
-from acmescan.report.locus import GeneView, PairExpression
-from acmescan.report.style import COLOURS, NAMES
+from acmescan.report.drawing import INK, MINUS_LOG_P, MOST_VECTOR_POINTS, PALE
+from acmescan.report.expression_plot import draw_expression
+from acmescan.report.findings import full_name
+from acmescan.report.fold_changes import effect_in_words
+from acmescan.report.locus import GeneView
+from acmescan.report.style import COLOURS
 from acmescan.results.reader import Results
 
 _LINKAGE = {0.0: PALE, 0.2: "#8FC1DE", 0.4: "#3E9BC4", 0.6: "#F0B040", 0.8: "#C8401A"}
-_MOST_VECTOR_POINTS = 5_000
-_JITTER = 0.14
+# The outlines of the credible sets' variants. No two of ten sets get the same shape and colour.
+_SET_SHAPES, _SET_COLOURS = "s^vph", (INK, "#00875F", "#A0389B")
 _R2 = "r\N{SUPERSCRIPT TWO}"
+_LEGEND: dict[str, Any] = {"fontsize": 8, "handlelength": 1.6, "columnspacing": 1.2}
 
 
 def gene_figure(view: GeneView, results: Results) -> Figure:
-    """The locus and, if the view has it, the expression beside it."""
-    figure = Figure(figsize=(9.6, 3.7))
+    """The locus and, if the view has it, the expression beside it. Legends stand under them."""
+    figure = Figure(figsize=(9.6, 4.4))
+    effect = _effect_title(view.pair, results)
     if view.expression is None:
         locus = figure.subplots()
+        locus.set_title(effect, loc="right", fontsize=9)
     else:
         locus, samples = figure.subplots(1, 2, width_ratios=[3, 2])
-        _draw_expression(samples, view.expression, view.pair, results)
-    _draw_locus(locus, view, results.settings["p_threshold"])
+        marks = draw_expression(samples, view.expression, view.pair, results)
+        samples.set_title(effect, fontsize=9)
+        figure.legend(handles=marks, loc="outside lower right", ncols=2, **_LEGEND)
+    marks = _draw_locus(locus, view, results)
+    figure.legend(handles=marks, loc="outside lower left", ncols=4, **_LEGEND)
     return figure
 
 
-def _draw_locus(axes: Axes, view: GeneView, kept: float) -> None:
-    gene, pair, x = view.gene, view.pair, view.pos / 1e6
-    dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 3.6, "markeredgewidth": 0}
-    many = len(x) > _MOST_VECTOR_POINTS
-    handles: list[Line2D] = []
-    if view.r2 is None:
-        axes.add_line(Line2D(x, view.strength, color=COLOURS["muted"], rasterized=many, **dots))
-    else:
-        level = np.digitize(view.r2, list(_LINKAGE)) - 1
-        for number, (least, colour) in enumerate(_LINKAGE.items()):
-            label = f"{_R2} \N{GREATER-THAN OR EQUAL TO} {least}" if least else f"{_R2} < 0.2"
-            here = level == number
-            line = Line2D(x[here], view.strength[here], color=colour, label=label, **dots)
-            line.set_rasterized(many)
-            handles.insert(0, axes.add_line(line))
-    height = pair["neg_log10_p"] or 0
-    name = shortened(pair["variant_id"], 28)
-    lead = axes.plot(pair["pos"] / 1e6, height, "D", color=INK, mec="white", ms=7, label=name)
-    handles = [*lead, *handles]
+def _effect_title(pair: Row, results: Results) -> str:
+    lines = [effect_in_words(pair)]
+    if results.format_version == 1:
+        lines.append("Uncorrected: the pseudocount shrinks it")
+    if pair["strength"] is not None:
+        lines.append(f"p = {pvalue(pair['strength'])} ({results.test.title})")
+    return "\n".join(lines)
+
+
+def _draw_locus(axes: Axes, view: GeneView, results: Results) -> list[Line2D]:
+    """Returns what the legend explains."""
+    gene, pair = view.gene, view.pair
+    height, name = pair["strength"] or 0, shortened(pair["variant_id"], 24)
+    marks = axes.plot(
+        pair["pos"] / 1e6, height, "D", color=INK, mec="white", ms=7, label=name, zorder=4
+    )
     top = max(np.nanmax(view.strength, initial=1), height)
     if threshold := gene["pvalue_threshold"]:
-        line = axes.axhline(-np.log10(threshold), color=INK, ls=":", lw=0.9, label="FDR threshold")
-        handles.append(line)
-        top = max(top, -np.log10(threshold))
-    _mark_gene(axes, gene, pair)
+        least = -np.log10(threshold)
+        marks.append(axes.axhline(least, c=INK, ls=":", lw=0.9, label="FDR threshold", zorder=3))
+        top = max(top, least)
+    marks += [*_draw_variants(axes, view), *_mark_sets(axes, view)]
+    title = shortened(full_name(gene), 52)
+    if "variant_chrom" in gene:
+        title += _whereabouts(gene, pair)
+    else:
+        _mark_gene(axes, gene)
+    axes.set_title(title, fontweight="bold")
     axes.autoscale_view()
     axes.set_ylim(-0.01 * top, 1.13 * top)
     axes.ticklabel_format(axis="x", useOffset=False, style="plain")
-    only = f"; only pairs with p up to {kept:g} were kept" if kept < 1 else ""
-    axes.set(xlabel=f"Position on {_chromosome(pair['chrom'])} (Mb){only}", ylabel=MINUS_LOG_P)
-    axes.set_title(shortened(gene["gene_id"], 56), fontweight="bold")
-    low, high = axes.get_xlim()
-    on_the_left = pair["pos"] / 1e6 < (low + high) / 2
-    axes.legend(
-        handles=handles,
-        loc="upper right" if on_the_left else "upper left",
-        fontsize=8,
-        handlelength=1.4,
-    )
+    place = f"Position on {_chromosome(pair['chrom'])} (Mb)"
+    if (kept := results.settings["p_threshold"]) < 1:
+        place += f"\nOnly pairs whose F test has p up to {kept:g} were kept"
+    axes.set(xlabel=place, ylabel=f"{MINUS_LOG_P} ({results.test.title})")
+    return marks
+
+
+def _draw_variants(axes: Axes, view: GeneView) -> list[Line2D]:
+    x = view.pos / 1e6
+    dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 3.6, "markeredgewidth": 0}
+    dots["rasterized"] = len(x) > MOST_VECTOR_POINTS
+    if view.r2 is None:
+        axes.add_line(Line2D(x, view.strength, color=COLOURS["muted"], **dots))
+        return []
+    level, marks = np.digitize(view.r2, list(_LINKAGE)) - 1, []
+    for number, (least, colour) in enumerate(_LINKAGE.items()):
+        label = f"{_R2} \N{GREATER-THAN OR EQUAL TO} {least}" if least else f"{_R2} < 0.2"
+        here = level == number
+        line = Line2D(x[here], view.strength[here], color=colour, label=label, **dots)
+        marks.append(axes.add_line(line))
+    return marks[::-1]
+
+
+def _mark_sets(axes: Axes, view: GeneView) -> list[Line2D]:
+    marks = []
+    for each, shape, colour in zip(view.sets, cycle(_SET_SHAPES), cycle(_SET_COLOURS)):
+        label = f"set {each.number}: {each.size:,} variant{'' if each.size == 1 else 's'}"
+        points = view.pos[each.shown] / 1e6, view.strength[each.shown]
+        marks += axes.plot(
+            *points, shape, mfc="none", mec=colour, mew=0.8, ms=9, label=label, zorder=5
+        )
+    return marks
 
 
 def _chromosome(name: str) -> str:
     return shortened(name if name.lower().startswith("chr") else f"chromosome {name}")
 
 
-def _mark_gene(axes: Axes, gene: Row, pair: Row) -> None:
-    """The TSS with its direction, and the body. A trans pair's gene is named in words."""
+def _tss(gene: Row) -> float:
+    return gene["end" if gene["strand"] == "-" else "start"] / 1e6
+
+
+def _whereabouts(gene: Row, pair: Row) -> str:
+    """A second line for the title, as a trans pair's gene lies outside the picture."""
     if gene["gene_chrom"] is None:
-        return
-    tss = gene["end" if gene["strand"] == "-" else "start"] / 1e6
-    if "variant_chrom" in gene:
-        same = chrom_key(gene["gene_chrom"]) == chrom_key(pair["chrom"])
-        where = "this chromosome" if same else _chromosome(gene["gene_chrom"])
-        axes.set_title(f"TSS at {tss:.2f} Mb on {where}", loc="right", fontsize=8)
-        return
+        return ""
+    same = chrom_key(gene["gene_chrom"]) == chrom_key(pair["chrom"])
+    where = "this chromosome" if same else _chromosome(gene["gene_chrom"])
+    return f"\nTSS at {_tss(gene):.2f} Mb on {where}"
+
+
+def _mark_gene(axes: Axes, gene: Row) -> None:
+    """The TSS with its direction, and the body."""
+    tss = _tss(gene)
     axes.axvspan(gene["start"] / 1e6, gene["end"] / 1e6, color=COLOURS["acme"], alpha=0.08, lw=0)
     axes.axvline(tss, ymax=0.945, color=INK, lw=0.8, ls="--", zorder=1)
     label = {"+": "TSS \N{RIGHTWARDS ARROW}", "-": "\N{LEFTWARDS ARROW} TSS"}.get(
         gene["strand"], "TSS"
     )
     axes.text(tss, 0.955, label, transform=axes.get_xaxis_transform(), ha="center", fontsize=8)
-
-
-def _draw_expression(axes: Axes, data: PairExpression, pair: Row, results: Results) -> None:
-    nearest = np.rint(data.dosage)
-    calls = np.array_equal(nearest, data.dosage)
-    x = data.dosage
-    if calls:
-        x = x + np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(x))
-    size, many = np.clip(70 / len(x) ** 0.5, 1.5, 4.5), len(x) > _MOST_VECTOR_POINTS
-    axes.plot(
-        x, data.adjusted, "o", color=COLOURS["muted"], alpha=0.55, ms=size, mew=0, rasterized=many
-    )
-    for model, curve in data.curves.items():
-        dashes = "-" if model == "acme" else "--"
-        axes.plot(data.grid, curve, dashes, color=COLOURS[model], lw=1.8, label=NAMES[model])
-    groups = [nearest == count for count in np.unique(nearest)]
-    means = np.array([[data.dosage[g].mean(), data.adjusted[g].mean()] for g in groups])
-    axes.plot(*means.T, "o", color="white", mec=INK, mew=1.2, ms=5.5, label="genotype mean")
-
-    ref, alt = pair["ref"], pair["alt"]
-    names = ["0", "1", "2"]
-    if ref and alt and max(len(ref), len(alt)) <= 4:
-        names = [f"{ref}/{ref}", f"{ref}/{alt}", f"{alt}/{alt}"]
-    axes.set_xticks(range(3), [f"{n}\nn = {np.sum(nearest == k):,}" for k, n in enumerate(names)])
-    allele = f"ALT ({shortened(alt, 12)})" if alt else "the counted allele"
-    axes.set_xlabel(f"{'Copies' if calls else 'Dosage'} of {allele}")
-    axes.set(xlim=(-0.35, 2.35), ylabel=_expression_label(results))
-    effect, se = pair["log2_afc"], pair["log2_afc_se"]
-    parts = [f"{LOG2_AFC} undefined ({pair['status'].replace('_', ' ')})"]
-    if effect is not None:
-        parts = [f"{LOG2_AFC} = {effect:z.2f}" + ("" if se is None else f" (SE {se:.2g})")]
-    if pair["neg_log10_p"] is not None:
-        parts.append(f"p = {pvalue(pair['neg_log10_p'])}")
-    axes.set_title(", ".join(parts))
-    axes.legend(loc="upper left" if means[0, 1] < means[-1, 1] else "upper right", fontsize=8)
-
-
-def _expression_label(results: Results) -> str:
-    added = results.settings["pseudocount"]
-    value = {"counts": "scaled count", "linear": "expression"}.get(
-        results.manifest["expression_scale"]
-    )
-    inner = f"{added:g} + {value}" if value and added else value or "expression"
-    adjusted = ", adjusted for covariates" if results.manifest["covariates"] else ""
-    return f"ln({inner}){adjusted}"

@@ -1,12 +1,18 @@
-"""The report's table of genes. page.js sorts, searches and pages it."""
+"""The report's table of genes. page.js sorts, searches, pages and saves it."""
 
 import json
-from collections.abc import Callable
-from typing import NamedTuple
 
 from acmescan.arrow import Row
-from acmescan.formats import number, probability, pvalue, shortened
-from acmescan.report.drawing import LOG2_AFC
+from acmescan.formats import number, probability, pvalue
+from acmescan.report.columns import (
+    Column,
+    effect_columns,
+    fold_column,
+    gene_columns,
+    meanings,
+    number_column,
+    text_column,
+)
 from acmescan.report.findings import Findings
 from acmescan.report.markup import Html, tag, together
 
@@ -14,43 +20,56 @@ MOST_GENES = 20_000
 _PAGE = 20
 
 
-class _Column(NamedTuple):
-    title: str
-    kind: str  # how page.js sorts it: text, number or p
-    meaning: str
-    cell: Callable[[Row], str]
+def _position(gene: Row) -> str:
+    return f"{gene['chrom']}:{gene['pos']}"
 
 
 def _alleles(gene: Row) -> str:
     named = gene["ref"] is not None and gene["alt"] is not None
-    return f"{shortened(gene['ref'], 9)}>{shortened(gene['alt'], 9)}" if named else ""
+    return f"{gene['ref']}>{gene['alt']}" if named else ""
 
 
-def _columns(findings: Findings) -> list[_Column]:
-    def numeric(title: str, meaning: str, name: str, spec: str = ",") -> _Column:
-        return _Column(title, "number", meaning, lambda gene: number(gene[name], spec))
+def _count_column(name: str, title: str, meaning: str, rows_of: dict[str, list[Row]]) -> Column:
+    """How many rows an eGene has. Other genes have no signal to count."""
 
-    columns = [_Column("Gene", "text", "As in the expression file", lambda g: g["gene_id"])]
+    def cell(gene: Row) -> str:
+        return number(len(rows_of.get(gene["gene_id"], []))) if gene["egene"] else ""
+
+    return Column(name, title, "number", meaning, cell)
+
+
+def _columns(findings: Findings) -> list[Column]:
+    test, columns = findings.results.test, gene_columns(findings)
     if findings.grouped:
-        columns.append(_Column("Group", "text", "Tested as one", lambda g: g["group_id"] or ""))
+        columns.append(text_column("group_id", "Group", "The genes that were tested as one"))
     columns += [
-        _Column("Top variant", "text", "The one with the least p", lambda g: g["variant_id"]),
-        _Column("Position", "text", "Of the variant", lambda g: f"{g['chrom']}:{g['pos']}"),
-        _Column("Alleles", "text", "REF>ALT; ALT is the effect allele", _alleles),
+        text_column("variant_id", "Top variant", "The gene's variant with the least p-value"),
+        Column("position", "Position", "text", "The variant's chromosome and position", _position),
+        Column("alleles", "Alleles", "text", "REF>ALT. Effects are those of ALT", _alleles),
     ]
     if not findings.trans:
-        columns.append(numeric("To TSS", "The position minus the TSS, in bases", "distance"))
-    columns += [
-        numeric("ALT freq", "Among the analysed samples", "af", ".3f"),
-        numeric(LOG2_AFC, "The allelic fold change of ALT over REF", "log2_afc", "z.3f"),
-        numeric("SE", "Its standard error", "log2_afc_se", ".3f"),
-        _Column("p", "p", "Of the top pair", lambda g: pvalue(g["neg_log10_p"])),
-    ]
+        meaning = "The variant's position minus that of the transcription start site, in bases"
+        columns.append(number_column("distance", "To TSS", meaning))
+    columns.append(number_column("af", "ALT freq", "Among the analysed samples", ".3f"))
+    fold, logarithm, se = effect_columns(findings)
+    if findings.corrected:
+        interval = "limit of the fold change's 95% profile interval"
+        low = fold_column("log2_afc_low", "Low", f"The lower {interval}")
+        high = fold_column("log2_afc_high", "High", f"The upper {interval}")
+        columns += [fold, low, high, logarithm]
+    else:
+        columns += [fold, logarithm, se]
+    meaning = f"Of the top pair by the {test.title}, not corrected for the number of variants"
+    columns.append(Column(test.pvalue, "p", "p", meaning, lambda gene: pvalue(gene["strength"])))
     if not findings.trans:
-        meaning = f"Of the gene, by {findings.method}"
-        columns.append(_Column("q", "p", meaning, lambda g: probability(g["qvalue"])))
+        meaning = f"The least false discovery rate at which this is an eGene, by {findings.method}"
+        columns.append(Column("qvalue", "q", "p", meaning, lambda g: probability(g["qvalue"])))
+    if findings.finemap:
+        meaning = "How many credible sets finemap found for an eGene"
+        columns.append(_count_column("credible_sets", "Sets", meaning, findings.credible_sets))
     if findings.multisnp:
-        columns.append(numeric("Variants", "In the gene's multi-SNP model", "signals"))
+        meaning = "How many variants multisnp took into an eGene's model, the top one included"
+        columns.append(_count_column("model_variants", "Variants", meaning, findings.models))
     return columns
 
 
@@ -62,7 +81,8 @@ def gene_table(findings: Findings, plotted: int) -> Html:
     columns, genes = _columns(findings), findings.genes[:MOST_GENES]
     rows = [[column.cell(gene) for column in columns] for gene in genes]
     egenes = sum(gene["egene"] for gene in genes)  # They come first.
-    data = {"rows": rows, "egenes": egenes, "plotted": plotted, "page": _PAGE}
+    names = [column.name for column in columns]
+    data = {"names": names, "rows": rows, "egenes": egenes, "plotted": plotted, "page": _PAGE}
     # With < written as an escape, nothing in the data can end its element.
     encoded = json.dumps(data, separators=(",", ":")).replace("<", r"\u003c")
 
@@ -79,6 +99,7 @@ def gene_table(findings: Findings, plotted: int) -> Html:
     controls = [
         tag("input", type="search", id="search", placeholder=hint, aria_label=hint),
         only if 0 < egenes < len(genes) else "",
+        tag("button", "Save as TSV", type="button", id="save"),
         tag("span", id="count", role="status"),
         tag("button", "Previous", type="button", id="previous"),
         tag("button", "Next", type="button", id="next"),
@@ -94,6 +115,7 @@ def gene_table(findings: Findings, plotted: int) -> Html:
             tag("div", table, class_="scroll"),
             tag("noscript", tag("p", f"Sorting, searching and rows past {_PAGE} need JavaScript.")),
             tag("p", cut, class_="note") if len(genes) < len(findings.genes) else "",
+            meanings(columns),
             tag("script", Html(encoded), type="application/json", id="gene-data"),
         ]
     )

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,16 +12,18 @@ import acmescan.arrow as arrow
 from acmescan.arrow import Row
 from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key
+from acmescan.model.fold_change import profile_intervals
 from acmescan.model.variants import Variants
 from acmescan.remarks import log
 from acmescan.report.findings import Findings
 from acmescan.results.query import Query
+from acmescan.results.schema import INTERVAL
 from acmescan.study.block import Block
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
 
 _PLACE = ("variant_id", "chrom", "pos", "ref", "alt")
-_COLUMNS = (*_PLACE, "beta0", "beta1", "log2_afc", "log2_afc_se", "f_stat", "neg_log10_p", "status")
+_COLUMNS = (*_PLACE, "beta0", "beta1", "log2_afc", "log2_afc_se", "f_stat", "status")
 _AROUND_A_TRANS_VARIANT = 1_000_000
 _VARIANTS_AT_A_TIME = 1024
 
@@ -33,6 +36,20 @@ class PairExpression:
     adjusted: NDArray[np.float64]  # (samples,): less the covariates' part in the ACME fit
     grid: NDArray[np.float64]  # (points,): dosages over the observed range
     curves: dict[str, NDArray[np.float64]]  # (points,) for each model that has a fit
+    pseudocount: float  # that is taken out of the fold change
+    levels: tuple[float, ...]  # ACME's unlogged fit at 0 and 2 copies, if it has one
+
+    def unlogged(self, values: NDArray) -> NDArray[np.float64]:
+        """Points or a curve in the expression's own units."""
+        return np.exp(values) - self.pseudocount
+
+
+class MarkedSet(NamedTuple):
+    """One of a gene's credible sets."""
+
+    number: int
+    size: int
+    shown: list[int]  # its variants among those of a `GeneView`; --p-threshold may drop some
 
 
 @dataclass(frozen=True)
@@ -40,10 +57,11 @@ class GeneView:
     """A gene, one of its pairs, and the pairs around that one."""
 
     gene: Row  # one of `Findings.genes`
-    pair: Row
+    pair: Row  # with its "strength", and the interval of its fold change if that is known
     pos: NDArray  # (variants,)
-    strength: NDArray[np.float64]  # (variants,): -log10 p
+    strength: NDArray[np.float64]  # (variants,): -log10 p by the scan's test
     r2: NDArray[np.float64] | None  # (variants,): with the pair's variant
+    sets: list[MarkedSet]
     expression: PairExpression | None
 
 
@@ -63,35 +81,61 @@ def tested_gene(findings: Findings, row: int) -> Row:
 
 def gene_view(findings: Findings, gene: Row, variant: str | None, study: Study | None) -> GeneView:
     """A gene with the named variant, or its top one. Without `study` there is only the locus."""
-    results, pair = findings.results, gene
-    if variant is not None:
-        named = Query(results, [gene["row"]], [variant]).pairs(_COLUMNS)
-        if not (found := [row for table in named for row in table.to_pylist()]):
-            raise InputError(
-                f"{gene['gene_id']} has no pair with the variant {variant!r}.",
-                f"`acmescan query DIR --gene {gene['gene_id']}` lists its variants.",
-                path=results.folder,
-            )
-        if len(found) > 1:
-            log.warning(f"{len(found)} variants are named {variant}. The strongest is drawn.")
-        pair = max(found, key=lambda row: row["neg_log10_p"] or 0)
+    results = findings.results
+    pair = gene if variant is None else _named_pair(findings, gene, variant)
     region = Region(chrom_key(pair["chrom"]))
     if findings.trans:
         reach = _AROUND_A_TRANS_VARIANT
         region = region._replace(start=pair["pos"] - reach, end=pair["pos"] + reach)
-    columns = [*_PLACE, "neg_log10_p"]
+    columns = [*_PLACE, *results.test.columns]
     tables = list(Query(results, [gene["row"]], regions=[region]).pairs(columns))
-    pairs = pa.concat_tables(tables).to_pydict() if tables else {name: [] for name in columns}
+    around = pa.concat_tables(tables or [results.schema.empty_table().select(columns)])
+    pairs = around.select(_PLACE).to_pydict()
 
     r2 = expression = None
     if study is not None:
         locus = _trans_locus(study, gene["row"], pair) if findings.trans else None
         locus = locus or next(loci(study, [gene["row"]]))
         index = locus.find(pair)
-        expression = _expression(locus, index, pair)
+        expression = _expression(locus, index, pair, study.pseudocount)
         r2 = None if findings.trans else _linkage(locus, index, pairs)
-    pos, strength = np.array(pairs["pos"]), np.array(pairs["neg_log10_p"], float)
-    return GeneView(gene, pair, pos, strength, r2, expression)
+        if variant is not None and findings.corrected:
+            pair = pair | _interval(locus, index, study.pseudocount)
+    sets = _credible_sets(findings.set_members(gene), pairs)
+    strength = results.test.strength(around) if len(around) else np.empty(0)
+    return GeneView(gene, pair, np.array(pairs["pos"]), strength, r2, sets, expression)
+
+
+def _named_pair(findings: Findings, gene: Row, variant: str) -> Row:
+    results, test = findings.results, findings.results.test
+    named = Query(results, [gene["row"]], [variant]).pairs([*_COLUMNS, *test.columns])
+    rows = [row for table in named for row in table.to_pylist()]
+    if not rows:
+        raise InputError(
+            f"{gene['gene_id']} has no pair with the variant {variant!r}.",
+            f"`acmescan query DIR --gene {gene['gene_id']}` lists its variants.",
+            path=results.folder,
+        )
+    if len(rows) > 1:
+        log.warning(f"{len(rows)} variants are named {variant}. The strongest is drawn.")
+    found = (row | {"strength": test.strength_of(row)} for row in rows)
+    return max(found, key=lambda row: row["strength"] or 0)
+
+
+def _interval(locus: Locus, index: int, pseudocount: float) -> Row:
+    """The profile interval of variant `index`. The results hold only the top pair's."""
+    genotypes = locus.block.variants.values[[index]]
+    limits = profile_intervals(locus.gene_set.design, locus.gene_set.y, genotypes, pseudocount)
+    return {} if np.isnan(limits).any() else dict(zip(INTERVAL, limits[:, 0].tolist(), strict=True))
+
+
+def _credible_sets(members: list[Row], pairs: dict[str, list]) -> list[MarkedSet]:
+    places = list(zip(*(pairs[name] for name in _PLACE), strict=True))
+    sets = []
+    for number, size in sorted(Counter(member["set"] for member in members).items()):
+        own = {tuple(m[name] for name in _PLACE) for m in members if m["set"] == number}
+        sets.append(MarkedSet(number, size, [k for k, at in enumerate(places) if at in own]))
+    return sets
 
 
 def _trans_locus(study: Study, gene: int, pair: Row) -> Locus:
@@ -118,7 +162,7 @@ def _linkage(locus: Locus, index: int, pairs: dict[str, list]) -> NDArray[np.flo
     return np.square([r_of[key] for key in zip(*(pairs[name] for name in labels), strict=True)])
 
 
-def _expression(locus: Locus, index: int, pair: Row) -> PairExpression:
+def _expression(locus: Locus, index: int, pair: Row, pseudocount: float) -> PairExpression:
     y, basis = locus.y, locus.gene_set.design.basis
     values = locus.block.variants.values[index].astype(float)
     called = values >= 0
@@ -136,10 +180,13 @@ def _expression(locus: Locus, index: int, pair: Row) -> PairExpression:
 
     curves, fitted = {}, np.full(len(y), y.mean())
     beta0, beta1 = np.array([pair["beta0"], pair["beta1"]], float)
+    levels: tuple[float, ...] = ()
     if np.all(beta0 + beta1 * grid > 0):  # not so for NaN
+        levels = (beta0 - pseudocount, beta0 + 2 * beta1 - pseudocount)
         curves["acme"] = np.log(beta0 + beta1 * grid)
         fitted = filled(np.log(beta0 + beta1 * dosage))
     if pair["status"] != "collinear":
         free = residual(filled(dosage))
         curves["loglinear"] = y.mean() + (free @ y) / (free @ free) * (grid - dosage.mean())
-    return PairExpression(dosage, (fitted + residual(y - fitted))[called], grid, curves)
+    adjusted = (fitted + residual(y - fitted))[called]
+    return PairExpression(dosage, adjusted, grid, curves, pseudocount, levels)

@@ -39,13 +39,14 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]], left: Iterable[int
     return tag("div", tag("table", tag("thead", line("th", head)), body), class_="scroll")
 
 
-def facts(values: dict[str, str]) -> Html:
+def facts(values: dict[str, str], kind: str = "") -> Html:
     """Names and their values, but for the empty ones."""
-    return tag("dl", *(together([tag("dt", k), tag("dd", v)]) for k, v in values.items() if v))
+    items = (together([tag("dt", k), tag("dd", v)]) for k, v in values.items() if v)
+    return tag("dl", *items, class_=kind)
 
 
 def figure(png: bytes, title: str, caption: str, **attributes: str) -> Html:
     """A picture held in the page itself."""
     image = tag("img", src=f"data:image/png;base64,{b64encode(png).decode()}", alt=title)
-    legend = tag("figcaption", tag("b", f"{title.rstrip('.')}."), f" {caption}")
-    return tag("figure", image, legend, **attributes)
+    legend = tag("figcaption", tag("strong", f"{title.rstrip('.')}."), f" {caption}")
+    return tag("figure", tag("div", image, class_="scroll"), legend, **attributes)

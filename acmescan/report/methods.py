@@ -14,11 +14,25 @@ def _words(key: str) -> str:
 
 
 def _options(settings: Mapping[str, object]) -> Html:
-    """Settings as they are written on the command line."""
-    given = {k: v for k, v in settings.items() if v is not None and k != "trans"}
-    lists = {k: v if isinstance(v, list) else [v] for k, v in given.items()}
-    options = (f"{flag(name)} {value}" for name, values in lists.items() for value in values)
+    """Settings as they are written on the command line, but for those that are unset or off."""
+    options = []
+    for name, value in settings.items():
+        if value is None or value is False or name == "trans":
+            continue
+        if value is True:
+            options.append(flag(name))
+        else:
+            options += [
+                f"{flag(name)} {v}" for v in (value if isinstance(value, list) else [value])
+            ]
     return together(part for option in options for part in (tag("code", option), " "))
+
+
+def _pseudocount(findings: Findings) -> str:
+    if not findings.corrected:
+        return "Left in the fold changes"
+    taken = findings.results.manifest["pseudocount"]
+    return f"{taken:g}, taken out of the fold changes" if taken else "None"
 
 
 def what_was_run(findings: Findings) -> Html:
@@ -32,12 +46,17 @@ def what_was_run(findings: Findings) -> Html:
     around = "the TSS" if settings["window_around"] == "tss" else "the gene"
     reach = "more than" if findings.trans else "up to"
     statuses = counted(counts["status"])
-    steps = {"permute": findings.permute, "multisnp": findings.multisnp}
+    steps = {
+        "permute": findings.permute,
+        "multisnp": findings.multisnp,
+        "finemap": findings.finemap,
+    }
     summary = {
         "Program": f"acmescan {manifest['program_version']}",
         "Pairs": f"Variants {reach} {settings['window']:,} bases from {around}",
         "Fits": statuses,
         "Expression scale": manifest["expression_scale"],
+        "Pseudocount": _pseudocount(findings),
         "Decided": together(tag("div", each) for each in manifest["decisions"]),
         "trans" if findings.trans else "scan": _options(settings),
         **{step: _options(r["settings"]) for step, r in steps.items() if r},

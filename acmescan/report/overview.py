@@ -16,38 +16,58 @@ from acmescan.report.thinning import Thinned
 _WIDTH = 9.6
 _SHADES = (COLOURS["acme"], "#7DB8DA")
 _SMALLEST_P = 1e-300
+_SMALL_SHARE = 0.005  # of the genome: a sequence that is too narrow to tell from its neighbours
+_MOST_SMALL = 4
+_LEAST_POOL_SHARE = 0.12
 
 
-def manhattan(thinned: Thinned) -> Figure:
+def manhattan(thinned: Thinned, findings: Findings) -> Figure:
     """Every pair by its variant's position. Each chromosome ends at its last variant."""
     figure = Figure(figsize=(_WIDTH, 3.1))
     axes = figure.subplots()
-    chrom, pos, strength = thinned.points()
-    spans = np.zeros(len(thinned.chromosomes))
-    np.maximum.at(spans, chrom, (pos + 1) / 1e6)
+    names, spans, band, pos, strength = _bands(thinned)
     gap = spans.sum() * min(0.006, 0.2 / len(spans))
     starts = np.cumsum(spans + gap) - spans - gap
-    x = starts[chrom] + pos / 1e6
+    x = starts[band] + pos
     for parity, shade in enumerate(_SHADES):
-        axes.plot(
-            x[chrom % 2 == parity], strength[chrom % 2 == parity], "o", c=shade, ms=2.8, mew=0
-        )
-    names = [shortened(name, 12) for name in thinned.chromosomes]
-    if len(spans) == 1:
+        axes.plot(x[band % 2 == parity], strength[band % 2 == parity], "o", c=shade, ms=2.8, mew=0)
+    if np.count_nonzero(thinned.ends) == 1:
         axes.set_xlabel(f"Position on chromosome {names[0]} (Mb)")
         axes.ticklabel_format(axis="x", useOffset=False, style="plain")
     else:
         ticks: dict[float, str] = {}
         room = (starts[-1] + spans[-1]) / 105  # for one character
-        free = -np.inf
-        for middle, name in zip(starts + spans / 2, names, strict=True):
-            if middle - room * len(name) / 2 >= free:
-                ticks[middle], free = name, middle + room * (len(name) / 2 + 0.4)
+        free = np.inf
+        # From the right, so that the pooled scaffolds are sure of their label.
+        for middle, name in zip((starts + spans / 2)[::-1], names[::-1], strict=True):
+            if middle + room * len(name) / 2 <= free:
+                ticks[middle], free = name, middle - room * (len(name) / 2 + 0.4)
         axes.set_xticks(list(ticks), list(ticks.values()))
         axes.set(xlabel="Chromosome", xlim=(-gap, starts[-1] + spans[-1] + gap))
     axes.margins(x=0.01)
-    axes.set(ylabel=MINUS_LOG_P, ylim=(0, 1.05 * max(strength.max(), 1)))
+    axes.set_ylabel(f"{MINUS_LOG_P} ({findings.results.test.title})")
+    axes.set_ylim(0, 1.05 * max(strength.max(), 1))
     return figure
+
+
+def _bands(thinned: Thinned) -> tuple[list[str], NDArray, NDArray, NDArray, NDArray]:
+    """The bands' names and widths, and each point's band, place in it and -log10 p.
+
+    A band is a chromosome, in Mb. Many small scaffolds share the last band, end to end.
+    """
+    chrom, pos, strength = thinned.points()
+    lengths, pos = thinned.ends / 1e6, pos / 1e6
+    small = (lengths > 0) & (lengths < _SMALL_SHARE * lengths.sum())
+    pooled = small & (np.count_nonzero(small) > _MOST_SMALL)
+    own = np.flatnonzero((lengths > 0) & ~pooled)
+    names, spans = [shortened(thinned.chromosomes[k], 12) for k in own], lengths[own]
+    band = np.where(pooled[chrom], len(own), np.searchsorted(own, chrom))
+    if pooled.any():
+        ends = np.cumsum(lengths * pooled)
+        width = max(ends[-1], _LEAST_POOL_SHARE * spans.sum())
+        pos = np.where(pooled[chrom], ((ends - lengths)[chrom] + pos) * width / ends[-1], pos)
+        names, spans = [*names, f"{np.count_nonzero(pooled):,} scaffolds"], np.append(spans, width)
+    return names, spans, band, pos, strength
 
 
 def quantiles(thinned: Thinned, findings: Findings) -> Figure:
@@ -58,11 +78,14 @@ def quantiles(thinned: Thinned, findings: Findings) -> Figure:
     count = (1 if thinned.count else 0) + (2 if len(p) else 0)
     panels = list(figure.subplots(1, count, squeeze=False)[0])
     if thinned.count:
-        manifest = findings.results.manifest
-        whole = findings.results.settings["p_threshold"] == 1
-        tests = thinned.count if whole else manifest["counts"]["pairs_tested"]
-        kept = "" if whole else f"The strongest {thinned.count:,} of "
-        _qq(panels.pop(0), *thinned.ranks(), tests, f"{kept}{tests:,} pairs")
+        kept, (ranks, strength) = findings.results.settings["p_threshold"], thinned.ranks()
+        tests, title = thinned.count, f"{thinned.count:,} pairs"
+        if kept < 1:  # Above the threshold too few pairs were kept for their ranks to be right.
+            tests = findings.results.manifest["counts"]["pairs_tested"]
+            title = f"{tests:,} pairs; p up to {kept:g}"
+            ranked = 10**-strength <= kept
+            ranks, strength = ranks[ranked], strength[ranked]
+        _qq(panels.pop(0), ranks, strength, tests, title)
     if len(p):
         unit = "groups" if findings.grouped else "genes"
         strength = -np.log10(np.maximum(p, _SMALLEST_P))

@@ -1,4 +1,4 @@
-// Sorts, searches and pages the table of genes. Cells are only ever set as text.
+// Sorts, searches, pages and saves the table of genes. Cells are only ever set as text.
 "use strict";
 
 (function () {
@@ -14,9 +14,11 @@
     words: cells.filter((_, k) => kinds[k] === "text").join("\n").toLowerCase(),
   }));
   const collator = new Intl.Collator("en", { numeric: true });
+  // Without the commas, and without the signs for "or beyond".
+  const digits = (cell) => cell.replace(/[,<\u2264\u2265]/g, "");
   const keys = {
     text: (cell) => cell,
-    number: (cell) => Number(cell.replace(/,/g, "")),
+    number: (cell) => Number(digits(cell)),
     // A logarithm, since 1e-400 is zero as a number.
     p: (cell) => {
       if (cell.startsWith("<")) return -Number.MAX_VALUE;
@@ -49,6 +51,7 @@
       n.toLocaleString("en"),
     );
     element("count").textContent = page.length ? `${first} to ${last} of ${all}` : "No gene matches";
+    element("save").textContent = `Save ${all} as TSV`;
     element("previous").disabled = start === 0;
     element("next").disabled = start + data.page >= matches.length;
   }
@@ -77,10 +80,28 @@
     filter();
   }
 
+  function field(cell, k) {
+    if (!cell) return "NA";
+    if (kinds[k] !== "text") return digits(cell);
+    // After an apostrophe, a spreadsheet takes as text what it would run as a formula.
+    return cell.replace(/[\t\r\n]/g, " ").replace(/^(?=\s*[-=+@"])/, "'");
+  }
+
+  // Every row that matches, in the order shown.
+  function save() {
+    const lines = [data.names, ...matches.map((gene) => gene.cells.map(field))];
+    const text = lines.map((fields) => `${fields.join("\t")}\n`);
+    const link = document.createElement("a");
+    link.href = URL.createObjectURL(new Blob(text, { type: "text/tab-separated-values" }));
+    link.download = "genes.tsv";
+    link.click();
+  }
+
   heads.forEach((head, k) => head.addEventListener("click", () => sort(k)));
   element("controls").addEventListener("input", filter);
   element("previous").addEventListener("click", () => show(start - data.page));
   element("next").addEventListener("click", () => show(start + data.page));
+  element("save").addEventListener("click", save);
   element("controls").hidden = false;
   filter();
 })();

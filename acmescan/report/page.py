@@ -1,65 +1,67 @@
 """The report: one HTML page that needs no other file and no network."""
 
+import re
 from base64 import b64encode
 from functools import partial
 from hashlib import sha256
 from importlib.resources import files
 from pathlib import Path
 
+from acmescan.arrow import Row
 from acmescan.errors import InputError
 from acmescan.export.target import target
+from acmescan.formats import probability
 from acmescan.jobs.progress import progress
 from acmescan.remarks import log
-from acmescan.report import additions, overview
+from acmescan.report import overview, signals
+from acmescan.report.checks import Checks
 from acmescan.report.drawing import LOG2_AFC, rendered
-from acmescan.report.findings import Findings
+from acmescan.report.findings import Findings, full_name
+from acmescan.report.fold_changes import effect_in_words
+from acmescan.report.freshness import record_page, state_of
 from acmescan.report.gene_plot import gene_figure
 from acmescan.report.gene_table import gene_table
 from acmescan.report.locus import gene_view
 from acmescan.report.markup import Html, figure, listed, tag, together
 from acmescan.report.methods import what_was_run
-from acmescan.report.products import Report
 from acmescan.report.thinning import Thinned
-from acmescan.results.reader import Results
-from acmescan.results.receipt import Receipt
-from acmescan.results.records import read_record, stamp, write_record
+from acmescan.results.evidence import F_TEST
+from acmescan.results.manifest import upgrade_advice
+from acmescan.results.reader import Results, warn_if_uncorrected
 from acmescan.study.stream import Study
 from acmescan.version import __version__
 
 
 def write_report(results: Results, out: Path, plots: int) -> None:
-    """Write the page, with the plots of the top `plots` genes."""
+    """Write the page, with the plots of up to `plots` top genes."""
+    warn_if_uncorrected(results)
+    results.warn_if_sets_are_stale()
+    state = state_of(results.folder)  # first, as an analysis may finish meanwhile
     with target(out, results) as temporary:
         temporary.write_text(_page(Findings(results), plots), "utf-8", "backslashreplace")
-    folder, manifest = results.folder.resolve(), results.manifest
-    if out.resolve().is_relative_to(folder):  # so that a new scan removes it
-        names = {out.resolve().relative_to(folder).as_posix()}
-        if earlier := read_record(Report.receipt_path(folder), Receipt):
-            names.update(earlier["files"])
-        receipt: Receipt = {
-            **stamp(manifest["format_version"]),
-            "job": manifest["job"],
-            "files": sorted(names),
-        }
-        write_record(Report.receipt_path(folder), receipt)
+    record_page(results, out, state)
 
 
 def _page(findings: Findings, plots: int) -> str:
     results, manifest = findings.results, findings.results.manifest
     top_genes, plotted = _top_genes(findings, plots)
+    checks = Checks(results)
     sections = {
         "Overview": _overview(findings),
         "Genes": _genes(findings, plotted),
         "Top genes": top_genes,
-        "Several variants": additions.multisnp(findings),
-        "Diagnostics": additions.diagnose(results),
+        "Credible sets": signals.credible_sets(findings),
+        "Several variants": signals.several_variants(findings),
+        "Diagnostics": checks.section(),
         "What was run": what_was_run(findings),
     }
     anchors = {name: name.lower().replace(" ", "-") for name, body in sections.items() if body}
     title = f"{'trans' if findings.trans else 'cis'}-eQTL scan: {results.folder.resolve().name}"
-    receipts = (manifest, findings.permute, findings.multisnp)
-    warnings = [warning for receipt in receipts if receipt for warning in receipt["warnings"]]
-    byline = f"Allelic fold changes under the ACME model. Scanned on {manifest['created'][:10]}."
+    warnings = [*_warnings(findings), *checks.warnings()]
+    byline = (
+        f"Allelic fold changes under the ACME model, and p-values by the {results.test.title}. "
+        f"Scanned on {manifest['created'][:10]}."
+    )
     credit = (
         f"Made by acmescan {__version__}. The model is that of Palowitch, Shabalin, Zhou, Nobel "
         "and Wright, Biometrics 2018."
@@ -95,14 +97,27 @@ def _page(findings: Findings, plots: int) -> str:
     return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
 
 
+def _warnings(findings: Findings) -> list[str]:
+    results = findings.results
+    warnings = results.manifest["warnings"]
+    if findings.permute:  # The scan's count of eGenes is superseded, and so is what it says of it.
+        warnings = [each for each in warnings if not re.match(r"For \S+ of \S+ eGenes,", each)]
+    if not findings.corrected:
+        warnings = [upgrade_advice(Path(results.folder.resolve().name)), *warnings]
+    if results.sets_are_stale():
+        warnings = [*warnings, "The eGenes have changed since finemap ran. Run it again."]
+    analyses = (findings.permute, findings.multisnp, findings.finemap)
+    return [*warnings, *(each for receipt in analyses if receipt for each in receipt["warnings"])]
+
+
 def _cards(findings: Findings) -> Html:
     counts = findings.results.manifest["counts"]
     cards = {"samples": counts["samples"], "genes": counts["genes"], "variants": counts["variants"]}
     cards["pairs tested"] = counts["pairs_tested"]
     if (kept := findings.results.settings["p_threshold"]) < 1:
-        cards[f"pairs with p up to {kept:g}"] = counts["pairs"]
+        cards[f"pairs kept (F test p up to {kept:g})"] = counts["pairs"]
     if not findings.trans:
-        cards[f"eGenes at {100 * findings.fdr:g}% FDR"] = int(findings.column("egene").sum())
+        cards[f"eGenes at {100 * findings.fdr:g}% FDR"] = len(findings.egenes)
     if findings.permute:
         cards["significant pairs"] = findings.permute["counts"]["significant_pairs"]
     return tag(
@@ -120,9 +135,8 @@ def _overview(findings: Findings) -> Html:
             "Each gene-variant pair in the results, at its variant's position. Points that would "
             "overlap are drawn once."
         )
-        parts.append(
-            figure(rendered(partial(overview.manhattan, thinned)), "Manhattan plot", caption)
-        )
+        picture = rendered(partial(overview.manhattan, thinned, findings))
+        parts.append(figure(picture, "Manhattan plot", caption))
     else:
         parts.append(tag("p", "The results hold no pair with a p-value."))
     if not findings.genes:
@@ -132,6 +146,8 @@ def _overview(findings: Findings) -> Html:
         "The black line is what no association would give, with a 95% band for independent tests. "
         "Variants in linkage share their signal, so true eQTLs lift the pairs far above it."
     )
+    if results.settings["p_threshold"] < 1 and results.test is not F_TEST:
+        caption += " Pairs were kept by their F test, so some are missing and the points lie low."
     if not findings.trans:
         caption += f" Gene-level p-values are by {findings.method}."
     picture = rendered(partial(overview.quantiles, thinned, findings))
@@ -141,8 +157,12 @@ def _overview(findings: Findings) -> Html:
         "expression of the other. Being chosen as the top inflates weak effects, most of all for "
         "rare alleles."
     )
-    if results.manifest["expression_scale"] in ("counts", "linear"):
-        caption += " The pseudocount shrinks the effects of weakly expressed genes."
+    if findings.corrected:
+        caption += " Fold changes are capped at 100, which is 6.6 here."
+    else:
+        caption += (
+            " These are uncorrected: the pseudocount shrinks those of weakly expressed genes."
+        )
     if not findings.trans:
         caption += " Negative distances are upstream, where the strand is known."
     picture = rendered(partial(overview.effects, findings))
@@ -152,7 +172,7 @@ def _overview(findings: Findings) -> Html:
 def _genes(findings: Findings, plotted: int) -> Html:
     if not findings.genes:
         return Html()
-    text = "Each gene with its top variant. Effects are those of the ALT allele. "
+    text = "Each gene with its top variant, the most significant gene first. "
     if findings.trans:
         text += "The p-values are not corrected for the number of pairs, and the model's "
         text += "reasoning is that of cis effects, so take these as exploratory."
@@ -164,9 +184,11 @@ def _genes(findings: Findings, plotted: int) -> Html:
 
 
 def _top_genes(findings: Findings, count: int) -> tuple[Html, int]:
-    """The section, and how many genes it shows."""
-    if not (genes := findings.genes[:count]):
+    """The section, and how many genes it shows. Of a cis scan it shows eGenes alone."""
+    if not count or not findings.genes:
         return Html(), 0
+    if not (genes := (findings.genes if findings.trans else findings.egenes)[:count]):
+        return tag("p", "There is no eGene to draw. `acmescan plot` draws any gene."), 0
     try:
         study = Study.reopen(findings.results.folder)
     except InputError as error:
@@ -175,17 +197,23 @@ def _top_genes(findings: Findings, count: int) -> tuple[Html, int]:
         return tag("p", text), 0
     text = (
         "Left, the p-value of each variant around the top one. Right, each sample's expression by "
-        "its genotype at the top variant. Under ACME the two alleles add up on the original scale, "
-        "which bends the curve on this one."
+        "its genotype at the top variant. Under ACME the two alleles add up, which makes a "
+        "straight line, and the fold change is the ratio of the levels at its ends."
     )
+    if findings.credible_sets:
+        text += " Outlines mark the credible sets. The next section explains their tables."
     parts = [tag("p", text)]
     for rank, gene in enumerate(genes, 1):
         view = gene_view(findings, gene, None, study)
         picture = rendered(partial(gene_figure, view, findings.results))
-        caption = f"Top variant {gene['variant_id']}, ALT frequency {gene['af']:#.2g}."
-        if gene["log2_afc"] is not None:
-            caption += f" The fold change of ALT over REF is {2 ** gene['log2_afc']:.3g}."
-        if not gene["egene"] and not findings.trans:
-            caption += " Not an eGene."
-        parts.append(figure(picture, gene["gene_id"], caption, id=f"gene-{rank}"))
+        parts.append(figure(picture, full_name(gene), _caption(gene), id=f"gene-{rank}"))
+        parts.append(signals.sets_of(findings, gene))
     return together(parts), len(genes)
+
+
+def _caption(gene: Row) -> str:
+    caption = f"Top variant {gene['variant_id']}, ALT frequency {gene['af']:#.2g}. "
+    caption += f"{effect_in_words(gene)}."
+    if gene["qvalue"] is not None:
+        caption += f" The gene's q-value is {probability(gene['qvalue'])}."
+    return caption

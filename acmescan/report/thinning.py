@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
+from acmescan.results.query import chromosome_numbers, chromosomes_of
 from acmescan.results.reader import Results
 
 _QQ_BINS = 4096
 _LEVELS = 256
-_MOST_COLUMNS = 2400
+_MOST_COLUMNS = 2400  # besides the first of each chromosome
 _POSITION_BITS = 31
 
 
@@ -20,8 +21,9 @@ class Thinned:
     The grid's columns widen as pairs arrive, so memory does not grow with their number.
     """
 
-    def __init__(self, highest: float) -> None:
-        self.chromosomes: list[str] = []
+    def __init__(self, chromosomes: list[str], highest: float) -> None:
+        self.chromosomes = chromosomes
+        self.ends = np.zeros(len(chromosomes), np.int64)  # of the last tested pair on each, or 0
         self._highest = max(highest, 1.0)
         self._counts = np.zeros(_QQ_BINS + 1, np.int64)  # even in the root: finest near p = 1
         self._shift = 0
@@ -29,34 +31,35 @@ class Thinned:
 
     @classmethod
     def read(cls, results: Results, advance: Callable[[int], object]) -> "Thinned":
-        """Go through a scan's parts."""
-        thinned = cls(float(np.nanmax(arrow.to_numpy(results.genes["neg_log10_p"]), initial=0)))
-        for part in results.parts:
-            if part.rows:
-                pairs = part.read(["pos", "neg_log10_p"])
-                thinned.add(part.region.chrom, *map(arrow.to_numpy, pairs.columns))
-                advance(part.rows)
+        """Go through a scan's parts, by the scan's test."""
+        test, parts = results.test, [part for part in results.parts if part.rows]
+        names = list(dict.fromkeys(name for part in parts for name in chromosomes_of(part)))
+        numbers = {name: number for number, name in enumerate(names)}
+        thinned = cls(names, float(np.nanmax(test.strength(results.genes), initial=0)))
+        for part in parts:
+            own = np.array([numbers[name] for name in chromosomes_of(part)])
+            pairs = part.read(["pos", *test.columns, *(["chrom"] if len(own) > 1 else [])])
+            chrom = own[chromosome_numbers(part, pairs)]
+            thinned.add(chrom, arrow.to_numpy(pairs["pos"]), test.strength(pairs))
+            advance(part.rows)
         return thinned
 
-    def add(self, chrom: str, pos: NDArray, strength: NDArray[np.float64]) -> None:
-        """Take in the positions and -log10 p of some pairs, NaN where there is no test."""
+    def add(self, chrom: NDArray, pos: NDArray, strength: NDArray[np.float64]) -> None:
+        """Take in (pairs,) indices in `chromosomes`, positions and -log10 p, NaN without a test."""
         if not (tested := ~np.isnan(strength)).any():
             return
-        if chrom not in self.chromosomes:
-            self.chromosomes.append(chrom)
+        chrom, pos = chrom[tested].astype(np.int64), pos[tested].astype(np.int64)
+        np.maximum.at(self.ends, chrom, pos + 1)
         share = np.clip(strength[tested] / self._highest, 0, 1)
         self._counts += np.bincount((np.sqrt(share) * _QQ_BINS).astype(int), None, _QQ_BINS + 1)
-        place = pos[tested].astype(np.int64) | self.chromosomes.index(chrom) << _POSITION_BITS
-        level = np.rint(share * (_LEVELS - 1)).astype(np.int64)
-        place, level = (
-            np.append(self._cells // _LEVELS, place),
-            np.append(self._cells % _LEVELS, level),
-        )
+        place = np.append(self._cells // _LEVELS, pos | chrom << _POSITION_BITS)
+        level = np.append(self._cells % _LEVELS, np.rint(share * (_LEVELS - 1)).astype(np.int64))
+        most = _MOST_COLUMNS + np.count_nonzero(self.ends)
         while True:
             cells = np.sort((place >> self._shift << self._shift) * _LEVELS + level)
             self._cells = cells[np.append(True, cells[1:] != cells[:-1])]
             place, level = np.divmod(self._cells, _LEVELS)
-            if np.count_nonzero(np.diff(place)) < _MOST_COLUMNS or self._shift == _POSITION_BITS:
+            if np.count_nonzero(np.diff(place)) < most:
                 return
             self._shift += 1
 
@@ -72,8 +75,9 @@ class Thinned:
         strength = np.minimum((filled + 0.5) / _QQ_BINS, 1) ** 2 * self._highest
         return np.column_stack([last - self._counts[filled] + 1, last]).ravel(), strength.repeat(2)
 
-    def points(self) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.float64]]:
-        """Each filled cell's index in `chromosomes`, position and -log10 p."""
+    def points(self) -> tuple[NDArray[np.int64], NDArray[np.float64], NDArray[np.float64]]:
+        """Each filled cell's index in `chromosomes`, middle position and -log10 p."""
         place, level = np.divmod(self._cells, _LEVELS)
-        chrom, pos = np.divmod(place, 1 << _POSITION_BITS)
-        return chrom, pos + (1 << self._shift) // 2, level * self._highest / (_LEVELS - 1)
+        chrom, start = np.divmod(place, 1 << _POSITION_BITS)
+        end = np.minimum(start + (1 << self._shift), self.ends[chrom]) - 1
+        return chrom, (start + end) / 2, level * self._highest / (_LEVELS - 1)

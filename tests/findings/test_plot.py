@@ -1,14 +1,21 @@
+import shutil
+
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 from scipy.optimize import least_squares
 
 from acmescan import open_results
+from acmescan.analyses.finemap import FineMap
+from acmescan.analyses.permute.step import Permute
+from acmescan.jobs import runner
 from acmescan.report.findings import Findings
 from acmescan.report.gene_plot import gene_figure
 from acmescan.report.locus import gene_view
 from acmescan.report.locus import tested_gene as gene_in_row
 from acmescan.study.stream import Study
-from tests.findings.study import GENES, HOSTILE_GENE, all_pairs, with_repeated_record
+from tests.findings.study import GENES, HOSTILE_GENE, all_pairs, make_study, with_repeated_record
 
 
 def view_of(folder, gene, variant=None):
@@ -64,10 +71,73 @@ def test_locus(awkward, scans, gene):
     drawn = [
         xy for line in axes.lines if line.get_marker() == "o" for xy in line.get_xydata().tolist()
     ]
-    assert sorted(drawn) == sorted(np.column_stack([pairs.pos / 1e6, pairs.neg_log10_p]).tolist())
+    expected = np.column_stack([pairs.pos / 1e6, -np.log10(pairs.pvalue_robust)])
+    np.testing.assert_allclose(sorted(drawn), sorted(expected.tolist()), rtol=1e-12)
     place = awkward.genes.set_index("gene_id").loc[gene]
     (mark,) = (text for text in axes.texts if "TSS" in text.get_text())
     assert mark.get_position()[0] == place["start" if place.strand == "+" else "end"] / 1e6
+
+
+@pytest.fixture(scope="module")
+def with_pseudocount(tmp_path_factory):
+    """A study whose logarithms hold a pseudocount of 2, and its scan."""
+    study = make_study(tmp_path_factory.mktemp("pseudocount"))
+    bed = pd.read_csv(study.folder / "expression.bed", sep="\t")
+    study.y = np.log(2 + np.exp(study.y))
+    bed[bed.columns[6:]] = study.y
+    bed.to_csv(study.folder / "expression.bed", sep="\t", index=False, na_rep="NA")
+    return study, study.scan(study.folder / "scan", pseudocount=2)
+
+
+def test_the_line_shows_the_reported_fold_change(with_pseudocount):
+    folder = with_pseudocount[1]
+    axes = gene_figure(view_of(folder, GENES[4]), open_results(folder)).axes[1]
+    gene = pd.read_parquet(folder / "genes.parquet").iloc[4]
+    (line,) = (line for line in axes.lines if line.get_label() == "ACME")
+    x, y = line.get_xydata().T
+    assert (x[0], x[-1], axes.get_ylim()[0] <= 0) == (0, 2, True)
+    np.testing.assert_allclose(y, y[0] * (1 + (2.0**gene.log2_afc - 1) * x / 2), rtol=1e-5)
+    fold, low, high = (f"{2.0 ** gene[f'log2_afc{end}']:.3g}" for end in ("", "_low", "_high"))
+    assert f"Fold change {fold} (95% interval {low} to {high})" in axes.get_title()
+
+
+def test_another_pair_gets_its_own_profile_interval(with_pseudocount):
+    study, folder = with_pseudocount
+    pairs = all_pairs(folder).query("gene_id == @GENES[1] and n == 80 and 0.3 < af < 0.7")
+    pair = view_of(folder, GENES[1], pairs.nlargest(1, "pvalue").variant_id.item()).pair
+    y, s, z = study.values(GENES[1], pair)
+    z = z - z.mean(axis=0)
+
+    def sse(log2_afc):
+        def residuals(x):
+            return (
+                y - filled(np.log(2 + np.exp(x[0]) * (1 + (2**log2_afc - 1) * s / 2))) - z @ x[1:]
+            )
+
+        return 2 * least_squares(residuals, [1, 0, 0], xtol=1e-14, ftol=1e-14).cost
+
+    least, df = sse(pair["log2_afc"]), len(y) - 4
+    assert pair["log2_afc_low"] < pair["log2_afc"] < pair["log2_afc_high"]
+    for limit in (pair["log2_afc_low"], pair["log2_afc_high"]):
+        assert (sse(limit) / least - 1) * df == pytest.approx(stats.f.isf(0.05, 1, df), rel=0.02)
+
+
+def test_sets_are_marked_and_legends_stand_clear(scans, tmp_path):
+    folder = shutil.copytree(scans["cis"], tmp_path / "scan")
+    runner.run(Permute(folder, permutations=100), threads=1)
+    runner.run(FineMap(folder), threads=1)
+    figure = gene_figure(view_of(folder, GENES[4]), open_results(folder))
+    lines = {line.get_label(): line for line in figure.axes[0].lines}
+    members = pd.read_parquet(folder / "credible_sets.parquet").query("gene_id == @GENES[4]")
+    members = members.merge(all_pairs(folder), on=["gene_id", "variant_id"], suffixes=("", "_"))
+    assert len(members) and "FDR threshold" in lines
+    for number, own in members.sort_values("pos").groupby("set"):
+        (line,) = (line for name, line in lines.items() if name.startswith(f"set {number}: "))
+        expected = np.column_stack([own.pos / 1e6, -np.log10(own.pvalue_robust)])
+        np.testing.assert_allclose(line.get_xydata(), expected)
+    figure.draw_without_rendering()
+    boxes = [each.get_window_extent() for each in (*figure.legends, *figure.axes)]
+    assert len(boxes) == 4 and all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
 @pytest.mark.parametrize(

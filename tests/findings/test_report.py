@@ -1,8 +1,10 @@
+import html
 import json
 import math
 import os
 import re
 import shutil
+import tarfile
 import tracemalloc
 from decimal import Decimal
 
@@ -12,10 +14,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from matplotlib.figure import Figure
+from scipy.special import ndtri_exp
 from selenium import webdriver
 from selenium.webdriver.common.by import By
+from selenium.webdriver.support.wait import WebDriverWait
 
-from acmescan import open_results
+from acmescan import open_results, run_scan
+from acmescan.analyses.finemap import FineMap
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute.step import Permute
 from acmescan.formats import pvalue
@@ -23,11 +28,16 @@ from acmescan.jobs import runner
 from acmescan.report import overview
 from acmescan.report.drawing import rendered
 from acmescan.report.findings import Findings
+from acmescan.report.fold_changes import marked_fold
+from acmescan.report.freshness import report_is_current
 from acmescan.report.page import write_report
 from acmescan.report.thinning import Thinned
 from acmescan.results.records import write_record
+from acmescan.scan.summary import doubt_rare_alleles
 from tests.conftest import acmescan, need
 from tests.findings.study import GENES, HOSTILE_GENE, HOSTILE_VARIANT, all_pairs
+from tests.released.make import HERE
+from tests.study import scaffold_studies
 
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
@@ -55,10 +65,12 @@ def add_diagnosis(folder, job=None):
     (folder / "diagnose").mkdir()
     Figure(figsize=(1, 1)).savefig(folder / "diagnose/a.png")
     (folder / "diagnose/a.tsv").write_text(f"model\tshare\n{MARKUP}\t0.25\n")
+    (folder / "diagnose/sample_swaps.tsv").write_text("sample\tbest_genotype\nS3\tS77\n")
     record = {
         "job": job or open_results(folder).manifest["job"],
         "seed": 1,
-        "files": ["diagnose/a.png", "diagnose/a.tsv"],
+        "files": ["diagnose/a.png", "diagnose/a.tsv", "diagnose/sample_swaps.tsv"],
+        "verdict": [{"state": "warning", "text": MARKUP}, {"state": "fine", "text": "The rest."}],
         "findings": [f"A finding, {MARKUP}."],
         "figures": [{"file": "diagnose/a.png", "title": f'"{MARKUP}', "caption": MARKUP}],
         "tables": [{"file": f"diagnose/{name}.tsv", "title": MARKUP} for name in ("a", "lost")],
@@ -73,6 +85,7 @@ def full(scans, tmp_path_factory):
     folder = shutil.copytree(scans["cis"], root / "scan")
     for step in (Permute(folder, permutations=100), MultiSnp(folder, "adj-r2", max_variants=2)):
         runner.run(step, threads=1)
+    runner.run(FineMap(folder), threads=1)
     add_diagnosis(folder)
     write_report(open_results(folder), root / "mail/page.html", 2)
     return folder, root / "mail/page.html"
@@ -123,10 +136,13 @@ def test_page_is_offline_and_keeps_ids_as_text(browser, full):
 
 def test_table_filters_sorts_and_searches(browser, full):
     browser.get(full[1].as_uri())
-    genes = pd.read_parquet(full[0] / "egenes.parquet").sort_values("pvalue")
+    genes = pd.read_parquet(full[0] / "egenes.parquet").sort_values(["pvalue_beta", "pvalue"])
     assert whole_column(browser, "Gene") == genes.query("qvalue <= 0.05").gene_id.tolist()
     browser.find_element(By.ID, "only").click()
     assert list(map(float, whole_column(browser, "q"))) == pytest.approx(genes.qvalue, 0.05, 0)
+    sort_by(browser, "p")
+    shown = list(map(float, whole_column(browser, "p")))
+    assert shown == pytest.approx(sorted(genes.pvalue_robust), 0.05, 0)
 
     sort_by(browser, "To TSS")
     assert whole_column(browser, "To TSS") == [f"{d:,}" for d in sorted(genes.distance)]
@@ -134,10 +150,17 @@ def test_table_filters_sorts_and_searches(browser, full):
     places = sorted(zip(genes.chrom.str[3:].astype(int), genes.pos, strict=True))
     assert whole_column(browser, "Position") == [f"chr{c}:{pos}" for c, pos in places]
     for ascending in (True, False):
-        sort_by(browser, "SE")
-        errors = genes.log2_afc_se.sort_values(ascending=ascending)
-        assert errors.isna().any()
-        assert whole_column(browser, "SE") == [f"{x:.3f}".replace("nan", "") for x in errors]
+        sort_by(browser, "Low")
+        limits = genes.log2_afc_low.astype(float).sort_values(ascending=ascending)
+        cells = [re.sub("[\u2264\u2265]", "", c) or "nan" for c in whole_column(browser, "Low")]
+        np.testing.assert_allclose(list(map(float, cells)), 2**limits, rtol=0.005)
+        sort_by(browser, "Gene")
+        for _ in range(1 if ascending else 2):
+            sort_by(browser, "Sets")
+        cells = whole_column(browser, "Sets")
+        counts = sorted(filter(None, cells), reverse=not ascending)
+        assert cells == counts + [""] * (genes.qvalue > 0.05).sum()
+        sort_by(browser, "Low")
 
     search = browser.find_element(By.ID, "search")
     search.send_keys("ac01.")
@@ -146,6 +169,93 @@ def test_table_filters_sorts_and_searches(browser, full):
     assert column(browser, "Gene") == []
     assert browser.find_element(By.ID, "count").text == "No gene matches"
     assert browser.get_log("browser") == []
+
+
+def section(browser, name):
+    return browser.find_element(By.ID, name)
+
+
+def test_one_count_of_egenes_and_every_column_explained(browser, full):
+    browser.get(full[1].as_uri())
+    egenes = pd.read_parquet(full[0] / "egenes.parquet").query("qvalue <= 0.05")
+    assert f"{len(egenes)}\neGenes" in browser.find_element(By.CLASS_NAME, "cards").text
+    sets = pd.read_parquet(full[0] / "credible_sets.parquet").query("is_lead")
+    models = pd.read_parquet(full[0] / "multisnp.parquet")
+    assert models.gene_id.nunique() > len(egenes)
+    for name, rows in {"credible-sets": sets, "several-variants": models}.items():
+        tally = section(browser, name).find_element(By.TAG_NAME, "table")
+        sizes, genes = (c.text.split() for c in tally.find_elements(By.TAG_NAME, "tr"))
+        expected = egenes.gene_id.map(rows.gene_id.value_counts()).fillna(0).value_counts()
+        assert dict(
+            zip(map(int, sizes[-len(expected) :]), map(int, genes[1:]), strict=True)
+        ) == dict(expected)
+    listing = section(browser, "credible-sets").get_attribute("textContent")
+    for lead in sets.dropna(subset="log2_afc").itertuples():
+        assert f"{lead.variant_id}{lead.pip:.3f}{lead.purity:.2f}" in listing
+
+    section(browser, "several-variants").find_element(By.TAG_NAME, "summary").click()
+    for name in ("genes", "credible-sets", "several-variants"):
+        table = section(browser, name).find_elements(By.TAG_NAME, "table")[-1]
+        heads = [th.get_attribute("textContent") for th in table.find_elements(By.TAG_NAME, "th")]
+        assert "Fold" in heads
+        assert [dt.text for dt in section(browser, name).find_elements(By.TAG_NAME, "dt")] == heads
+
+
+def test_diagnostics_open_with_the_verdict_and_the_page_fits_a_phone(browser, full):
+    browser.get(full[1].as_uri())
+    visible = section(browser, "diagnostics").text
+    assert visible.splitlines()[1:4] == [f"Warning: {MARKUP}", "Fine: The rest.", "Suspect samples"]
+    assert "S3 S77" in visible and "A finding" not in visible
+    assert not re.search(
+        "False|None|--tmm", section(browser, "what-was-run").text.split("Decided")[1]
+    )
+    phone = {"width": 400, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    browser.execute_script("document.querySelectorAll('details').forEach((d) => (d.open = true))")
+    width = browser.execute_script("return document.documentElement.scrollWidth")
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    assert width <= 400
+
+
+def test_symbols_and_saving_the_table(browser, cis_copy, tmp_path):
+    genes = pd.read_parquet(cis_copy / "genes.parquet")
+    formulas = ["=1+1", "+A1", "-A1", "@SUM(A1)", " =1", '"=1"']
+    genes.loc[:7, "symbol"] = [*formulas, "A\tB", "GSTT1"]
+    genes.to_parquet(cis_copy / "genes.parquet")
+    write_report(open_results(cis_copy), tmp_path / "page.html", 0)
+    browser.get((tmp_path / "page.html").as_uri())
+    section(browser, "only").click()
+    where = {"behavior": "allow", "downloadPath": str(tmp_path)}
+    browser.execute_cdp_cmd("Browser.setDownloadBehavior", where)
+    section(browser, "save").click()
+    path = tmp_path / "genes.tsv"
+    WebDriverWait(browser, 30).until(lambda _: path.exists() and path.stat().st_size)
+    saved = pd.read_csv(path, sep="\t", index_col="gene_id")
+    genes = genes.dropna(subset="pvalue").set_index("gene_id")
+    assert saved.index.tolist() == genes.sort_values("pvalue_cauchy").index.tolist()
+    saved = saved.loc[genes.index]
+    assert saved.gene[:8].tolist() == [*(f"'{each}" for each in formulas), "A B", "GSTT1"]
+    assert saved.distance.tolist() == genes.distance.tolist()
+    np.testing.assert_allclose(saved.log2_afc, genes.log2_afc, atol=6e-4)
+    np.testing.assert_allclose(saved.fold_high, 2**genes.log2_afc_high, rtol=0.006)
+    np.testing.assert_allclose(saved.pvalue_robust, genes.pvalue_robust, rtol=0.05)
+
+    for words in ("gstt1", GENES[7]):
+        section(browser, "search").clear()
+        section(browser, "search").send_keys(words)
+        assert (column(browser, "Gene"), column(browser, "Gene ID")) == (["GSTT1"], [GENES[7]])
+    assert browser.get_log("browser") == []
+
+
+def test_the_cap_is_marked_as_it_is_stored():
+    cap = float(np.log2(np.float32(100)))
+    shown = [marked_fold(value) for value in (cap, -cap, math.log2(99), None)]
+    assert shown == ["\u2265100", "\u22640.01", "99", ""]
+
+
+def robust_columns(strength):
+    z = -ndtri_exp(-strength * math.log(10) - math.log(2))
+    return {"pvalue_robust": 10**-strength, "z_robust": z}
 
 
 @pytest.fixture(scope="module")
@@ -162,13 +272,15 @@ def genome(scans, tmp_path_factory):
         distance=rng.integers(-1e6, 1e6, count),
         af=rng.random(count),
         log2_afc=rng.normal(size=count),
-        neg_log10_p=rng.exponential(60, count),
+        neg_log10_p=(strength := rng.exponential(60, count)),
+        **robust_columns(strength),
+        pvalue_cauchy=10 ** -rng.uniform(2, 200, count),
         qvalue_cauchy=10 ** -rng.uniform(2, 200, count),
     )
     genes.to_parquet(folder / "genes.parquet")
     manifest = open_results(folder).manifest | {"parts": []}
     for chrom in range(1, 24):
-        pairs = {"pos": rng.integers(1, 2e8, 20_000), "neg_log10_p": rng.exponential(30, 20_000)}
+        pairs = {"pos": rng.integers(1, 2e8, 20_000), **robust_columns(rng.exponential(30, 20_000))}
         pq.write_table(pa.table(pairs), folder / (name := f"pairs/{chrom}.parquet"))
         unit = [str(chrom), 0, 2**31 - 1]
         manifest["parts"].append({"file": name, "unit": unit, "cost": 1, "rows": 20_000})
@@ -193,12 +305,12 @@ def test_sorting_goes_past_the_smallest_double(browser, genome):
 
 
 def test_thinning_keeps_the_picture_in_bounded_memory():
-    rng, thinned, held, every = np.random.default_rng(2), Thinned(50), [], []
+    rng, thinned, held, every = np.random.default_rng(2), Thinned(list("0123456789"), 50), [], []
     tracemalloc.start()
     for shard in range(40):
         pos = rng.integers(1, 5e7, 50_000) + shard % 4 * 50_000_000
         strength = np.append(rng.exponential(1 / math.log(10), len(pos) - 2), [np.nan, 10 + shard])
-        thinned.add(str(shard // 4), pos, strength)
+        thinned.add(np.full(len(pos), shard // 4), pos, strength)
         held.append(tracemalloc.get_traced_memory()[0])
         every.append((shard // 4, pos[-1], 10 + shard))
     tracemalloc.stop()
@@ -214,13 +326,38 @@ def test_thinning_keeps_the_picture_in_bounded_memory():
     np.testing.assert_allclose(strength[null], -np.log10(ranks[null] / thinned.count), atol=0.02)
 
 
+def test_scaffolds_leave_the_chromosomes_their_detail(scans):
+    rng, count = np.random.default_rng(3), 5000
+    thinned = Thinned(["1", "2", *(f"S{k}" for k in range(count))], 50)
+    for chrom in (0, 1):
+        thinned.add(np.full(20_000, chrom), rng.integers(1, 1e8, 20_000), rng.random(20_000))
+    thinned.add(np.arange(count) + 2, rng.integers(1, 2000, count), np.full(count, 50.0))
+    chrom, pos, _ = thinned.points()
+    assert len(np.unique(pos[chrom == 0])) > 500
+    (axes,) = overview.manhattan(thinned, Findings(open_results(scans["cis"]))).axes
+    assert {label.get_text() for label in axes.get_xticklabels()} == {"1", "2", "5,000 scaffolds"}
+    x, y = np.concatenate([line.get_xydata() for line in axes.lines]).T
+    assert np.sum(y > 49) == count and x[y > 49].min() > x[y < 49].max() > 0.8 * x.max()
+
+
+def test_each_pair_of_a_bundle_lies_on_its_own_scaffold(tmp_path):
+    scattered, _ = scaffold_studies(tmp_path)
+    results = run_scan(scattered.settings(), tmp_path / "scan", threads=1)
+    assert any(len(part.regions) > 1 for part in results.parts)
+    thinned = Thinned.read(results, lambda _: None)
+    chrom, _, strength = thinned.points()
+    peaks = pd.Series(strength).groupby([f"chr{thinned.chromosomes[k]}" for k in chrom]).max()
+    expected = -np.log10(all_pairs(results.folder).groupby("chrom").pvalue_robust.min())
+    np.testing.assert_allclose(peaks[expected.index], expected, atol=expected.max() / 500)
+
+
 def test_effects_figure(scans):
     findings = Findings(open_results(scans["cis"]))
     figure = overview.effects(findings)
     assert b"mathdefault" not in rendered(lambda: figure, "svg")  # The style parses no mathtext.
     genes = pd.read_parquet(scans["cis"] / "genes.parquet").dropna(subset="log2_afc")
     for members, line in zip(("> 0.05", "<= 0.05"), figure.axes[2].lines, strict=True):
-        own = genes.query(f"qvalue_cauchy {members}").sort_values("pvalue")
+        own = genes.query(f"qvalue_cauchy {members}").sort_values("pvalue_cauchy")
         expected = np.column_stack([0.5 - abs(own.af - 0.5), abs(own.log2_afc)])
         np.testing.assert_allclose(line.get_xydata(), expected, atol=1e-6)
 
@@ -247,9 +384,63 @@ def test_every_kind_of_folder(run, scans, tmp_path, kind, pictures, words):
     assert words in page
     assert not (scans[kind] / "report.json").exists()
     if kind == "trans":
-        best = all_pairs(scans[kind]).nlargest(1, "neg_log10_p").iloc[0]
+        best = all_pairs(scans[kind]).nsmallest(1, "pvalue_robust").iloc[0]
         assert best.gene_id == GENES[3]
         assert re.search(r"<td[^>]*>(chr\d+:\d+)<", page)[1] == f"{best.chrom}:{best.pos}"
+
+
+def test_only_egenes_are_drawn(run, cis_copy):
+    run("report", cis_copy, "--plots", 100)
+    page = (cis_copy / "report.html").read_text()
+    genes = pd.read_parquet(cis_copy / "genes.parquet").query("qvalue_cauchy <= 0.05")
+    drawn = re.findall(r'<figure id="gene-\d+">.*? alt="(.*?)"', page)
+    assert list(map(html.unescape, drawn)) == genes.sort_values("pvalue_cauchy").gene_id.tolist()
+    assert "ncorrected" not in page
+
+
+def test_the_scans_count_of_egenes_gives_way_to_that_of_permute(run, awkward, tmp_path):
+    folder = awkward.scan(tmp_path / "scan", test="f")
+    manifest = open_results(folder).manifest
+    (doubt,) = doubt_rare_alleles(pa.table({"af": [0.01] * 77, "n": [80] * 77}), 0.05)
+    write_record(folder / "manifest.json", manifest | {"warnings": [doubt]})
+    for shown in (True, False):
+        run("report", folder, "--plots", 0)
+        page = (folder / "report.html").read_text()
+        assert ("of 77 eGenes" in page) == shown and "by the F test" in page
+        runner.run(Permute(folder, permutations=100), threads=1)
+
+
+def test_version_1_is_called_uncorrected(run, tmp_path):
+    with tarfile.open(HERE / "folders.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    folder = tmp_path / "cis"
+    assert not report_is_current(folder)
+    assert "uncorrected" in run("report", folder, "--plots", 0).stderr
+    page = (folder / "report.html").read_text()
+    assert "its fold changes are uncorrected" in page and str(tmp_path) not in page
+    gene = open_results(folder).manifest["top_hits"][0]["gene_id"]
+    assert "uncorrected" in run("plot", folder, "--gene", gene, "--out", tmp_path / "a.svg").stderr
+    assert "Uncorrected" in (tmp_path / "a.svg").read_text()
+
+
+def test_a_report_is_current_until_anything_changes(run, cis_copy):
+    changes = [
+        lambda: None,
+        lambda: runner.run(Permute(cis_copy, permutations=100), threads=1),
+        lambda: runner.run(Permute(cis_copy, permutations=100, fdr=0.1), threads=1),
+        lambda: add_diagnosis(cis_copy),
+        (cis_copy / "diagnose.json").unlink,
+        lambda: (cis_copy / "report.html").write_text("cut short"),
+        (cis_copy / "report.html").unlink,
+    ]
+    for change in changes:
+        change()
+        assert not report_is_current(cis_copy)
+        run("report", cis_copy, "--plots", 0)
+        assert report_is_current(cis_copy)
+    runner.run(MultiSnp(cis_copy), threads=1)
+    run("report", cis_copy, "--plots", 0, "--out", cis_copy / "other.html")
+    assert not report_is_current(cis_copy)
 
 
 def test_nothing_stale_is_shown_or_kept(run, awkward, scans, tmp_path):

@@ -1,0 +1,110 @@
+"""The report's section for what `diagnose` has left in the folder."""
+
+from itertools import islice
+from pathlib import Path
+
+from acmescan.remarks import log
+from acmescan.report.markup import Html, figure, listed, table, tag, together
+from acmescan.report.products import DiagnoseReceipt, Diagnostics
+from acmescan.results.reader import Results
+from acmescan.results.records import read_record
+
+_MOST_ROWS = 200
+# The tables that name samples, with what they show. They are not folded away.
+_SUSPECTS = {
+    f"{Diagnostics.name}/sample_swaps.tsv": "The expression of these samples does not fit their "
+    "given genotypes at the strongest eQTLs. best_genotype is the one that fits it, if any does. "
+    "A higher lod (log odds) is a better fit.",
+    f"{Diagnostics.name}/duplicates.tsv": "These genotypes are all but the same. A distance of 0 "
+    "means identical.",
+    f"{Diagnostics.name}/outlying_samples.tsv": "The variance or depth of these samples is far "
+    "from the others'. The ratios are to the median sample.",
+}
+
+
+class Checks:
+    """The diagnostics of this very scan, if the folder has any."""
+
+    def __init__(self, results: Results) -> None:
+        self._folder = results.folder
+        record = read_record(Diagnostics.receipt_path(results.folder), DiagnoseReceipt)
+        self._stale = record is not None and record["job"] != results.manifest["job"]
+        self._record = None if self._stale else record
+        self._verdict = self._record.get("verdict", []) if self._record else []
+
+    def warnings(self) -> list[Html]:
+        """For the top of the page: a pointer to the verdict, unless all is fine."""
+        if not (count := sum(line["state"] == "warning" for line in self._verdict)):
+            return []
+        link = tag("a", "diagnostics", href="#diagnostics")
+        return [together(["The ", link, f" find fault in {count} of their checks."])]
+
+    def section(self) -> Html:
+        """The verdict, any suspect samples, and the detail folded away."""
+        if self._stale:
+            return _left_out("the diagnostics, which are of an earlier scan")
+        if (record := self._record) is None:
+            return Html()
+        lines = [
+            tag("li", tag("b", f"{v['state'].capitalize()}: "), v["text"], class_=v["state"])
+            for v in self._verdict
+        ]
+        parts = [tag("ul", *lines, class_="verdict") if lines else Html()]
+        if suspects := together(self._suspects(f) for f in _SUSPECTS if f in record["files"]):
+            parts += [tag("h3", "Suspect samples"), suspects]
+        detail = [listed(record["findings"])]
+        for picture in record["figures"]:
+            if missing := self._missing(picture["file"]):
+                parts.append(missing)
+            else:
+                png = (self._folder / picture["file"]).read_bytes()
+                detail.append(figure(png, picture["title"], picture["caption"]))
+        for item in (item for item in record["tables"] if item["file"] not in _SUSPECTS):
+            if missing := self._missing(item["file"]):
+                parts.append(missing)
+            else:
+                rows = _shown(_read_tsv(self._folder / item["file"]), item["file"])
+                detail.append(tag("details", tag("summary", item["title"]), rows))
+        title = tag("summary", "The detail: findings, figures and tables")
+        return together([*parts, tag("details", title, *detail)])
+
+    def _suspects(self, name: str) -> Html:
+        if missing := self._missing(name):
+            return missing
+        if len(lines := _read_tsv(self._folder / name)) < 2:
+            return Html()
+        return together([tag("p", _SUSPECTS[name]), tag("div", _shown(lines, name), class_="long")])
+
+    def _missing(self, name: str) -> Html:
+        """A note if a listed file is not in the folder, and otherwise nothing."""
+        path = self._folder / name
+        if path.is_file() and path.resolve().is_relative_to(self._folder.resolve()):
+            return Html()
+        return _left_out(f"{name}, which is not in the folder")
+
+
+def _left_out(what: str) -> Html:
+    message = f"Left out: {what}. Run `acmescan diagnose` again."
+    log.warning(message)
+    return tag("p", message, class_="note")
+
+
+def _read_tsv(path: Path) -> list[list[str]]:
+    """The header, and one row more than is shown."""
+    with path.open(encoding="utf-8", errors="replace") as file:
+        return [line.rstrip("\n").split("\t") for line in islice(file, _MOST_ROWS + 2)]
+
+
+def _shown(lines: list[list[str]], name: str) -> Html:
+    head, *rows = lines or [[]]
+    left = {k for row in rows for k, cell in enumerate(row) if not _is_number(cell)}
+    more = tag("p", f"These are the first {_MOST_ROWS} rows of {name}.", class_="note")
+    return together([table(head, rows[:_MOST_ROWS], left), more if rows[_MOST_ROWS:] else ""])
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        float(cell)
+    except ValueError:
+        return cell in ("", "NA")
+    return True
