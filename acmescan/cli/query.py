@@ -3,6 +3,7 @@
 import shutil
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -31,7 +32,8 @@ _IF_THERE_IS_ROOM = (
     *(("int_pvalue",), ("int_log2_afc",), ("alt",), ("af",), ("log2_afc_se",)),
     *(("chrom", "pos"), ("ref",), ("status",), ("distance",)),
 )
-_FOLD_CHANGES = {"log2_afc", "log2_afc_se"}
+_AS_EXPORTED = ("effect", "effect_se")
+_FOLD_CHANGES = {"log2_afc", "log2_afc_se", *_AS_EXPORTED}
 _LONGEST_ALLELE, _SHORTEST_ID, _GAP = 10, 12, 2
 _TEXT = ("gene_id", "variant_id", "chrom", "ref", "alt", "status")
 _ROWS_ALIGNED_TOGETHER = 10_000
@@ -70,6 +72,7 @@ def query(
 
     --gene, --variant and --region may be repeated, to allow any of several. A terminal gets the
     main columns that fit its width; a pipe or a file gets TSV with every column and digit.
+    --columns may also name effect and effect_se, as `export` gives them for coloc and mashr.
     """
     from acmescan.export import text
     from acmescan.results.evidence import TESTS_BY_NAME
@@ -77,7 +80,8 @@ def query(
     from acmescan.results.reader import Results, warn_if_uncorrected
 
     results, terminal = Results(folder), sys.stdout.isatty()
-    names = known = column_names(results)
+    names = column_names(results)
+    known = [*names, *_AS_EXPORTED]
     if columns is not None:
         names = list(dict.fromkeys(name.strip() for name in columns.split(",")))
     elif terminal:
@@ -94,7 +98,7 @@ def query(
 
     tests = [test for test in TESTS_BY_NAME.values() if terminal and test.pvalue in names]
     read = list(dict.fromkeys([*names, *(test.unbounded for test in tests)]))
-    tables = wanted.pairs(read) if top is None else wanted.top(top, read)
+    tables = _select(wanted, top, read)
     if not (first := list(islice(tables, 1))):
         log.info("No pair matches.")
     if terminal:
@@ -104,6 +108,21 @@ def query(
         for table in chain(first, tables):
             sys.stdout.buffer.writelines(text.lines(table))
         sys.stdout.flush()
+
+
+def _select(wanted: "Query", top: int | None, names: list[str]) -> Iterator["pa.Table"]:
+    """The matching pairs, with columns that are stored or _AS_EXPORTED."""
+    read = wanted.pairs if top is None else partial(wanted.top, top)
+    if (stored := [name for name in names if name not in _AS_EXPORTED]) == names:
+        yield from read(names)
+        return
+    from acmescan.export.effects import evidence, evidence_columns
+
+    for pairs in read(list(dict.fromkeys([*stored, *evidence_columns(wanted.results)]))):
+        exported = evidence(wanted.results, pairs)
+        for name in _AS_EXPORTED:
+            pairs = pairs.append_column(name, exported[name])
+        yield pairs.select(names)
 
 
 def _explain_gaps(wanted: "Query") -> None:

@@ -1,22 +1,28 @@
 """The eQTL Catalogue's nominal summary statistics: sorted, bgzipped text."""
 
-import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
+from threading import Lock
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.bgzf import BgzfWriter
 from acmescan.errors import InputError
 from acmescan.export import text
-from acmescan.export.counts import counted_parts
+from acmescan.export.blocks import END_OF_FILE, bgzipped
+from acmescan.export.counts import counted_variants
+from acmescan.export.effects import evidence, evidence_columns
+from acmescan.export.names import UniqueIds, is_symbolic
+from acmescan.export.parts import Advance, IndexedPairs, each_part
 from acmescan.export.target import target
+from acmescan.genome import chrom_key
 from acmescan.remarks import log
-from acmescan.results.query import gene_rows, take
-from acmescan.results.reader import Results
+from acmescan.results.query import take
+from acmescan.results.reader import PairsPart, Results
 from acmescan.study.stream import Study
 
 COLUMNS = (
@@ -24,33 +30,27 @@ COLUMNS = (
     *("maf", "pvalue", "beta", "se", "type", "ac", "an", "r2", "molecular_trait_object_id"),
     *("gene_id", "median_tpm", "rsid"),
 )
-_RENAMED = {
-    "gene_id": "molecular_trait_id",
-    "pos": "position",
-    "log2_afc": "beta",
-    "log2_afc_se": "se",
-}
 _ENSEMBL_VERSION = r"^(ENS[A-Z]*G\d+)\.\d+$"
-_RSID = re.compile(r"(?<![^;,])rs\d+(?![^;,])")
+_RSID = r"^rs\d+$"
 _TYPES = arrow.from_strings(["OTHER", "SNP", "INDEL", None])
+_ROWS_AT_A_TIME = 20_000
 
 
 def write(
-    results: Results, out: Path, study: Study | None, advance: Callable[[int], object]
+    results: Results, out: Path, study: Study | None, threads: int, advance: Advance
 ) -> list[Path]:
     """Write the file `out`, which `tabix -s2 -b3 -e3 -S1` indexes."""
     if out.suffix not in (".gz", ".bgz"):
         raise InputError("this layout is bgzipped.", "End --out with .tsv.gz.", path=out)
-    genes = pc.replace_substring_regex(results.genes["gene_id"], _ENSEMBL_VERSION, r"\1")
     without_alleles = 0
-    with target(out, results) as temporary, BgzfWriter(temporary) as file:
-        file.write(text.header(COLUMNS))
-        for part, pairs in counted_parts(results, [*_RENAMED, "pvalue"], study, advance):
-            pairs = _one_row_an_rsid(pairs)
-            rows = _rows(pairs, part.region.chrom, take(genes, gene_rows(results, pairs)))
-            without_alleles += rows["type"].null_count
-            for lines in text.lines(rows):
-                file.write(lines)
+    with target(out, results) as temporary, temporary.open("wb") as file:
+        file.write(bgzipped(text.header(COLUMNS)))
+        for _, (blocks, unnamed) in each_part(
+            results, _Formatter(results, study), threads, advance
+        ):
+            file.writelines(blocks)
+            without_alleles += unnamed
+        file.write(END_OF_FILE)
     for ending in (".tbi", ".csi"):  # An earlier file's index would give wrong rows.
         Path(f"{out}{ending}").unlink(missing_ok=True)
     if without_alleles:
@@ -61,37 +61,96 @@ def write(
     return [out]
 
 
-def _one_row_an_rsid(pairs: pa.Table) -> pa.Table:
-    """Add the rsid. The layout repeats the row of a variant that has several."""
-    coded = pairs["variant_id"].combine_chunks().dictionary_encode()
-    found = [_RSID.findall(name) or [None] for name in coded.dictionary.to_pylist()]
-    sizes, code = np.array([len(each) for each in found]), arrow.to_numpy(coded.indices)
-    row = np.repeat(np.arange(len(pairs)), sizes[code])
-    which = np.arange(len(row)) + (np.cumsum(sizes)[code] - np.cumsum(sizes[code]))[row]
-    rsids = arrow.from_strings([name for each in found for name in each])
-    return (pairs if sizes.max() == 1 else take(pairs, row)).append_column(
-        "rsid", take(rsids, which)
+def chromosome_names(variants: pa.Table) -> pa.Array:
+    """As the Catalogue spells them: without chr."""
+    coded = variants["chrom"].combine_chunks().dictionary_encode()
+    keys = arrow.from_strings([chrom_key(name) for name in coded.dictionary.to_pylist()])
+    return keys.take(coded.indices)
+
+
+def variant_names(variants: pa.Table, unique_ids: Callable[[pa.Table], pa.Array]) -> pa.Array:
+    """chr22_24334948_A_C, with the ID added for a symbolic allele. Without alleles, the ID."""
+    chrom = text.joined(["chr", chromosome_names(variants)], "")
+    names = text.joined([chrom, *variants.select(["pos", "ref", "alt"])], "_")
+    with_id = text.joined([names, variants["variant_id"]], ":")
+    names = pc.if_else(arrow.from_numpy(is_symbolic(variants)), with_id, names)
+    named = _has_alleles(variants)
+    if named.all():
+        return names
+    return pc.if_else(arrow.from_numpy(named), names, unique_ids(variants))
+
+
+class _Formatter:
+    """Turns a part into blocks of text, and counts its rows without alleles.
+
+    A row is joined from stretches of columns, which are made once for each gene or variant.
+    """
+
+    def __init__(self, results: Results, study: Study | None) -> None:
+        self._results, self._study = results, study
+        ids = results.genes["gene_id"]
+        unversioned = pc.replace_substring_regex(ids, _ENSEMBL_VERSION, r"\1")
+        self._trait, self._gene = text.cells([ids]), text.cells([ids, unversioned, "NA"])
+        self._lock, self._ids = Lock(), cache(lambda: UniqueIds.of_scan(results, 1))
+
+    def _unique_ids(self, variants: pa.Table) -> pa.ChunkedArray:
+        """They take a pass over the whole scan, and only variants without alleles need them."""
+        with self._lock:
+            return self._ids()(variants)
+
+    def __call__(self, part: PairsPart) -> tuple[list[bytes], int]:
+        results = self._results
+        pairs = IndexedPairs.read(results, part, ["af", *evidence_columns(results)])
+        variants, variant_of = counted_variants(pairs, self._study)
+        af, names = arrow.to_numpy(variants["af"]), variant_names(variants, self._unique_ids)
+        site = [chromosome_names(variants), *variants.select(["pos", "ref", "alt"]), names]
+        before = text.cells(
+            [*site, variants["ma_samples"], arrow.from_numpy(np.minimum(af, 1 - af))]
+        )
+        after = text.cells([_types(variants), variants["ac"], variants["an"], "NA"])
+        numbers = pa.table(evidence(results, pairs.table))
+
+        order = np.argsort(pairs.place, kind="stable")
+        rsids, repeated, rsid_of = _rsids(variants, variant_of[order])
+        order, endings = order[repeated], text.joined([rsids, "\n"], "")
+        blocks = []
+        for start in range(0, len(order), _ROWS_AT_A_TIME):
+            span = slice(start, start + _ROWS_AT_A_TIME)
+            gene, variant = pairs.gene[order[span]], variant_of[order[span]]
+            stretches = [
+                *(take(self._trait, gene), take(before, variant), *take(numbers, order[span])),
+                *(take(after, variant), take(self._gene, gene), take(endings, rsid_of[span])),
+            ]
+            blocks.append(bgzipped(text.as_bytes(text.joined(stretches, "\t"))))
+        return blocks, int(np.sum(~_has_alleles(variants)[variant_of[order]]))
+
+
+def _rsids(variants: pa.Table, variant: NDArray) -> tuple[pa.Array, NDArray, NDArray]:
+    """The layout repeats the row of a variant that has several rsIDs.
+
+    Given each pair's `variant`, returns the rsIDs and, for each row, its pair and its rsID.
+    """
+    lists = pc.split_pattern_regex(variants["variant_id"].combine_chunks(), "[;,]")
+    names, owner = lists.flatten(), arrow.to_numpy(lists.value_parent_indices())
+    is_rsid = arrow.to_numpy(pc.match_substring_regex(names, _RSID))
+    counts = np.bincount(owner[is_rsid], minlength=len(variants))
+    sizes = np.maximum(counts, 1)
+    valid = np.repeat(counts > 0, sizes)
+    rsids = names.filter(arrow.from_numpy(is_rsid)).take(
+        arrow.from_numpy(np.cumsum(valid) - 1, valid)
     )
+    pair = np.repeat(np.arange(len(variant)), sizes[variant])
+    which = np.arange(len(pair)) + (np.cumsum(sizes)[variant] - np.cumsum(sizes[variant]))[pair]
+    return rsids, pair, which
 
 
-def _rows(pairs: pa.Table, chrom: str, genes: pa.ChunkedArray) -> pa.Table:
-    ref, alt, af = pairs["ref"], pairs["alt"], arrow.to_numpy(pairs["af"])
-    named = pc.and_(ref.is_valid(), alt.is_valid())
-    both = text.joined([ref, alt], "")
-    bases = arrow.to_numpy(pc.match_substring_regex(both, "^[ACGTNacgtn]+$"))
-    lengths = [arrow.to_numpy(pc.binary_length(allele)) for allele in (ref, alt)]
-    snp, indel = bases & (lengths[0] + lengths[1] == 2), bases & (lengths[0] != lengths[1])
-    kind = np.select([~arrow.to_numpy(named), snp, indel], [3, 1, 2])
-    variant = text.joined([f"chr{chrom}", pairs["pos"], ref, alt], "_")
-    unknown = pa.nulls(len(pairs), pa.string())
-    columns = {_RENAMED.get(name, name): pairs[name] for name in pairs.column_names} | {
-        "chromosome": take(arrow.from_strings([chrom]), np.zeros(len(pairs), np.int8)),
-        "variant": pc.if_else(named, variant, pairs["variant_id"]),
-        "maf": arrow.from_numpy(np.minimum(af, 1 - af)),
-        "type": take(_TYPES, kind),
-        "r2": unknown,
-        "molecular_trait_object_id": pairs["gene_id"],
-        "gene_id": genes,
-        "median_tpm": unknown,
-    }
-    return pa.Table.from_arrays([columns[name] for name in COLUMNS], COLUMNS)
+def _has_alleles(variants: pa.Table) -> NDArray[np.bool_]:
+    return arrow.to_numpy(pc.and_(variants["ref"].is_valid(), variants["alt"].is_valid()))
+
+
+def _types(variants: pa.Table) -> pa.Array:
+    alleles = variants.select(["ref", "alt"]).columns
+    bases = arrow.to_numpy(pc.match_substring_regex(text.joined(alleles, ""), "^[ACGTNacgtn]+$"))
+    ref, alt = (arrow.to_numpy(pc.binary_length(allele)) for allele in alleles)
+    snp, indel = bases & (ref + alt == 2), bases & (ref != alt)
+    return take(_TYPES, np.select([~_has_alleles(variants), snp, indel], [3, 1, 2]))

@@ -1,7 +1,7 @@
-"""The allele counts that other layouts have and the pairs do not, from the genotypes."""
+"""The counts of alleles and genotypes that exports have and the pairs do not, from the inputs."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -9,73 +9,116 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
+from acmescan.export.parts import IndexedPairs, numbered, one_of_each
 from acmescan.export.text import joined
-from acmescan.genome import Region
-from acmescan.model.variants import Variants
-from acmescan.results.query import by_position, gene_rows
-from acmescan.results.reader import PairsPart, Results
+from acmescan.genome import Region, chrom_key
+from acmescan.model.variants import Variants, rounded
 from acmescan.study.stream import Study
+from acmescan.study.windows import POSITION_BITS
 
-COUNTS = ("ma_samples", "ma_count", "ac", "an")
-_LABELS = ("variant_id", "ref", "alt")
+Counts = dict[str, Callable[[Variants], NDArray]]  # how to count each column
+
+_NAMES = ("variant_id", "ref", "alt")
 _VARIANTS_AT_A_TIME = 2048
+_GAP = 20_000  # bases without a wanted variant that are not worth reading through
 
 
-def counted_parts(
-    results: Results,
-    columns: Sequence[str],
-    study: Study | None,
-    advance: Callable[[int], object],
-) -> Iterator[tuple[PairsPart, pa.Table]]:
-    """Each part that has rows, and its pairs by position with COUNTS added.
+def _carriers(variants: Variants) -> NDArray:
+    """Of the minor allele. A dosage above one half makes one."""
+    values = variants.values
+    with_ref = np.count_nonzero((values >= 0) & (values < 1.5), axis=1)
+    return np.where(variants.flip, with_ref, np.count_nonzero(values > 0.5, axis=1))
 
-    The counts are over the gene's samples that have a call, and null without the `study`.
-    `advance` hears of the rows done.
+
+def _samples_with(copies: int) -> Callable[[Variants], NDArray]:
+    return lambda variants: np.count_nonzero(rounded(variants.values) == copies, axis=1)
+
+
+ALLELE_COUNTS: Counts = {
+    "ma_samples": _carriers,
+    "ma_count": lambda variants: variants.minor_count,
+    "ac": lambda variants: variants.total,
+    "an": lambda variants: 2 * variants.called,
+}
+GENOTYPE_COUNTS: Counts = {
+    name: _samples_with(copies)
+    for copies, name in enumerate(("n_ref_ref", "n_ref_alt", "n_alt_alt"))
+}
+
+
+def counted_variants(pairs: IndexedPairs, study: Study | None) -> tuple[pa.Table, NDArray]:
+    """The variants with af and ALLELE_COUNTS, and each pair's row among them.
+
+    A variant has a row for each set of samples that its genes have values for.
     """
-    names = list(dict.fromkeys(["gene_id", "pos", "af", *_LABELS, *columns]))
-    for part in results.parts:
-        if not part.rows:
-            continue
-        pairs = by_position(part.read(names))
-        counts = np.full((len(COUNTS), len(pairs)), np.nan)
-        if study is not None:
-            counts = _look_up(pairs, gene_rows(results, pairs), part.region.chrom, study)
-        for name, values in zip(COUNTS, counts, strict=True):
-            pairs = pairs.append_column(name, arrow.from_values(values, pa.int32()))
-        yield part, pairs
-        advance(len(pairs))
+    af, gene_set_of = arrow.to_numpy(pairs.table["af"]), np.zeros(pairs.gene.max() + 1, int)
+    if study is not None:
+        for number, gene_set in enumerate(study.gene_sets(np.flatnonzero(np.bincount(pairs.gene)))):
+            gene_set_of[gene_set.genes] = number
+    row = numbered(pairs.variant, af, gene_set_of[pairs.gene])
+    chosen = one_of_each(row)
+    variants = pairs.labels(chosen).append_column("af", arrow.from_numpy(af[chosen]))
+    for name, column in count(ALLELE_COUNTS, variants, pairs.gene[chosen], study).items():
+        variants = variants.append_column(name, column)
+    return variants, row
 
 
-def _look_up(pairs: pa.Table, gene: NDArray, chrom: str, study: Study) -> NDArray:
-    """(COUNTS, pairs). NaN where records alike in place, names and frequency disagree."""
-    pos, af = arrow.to_numpy(pairs["pos"]), arrow.to_numpy(pairs["af"])
-    labels = joined([pairs[name] for name in _LABELS], "\t")
-    gene_sets = study.gene_sets(np.unique(gene).astype(np.intp))
+def count(
+    counts: Counts, variants: pa.Table, gene: NDArray, study: Study | None
+) -> dict[str, pa.Array]:
+    """Rounded counts for variants with LABELS and af, each among its `gene`'s called samples.
+
+    They are null without the `study`, where a row has no variant, and where records alike in
+    place, names and frequency disagree.
+    """
+    least, most = np.full((2, len(counts), len(variants)), np.nan)
+    for rows, found, index in _matches(variants, gene, study) if study else ():
+        for low, high, how in zip(least, most, counts.values(), strict=True):
+            values = np.rint(how(found))[index].astype(float)
+            np.fmin.at(low, rows, values)
+            np.fmax.at(high, rows, values)
+    agreed = np.where(least == most, least, np.nan)
+    return {n: arrow.from_values(v, pa.int32()) for n, v in zip(counts, agreed, strict=True)}
+
+
+def _matches(
+    wanted: pa.Table, gene: NDArray, study: Study
+) -> Iterator[tuple[NDArray, Variants, NDArray]]:
+    """Rows of `wanted`, genotypes among their genes' samples, and each row's index in those."""
+    if not len(located := np.flatnonzero(arrow.to_numpy(wanted["pos"].is_valid()))):
+        return
+    place = _places(wanted.take(arrow.from_numpy(located)), study)
+    order, place = located[np.argsort(place)], np.sort(place)
+    af, names = arrow.to_numpy(wanted["af"]), joined([wanted[name] for name in _NAMES], "\t")
+    gene_sets = study.gene_sets(np.unique(gene[located]).astype(np.intp))
     gene_set_of = np.zeros(gene.max() + 1, int)
     for number, gene_set in enumerate(gene_sets):
         gene_set_of[gene_set.genes] = number
-    least, most = np.full((2, len(COUNTS), len(pairs)), np.nan)
-    region = Region(chrom, int(pos[0]), int(pos[-1]))
-    for block in study.blocks([region], _VARIANTS_AT_A_TIME, Counter()):
-        first, stop = np.searchsorted(pos, block.pos), np.searchsorted(pos, block.pos, "right")
+    for block in study.blocks(_regions(place, study), _VARIANTS_AT_A_TIME, Counter()):
+        first, stop = (np.searchsorted(place, block.place, side) for side in ("left", "right"))
         variant = np.repeat(np.arange(len(block)), stop - first)
-        row = np.arange(len(variant)) + (stop - np.cumsum(stop - first))[variant]
-        own = joined([block.labels[name] for name in _LABELS], "\t")
-        alike = pc.equal(labels.take(arrow.from_numpy(row)), own.take(arrow.from_numpy(variant)))
+        row = order[np.arange(len(variant)) + (stop - np.cumsum(stop - first))[variant]]
+        own = joined([block.labels[name] for name in _NAMES], "\t")
+        alike = pc.equal(names.take(arrow.from_numpy(row)), own.take(arrow.from_numpy(variant)))
         row, variant = row[arrow.to_numpy(alike)], variant[arrow.to_numpy(alike)]
         numbers = gene_set_of[gene[row]]
         for number in np.unique(numbers).tolist():
-            variants = gene_sets[number].restrict(block.variants)
-            match = (numbers == number) & (af[row] == variants.af.astype(np.float32)[variant])
-            for low, high, values in zip(least, most, _count(variants), strict=True):
-                np.fmin.at(low, row[match], values[variant[match]])
-                np.fmax.at(high, row[match], values[variant[match]])
-    return np.where(least == most, least, np.nan)
+            found = gene_sets[number].restrict(block.variants)
+            match = (numbers == number) & (af[row] == found.af.astype(np.float32)[variant])
+            yield row[match], found, variant[match]
 
 
-def _count(variants: Variants) -> NDArray[np.float64]:
-    """(COUNTS, variants). A dosage above one half makes a carrier, and sums are rounded."""
-    values = variants.values
-    with_ref = np.count_nonzero((values >= 0) & (values < 1.5), axis=1)
-    carriers = np.where(variants.flip, with_ref, np.count_nonzero(values > 0.5, axis=1))
-    return np.rint([carriers, variants.minor_count, variants.total, 2 * variants.called])
+def _places(variants: pa.Table, study: Study) -> NDArray[np.int64]:
+    chrom = variants["chrom"].combine_chunks().dictionary_encode()
+    origins = [study.windows.origin[chrom_key(name)] for name in chrom.dictionary.to_pylist()]
+    return np.array(origins)[arrow.to_numpy(chrom.indices)] + arrow.to_numpy(variants["pos"])
+
+
+def _regions(places: NDArray[np.int64], study: Study) -> list[Region]:
+    """Regions that hold some sorted places."""
+    regions = []
+    for run in np.split(places, np.flatnonzero(np.diff(places) > _GAP) + 1):
+        chrom = study.windows.chromosomes[run[0] >> POSITION_BITS]
+        origin = study.windows.origin[chrom]
+        regions.append(Region(chrom, int(run[0] - origin), int(run[-1] - origin)))
+    return regions

@@ -2,32 +2,37 @@
 
 A pair's key is a seeded 64-bit hash of its gene, its position and its alleles in either order.
 A first pass over the parts finds each gene's strongest key, and the smallest keys, which are a
-uniform sample of the pairs of all folders. A second pass collects those keys' estimates. So one
-part is held at a time, however many folders there are and however each was cut.
+uniform sample of the pairs of all folders. A second pass collects those keys' estimates. So few
+parts are held at a time, however many folders there are and however each was cut.
 """
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from hashlib import blake2b
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.errors import InputError
 from acmescan.export import text
+from acmescan.export.effects import evidence, evidence_columns
+from acmescan.export.names import UniqueIds, is_symbolic
+from acmescan.export.parts import Advance, IndexedPairs, each_part
 from acmescan.export.target import target
+from acmescan.genome import chrom_key
 from acmescan.inputs.phenotypes.genes import match_genes
+from acmescan.model.robust import hashes, mix
 from acmescan.remarks import log
-from acmescan.results.query import gene_rows, take
-from acmescan.results.reader import Results
+from acmescan.results.query import take
+from acmescan.results.reader import PairsPart, Results
 
-_LABELS = ("variant_id", "chrom", "pos", "ref", "alt")
-_ESTIMATES = ("log2_afc", "log2_afc_se")
+_ESTIMATES = ("effect", "effect_se")
 _FILES = ("bhat", "shat", "pairs")
 
 
@@ -36,7 +41,10 @@ class _KeyedPart:
     """The pairs of a part that have an effect and a standard error."""
 
     folder: int
-    pairs: pa.Table
+    variants: pa.Table  # their labels
+    variant: NDArray[np.int64]  # indexes those
+    estimates: NDArray[np.float32]  # (_ESTIMATES, pairs)
+    strength: NDArray[np.float64]  # -log10 p
     gene: NDArray[np.intp]  # indexes the genes of all folders
     key: NDArray[np.uint64]
     side: NDArray[np.intp]  # 0 or 1: which way round the alleles are
@@ -45,8 +53,8 @@ class _KeyedPart:
 class _Folders:
     """Result folders, with their genes matched."""
 
-    def __init__(self, folders: Sequence[Results], seed: int) -> None:
-        self.folders, self._seed = folders, seed
+    def __init__(self, folders: Sequence[Results], seed: int, threads: int) -> None:
+        self.folders, self._seed, self._threads = folders, seed, threads
         self.gene_ids: list[str] = []  # as the first folder that has each spells it
         self._genes: list[NDArray[np.intp]] = []
         for results in folders:
@@ -57,45 +65,49 @@ class _Folders:
             self._genes.append(np.array([place[spelling.get(name, name)] for name in ids]))
         self._gene_hashes = self._hashes(self.gene_ids, "gene")
 
-    def parts(self, advance: Callable[[int], object]) -> Iterator[_KeyedPart]:
-        columns = ["gene_id", *_LABELS, *_ESTIMATES, "neg_log10_p"]
+    def parts(self, advance: Advance) -> Iterator[_KeyedPart]:
         for folder, results in enumerate(self.folders):
-            for part in (part for part in results.parts if part.rows):
-                pairs = part.read(columns)
-                effect, se = (arrow.to_numpy(pairs[name]) for name in _ESTIMATES)
-                pairs = pairs.filter(arrow.from_numpy(np.isfinite(effect + se) & (se > 0)))
-                if len(pairs):
-                    gene = self._genes[folder][gene_rows(results, pairs)]
-                    site, side = self._sites(pairs, part.region.chrom)
-                    yield _KeyedPart(
-                        folder, pairs, gene, _mix(site + self._gene_hashes[gene]), side
-                    )
-                advance(part.rows)
+            for _, part in each_part(results, partial(self._keyed, folder), self._threads, advance):
+                yield part
 
-    def _sites(self, pairs: pa.Table, chrom: str) -> tuple[NDArray[np.uint64], NDArray[np.intp]]:
-        place = _mix(arrow.to_numpy(pairs["pos"]).astype(np.uint64) + self._hashes([chrom], "chr"))
-        ref, alt = self._column_hashes(pairs["ref"]), self._column_hashes(pairs["alt"])
+    def _keyed(self, folder: int, part: PairsPart) -> _KeyedPart:
+        results = self.folders[folder]
+        pairs = IndexedPairs.read(results, part, evidence_columns(results))
+        tested = evidence(results, pairs.table)
+        estimates = np.array([arrow.to_numpy(tested[name]) for name in _ESTIMATES], np.float32)
+        rows = np.flatnonzero(np.isfinite(estimates).all(axis=0) & (estimates[1] > 0))
+        variants, variant = pairs.variants(), pairs.variant[rows]
+        site, side = self._sites(variants)
+        gene, strength = self._genes[folder][pairs.gene[rows]], results.test.strength(pairs.table)
+        key = mix(site[variant] + self._gene_hashes[gene])
+        return _KeyedPart(
+            folder, variants, variant, estimates[:, rows], strength[rows], gene, key, side[variant]
+        )
+
+    def _sites(self, variants: pa.Table) -> tuple[NDArray[np.uint64], NDArray[np.intp]]:
+        chrom = self._column_hashes(variants["chrom"], "chr")
+        place = mix(arrow.to_numpy(variants["pos"]).astype(np.uint64) + chrom)
+        ref, alt = (self._column_hashes(variants[name], "allele") for name in ("ref", "alt"))
         alleles = ref + alt
-        if pairs["alt"].null_count:
-            named = arrow.to_numpy(pairs["alt"].is_valid())
-            alleles = np.where(named, alleles, self._column_hashes(pairs["variant_id"]))
-        return _mix(place + alleles), (ref < alt).astype(np.intp)
+        if (by_id := _needs_id(variants)).any():
+            alleles = np.where(
+                by_id, self._column_hashes(variants["variant_id"], "allele"), alleles
+            )
+        return mix(place + alleles), (ref < alt).astype(np.intp)
 
-    def _column_hashes(self, column: pa.ChunkedArray) -> NDArray[np.uint64]:
+    def _column_hashes(self, column: pa.ChunkedArray, kind: str) -> NDArray[np.uint64]:
         coded = column.combine_chunks().dictionary_encode(null_encoding="encode")
-        names = [(name or "").upper() for name in coded.dictionary.to_pylist()]
-        return self._hashes(names, "allele")[arrow.to_numpy(coded.indices)]
+        spell = chrom_key if kind == "chr" else str.upper
+        names = [spell(name or "") for name in coded.dictionary.to_pylist()]
+        return self._hashes(names, kind)[arrow.to_numpy(coded.indices)]
 
     def _hashes(self, names: Sequence[str], kind: str) -> NDArray[np.uint64]:
-        hashes = (blake2b(f"{self._seed} {kind} {n}".encode(), digest_size=8) for n in names)
-        return np.frombuffer(b"".join(each.digest() for each in hashes), "<u8")
+        return hashes([f"{self._seed} {kind} {name}" for name in names])
 
 
-def _mix(x: NDArray) -> NDArray:
-    """SplitMix64's output function: one to one, and every bit depends on every other."""
-    x = (x ^ x >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ x >> 27) * np.uint64(0x94D049BB133111EB)
-    return x ^ x >> 31
+def _needs_id(variants: pa.Table) -> NDArray[np.bool_]:
+    """(variants,): whether position and alleles leave open which variant it is."""
+    return is_symbolic(variants) | arrow.to_numpy(variants["alt"].is_null())
 
 
 Chosen = tuple[NDArray[np.uint64], NDArray[np.intp]]  # keys, and their sides or _EITHER
@@ -108,7 +120,7 @@ def _choose(parts: Iterator[_KeyedPart], genes: int, size: int) -> dict[str, Cho
     top_key, top_side = np.zeros(genes, np.uint64), np.zeros(genes, np.intp)
     keys = np.empty(0, np.uint64)
     for part in parts:
-        strength, before = arrow.to_numpy(part.pairs["neg_log10_p"]), best.copy()
+        strength, before = part.strength, best.copy()
         np.fmax.at(best, part.gene, strength)
         rows = np.flatnonzero((strength == best[part.gene]) & (strength > before[part.gene]))
         improved, first = np.unique(part.gene[rows], return_index=True)
@@ -136,12 +148,12 @@ class _Estimates:
         rows = np.flatnonzero(self._keys[place] == part.key)
         side, place = part.side[rows], place[rows]
         np.add.at(self._seen[:, :, part.folder], (side, place), 1)
-        for values, name in zip(self._values, _ESTIMATES, strict=True):
-            values[side, place, part.folder] = arrow.to_numpy(part.pairs[name])[rows]
+        for values, own in zip(self._values, part.estimates, strict=True):
+            values[side, place, part.folder] = own[rows]
         new = self._label_row[side, place] < 0
         self._label_row[side[new], place[new]] = self._label_row.max() + 1 + np.arange(new.sum())
         genes = [self._folders.gene_ids[gene] for gene in part.gene[rows[new]].tolist()]
-        labels = take(part.pairs.select(_LABELS), rows[new])
+        labels = take(part.variants, part.variant[rows[new]])
         self._labels.append(labels.add_column(0, "gene_id", arrow.from_strings(genes)))
 
     def matrices(self, name: str, chosen: Chosen) -> tuple[NDArray, NDArray, pa.Table]:
@@ -179,7 +191,7 @@ class _Estimates:
 
 
 def write(
-    folders: Sequence[Results], out: Path, size: int, seed: int, advance: Callable[[int], object]
+    folders: Sequence[Results], out: Path, size: int, seed: int, threads: int, advance: Advance
 ) -> list[Path]:
     """Write the strong set, and a random set of `size` pairs, into the folder `out`.
 
@@ -189,15 +201,17 @@ def write(
     paths = {(s, kind): out / f"{s}_{kind}.tsv" for s in ("strong", "random") for kind in _FILES}
     with ExitStack() as stack:
         drafts = {key: stack.enter_context(target(path, *folders)) for key, path in paths.items()}
-        matched = _Folders(folders, seed)
+        matched = _Folders(folders, seed, threads)
         sets = _choose(matched.parts(advance), len(matched.gene_ids), size)
         if not len(keys := np.union1d(sets["strong"][0], sets["random"][0])):
             raise InputError("no pair has an effect size.", "Scan with looser filters.")
         estimates = _Estimates(keys, matched)
         for part in matched.parts(advance):
             estimates.add(part)
-        for name, chosen in sets.items():
-            *matrices, labels = estimates.matrices(name, chosen)
+        found = {name: estimates.matrices(name, chosen) for name, chosen in sets.items()}
+        ids = UniqueIds(labels for *_, labels in found.values())
+        for name, (*matrices, labels) in found.items():
+            row_names, labels = _row_names(labels), labels.set_column(1, "variant_id", ids(labels))
             if len(folders) > 1 and (unnamed := labels["alt"].null_count):
                 log.warning(
                     f"Pairs of the {name} set without allele names: {unnamed:,}. They are matched "
@@ -208,18 +222,17 @@ def write(
                 for m in matrices
             ]
             for kind, table in zip(_FILES, [*tables, labels], strict=True):
-                table = table.add_column(0, "pair", _row_names(labels))
+                table = table.add_column(0, "pair", row_names)
                 with drafts[name, kind].open("wb") as file:
                     file.writelines([text.header(table.column_names), *text.lines(table)])
     return list(paths.values())
 
 
 def _row_names(labels: pa.Table) -> pa.Array:
-    names = [
-        f"{gene}_{chrom}_{pos}_{variant if alt is None else f'{ref}_{alt}'}"
-        for gene, variant, chrom, pos, ref, alt in zip(*labels.to_pydict().values(), strict=True)
-    ]
-    return arrow.from_strings(names)
+    site = text.joined(labels.select(["gene_id", "chrom", "pos"]).columns, "_")
+    alleles = text.joined([labels["ref"], labels["alt"]], "_")
+    by_id = arrow.from_numpy(_needs_id(labels))
+    return text.joined([site, pc.if_else(by_id, labels["variant_id"], alleles)], "_")
 
 
 def _conditions(folders: Sequence[Results]) -> list[str]:

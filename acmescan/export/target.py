@@ -1,5 +1,6 @@
-"""Writing a file that the user"""
+"""Writing a file that the user has named."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -37,7 +38,7 @@ def target(path: Path, *sources: Results) -> Iterator[Path]:
 
 def _is_registered(whole: Path, folder: Path) -> bool:
     """Whether a resolved path is a receipt or an output of any step, run or not, in the folder."""
-    linked = {path.resolve() for path in folder.iterdir()}
+    linked = {Path(entry).resolve() for entry in os.scandir(folder) if entry.is_symlink()}
     if not whole.is_relative_to(folder) and whole not in linked:
         return False  # without the time that importing every step takes
     for kind in all_products():

@@ -1,8 +1,10 @@
 """The Parquet files of tensorQTL's cis_nominal mode."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
-from itertools import groupby
+from functools import partial
+from itertools import groupby, pairwise
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -10,47 +12,38 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import acmescan.arrow as arrow
-from acmescan.export.counts import counted_parts
+from acmescan.export.counts import counted_variants
+from acmescan.export.effects import evidence, evidence_columns, never_zero
+from acmescan.export.names import UniqueIds
+from acmescan.export.parts import Advance, IndexedPairs, each_part
 from acmescan.export.target import target
-from acmescan.results.query import gene_rows, take
+from acmescan.genome import chrom_key, chrom_order
+from acmescan.results.query import take
 from acmescan.results.reader import PairsPart, Results
 from acmescan.study.stream import Study
 
-_SCHEMA = pa.schema(
-    {
-        "phenotype_id": pa.string(),
-        "variant_id": pa.string(),
-        "start_distance": pa.int32(),
-        "end_distance": pa.int32(),
-        "af": pa.float32(),
-        "ma_samples": pa.int32(),
-        "ma_count": pa.int32(),
-        "pval_nominal": pa.float64(),
-        "slope": pa.float32(),
-        "slope_se": pa.float32(),
-    }
-)
-_RENAMED = {
-    "gene_id": "phenotype_id",
-    "pvalue": "pval_nominal",
-    "log2_afc": "slope",
-    "log2_afc_se": "slope_se",
+_TYPES = {
+    "phenotype_id": pa.string(),
+    "variant_id": pa.string(),
+    "start_distance": pa.int32(),
+    "end_distance": pa.int32(),
+    "af": pa.float32(),
+    "ma_samples": pa.int32(),
+    "ma_count": pa.int32(),
+    "pval_nominal": pa.float64(),
+    "slope": pa.float32(),
+    "slope_se": pa.float32(),
 }
+_INTERACTION_TYPES = {"pval_gi": pa.float64(), "b_gi": pa.float32(), "b_gi_se": pa.float32()}
+_INTERACTION = {"int_pvalue": "pval_gi", "int_log2_afc": "b_gi", "int_log2_afc_se": "b_gi_se"}
+_EVIDENCE = {"pvalue": "pval_nominal", "effect": "slope", "effect_se": "slope_se"}
 
 
 def write(
-    results: Results, out: Path, study: Study | None, advance: Callable[[int], object]
+    results: Results, out: Path, study: Study | None, threads: int, advance: Advance
 ) -> list[Path]:
     """Write one file if `out` ends in .parquet, and otherwise one a chromosome with that prefix."""
-    start, end = (arrow.to_numpy(results.genes[name]) for name in ("start", "end"))
-    schema = _SCHEMA
-    if not np.any(end > start):  # as tensorQTL does for a file of transcription starts
-        schema = schema.remove(schema.get_field_index("end_distance"))
-
-    def file_of(pairs: pa.Table) -> Path:
-        chrom = pairs["chrom"][0].as_py().replace("/", "_")
-        return out if out.suffix == ".parquet" else Path(f"{out}.cis_qtl_pairs.{chrom}.parquet")
-
+    schema, one_file = _schema(results), out.suffix == ".parquet"
     files: list[Path] = []
     with ExitStack() as drafts:
 
@@ -59,18 +52,46 @@ def write(
             temporary = drafts.enter_context(target(path, results))
             return pq.ParquetWriter(temporary, schema, use_dictionary=schema.names[:2])
 
-        parts = counted_parts(results, [*_RENAMED, "chrom"], study, advance)
-        for path, tables in groupby(_whole_genes(results, parts), file_of):
+        rows = partial(_rows, results, study, UniqueIds.of_scan(results, threads))
+        tables = _whole_genes(results, each_part(results, rows, threads, advance))
+        placed = ((out, table) for table in tables) if one_file else _by_file(results, out, tables)
+        for path, own in groupby(placed, itemgetter(0)):
             with create(path) as writer:
-                for pairs in tables:
-                    gene, pos = gene_rows(results, pairs), arrow.to_numpy(pairs["pos"])
-                    for name, edge in (("start_distance", start), ("end_distance", end)):
-                        distance = arrow.from_values(pos - edge[gene], pa.int32())
-                        pairs = pairs.append_column(name, distance)
-                    writer.write(pairs.rename_columns(_RENAMED).select(schema.names).cast(schema))
-        if not files and out.suffix == ".parquet":
+                for _, pairs in own:
+                    writer.write(pairs.select(schema.names).cast(schema))
+        if one_file and not files:
             create(out).close()
     return files
+
+
+def _schema(results: Results) -> pa.Schema:
+    types = _TYPES | (_INTERACTION_TYPES if "int_pvalue" in results.schema.names else {})
+    start, end = (arrow.to_numpy(results.genes[name]) for name in ("start", "end"))
+    if not np.any(end > start):  # as tensorQTL does for a file of transcription starts
+        del types["end_distance"]
+    return pa.schema(types)
+
+
+def _rows(results: Results, study: Study | None, ids: UniqueIds, part: PairsPart) -> pa.Table:
+    """A part's rows, with "gene", the row in genes.parquet, and "pos"."""
+    interaction = [name for name in _INTERACTION if name in results.schema.names]
+    pairs = IndexedPairs.read(results, part, ["af", *evidence_columns(results), *interaction])
+    variants, variant = counted_variants(pairs, study)
+    table, pos = pairs.table, arrow.to_numpy(pairs.table["pos"])
+    columns = {
+        "gene": arrow.from_numpy(pairs.gene),
+        "phenotype_id": take(results.genes["gene_id"], pairs.gene),
+        "variant_id": take(ids(variants), variant),
+        **{name: take(variants[name], variant) for name in ("pos", "af", "ma_samples", "ma_count")},
+        **{_EVIDENCE[name]: column for name, column in evidence(results, table).items()},
+        **{_INTERACTION[name]: table[name] for name in interaction},
+    }
+    if interaction:
+        columns["pval_gi"] = never_zero(columns["pval_gi"])
+    for edge in ("start", "end"):
+        distance = pos - arrow.to_numpy(results.genes[edge])[pairs.gene]
+        columns[f"{edge}_distance"] = arrow.from_values(distance, pa.int32())
+    return pa.table(columns)
 
 
 def _whole_genes(
@@ -78,15 +99,29 @@ def _whole_genes(
 ) -> Iterator[pa.Table]:
     """Regroup parts so that each gene's pairs are together. Only open windows are held back."""
     start, last = (arrow.to_numpy(results.genes[name]) for name in ("start", "last_shard"))
+    chrom = [chrom_order(chrom_key(name or "")) for name in results.genes["chrom"].to_pylist()]
+    sites = list(zip(chrom, np.nan_to_num(start).tolist(), strict=True))
+    rank = np.argsort(sorted(range(len(sites)), key=sites.__getitem__))
     held: list[pa.Table] = []
-    for _, same_chromosome in groupby(parts, lambda each: each[0].region.chrom):
-        for part, pairs in same_chromosome:
-            pairs = pa.concat_tables([*held, pairs])
-            gene = gene_rows(results, pairs)
-            order = np.lexsort((gene, start[gene]))
-            whole = last[gene[order]] <= part.number
-            held = [] if whole.all() else [take(pairs, order[~whole])]
-            if whole.any():
-                yield take(pairs, order[whole])
-        yield from held  # --p-threshold may have emptied the chromosome's last parts
-        held = []
+    for part, pairs in parts:
+        pairs = pa.concat_tables([*held, pairs])
+        gene = arrow.to_numpy(pairs["gene"])
+        order = np.argsort(rank[gene] << 32 | arrow.to_numpy(pairs["pos"]), kind="stable")
+        whole = last[gene[order]] <= part.number
+        held = [] if whole.all() else [take(pairs, order[~whole])]
+        if whole.any():
+            yield take(pairs, order[whole])
+    yield from held  # --p-threshold may have emptied the last parts
+
+
+def _by_file(
+    results: Results, prefix: Path, tables: Iterator[pa.Table]
+) -> Iterator[tuple[Path, pa.Table]]:
+    """The tables cut where the chromosome changes, each with that chromosome's file."""
+    chromosomes = [name or "" for name in results.genes["chrom"].to_pylist()]
+    names, number = np.unique(chromosomes, return_inverse=True)
+    for pairs in tables:
+        chrom = number[arrow.to_numpy(pairs["gene"])]
+        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(chrom)) + 1), len(pairs)]):
+            name = names[chrom[start]].replace("/", "_")
+            yield Path(f"{prefix}.cis_qtl_pairs.{name}.parquet"), pairs[start:stop]

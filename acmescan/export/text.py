@@ -22,6 +22,11 @@ def joined(columns: Sequence[pa.Array | pa.ChunkedArray | str], separator: str) 
     return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
 
 
+def cells(columns: Sequence[pa.Array | pa.ChunkedArray | str]) -> pa.Array:
+    """Row by row, some neighbouring cells of a line."""
+    return joined([c if isinstance(c, str) else _escaped(c) for c in columns], "\t")
+
+
 def header(names: Sequence[str]) -> bytes:
     """The first line."""
     return ("\t".join(name.translate(str.maketrans(_ESCAPES)) for name in names) + "\n").encode()
@@ -31,8 +36,12 @@ def lines(table: pa.Table) -> Iterator[bytes]:
     """The rows, many at a time. Each number has the fewest digits that read back exactly."""
     for batch in table.to_batches(_ROWS_AT_A_TIME):
         if len(batch):
-            cells = [_escaped(c) if c.type == pa.string() else c for c in batch.columns]
-            yield _bytes(joined([joined(cells, "\t"), ""], "\n")).tobytes()
+            yield as_bytes(joined([cells(batch.columns), ""], "\n"))
+
+
+def as_bytes(text: pa.Array) -> bytes:
+    """All the strings, end to end."""
+    return _bytes(text).tobytes()
 
 
 def _bytes(text: pa.Array) -> np.ndarray:
@@ -41,8 +50,12 @@ def _bytes(text: pa.Array) -> np.ndarray:
     return np.frombuffer(data or b"", np.uint8)[start:stop]
 
 
-def _escaped(text: pa.Array) -> pa.Array:
-    """An ID from a binary file may hold a tab or a line break."""
+def _escaped(text: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """An ID from a binary file may hold a tab or a line break. Numbers stay as they are."""
+    if text.type != pa.string():
+        return text
+    if isinstance(text, pa.ChunkedArray):
+        text = text.combine_chunks()
     if _bytes(text).min(initial=255) < ord(" "):
         for character, escape in _ESCAPES.items():
             text = pc.replace_substring(text, character, escape)

@@ -61,11 +61,6 @@ def take(table: pa.Table, rows: NDArray) -> pa.Table:
     return table.take(arrow.from_numpy(rows))
 
 
-def by_position(pairs: pa.Table) -> pa.Table:
-    """Pairs of one chromosome in order of position. Ties keep their order."""
-    return take(pairs, np.argsort(arrow.to_numpy(pairs["pos"]), kind="stable"))
-
-
 def chromosomes_of(part: PairsPart) -> list[str]:
     """Those that a part covers, by `chrom_key`, in genome order."""
     return list(dict.fromkeys(region.chrom for region in part.regions))

@@ -89,11 +89,11 @@ def make_study(folder, tissue=0, swap=(), drop=(), versions=True):
     if not versions:
         genes["gene_id"] = genes.gene_id.str.replace(r"^(ENSG\d+)\.\d", r"\1", regex=True)
     study = Study(folder, variants, calls, genes, y, covariates)
-    _write(study)
+    write_study(study)
     return study
 
 
-def _write(study):
+def write_study(study):
     def save(name, rows):
         (study.folder / name).write_text("".join("\t".join(map(str, row)) + "\n" for row in rows))
 
@@ -130,7 +130,7 @@ def with_repeated_record(folder):
     study, rank = make_study(folder), np.arange(len(SAMPLES))
     study.variants.loc[47] = study.variants.loc[46]
     study.calls[46], study.calls[47] = 2 * (rank >= 74), rank < 12
-    _write(study)
+    write_study(study)
     return study.scan(folder / "results")
 
 

@@ -1,3 +1,4 @@
+import io
 import shutil
 import subprocess
 
@@ -8,7 +9,14 @@ import pytest
 from scipy import stats
 
 from tests.conftest import need
-from tests.findings.study import GENES, SITE, all_pairs, make_study, with_repeated_record
+from tests.findings.study import (
+    GENES,
+    SITE,
+    all_pairs,
+    make_study,
+    with_repeated_record,
+    write_study,
+)
 
 CATALOGUE = (
     "molecular_trait_id chromosome position ref alt variant ma_samples maf pvalue beta se type "
@@ -30,6 +38,12 @@ def with_counts(study, pairs):
     return pairs.assign(ac=ac, an=an, ma_count=np.nansum(minor, 1), ma_samples=np.sum(minor > 0, 1))
 
 
+def with_evidence(run, folder):
+    """The pairs with effect and effect_se, which test_effects.py holds to the scan's test."""
+    printed = run("query", folder, "--columns", "effect,effect_se").stdout
+    return all_pairs(folder).join(read_tsv(io.BytesIO(printed.encode()), dtype=np.float32))
+
+
 def read_tsv(path, **options):
     return pd.read_csv(path, sep="\t", engine="pyarrow", **options)
 
@@ -44,13 +58,15 @@ def test_tensorqtl(run, awkward, scans, tmp_path, kind):
     assert " ".join(found.columns) == TENSORQTL
     assert found.ma_count.dtype == found.start_distance.dtype == np.int32
 
-    pairs = with_counts(awkward, all_pairs(scans[kind])).merge(awkward.genes, on="gene_id")
+    pairs = with_counts(awkward, with_evidence(run, scans[kind])).merge(awkward.genes)
     pairs = pd.concat(pairs[pairs.gene_id == name] for name in found.phenotype_id.unique())
     assert pairs.log2_afc.isna().any()
     assert len(pairs) == len(all_pairs(scans[kind]))
-    expected = [pairs.gene_id, pairs.variant_id, pairs.pos - pairs.start, pairs.pos - pairs.end]
-    expected += [pairs[k] for k in ("af", "ma_samples", "ma_count", "pvalue", "log2_afc")]
-    for name, column in zip(found, [*expected, pairs.log2_afc_se], strict=True):
+    in_full = pairs.variant_id + ":" + pairs[SITE].astype(str).agg("_".join, axis=1)
+    ids = pairs.variant_id.mask(pairs.variant_id == "twin", in_full)
+    expected = [pairs.gene_id, ids, pairs.pos - pairs.start, pairs.pos - pairs.end]
+    expected += [pairs[k] for k in ("af", "ma_samples", "ma_count", "pvalue_robust", "effect")]
+    for name, column in zip(found, [*expected, pairs.effect_se], strict=True):
         np.testing.assert_array_equal(found[name], column, name)
 
     run("export", scans[kind], "--format", "tensorqtl", "--out", tmp_path / "new/one.parquet")
@@ -63,16 +79,17 @@ def test_catalogue(run, awkward, scans, tmp_path, kind):
     run("export", scans[kind], "--format", "eqtl-catalogue", "--out", out)
     found = read_tsv(out, dtype=dict.fromkeys(("beta", "se"), np.float32))
     assert " ".join(found.columns) == CATALOGUE
-    pairs = with_counts(awkward, all_pairs(scans[kind]))
+    pairs = with_counts(awkward, with_evidence(run, scans[kind]))
     pairs = pairs.assign(rsid=pairs.variant_id.str.split(";")).explode("rsid")
     expected = {
-        **{k: pairs[k] for k in ("ref", "alt", "ma_samples", "pvalue", "ac", "an")},
+        **{k: pairs[k] for k in ("ref", "alt", "ma_samples", "ac", "an")},
         **dict.fromkeys(("molecular_trait_id", "molecular_trait_object_id"), pairs.gene_id),
         "chromosome": pairs.chrom.str[3:].astype(int),
         "position": pairs.pos,
         "variant": pairs[SITE].astype(str).agg("_".join, axis=1),
-        "beta": pairs.log2_afc,
-        "se": pairs.log2_afc_se,
+        "pvalue": pairs.pvalue_robust,
+        "beta": pairs.effect,
+        "se": pairs.effect_se,
         "type": (pairs.ref + pairs.alt).str.len().map({2: "SNP", 3: "INDEL", 4: "OTHER"}),
         "gene_id": [name[:15] if name.startswith("ENSG") else name for name in pairs.gene_id],
     }
@@ -91,7 +108,7 @@ def test_tabix_indexes_the_catalogue_file(run, scans, tmp_path):
     lines = subprocess.check_output(["tabix", out, "10:50000-70000"], text=True).splitlines()
     expected = all_pairs(scans["cis"]).query("chrom == 'chr10' and 50000 <= pos <= 70000")
     assert len(lines) > 20
-    assert [float(line.split("\t")[8]) for line in lines] == expected.pvalue.tolist()
+    assert [float(line.split("\t")[8]) for line in lines] == expected.pvalue_robust.tolist()
     run("export", scans["strong"], "--format", "eqtl-catalogue", "--out", out)
     assert list(tmp_path.iterdir()) == [out]
 
@@ -113,7 +130,7 @@ def test_counts_are_null_without_the_inputs(run, scans, tmp_path):
     assert "allele counts are left empty" in done.stderr
     found = pd.read_parquet(tmp_path / "x.parquet")
     assert found[["ma_samples", "ma_count"]].isna().all(axis=None)
-    assert sorted(found.pval_nominal) == sorted(all_pairs(scans["orphan"]).pvalue)
+    assert sorted(found.pval_nominal) == sorted(all_pairs(scans["orphan"]).pvalue_robust)
 
 
 def test_a_repeated_record_is_not_guessed_at(run, tmp_path):
@@ -123,6 +140,104 @@ def test_a_repeated_record_is_not_guessed_at(run, tmp_path):
     assert found[found.ma_samples.isna()].variant_id.tolist() == ["v46", "v46"]
     assert found.query("variant_id == 'v46'").ma_count.tolist() == [12, 12]
     assert "is repeated" in run("export", folder, "--format", "mashr", "--out", tmp_path).stderr
+
+
+@pytest.fixture(scope="module")
+def shared_ids(tmp_path_factory):
+    """One ID at a site with two ALTs and on another chromosome, and two deletions at one site."""
+    study = make_study(tmp_path_factory.mktemp("shared_ids"))
+    names = ["pos", "variant_id", "alt"]
+    study.variants.loc[[44, 45], names] = [[46_000, "rs900", "C"], [46_000, "rs900", "G"]]
+    study.variants.loc[[46, 47], names] = [[47_000, "del1", "<DEL>"], [47_000, "del2", "<DEL>"]]
+    study.variants.loc[
+        study.genes.query("chrom == 'chr10'").start.iloc[0] // 1000 + 199, "variant_id"
+    ] = "rs900"
+    write_study(study)
+    return study.scan(study.folder / "results")
+
+
+def test_an_exported_id_names_one_allele(run, shared_ids, tmp_path):
+    pairs = all_pairs(shared_ids)
+    variants = pairs.drop_duplicates(["variant_id", *SITE])
+    assert variants.query("variant_id == 'rs900'").chrom.tolist() == ["chr2", "chr2", "chr10"]
+    outs = {"tensorqtl": "t.parquet", "eqtl-catalogue": "c.gz", "mashr": ".", "genes": "g.tsv"}
+    for layout, out in outs.items():
+        run("export", shared_ids, "--format", layout, "--out", tmp_path / out)
+    ids = pd.read_parquet(tmp_path / "t.parquet").variant_id
+    assert ids.nunique() == len(variants)
+    assert {"rs900:chr2_46000_A_C", "rs900:chr2_46000_A_G", "del1", "v48"} <= set(ids)
+    assert read_tsv(tmp_path / "c.gz").variant.nunique() == len(variants)
+    sample = read_set(tmp_path, "random")[2]
+    assert sample.index.nunique() == len(pairs) and set(sample.variant_id) == set(ids)
+    genes = read_tsv(tmp_path / "g.tsv", index_col=0)
+    assert genes.variant_id[GENES[0]] == "rs900:chr2_46000_A_G"
+
+
+def test_a_repeated_id_without_alleles(run, awkward, tmp_path):
+    """The .bim file's 0 stands for an allele that is not known."""
+    need(shutil.which("plink2"), "plink2")
+    command = ["plink2", "--vcf", awkward.folder / "genotypes.vcf", "--make-bed"]
+    subprocess.run([*command, "--out", tmp_path / "g"], check=True, capture_output=True)
+    bim = pd.read_csv(tmp_path / "g.bim", sep="\t", header=None)
+    bim.loc[[44, 45], [1, 4]] = "same", "0"
+    bim.to_csv(tmp_path / "g.bim", sep="\t", header=False, index=False)
+    folder = awkward.scan(tmp_path / "results", genotypes=tmp_path / "g.bed")
+    run("export", folder, "--format", "eqtl-catalogue", "--out", tmp_path / "x.gz")
+    names = set(
+        read_tsv(tmp_path / "x.gz").query("45000 <= position <= 46000 and chromosome == 2").variant
+    )
+    assert names == {"same:2_45000_A_NA", "same:2_46000_A_NA"}
+
+
+@pytest.mark.parametrize("kind", ["cis", "trans"])
+def test_catalogue_of_many_scaffolds(run, scaffolds, tmp_path, kind):
+    study, folder = scaffolds[0], scaffolds[1][kind]
+    for threads in (1, 3):
+        options = ["--out", tmp_path / f"{threads}.gz", "--threads", threads]
+        run("export", folder, "--format", "eqtl-catalogue", *options)
+    assert (tmp_path / "1.gz").read_bytes() == (tmp_path / "3.gz").read_bytes()
+    found = read_tsv(tmp_path / "1.gz")
+    pairs = pd.read_parquet(folder / "pairs").sort_values(["chrom", "pos"], kind="stable")
+    assert found.variant.tolist() == pairs[SITE].astype(str).agg("_".join, axis=1).tolist()
+    assert found.pvalue.tolist() == pairs.pvalue_robust.tolist()
+    calls = study.genotypes[pairs.variant_id.str[1:].astype(int)]
+    np.testing.assert_array_equal(found.ac, calls.sum(axis=1))
+
+
+def test_other_exports_of_many_scaffolds(run, scaffolds, tmp_path):
+    folder = scaffolds[1]["cis"]
+    pairs = pd.read_parquet(folder / "pairs")
+    listed = run("export", folder, "--format", "tensorqtl", "--out", tmp_path / "x").stdout
+    assert len(listed.split()) == pairs.chrom.nunique()
+    for chrom, own in pairs.groupby("chrom"):
+        found = pd.read_parquet(tmp_path / f"x.cis_qtl_pairs.{chrom}.parquet")
+        assert found.variant_id.tolist() == own.variant_id.tolist()
+        assert found.ma_count.notna().all()
+    run("export", folder, "--format", "mashr", "--out", tmp_path)
+    bhat, shat, labels = read_set(tmp_path, "random")
+    assert len(labels) == len(pairs)
+    np.testing.assert_allclose(bhat.cis / shat.cis, labels.merge(pairs).z_robust, rtol=1e-5)
+
+
+def test_interactions_are_carried(run, cis_copy, tmp_path, monkeypatch):
+    added = {"int_log2_afc": "b_gi", "int_log2_afc_se": "b_gi_se", "int_pvalue": "pval_gi"}
+    values = dict(zip(added, ["beta1", "eta_se", "pvalue"], strict=True))
+    for path in [*(cis_copy / "pairs").iterdir(), cis_copy / "genes.parquet"]:
+        table = pq.read_table(path)
+        for name, source in values.items():
+            table = table.append_column(name, table[source])
+        pq.write_table(table, path)
+    schema = pq.read_schema(min((cis_copy / "pairs").iterdir()))
+    monkeypatch.setattr("acmescan.results.reader.pairs_schema", lambda *_: schema)
+
+    run("export", cis_copy, "--format", "tensorqtl", "--out", tmp_path / "x.parquet")
+    found = pd.read_parquet(tmp_path / "x.parquet").sort_values("pval_nominal")
+    pairs = all_pairs(cis_copy).sort_values("pvalue_robust")
+    for ours, theirs in added.items():
+        np.testing.assert_array_equal(found[theirs], pairs[ours])
+    run("export", cis_copy, "--format", "genes", "--out", tmp_path / "genes.tsv")
+    assert set(added) <= set(read_tsv(tmp_path / "genes.tsv"))
+    assert set(added) <= set(run("query", cis_copy, "--top", 1).stdout.split())
 
 
 def test_no_rows(run, scans, tmp_path):
@@ -187,20 +302,20 @@ def test_mashr_aligns_tissues(run, tissues, tmp_path):
     first, plain, odd = tissues
     run("export", first, odd, "--format", "mashr", "--out", tmp_path, "--random", 10**6)
     key = ["gene_id", *SITE]
-    truth = [all_pairs(f).dropna(subset="log2_afc").set_index(key) for f in (first, plain)]
+    truth = [with_evidence(run, f).set_index(key) for f in (first, plain)]
     for name in ("strong", "random"):
         bhat, shat, pairs = read_set(tmp_path, name)
         assert list(bhat.columns) == ["cis", "liver"]
         assert bhat.index.is_unique and bhat.index.equals(shat.index)
         index = pd.MultiIndex.from_frame(pairs[key])
         for tissue, table in zip(bhat, truth, strict=True):
-            np.testing.assert_allclose(bhat[tissue], table.log2_afc.reindex(index), atol=2e-5)
-            np.testing.assert_allclose(shat[tissue], table.log2_afc_se.reindex(index), rtol=1e-4)
+            np.testing.assert_allclose(bhat[tissue], table.effect.reindex(index), atol=2e-5)
+            np.testing.assert_allclose(shat[tissue], table.effect_se.reindex(index), rtol=1e-4)
     assert set(index) == set(pd.concat(truth).index)
     assert bhat.liver.isna().any()
 
     both = pd.concat(truth).reset_index()
-    best = both.loc[both.groupby("gene_id").neg_log10_p.idxmax(), key]
+    best = both.loc[both.groupby("gene_id").pvalue_robust.idxmin(), key]
     strong = read_set(tmp_path, "strong")[2][key]
     assert sorted(strong.to_numpy().tolist()) == sorted(best.to_numpy().tolist())
 
@@ -225,7 +340,7 @@ def test_mashr_without_alleles(run, scans, tmp_path):
     done = run("export", scans["matrix"], other, "--format", "mashr", "--out", tmp_path)
     assert "counts the same allele" in done.stderr
     bhat = read_set(tmp_path, "random")[0]
-    assert len(bhat) == all_pairs(other).log2_afc.count()
+    assert len(bhat) == all_pairs(other).z_robust.count()
     assert bhat.matrix.equals(bhat.other)
 
 

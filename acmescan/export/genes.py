@@ -1,0 +1,135 @@
+"""A table for a paper, with a row for each gene."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+import acmescan.arrow as arrow
+from acmescan.analyses.genewise import is_of_scan
+from acmescan.analyses.multisnp import MultiSnp
+from acmescan.analyses.permute.step import Permute
+from acmescan.export import text
+from acmescan.export.blocks import END_OF_FILE, bgzipped
+from acmescan.export.counts import GENOTYPE_COUNTS, count
+from acmescan.export.effects import evidence, never_zero
+from acmescan.export.names import UniqueIds, top_variants
+from acmescan.export.target import target
+from acmescan.jobs.step import Step
+from acmescan.remarks import log
+from acmescan.results.folder import EGENES, MULTISNP
+from acmescan.results.query import take
+from acmescan.results.reader import Results, read_table
+from acmescan.results.receipt import StepReceipt
+from acmescan.results.records import read_record
+from acmescan.results.schema import INTERVAL
+from acmescan.study.stream import Study
+
+Columns = dict[str, Any]  # Arrow arrays, with a value for each row of genes.parquet
+
+_CREDIBLE_SETS = "credible_sets.parquet"
+_FOLD_CHANGES = ("log2_afc", *INTERVAL)
+_FORMULA = r'^(\s*(["=@]|[+-].))'  # A spreadsheet takes the quotes off a cell before it looks.
+
+
+def write(results: Results, out: Path, study: Study | None, threads: int) -> list[Path]:
+    """Write the file `out`: the most significant gene first, and skipped genes last."""
+    with target(out, results) as temporary:
+        table = _table(results, study, threads)
+        strength = results.test.strength(results.genes)
+        table = take(table, np.lexsort((-strength, arrow.to_numpy(table["pvalue_gene"]))))
+        content = b"".join([text.header(table.column_names), *text.lines(table)])
+        zipped = out.suffix in (".gz", ".bgz")
+        temporary.write_bytes(bgzipped(content) + END_OF_FILE if zipped else content)
+    return [out]
+
+
+def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
+    genes, tops = results.genes, top_variants(results)
+
+    def stored(*names: str) -> Columns:
+        """Null where format version 1 lacks the column."""
+        absent = pa.nulls(len(genes), pa.float32())
+        return {name: genes[name] if name in genes.column_names else absent for name in names}
+
+    folds = {
+        name.replace("log2_afc", "fold_change"): arrow.from_values(
+            np.exp2(arrow.to_numpy(column)), pa.float32()
+        )
+        for name, column in stored(*_FOLD_CHANGES).items()
+    }
+    tested = evidence(results, genes)
+    counts = count(
+        GENOTYPE_COUNTS, tops.append_column("af", genes["af"]), np.arange(len(genes)), study
+    )
+    columns = {
+        **stored("gene_id", "symbol", "chrom", "start", "end", "strand", "n_variants"),
+        "variant_id": UniqueIds.of_scan(results, threads)(tops),
+        **(stored("variant_chrom") if results.settings["trans"] else {}),
+        **stored("pos", "ref", "alt", "distance", "n", "af"),
+        **counts,
+        **folds,
+        **stored(*_FOLD_CHANGES),
+        "effect": tested["effect"],
+        "effect_se": tested["effect_se"],
+        "pvalue_nominal": tested["pvalue"],
+        "test": _repeated(results.test.name, results),
+        **_significance(results),
+        **_signals(results),
+        **stored(*(name for name in genes.column_names if name.startswith("int_"))),
+        **stored("status", "skipped"),
+    }
+    for name, column in columns.items():
+        if column.type == pa.string():
+            columns[name] = pc.replace_substring_regex(column, _FORMULA, r"'\1")
+        elif "pvalue" in name or "qvalue" in name:
+            columns[name] = never_zero(column)
+    return pa.table(columns)
+
+
+def _significance(results: Results) -> Columns:
+    """By the permutations if there are any, and otherwise by the Cauchy combination."""
+    genes, method, groups = results.genes, None, {}
+    p, q = genes["pvalue_cauchy"], genes["qvalue_cauchy"]
+    if receipt := _receipt(Permute, results):
+        egenes = read_table(results.folder / EGENES)
+        egenes = egenes.take(pc.index_in(genes["gene_id"], egenes["gene_id"].combine_chunks()))
+        p, q, method = egenes["pvalue_beta"], egenes["qvalue"], "permutations"
+        log.info("The genes' p-values and q-values are from the permutations.")
+        if "groups" in receipt["inputs"]:
+            groups = {"group_id": egenes["group_id"]}
+            log.info("They are those of the groups, and stand beside each group's best gene.")
+    elif not results.settings["trans"]:
+        method = "cauchy"
+        log.info(
+            "The genes' p-values and q-values are from the Cauchy combination. For those from "
+            f"permutations, first run `acmescan permute {results.folder}`."
+        )
+    return groups | {"pvalue_gene": p, "qvalue": q, "qvalue_from": _repeated(method, results)}
+
+
+def _signals(results: Results) -> Columns:
+    """The number of credible sets, or else of the variants that `multisnp` chose."""
+    source, found = None, Counter[str]()
+    if (path := results.folder / _CREDIBLE_SETS).exists():
+        sets = zip(*read_table(path, ["gene_id", "set"]).to_pydict().values(), strict=True)
+        source, found = "finemap", Counter(gene for gene, _ in set(sets))
+    elif _receipt(MultiSnp, results):
+        genes = read_table(results.folder / MULTISNP, ["gene_id"])["gene_id"]
+        source, found = "multisnp", Counter(genes.to_pylist())
+    signals = np.array([found[gene] for gene in results.genes["gene_id"].to_pylist()], np.int32)
+    known = arrow.to_numpy(results.genes["variant_id"].is_valid()) & (source is not None)
+    return {"signals": arrow.from_numpy(signals, known), "signals_from": _repeated(source, results)}
+
+
+def _receipt(analysis: type[Step], results: Results) -> StepReceipt | None:
+    """That of an analysis, if it is finished and of this very scan."""
+    receipt = read_record(analysis.receipt_path(results.folder), StepReceipt)
+    return receipt if receipt and is_of_scan(receipt, results) else None
+
+
+def _repeated(word: str | None, results: Results) -> pa.Array:
+    return arrow.from_strings([word] * len(results.genes))
