@@ -6,6 +6,7 @@ The names in `__all__` are the public API. The modules behind them may change in
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from acmescan.platforms import unsupported
 from acmescan.version import __version__ as __version__
 
 __all__ = [
@@ -42,6 +43,8 @@ def __getattr__(name: str) -> Any:
     """Import the libraries on first use, so that `acmescan --help` does without them."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if reason := unsupported():
+        raise ImportError(reason)
     return getattr(import_module("acmescan.api"), name)
 
 

@@ -1,5 +1,18 @@
-"""`python -m acmescan`."""
+"""The program `acmescan`, and `python -m acmescan`."""
 
-from acmescan.cli import main
+import sys
 
-main()
+from acmescan.platforms import unsupported
+
+
+def main() -> None:
+    """Run the command line, on a system that can."""
+    if reason := unsupported():
+        sys.exit(f"Error: {reason}")
+    from acmescan.cli import main as command_line
+
+    command_line()
+
+
+if __name__ == "__main__":
+    main()

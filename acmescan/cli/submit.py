@@ -107,6 +107,8 @@ def _submit(overwrite: bool, refresh: bool, dry_run: bool, **values: Any) -> Non
     if array:
         lines.append(f"Submitted tasks {spans(submission.tasks)} of {submission.size}: job {array}")
     lines.append(f"Submitted finalize: job {finalizer}" if finalizer else "Nothing more to submit.")
+    if submission.cluster:
+        lines.append(f"Cluster: {submission.cluster}")
     lines += [f"Logs: {shlex.quote(str(submission.logs))}", f"Progress: acmescan status {folder}"]
     click.echo("\n".join(lines))
 

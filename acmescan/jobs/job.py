@@ -277,12 +277,14 @@ class Job:
                 parts, self.plan.units, self.plan.costs, strict=True
             )
         ]
+        machines = {str(each): each for part in parts if (each := part.note.get("machine"))}
         receipt = {
             **stamp(self.format_version),
             "job": self.id,
             "settings": self.settings,
             "inputs": self.inputs,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
+            "machines": list(machines.values()),
             **outcome,
             "files": list(self.kind.outputs),
             "parts": listed,

@@ -12,6 +12,7 @@ from acmescan.jobs import workers
 from acmescan.jobs.changes import changes, check_same
 from acmescan.jobs.clearing import check_unclaimed, clear
 from acmescan.jobs.job import Job, Task
+from acmescan.jobs.machine import this_machine
 from acmescan.jobs.progress import progress
 from acmescan.jobs.step import DonePart, DoneWork, Step
 from acmescan.jobs.threads import available_threads, single_threaded_libraries
@@ -218,7 +219,12 @@ def _write_part(step: Step, job: Job, index: int, stopped: Callable[[], bool]) -
                 try:
                     table = next(work)
                 except StopIteration as end:  # Its value is what the generator returns.
-                    writer.note = {"job": job.id, "index": index, **(end.value or {})}
+                    writer.note = {
+                        "job": job.id,
+                        "index": index,
+                        "machine": this_machine(),
+                        **(end.value or {}),
+                    }
                     job.check_standing()
                     return
                 if table is not None:

@@ -1,15 +1,13 @@
 """Sends a step to Slurm: an array of its missing tasks, and a job that finalizes after them.
 
-Nothing about the jobs is stored. Their names tell the folder, the plan and the array's size, so
-the queue itself says which parts are on their way.
+Of the jobs only the cluster is stored. Their names tell the folder, the plan and the array's size,
+so the queue itself says which parts are on their way.
 """
 
-import hashlib
 import os
 import re
 import shlex
 import shutil
-import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -18,13 +16,22 @@ from acmescan.errors import InputError
 from acmescan.jobs import runner
 from acmescan.jobs.job import Job
 from acmescan.jobs.registry import with_dependents
+from acmescan.jobs.slurm_queue import (
+    FINALIZE,
+    call,
+    cancel_commands,
+    folder_tag,
+    job_ids,
+    on_cluster,
+    queued_jobs,
+    remember_cluster,
+)
 from acmescan.jobs.step import Step
 from acmescan.jobs.threads import available_threads
 from acmescan.remarks import log
 
 _TASKS = 16
-_FINALIZE = "finalize"
-_RESERVED = ("--array", "--job-name", "--wrap", "--clusters", "--test-only")
+_RESERVED = ("--array", "--job-name", "--wrap", "--test-only")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +53,15 @@ class SlurmRequest:
         named |= {"time": self.time, "mem": self.memory}
         return [f"--{name}={value}" for name, value in named.items() if value] + [*self.sbatch]
 
+    @property
+    def clusters(self) -> list[str]:
+        """Those that sbatch may choose from; none means the default one."""
+        named = os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS", "")
+        for name, _, value in (option.partition("=") for option in self.sbatch):
+            if "--clusters".startswith(name):  # sbatch takes abbreviations
+                named = value
+        return [cluster for cluster in named.split(",") if cluster]
+
     def __post_init__(self) -> None:
         for option in self.options(1):
             if not (option.isprintable() and re.fullmatch(r"--[a-z-]+(=.*)?", option)):
@@ -53,7 +69,8 @@ class SlurmRequest:
                     "Give each as --name or --name=value on one line, as in --sbatch=--qos=long."
                 )
                 raise InputError(f"{option!r} is not an option for sbatch.", remedy)
-            if (name := option.partition("=")[0]) in _RESERVED:
+            name = option.partition("=")[0]
+            if any(reserved.startswith(name) for reserved in _RESERVED):
                 remedy = "Leave it out: submit names and tracks its own jobs."
                 raise InputError(f"{name} cannot be passed to sbatch.", remedy)
 
@@ -67,15 +84,6 @@ class Script(NamedTuple):
     def __str__(self) -> str:
         directives = [f"#SBATCH {shlex.quote(option)}" for option in self.options]
         return "\n".join(["#!/bin/sh", *directives, f"exec {self.line}", ""])
-
-
-class Queued(NamedTuple):
-    """A job, or a task of an array, that is waiting or running."""
-
-    id: str  # the whole array's, for a task
-    task: str
-    name: str
-    step: str
 
 
 class Submission:
@@ -95,13 +103,16 @@ class Submission:
     ) -> None:
         self.request, self._program, self._arguments = request, program, arguments
         # The queue is read before the parts, so a task that ends meanwhile is seen in one of them.
-        queue = _queue(step.folder) if not dry or _was_submitted(step) else []
+        queue = (
+            queued_jobs(step.folder, request.clusters) if not dry or _was_submitted(step) else []
+        )
         cleared = {kind.name for kind in with_dependents(type(step), step.folder)}
         affected = [each for each in queue if each.step in cleared]
         if affected and runner.starts_afresh(step, overwrite):
+            cancel = "; ".join(map(shlex.join, cancel_commands(affected)))
             raise InputError(
                 "jobs for this folder are still in the queue, so it cannot be started afresh.",
-                f"Wait for them, or run: scancel {' '.join(_ids(affected))}",
+                f"Wait for them, or run: {cancel}",
                 path=step.folder,
             )
         threads = min(request.threads or 1, available_threads())
@@ -113,12 +124,23 @@ class Submission:
             self.complete = receipt is not None
             missing = [] if self.complete else self.job.missing_units()
 
-        self._prefix = f"acmescan-{step.name}-{_tag(step.folder)}-{self.job.id[:8]}-"
+        self._prefix = f"acmescan-{step.name}-{folder_tag(step.folder)}-{self.job.id[:8]}-"
         ours = [each for each in queue if each.name.startswith(self._prefix)]
-        self.finalizers = [each for each in ours if each.name.endswith(_FINALIZE)]
+        self.finalizers = [each for each in ours if each.name.endswith(FINALIZE)]
         self.on_their_way = [each for each in ours if each.task.isdecimal()]
         self.size = request.tasks or self.job.remembered_tasks() or _TASKS
         self.tasks = self.job.missing_tasks(self.size, sorted(set(missing) - self._covered()))
+        # A job can wait only for those of its own cluster, so the rest follow the first.
+        self.cluster = self.on_their_way[0].cluster if self.on_their_way else None
+        elsewhere = request.clusters and not {self.cluster, "all"} & set(request.clusters)
+        if self.on_their_way and self.tasks and elsewhere:
+            cancel = "; ".join(map(shlex.join, cancel_commands(ours)))
+            where = self.cluster or "the default cluster"
+            raise InputError(
+                f"tasks for this folder are in the queue of {where}.",
+                f"Submit the rest there too, or wait for them, or run: {cancel}",
+                path=step.folder,
+            )
 
     @property
     def logs(self) -> Path:
@@ -146,6 +168,7 @@ class Submission:
             f"--job-name={self._prefix}{self.size}",
             f"--array={runner.spans(self.tasks)}{limit}",
             *self.request.options(self.request.threads or 1),
+            *on_cluster(self.cluster),
         ]
         words = shlex.join([*self._program, *self._arguments])
         return Script(options, f'{words} --shard "$SLURM_ARRAY_TASK_ID/{self.size}"')
@@ -156,30 +179,31 @@ class Submission:
             return None
         words = [
             *self._program,
-            _FINALIZE,
+            FINALIZE,
             str(self.job.folder.absolute()),
             "--step",
             self.job.kind.name,
         ]
-        options = [f"--job-name={self._prefix}{_FINALIZE}", *self.request.options(1)]
-        return Script(options, shlex.join(words))
+        options = [f"--job-name={self._prefix}{FINALIZE}", *self.request.options(1)]
+        return Script(options + on_cluster(self.cluster), shlex.join(words))
 
     def send(self) -> tuple[str | None, str | None]:
         """Submit what is needed. Returns the job IDs of the array and of the finalizer."""
         if (finalizer := self.finalizer()) is None:
             return None, None
         self.logs.mkdir(exist_ok=True)
-        awaited, array_id = _ids(self.on_their_way), None
+        awaited, array_id = job_ids(self.on_their_way), None
         if array := self.array():
             array_id = self._sbatch(array, "%A_%a")
             self.job.remember_tasks(self.size)
             awaited.append(array_id)
+            finalizer = self.finalizer() or finalizer  # now for the cluster that sbatch named
         # After a failed task, an afterok job would wait for ever. This one names what is missing.
         dependency = [f"--dependency=afterany:{':'.join(awaited)}"] if awaited else []
-        finalizer_id = self._sbatch(finalizer, f"%j-{_FINALIZE}", *dependency)
-        if self.finalizers:  # They would run too early.
+        finalizer_id = self._sbatch(finalizer, f"%j-{FINALIZE}", *dependency)
+        for command in cancel_commands(self.finalizers):  # They would run too early.
             try:
-                _call("scancel", *_ids(self.finalizers))
+                call(*command)
             except InputError as error:
                 log.warning(f"An earlier finalize job stays in the queue. {error}")
         return array_id, finalizer_id
@@ -192,55 +216,15 @@ class Submission:
         else:
             output = f"{folder.replace('%', '%%')}/{log_name}.log"
         options = ["--parsable", f"--output={output}", "--open-mode=append", *script.options, *more]
-        answer = _call("sbatch", *options, text=str(script))
-        if not (found := re.search(r"^(\d+)(;.*)?$", answer, re.MULTILINE)):
+        answer = call("sbatch", *options, text=str(script))
+        if not (found := re.search(r"^(\d+)(?:;(\S+))?$", answer, re.MULTILINE)):
             raise InputError(f"sbatch named no job: {answer.strip()!r}.", "Check with squeue.")
+        if found[2]:
+            self.cluster = found[2]
+            remember_cluster(self.job.work, self.cluster)
         return found[1]
-
-
-def _tag(folder: Path) -> str:
-    return hashlib.sha256(bytes(folder.resolve())).hexdigest()[:8]
-
-
-def _ids(jobs: list[Queued]) -> list[str]:
-    return list(dict.fromkeys(each.id for each in jobs))
 
 
 def _was_submitted(step: Step) -> bool:
     job = Job.load(type(step), step.folder)
     return bool(job and (job.work / "logs").is_dir() and shutil.which("squeue"))
-
-
-def _queue(folder: Path) -> list[Queued]:
-    """This user's jobs for a folder. One that is completing has done all that it will."""
-    options = ["--noheader", "--all", "--array", f"--user={os.getuid()}", "--format=%F %K %T %j"]
-    name = rf"acmescan-(\w+)-{_tag(folder)}-\w+-(?:\d+|{_FINALIZE})"
-    lines = re.findall(rf"^(\d+) (\S+) (\S+) ({name})$", _call("squeue", *options), re.MULTILINE)
-    return [
-        Queued(id, task, name, step)
-        for id, task, state, name, step in lines
-        if state != "COMPLETING"
-    ]
-
-
-def _call(program: str, *arguments: str, text: str = "") -> str:
-    if shutil.which(program) is None:
-        raise InputError(
-            f"Slurm's {program} is not on the PATH.",
-            "Submit from a login node, or add --dry-run to see the script. With another "
-            "scheduler, run the command with --shard I/N and then `acmescan finalize`.",
-        )
-    # These variables would hide jobs from squeue and scancel, or make scancel ask questions.
-    env = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
-    done = subprocess.run(
-        [program, *arguments], input=os.fsencode(text), capture_output=True, env=env
-    )
-    complaint = done.stderr.decode(errors="replace").strip()
-    if done.returncode:
-        raise InputError(
-            f"{program} failed: {complaint}",
-            "Correct that and submit again; what is finished or queued is not sent twice.",
-        )
-    if complaint:
-        log.info(complaint)
-    return done.stdout.decode(errors="replace")

@@ -28,6 +28,13 @@ class ListedPart(TypedDict):
     rows: int
 
 
+class Machine(TypedDict):
+    """What a part was computed with."""
+
+    processor: str
+    libraries: dict[str, str]  # their versions
+
+
 class Receipt(Stamped):
     """The receipt of any product."""
 
@@ -41,4 +48,5 @@ class StepReceipt(Receipt):
     settings: StepSettings
     inputs: Fingerprints
     created: str
+    machines: NotRequired[list[Machine]]  # each that wrote a part
     parts: list[ListedPart]

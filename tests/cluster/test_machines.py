@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,16 @@ from scipy import stats
 
 import acmescan as package
 from acmescan.jobs.threads import available_threads
-from tests.cluster.tools import COMMAND, PART, assert_same, fault, inputs, snapshot, wait_for
+from tests.cluster.tools import (
+    COMMAND,
+    PART,
+    assert_same,
+    fault,
+    inputs,
+    manifest,
+    snapshot,
+    wait_for,
+)
 from tests.conftest import acmescan, need
 
 SCHEDULERS = ["SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS", "LSB_DJOB_NUMPROC", "NCPUS"]
@@ -90,6 +100,36 @@ def test_a_read_only_install_without_a_home(study, reference, tmp_path):
     finally:
         for path in (site, *site.rglob("*")):
             path.chmod(0o755)
+
+
+def run_after(before, *arguments):
+    """The command line, in a Python that has run some code first."""
+    program = f"{before}\nfrom acmescan.__main__ import main; main()"
+    command = [sys.executable, "-c", program, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_the_manifest_lists_the_machines_that_wrote_parts(scan, out, reference):
+    (here,) = manifest(reference)["machines"]
+    assert here["processor"].startswith(os.uname().machine)
+    for name in ("numpy", "scipy", "numba", "llvmlite", "pyarrow", "pgenlib"):
+        assert here["libraries"][name] == version(name)
+    elsewhere = (
+        "from acmescan.jobs.machine import this_machine; this_machine()['processor'] = 'old'"
+    )
+    assert run_after(elsewhere, *scan, "--shard", "1/2").returncode == 0
+    acmescan(*scan)
+    assert sorted(each["processor"] for each in manifest(out)["machines"]) == sorted(
+        [here["processor"], "old"]
+    )
+
+
+def test_windows_is_pointed_to_wsl_before_any_library_is_imported():
+    windows = "import sys; sys.platform = 'win32'; sys.modules.update(click=None, numpy=None)"
+    done = run_after(windows, "--help")
+    assert done.returncode == 1 and done.stderr.startswith("Error:") and "WSL" in done.stderr
+    last = run_after(f"{windows}\nfrom acmescan import run_scan").stderr.splitlines()[-1]
+    assert last.startswith("ImportError") and "WSL" in last
 
 
 @pytest.fixture

@@ -1,9 +1,11 @@
 """The tests with the `slurm` fixture use the private cluster of .ci/slurm, and never another."""
 
+import json
 import os
 import re
 import shutil
 import subprocess
+import sys
 
 import pyarrow.parquet as pq
 import pytest
@@ -74,6 +76,8 @@ def test_only_missing_tasks_are_in_the_script(scan):
         (["--partition", "a\ntouch oops"], "not an option for sbatch"),
         (["--sbatch", "script.sh"], "not an option for sbatch"),
         (["--sbatch=--array=1-3"], "cannot be passed"),
+        (["--sbatch=--arr=1-3"], "cannot be passed"),
+        (["--sbatch=--job=mine"], "cannot be passed"),
         ([], "not on the PATH"),
     ],
 )
@@ -81,6 +85,83 @@ def test_a_refusal_writes_nothing(scan, out, tmp_path, extra, message):
     env = os.environ | {"PATH": str(tmp_path)}
     assert message in acmescan("submit", *scan, *extra, env=env, status=2).stderr
     assert not out.exists()
+
+
+MOCK_SLURM = """
+import json, os, pathlib, sys
+program = pathlib.Path(sys.argv[0])
+state = program.with_name("jobs.json")
+jobs, options = json.loads(state.read_text()), dict(a.partition("=")[::2] for a in sys.argv[1:])
+named = os.environ.get("SLURM_CLUSTERS")
+if program.name == "sbatch":
+    named = os.environ.get("SBATCH_CLUSTERS", named)
+for name, _, value in (each.partition("=") for each in sys.argv[1:]):
+    named = value if "--clusters".startswith(name) else named
+choices = (named or "home").split(",")
+cluster = choices[(len(jobs) + 1) % len(choices)]  # whichever is free
+if program.name == "sbatch":
+    first, _, last = options.get("--array", "N/A").partition("-")
+    tasks = list(range(int(first), int(last) + 1)) if last else [first]
+    job = {"id": str(len(jobs) + 1), "cluster": cluster, "tasks": tasks, "options": options}
+    jobs.append(job)
+    print(job["id"] + (f";{cluster}" if named else ""))
+for job in (job for job in jobs if job["cluster"] == cluster):
+    if program.name == "squeue":
+        for task in job["tasks"]:
+            print(job["id"], task, "PENDING", job["options"]["--job-name"])
+    if program.name == "scancel" and job["id"] in options:
+        job["tasks"] = []
+state.write_text(json.dumps(jobs))
+"""
+
+
+@pytest.fixture
+def mock_queue(tmp_path, monkeypatch):
+    """The file in which stand-ins for Slurm's programs keep several clusters' jobs."""
+    (folder := tmp_path / "bin").mkdir()
+    for name in ("sbatch", "squeue", "scancel"):
+        (folder / name).write_text(f"#!{sys.executable} -S{MOCK_SLURM}")
+        (folder / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}{os.pathsep}{os.environ['PATH']}")
+    (folder / "jobs.json").write_text("[]")
+    return folder / "jobs.json"
+
+
+@pytest.mark.parametrize(
+    ("extra", "variables"),
+    [
+        (["--sbatch=--cluster=far"], {}),
+        (["--sbatch=--clusters=near,far"], {}),
+        (["--sbatch=--clus=far"], {"SBATCH_CLUSTERS": "near"}),
+        ([], {"SBATCH_CLUSTERS": "far"}),
+        ([], {"SLURM_CLUSTERS": "far"}),
+    ],
+)
+def test_jobs_are_followed_to_the_cluster_that_sbatch_names(mock_queue, scan, extra, variables):
+    env = os.environ | variables
+    assert "Cluster: far" in acmescan("submit", *scan, "--tasks", 3, *extra, env=env).stdout
+    assert not jobs(acmescan("submit", *scan, *extra, env=env))
+    refused = acmescan("submit", *scan, "--overwrite", status=2).stderr
+    assert "scancel --clusters=far 1 2" in refused
+    assert [job["cluster"] for job in json.loads(mock_queue.read_text())] == ["far", "far"]
+
+
+def test_a_lost_task_joins_the_others_on_their_cluster(mock_queue, scan):
+    acmescan("submit", *scan, "--tasks", 3, "--sbatch=--cluster=far")
+    array, finalizer = json.loads(mock_queue.read_text())
+    mock_queue.write_text(json.dumps([array | {"tasks": [1, 3]}, finalizer]))
+    refused = acmescan("submit", *scan, "--sbatch=--cluster=near", status=2).stderr
+    assert "in the queue of far" in refused
+    assert "Submitted tasks 2 of 3" in acmescan("submit", *scan).stdout
+    sent = json.loads(mock_queue.read_text())
+    assert [job["cluster"] for job in sent] == ["far"] * 4
+    assert (sent[1]["tasks"], sent[3]["options"]["--dependency"]) == ([], "afterany:1:3")
+
+
+def test_an_array_past_the_limit_is_told_what_to_do(mock_queue, scan):
+    complaint = "sbatch: error: Batch job submission failed: Invalid job array specification"
+    mock_queue.with_name("sbatch").write_text(f"#!/bin/sh\necho '{complaint}' >&2; exit 1")
+    assert "--tasks below the cluster's MaxArraySize" in acmescan("submit", *scan, status=2).stderr
 
 
 def test_an_array_with_resources_and_awkward_paths(slurm, study, reference, tmp_path):
