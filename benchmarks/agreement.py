@@ -1,4 +1,4 @@
-"""Sets acmescan's results on the real chromosome beside tensorQTL's, and checks them on noise.
+"""Sets acmescan's results on the real chromosome beside tensorQTL's.
 
 python -m benchmarks.agreement [--data FOLDER] [--work FOLDER] [--tensorqtl PYTHON]
 """
@@ -44,7 +44,7 @@ def log_linear(bench: Bench) -> None:
 
 
 def egenes(bench: Bench) -> None:
-    """eGenes at 5% FDR, with the same q-values for both programs."""
+    """eGenes at 5% FDR, by the robust test and by tensorQTL's on the same y. q-values are ours."""
     ours, again = _egenes(bench.out, 1), _egenes(bench.out, 2)
     folder = _tensorqtl(bench, "cis", "--permutations", 1000, "--seed", 1)
     theirs = pd.read_csv(folder / "tensorqtl.cis_qtl.txt.gz", sep="\t", index_col=0).loc[ours.index]
@@ -56,37 +56,15 @@ def egenes(bench: Bench) -> None:
     print(f"  acmescan with another seed differs from itself in {sum(a != c)}")
     rank = stats.spearmanr(ours.pvalue_beta, theirs.pval_beta).statistic
     print(f"  rank correlation of the gene-level p-values {rank:.4f}")
-    shift = np.abs(np.log10(ours.pvalue / theirs.pval_nominal))
-    print(
-        f"  median change of the top nominal log10 p: {shift[a != b].median():.3f} where they "
-        f"differ; median tensorQTL df {theirs.true_df.median():.0f}"
-    )
-
-
-def noise(bench: Bench) -> None:
-    """Gene-level p-values with the real genotypes and covariates, and noise for expression."""
-    bed = pd.read_csv(bench.data / "expression.bed.gz", sep="\t")
-    path, rng, found = bench.work / "noise.bed", np.random.default_rng(1), []
-    for seed in range(5):
-        bed.iloc[:, 6:] = rng.normal(5, 0.5, (len(bed), bed.shape[1] - 6))
-        bed.to_csv(path, sep="\t", index=False)
-        bench.scan("noise", bench.data, "", "--expression", path, "--expression-scale", "log").run()
-        found.append(_egenes(bench.out, seed).pvalue_beta)
-    p = np.concatenate(found)
-    print(
-        f"Noise, {len(p):,} genes: {np.mean(p < 0.05):.1%} under 0.05, {np.mean(p < 0.01):.1%} "
-        f"under 0.01, Kolmogorov-Smirnov p {stats.kstest(p, 'uniform').pvalue:.2f}"
-    )
 
 
 def main() -> None:
-    """Print all three."""
+    """Print both comparisons."""
     options = common_options(__doc__).parse_args()
     bench = Bench(options.data, options.work, options.tensorqtl)
     bench.scan("real chromosome", bench.copies(1), "", "--compare", "loglinear").run()
     log_linear(bench)
     egenes(bench)
-    noise(bench)
 
 
 if __name__ == "__main__":

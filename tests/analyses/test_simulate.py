@@ -9,8 +9,10 @@ import pgenlib
 import pytest
 from scipy import stats
 
+from acmescan import ScanSettings, run_scan
 from acmescan.analyses.simulate.study import simulate
 from acmescan.errors import InputError
+from benchmarks.truth import effects, egenes, read_truth
 from tests.conftest import need
 
 SMALL = {"samples": 30, "genes": 8, "variants": 300}
@@ -34,7 +36,7 @@ def contents(folder):
 @pytest.fixture(scope="module", params=["calls", "dosages"])
 def study(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("study") / request.param
-    simulate(folder, variants=15_000, dosages=request.param == "dosages")
+    simulate(folder, genes=500, variants=15_000, dosages=request.param == "dosages")
     return folder
 
 
@@ -83,21 +85,63 @@ def test_expression_follows_the_model_with_the_stated_effects(study):
     covariates = table(study / "covariates.txt", index_col=0).to_numpy().T
     base = np.column_stack([np.ones(len(covariates)), covariates - covariates.mean(axis=0)])
     tss = np.where(bed.strand == "+", bed.start + 1, bed.end)
-    scores, noise = [], []
-    for gene, y in zip(truth.itertuples(), np.log1p(bed.iloc[:, 6:].to_numpy()), strict=True):
+    scores, noise, outliers = [], [], []
+    for gene, tpm in zip(truth.itertuples(), bed.iloc[:, 6:].to_numpy(), strict=True):
         row = sites.index.get_loc(gene.variant_id) if gene.eta else gene.Index
         if gene.eta:
             assert sites["#CHROM"].iloc[row] == bed["#chr"][gene.Index]
             assert abs(sites.POS.iloc[row] - tss[gene.Index]) < 200_000
-        design = np.column_stack([values[row], base])
-        left = y - np.log(gene.beta0 + gene.beta1 * values[row])
+        if gene.beta0 < 10:  # Only with many reads is the logarithm's noise normal.
+            continue
+        left = np.log(np.maximum(tpm, 1e-3) / (gene.beta0 + gene.beta1 * values[row]))
+        usual = np.abs(left) < 2
+        design, left = np.column_stack([values[row], base])[usual], left[usual]
         slopes, sse = np.linalg.lstsq(design, left)[:2]
-        noise.append(np.sqrt(sse[0] / (len(y) - design.shape[1])))
+        outliers.append(np.mean(~usual))
+        noise.append(np.sqrt(sse[0] / (len(left) - design.shape[1])))
         scores.append((slopes / noise[-1] / np.sqrt(np.diag(np.linalg.inv(design.T @ design))))[:2])
     for score in np.transpose(scores):  # neither slope nor intercept is left over
         assert stats.kstest(score, "norm").pvalue > 0.001
     assert 0.12 < min(noise) < 0.2
-    assert 0.65 < max(noise) < 0.95
+    assert 0.5 < max(noise) < 0.7
+    assert 0.001 < np.mean(outliers) < 0.004
+
+
+def test_expression_is_whole_reads_at_uneven_depths_from_weak_genes_to_strong(study):
+    tpm, truth = table(study / "expression.bed.gz").iloc[:, 6:], table(study / "truth.tsv")
+    assert list(truth) == ["gene_id", "variant_id", "beta0", "beta1", "eta", "log2_afc"]
+    assert truth.beta0.min() < 0.15
+    assert truth.beta0.max() > 700
+    weak = tpm[truth.beta0 < 0.5].to_numpy()
+    steps = np.diff(np.sort(weak, axis=0), axis=0)
+    one_read = np.where(steps > 0, steps, np.inf).min(axis=0)
+    assert np.abs(weak / one_read - np.rint(weak / one_read)).max() < 0.05
+    assert np.quantile(one_read, 0.9) > 2 * np.quantile(one_read, 0.1)
+    assert (weak == 0).any()
+
+
+def test_the_demo_shows_what_a_pseudocount_and_outliers_would_do(tmp_path):
+    simulate(tmp_path, vcf=False)
+    truth, false = read_truth(tmp_path / "truth.tsv"), {}
+    for test in ("f", "robust"):
+        settings = ScanSettings(
+            genotypes=(tmp_path / "genotypes.pgen",),
+            expression=tmp_path / "expression.bed.gz",
+            covariates=tmp_path / "covariates.txt",
+            expression_scale="linear",
+            test=test,
+        )
+        results = run_scan(settings, tmp_path / test, threads=1)
+        true, false[test] = egenes(truth, results)
+    assert false["robust"] <= 0.1 * true < 15 <= false["f"]
+
+    known = pd.DataFrame(effects(truth, results))
+    assert known.truth.between(known.low, known.high).mean() > 0.88
+    weak = known[known.tpm < 1]
+    assert (weak.estimate / weak.truth).median() == pytest.approx(1, abs=0.15)
+    pairs = results.pairs(columns=["gene_id", "variant_id", "eta"]).to_pandas()
+    pairs = pairs.merge(table(tmp_path / "truth.tsv").query("beta0 < 1"), on=list(pairs)[:2])
+    assert (np.log2(1 + 2 * pairs.eta_x) / pairs.log2_afc).median() < 0.5
 
 
 def test_genotypes_resemble_a_filtered_panel(study):
@@ -180,6 +224,9 @@ def test_files_of_the_user_are_never_overwritten(tmp_path, name, simulated_befor
         ("covariates", -1),
         ("chromosomes", 23),
         ("seed", -1),
+        ("families", 0),
+        ("families", 301),
+        ("repeats", 0),
     ],
 )
 def test_bad_arguments_are_refused_before_anything_is_written(tmp_path, name, value):

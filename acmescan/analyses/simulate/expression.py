@@ -1,4 +1,8 @@
-"""Draws and writes a simulated study's covariates, effects and expression."""
+"""Draws and writes a simulated study's covariates, effects and expression.
+
+A gene's level in a sample is (beta0 + beta1 x ALT count) x exp(covariates + noise), in TPM, and now
+and then an outlier. Reads are Poisson at the sample's depth, and are turned back into TPM with it.
+"""
 
 from contextlib import ExitStack
 from pathlib import Path
@@ -6,28 +10,40 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.analyses.simulate.cohort import Cohort
 from acmescan.bgzf import BgzfWriter
+
+_TPM = 0.1, 1000
+_READS_PER_TPM = 40  # at the median depth
+_DEPTH_SD = 0.35  # This and the other SDs are of natural logs.
+_NOISE_SD = 0.15, 0.6
+_COVARIATE_SD = 0.3
+_TREATMENT_SD = 0.5
+_MOST_HERITABLE = 0.9
+_OUTLYING = 0.002  # the share of values that are outliers
+_OUTLIER_FOLD = 10, 200  # up or down
 
 
 class ExpressionWriter:
-    """Draws the covariates, then each gene's effect and expression, and writes them."""
+    """Draws the covariates and depths, then each gene's effect and expression, and writes them."""
 
     def __init__(
         self,
         stack: ExitStack,
         folder: Path,
-        ids: list[str],
+        cohort: Cohort,
         covariates: int,
         genes: int,
         rng: np.random.Generator,
     ) -> None:
-        self._rng = rng
+        self._cohort, self._rng, samples = cohort, rng, len(cohort.samples)
         self._names = (f"GENE{number:0{len(str(genes))}}" for number in range(1, genes + 1))
-        self._row_format = "\t%.7g" * len(ids) + "\n"
-        columns = "\t".join(ids)
+        self._row_format = "\t%.7g" * samples + "\n"
+        self._reads_per_tpm = _READS_PER_TPM * rng.lognormal(0, _DEPTH_SD, samples)
+        columns = "\t".join(cohort.samples)
 
-        values = rng.normal(size=(covariates, len(ids))).round(4)
-        values[:1] = rng.permutation(len(ids)) % 2
+        values = rng.normal(size=(covariates, samples)).round(4)
+        values[:1] = rng.permutation(len(cohort.donors))[cohort.donor] % 2
         self._centred = values - values.mean(axis=1, keepdims=True)
         if covariates:
             with (folder / "covariates.txt").open("w") as file:
@@ -37,27 +53,62 @@ class ExpressionWriter:
 
         self._bed = stack.enter_context(BgzfWriter(folder / "expression.bed.gz"))
         self._bed.write(f"#chr\tstart\tend\tgene_id\tgroup_id\tstrand\t{columns}\n".encode())
+        self._truth_columns = ["beta0", "beta1", "eta", "log2_afc"]
+        if cohort.related:
+            self._truth_columns.append("h2")
+        if cohort.interaction:
+            self._truth_columns.append("int_log2_afc")
         self._truth = stack.enter_context((folder / "truth.tsv").open("w"))
-        self._truth.write("gene_id\tvariant_id\tbeta0\tbeta1\teta\tlog2_afc\n")
+        self._truth.write("\t".join(["gene_id", "variant_id", *self._truth_columns]) + "\n")
 
     def write(self, chrom: str, body: tuple[int, int, str], variant: str, alt: NDArray) -> None:
-        """Append a gene whose causal `variant`, if any, has ALT dosage `alt`, (samples,)."""
-        rng, gene = self._rng, next(self._names)
-        log2_afc = rng.choice([-1, 1]) * min(rng.gamma(3, 0.3), 4) if variant else 0.0
-        eta = (2**log2_afc - 1) / 2
-        noise_sd = 0.15 * (0.8 / 0.15) ** rng.random()
-        gamma = rng.normal(size=len(self._centred)) * 0.3 / np.sqrt(max(1, len(self._centred)))
-        # A sum in a fixed order, unlike a BLAS product, gives the same bytes on any thread count.
-        shift = (gamma[:, None] * self._centred).sum(axis=0)
-        y = np.log1p(eta * alt) + shift + rng.normal(0, noise_sd, len(alt))
-        log_beta0 = max(rng.uniform(3, 8), -y.min())  # so that no expression is negative
-        beta0 = np.exp(log_beta0)
+        """Append a gene whose causal `variant`, if any, has ALT dosage `alt`, (donors,)."""
+        rng, cohort, gene = self._rng, self._cohort, next(self._names)
+        truth = self._effects(causal=bool(variant))
+        folds = np.exp2([truth["log2_afc"], truth["log2_afc"] + truth["int_log2_afc"]])
+        eta = ((folds - 1) / 2)[cohort.treated]
+        tpm = truth["beta0"] * (1 + eta * alt[cohort.donor]) * np.exp(self._shifts(truth["h2"]))
+        measured = rng.poisson(tpm * self._reads_per_tpm) / self._reads_per_tpm
 
         start, end, strand = body
         place = f"{chrom}\t{start - 1}\t{end}\t{gene}\t{gene}\t{strand}"
-        self._bed.write((place + self._format(np.expm1(log_beta0 + y))).encode())
-        effects = "\t".join(f"{value:.9g}" for value in (beta0, beta0 * eta, eta, log2_afc))
+        self._bed.write((place + self._format(measured)).encode())
+        effects = "\t".join(f"{truth[name]:.9g}" for name in self._truth_columns)
         self._truth.write(f"{gene}\t{variant}\t{effects}\n")
+
+    def _effects(self, causal: bool) -> dict[str, float]:
+        """A gene's truth. With an interaction, the line is that of the untreated samples."""
+        rng, cohort = self._rng, self._cohort
+        log2_afc = self._log2_fold() if causal else 0.0
+        interacts = causal and cohort.interaction and rng.random() < 0.5
+        beta0, eta = float(np.exp(rng.uniform(*np.log(_TPM)))), (2**log2_afc - 1) / 2
+        return {
+            "beta0": beta0,
+            "beta1": beta0 * eta,
+            "eta": eta,
+            "log2_afc": log2_afc,
+            "h2": rng.uniform(0, _MOST_HERITABLE) if cohort.related else 0.0,
+            "int_log2_afc": self._log2_fold() if interacts else 0.0,
+        }
+
+    def _log2_fold(self) -> float:
+        return self._rng.choice([-1, 1]) * min(self._rng.gamma(3, 0.3), 4)
+
+    def _shifts(self, h2: float) -> NDArray[np.float64]:
+        """(samples,): all that moves ln(level) but the variant. `h2` is a share of the noise."""
+        rng, cohort, (covariates, samples) = self._rng, self._cohort, self._centred.shape
+        noise = rng.normal(size=samples)
+        if h2:
+            noise = np.sqrt(1 - h2) * noise + np.sqrt(h2) * cohort.heritable_noise(rng)
+        shifts = noise * np.exp(rng.uniform(*np.log(_NOISE_SD)))
+        gamma = rng.normal(0, _COVARIATE_SD / np.sqrt(max(1, covariates)), covariates)
+        # A sum in a fixed order, unlike a BLAS product, gives the same bytes on any thread count.
+        shifts += (gamma[:, None] * self._centred).sum(axis=0)
+        shifts += rng.normal(0, _TREATMENT_SD) * cohort.treated
+        outliers = np.flatnonzero(rng.random(samples) < _OUTLYING)
+        sizes = rng.uniform(*np.log(_OUTLIER_FOLD), size=len(outliers))
+        shifts[outliers] += rng.choice([-1, 1], len(outliers)) * sizes
+        return shifts
 
     def _format(self, row: NDArray) -> str:
         return self._row_format % tuple(row.tolist())

@@ -2,9 +2,11 @@
 
 Within a block the 2n haplotypes stand on a circle, and a variant's carriers are an arc of it.
 The arc's length fixes the allele count exactly, and arcs that overlap are in LD. Between blocks
-some haplotypes trade places, so LD fades with distance.
+some haplotypes trade places, so LD fades with distance. Siblings inherit theirs from two parents
+on the circle, who are not in the study.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -20,6 +22,7 @@ _BLOCK_VARIANTS = 60
 _CLADES_PER_BLOCK = 16
 _EXACT_CLADE = 0.5  # the share of variants that mark a clade exactly, and so may repeat another
 _RECOMBINING = 0.3
+_CROSSOVER = 0.001  # the chance of one between two blocks, in a meiosis
 _ALT_MAJOR = 0.3  # at a frequency of one half; rarer alleles are seldom the reference
 _BATCH_CELLS = 1 << 19
 
@@ -40,13 +43,22 @@ class VariantRun:
 
 
 class Population:
-    """The haplotypes of `samples` people, moving along a genome."""
+    """The haplotypes of `samples` people, in families of `siblings`, moving along a genome."""
 
-    def __init__(self, samples: int, rng: np.random.Generator) -> None:
-        self.samples = samples
-        self.haplotypes = 2 * samples
+    def __init__(self, samples: int, rng: np.random.Generator, siblings: int = 1) -> None:
+        self.samples, self._siblings = samples, siblings
+        self._founders = samples if siblings == 1 else 2 * math.ceil(samples / siblings)
+        self.haplotypes = 2 * self._founders
         self._rng = rng
         self._places = rng.permutation(self.haplotypes).astype(np.min_scalar_type(self.haplotypes))
+        self._inherited = np.arange(2 * samples)  # the samples' first haplotypes, then their second
+
+    def start_chromosome(self) -> None:
+        """Each sibling takes either haplotype of each parent. A family's four are neighbours."""
+        if self._siblings > 1:
+            first = 4 * (np.arange(self.samples) // self._siblings)
+            either = self._rng.integers(2, size=2 * self.samples)
+            self._inherited = np.concatenate([first, first + 2]) + either
 
     def variants(self, count: int, after: int, spacing: float) -> VariantRun:
         """Draw `count` variants beyond position `after`, `spacing` bases apart on average."""
@@ -60,10 +72,10 @@ class Population:
         length = maf[clade] * size
         shifts = rng.normal(0, 0.2, (2, count)) * length * (rng.random(count) > _EXACT_CLADE)
         start = (rng.integers(size, size=clades)[clade] + np.rint(shifts[0])).astype(np.int64)
-        minor = np.clip(np.rint(length + shifts[1]), np.ceil(MIN_MAF * size), self.samples)
+        minor = np.clip(np.rint(length + shifts[1]), np.ceil(MIN_MAF * size), self._founders)
         minor = minor.astype(np.int64)
 
-        alt_major = rng.random(count) < _ALT_MAJOR * np.sqrt(minor / self.samples)
+        alt_major = rng.random(count) < _ALT_MAJOR * np.sqrt(minor / self._founders)
         arc_start = (start + minor * alt_major) % size
         return VariantRun(positions, block, arc_start, np.where(alt_major, size - minor, minor))
 
@@ -81,17 +93,20 @@ class Population:
         for first, last in pairwise(edges):
             moving = np.flatnonzero(self._rng.random(self.haplotypes) < _RECOMBINING)
             self._places[moving] = self._rng.permutation(self._places[moving])
+            if self._siblings > 1:
+                self._inherited ^= self._rng.random(2 * self.samples) < _CROSSOVER
+            places = self._places[self._inherited]
             for at in range(first, last, most):
                 rows = slice(at, min(at + most, last))
                 # Unsigned subtraction sends places before the arc beyond any arc's length.
-                carries = (self._places - start[rows] < length[rows]) ^ wraps[rows, None]
+                carries = (places - start[rows] < length[rows]) ^ wraps[rows, None]
                 alleles = carries.view(np.int8)
                 yield rows, alleles[:, : self.samples] + alleles[:, self.samples :]
 
 
 def impute(calls: NDArray[np.int8], rng: np.random.Generator) -> NDArray[np.int16]:
     """Dosages in thousandths that round to `calls`, (variants, samples)."""
-    alt = calls.sum(axis=1)
+    alt = calls.sum(axis=1).clip(1, 2 * calls.shape[1] - 1)  # Siblings can all miss an allele.
     log_odds = np.log(alt / (2 * calls.shape[1] - alt))
     frequency = np.abs(log_odds[:, None] - _LOG_ODDS).argmin(axis=1)
     kind = rng.integers(len(_BLURS), size=len(calls)) * len(_LOG_ODDS) + frequency

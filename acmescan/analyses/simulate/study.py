@@ -5,12 +5,14 @@ import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
+from itertools import compress
 from numbers import Integral
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.analyses.simulate.cohort import Cohort
 from acmescan.analyses.simulate.expression import ExpressionWriter
 from acmescan.analyses.simulate.genotypes import GenotypeWriter
 from acmescan.analyses.simulate.population import DOSAGE_UNIT, Population, VariantRun, impute
@@ -21,6 +23,7 @@ _FILES = (
     *(f"genotypes.{kind}" for kind in ("pgen", "pvar", "psam", "vcf.gz", "vcf.gz.tbi")),
     *("expression.bed.gz", "covariates.txt", "truth.tsv"),
 )
+_DESIGN_FILES = ("kinship.tsv", "sample_map.tsv", "context.tsv")
 
 _HUMAN_MEGABASES = (
     *(249, 242, 198, 190, 182, 171, 159, 145, 138, 134, 135),
@@ -30,6 +33,7 @@ _SPACING = 300
 _MAX_SPACING = 20_000
 _MIN_CHROMOSOME = 8e6  # several cis windows
 _MAX_CHROMOSOME = 4e8  # safely within the 2**29 bases that a .tbi can address
+_MOST_SIBLINGS = 1000  # kinship.tsv lists their pairs
 _RUN_VARIANTS = 4096
 _CLUSTER_VARIANTS = 512
 _ALLELES = 4 * ["AG", "GA", "CT", "TC"] + ["AC", "CA", "AT", "TA", "CG", "GC", "GT", "TG"]
@@ -46,33 +50,41 @@ def simulate(
     dosages: bool = False,
     vcf: bool = True,
     seed: int = 1,
+    families: int = 1,
+    repeats: int = 1,
+    interaction: bool = False,
 ) -> None:
     """Write genotypes, expression, covariates (if any) and truth.tsv into the folder `out`.
 
-    ln(1 + expression) follows the model. About half of the genes have one causal variant near the
-    TSS. simulation.json records the arguments and which files a later simulation may replace.
+    About half of the genes have one causal variant near the TSS. There are `samples` donors, in
+    families of `families` siblings, and each has `repeats` columns of expression. simulation.json
+    records the arguments and which files a later simulation may replace.
     """
     _check_count("covariates", covariates, 0)
     _check_count("samples", samples, covariates + 4)
     _check_count("genes", genes, 1)
     _check_count("variants", variants, 1, int(_MAX_CHROMOSOME))
     _check_count("seed", seed, 0)
+    _check_count("families", families, 1, min(samples, _MOST_SIBLINGS))
+    _check_count("repeats", repeats, 1)
     if chromosomes is None:
         chromosomes = min(max(3, variants // 400_000), len(_HUMAN_MEGABASES), variants)
     _check_count("chromosomes", chromosomes, 1, min(len(_HUMAN_MEGABASES), variants))
     counts = {"samples": samples, "genes": genes, "variants": variants, "covariates": covariates}
-    counts |= {"chromosomes": chromosomes, "seed": seed}
+    counts |= {"chromosomes": chromosomes, "seed": seed, "families": families, "repeats": repeats}
     arguments = {name: int(count) for name, count in counts.items()}
+    switches = {"dosages": dosages, "vcf": vcf, "interaction": interaction}
 
     out = Path(out)
     try:
         out.mkdir(parents=True, exist_ok=True)
-        earlier = _earlier_files(out)
+        design = compress(_DESIGN_FILES, [families > 1, repeats > 1, interaction])
+        earlier = _earlier_files(out, [*_FILES, *design])
         with tempfile.TemporaryDirectory(prefix=".simulating-", dir=out) as scratch:
             folder = Path(scratch)
-            _write_study(folder, dosages=dosages, vcf=vcf, **arguments)
+            _write_study(folder, dosages=dosages, vcf=vcf, interaction=interaction, **arguments)
             files = {path.name: _fingerprint(path) for path in sorted(folder.iterdir())}
-            record = {"simulated": {**arguments, "dosages": dosages, "vcf": vcf}, "files": files}
+            record = {"simulated": arguments | switches, "files": files}
             for path in earlier:
                 path.unlink()
             (out / _RECORD).write_text(json.dumps(record, indent=2) + "\n")
@@ -99,13 +111,14 @@ def _fingerprint(path: Path) -> str:
         return f"{path.stat().st_size}-{zlib.crc32(file.read(1 << 20)):08x}"
 
 
-def _earlier_files(out: Path) -> list[Path]:
-    """The files of an earlier simulation in `out`. Any other file in the way is refused."""
+def _earlier_files(out: Path, needed: list[str]) -> list[Path]:
+    """The files of an earlier simulation in `out`. Any other with a `needed` name is refused."""
     try:
         known = dict(json.loads((out / _RECORD).read_bytes())["files"])
     except (OSError, ValueError, KeyError, TypeError):
         known = {}
-    present = [out / name for name in (*_FILES, _RECORD) if (out / name).exists()]
+    names = dict.fromkeys([*needed, *(name for name in _DESIGN_FILES if name in known), _RECORD])
+    present = [out / name for name in names if (out / name).exists()]
     for path in present:
         ours = known if path.name == _RECORD else known.get(path.name) == _fingerprint(path)
         if not ours:
@@ -128,15 +141,19 @@ def _write_study(
     dosages: bool,
     vcf: bool,
     seed: int,
+    families: int,
+    repeats: int,
+    interaction: bool,
 ) -> None:
-    genome_rng, dosage_rng, gene_rng = np.random.default_rng(seed).spawn(3)
-    ids = [f"S{number:0{len(str(samples))}}" for number in range(1, samples + 1)]
-    population = Population(samples, genome_rng)
+    genome_rng, dosage_rng, gene_rng, cohort_rng = np.random.default_rng(seed).spawn(4)
+    cohort = Cohort(samples, families, repeats, interaction, cohort_rng)
+    cohort.write(folder)
+    population, ids = Population(samples, genome_rng, families), cohort.donors
     names = [f"chr{number}" for number in range(1, chromosomes + 1)]
     anchors = _gene_anchors(genes, variants, gene_rng)
     with ExitStack() as stack:
         genotypes = GenotypeWriter(stack, folder, ids, names, variants, dosages=dosages, vcf=vcf)
-        expression = ExpressionWriter(stack, folder, ids, covariates, genes, gene_rng)
+        expression = ExpressionWriter(stack, folder, cohort, covariates, genes, gene_rng)
         done = 0
         for chrom, run in _runs(population, names, variants):
             sites = _sites(chrom, run.positions, genome_rng)
@@ -150,7 +167,7 @@ def _write_study(
                 for row in wanted.intersection(range(rows.start, rows.stop)):
                     kept[row] = values[row - rows.start].copy()
             for body, row in zip(bodies, causal.tolist(), strict=True):
-                if row < 0:
+                if row < 0 or not np.ptp(kept[row]):
                     expression.write(chrom, body, "", np.zeros(samples))
                 else:
                     alt = kept[row] / (DOSAGE_UNIT if dosages else 1)
@@ -165,6 +182,7 @@ def _runs(population: Population, names: list[str], total: int) -> Iterator[tupl
     for chrom, count in zip(names, counts.tolist(), strict=True):
         spacing = min(max(_SPACING, _MIN_CHROMOSOME / count), _MAX_SPACING, _MAX_CHROMOSOME / count)
         after = 100_000
+        population.start_chromosome()
         for first in range(0, count, _RUN_VARIANTS):
             run = population.variants(min(_RUN_VARIANTS, count - first), after, spacing)
             after = int(run.positions[-1])
