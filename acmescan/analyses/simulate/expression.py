@@ -106,7 +106,8 @@ class ExpressionWriter:
         shifts += (gamma[:, None] * self._centred).sum(axis=0)
         shifts += rng.normal(0, _TREATMENT_SD) * cohort.treated
         outliers = np.flatnonzero(rng.random(samples) < _OUTLYING)
-        sizes = rng.uniform(*np.log(_OUTLIER_FOLD), size=len(outliers))
+        least, most = np.log(_OUTLIER_FOLD)
+        sizes = rng.uniform(least, most, len(outliers))
         shifts[outliers] += rng.choice([-1, 1], len(outliers)) * sizes
         return shifts
 
