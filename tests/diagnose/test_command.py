@@ -3,6 +3,7 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -16,6 +17,7 @@ from acmescan.analyses.simulate.study import simulate
 from acmescan.model.calibration import inflation
 from acmescan.report.diagnostics import diagnose
 from acmescan.report.diagnostics_record import current_diagnostics
+from tests.analyses.test_simulate import pgen
 from tests.conftest import acmescan
 from tests.study import scaffold_studies
 
@@ -51,10 +53,21 @@ def chi_square_ratio(p):
     return np.median(stats.chi2.isf(p.dropna(), 1)) / stats.chi2.median(1)
 
 
+def redraw_with_normal_errors(study):
+    """Keep the true effects, without outliers or counting noise, far above the pseudocount."""
+    bed, truth = (pd.read_table(study / name) for name in ("expression.bed.gz", "truth.tsv"))
+    sites = pd.read_table(study / "genotypes.pvar", index_col="ID").index
+    rows = sites.get_indexer(truth.variant_id)
+    y = 12 + np.log1p(truth.eta.to_numpy()[:, None] * pgen(study)[rows])
+    bed.iloc[:, 6:] = np.expm1(np.random.default_rng(1).normal(y, 0.3))
+    bed.to_csv(study / "expression.bed.gz", sep="\t", index=False)
+
+
 @pytest.fixture(scope="module")
 def settings(tmp_path_factory):
     study = tmp_path_factory.mktemp("study")
     simulate(study, samples=200, genes=40, variants=900, vcf=False)
+    redraw_with_normal_errors(study)
     return {
         "genotypes": study / "genotypes.pgen",
         "expression": study / "expression.bed.gz",
@@ -126,7 +139,8 @@ def test_the_tables_agree_with_the_columns_of_the_scan(full, printed):
             assert float(row[f"lambda_{model}"]) == pytest.approx(expected, rel=1e-3)
     for row in read(full.folder / "diagnose/effects.tsv"):
         own = bins[row["bin"]].query("eta > -0.5")
-        own = own.assign(log2_afc=np.log2(1 + 2 * own.eta))  # with the pseudocount in
+        # With the pseudocount in. Twin variants tie but for rounding, so it is rounded alike.
+        own = own.assign(log2_afc=np.log1p(2 * own.eta).astype(float) / np.log(2))
         prefix = {"loglinear": "ll", "qn": "qn"}[row["model"]]
         expected = {
             "size_rank": stats.spearmanr(own.log2_afc.abs(), own[f"{prefix}_slope"].abs())[0],
