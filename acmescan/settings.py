@@ -17,6 +17,9 @@ FILES = (
     "variant_locations",
     "sample_map",
     "library_sizes",
+    "kinship",
+    "sample_weights",
+    "interaction",
     "samples",
     "exclude_samples",
     "genes",
@@ -43,6 +46,7 @@ _RANGES = {
     "min_imputation_quality": (0, 1),
     "p_threshold": (0, 1),
 }
+_SHARED_FLAGS = {"tmm": "--library-sizes tmm", "interaction_covariate": "--interaction"}
 LOG_SCALES = ("log", "log2")
 
 
@@ -52,7 +56,7 @@ class _Unstated(float):
 
 def flag(name: str) -> str:
     """The command-line option for a setting."""
-    return "--library-sizes tmm" if name == "tmm" else "--" + name.replace("_", "-")
+    return _SHARED_FLAGS.get(name, "--" + name.replace("_", "-"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +73,10 @@ class ScanSettings:
     variant_locations: Path | None = None
     sample_map: Path | None = None
     library_sizes: Path | None = None  # the text "tmm" sets `tmm` instead
+    kinship: Path | None = None
+    sample_weights: Path | None = None
+    interaction: Path | None = None  # text that is no file's name sets the next instead
+    interaction_covariate: str | None = None
 
     expression_scale: str | None = None  # counts, linear, log or log2
     pseudocount: float = _Unstated(1.0)  # on a log scale, the one that the values already hold
@@ -110,6 +118,9 @@ class ScanSettings:
         if isinstance(self.library_sizes, str) and self.library_sizes.lower() == "tmm":
             assign("library_sizes", None)
             assign("tmm", True)
+        if isinstance(self.interaction, str) and not Path(self.interaction).is_file():
+            assign("interaction_covariate", self.interaction)
+            assign("interaction", None)
         for name in FILES[1:]:
             if getattr(self, name) is not None:
                 assign(name, Path(getattr(self, name)))
@@ -126,6 +137,10 @@ class ScanSettings:
             assign(name, _checked_number(name, getattr(self, name)))
         for text in self.region:
             Region.parse(text)
+        if self.interaction and self.interaction_covariate:
+            raise InputError("a context comes from a file or a covariate.", "Choose one of them.")
+        if self.trans and (self.interaction or self.interaction_covariate):
+            raise InputError("only cis pairs are tested for interaction.", "Use `acmescan scan`.")
         if self.tmm and self.library_sizes:
             raise InputError("library sizes come from a file or from TMM.", "Choose one of them.")
         if (self.tmm or self.library_sizes) and self.expression_scale not in (None, "counts"):

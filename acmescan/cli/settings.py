@@ -1,5 +1,6 @@
 """The options that stand for `ScanSettings`."""
 
+import os
 from dataclasses import fields
 from typing import Any
 
@@ -19,6 +20,11 @@ _HELP = {
     "sample_map": "A table of expression sample IDs and genotype donor IDs.",
     "library_sizes": "What counts are scaled by: a table of samples and sizes, or tmm.  "
     "[default: each sample's total]",
+    "kinship": "Relatedness: a square table, a table of pairs, a GCTA GRM, or plink2's .rel or "
+    ".kin0.",
+    "sample_weights": "A table of samples and weights, such as their numbers of cells.",
+    "interaction": "Also test whether the fold change depends on a context: a table of samples and "
+    "numbers or levels, or the name of a covariate.",
     "expression_scale": "Raw reads, normalised values such as TPM, natural logs, or base-2 logs. "
     "Needed unless the values leave no doubt.",
     "pseudocount": "Added to counts and linear values before taking logs; on a log scale, the one "
@@ -54,6 +60,11 @@ class _FileOrTmm(click.Path):
         return "tmm" if value in ("tmm", "TMM") else PATH.convert(value, param, ctx)
 
 
+class _FileOrName(click.Path):
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return PATH.convert(value, param, ctx) if os.path.isfile(value) else str(value)
+
+
 class _FloatAsItIs(click.types.FloatParamType):
     """Leaves the default the very object by which the settings tell that nothing was stated."""
 
@@ -74,6 +85,7 @@ class _CountOrAuto(click.ParamType):
 # What the fields' own defaults do not tell.
 _SPECIAL: dict[str, dict[str, Any]] = {
     "library_sizes": {"type": _FileOrTmm(), "metavar": "PATH|tmm"},
+    "interaction": {"type": _FileOrName(), "metavar": "PATH|NAME"},
     "pseudocount": {"type": _FloatAsItIs(), "show_default": False},
     "expression_pcs": {"type": _CountOrAuto(), "metavar": "INTEGER|auto"},
     "min_expression": {"type": float},

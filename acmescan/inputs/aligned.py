@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.inputs.chromosomes import match_chromosomes, warn_of_builds, warn_of_lost_genes
+from acmescan.inputs.design.context import Context
+from acmescan.inputs.design.kinship import KinshipBlock
+from acmescan.inputs.design.reading import read_sample_facts
 from acmescan.inputs.genotypes import open_genotypes
 from acmescan.inputs.genotypes.codings import warn_of_codings
 from acmescan.inputs.genotypes.protocol import GenotypeSource
@@ -31,7 +34,7 @@ from acmescan.inputs.phenotypes.scale import (
 from acmescan.inputs.samples import MatchedSamples, SampleMap
 from acmescan.inputs.spellings import respell
 from acmescan.inputs.tables.filematrix import location_matrix
-from acmescan.remarks import Remarks, examples
+from acmescan.remarks import Remarks
 from acmescan.settings import LOG_SCALES, ScanSettings
 
 __all__ = ["Genes", "Inputs", "load_inputs"]
@@ -47,6 +50,9 @@ class Inputs:
     expression_scale: str  # as given or as decided
     covariates: NDArray[np.float64]  # (samples, p): with an intercept added, of full column rank
     covariate_names: list[str]
+    kinship: list[KinshipBlock] | None  # as given, or of the samples that share a donor
+    weights: NDArray[np.float64] | None  # (samples,)
+    context: Context | None  # of --interaction; the covariates include it
     genotypes: GenotypeSource
     genotype_columns: NDArray[np.intp]  # each sample's index in `genotypes.samples`
     pairs: dict[int, list[str]] | None  # with --pairs: gene index to the wanted variant IDs
@@ -184,27 +190,6 @@ def _depths(
     return sizes / mean
 
 
-def _read_covariates(
-    settings: ScanSettings, matched: MatchedSamples, remarks: Remarks
-) -> list[tuple[str, NDArray[np.float64]]]:
-    """Names and (samples,) columns. Samples that lack a value are dropped from `matched`."""
-    if settings.covariates is None:
-        return []
-    file = cov.read_covariates(settings.covariates, matched.known, remarks)
-    rows = matched.find(file.samples)
-    matched.keep(rows >= 0, "not_in_covariates")
-    columns = cov.usable(file, rows[rows >= 0], remarks)
-    complete = np.ones(len(matched.genotype_columns), bool)
-    for column in columns:
-        complete &= ~np.isnan(column.values)
-    if not complete.all():
-        gaps = [(column.name, np.isnan(column.values).sum()) for column in columns]
-        worst = [f"{name} ({n:,})" for name, n in sorted(gaps, key=lambda gap: -gap[1]) if n]
-        remarks.decide(f"Samples are dropped for missing covariates: {examples(worst)}.")
-    matched.keep(complete, "missing_covariate")
-    return cov.encode(columns, complete, remarks)
-
-
 def _hidden_factors(
     asked: int | str, y: NDArray[np.float64], genes: NDArray[np.intp], room: int, remarks: Remarks
 ) -> list[tuple[str, NDArray[np.float64]]]:
@@ -256,8 +241,8 @@ def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
     measured = ~np.isnan(np.fmax.reduce(data.values, axis=0))
     matched.keep(measured[matched.expression_columns], "no_expression_values")
     depths = _depths(settings, data, measured, matched, remarks) if scale == "counts" else None
-    columns = _read_covariates(settings, matched, remarks)
-    matched.warn_of_repeats()
+    facts = read_sample_facts(settings, matched, remarks)
+    columns = list(facts.covariates)
     samples, order = matched.samples, matched.expression_columns
     fewest_pcs = 0 if settings.expression_pcs == "auto" else int(settings.expression_pcs)
     cov.check_samples_suffice(len(samples), fewest_pcs, len(columns) + fewest_pcs)
@@ -285,6 +270,9 @@ def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
         expression_scale=scale,
         covariates=matrix,
         covariate_names=names,
+        kinship=facts.kinship,
+        weights=facts.weights,
+        context=facts.context,
         genotypes=genotypes,
         genotype_columns=matched.genotype_columns,
         pairs=pairs,

@@ -1,6 +1,5 @@
 """Matching samples between files, by their IDs as text and never by position."""
 
-from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import compress, permutations
@@ -146,11 +145,3 @@ class MatchedSamples:
                 f"{len(unknown):,} of {len(ids):,} ({examples(unknown)})."
             )
         return self.find(ids) >= 0
-
-    def warn_of_repeats(self) -> None:
-        """Warn if donors have several samples, which the model takes for independent."""
-        if repeated := [name for name, count in Counter(self.donors).items() if count > 1]:
-            self._remarks.warn(
-                f"Donors with several samples: {len(repeated):,} ({examples(repeated)}). Samples "
-                "are taken as independent, so p-values and standard errors will be too small."
-            )

@@ -2,10 +2,12 @@
 
 import hashlib
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from acmescan.errors import InputError
+from acmescan.inputs.design.kinship import kinship_files
 from acmescan.inputs.genotypes import genotype_files
 from acmescan.inputs.tables.filematrix import is_filematrix
 from acmescan.results.manifest import Manifest, Whereabouts
@@ -58,10 +60,13 @@ def _given(settings: ScanSettings) -> dict[str, tuple[Path, ...]]:
 
 def input_files(settings: ScanSettings) -> dict[str, list[Path]]:
     """Every file that each option stands for."""
-    return {
-        role: genotype_files(paths) if role == "genotypes" else _with_companions(paths[0])
-        for role, paths in _given(settings).items()
-    }
+    return {role: _files(role, paths) for role, paths in _given(settings).items()}
+
+
+def _files(role: str, paths: Sequence[Path]) -> list[Path]:
+    if role == "genotypes":
+        return genotype_files(paths)
+    return kinship_files(paths[0]) if role == "kinship" else _with_companions(paths[0])
 
 
 def _with_companions(path: Path) -> list[Path]:
@@ -98,10 +103,8 @@ def stored_settings(folder: Path, manifest: Manifest) -> ScanSettings:
         moved = [Path(os.path.normpath(folder.resolve() / place["relative"])) for place in places]
         for candidate in (moved, [Path(place["path"]) for place in places]):
             try:
-                several = role == "genotypes"
-                files = genotype_files(candidate) if several else _with_companions(candidate[0])
-                if [digest(path) for path in files] == wanted:
-                    paths[role] = tuple(candidate) if several else candidate[0]
+                if [digest(path) for path in _files(role, candidate)] == wanted:
+                    paths[role] = tuple(candidate) if role == "genotypes" else candidate[0]
                     break
             except (OSError, InputError):
                 continue

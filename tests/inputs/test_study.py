@@ -280,7 +280,8 @@ def test_sample_map_with_repeated_donors(load, step):
     assert study.samples[:3] == ["S16", "S2", "S17"]
     assert study.genotype_columns[:3].tolist() == [1, 2, 2]
     assert study.covariates[:3, 0].tolist() == PC[[1, 2, 2]].tolist()
-    assert "several samples: 13" in study.remarks.warnings[0]
+    assert sum(len(block.samples) > 1 for block in study.kinship) == 13
+    assert any("donor effect" in line for line in study.remarks.decisions)
 
 
 def test_a_sample_map_undoes_a_swap(load):

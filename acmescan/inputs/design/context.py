@@ -71,8 +71,4 @@ def read_context(path: Path, matched: MatchedSamples, remarks: Remarks) -> Conte
     column = read_column(path, matched, remarks, "context")
     if _MADE_UP_NAME.fullmatch(column.name):
         column = replace(column, name="context")
-    context = Context.of(column, path)
-    if context.values is None:
-        levels = examples(context.levels, 6)
-        remarks.decide(f"The levels of {context.name} are {levels}; the first is the reference.")
-    return context
+    return Context.of(column, path)

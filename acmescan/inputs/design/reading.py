@@ -1,0 +1,129 @@
+"""All that is known of the samples beside their expression and genotypes."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.errors import InputError
+from acmescan.inputs.design.context import Context, read_context
+from acmescan.inputs.design.kinship import KinshipBlock, read_kinship
+from acmescan.inputs.design.weights import read_weights
+from acmescan.inputs.phenotypes import covariates as cov
+from acmescan.inputs.samples import MatchedSamples
+from acmescan.remarks import Remarks, examples
+from acmescan.settings import ScanSettings
+
+NamedColumn = tuple[str, NDArray[np.float64]]
+
+
+@dataclass(frozen=True)
+class SampleFacts:
+    """Each of these is over the samples that are left in the end."""
+
+    covariates: list[NamedColumn]  # the context among them
+    kinship: list[KinshipBlock] | None
+    weights: NDArray[np.float64] | None
+    context: Context | None
+
+
+def read_sample_facts(
+    settings: ScanSettings, matched: MatchedSamples, remarks: Remarks
+) -> SampleFacts:
+    """Read the files that the settings name. A sample that one of them lacks leaves `matched`."""
+    covariates = _read_covariates(settings, matched, remarks)
+    with_covariates = matched.expression_columns
+    weights = context = kinship = None
+    if settings.sample_weights:
+        weights = read_weights(settings.sample_weights, matched, remarks)
+    with_weights = matched.expression_columns
+    if settings.interaction:
+        context = read_context(settings.interaction, matched, remarks)
+    with_context = matched.expression_columns
+    if settings.kinship:
+        kinship = read_kinship(settings.kinship, matched, remarks)
+
+    def left(earlier: NDArray[np.intp]) -> NDArray[np.bool_]:
+        return np.isin(earlier, matched.expression_columns)
+
+    columns = cov.encode(covariates, left(with_covariates), remarks)
+    if context is not None:
+        context = context.select(left(with_context))
+        columns += _not_spanned(_context_columns(context), columns)
+    elif settings.interaction_covariate:
+        named = _named(covariates, settings.interaction_covariate, settings)
+        context = Context.of(replace(named, values=named.values[left(with_covariates)]))
+    if context is not None and context.values is None:
+        levels = examples(context.levels, 6)
+        remarks.decide(f"The levels of {context.name} are {levels}; the first is the reference.")
+    weights = None if weights is None else weights[left(with_weights)]
+    return SampleFacts(columns, kinship or _shared_donors(matched, remarks), weights, context)
+
+
+def _read_covariates(
+    settings: ScanSettings, matched: MatchedSamples, remarks: Remarks
+) -> list[cov.Covariate]:
+    """Samples that lack a value are dropped from `matched`."""
+    if settings.covariates is None:
+        return []
+    file = cov.read_covariates(settings.covariates, matched.known, remarks)
+    rows = matched.find(file.samples)
+    matched.keep(rows >= 0, "not_in_covariates")
+    columns = cov.usable(file, rows[rows >= 0], remarks)
+    complete = np.ones(len(matched.genotype_columns), bool)
+    for column in columns:
+        complete &= ~np.isnan(column.values)
+    if not complete.all():
+        gaps = [(column.name, np.isnan(column.values).sum()) for column in columns]
+        worst = [f"{name} ({n:,})" for name, n in sorted(gaps, key=lambda gap: -gap[1]) if n]
+        remarks.decide(f"Samples are dropped for missing covariates: {examples(worst)}.")
+    matched.keep(complete, "missing_covariate")
+    return [replace(column, values=column.values[complete]) for column in columns]
+
+
+def _named(covariates: list[cov.Covariate], name: str, settings: ScanSettings) -> cov.Covariate:
+    exact = [each for each in covariates if each.name == name]
+    alike = exact or [each for each in covariates if each.name.casefold() == name.casefold()]
+    if len(alike) != 1:
+        known = f": {examples((each.name for each in covariates), 8)}" if covariates else ""
+        raise InputError(
+            f"--interaction {name} is neither a file nor a covariate.",
+            f"Give a table of samples and their context, or one of the covariates{known}",
+            path=settings.covariates,
+        )
+    return alike[0]
+
+
+def _context_columns(context: Context) -> list[NamedColumn]:
+    if context.values is not None:
+        return [(context.name, context.values)]
+    return [
+        (f"{context.name}={level}", np.array(context.codes == code, np.float64))
+        for code, level in enumerate(context.levels)
+        if code
+    ]
+
+
+def _not_spanned(new: list[NamedColumn], known: list[NamedColumn]) -> list[NamedColumn]:
+    """The new columns that the known ones and an intercept do not give already."""
+    added: list[NamedColumn] = []
+    for name, values in new:
+        centred = np.array([each - each.mean() for _, each in (*known, *added, (name, values))])
+        *others, own = centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-300)
+        basis = np.reshape(others, (-1, len(own))).T
+        if np.linalg.norm(own - basis @ np.linalg.lstsq(basis, own)[0]) > 1e-6:
+            added.append((name, values))
+    return added
+
+
+def _shared_donors(matched: MatchedSamples, remarks: Remarks) -> list[KinshipBlock] | None:
+    """A kinship of 1 within each donor, if any has several samples. Those stand side by side."""
+    donors = matched.genotype_columns
+    if np.diff(donors).all():
+        return None
+    runs = np.split(np.arange(len(donors)), np.flatnonzero(np.diff(donors)) + 1)
+    repeated = sum(len(run) > 1 for run in runs)
+    remarks.decide(
+        f"{repeated:,} of {len(runs):,} donors have several samples, so genes get a donor effect."
+    )
+    return [KinshipBlock(run, np.ones((len(run), len(run)))) for run in runs]
