@@ -1,0 +1,165 @@
+"""The covariance of the errors, sigma^2 V with V = h2 K + (1 - h2) W^-1.
+
+K is the samples' relatedness and W their weights; K and W^-1 each have a mean diagonal of 1. With
+S = W^1/2 and S K S = U diag(eigenvalues) U', the errors are independent after `rotate`, which is
+U'S, and their variances there are h2 eigenvalues + 1 - h2.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Stack(NamedTuple):
+    """Blocks of one size."""
+
+    members: NDArray[np.intp]  # (blocks, size)
+    matrices: NDArray[np.float64]  # (blocks, size, size)
+
+
+class ErrorCovariance:
+    """V for n samples, at any h2 from 0 to just under 1.
+
+    `blocks` are K's connected blocks as (sample indices, dense block), and hold every sample once;
+    None means that there is no K, so that h2 must be 0. `weights` (samples,) are positive. The
+    scale of neither matters, and negative eigenvalues count as zero.
+
+    Methods take rows (rows, samples), and h2 as a number or as one for each row.
+    """
+
+    def __init__(
+        self, blocks: Iterable[tuple[NDArray, NDArray]] | None, weights: NDArray | None = None
+    ) -> None:
+        if blocks is not None:
+            self._set_up(_stacked(blocks), weights, related=True)
+        elif weights is not None:
+            alone = Stack(np.arange(len(weights))[:, None], np.ones((len(weights), 1, 1)))
+            self._set_up([alone], weights, related=False)
+        else:
+            raise ValueError("an error covariance needs blocks, weights or both")
+
+    def _set_up(self, stacks: list[Stack], weights: NDArray | None, related: bool) -> None:
+        self.related = related  # whether there is a K
+        self.n = sum(stack.members.size for stack in stacks)
+        self.weights = np.ones(self.n) if weights is None else weights * np.mean(1 / weights)
+        self._root = np.sqrt(self.weights)
+        diagonal = sum(np.einsum("bii->", stack.matrices) for stack in stacks) / self.n
+        self._stacks = [Stack(members, k / (diagonal or 1)) for members, k in stacks]
+
+    def among(self, present: NDArray[np.bool_]) -> "ErrorCovariance":
+        """The covariance of the samples that a mask (samples,) keeps, scaled afresh."""
+        if present.all():
+            return self
+        stacks, place = [], np.cumsum(present) - 1
+        for members, matrices in self._stacks:
+            kept = present[members]
+            sizes = kept.sum(axis=1)
+            for size in np.unique(sizes[sizes > 0]):
+                own = kept & (sizes == size)[:, None]
+                cut = matrices[own[:, :, None] & own[:, None, :]].reshape(-1, size, size)
+                stacks.append(Stack(place[members[own]].reshape(-1, size), cut))
+        restricted = object.__new__(ErrorCovariance)
+        restricted._set_up(stacks, self.weights[present], self.related)
+        return restricted
+
+    @cached_property
+    def block(self) -> NDArray[np.intp]:
+        """(samples,): the number of each sample's block, from 0 on."""
+        block, done = np.empty(self.n, np.intp), 0
+        for members, _ in self._stacks:
+            block[members] = done + np.arange(len(members))[:, None]
+            done += len(members)
+        return block
+
+    @cached_property
+    def _spectrum(self) -> tuple[NDArray[np.float64], list[Stack]]:
+        values, rotations = np.empty(self.n), []
+        for members, matrices in self._stacks:
+            root = self._root[members]
+            values[members], u = np.linalg.eigh(root[:, :, None] * matrices * root[:, None, :])
+            rotations.append(Stack(members, root[:, :, None] * u))
+        return np.maximum(values, 0), rotations
+
+    @property
+    def eigenvalues(self) -> NDArray[np.float64]:
+        """(samples,): those of S K S. A block's lie in the places of its members."""
+        return self._spectrum[0]
+
+    @property
+    def rotations(self) -> list[Stack]:
+        """The blocks of S U: a row for each member, and a column for each eigenvalue."""
+        return self._spectrum[1]
+
+    def variances(self, h2: NDArray | float) -> NDArray[np.float64]:
+        """(..., samples): those of the rotated errors."""
+        share = np.asarray(h2)[..., None]
+        return share * self.eigenvalues + (1 - share)
+
+    def rotate(self, rows: NDArray) -> NDArray[np.float64]:
+        """U'S of each row."""
+        return _times(rows, self.rotations)
+
+    def rotate_back(self, rows: NDArray) -> NDArray[np.float64]:
+        """S U of each row: the transpose of `rotate`, and without weights its inverse."""
+        return _times(rows, [Stack(members, u.mT) for members, u in self.rotations])
+
+    def solve(self, rows: NDArray, h2: NDArray | float) -> NDArray[np.float64]:
+        """V^-1 of each row."""
+        return self.rotate_back(self.rotate(rows) / self.variances(h2))
+
+    def multiply(self, rows: NDArray, h2: NDArray | float) -> NDArray[np.float64]:
+        """V of each row."""
+        rotated = self.rotate(rows / self.weights)
+        return self.rotate_back(rotated * self.variances(h2)) / self.weights
+
+    def whiten(self, rows: NDArray, h2: NDArray | float) -> NDArray[np.float64]:
+        """V^-1/2 = (S V S)^-1/2 S of each row. This root keeps each sample nearest to itself."""
+        if not np.any(h2):
+            return rows * self._root
+        return self.rotate_back(self.rotate(rows) / np.sqrt(self.variances(h2))) / self._root
+
+    def colour(self, rows: NDArray, h2: NDArray | float) -> NDArray[np.float64]:
+        """The inverse of `whiten`: it turns independent noise into errors of covariance V."""
+        rotated = self.rotate(rows / self._root)
+        return self.rotate_back(rotated * np.sqrt(self.variances(h2))) / self.weights
+
+    def inverse_diagonal(self, h2: float) -> NDArray[np.float64]:
+        """(samples,): the diagonal of V^-1."""
+        diagonal, precisions = np.empty(self.n), 1 / self.variances(h2)
+        for members, u in self.rotations:
+            diagonal[members] = np.einsum("bij,bij,bj->bi", u, u, precisions[members])
+        return diagonal
+
+
+def connected_blocks(kinship: NDArray) -> list[tuple[NDArray[np.intp], NDArray[np.float64]]]:
+    """A symmetric matrix (samples, samples) as the blocks that `ErrorCovariance` takes."""
+    blocks, linked, left = [], kinship != 0, np.ones(len(kinship), bool)
+    while left.any():
+        found = [np.flatnonzero(left)[:1]]
+        while len(found[-1]):
+            left[found[-1]] = False
+            found.append(np.flatnonzero(left & linked[found[-1]].any(axis=0)))
+        members = np.sort(np.concatenate(found))
+        blocks.append((members, kinship[np.ix_(members, members)]))
+    return blocks
+
+
+def _stacked(blocks: Iterable[tuple[NDArray, NDArray]]) -> list[Stack]:
+    by_size: dict[int, list[tuple[NDArray, NDArray]]] = {}
+    for block in blocks:
+        by_size.setdefault(len(block[0]), []).append(block)
+    return [
+        Stack(np.array([b[0] for b in alike], np.intp), np.array([b[1] for b in alike], np.float64))
+        for _, alike in sorted(by_size.items())
+    ]
+
+
+def _times(rows: NDArray, stacks: list[Stack]) -> NDArray[np.float64]:
+    """rows (rows, samples) times a block-diagonal matrix."""
+    columns, out = np.ascontiguousarray(rows.T, np.float64), np.empty(rows.shape[::-1])
+    for members, matrices in stacks:
+        out[members] = matrices.mT @ columns[members]
+    return out.T
