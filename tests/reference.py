@@ -7,23 +7,66 @@ NAN = float("nan")
 EFFECTS = ("beta0", "beta1", "eta", "eta_se", "log2_afc", "log2_afc_se")
 
 
-def projector(covariates, n):
-    """A function that removes the intercept and the covariates, and their rank."""
-    z = np.ones((n, 1)) if covariates is None else np.column_stack([np.ones(n), covariates])
+def design_matrix(covariates, n):
+    return np.ones((n, 1)) if covariates is None else np.column_stack([np.ones(n), covariates])
+
+
+def projector(covariates, n, root=None):
+    """A function that whitens by `root` and removes the intercept and covariates; their rank."""
+    z = design_matrix(covariates, n)
     q = linalg.orth(z / np.maximum(np.abs(z).max(axis=0), 1e-300), rcond=1e-10)
-    return (lambda x: x - (x @ q) @ q.T), q.shape[1]
+    if root is None:
+        return (lambda x: x - (x @ q) @ q.T), q.shape[1]
+    q = linalg.orth(root @ q)
+    both = root.T - root.T @ q @ q.T
+    return (lambda x: x @ both), q.shape[1]
+
+
+def error_covariance(h2, kinship, weights):
+    """h2 K + (1 - h2) W^-1, of which either may be None."""
+    own = np.ones(len(kinship)) if weights is None else 1 / weights
+    related = 0 if kinship is None else kinship / np.diag(kinship).mean()
+    return h2 * related + (1 - h2) * np.diag(own / own.mean())
+
+
+def inverse_root(v):
+    return None if v is None else np.linalg.inv(np.linalg.cholesky(v))
+
+
+def average(covariates, n, v=None):
+    """m, such that m'y is the fit of y at average covariates, and m'Vm."""
+    if v is None:
+        return np.full(n, 1 / n), 1 / n
+    z, root = design_matrix(covariates, n), inverse_root(v)
+    m = z.mean(axis=0) @ np.linalg.pinv(root @ z) @ root
+    return m, m @ v @ m
+
+
+def reml(y, covariates, kinship, weights=None):
+    """The h2 with the highest restricted likelihood."""
+    contrasts = linalg.null_space(design_matrix(covariates, len(y)).T)
+
+    def deviance(h2):
+        v, x = contrasts.T @ error_covariance(h2, kinship, weights) @ contrasts, y @ contrasts
+        return np.linalg.slogdet(v)[1] + len(x) * np.log(x @ np.linalg.solve(v, x))
+
+    return optimize.minimize_scalar(deviance, bounds=(0, 0.999), options={"xatol": 1e-4}).x
 
 
 def impute(x, called):
     return np.where(called, x, np.mean(x[..., called], axis=-1, keepdims=True))
 
 
-def fit(y, genotype, covariates=None):
-    """The columns of one pair, and "minima": how many local minima its SSE has."""
+def fit(y, genotype, covariates=None, v=None):
+    """The columns of one pair, and "minima": how many local minima its SSE has.
+
+    v is the covariance of the errors, among the samples that have a y.
+    """
     y, alt = np.asarray(y, float), np.asarray(genotype, float)
     keep = ~np.isnan(y)
     y, alt = y[keep], alt[keep]
-    project, rank = projector(None if covariates is None else covariates[keep], len(y))
+    covariates = None if covariates is None else covariates[keep]
+    project, rank = projector(covariates, len(y), inverse_root(v))
     df, called = len(y) - rank - 1, ~np.isnan(alt)
     flipped = np.nanmean(alt) > 1
     s = np.nan_to_num(2 - alt if flipped else alt)
@@ -43,7 +86,8 @@ def fit(y, genotype, covariates=None):
     def derivatives(x):  # half of SSE' and SSE'', with respect to eta
         residual = r - project(impute(np.log(level(x)), called))
         first, second = impute(s / level(x), called), impute(-((s / level(x)) ** 2), called)
-        return -residual @ first, np.sum(project(first) ** 2) - residual @ second
+        first, second = project(first), project(second)
+        return -residual @ first, first @ first - residual @ second
 
     grid = np.linspace(-40, 40, 1601)
     values = sse(grid)
@@ -62,7 +106,7 @@ def fit(y, genotype, covariates=None):
         return blank | tests | {"status": "boundary"}
 
     eta, eta_se = np.expm1(x) / top, np.sqrt(least / df / derivatives(x)[1])
-    beta0 = np.exp(y.mean() - np.log(level(x))[called].mean())
+    beta0 = np.exp(average(covariates, len(y), v)[0] @ (y - impute(np.log(level(x)), called)))
     beta1, fold = beta0 * eta, (1 - 2 / top) + 2 / top * np.exp(x)
     status = "ok" if fold > 0 else "extrapolated"
     valid = fold if fold > 0 else NAN
@@ -122,18 +166,19 @@ def robust_test(y, genotype, covariates=None):
     return np.sign(beta[0]) * stats.norm.isf(p / 2), p
 
 
-def corrected_fit(y, genotype, covariates, c):
+def corrected_fit(y, genotype, covariates, c, v=None):
     """log2_afc without the pseudocount c, its SE, and its profile interval, from SSE(x, log2_afc).
 
     x is the log of the REF homozygote's own expression, at average covariates.
     """
     called, n = ~np.isnan(genotype), len(y)
-    project, rank = projector(covariates, n)
+    project, rank = projector(covariates, n, inverse_root(v))
+    mean, mean_variance = average(covariates, n, v)
     s = np.nan_to_num(genotype)
 
     def sse(x, afc):
         residual = y - impute(np.log(c + np.exp(x) * (1 + (2.0**afc - 1) * s / 2)), called)
-        return np.sum(project(residual) ** 2) + n * residual.mean() ** 2
+        return np.sum(project(residual) ** 2) + (mean @ residual) ** 2 / mean_variance
 
     def profile(afc):
         start = np.log(np.exp(y.mean()) - c)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from acmescan.errors import InputError
 from acmescan.model.compare import MODELS, Comparison, column_names
+from acmescan.model.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.design import Design
 from acmescan.model.kernels import COLLINEAR, STATUSES
 from acmescan.model.robust import robust_traits
@@ -32,6 +33,7 @@ class Fit:
     status: str
     z_robust: float = math.nan
     pvalue_robust: float = math.nan
+    h2: float = math.nan  # only with a kinship or weights
 
 
 def fit_pair(
@@ -40,11 +42,15 @@ def fit_pair(
     covariates: ArrayLike | None = None,
     *,
     pseudocount: float = 0,
+    kinship: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Fit:
     """Fit ACME to one gene and one variant, each of shape (samples,). See `fit_pairs`."""
     if np.ndim(y) != 1 or np.ndim(genotype) != 1:
         raise InputError("y and genotype must be vectors.", "Use fit_pairs for matrices.")
-    columns = fit_pairs(y, genotype, covariates, pseudocount=pseudocount)
+    columns = fit_pairs(
+        y, genotype, covariates, pseudocount=pseudocount, kinship=kinship, weights=weights
+    )
     return Fit(**{name: column.item() for name, column in columns.items()})
 
 
@@ -55,6 +61,8 @@ def fit_pairs(
     *,
     compare: Collection[str] = (),
     pseudocount: float = 0,
+    kinship: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> dict[str, NDArray]:
     """Fit ACME to every gene with every variant.
 
@@ -63,6 +71,9 @@ def fit_pairs(
     covariates (samples, p) needs no intercept. `compare` names rivals as `scan --compare` does:
     a list, or one string with commas. `pseudocount` is the c in y = ln(c + x), which log2_afc and
     its SE then leave out. Without IDs, the robust test breaks ties in y by the samples' places.
+
+    With `kinship` (samples, samples) or `weights` (samples,), on any scale, the errors have the
+    covariance h2 K + (1 - h2) W^-1. The fit is then GLS at each gene's "h2", which REML finds.
 
     Returns the fields of `Fit`, and the rivals' columns, as arrays of shape (genes, variants).
     A variant that does not vary is `collinear`.
@@ -73,10 +84,14 @@ def fit_pairs(
     if not 0 <= pseudocount < math.inf:
         raise InputError(f"the pseudocount is {pseudocount}.", "Give the c in y = ln(c + x), or 0.")
     names = [*EFFECTS, *TESTS, *ROBUST, *column_names(compare)]
+    if (covariance := _covariance(kinship, weights, y.shape[1])) is not None:
+        names.append("h2")
     out = {name: np.full((len(y), len(values)), np.nan) for name in names}
     out["status"] = np.full((len(y), len(values)), COLLINEAR, np.int8)
     for genes, present in group_by_missingness(y):
-        design = Design(covariates[present]) if present.any() else None
+        design = None
+        if present.any():
+            design = Design(covariates[present], covariance and covariance.among(present))
         if design is None or design.df < 1:
             raise InputError(
                 f"gene {genes[0]} has {present.sum()} samples, too few for "
@@ -86,6 +101,8 @@ def fit_pairs(
         own = y[genes][:, present]
         traits, comparison = design.traits(own), Comparison(compare, design, own)
         scores = robust_traits(design, own)
+        if covariance is not None:
+            out["h2"][genes] = traits.h2[:, None]
         step = max(64, min(4096, PAIRS_AT_A_TIME // len(genes)))
         for start in range(0, len(values), step):
             variants = Variants.of(values[start : start + step, present])
@@ -96,8 +113,8 @@ def fit_pairs(
             columns = (
                 fits.columns(pseudocount) | fits.robust_columns(scores) | comparison.columns(fits)
             )
-            for name, array in out.items():
-                array[np.ix_(genes, kept)] = columns[name].reshape(len(genes), -1)
+            for name in out.keys() - {"h2"}:
+                out[name][np.ix_(genes, kept)] = columns[name].reshape(len(genes), -1)
     out["status"] = np.array(STATUSES)[out["status"]]
     return out
 
@@ -109,6 +126,33 @@ def group_by_missingness(y: NDArray) -> list[tuple[NDArray[np.intp], NDArray[np.
     for gene, key in enumerate(np.packbits(present, axis=1)):
         groups.setdefault(key.tobytes(), []).append(gene)
     return [(np.array(genes), present[genes[0]]) for genes in groups.values()]
+
+
+def _covariance(
+    kinship: ArrayLike | None, weights: ArrayLike | None, n: int
+) -> ErrorCovariance | None:
+    if weights is not None:
+        weights = np.asarray(weights, np.float64)
+        if weights.shape != (n,) or not (np.isfinite(weights) & (weights > 0)).all():
+            raise InputError(
+                f"the weights are not {n} positive numbers.",
+                "Give one for each sample, and leave out samples that should count for nothing.",
+            )
+    if kinship is None:
+        return None if weights is None else ErrorCovariance(None, weights)
+    k = np.asarray(kinship, np.float64)
+    remedy = "Give the samples' relatedness as a covariance matrix, with its diagonal."
+    if k.shape != (n, n) or not np.isfinite(k).all() or not np.trace(k) > 0:
+        raise InputError(f"the kinship is not {n} by {n} numbers with a positive diagonal.", remedy)
+    k = k * (n / np.trace(k))
+    if np.abs(k - k.T).max() > 1e-5:
+        raise InputError("the kinship is not symmetric.", remedy)
+    blocks = connected_blocks((k + k.T) / 2)
+    if (least := min(np.linalg.eigvalsh(block)[0] for _, block in blocks)) < -1e-3:
+        raise InputError(
+            f"the kinship is not positive semi-definite: it has the eigenvalue {least:.3g}.", remedy
+        )
+    return ErrorCovariance(blocks, weights)
 
 
 def _checked(

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.errors import InputError
 from acmescan.model.design import Design, Traits
 from acmescan.model.kernels import layouts as at
 from acmescan.model.pvalues import f_tail, tail_table
@@ -14,6 +15,7 @@ from acmescan.model.variants import Variants, rounded
 from acmescan.model.wrappers import estimates
 
 MODELS = ("loglinear", "ancova", "qn", "raw", "mcc")
+NEED_INDEPENDENT_ERRORS = ("mcc",)  # It stands in for permuting the samples.
 _PREFIXES = {"loglinear": "ll", "qn": "qn", "raw": "raw"}
 
 
@@ -46,9 +48,18 @@ def quantile_normalise(y: NDArray) -> NDArray[np.float64]:
 
 
 class Comparison:
-    """Compares with `models` for the genes y (genes, samples), on the natural-log scale."""
+    """Compares with `models` for the genes y (genes, samples), on the natural-log scale.
+
+    With correlated errors every fit is GLS, and the scales qn and raw each get an h2 of their own.
+    """
 
     def __init__(self, models: Collection[str], design: Design, y: NDArray) -> None:
+        refused = [model for model in NEED_INDEPENDENT_ERRORS if model in models]
+        if refused and design.covariance is not None:
+            raise InputError(
+                f"{refused[0]} cannot allow for relatives, repeated donors or sample weights.",
+                f"Leave {refused[0]} out of the models to compare.",
+            )
         self._models = models
         self._design = design
         self._y = y
@@ -93,8 +104,9 @@ class Comparison:
 
 def _linear(fits: RawFits) -> dict[str, NDArray]:
     tile, table = fits.tile, tail_table(fits.tile.design.df)
+    index, linear_ss, variant = fits.linear_ss(fits.traits)
     out = estimates.linear(
-        fits.raw, fits.index, fits.traits.genes, tile.linear_ss, tile.signed_top, table
+        fits.raw, index, fits.traits.genes, linear_ss, tile.signed_top[variant], table
     )[:, : len(fits.pairs)]
     return {"slope": out[at.SLOPE], "slope_se": out[at.SLOPE_SE], "pvalue": out[at.SLOPE_PVALUE]}
 
@@ -118,17 +130,17 @@ def _ancova(scales: dict[str, RawFits]) -> dict[str, NDArray]:
 def _ancova_of_calls(scales: dict[str, RawFits]) -> dict[str, NDArray]:
     tile, pairs = scales["ll"].tile, scales["ll"].pairs
     df = tile.design.df
-    linear_ss = np.where(tile.three_classes & (df > 1), tile.linear_ss, np.nan)
     table, tests = tail_table(max(df - 1, 1)), {}
     for name, fits in scales.items():
-        out = estimates.ancova(fits.raw, fits.index, fits.traits.genes, linear_ss, table)
+        index, linear_ss, variant = fits.linear_ss(fits.traits)
+        linear_ss = np.where(tile.three_classes[variant] & (df > 1), linear_ss, np.nan)
+        out = estimates.ancova(fits.raw, index, fits.traits.genes, linear_ss, table)
         tests[name] = out[:, : len(pairs)]
     overall, acme = tests["ll"][at.ANCOVA_PVALUE], tests["ll"][at.ACME_MISFIT_PVALUE]
     if not tile.three_classes.all():  # With two classes, log-ANCOVA is the linear fit.
         fits, two = scales["ll"], np.flatnonzero(~tile.three_classes.take(pairs.variant))
-        gain = (
-            fits.raw[at.LINEAR, fits.index[at.SLOT, two]] ** 2 / tile.linear_ss[pairs.variant[two]]
-        )
+        index, linear_ss, _ = fits.linear_ss(fits.traits)
+        gain = fits.raw[at.LINEAR, index[at.SLOT, two]] ** 2 / linear_ss[index[at.VARIANT, two]]
         left = np.maximum(fits.traits.sst[pairs.gene[two]] - gain, 0)
         overall[two] = f_tail(gain * df / left, df)
     linear = {f"gof_{name}_pvalue": out[at.LINEAR_MISFIT_PVALUE] for name, out in tests.items()}

@@ -7,6 +7,10 @@ leverages, s = sqrt(1 - h), and N the normal quantiles of (rank - 1/2) / n, the 
     r = P N(y),        then five times        r = P (s N(r / s))
 
 and the allele count is tested on them by the ordinary t test.
+
+With correlated errors the scores are those of V^-1/2 y, with the whitened covariates. An outlier
+hides the relatives' likeness from REML, and once it is ranked away that likeness would pass for
+signal. So h2 is estimated afresh, from the scores at h2 = 0.
 """
 
 from collections.abc import Sequence
@@ -73,8 +77,23 @@ def normal_scores(
 def robust_traits(
     design: Design, y: NDArray, genes: NDArray | None = None, samples: NDArray | None = None
 ) -> Traits:
-    """The scores of y (genes, samples), ready to test. See `normal_scores`."""
-    return design.traits(normal_scores(design.basis, y, genes, samples))
+    """The scores of y (genes, samples), ready to test, with their own h2. See `normal_scores`."""
+    if design.covariance is None:
+        return design.traits(normal_scores(design.basis, y, genes, samples))
+    genes = np.zeros(len(y), np.uint64) if genes is None else genes
+
+    def scores_at(h2: float, rows: NDArray, own: NDArray) -> NDArray[np.float64]:
+        """On the scale of y. Centring keeps the weights, times a gene's level, out of the ranks."""
+        whitened = design.whitened(h2)
+        centred = rows - np.median(rows, axis=1, keepdims=True)
+        scores = normal_scores(whitened.basis, whitened.whiten(centred), own, samples)
+        return np.array([whitened.colour(row) for row in scores])
+
+    scores = scores_at(0, y, genes)
+    h2 = design.traits(scores).h2
+    for value in np.unique(h2[h2 > 0]).tolist():
+        scores[h2 == value] = scores_at(value, scores[h2 == value], genes[h2 == value])
+    return design.traits(scores, h2)
 
 
 def residual_spread(basis: NDArray) -> NDArray[np.float64]:

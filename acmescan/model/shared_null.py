@@ -1,7 +1,8 @@
 """The null distribution of a window's least robust p-value, which genes can share.
 
 Every gene's scores have all but the same distribution. So the null vectors are drawn once, each
-variant is tested against them once, and a gene's null is the maximum over its window.
+variant is tested against them once, and a gene's null is the maximum over its window. With
+correlated errors the vectors are drawn in the whitened space, and genes share those of a `null_h2`.
 """
 
 from itertools import pairwise
@@ -19,16 +20,26 @@ _VARIANTS_AT_A_TIME = 512
 _UNRESOLVED = 1e-5  # of a variant's variance: single precision cannot test what is less
 
 
+_NULL_H2 = np.array([0, 0.2, 0.5, 0.8, 0.95])
+
+
+def null_h2(h2: NDArray | float) -> NDArray[np.float64]:
+    """The h2 of the null vectors that serve genes whose scores have this h2."""
+    return _NULL_H2[np.searchsorted((_NULL_H2[1:] + _NULL_H2[:-1]) / 2, h2)]
+
+
 class NullVectors:
     """The robust scores of `noise` (vectors, samples), whose ties `samples` hashes break."""
 
-    def __init__(self, design: Design, noise: NDArray, samples: NDArray) -> None:
+    def __init__(self, design: Design, noise: NDArray, samples: NDArray, h2: float = 0) -> None:
         self._df, self.count = design.df, len(noise)
-        scores = normal_scores(design.basis, noise, samples=samples)
-        scores -= scores @ design.basis @ design.basis.T
+        self._whitened = design.whitened(h2)
+        basis = self._whitened.basis
+        scores = normal_scores(basis, noise, samples=samples)
+        scores -= scores @ basis @ basis.T
         scores /= np.linalg.norm(scores, axis=1, keepdims=True)
         self._vectors = np.ascontiguousarray(scores.T, np.float32)
-        self._basis = design.basis.astype(np.float32)
+        self._basis = basis.astype(np.float32)
 
     def raise_to_best(self, variants: Variants, pairs: Pairs, best: NDArray[np.float32]) -> None:
         """Raise best (genes, vectors) in place to each gene's largest |correlation|."""
@@ -58,6 +69,7 @@ class NullVectors:
         x = values - (2 * variants.af[rows, None]).astype(np.float32)
         if (variants.called[rows] < values.shape[1]).any():
             x[values < 0] = 0
+        x = self._whitened.whiten(x).astype(np.float32, copy=False)
         explained, whole = x @ self._basis, np.vecdot(x, x)
         left = whole - np.vecdot(explained, explained)
         x *= (np.where(left > _UNRESOLVED * whole, left, np.inf) ** -0.5)[:, None]

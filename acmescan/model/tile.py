@@ -104,12 +104,27 @@ class RawFits:
         tile, df = self.tile, self.tile.design.df
         raw, genes = tile.fill(scores, self.layout, linear_only=True), scores.genes.copy()
         genes[at.SST, np.isnan(self.traits.sst)] = np.nan  # Such scores are only rounding error.
-        weights = np.sign(tile.signed_top) / np.sqrt(tile.linear_ss)
+        index, linear_ss, variant = self.linear_ss(scores)
+        weights = np.sign(tile.signed_top)[variant] / np.sqrt(linear_ss)
         tables = tail_table(df), deviate_table(df)
-        z, out = estimates.robust(raw, self.index, genes, weights, *tables, cauchy, dtype)
+        z, out = estimates.robust(raw, index, genes, weights, *tables, cauchy, dtype)
         columns = {"z_robust": z, "pvalue_robust": out[at.ROBUST_PVALUE]}
         columns |= {"f_robust": out[at.ROBUST_F], "cauchy": out[at.ROBUST_CAUCHY]}
         return self._trimmed(columns, cauchy)
+
+    def linear_ss(self, traits: Traits) -> tuple[NDArray, NDArray[np.float64], NDArray | slice]:
+        """An index, the values of w'Pw that its row VARIANT points to, and the variant of each.
+
+        With correlated errors each pair has its own, at the h2 of its gene among `traits`.
+        """
+        if self.tile.design.covariance is None:
+            return self.index, self.tile.linear_ss, slice(None)
+        gene, variant = self.pairs.gene, self.pairs.variant
+        levels = np.unique(traits.level[gene[0] : gene[-1] + 1])
+        first = np.searchsorted(levels, traits.level) * len(self.tile.variants)
+        index = self.index.copy()
+        index[at.VARIANT, : len(gene)] = np.arange(len(gene))
+        return index, self.tile.linear_ss_at(levels).take(first.take(gene) + variant), variant
 
     def trace(self, allowance: NDArray) -> NDArray[np.float64]:
         """(PATH_ROWS, pairs, points) out to where SSE has risen by allowance (pairs,), or NaN.
@@ -151,6 +166,13 @@ class Tile:
     def linear_ss(self) -> NDArray[np.float64]:
         """|Pw|^2 for each variant, w being its minor dosage over the largest; NaN if collinear."""
         return self._by_variant("linear_ss", np.float64)
+
+    def linear_ss_at(self, levels: NDArray) -> NDArray[np.float64]:
+        """(levels, variants): `linear_ss` with correlated errors, at some levels of h2."""
+        out = np.empty((len(levels), len(self.variants)))
+        for engine, pattern in self.engines:
+            out[:, pattern >= 0] = engine.linear_ss_at(levels).take(engine.pattern, axis=1)
+        return out
 
     @cached_property
     def three_classes(self) -> NDArray[np.bool_]:

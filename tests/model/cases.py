@@ -60,3 +60,26 @@ def pair(seed, shape, dosages=False):
         masked = np.where(rng.random(n) < 0.1, np.nan, genotype)
         genotype = masked if np.nanmax(masked) > np.nanmin(masked) else genotype
     return y, 2 - genotype if rng.random() < 0.4 else genotype, covariates
+
+
+STRUCTURES = ("dense", "sibships", "donors", "weights", "weighted donors", "weighted dense")
+
+
+def errors(rng, n, structure):
+    """A kinship or None, and weights or None. Relatives do not sit together."""
+    family = rng.integers(n // 3 + 1, size=n)
+    together = family[:, None] == family
+    markers = rng.normal(size=(n, 20)) + rng.normal(size=(n, 20))[family]
+    kinship = {
+        "dense": markers @ markers.T,
+        "sibships": together * (markers @ markers.T),
+        "donors": together * 0.5,
+        "weights": None,
+    }[structure.split()[-1]]
+    return kinship, rng.lognormal(3, 1, n) if "weight" in structure else None
+
+
+def polygenic(rng, kinship, genes=1):
+    """(genes, samples): noise whose covariance is the kinship, scaled to a diagonal of about 1."""
+    values, vectors = np.linalg.eigh(kinship / np.diag(kinship).mean())
+    return rng.normal(size=(genes, len(values))) * np.sqrt(np.maximum(values, 0)) @ vectors.T

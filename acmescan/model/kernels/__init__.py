@@ -15,6 +15,8 @@ LANES = 16  # float64 values in a vector; LLVM splits it into the registers that
 LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
 BLOCK = 512  # samples summed at a time, so that their rows of a panel stay in the cache
 STRIDE = 64  # variants fitted to every gene before the next, so that their sums stay in the cache
+CHUNK = 32  # rotated coordinates squared at a time, so that they stay in the cache
+GROUP = 4  # sums held in registers side by side
 TERMS = 6  # Chebyshev terms that stand in for ln(1 + eta s) on dosages
 
 STATUSES = ("ok", "extrapolated", "collinear", "boundary", "not_converged")

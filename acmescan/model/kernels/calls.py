@@ -99,7 +99,8 @@ def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, floa
 @jit
 def fit(
     u: NDArray,
-    variants: NDArray,
+    described: NDArray,
+    level: NDArray,
     ranges: NDArray,
     least_gain: NDArray,
     keep_best: int,
@@ -108,6 +109,7 @@ def fit(
     """No gain exceeds that of log-ANCOVA, so a fit whose bound is too low can be skipped."""
     for start in range(0, len(u), STRIDE):
         for g in range(len(ranges)):
+            variants = described[level[g]]
             for v in range(
                 max(ranges[g, at.FIRST], start), min(ranges[g, at.STOP], start + STRIDE), LANES
             ):
@@ -165,11 +167,17 @@ def _fit_lanes(
 
 @jit
 def trace(
-    u: NDArray, variants: NDArray, pattern: NDArray, phi: NDArray, allowance: NDArray, path: NDArray
+    u: NDArray,
+    described: NDArray,
+    level: NDArray,
+    pattern: NDArray,
+    phi: NDArray,
+    allowance: NDArray,
+    path: NDArray,
 ) -> None:
     """Follow the SSE of each gene g with pattern[g], unless that is -1."""
     for g in range(len(pattern)):
-        v = pattern[g]
+        v, variants = pattern[g], described[level[g]]
         if v >= 0:
             middle, kappa = u[v, at.MIDDLE, g], variants[at.KAPPA, v]
             linear = 0.5 * middle + u[v, at.TOP, g]

@@ -21,7 +21,7 @@ from acmescan.model.kernels import BLOCK, LANE_NUMBERS, LANES, OK, TERMS, WATCH_
 from acmescan.model.kernels import layouts as at
 from acmescan.model.kernels.elementary import clip, log, log1p
 from acmescan.model.kernels.samples import list_samples, mark
-from acmescan.model.kernels.search import follow, refine, search
+from acmescan.model.kernels.search import Evaluate, follow, refine, search
 from acmescan.model.runtime.compiler import jit
 from acmescan.model.runtime.simd import (
     Vec,
@@ -201,7 +201,8 @@ def subtract_projection(sums: NDArray, gram: NDArray) -> None:
 @jit
 def fit(
     u: NDArray,
-    variants: NDArray,
+    described: NDArray,
+    level: NDArray,
     genes: NDArray,
     ranges: NDArray,
     series: NDArray,
@@ -212,6 +213,7 @@ def fit(
     series is scratch for the coefficients of 2 f'r, as many as those of |Pf|^2.
     """
     for g in range(len(ranges)):
+        variants = described[level[g]]
         for v in range(ranges[g, at.FIRST], ranges[g, at.STOP], LANES):
             slot = ranges[g, at.FIRST_SLOT] + v - ranges[g, at.FIRST]
             for k in range(TERMS):
@@ -268,9 +270,8 @@ def fit(
 
 
 @jit
-def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, float]:
-    """The fit over the samples. `work` holds the listed samples' w and r."""
-    work, samples, count, called, covariates = data
+def fill_curves(phi: float, work: NDArray, count: int, called: float) -> tuple[float, float, float]:
+    """Put f and its two derivatives in `work`, which holds w. Returns their means."""
     growth = math.exp(phi)
     mean0, mean1, mean2 = splat(0.0), splat(0.0), splat(0.0)
     for j in range(0, count, LANES):
@@ -283,12 +284,37 @@ def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, floa
         store(work, (at.F_BEND, j), bend)
         mean0, mean1, mean2 = mean0 + f, mean1 + share, mean2 + bend
     means = total(mean0) / called, total(mean1) / called, total(mean2) / called
-
-    gain, slope, curvature = splat(0.0), splat(0.0), splat(0.0)
     for j in range(0, count, LANES):
-        missing, r = load(work, (at.W, j)) < 0.0, load(work, (at.R, j))
+        missing = load(work, (at.W, j)) < 0.0
         for k, term in enumerate((at.F, at.F_SLOPE, at.F_BEND)):
             store(work, (term, j), where(missing, means[k], load(work, (term, j))))
+    return means
+
+
+@jit
+def sum_curves(
+    work: NDArray, samples: NDArray, count: int, panels: NDArray, b: int
+) -> tuple[Vec, Vec, Vec]:
+    """The sums of f and of its two derivatives against a panel."""
+    q0, q1, q2 = splat(0.0), splat(0.0), splat(0.0)
+    for j in range(count):
+        row = load(panels, (b, samples[j], 0))
+        q0, q1, q2 = (
+            fma(work[at.F, j], row, q0),
+            fma(work[at.F_SLOPE, j], row, q1),
+            fma(work[at.F_BEND, j], row, q2),
+        )
+    return q0, q1, q2
+
+
+@jit
+def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, float]:
+    """The fit over the samples. `work` holds the listed samples' w and r."""
+    work, samples, count, called, covariates = data
+    means = fill_curves(phi, work, count, called)
+    gain, slope, curvature = splat(0.0), splat(0.0), splat(0.0)
+    for j in range(0, count, LANES):
+        r = load(work, (at.R, j))
         f, share, bend = (
             load(work, (at.F, j)),
             load(work, (at.F_SLOPE, j)),
@@ -298,14 +324,7 @@ def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, floa
         slope = fma(share, f - r, slope)
         curvature += share * share + bend * (f - r)
     for b in range(len(covariates)):
-        q0, q1, q2 = splat(0.0), splat(0.0), splat(0.0)
-        for j in range(count):
-            row = load(covariates, (b, samples[j], 0))
-            q0, q1, q2 = (
-                fma(work[at.F, j], row, q0),
-                fma(work[at.F_SLOPE, j], row, q1),
-                fma(work[at.F_BEND, j], row, q2),
-            )
+        q0, q1, q2 = sum_curves(work, samples, count, covariates, b)
         gain = fma(q0, q0, gain)
         slope -= q0 * q1
         curvature -= q1 * q1 + q0 * q2
@@ -313,7 +332,7 @@ def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, floa
 
 
 @jit
-def _gather(
+def gather(
     values: NDArray,
     scale: NDArray,
     plane: NDArray,
@@ -333,6 +352,24 @@ def _gather(
 
 
 @jit
+def needs_finishing(out: NDArray, slot: int, least_gain: float) -> bool:
+    """Whether `fit` marked the fit, unless it is only rough and lies well under `least_gain`."""
+    hopeless = abs(out[at.PHI, slot]) < 2 and out[at.GAIN, slot] < 0.5 * least_gain
+    return out[at.CODE, slot] != OK and not (out[at.CODE, slot] == at.TO_REFINE and hopeless)
+
+
+@jit
+def redo(evaluate: Evaluate, data: tuple, out: NDArray, slot: int) -> None:
+    """Refine a marked fit, and search if it is so marked or strays."""
+    phi = out[at.PHI, slot]
+    if out[at.CODE, slot] == at.TO_REFINE:
+        out[at.GAIN, slot], out[at.CODE, slot] = -np.inf, at.TO_SEARCH
+        refine(evaluate, data, phi, phi - 0.5, phi + 0.5, out, slot)
+    if out[at.CODE, slot] != OK or abs(out[at.PHI, slot] - phi) > 0.4:
+        search(evaluate, data, 2, out, slot)
+
+
+@jit
 def finish(
     values: NDArray,
     scale: NDArray,
@@ -349,17 +386,10 @@ def finish(
     for g in range(len(ranges)):
         for v in range(ranges[g, at.FIRST], ranges[g, at.STOP]):
             slot = ranges[g, at.FIRST_SLOT] + v - ranges[g, at.FIRST]
-            code, phi = out[at.CODE, slot], out[at.PHI, slot]
-            hopeless = abs(phi) < 2 and out[at.GAIN, slot] < 0.5 * least_gain[g]
-            if code == OK or (code == at.TO_REFINE and hopeless):
-                continue
-            count = _gather(values, scale[v], planes[v], panels, g, samples, work)
-            data = (work, samples, count, scale[v, at.COUNT_CALLED], covariates)
-            if code == at.TO_REFINE:
-                out[at.GAIN, slot], out[at.CODE, slot] = -np.inf, at.TO_SEARCH
-                refine(_evaluate, data, phi, phi - 0.5, phi + 0.5, out, slot)
-            if out[at.CODE, slot] != OK or abs(out[at.PHI, slot] - phi) > 0.4:
-                search(_evaluate, data, 2, out, slot)
+            if needs_finishing(out, slot, least_gain[g]):
+                count = gather(values, scale[v], planes[v], panels, g, samples, work)
+                data = (work, samples, count, scale[v, at.COUNT_CALLED], covariates)
+                redo(_evaluate, data, out, slot)
 
 
 @jit
@@ -380,6 +410,6 @@ def trace(
     for g in range(len(pattern)):
         v = pattern[g]
         if v >= 0:
-            count = _gather(values, scale[v], planes[v], panels, g, samples, work)
+            count = gather(values, scale[v], planes[v], panels, g, samples, work)
             data = (work, samples, count, scale[v, at.COUNT_CALLED], covariates)
             follow(_evaluate, data, phi[g], allowance[g], path, g)

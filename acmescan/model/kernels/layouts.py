@@ -1,7 +1,7 @@
 """What each row or column of the kernels' buffers holds. A group's last name is its length.
 
 With s the minor dosage and w = s / max(s), the model is f = ln(1 + w (e^phi - 1)). P removes the
-covariates, and r = Py.
+covariates, and r = Py. With correlated errors P_V takes its place, and means are those of GLS.
 """
 
 from acmescan.model.kernels import TERMS, WATCH_PHI
@@ -57,6 +57,10 @@ MEANS = COST + 2 * TERMS  # of the TERMS columns
 LEFT_OUT = MEANS + TERMS  # the size of the first term left out
 BARRIERS = LEFT_OUT + 1  # the least that |Pf|^2 can be around each of WATCH_PHI
 DOSAGE_ROWS = BARRIERS + len(WATCH_PHI)
+
+# A sample's block: where it starts among the members, its size, and where the sample's row of its
+# eigenvectors starts, (samples, PLACE_COLUMNS).
+START, SIZE, OFFSET, PLACE_COLUMNS = range(4)
 
 # The scratch of a fit over the samples, (WORK_ROWS, samples).
 F, F_SLOPE, F_BEND, W, R, WORK_ROWS = range(6)

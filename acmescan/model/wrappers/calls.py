@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from acmescan.model.kernels.layouts import CALL_ROWS, CLASSES, RAW_ROWS
 from acmescan.model.runtime.buffers import ANY, PADDED, expect
 from acmescan.model.runtime.loader import run
-from acmescan.model.wrappers.rows import expect_path, expect_ranges
+from acmescan.model.wrappers.rows import expect_levels, expect_path, expect_ranges
 
 
 def describe(counts: NDArray, n: int, projections: NDArray) -> NDArray[np.float64]:
@@ -20,7 +20,8 @@ def describe(counts: NDArray, n: int, projections: NDArray) -> NDArray[np.float6
 
 def fit(
     sums: NDArray,
-    variants: NDArray,
+    described: NDArray,
+    level: NDArray,
     ranges: NDArray,
     least_gain: NDArray,
     keep_best: bool,
@@ -28,21 +29,24 @@ def fit(
 ) -> None:
     """Fit each gene to its range of patterns, into out (RAW_ROWS, slots).
 
-    sums is D'r (patterns, 2, genes or more), and variants comes from `describe`. A fit that cannot
-    reach least_gain (genes,) is skipped. With `keep_best`, that rises to each gene's best gain.
+    sums is D'r (patterns, 2, genes or more). described is (levels, CALL_ROWS, patterns), and level
+    (genes,) each gene's place in it. A fit that cannot reach least_gain (genes,) is skipped. With
+    `keep_best`, that rises to each gene's best gain.
     """
     expect(sums, np.float64, PADDED, 2, ANY)
-    expect(variants, np.float64, CALL_ROWS, len(sums))
+    expect(described, np.float64, ANY, CALL_ROWS, len(sums))
+    expect_levels(level, len(ranges), len(described))
     expect(least_gain, np.float64, min(len(ranges), sums.shape[2]))
     expect(out, np.float64, RAW_ROWS, ANY)
     expect_ranges(ranges, len(least_gain), len(sums), out.shape[1])
-    given = {"u": sums, "variants": variants, "ranges": ranges}
+    given = {"u": sums, "described": described, "level": level, "ranges": ranges}
     run("calls.fit", **given, least_gain=least_gain, keep_best=keep_best, out=out)
 
 
 def trace(
     sums: NDArray,
-    variants: NDArray,
+    described: NDArray,
+    level: NDArray,
     pattern: NDArray,
     phi: NDArray,
     allowance: NDArray,
@@ -53,6 +57,7 @@ def trace(
     It runs from the minimum at `phi` to where SSE has risen by `allowance`; these are (genes,).
     """
     expect(sums[:, :, : len(pattern)], np.float64, ANY, 2, len(pattern))
-    expect(variants, np.float64, CALL_ROWS, len(sums))
+    expect(described, np.float64, ANY, CALL_ROWS, len(sums))
+    expect_levels(level, len(pattern), len(described))
     given = expect_path(path, pattern, len(sums), phi, allowance)
-    run("calls.trace", u=sums, variants=variants, **given)
+    run("calls.trace", u=sums, described=described, level=level, **given)

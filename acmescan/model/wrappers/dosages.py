@@ -24,7 +24,7 @@ from acmescan.model.runtime.buffers import (
     words,
 )
 from acmescan.model.runtime.loader import run
-from acmescan.model.wrappers.rows import expect_path, expect_ranges
+from acmescan.model.wrappers.rows import expect_levels, expect_path, expect_ranges
 
 
 class Prepared(NamedTuple):
@@ -82,18 +82,21 @@ def subtract_projection(projections: NDArray, gram: NDArray) -> None:
     run("dosages.subtract_projection", sums=projections, gram=gram)
 
 
-def fit(sums: NDArray, variants: NDArray, genes: NDArray, ranges: NDArray, out: NDArray) -> None:
+def fit(
+    sums: NDArray, described: NDArray, level: NDArray, genes: NDArray, ranges: NDArray, out: NDArray
+) -> None:
     """Fit the series of each gene to its range of variants, into out (RAW_ROWS, slots).
 
-    sums is B'r (variants, TERMS, genes or more), variants (DOSAGE_ROWS, variants) and genes
-    (GENE_ROWS, genes).
+    sums is B'r (variants, TERMS, genes or more), and genes (GENE_ROWS, genes). described is
+    (levels, DOSAGE_ROWS, variants), and level (genes,) each gene's place in it.
     """
     expect(sums, np.float64, PADDED, TERMS, ANY)
-    expect(variants, np.float64, DOSAGE_ROWS, len(sums))
+    expect(described, np.float64, ANY, DOSAGE_ROWS, len(sums))
+    expect_levels(level, len(ranges), len(described))
     expect(genes, np.float64, GENE_ROWS, min(len(ranges), sums.shape[2]))
     expect(out, np.float64, RAW_ROWS, ANY)
     expect_ranges(ranges, genes.shape[1], len(sums), out.shape[1])
-    given = {"u": sums, "variants": variants, "genes": genes, "ranges": ranges}
+    given = {"u": sums, "described": described, "level": level, "genes": genes, "ranges": ranges}
     run("dosages.fit", **given, series=aligned((2 * TERMS, LANES)), out=out)
 
 
@@ -113,7 +116,7 @@ def finish(
     expect(least_gain, np.float64, ANY)
     expect(out, np.float64, RAW_ROWS, ANY)
     expect_ranges(ranges, len(least_gain), len(prepared.scale), out.shape[1])
-    given = _over_the_samples(prepared, covariates, panels, len(least_gain))
+    given = over_the_samples(prepared, covariates, panels, len(least_gain))
     run("dosages.finish", **given, ranges=ranges, least_gain=least_gain, out=out)
 
 
@@ -127,11 +130,11 @@ def trace(
     path: NDArray,
 ) -> None:
     """As `calls.trace`, with the arguments of `finish`."""
-    given = _over_the_samples(prepared, covariates, panels, len(pattern))
+    given = over_the_samples(prepared, covariates, panels, len(pattern))
     run("dosages.trace", **given, **expect_path(path, pattern, len(prepared.scale), phi, allowance))
 
 
-def _over_the_samples(
+def over_the_samples(
     prepared: Prepared, covariates: NDArray, panels: NDArray, genes: int
 ) -> dict[str, NDArray]:
     """The checked arguments, and the scratch, of a fit over the samples."""

@@ -55,6 +55,12 @@ def expect_ranges(ranges: NDArray, genes: int, patterns: int, slots: int) -> Non
         raise ValueError(f"a kernel needs ranges in multiples of {LANES}")
 
 
+def expect_levels(level: NDArray, genes: int, levels: int) -> None:
+    """Check each gene's place among some levels of h2."""
+    expect(level, np.int64, genes)
+    expect_within(level, levels)
+
+
 def expect_path(
     path: NDArray, pattern: NDArray, patterns: int, phi: NDArray, allowance: NDArray
 ) -> dict[str, NDArray]:
