@@ -1,7 +1,6 @@
 """The multi-SNP model for every gene of a scan."""
 
 from collections import Counter
-from functools import partial
 from pathlib import Path
 from typing import TypedDict
 
@@ -11,8 +10,7 @@ import acmescan.arrow as arrow
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep, joined_parts
 from acmescan.formats import aligned, summary_text
 from acmescan.jobs.step import DoneWork, Work
-from acmescan.model.multisnp import select
-from acmescan.model.robust import normal_scores
+from acmescan.model.multisnp import Scorer, select
 from acmescan.remarks import examples
 from acmescan.results import sealed
 from acmescan.results.folder import MULTISNP
@@ -71,14 +69,15 @@ class MultiSnp(GenewiseStep):
 
     def _rows(self, locus: Locus) -> list[arrow.Row]:
         block, top = locus.block, {name: column[locus.gene] for name, column in self.tops.items()}
-        values, basis = block.variants.values, locus.gene_set.design.basis
+        values, gene_set = block.variants.values, locus.gene_set
+        errors = gene_set.errors()
         scorer = None
         if self.study.settings.test == "robust":
-            genes, samples = locus.gene_set.gene_hashes, locus.gene_set.sample_hashes
-            scorer = partial(normal_scores, genes=genes, samples=samples)
+            tested = gene_set.errors(gene_set.scores()) if errors.covariance else errors
+            scorer = Scorer(tested, gene_set.gene_hashes, gene_set.sample_hashes)
         first, pseudocount = locus.find(top), self.study.pseudocount
         chosen = select(
-            locus.y, values, basis, first, **self.settings, scorer=scorer, pseudocount=pseudocount
+            locus.y, values, errors, first, **self.settings, scorer=scorer, pseudocount=pseudocount
         )
         effects = chosen.effects
         return [

@@ -36,6 +36,16 @@ def column_names(models: Collection[str]) -> list[str]:
     return names
 
 
+def refuse_dependent_errors(models: Collection[str]) -> None:
+    """Refuse, by name, a rival that cannot allow for an error covariance."""
+    for model in NEED_INDEPENDENT_ERRORS:
+        if model in models:
+            raise InputError(
+                f"{model} cannot allow for relatives, repeated donors or sample weights.",
+                f"Leave {model} out of the models to compare.",
+            )
+
+
 def quantile_normalise(y: NDArray) -> NDArray[np.float64]:
     """The normal quantiles of each row's ranks over n + 1, with ties averaged."""
     from scipy.special import ndtri
@@ -54,12 +64,8 @@ class Comparison:
     """
 
     def __init__(self, models: Collection[str], design: Design, y: NDArray) -> None:
-        refused = [model for model in NEED_INDEPENDENT_ERRORS if model in models]
-        if refused and design.covariance is not None:
-            raise InputError(
-                f"{refused[0]} cannot allow for relatives, repeated donors or sample weights.",
-                f"Leave {refused[0]} out of the models to compare.",
-            )
+        if design.covariance is not None:
+            refuse_dependent_errors(models)
         self._models = models
         self._design = design
         self._y = y

@@ -79,7 +79,7 @@ class Traits:
     def select(self, genes: NDArray[np.intp]) -> "Traits":
         """Some of the genes, by their indices."""
         rows = self.panels[genes // LANES, :, genes % LANES]
-        return Traits(to_panels(rows), self.genes.take(genes, axis=1))
+        return Traits(to_panels(rows), self.genes.take(genes, axis=1), self.level[genes])
 
     def between(self, start: int, stop: int) -> "Traits":
         """The genes from `start`, a multiple of LANES, to `stop`."""

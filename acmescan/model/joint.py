@@ -6,12 +6,16 @@ fits with beta0 <= 0 need no special care.
 
 A missing call has x_k = 0, and its sample gains the mean of ln(1 + b_k x_k) over the called
 samples. With one variant that is the scan's rule.
+
+With correlated errors the fit is GLS: residuals and tangents lie in the whitened space.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+
+from acmescan.model.design import Whitened
 
 _MAX_STEPS = 200
 _MAX_HALVINGS = 50
@@ -30,7 +34,7 @@ class JointFit:
     log_mean: NDArray[np.float64]  # (n,): the genetic part of the fitted values
     residuals: NDArray[np.float64]  # (n,)
     tangents: NDArray[np.float64]  # (k, n): d log_mean / d b, less the covariates' part
-    mean_slopes: NDArray[np.float64]  # (k,): d mean(log_mean) / d b
+    mean_slopes: NDArray[np.float64]  # (k,): d log_mean / d b, averaged by `mean_weights`
     root: NDArray[np.float64]  # (k, k): root' root is the inverse of half the Hessian of the SSE
     converged: bool
 
@@ -41,21 +45,39 @@ def residualise(rows: NDArray, basis: NDArray) -> NDArray[np.float64]:
     return (flat - flat @ basis @ basis.T).reshape(rows.shape)
 
 
-def fit_one(y: NDArray, basis: NDArray, x: NDArray, missing: NDArray) -> JointFit:
+def unexplained(rows: NDArray, errors: Whitened) -> NDArray[np.float64]:
+    """`rows`, (..., n), whitened and less the covariates' part."""
+    return residualise(errors.whiten(rows), errors.basis)
+
+
+def unwhitened_products(rows: NDArray, errors: Whitened) -> NDArray:
+    """(rows, n) such that x @ row is whiten(x) @ that of `rows`: the transpose of whitening."""
+    if errors.covariance is None:
+        return rows
+    return errors.covariance.solve(errors.colour(rows), errors.h2)
+
+
+def mean_weights(errors: Whitened) -> tuple[NDArray[np.float64], float]:
+    """m (n,), such that m'y is the fit at average covariates; and its variance over the errors'."""
+    whitened = errors.basis @ errors.colour(errors.basis.T).mean(axis=1)
+    return unwhitened_products(whitened[None], errors)[0], float(whitened @ whitened)
+
+
+def fit_one(y: NDArray, errors: Whitened, x: NDArray, missing: NDArray) -> JointFit:
     """The global minimum for one variant; `x` and `missing` are (1, n).
 
     The SSE can have two minima, so each dip along a grid of fold changes is followed down.
     """
     fold = np.exp(_LOG_FOLD_CHANGES)
     grid = ((fold - 1) / (x.max() - fold * x.min()))[:, None]
-    residuals = residualise(y - _log_mean(grid, x[None], missing[None]), basis)
+    residuals = unexplained(y - _log_mean(grid, x[None], missing[None]), errors)
     sse = np.r_[np.inf, np.vecdot(residuals, residuals), np.inf]
     dips = (sse[1:-1] <= sse[:-2]) & (sse[1:-1] <= sse[2:])
-    return min(fit_many(y, basis, x[None], missing[None], grid[dips]), key=lambda fit: fit.sse)
+    return min(fit_many(y, errors, x[None], missing[None], grid[dips]), key=lambda fit: fit.sse)
 
 
 def fit_many(
-    y: NDArray, basis: NDArray, x: NDArray, missing: NDArray, start: NDArray
+    y: NDArray, errors: Whitened, x: NDArray, missing: NDArray, start: NDArray
 ) -> list[JointFit]:
     """Descend from each feasible `start`, (models, k), by Newton's method with step halving.
 
@@ -64,14 +86,14 @@ def fit_many(
 
     def evaluate(b: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         log_mean = _log_mean(b, x, missing)
-        residuals = residualise(y - log_mean, basis)
+        residuals = unexplained(y - log_mean, errors)
         return log_mean, residuals, np.vecdot(residuals, residuals)
 
     b = start
     with np.errstate(invalid="ignore", divide="ignore"):  # an infeasible step has an SSE of NaN
         log_mean, residuals, sse = evaluate(b)
         for steps_left in reversed(range(_MAX_STEPS)):
-            tangents, mean_slopes, axes, curvature = _derivatives(b, x, missing, residuals, basis)
+            tangents, slopes, axes, curvature = _derivatives(b, x, missing, residuals, errors)
             values, vectors = np.linalg.eigh(curvature)
             # Absolute values turn the step downhill where the SSE is concave.
             root = vectors.mT @ axes / np.sqrt(np.maximum(np.abs(values), 1e-15))[:, :, None]
@@ -92,6 +114,7 @@ def fit_many(
                 break
             b = b + step
             log_mean, residuals, sse = trial
+    mean_slopes = slopes @ mean_weights(errors)[0]
     converged = (fall <= _ACCEPTED * sse + 1e-20) & (values[:, 0] > 0)  # An exact fit has sse = 0.
     return list(
         map(
@@ -123,9 +146,9 @@ def _gapped(b: NDArray, x: NDArray, missing: NDArray) -> tuple[NDArray, NDArray]
 
 
 def _derivatives(
-    b: NDArray, x: NDArray, missing: NDArray, residuals: NDArray, basis: NDArray
+    b: NDArray, x: NDArray, missing: NDArray, residuals: NDArray, errors: Whitened
 ) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-    """Each model's tangents (k, n), mean slopes (k,), and its axes and curvature, both (k, k).
+    """Each model's tangents and plain slopes, both (k, n), and its axes and curvature, both (k, k).
 
     The curvature is along the axes: combinations of the b whose tangents are orthonormal. In b
     itself, one fitted mean near zero makes a direction so steep that rounding drowns the others.
@@ -135,12 +158,12 @@ def _derivatives(
         own, called = _gapped(b, x, missing)
         own_slopes = x / (1 + own)
         slopes = shared + missing * (own_slopes.sum(axis=2) / called)[:, :, None]
-    tangents = residualise(slopes, basis)
+    tangents = unexplained(slopes, errors)
     _, lengths, directions = np.linalg.svd(np.linalg.qr(tangents.mT, mode="r"))
     axes = directions / np.maximum(lengths, 1e-15 * lengths[:, :1] + 1e-100)[:, :, None]
-    along = axes @ shared
+    along, residuals = axes @ shared, unwhitened_products(residuals, errors)
     curvature = np.eye(b.shape[1]) + (along * residuals[:, None]) @ along.mT
     if gaps:
         extra = np.vecdot(own_slopes, own_slopes) / called * np.vecdot(missing, residuals[:, None])
         curvature += (axes * extra[:, None]) @ axes.mT
-    return tangents, slopes.mean(axis=2), axes, curvature
+    return tangents, slopes, axes, curvature

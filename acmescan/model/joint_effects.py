@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.model.design import Whitened
 from acmescan.model.fold_change import corrected_levels
-from acmescan.model.joint import JointFit
+from acmescan.model.joint import JointFit, mean_weights
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,20 @@ class JointEffects:
 
     @classmethod
     def of(
-        cls, y: NDArray, genotypes: NDArray, fit: JointFit, variance: float, pseudocount: float
+        cls,
+        y: NDArray,
+        genotypes: NDArray,
+        errors: Whitened,
+        fit: JointFit,
+        variance: float,
+        pseudocount: float,
     ) -> "JointEffects":
         """From the fit of y (n,) = ln(pseudocount + x) to genotypes (k, n), negative if missing."""
         if not fit.converged:
             return cls.missing("not_converged", len(genotypes))
         means = genotypes.mean(axis=1, dtype=np.float64, where=genotypes >= 0)
-        scale = np.exp(y.mean() - fit.log_mean.mean())  # the level at the mean counts
+        weights, mean_variance = mean_weights(errors)
+        scale = np.exp(weights @ (y - fit.log_mean))  # the level at the mean counts
         baseline = 1 - fit.b @ means
         eta = fit.b / (baseline if baseline > 0 else np.nan)
         change = (np.eye(len(eta)) + np.outer(eta, means)) / baseline  # d eta / d b
@@ -50,7 +58,7 @@ class JointEffects:
             ref, alt = np.where(np.minimum(*levels) > 0, levels, np.nan)
         shift = levels[1] / alt - levels[0] / ref  # d ln(fold change) / d ln(scale)
         turn = np.diag(scale * ((2 - means) / alt + means / ref)) - np.outer(shift, fit.mean_slopes)
-        spread = np.sum((turn @ fit.root.T) ** 2, axis=1) + shift**2 / len(y)
+        spread = np.sum((turn @ fit.root.T) ** 2, axis=1) + shift**2 * mean_variance
         folds = np.log2(alt / ref), np.sqrt(variance * spread) / np.log(2)
         status = "ok" if baseline > 0 else "extrapolated"
         return cls(status, float(scale * baseline), scale * fit.b, eta, eta_se, *folds)

@@ -6,21 +6,21 @@ Under the robust test, the scores of the current fit's residuals take the place 
 and the variant that explains the most of them is taken.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
 from acmescan.errors import InputError
-from acmescan.model.joint import fit_many, fit_one, residualise
+from acmescan.model.design import Whitened
+from acmescan.model.joint import fit_many, fit_one, residualise, unexplained, unwhitened_products
 from acmescan.model.joint_effects import JointEffects
+from acmescan.model.robust import normal_scores
 
 Rule = Literal["entry", "adj-r2"]
-# From an orthonormal basis (n, rank) and values (1, n) to what P turns into their robust scores.
-Scorer = Callable[[NDArray, NDArray], NDArray]
 
 _SHORTLIST = 6  # variants fitted exactly at each step
 _LD_BLOCK = 64  # neighbours among which each variant's closest proxy is sought
@@ -31,6 +31,19 @@ _COLLINEAR = 1e-9  # a variance, or a share of one, below which nothing is left 
 _UNSCORABLE = 1e-3  # the same, for a score in single precision
 _LOPSIDED = 0.02  # the mean squared weight of the samples, over the largest
 _TIE = 1e-7  # SSEs this close, relatively, are equal, and the earlier row wins
+
+
+class Scorer(NamedTuple):
+    """What the robust test needs of a gene."""
+
+    errors: Whitened  # at the h2 of its scores
+    genes: NDArray | None = None  # the hashes of `normal_scores`
+    samples: NDArray | None = None
+
+    def scores(self, values: NDArray, known: NDArray) -> NDArray[np.float64]:
+        """Of values (n,), free of `known` (n, k), which is orthonormal in the whitened space."""
+        whitened = self.errors.whiten(values[None] - np.median(values))
+        return residualise(normal_scores(known, whitened, self.genes, self.samples), known)[0]
 
 
 @dataclass(frozen=True)
@@ -49,7 +62,7 @@ class Selection:
 def select(
     y: NDArray,
     genotypes: NDArray,
-    basis: NDArray,
+    errors: Whitened,
     first: int,
     *,
     rule: Rule = "entry",
@@ -62,7 +75,7 @@ def select(
     """Add rows of `genotypes` to the model that starts from row `first`, until `rule` says stop.
 
     y: (n,), finite. genotypes: (variants, n) ALT calls or dosages in genome order, negative where
-    missing. basis: (n, rank), orthonormal, spanning the intercept and covariates.
+    missing. `errors` holds the covariates, at the gene's h2.
 
     "entry" adds a variant while its entry p-value is at most `alpha`; "adj-r2" while the adjusted
     R-squared rises. A variant is passed over if the chosen ones explain more than `max_r2` of it.
@@ -70,37 +83,41 @@ def select(
     """
     _check(y, rule, alpha, max_variants, max_r2)
     y = np.asarray(y, np.float64)
-    null_df = len(y) - basis.shape[1]
+    null_df = len(y) - errors.basis.shape[1]
     x, missing = _centre(genotypes[[first]], np.float64)
-    sst = float(np.sum(residualise(y, basis) ** 2))
-    explained = np.sum(residualise(x, basis) ** 2) <= _COLLINEAR * len(y)
+    sst = float(np.sum(unexplained(y, errors) ** 2))
+    explained = np.sum(unexplained(x, errors) ** 2) <= _COLLINEAR * len(y)
     if explained or null_df < 2 or sst <= _COLLINEAR**2 * (y @ y):
         return Selection(
             np.array([first]), JointEffects.missing("collinear", 1), *np.full((2, 1), np.nan)
         )
 
-    window = _Window(genotypes)
-    fit = fit_one(y, basis, x, missing)
+    tested = scorer.errors if scorer else errors
+    window = _Window(genotypes, tested)
+    fit = fit_one(y, errors, x, missing)
     rows = [first]
     variances = [fit.sse / (null_df - 1)]
     before, after = sst, fit.sse
     if scorer:
-        before, (after,) = _tested(_scores(scorer, y, basis), x, basis)
+        before, (after,) = _tested(scorer.scores(y, tested.basis), tested.whiten(x), tested.basis)
     entry = [window.entry_pvalue(before, after, null_df - 1)]
     while len(rows) < min(max_variants, null_df - 1) and fit.sse > _COLLINEAR * sst:
-        known = np.column_stack([basis, np.linalg.qr(fit.tangents.T)[0]])
-        trait = _scores(scorer, y - fit.log_mean, known) if scorer else fit.residuals
+        tangents = (
+            fit.tangents if tested is errors else unexplained(errors.colour(fit.tangents), tested)
+        )
+        known = np.column_stack([tested.basis, np.linalg.qr(tangents.T)[0]])
+        trait = scorer.scores(y - fit.log_mean, known) if scorer else fit.residuals
         weight = 1 / (1 + fit.b @ x)  # A new variant's tangent is its centred count times this.
         shortlist = window.shortlist(trait, weight, x, known, max_r2)
         if not len(shortlist):
             break
         if scorer:
-            tangents = weight * _centre(genotypes[shortlist], np.float64)[0]
+            tangents = tested.whiten(weight * _centre(genotypes[shortlist], np.float64)[0])
             before, left = _tested(trait, tangents, known)
             shortlist, after = shortlist[[_least(left)]], left.min()
         models = np.column_stack([np.tile(rows, (len(shortlist), 1)), shortlist])
         xs, gaps = _centre(genotypes[models], np.float64)
-        fits = fit_many(y, basis, xs, gaps, np.tile([*fit.b, 0], (len(models), 1)))
+        fits = fit_many(y, errors, xs, gaps, np.tile([*fit.b, 0], (len(models), 1)))
         sse = np.array([candidate.sse for candidate in fits])
         best = _least(sse)
         if not scorer:
@@ -115,7 +132,7 @@ def select(
         variances.append(fit.sse / df)
         entry.append(pvalue)
 
-    effects = JointEffects.of(y, genotypes[rows], fit, variances[-1], pseudocount)
+    effects = JointEffects.of(y, genotypes[rows], errors, fit, variances[-1], pseudocount)
     adj_r2 = 1 - np.array(variances) / (sst / null_df)
     return Selection(np.array(rows), effects, adj_r2, np.array(entry))
 
@@ -130,10 +147,6 @@ def _check(y: NDArray, rule: str, alpha: float, max_variants: int, max_r2: float
         raise InputError(f"max_variants is {max_variants}.", "Allow at least one variant.")
     if not np.isfinite(y).all():
         raise InputError("y has values that are not finite.", "Leave those samples out.")
-
-
-def _scores(scorer: Scorer, values: NDArray, basis: NDArray) -> NDArray[np.float64]:
-    return residualise(scorer(basis, values[None]), basis)[0]
 
 
 def _tested(trait: NDArray, tangents: NDArray, basis: NDArray) -> tuple[float, NDArray]:
@@ -165,8 +178,9 @@ def _centre(genotypes: NDArray, dtype: type) -> tuple[NDArray, NDArray[np.bool_]
 class _Window:
     """A gene's candidate variants, worked on a tile at a time so that memory stays small."""
 
-    def __init__(self, genotypes: NDArray) -> None:
-        blocks = [_proxies(tile) for tile in _tiles(genotypes)]
+    def __init__(self, genotypes: NDArray, errors: Whitened) -> None:
+        self._errors = errors
+        blocks = [_proxies(self._whitened(tile)) for tile in _tiles(genotypes)]
         squares, proxy = (np.concatenate(part) for part in zip(*blocks, strict=True))
         self._rows = np.flatnonzero((squares > _COLLINEAR * genotypes.shape[1]) & (proxy < _REPEAT))
         self._genotypes = genotypes
@@ -174,6 +188,9 @@ class _Window:
         proxy = proxy[self._rows].astype(np.float64)
         self._novelty = np.sqrt((1 - proxy) / (1 + proxy))
         self._novelty[:1] = np.inf
+
+    def _whitened(self, tile: NDArray) -> NDArray[np.float32]:
+        return self._errors.whiten(tile).astype(np.float32, copy=False)
 
     def entry_pvalue(self, before: float, after: float, df: int) -> float:
         """The chance that some variant of the window lowers the SSE this much under the null.
@@ -202,15 +219,24 @@ class _Window:
     ) -> NDArray:
         """Each variant's fall in SSE by one Gauss-Newton step; 0 for those passed over."""
         fitted = np.column_stack([trait, known])
-        columns = np.column_stack([weight[:, None] * fitted, np.linalg.qr(x.T)[0]])
+        chosen = np.linalg.qr(self._errors.whiten(x).T)[0]
+        columns = unwhitened_products(np.column_stack([fitted, chosen]).T, self._errors).T
+        columns[:, : fitted.shape[1]] *= weight[:, None]
         columns, weight2 = columns.astype(np.float32), (weight**2).astype(np.float32)
+
+        def squares(tile: NDArray) -> NDArray:
+            """Of each variant's tangent. It may overwrite the tile."""
+            if self._errors.covariance is None:
+                return np.square(tile, out=tile) @ weight2
+            return np.square(self._whitened(tile * weight)).sum(axis=1)
+
         tiles = _tiles(self._genotypes, self._rows)
         if weight2.mean() < _LOPSIDED:
             # A sample with a tiny mean would drown the others. The fit spans `weight` itself, so
             # counts may be centred on the weighted mean instead, which takes that sample out.
             share = weight2 / weight2.sum()
             tiles = (tile - (tile @ share)[:, None] for tile in tiles)
-        parts = [(tile @ columns, np.square(tile, out=tile) @ weight2) for tile in tiles]
+        parts = [(tile @ columns, squares(tile)) for tile in tiles]
         products, whole = (np.concatenate(part) for part in zip(*parts, strict=True))
 
         along, explained, linked = np.split(products, [1, fitted.shape[1]], axis=1)

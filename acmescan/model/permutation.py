@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.design import Design
+from acmescan.model.joint import unexplained
 from acmescan.model.pvalues import f_tail, qvalues
 from acmescan.model.tile import Tile
 from acmescan.model.variants import Variants
@@ -52,13 +53,18 @@ def null_pvalues(
 
     The residuals are permuted and the covariates projected out again (Freedman and Lane 1983).
     Without that, the permuted vector would spread over degrees of freedom that the observed one
-    does not have, and its statistics would come out too small.
+    does not have, and its statistics would come out too small. Correlated errors are permuted
+    in the whitened space, and the gene keeps its h2.
     """
-    residual = design.traits(y[None]).residuals()[0]
+    observed = design.traits(y[None])
+    (h2,), residual = observed.h2.tolist(), observed.residuals()[0]
+    errors = design.whitened(h2)
+    if design.covariance is not None:
+        residual = unexplained(y - y.mean(), errors)
     tile_of = np.arange(len(variants)) // _VARIANTS_A_TILE
     tiles = [Tile(design, variants.select(tile_of == k)) for k in range(tile_of[-1] + 1)]
     for orders in rounds:
-        traits = design.traits(residual.take(orders))
+        traits = design.traits(errors.colour(residual.take(orders)), h2)
         gains = np.zeros(len(orders))
         for tile in tiles:
             tile.raise_to_best(traits, gains)

@@ -21,7 +21,7 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.design import Design, Traits
+from acmescan.model.design import Design, Traits, Whitened
 
 _ROUNDS = 5
 _NUDGE = 1e-9  # times a lot: more than rounding, so that ties fall alike in any order of samples
@@ -94,6 +94,13 @@ def robust_traits(
     for value in np.unique(h2[h2 > 0]).tolist():
         scores[h2 == value] = scores_at(value, scores[h2 == value], genes[h2 == value])
     return design.traits(scores, h2)
+
+
+def whitened_residuals(traits: Traits, errors: Whitened) -> NDArray[np.float64]:
+    """(genes, samples): traits at the h2 of `errors`, as residuals in the whitened space."""
+    if errors.covariance is None:
+        return traits.residuals()
+    return errors.whiten(errors.covariance.multiply(traits.residuals(), errors.h2))
 
 
 def residual_spread(basis: NDArray) -> NDArray[np.float64]:

@@ -34,7 +34,7 @@ class Fitter(ABC):
         self.gene_set = gene_set
         self.offset = offset
         self.rivals = study.settings.compare if rivals is None else rivals
-        self.traits = gene_set.design.traits(gene_set.y)
+        self.traits = gene_set.traits
         self.scores = gene_set.scores() if study.has_scores else None
         self.tss = study.windows.tss[gene_set.genes].astype(np.int32)
 

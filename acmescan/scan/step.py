@@ -96,6 +96,8 @@ class Scan(StudyStep):
         self.schema = pairs_schema(completed(self.settings), self.format_version)
         if self.options.trans:  # Every unit needs every gene, so the workers share them.
             self._everywhere = self._fitters(np.hstack(list(self.study.windows.genes.values())))
+        if self.study.covariance:  # Decomposed once, the forked workers share it.
+            self.study.design_of(np.ones(self.study.covariance.n, bool)).rotation  # noqa: B018
         inputs, genes = self.study.inputs, sum(map(len, self.study.windows.genes.values()))
         log.info(
             f"Samples: {len(inputs.samples):,}. Covariates: {len(inputs.covariate_names):,}. "
@@ -173,6 +175,8 @@ class Scan(StudyStep):
         yield from map(table_of, study.blocks(regions, self._size(regions), variants))
         if self.study.has_scores:
             tally.add_intervals(self.study.pseudocount)
+        if study.covariance and study.covariance.related:
+            tally.add_h2()
         return {
             "warnings": list(study.inputs.remarks.warnings),  # Readers may add some as they go.
             "variants": _plain(variants),

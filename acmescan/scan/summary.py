@@ -127,6 +127,8 @@ def _genes_table(
     fields = [f for f in as_read(pairs_schema(settings, format_version)) if f.name not in genes]
     if format_version > 1:
         fields += [pa.field(name, pa.float32()) for name in INTERVAL]
+    if any("h2" in note["genes"]["top"] for note in notes):
+        fields.append(pa.field("h2", pa.float64()))
     kinds = {f.name: object if f.type == pa.string() else float for f in fields}
     top: dict[str, NDArray] = {name: np.full(count, None, kind) for name, kind in kinds.items()}
     if trans:

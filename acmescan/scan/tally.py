@@ -73,6 +73,11 @@ class Tally:
             offset += len(gene_set.genes)
         self._tops |= zip(INTERVAL, limits, strict=True)
 
+    def add_h2(self) -> None:
+        """Give the top pairs their genes' h2."""
+        if self._tops:
+            self._tops["h2"] = np.concatenate([each.traits.h2 for each in self._gene_sets])
+
     def record(self) -> GeneTotals:
         """The genes that have rows, as JSON values. A top pair means nothing without tests."""
         seen = self._totals[:, at.ROWS_SEEN] > 0

@@ -1,11 +1,12 @@
 """Genes that are fitted together."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.design import Design, Traits
+from acmescan.model.design import Design, Traits, Whitened
 from acmescan.model.robust import robust_traits
 from acmescan.model.variants import Variants
 
@@ -25,6 +26,18 @@ class GeneSet:
     def restrict(self, variants: Variants) -> Variants:
         """The variants among these genes' samples, where some may no longer vary."""
         return variants if self.present.all() else Variants.of(variants.values[:, self.present])
+
+    @cached_property
+    def traits(self) -> Traits:
+        """What the ACME fit takes, with each gene's h2."""
+        return self.design.traits(self.y)
+
+    def errors(self, traits: Traits | None = None) -> Whitened:
+        """The model of a lone gene, at the h2 of its `traits` or else of its expression."""
+        if self.design.covariance is None:
+            return self.design.whitened()
+        (h2,) = (self.traits if traits is None else traits).h2.tolist()
+        return self.design.whitened(h2)
 
     def scores(self) -> Traits:
         """The robust test's traits."""

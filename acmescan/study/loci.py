@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.arrays import fit_pairs
-from acmescan.model.variants import with_nan
+from acmescan.model.tile import Pairs, Tile
+from acmescan.model.variants import Variants
 from acmescan.study.block import Block
 from acmescan.study.gene_set import GeneSet
 from acmescan.study.stream import Study
@@ -44,8 +44,10 @@ class Locus:
         alike = agreeing("variant_id", "ref", "alt") or agreeing("ref", "alt") or list(labels)
         if len(alike) == 1:
             return alike[0]
-        fits = fit_pairs(self.y, with_nan(block.variants.values[alike]), self.gene_set.design.basis)
-        return alike[np.argmin(np.abs(np.nan_to_num(fits["f_stat"][0]) - (pair["f_stat"] or 0)))]
+        tile = Tile(self.gene_set.design, Variants.of(block.variants.values[alike]))
+        each = Pairs.spanning(np.array([0]), np.array([len(alike)]))
+        f_stat = np.nan_to_num(tile.fit(self.gene_set.traits, each).columns()["f_stat"])
+        return alike[np.argmin(np.abs(f_stat - (pair["f_stat"] or 0)))]
 
 
 def loci(study: Study, genes: Sequence[int]) -> Iterator[Locus]:

@@ -15,6 +15,8 @@ from acmescan.genome import Region
 from acmescan.inputs.aligned import load_inputs
 from acmescan.inputs.genotypes.protocol import Batch, join_batches
 from acmescan.model.arrays import group_by_missingness
+from acmescan.model.compare import refuse_dependent_errors
+from acmescan.model.covariance import ErrorCovariance
 from acmescan.model.design import Design
 from acmescan.model.robust import hashes
 from acmescan.model.tile import Pairs
@@ -37,8 +39,9 @@ class Study:
     """An opened study: its inputs, its genes' windows, and its variants as filtered blocks.
 
     It is opened for results of some format version. In version 1 there is no robust test, the
-    pseudocount stays in the fold changes, and a structural variant pairs by its first base.
-    Whatever is added to such a folder does likewise, so that its numbers agree with each other.
+    pseudocount stays in the fold changes, a donor's samples count as independent, and a structural
+    variant pairs by its first base. Whatever is added to such a folder does likewise, so that its
+    numbers agree with each other.
     """
 
     def __init__(
@@ -52,6 +55,10 @@ class Study:
         self.inputs = inputs = load_inputs(settings, threads)
         self.pseudocount = inputs.pseudocount if current else 0.0  # to take out of fold changes
         self.sample_hashes = hashes(inputs.samples)
+        self.covariance = None  # of the errors, unless they are independent and alike
+        if current and (inputs.kinship is not None or inputs.weights is not None):
+            self.covariance = ErrorCovariance(inputs.kinship, inputs.weights)
+            refuse_dependent_errors(settings.compare)
 
         genotyped = inputs.genotypes.chromosomes
         spans = inputs.genotypes.long_variants if current else None
@@ -78,7 +85,9 @@ class Study:
         return self._design(present.tobytes())
 
     def _make_design(self, present: bytes) -> Design:
-        return Design(self.inputs.covariates[np.frombuffer(present, bool)])
+        mask = np.frombuffer(present, bool)
+        covariance = self.covariance.among(mask) if self.covariance else None
+        return Design(self.inputs.covariates[mask], covariance)
 
     def gene_sets(self, genes: NDArray[np.intp]) -> list[GeneSet]:
         """Group genes by their missing values, keeping their order within each group."""

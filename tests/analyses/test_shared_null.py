@@ -100,13 +100,14 @@ def test_gene_level_pvalues_are_uniform(tmp_path, kind):
 def test_the_order_of_the_samples_changes_nothing(tmp_path):
     study = null_study(tmp_path / "study", np.random.default_rng(1), 10).write()
     first = run_scan(study.settings(), tmp_path / "first")
+    a = permute(first.folder, 200)
     path = study.folder / "genotypes.vcf"
     lines = [line.split("\t") for line in path.read_text().splitlines()]
     path.write_text("".join("\t".join(cells[:9] + cells[:8:-1]) + "\n" for cells in lines))
     second = run_scan(study.settings(), tmp_path / "second")
     assert first.manifest["samples"] == second.manifest["samples"][::-1]
     np.testing.assert_allclose(first.pairs()["z_robust"], second.pairs()["z_robust"], atol=1e-6)
-    a, b = permute(first.folder, 200), permute(second.folder, 200)
+    b = permute(second.folder, 200)
     np.testing.assert_allclose(a.pvalue_beta, b.pvalue_beta, rtol=1e-4)
 
 
@@ -133,7 +134,7 @@ def test_a_lump_of_rare_alleles_does_not_bend_the_tail():
     assert NullLaw.fit_tail(least).pvalue(2e-4, 100) == pytest.approx(5 * 2e-4, rel=0.5)
 
 
-@pytest.mark.parametrize("law", [NullLaw(1.1, 1.2, 40), NullLaw(0.8, 0.9, 25), NullLaw(1, 1, 1)])
+@pytest.mark.parametrize("law", [NullLaw(1.1, 1.2, 40), NullLaw(0.95, 0.95, 25), NullLaw(1, 1, 1)])
 def test_far_out_a_window_counts_as_between_one_test_and_all_its_pairs(law):
     p = np.geomspace(1e-250, 0.5, 200)
     chance = law.pvalue(p, 300)

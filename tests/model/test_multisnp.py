@@ -6,12 +6,13 @@ from scipy import optimize, stats
 from acmescan import fit_pair
 from acmescan.analyses.simulate.population import DOSAGE_UNIT, Population, impute
 from acmescan.errors import InputError
-from acmescan.model.multisnp import select
-from acmescan.model.robust import normal_scores
+from acmescan.model.design import Whitened
+from acmescan.model.multisnp import Scorer, select
 from benchmarks.multisnp_recovery import read_study
 
 N = 240
 BASIS = np.linalg.qr(np.c_[np.ones(N), np.random.default_rng(0).normal(size=(N, 6))])[0]
+ERRORS = Whitened(BASIS)
 NULL_DF = N - 7
 
 
@@ -84,7 +85,7 @@ def test_finds_three_signals_and_fits_them_as_least_squares_does(kind, seed):
     rng = np.random.default_rng(seed)
     genotypes, complete = window(rng, 1000, kind)
     y, planted = gene(rng, complete, [0.6, -0.25, 0.35], noise=0.12)
-    found = select(y, genotypes, BASIS, planted[0], alpha=1e-3)
+    found = select(y, genotypes, ERRORS, planted[0], alpha=1e-3)
     r2 = np.corrcoef(complete[planted], complete[found.rows])[:3, 3:] ** 2
     assert len(found.rows) == 3
     assert r2.max(axis=1).min() > 0.8
@@ -106,7 +107,7 @@ def test_each_step_is_the_best_of_an_exhaustive_search(seed):
     rng = np.random.default_rng(seed)
     genotypes, complete = window(rng, 80, KINDS[seed])
     y, planted = gene(rng, complete, [0.8, 0.2])
-    rows = select(y, genotypes, BASIS, planted[0], rule="adj-r2", max_variants=2).rows
+    rows = select(y, genotypes, ERRORS, planted[0], rule="adj-r2", max_variants=2).rows
     filled = np.ma.masked_less(genotypes, 0).anom(axis=1).filled(0)
     allowed = np.flatnonzero(np.corrcoef(filled)[rows[0]] ** 2 <= 0.9)
     sse = {row: reference(y, genotypes[[rows[0], row]])[0] for row in allowed}
@@ -124,7 +125,7 @@ def test_one_variant_gets_the_global_minimum_under_overdominance():
         curves = np.vstack([np.tile(curves.mean(axis=0), (10, 1)), curves])
         sse = np.sum(project(y[:, None] - curves) ** 2, axis=0)
         two_minima += np.sum((sse[1:-1] < sse[:-2]) & (sse[1:-1] < sse[2:])) > 1
-        found = select(y, calls[None], BASIS, 0)
+        found = select(y, calls[None], ERRORS, 0)
         assert np.log1p(2 * found.effects.eta) == pytest.approx(
             np.log1p(2 * etas[sse.argmin()]), abs=0.008
         )
@@ -136,7 +137,9 @@ def test_huge_effects(log_fold):
     rng = np.random.default_rng(6)
     calls = rng.binomial(2, 0.5, (1, N)).astype(np.int8)
     y = np.log1p(np.expm1(log_fold) / 2 * calls[0]) + rng.normal(0, 0.01, N)
-    assert np.log1p(2 * select(y, calls, BASIS, 0).effects.eta) == pytest.approx(log_fold, abs=0.01)
+    assert np.log1p(2 * select(y, calls, ERRORS, 0).effects.eta) == pytest.approx(
+        log_fold, abs=0.01
+    )
 
 
 @pytest.mark.parametrize("baseline", [1e-3, 1e-6, 1e-9])
@@ -145,7 +148,7 @@ def test_signals_are_found_and_fitted_when_one_samples_mean_is_near_zero(baselin
     dosages = rng.uniform(0, 2, (3, N)).astype(np.float32)
     dosages[:, 0] = 0
     y = np.log(baseline + np.array([3, 2, 1]) @ dosages) + rng.normal(0, 0.1, N)
-    found = select(y, dosages, BASIS, 0)
+    found = select(y, dosages, ERRORS, 0)
     assert len(found.rows) == 3
 
     def residuals(log_eta):  # On this scale the problem is well conditioned.
@@ -163,7 +166,7 @@ def test_a_baseline_below_zero_has_no_eta():
     rng = np.random.default_rng(7)
     calls = (rng.random((1, N)) < 0.2).astype(np.int8)
     y = np.log(40 - 30 * calls[0]) + rng.normal(0, 0.1, N)
-    minor, major = select(y, calls, BASIS, 0), select(y, swapped(calls), BASIS, 0)
+    minor, major = select(y, calls, ERRORS, 0), select(y, swapped(calls), ERRORS, 0)
     assert minor.effects.eta == pytest.approx(reference(y, calls)[2])
     assert minor.effects.eta < -0.5
     assert (minor.effects.status, major.effects.status) == ("ok", "extrapolated")
@@ -180,7 +183,7 @@ def test_selection_does_not_depend_on_which_allele_is_ref(kind):
         y, planted = gene(rng, complete, [0.5, 0.2])
         swap = rng.random(len(genotypes)) < 0.5
         other = np.where(swap[:, None], swapped(genotypes), genotypes)
-        a, b = (select(y, rows, BASIS, planted[0], rule="adj-r2") for rows in (genotypes, other))
+        a, b = (select(y, rows, ERRORS, planted[0], rule="adj-r2") for rows in (genotypes, other))
         assert a.rows.tolist() == b.rows.tolist()
         assert a.entry_pvalue == pytest.approx(b.entry_pvalue, rel=1e-3, abs=0)
         assert np.where(swap[a.rows], -a.effects.beta, a.effects.beta) == pytest.approx(
@@ -198,7 +201,7 @@ def test_the_entry_test_holds_its_level_and_adjusted_r2_does_not():
         genotypes, _ = window(rng, 300)
         y, planted = gene(rng, genotypes, [0.5])
         for rule in added:
-            found = select(y, genotypes, BASIS, planted[0], rule=rule, alpha=0.2, max_variants=2)
+            found = select(y, genotypes, ERRORS, planted[0], rule=rule, alpha=0.2, max_variants=2)
             added[rule] += (len(found.rows) - 1) / 400
     assert 0.08 < added["entry"] < 0.22
     assert added["adj-r2"] > 0.95
@@ -208,7 +211,7 @@ def test_adjusted_r2_stops_when_it_would_fall():
     rng = np.random.default_rng(10)
     genotypes = rng.binomial(2, 0.3, (9, N)).astype(np.int8)
     y, planted = gene(rng, genotypes, [0.5])
-    found = select(y, genotypes, BASIS, planted[0], rule="adj-r2")
+    found = select(y, genotypes, ERRORS, planted[0], rule="adj-r2")
     k = len(found.rows)
     assert 1 < k < 9
     assert (np.diff(found.adj_r2) > 0).all()
@@ -222,7 +225,7 @@ def test_neighbouring_repeats_count_as_one_test_and_the_first_is_chosen():
     pair = rng.binomial(2, 0.4, (2, N)).astype(np.int8)
     y = np.log(1 + np.array([0.5, 0.2]) @ pair) + rng.normal(0, 0.2, N)
     repeated = np.array([pair[0], *[2 - pair[1], pair[1]] * 25])
-    once, often = select(y, pair, BASIS, 0), select(y, repeated, BASIS, 0)
+    once, often = select(y, pair, ERRORS, 0), select(y, repeated, ERRORS, 0)
     assert once.rows.tolist() == often.rows.tolist() == [0, 1]
     assert often.entry_pvalue == pytest.approx(once.entry_pvalue, rel=1e-4, abs=0)
 
@@ -232,8 +235,8 @@ def test_near_perfect_ld_is_passed_over():
     calls = np.tile(rng.binomial(2, 0.4, N).astype(np.int8), (2, 1))
     calls[1, np.flatnonzero(calls[0] == 0)[:5]] = 1
     y = np.log1p(calls[1]) + rng.normal(0, 0.05, N)
-    assert select(y, calls, BASIS, 0).rows.tolist() == [0]
-    assert select(y, calls, BASIS, 0, max_r2=1).rows.tolist() == [0, 1]
+    assert select(y, calls, ERRORS, 0).rows.tolist() == [0]
+    assert select(y, calls, ERRORS, 0, max_r2=1).rows.tolist() == [0, 1]
 
 
 @pytest.mark.filterwarnings("error")
@@ -243,10 +246,10 @@ def test_variants_and_genes_with_nothing_to_fit():
     basis = np.linalg.qr(np.c_[BASIS, covariate])[0]
     genotypes = np.array([usable, covariate, np.full(N, 0.3), np.full(N, -9)], np.float32)
     y = np.log1p(usable) + rng.normal(0, 0.2, N)
-    assert select(y, genotypes, basis, 0, rule="adj-r2").rows.tolist() == [0]
-    assert select(np.log1p(usable), genotypes, basis, 0).effects.eta == pytest.approx(1)
+    assert select(y, genotypes, Whitened(basis), 0, rule="adj-r2").rows.tolist() == [0]
+    assert select(np.log1p(usable), genotypes, Whitened(basis), 0).effects.eta == pytest.approx(1)
     for values, first in [(y, 1), (y, 2), (y, 3), (np.full(N, 3.0), 0), (np.zeros(N), 0)]:
-        found = select(values, genotypes, basis, first)
+        found = select(values, genotypes, Whitened(basis), first)
         assert found.rows.tolist() == [first]
         assert np.isnan(
             [found.effects.beta0, *found.effects.beta, *found.effects.eta_se, *found.entry_pvalue]
@@ -257,7 +260,7 @@ def test_variants_and_genes_with_nothing_to_fit():
 def test_a_degree_of_freedom_is_always_left():
     rng = np.random.default_rng(14)
     genotypes = rng.uniform(0, 2, (30, 6)).astype(np.float32)
-    found = select(rng.normal(size=6), genotypes, np.full((6, 1), 6**-0.5), 0, alpha=1)
+    found = select(rng.normal(size=6), genotypes, Whitened(np.full((6, 1), 6**-0.5)), 0, alpha=1)
     assert len(found.rows) == 4
 
 
@@ -266,7 +269,7 @@ def test_a_degree_of_freedom_is_always_left():
 )
 def test_bad_options_are_refused(option):
     with pytest.raises(InputError):
-        select(np.zeros(N), np.zeros((1, N), np.int8), BASIS, 0, **option)
+        select(np.zeros(N), np.zeros((1, N), np.int8), ERRORS, 0, **option)
 
 
 def test_one_variant_agrees_with_acmeeqtl(geuvadis):
@@ -277,26 +280,28 @@ def test_one_variant_agrees_with_acmeeqtl(geuvadis):
     for pair in pd.concat([expected[::50], *hard]).itertuples():
         calls = study.calls[[rows[pair.variant_id]]]
         y = study.y[study.gene_ids.index(pair.gene_id)]
-        found = select(y, calls if pair.minor_is_alt else 2 - calls, study.basis, 0)
+        found = select(y, calls if pair.minor_is_alt else 2 - calls, Whitened(study.basis), 0)
         assert found.effects.eta == pytest.approx(pair.eta, abs=0.002 * pair.eta_se)
         assert found.effects.eta_se == pytest.approx(pair.eta_se, rel=0.005)
         assert found.effects.beta0 == pytest.approx(pair.beta0, rel=0.002)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_fold_changes_are_the_scans_for_one_variant_and_cover_for_two(kind):
+def test_fold_changes_are_the_scans_for_one_variant_and_true_for_two(kind):
     rng = np.random.default_rng(6)
     genotypes, complete = window(rng, 60, kind)
-    errors = []
+    ratios, errors = [], []
     for _ in range(150):
         y, rows = gene(rng, complete, [0.8, -0.2])
         y = np.log1p(np.exp(y) / 100)
-        found = select(y, genotypes[rows], BASIS, 0, rule="adj-r2", pseudocount=1).effects
+        found = select(y, genotypes[rows], ERRORS, 0, rule="adj-r2", pseudocount=1).effects
         others = 1 - 0.2 * complete[rows[1]].mean()
-        errors.append((found.log2_afc[0] - np.log2(1 + 1.6 / others)) / found.log2_afc_se[0])
-    assert abs(np.mean(errors)) < 0.6 and 0.8 < np.std(errors) < 1.25
+        truth = np.log2(1 + 1.6 / others)
+        ratios.append(found.log2_afc[0] / truth)
+        errors.append((found.log2_afc[0] - truth) / found.log2_afc_se[0])
+    assert np.mean(ratios) == pytest.approx(1, abs=0.05) and 0.8 < np.std(errors) < 1.25
 
-    alone = select(y, genotypes, BASIS, rows[0], max_variants=1, pseudocount=1).effects
+    alone = select(y, genotypes, ERRORS, rows[0], max_variants=1, pseudocount=1).effects
     calls = np.where(genotypes[rows[0]] < 0, np.nan, genotypes[rows[0]])
     scan = fit_pair(y, calls, BASIS, pseudocount=1)
     assert [*alone.log2_afc, *alone.log2_afc_se] == pytest.approx(
@@ -312,9 +317,9 @@ def test_the_robust_entry_test_lets_signals_in_and_keeps_outliers_out():
     for _ in range(40):
         y, planted = gene(rng, complete, [0.8, 0.4])
         y[rng.integers(N)] += 2.5
-        options = ({}, {"scorer": normal_scores})
+        options = ({}, {"scorer": Scorer(ERRORS)})
         sizes.append(
-            [len(select(y, genotypes, BASIS, planted[0], **each).rows) for each in options]
+            [len(select(y, genotypes, ERRORS, planted[0], **each).rows) for each in options]
         )
     by_f, robust = np.transpose(sizes)
     assert np.mean(by_f > 2) > 0.9 and np.mean(robust == 2) >= 0.85

@@ -53,8 +53,8 @@ def test_outliers_and_rare_alleles_make_no_discoveries():
     rng = np.random.default_rng(2)
     n = 200
     z = rng.standard_t(3, (n, 20))
-    y = rng.standard_t(2, (600, n)) + rng.normal(size=(600, 20)) @ z.T
-    genotypes = rng.permuted(np.arange(n) < rng.integers(1, 12, (1000, 1)), axis=1)
+    y = rng.standard_t(2, (300, n)) + rng.normal(size=(300, 20)) @ z.T
+    genotypes = rng.permuted(np.arange(n) < rng.integers(1, 12, (10_000, 1)), axis=1)
     fits = fit_pairs(y, genotypes, z)
     assert np.mean(fits["pvalue"] < 1e-4) > 10e-4
     assert np.mean(fits["pvalue_robust"] < 1e-4) < 1.5e-4

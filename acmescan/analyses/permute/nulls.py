@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from acmescan.model.null_law import NullLaw
 from acmescan.model.permutation import ROUND, Shuffles, null_pvalues
-from acmescan.model.robust import normal_quantiles, normal_scores, residual_spread
-from acmescan.model.shared_null import NullVectors
+from acmescan.model.robust import normal_quantiles, residual_spread, whitened_residuals
+from acmescan.model.shared_null import NullVectors, null_h2
 from acmescan.study.gene_set import GeneSet
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
@@ -23,6 +23,7 @@ Group = tuple[int, ...]  # genes that are tested as one
 Draws = Iterator[tuple[Group, NDArray[np.float64]] | None]
 
 _ROUNDS_A_PASS = 8  # over the genotypes
+_REMEMBERED_VECTORS = 5  # sets of them: one for each null h2
 _VARIANTS_AT_A_TIME = 4096
 
 
@@ -73,7 +74,8 @@ class RobustNull(Null):
     """The null vectors are the scores of permuted values.
 
     Lone genes with the same samples share those of the normal quantiles. A group's members are
-    correlated, so each has its own scores permuted, all in the same way.
+    correlated, so each has its own scores permuted, all in the same way. With an error
+    covariance all this is in the whitened space, and sharing also takes a similar h2.
     """
 
     tie = 1 + 1e-3  # The products are in single precision.
@@ -83,7 +85,7 @@ class RobustNull(Null):
         self._passes = range(0, permutations, _ROUNDS_A_PASS * ROUND)
         # Samples are shuffled in the order of their hashes, which no file's order changes.
         self._order = np.argsort(study.sample_hashes, kind="stable")
-        self._shared = lru_cache(maxsize=2)(self._shared_vectors)
+        self._shared = lru_cache(maxsize=_REMEMBERED_VECTORS)(self._shared_vectors)
 
     def law(self, least: NDArray) -> NullLaw:
         return NullLaw.fit_tail(least)
@@ -106,33 +108,43 @@ class RobustNull(Null):
         """Every member once, with the genes that share its vectors."""
         if lone := [group[0] for group in groups if len(group) == 1]:
             for gene_set in self._study.gene_sets(np.array(lone)):
-                yield gene_set, self._shared(gene_set.present.tobytes(), start)
+                for h2, alike in self._by_h2(gene_set):
+                    yield alike, self._shared(alike.present.tobytes(), h2, start)
         for gene in (gene for group in groups if len(group) > 1 for gene in group):
             (member,) = self._study.gene_sets(np.array([gene]))
-            basis = member.design.basis
-            scores = normal_scores(basis, member.y, member.gene_hashes, member.sample_hashes)[0]
-            values = scores / np.maximum(residual_spread(basis), 1e-300)
-            yield (
-                member,
-                self._permuted(values[self._places(member.present)], member.present, start),
-            )
+            errors, present = member.errors(scores := member.scores()), member.present
+            spread = np.maximum(residual_spread(errors.basis), 1e-300)
+            values = np.where(spread > 1e-300, whitened_residuals(scores, errors)[0] / spread, 0)
+            yield member, self._permuted(values[self._places(present)], present, errors.h2, start)
 
-    def _shared_vectors(self, present: bytes, start: int) -> NullVectors:
+    def _by_h2(self, gene_set: GeneSet) -> Iterator[tuple[float, GeneSet]]:
+        """The set's genes by the h2 of the vectors that serve them."""
+        covariance = gene_set.design.covariance
+        if covariance is None or not covariance.related:
+            yield 0, gene_set
+            return
+        levels = null_h2(gene_set.scores().h2)
+        for h2 in np.unique(levels).tolist():
+            yield h2, self._study.gene_sets(gene_set.genes[levels == h2])[0]
+
+    def _shared_vectors(self, present: bytes, h2: float, start: int) -> NullVectors:
         mask = np.frombuffer(present, bool)
-        return self._permuted(normal_quantiles(int(mask.sum())), mask, start)
+        return self._permuted(normal_quantiles(int(mask.sum())), mask, h2, start)
 
     def _places(self, present: NDArray[np.bool_]) -> NDArray[np.intp]:
         """The present samples in the order of their hashes, each by its place among them."""
         return (np.cumsum(present) - 1)[self._order[present[self._order]]]
 
-    def _permuted(self, values: NDArray, present: NDArray[np.bool_], start: int) -> NullVectors:
+    def _permuted(
+        self, values: NDArray, present: NDArray[np.bool_], h2: float, start: int
+    ) -> NullVectors:
         """A pass of permutations of values (present samples,), in the order of `_places`."""
         rounds = self._shuffles.among(present[self._order], start)
         orders = np.vstack(list(islice(rounds, _ROUNDS_A_PASS)))
         noise = np.empty(orders.shape)
         noise[:, self._places(present)] = values[orders]
         design = self._study.design_of(present)
-        return NullVectors(design, noise, self._study.sample_hashes[present])
+        return NullVectors(design, noise, self._study.sample_hashes[present], h2)
 
     def _test(self, gene_set: GeneSet, vectors: NullVectors, best: NDArray) -> Iterator[None]:
         """Raise best (genes, vectors) to each gene's largest correlation within its window."""
