@@ -9,46 +9,13 @@ from numpy.typing import NDArray
 from acmescan.model.covariance import ErrorCovariance
 from acmescan.model.kernels import LANES, WATCH_PHI
 from acmescan.model.kernels import layouts as at
+from acmescan.model.panels import from_panels, snap, snapped_panels, to_panels
 from acmescan.model.projection import H2_GRID, Projection, levels_of
-from acmescan.model.runtime.buffers import aligned, padded
+from acmescan.model.runtime.buffers import padded
+from acmescan.model.tables import KernelTables
 from acmescan.model.wrappers import samples
-from acmescan.model.wrappers.correlated import Levels, Rotation, in_groups
 
 _REMEMBERED_BYTES = 200_000_000  # of whitened bases
-
-
-def to_panels(rows: NDArray) -> NDArray[np.float64]:
-    """Regroup (count, samples) as (panels, samples, LANES), padded with zeros."""
-    panels = aligned((padded(len(rows)) // LANES, rows.shape[1], LANES))
-    full, rest = divmod(len(rows), LANES)
-    panels[:full] = rows[: full * LANES].reshape(full, LANES, rows.shape[1]).transpose(0, 2, 1)
-    panels[full:] = 0
-    panels[full:, :, :rest] = rows[full * LANES :].T
-    return panels
-
-
-def from_panels(panels: NDArray, count: int) -> NDArray[np.float64]:
-    """The inverse of `to_panels`: (count, samples)."""
-    return panels.transpose(0, 2, 1).reshape(-1, panels.shape[1])[:count]
-
-
-def snap(panels: NDArray, squares: NDArray | float) -> None:
-    """Round each column in place so that any signed sum of its values is exact, in any order.
-
-    No such sum exceeds sqrt(n x `squares`), the column's sum of squares. Values become multiples
-    of about 1e-15 of that, which moves them less than summing them in floating point would.
-    """
-    rounder = np.ldexp(3.0, np.frexp(np.sqrt(panels.shape[1] * squares))[1])
-    panels += rounder
-    panels -= rounder
-
-
-def snapped_panels(rows: NDArray) -> NDArray[np.float64]:
-    """The panels of rows (count, samples), after `snap`."""
-    panels, squares = to_panels(rows), np.zeros(padded(len(rows)))
-    squares[: len(rows)] = [row @ row for row in rows]
-    snap(panels, squares.reshape(-1, 1, LANES))
-    return panels
 
 
 @dataclass(frozen=True)
@@ -150,29 +117,9 @@ class Design:
         return Projection(self.basis, self.covariance)
 
     @cached_property
-    def rotation(self) -> Rotation:
+    def tables(self) -> KernelTables:
         """The projection as the kernels take it."""
-        projection = self.projection
-        panels, shapes = snapped_panels(projection.summed_rows()), in_groups(projection.shapes, 0)
-        if projection.dense:
-            shapes = np.pad(shapes, [(0, 0), (0, -shapes.shape[1] % LANES)])
-            places = np.empty((0, at.PLACE_COLUMNS), np.int64)
-            return Rotation(panels, shapes, np.empty(0, np.int64), places, np.empty(0))
-        stacks = projection.covariance.rotations
-        members = np.concatenate([stack.members.ravel() for stack in stacks])
-        sizes = np.concatenate([np.full(own.size, own.shape[1]) for own, _ in stacks])
-        places = np.empty((self.n, at.PLACE_COLUMNS), np.int64)
-        block = projection.covariance.block[members]
-        places[members, at.START] = np.searchsorted(block, block)
-        places[members, at.SIZE], places[members, at.OFFSET] = sizes, np.cumsum(sizes) - sizes
-        vectors = np.concatenate([stack.matrices.ravel() for stack in stacks])
-        return Rotation(panels, np.ascontiguousarray(shapes[:, members]), members, places, vectors)
-
-    def levels(self, levels: NDArray) -> Levels:
-        """What the kernels need of some levels (levels,) of h2."""
-        projection = self.projection
-        weights = np.array([projection.mean(level)[0] for level in levels.tolist()])
-        return Levels(projection.mix[levels], projection.factors[levels], weights)
+        return KernelTables(self.projection)
 
     def whitened(self, h2: float = 0) -> Whitened:
         """The model at a gene's h2."""

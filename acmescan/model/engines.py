@@ -11,13 +11,15 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.design import Design, Traits, snapped_panels
+from acmescan.model.design import Design, Traits
 from acmescan.model.kernels import COLLINEAR_SHARE, LANES, TERMS, WATCH_PHI, WATCH_RHO
 from acmescan.model.kernels import layouts as at
+from acmescan.model.panels import snapped_panels
 from acmescan.model.projection import H2_GRID
 from acmescan.model.runtime.buffers import aligned, padded
 from acmescan.model.variants import Variants, rounded
 from acmescan.model.wrappers import calls, carriers, correlated, dosages
+from acmescan.model.wrappers.grams import block_sums, combine, dense_squares
 
 
 class Engine(ABC):
@@ -73,18 +75,17 @@ class Engine(ABC):
 
     def _rotate(self, values: NDArray, scale: NDArray, means: NDArray) -> None:
         """Take the sums that serve every level. A missing value counts as `means`."""
-        rotation = self._design.rotation
-        self._rotated = self._sums(rotation.panels)
+        tables = self._design.tables
         if self._design.projection.dense:
-            self._squares = correlated.dense_squares(self._rotated, rotation)
+            self._shape_sums = dense_squares(self._sums(tables.shapes.panels), tables.shapes.shapes)
         else:
-            self._squares = correlated.block_squares(values, scale, means, rotation)
+            self._shape_sums = block_sums(values, scale, means, tables.blocks, tables.knots)
 
     def _grams(self, levels: NDArray | list[int], columns: int) -> NDArray[np.float64]:
         """(levels, columns, columns, size): B'P_V B of the first `columns`."""
         projection = self._design.projection
         mix, factors = projection.mix[levels], projection.factors[levels]
-        return correlated.combine(self._squares, self._rotated, mix, factors, columns)
+        return combine(self._shape_sums, mix, factors, columns)
 
     def _at_levels(self, traits: Traits, wanted: NDArray) -> tuple[NDArray, NDArray[np.int64]]:
         """`_described`, with the `wanted` genes' levels in it, and each gene's place there."""
@@ -92,7 +93,7 @@ class Engine(ABC):
             return self._described, traits.level
         levels = np.unique(traits.level[wanted])
         if len(new := levels[self._place[levels] < 0]):
-            sums = self._sums(snapped_panels(self._design.levels(new).mean_weights))
+            sums = self._sums(snapped_panels(self._design.tables.levels(new).mean_weights))
             more = self._describe(self._grams(new, self.columns), sums[:, :, : len(new)].T)
             known = self._place.max() + 1
             self._described = np.concatenate([self._described, more]) if known else more
@@ -294,9 +295,9 @@ class DosageEngine(Engine):
         else:
             correlated.finish(self._prepared, *self._errors(traits), traits.panels, *wanted)
 
-    def _errors(self, traits: Traits) -> tuple[correlated.Rotation, correlated.Levels, NDArray]:
+    def _errors(self, traits: Traits) -> tuple[correlated.Shapes, correlated.Levels, NDArray]:
         levels, level = np.unique(traits.level, return_inverse=True)
-        return self._design.rotation, self._design.levels(levels), level
+        return self._design.tables.shapes, self._design.tables.levels(levels), level
 
 
 def _describe_series(gram: NDArray, means: NDArray, out: NDArray) -> None:

@@ -5,7 +5,9 @@
 takes the place of P. h2 lies on H2_GRID, and its place there is its *level*. In rotated
 coordinates V^-1 is diagonal, and over all levels these precisions are `mix @ shapes` for a few
 shapes, to within a factor of 1 +- _TOLERANCE. So a variant's sums are taken once for each shape,
-and serve every level. The same precisions are used throughout, so that no error is magnified.
+and serve every level. The shapes in turn are straight between a few *knots* among the eigenvalues,
+so that each coordinate counts towards one or two sums, however many shapes there are. The same
+precisions are used throughout, so that no error is magnified.
 
 There are two rotations. One works within K's blocks, and leaves the covariates to be removed at
 each level. The other, for a small or dense K, is onto K's eigenvectors in the covariates'
@@ -21,7 +23,7 @@ from acmescan.model.covariance import ErrorCovariance
 H2_GRID = np.concatenate(
     [np.arange(0, 0.02, 0.002), np.arange(0.02, 0.795, 0.01), 1 - np.geomspace(0.2, 0.001, 64)]
 ).round(5)
-_TOLERANCE = 1e-5
+_TOLERANCE = 1e-5  # for the shapes, and as much again for the knots
 _FEW_SAMPLES = 600  # up to here the dense rotation is the quicker, whatever the blocks
 
 
@@ -47,19 +49,21 @@ class Projection:
             eigenvalues, vectors = np.linalg.eigh(rest.T * eigenvalues @ rest)
             self._vectors = np.ascontiguousarray(covariance.rotate_back((rest @ vectors).T))
             eigenvalues, covariates = np.maximum(eigenvalues, 0), np.empty((n - rank, 0))
-        self._covariates, self._dimensions = np.ascontiguousarray(covariates), n - rank
+        self.covariates = np.ascontiguousarray(covariates)  # (coordinates, rank left), rotated
+        self._dimensions = n - rank
         grid = H2_GRID if covariance.related else H2_GRID[:1]
-        distinct, which, repeats = np.unique(
-            eigenvalues.round(10), return_inverse=True, return_counts=True
-        )
-        self.mix, shapes = _few_shapes(grid[:, None] * distinct + (1 - grid[:, None]))
-        self.shapes = np.ascontiguousarray(shapes[:, which])  # (shapes, coordinates)
+        eigenvalues = eigenvalues.round(10)
+        knots = _knots(eigenvalues) if covariance.related else np.ones(1)
+        self.mix, self.knot_shapes = _few_shapes(grid[:, None] * knots + (1 - grid[:, None]))
+        # (coordinates,): the knot below each, and as a fraction how far it is on to the next.
+        self.position = np.interp(eigenvalues, knots, np.arange(len(knots)))
+        self.shapes = np.array([np.interp(eigenvalues, knots, each) for each in self.knot_shapes])
 
         grams = [covariates.T * shape @ covariates for shape in self.shapes]
         roots = np.linalg.cholesky(np.tensordot(self.mix, grams, 1))
         self.factors = np.linalg.inv(roots)  # (levels, rank left, rank left), of (Z'V^-1 Z)^-1
         self._log_determinants = 2 * np.log(np.einsum("lii->li", roots)).sum(axis=1)
-        self._log_determinants -= np.log(self.mix @ shapes) @ repeats
+        self._log_determinants -= [np.log(mix @ self.shapes).sum() for mix in self.mix]
         self._means: dict[int, tuple[NDArray, float]] = {}
         self._diagonals: dict[int, NDArray] = {}
 
@@ -68,13 +72,13 @@ class Projection:
         if self.dense:
             return self._vectors
         back = self.covariance.rotate_back
-        return np.concatenate([back(self._covariates.T * shape) for shape in self.shapes])
+        return np.concatenate([back(self.covariates.T * shape) for shape in self.shapes])
 
     def best_level(self, y: NDArray) -> int:
         """The level that REML finds for y (samples,); at a tie, the lowest."""
         rotated = self._rotate(y)
         weighted = self.shapes * rotated
-        explained = self.factors @ (self.mix @ (weighted @ self._covariates))[:, :, None]
+        explained = self.factors @ (self.mix @ (weighted @ self.covariates))[:, :, None]
         left = self.mix @ (weighted @ rotated) - (explained**2).sum(axis=(1, 2))
         deviance = self._log_determinants + self._dimensions * np.log(np.maximum(left, 1e-300))
         return int(np.argmax(deviance <= deviance.min() + 1e-6))
@@ -85,7 +89,7 @@ class Projection:
         if self.dense:
             return (precisions * rotated) @ self._vectors
         factor = self.factors[level]
-        fitted = self._covariates @ (factor @ ((precisions * rotated) @ self._covariates) @ factor)
+        fitted = self.covariates @ (factor @ ((precisions * rotated) @ self.covariates) @ factor)
         return self.covariance.rotate_back((precisions * (rotated - fitted))[None])[0]
 
     def mean(self, level: int) -> tuple[NDArray[np.float64], float]:
@@ -107,6 +111,18 @@ class Projection:
     def _rotate(self, y: NDArray) -> NDArray[np.float64]:
         y = np.ascontiguousarray(y)
         return self._vectors @ y if self.dense else self.covariance.rotate(y[None])[0]
+
+
+def _knots(eigenvalues: NDArray) -> NDArray[np.float64]:
+    """As few of the eigenvalues as leave every level's precision straight enough between them."""
+    values = np.unique(eigenvalues)
+    shifted = values + (1 - H2_GRID[-1])
+    # Across a relative width w, a chord of 1 / x errs by w^2 / 4.
+    reach = np.searchsorted(shifted, shifted * (1 + 2 * _TOLERANCE**0.5), "right") - 1
+    chosen = [0]
+    while chosen[-1] < len(values) - 1:
+        chosen.append(max(reach[chosen[-1]], chosen[-1] + 1))
+    return values[chosen]
 
 
 def _few_shapes(variances: NDArray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -10,7 +10,8 @@ and the allele count is tested on them by the ordinary t test.
 
 With correlated errors the scores are those of V^-1/2 y, with the whitened covariates. An outlier
 hides the relatives' likeness from REML, and once it is ranked away that likeness would pass for
-signal. So h2 is estimated afresh, from the scores at h2 = 0.
+signal. So the scores never use the h2 of y. They are taken at h2 = 0, and again at the `coarse_h2`
+of those first scores; the test is GLS at the h2 of the last.
 """
 
 from collections.abc import Sequence
@@ -26,6 +27,7 @@ from acmescan.model.design import Design, Traits, Whitened
 _ROUNDS = 5
 _NUDGE = 1e-9  # times a lot: more than rounding, so that ties fall alike in any order of samples
 _CELLS_AT_A_TIME = 1 << 15
+_COARSE_H2 = np.array([0, 0.2, 0.5, 0.8, 0.95])
 
 
 def hashes(names: Sequence[str]) -> NDArray[np.uint64]:
@@ -74,6 +76,11 @@ def normal_scores(
     return out
 
 
+def coarse_h2(h2: NDArray | float) -> NDArray[np.float64]:
+    """The nearest of a few values, at which genes share a whitened design and null vectors."""
+    return _COARSE_H2[np.searchsorted((_COARSE_H2[1:] + _COARSE_H2[:-1]) / 2, h2)]
+
+
 def robust_traits(
     design: Design, y: NDArray, genes: NDArray | None = None, samples: NDArray | None = None
 ) -> Traits:
@@ -90,10 +97,10 @@ def robust_traits(
         return np.array([whitened.colour(row) for row in scores])
 
     scores = scores_at(0, y, genes)
-    h2 = design.traits(scores).h2
+    h2 = coarse_h2(design.traits(scores).h2)
     for value in np.unique(h2[h2 > 0]).tolist():
         scores[h2 == value] = scores_at(value, scores[h2 == value], genes[h2 == value])
-    return design.traits(scores, h2)
+    return design.traits(scores)
 
 
 def whitened_residuals(traits: Traits, errors: Whitened) -> NDArray[np.float64]:

@@ -2,7 +2,8 @@
 
 Every gene's scores have all but the same distribution. So the null vectors are drawn once, each
 variant is tested against them once, and a gene's null is the maximum over its window. With
-correlated errors the vectors are drawn in the whitened space, and genes share those of a `null_h2`.
+correlated errors the vectors are drawn in the whitened space, and genes share those of a
+`acmescan.model.robust.coarse_h2`.
 """
 
 from itertools import pairwise
@@ -18,14 +19,6 @@ from acmescan.model.variants import Variants
 
 _VARIANTS_AT_A_TIME = 512
 _UNRESOLVED = 1e-5  # of a variant's variance: single precision cannot test what is less
-
-
-_NULL_H2 = np.array([0, 0.2, 0.5, 0.8, 0.95])
-
-
-def null_h2(h2: NDArray | float) -> NDArray[np.float64]:
-    """The h2 of the null vectors that serve genes whose scores have this h2."""
-    return _NULL_H2[np.searchsorted((_NULL_H2[1:] + _NULL_H2[:-1]) / 2, h2)]
 
 
 class NullVectors:

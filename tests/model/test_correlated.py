@@ -205,7 +205,7 @@ def test_the_robust_test_is_the_t_test_on_normal_whitened_scores(rotation):
         v, whitened = reference.error_covariance(h2, kinship, weights), design.whitened(h2)
         trait = v @ scores.residuals()[g]
         studentised = whitened.whiten(trait) / np.sqrt(1 - (whitened.basis**2).sum(axis=1))
-        assert stats.probplot(studentised)[1][2] > 0.998
+        assert stats.probplot(studentised)[1][2] > 0.99
         for k in (1, 3, 21, 22):
             s = reference.impute(genotypes[k], ~np.isnan(genotypes[k]))
             p, slope = f_test(trait, [s], z, v)

@@ -2,7 +2,7 @@
 
 A sum is the total of the carriers' rows. Variants in LD have nearly the same carriers, so each
 starts from the sum of a close neighbour and adds or subtracts only the samples that differ. Panels
-are rounded so that such sums are exact (`acmescan.model.design.snap`): the route changes no bit.
+are rounded so that such sums are exact (`acmescan.model.panels.snap`): the route changes no bit.
 """
 
 import numpy as np
