@@ -251,3 +251,14 @@ def test_null_vectors_are_tested_as_genes_are():
 def test_a_bad_covariance_is_refused(given, cause):
     with pytest.raises(InputError, match=cause):
         fit_pair(np.arange(6.0), [0, 1, 2, 0, 1, 1], **given)
+
+
+def test_many_families_with_eigenvalues_between_the_knots():
+    y, genotypes, z, kinship, weights = study("weighted sibships", genes=1, n=800)
+    design = Design(z, covariance_of(kinship, weights))
+    assert not design.projection.dense and np.mean(design.projection.position % 1 > 0) > 0.1
+    fits = fit_pairs(y, genotypes[[0, 20]], z, kinship=kinship, weights=weights)
+    v = reference.error_covariance(fits["h2"][0, 0], kinship, weights)
+    for k, genotype in enumerate(genotypes[[0, 20]]):
+        ours = {name: values[0, k] for name, values in fits.items()}
+        reference.assert_agrees(ours, reference.fit(y[0], genotype, z, v), 1e-4)
