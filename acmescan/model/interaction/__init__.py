@@ -1,0 +1,1 @@
+"""Whether a fold change depends on a context."""
