@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.genome import Region
 from acmescan.model.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.design import Design
 from acmescan.model.robust import coarse_h2, hashes, robust_traits
@@ -48,7 +47,7 @@ def real_material(folder: Path) -> Material:
     )
     study = Study(settings)
     units, _ = plan.cut(plan.stretches(study), len(study.inputs.samples))
-    blocks = [block for unit in units for block in study.blocks(Region(*unit), 4096, Counter())]
+    blocks = [block for unit in units for block in study.blocks(unit, 4096, Counter())]
     calls = np.concatenate([np.rint(block.variants.imputed()[::4]) for block in blocks])
     calls = np.where(calls.mean(axis=1, keepdims=True) > 1, 2 - calls, calls)
     rng, thinned = np.random.default_rng(0), calls[::2]

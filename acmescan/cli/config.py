@@ -85,6 +85,8 @@ def _checked(path: Path, place: str, option: click.Option, value: Any) -> Any:
         if not value or "\0" in value:
             raise InputError(f"{value!r} is not a path.", "Correct it.", path=path, place=place)
         whole = path.parent / os.path.expanduser(value)
+        if option.name == "interaction" and not whole.is_file():
+            return value  # a covariate's name
         short = Path(os.path.normpath(whole))  # This drops "configs/..", which a link forbids.
         return short if os.path.realpath(short) == os.path.realpath(whole) else whole
     try:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.inputs.chromosomes import match_chromosomes, warn_of_builds, warn_of_lost_genes
-from acmescan.inputs.design.context import Context
+from acmescan.inputs.design.context import ContextColumn
 from acmescan.inputs.design.kinship import KinshipBlock
 from acmescan.inputs.design.reading import read_sample_facts
 from acmescan.inputs.genotypes import open_genotypes
@@ -52,7 +52,7 @@ class Inputs:
     covariate_names: list[str]
     kinship: list[KinshipBlock] | None  # as given, or of the samples that share a donor
     weights: NDArray[np.float64] | None  # (samples,)
-    context: Context | None  # of --interaction; the covariates include it
+    context: ContextColumn | None  # of --interaction; the covariates include it
     genotypes: GenotypeSource
     genotype_columns: NDArray[np.intp]  # each sample's index in `genotypes.samples`
     pairs: dict[int, list[str]] | None  # with --pairs: gene index to the wanted variant IDs

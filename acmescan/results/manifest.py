@@ -63,6 +63,38 @@ class TopHit(TypedDict):
     z_robust: NotRequired[float]
 
 
+class StoredContext(TypedDict):
+    """The context of --interaction."""
+
+    context: str  # its name
+    numeric: bool
+    groups: list[str]  # its levels, or its values if it has up to three, or else its tertiles
+
+
+class TopInteraction(TypedDict):
+    """That of one of the best genes."""
+
+    gene_id: str
+    symbol: str | None
+    int_variant_id: str
+    int_log2_afc: float | None
+    int_log2_afc_se: float | None
+    int_pvalue: float
+    int_group_log2_afc: list[float | None]
+    int_group_log2_afc_se: list[float | None]
+    int_qvalue: float
+
+
+class InteractionOutcome(StoredContext):
+    """What the test of interaction found."""
+
+    pairs_tested: int
+    pairs_with_too_few_carriers: int
+    genes_tested: int
+    genes_found: int  # at 5% FDR
+    top_hits: list[TopInteraction]
+
+
 class ScanOutcome(TypedDict):
     """What finishing a scan adds to its receipt."""
 
@@ -74,6 +106,7 @@ class ScanOutcome(TypedDict):
     counts: ScanCounts
     dropped: Dropped
     top_hits: list[TopHit]
+    interaction: NotRequired[InteractionOutcome]
     covariates: list[str]
     samples: list[str]
 

@@ -56,7 +56,8 @@ class Results:
         self.manifest: Manifest = read_manifest(self.folder)
         self.settings = completed(self.manifest["settings"])
         self.format_version = self.manifest["format_version"]
-        self.schema = as_read(pairs_schema(self.settings, self.format_version))  # of the pairs
+        interaction = "interaction" in self.manifest
+        self.schema = as_read(pairs_schema(self.settings, self.format_version, interaction))
         self.test = TESTS_BY_NAME[self.settings["test"]]
         self.parts = [
             PairsPart(number, self.folder / part["file"], regions_of(part["unit"]), part["rows"])

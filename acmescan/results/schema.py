@@ -9,12 +9,15 @@ from acmescan.model.tile import EFFECTS, TESTS
 from acmescan.results.manifest import StoredSettings
 
 INTERVAL = ("log2_afc_low", "log2_afc_high")  # in the gene-level tables
+INTERACTION = ("int_log2_afc", "int_log2_afc_se", "int_pvalue")
 TEXT_COLUMNS = ("gene_id", "variant_id", "chrom", "ref", "alt", "status")
 
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
-def pairs_schema(settings: StoredSettings, format_version: int) -> pa.Schema:
+def pairs_schema(
+    settings: StoredSettings, format_version: int, interaction: bool = False
+) -> pa.Schema:
     """The schema as written. Text is handed over as dictionaries and reads back as strings."""
     required = {"gene_id", "variant_id", "chrom", "pos", "n", "af", "status"}
     if not settings["trans"]:
@@ -35,7 +38,7 @@ def pairs_schema(settings: StoredSettings, format_version: int) -> pa.Schema:
     }
     if format_version > 1:
         columns |= {"z_robust": pa.float32(), "pvalue_robust": pa.float64()}
-    for name in column_names(settings["compare"]):
+    for name in (*column_names(settings["compare"]), *(INTERACTION if interaction else ())):
         columns[name] = pa.float64() if name.endswith("pvalue") else pa.float32()
     return pa.schema(pa.field(name, kind, name not in required) for name, kind in columns.items())
 

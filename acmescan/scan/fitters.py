@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from acmescan.model.compare import Comparison
 from acmescan.model.design import Traits
+from acmescan.model.interaction.pairs import Interactions
 from acmescan.model.pvalues import f_quantile
 from acmescan.model.tile import PAIRS_AT_A_TIME, Pairs, RawFits, Tile
 from acmescan.model.variants import Variants
 from acmescan.model.wrappers.rows import spread
+from acmescan.scan.interactions import CAUCHY, STRENGTH, TOO_FEW
 from acmescan.scan.rows import PairRows
 from acmescan.study.block import Block
 from acmescan.study.gene_set import GeneSet
@@ -78,6 +80,15 @@ class CisFitter(Fitter):
     def _comparison(self) -> Comparison:
         return Comparison(self.rivals, self.gene_set.design, self.gene_set.y)
 
+    @cached_property
+    def _interactions(self) -> Interactions | None:
+        genes = self.gene_set
+        if genes.context is None:
+            return None
+        return Interactions(
+            genes.design, genes.y, self.study.pseudocount, genes.context, self.traits
+        )
+
     def rows(self, block: Block, counts: Counter[str]) -> Iterator[PairRows]:
         if not len(near := self.study.cis_pairs(self.gene_set.genes, block)):
             return
@@ -88,7 +99,13 @@ class CisFitter(Fitter):
         if len(pairs):
             tile = Tile(self.gene_set.design, variants.select(variants.varies))
             fits = tile.fit(self.traits, pairs)
-            yield self._rows(block, variants, fits, self.scores, self._comparison, pairs.gene)
+            rows = self._rows(block, variants, fits, self.scores, self._comparison, pairs.gene)
+            if self._interactions is not None:
+                found = self._interactions.fit(tile.variants, pairs)
+                counts[TOO_FEW] += int(np.count_nonzero(found.too_few))
+                rows.columns.update(found.columns())
+                rows.columns.update({STRENGTH: found.strength, CAUCHY: found.cauchy()})
+            yield rows
 
 
 class TransFitter(Fitter):

@@ -2,10 +2,27 @@
 
 from pathlib import Path
 
-from acmescan.formats import aligned, counted, fold, fold_interval, labelled, pvalue, summary_text
+from acmescan.formats import (
+    aligned,
+    counted,
+    fold,
+    fold_interval,
+    labelled,
+    number,
+    probability,
+    pvalue,
+    summary_text,
+)
 from acmescan.jobs.job import Job
 from acmescan.results.evidence import TESTS_BY_NAME, PairTest
-from acmescan.results.manifest import Dropped, Manifest, TopHit, completed, upgrade_advice
+from acmescan.results.manifest import (
+    Dropped,
+    InteractionOutcome,
+    Manifest,
+    TopHit,
+    completed,
+    upgrade_advice,
+)
 from acmescan.scan.records import ScanDetails
 
 BYTES_A_ROW = 72
@@ -29,10 +46,38 @@ def scan_summary(folder: Path, manifest: Manifest) -> str:
         spread = "95% interval" if manifest["format_version"] > 1 else "log2 (SE)"
         head = ["Top genes", "variant", "ALT freq", "fold", spread, f"p ({test.title})"]
         blocks.append(aligned([head, *(_cells(hit, test) for hit in manifest["top_hits"])], (0, 1)))
+    if "interaction" in manifest:
+        blocks += interaction_blocks(manifest["interaction"])
     if manifest["format_version"] == 1:
         blocks.append(f"Note: {upgrade_advice(folder)}")
     where = f"Results are in {folder}: pairs/, genes.parquet and manifest.json."
     return summary_text(blocks, manifest["warnings"], where)
+
+
+def interaction_blocks(found: InteractionOutcome) -> list[str]:
+    """What the test of interaction found, and its best genes."""
+    groups = found["groups"]
+    meaning = f"the change in log2 fold change for each unit of {found['context']}"
+    if not found["numeric"]:
+        meaning = f"the log2 fold change in {groups[-1]} less that in {groups[0]}"
+    has_change = found["numeric"] or len(groups) == 2
+    lines = {
+        "Interaction": f"with {found['context']}: {found['genes_found']:,} of "
+        f"{found['genes_tested']:,} genes at 5% FDR, by the Cauchy combination",
+        "Pairs tested": f"{found['pairs_tested']:,}; "
+        f"{found['pairs_with_too_few_carriers']:,} have too few carriers on a side",
+        "Change": meaning if has_change else "",
+        "Folds": f"in {'; '.join(groups)}",
+    }
+    rows = [["Top interactions", "variant", "change", "folds", "p", "q"]]
+    for hit in found["top_hits"]:
+        folds = "; ".join(fold(each) or "-" for each in hit["int_group_log2_afc"])
+        change = number(hit["int_log2_afc"], ".3g") or "-"
+        chances = map(probability, (hit["int_pvalue"], hit["int_qvalue"]))
+        rows.append(
+            [hit["symbol"] or hit["gene_id"], hit["int_variant_id"], change, folds, *chances]
+        )
+    return [labelled(lines), aligned(rows, (0, 1))] if found["top_hits"] else [labelled(lines)]
 
 
 def plan_summary(job: Job, parts_left: int) -> str:

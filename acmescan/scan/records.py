@@ -2,7 +2,7 @@
 
 from typing import NotRequired, TypedDict
 
-from acmescan.results.manifest import Dropped, Whereabouts
+from acmescan.results.manifest import Dropped, StoredContext, Whereabouts
 from acmescan.scan.tally import GeneTotals
 
 
@@ -33,6 +33,7 @@ class ScanDetails(TypedDict):
     sites: int | None  # in the genotype files, where they tell in advance
     listed_pairs: int | None  # in --pairs
     estimated_pairs: int
+    context: NotRequired[StoredContext]  # of --interaction
 
 
 class ScanNote(TypedDict):
@@ -42,3 +43,4 @@ class ScanNote(TypedDict):
     variants: dict[str, int]  # the "sites" read, the variants "tested", and drops by reason
     pairs: dict[str, int]  # those "tested", odd ones by status, and drops by reason
     genes: GeneTotals
+    interactions: NotRequired[GeneTotals]

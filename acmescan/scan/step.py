@@ -31,6 +31,7 @@ from acmescan.results.receipt import Fingerprints, StepSettings
 from acmescan.results.schema import pairs_schema, writer_options
 from acmescan.scan import plan
 from acmescan.scan.fitters import CisFitter, Fitter, TransFitter
+from acmescan.scan.interactions import interaction_tally, interaction_totals, stored_context
 from acmescan.scan.printing import BYTES_A_ROW, scan_summary
 from acmescan.scan.records import ScanDetails, ScanNote
 from acmescan.scan.rows import PairRows
@@ -93,11 +94,12 @@ class Scan(StudyStep):
         if threads > 1:
             warmup.compile_ahead()
         self.study = Study(self.options, threads, self.format_version)
-        self.schema = pairs_schema(completed(self.settings), self.format_version)
+        interaction = self.study.inputs.context is not None
+        self.schema = pairs_schema(completed(self.settings), self.format_version, interaction)
         if self.options.trans:  # Every unit needs every gene, so the workers share them.
             self._everywhere = self._fitters(np.hstack(list(self.study.windows.genes.values())))
-        if self.study.covariance:  # Decomposed once, the forked workers share it.
-            self.study.design_of(np.ones(self.study.covariance.n, bool)).rotation  # noqa: B018
+        if self.study.covariance:  # Made before the workers fork, so that they share them.
+            _ = self.study.design_of(np.ones(self.study.covariance.n, bool)).tables
         inputs, genes = self.study.inputs, sum(map(len, self.study.windows.genes.values()))
         log.info(
             f"Samples: {len(inputs.samples):,}. Covariates: {len(inputs.covariate_names):,}. "
@@ -129,6 +131,8 @@ class Scan(StudyStep):
         }
         if self.study.has_scores:
             details["pseudocount"] = self.study.pseudocount
+        if inputs.context is not None:
+            details["context"] = stored_context(self.study)
         if self.options.trans:
             self._warn_of_size(details)
         return Plan([_stored(regions) for regions in units], costs, details)
@@ -156,6 +160,9 @@ class Scan(StudyStep):
         gene_ids = arrow.from_strings(
             [study.inputs.genes.ids[gene] for gene in tally.genes.tolist()]
         )
+        interactions = None
+        if study.inputs.context is not None:
+            interactions = interaction_tally([each.gene_set for each in fitters])
         variants: Counter[str] = Counter()
         pairs: Counter[str] = Counter()
 
@@ -165,8 +172,11 @@ class Scan(StudyStep):
                 return None
             rows = PairRows.join(found)
             tally.add(rows, block)
+            if interactions is not None:
+                interactions.add(rows, block)
             if threshold < 1:
-                rows = rows.select(rows.columns["pvalue"] <= threshold)
+                least = np.fmin(rows.columns["pvalue"], rows.columns.get("int_pvalue", 1))
+                rows = rows.select(least <= threshold)
             if (status := rows.columns["status"]).any():
                 odd = np.bincount(status[status > 0]).tolist()
                 pairs.update(dict(zip(STATUSES, odd, strict=False)))
@@ -177,12 +187,15 @@ class Scan(StudyStep):
             tally.add_intervals(self.study.pseudocount)
         if study.covariance and study.covariance.related:
             tally.add_h2()
-        return {
+        note: ScanNote = {
             "warnings": list(study.inputs.remarks.warnings),  # Readers may add some as they go.
             "variants": _plain(variants),
             "pairs": _plain(pairs),
             "genes": tally.record(),
         }
+        if interactions is not None:
+            note["interactions"] = interaction_totals(study, interactions)
+        return note
 
     @staticmethod
     def finish(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:

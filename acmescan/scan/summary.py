@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.inputs.aligned import Inputs
 from acmescan.jobs.step import DoneWork
+from acmescan.model.interaction.pairs import FEWEST
 from acmescan.model.kernels import STATUSES
 from acmescan.model.pvalues import cauchy_pvalue, qvalues
 from acmescan.remarks import log
@@ -18,7 +18,9 @@ from acmescan.results.evidence import F_TEST, TESTS_BY_NAME
 from acmescan.results.folder import GENES
 from acmescan.results.manifest import ScanOutcome, StoredSettings, TopHit, completed
 from acmescan.results.schema import INTERVAL, as_read, pairs_schema
+from acmescan.scan.interactions import interaction_columns, interaction_outcome
 from acmescan.scan.records import GeneDetails, ScanDetails, ScanNote
+from acmescan.scan.tally import Totals
 from acmescan.study.filters import pop_flag_warnings
 
 FDR = 0.05
@@ -45,6 +47,11 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
     details, settings = done.details, completed(done.settings)
     notes = [part.note for part in done.parts]
     genes = _genes_table(settings, done.format_version, details["genes"], notes)
+    if "context" in details:
+        records = [note["interactions"] for note in notes]
+        added, interactions = interaction_columns(len(genes), records)
+        for name, column in added.items():
+            genes = genes.append_column(name, column)
     sealed.write_table(done.folder / GENES, genes)
 
     variants: Counter[str] = Counter()
@@ -52,6 +59,9 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
     for note in notes:
         variants.update(note["variants"])
         pairs.update(note["pairs"])
+    interaction = None
+    if "context" in details:
+        interaction = interaction_outcome(details["context"], genes, interactions, pairs, FDR)
     rows = sum(part.rows for part in done.parts)
     tested, statuses = pairs.pop("tested", 0), {s: pairs.pop(s) for s in STATUSES if s in pairs}
     pairs["above_p_threshold"] = tested - rows
@@ -71,6 +81,12 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
     if not tested:
         warnings.append("No pair was tested. Check the filters, the window and the genome build.")
         log.warning(warnings[-1])
+    elif interaction is not None and not interaction["pairs_tested"]:
+        warnings.append(
+            f"No pair was tested for interaction: that needs {FEWEST} copies of each allele in "
+            "every level of the context, or on each side of its median. Leave out or merge the "
+            "smallest levels."
+        )
     q = arrow.to_numpy(genes["qvalue_cauchy"])
     test = TESTS_BY_NAME[settings["test"]]
     if test is F_TEST:
@@ -103,6 +119,8 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
     }
     if "pseudocount" in details:
         outcome["pseudocount"] = details["pseudocount"]
+    if interaction is not None:
+        outcome["interaction"] = interaction
     return outcome
 
 
@@ -130,24 +148,10 @@ def _genes_table(
     if any("h2" in note["genes"]["top"] for note in notes):
         fields.append(pa.field("h2", pa.float64()))
     kinds = {f.name: object if f.type == pa.string() else float for f in fields}
-    top: dict[str, NDArray] = {name: np.full(count, None, kind) for name, kind in kinds.items()}
     if trans:
-        top["variant_chrom"] = np.full(count, None, object)
-    rows, tests, cauchy = np.zeros((3, count))
-    first, last, largest = np.full((3, count), np.nan)
-    for number, note in enumerate(notes):
-        totals = note["genes"]
-        index = np.array(totals["gene"], int)
-        rows[index] += totals["rows"]
-        tests[index] += totals["tests"]
-        cauchy[index] += totals["cauchy"]
-        first[index], last[index] = np.fmin(first[index], number), number
-        if totals["top"]:
-            f_stat = np.array(totals["top"][TESTS_BY_NAME[settings["test"]].f_stat])
-            better = (np.array(totals["tests"]) > 0) & ~(f_stat <= largest[index])
-            largest[index[better]] = f_stat[better]
-            for name, column in top.items():
-                column[index[better]] = np.array(totals["top"][name], column.dtype)[better]
+        kinds["variant_chrom"] = object
+    records, ranked_by = [note["genes"] for note in notes], TESTS_BY_NAME[settings["test"]].f_stat
+    rows, tests, cauchy, first, last, top = Totals.of(count, records, ranked_by, kinds)
     top["status"] = np.array([None if code is None else STATUSES[code] for code in top["status"]])
 
     reasons = [

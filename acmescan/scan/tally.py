@@ -1,10 +1,10 @@
 """Each gene's running summary of a unit's rows."""
 
-from collections.abc import Sequence
-from typing import Any, TypedDict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 import acmescan.arrow as arrow
 from acmescan.model.fold_change import profile_intervals
@@ -29,11 +29,11 @@ class GeneTotals(TypedDict):
 class Tally:
     """For each gene of some sets, in their order: its rows, tests, Cauchy sum and top pair so far.
 
-    `f_stat` and `cauchy` name the columns of one test.
+    `strength` and `cauchy` name the columns of one test.
     """
 
-    def __init__(self, gene_sets: Sequence[GeneSet], f_stat: str, cauchy: str = "cauchy") -> None:
-        self._gene_sets, self._test = gene_sets, (f_stat, cauchy)
+    def __init__(self, gene_sets: Sequence[GeneSet], strength: str, cauchy: str = "cauchy") -> None:
+        self._gene_sets, self._test = gene_sets, (strength, cauchy)
         self.genes = np.concatenate([np.empty(0, np.intp), *(each.genes for each in gene_sets)])
         self._totals = np.zeros((len(self.genes), at.TALLY_COLUMNS))
         self._totals[:, at.LARGEST] = -1
@@ -42,8 +42,8 @@ class Tally:
 
     def add(self, rows: PairRows, block: Block) -> None:
         """Take in rows. Of equally good pairs, the first stays on top."""
-        f_stat, cauchy = (rows.columns[name] for name in self._test)
-        best = tally(rows.gene, f_stat, cauchy, self._totals)
+        strength, cauchy = (rows.columns[name] for name in self._test)
+        best = tally(rows.gene, strength, cauchy, self._totals)
         if not len(improved := np.flatnonzero(best >= 0)):
             return
         top = rows.select(best[improved])
@@ -58,31 +58,76 @@ class Tally:
         for gene, variant in zip(improved.tolist(), top.variant.tolist(), strict=True):
             self._genotypes[gene] = block.variants.values[variant].copy()
 
-    def add_intervals(self, pseudocount: float) -> None:
-        """Give the top pairs their profile intervals."""
-        if not self._tops:
-            return
-        limits, offset = np.full((2, len(self.genes)), np.nan), 0
+    def tops(self) -> Iterator[tuple[GeneSet, NDArray[np.intp], NDArray[np.intp], NDArray]]:
+        """Each set that has top pairs: those genes' places in it and in `genes`, and their top
+        variants' genotypes (genes, present samples)."""
+        offset = 0
         for gene_set in self._gene_sets:
-            members = [k for k in range(len(gene_set.genes)) if offset + k in self._genotypes]
-            if members:
-                values = np.array([self._genotypes[offset + k] for k in members])
-                limits[:, offset + np.array(members)] = profile_intervals(
-                    gene_set.design, gene_set.y[members], values[:, gene_set.present], pseudocount
+            places = range(offset, offset + len(gene_set.genes))
+            if found := [place for place in places if place in self._genotypes]:
+                values = np.array([self._genotypes[place] for place in found])
+                yield (
+                    gene_set,
+                    np.array(found) - offset,
+                    np.array(found),
+                    values[:, gene_set.present],
                 )
             offset += len(gene_set.genes)
-        self._tops |= zip(INTERVAL, limits, strict=True)
+
+    def add_intervals(self, pseudocount: float) -> None:
+        """Give the top pairs their profile intervals."""
+        if self._tops:
+            limits = np.full((2, len(self.genes)), np.nan)
+            for gene_set, members, places, genotypes in self.tops():
+                y = gene_set.y[members]
+                limits[:, places] = profile_intervals(gene_set.design, y, genotypes, pseudocount)
+            self._tops |= zip(INTERVAL, limits, strict=True)
 
     def add_h2(self) -> None:
         """Give the top pairs their genes' h2."""
         if self._tops:
             self._tops["h2"] = np.concatenate([each.traits.h2 for each in self._gene_sets])
 
-    def record(self) -> GeneTotals:
+    def record(self, columns: Collection[str] | None = None) -> GeneTotals:
         """The genes that have rows, as JSON values. A top pair means nothing without tests."""
         seen = self._totals[:, at.ROWS_SEEN] > 0
         totals = self._totals[seen][:, [at.ROWS_SEEN, at.TESTS_SEEN, at.CAUCHY_SUM]]
         rows, tests, cauchy = totals.T.tolist()
-        tops = {name: top[seen].tolist() for name, top in self._tops.items() if name != "cauchy"}
+        names = [name for name in self._tops if columns is None or name in columns]
+        tops = {name: self._tops[name][seen].tolist() for name in names if "cauchy" not in name}
         genes = self.genes[seen].tolist()
         return {"gene": genes, "rows": rows, "tests": tests, "cauchy": cauchy, "top": tops}
+
+
+class Totals(NamedTuple):
+    """What all units found for each gene of the study. Arrays have shape (genes,)."""
+
+    rows: NDArray[np.float64]
+    tests: NDArray[np.float64]
+    cauchy: NDArray[np.float64]
+    first_part: NDArray[np.float64]  # NaN without rows
+    last_part: NDArray[np.float64]
+    top: dict[str, NDArray]  # None or NaN without tests
+
+    @classmethod
+    def of(
+        cls, genes: int, records: list[GeneTotals], strength: str, dtypes: Mapping[str, DTypeLike]
+    ) -> "Totals":
+        """Add up the units' records. Of the first best pair, keep the columns in `dtypes`."""
+        top = {name: np.full(genes, None, dtype) for name, dtype in dtypes.items()}
+        rows, tests, cauchy = np.zeros((3, genes))
+        first, last, largest = np.full((3, genes), np.nan)
+        for number, record in enumerate(records):
+            index = np.array(record["gene"], int)
+            rows[index] += record["rows"]
+            tests[index] += record["tests"]
+            cauchy[index] += record["cauchy"]
+            first[index], last[index] = np.fmin(first[index], number), number
+            if record["top"]:
+                found = np.array(record["top"][strength])
+                better = (np.array(record["tests"]) > 0) & ~(found <= largest[index])
+                largest[index[better]] = found[better]
+                for name, column in top.items():
+                    values = np.fromiter(record["top"][name], column.dtype, len(index))
+                    column[index[better]] = values[better]
+        return cls(rows, tests, cauchy, first, last, top)

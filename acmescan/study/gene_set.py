@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.design import Design, Traits, Whitened
+from acmescan.model.interaction.context import Context
 from acmescan.model.robust import robust_traits
 from acmescan.model.variants import Variants
 
@@ -22,6 +23,7 @@ class GeneSet:
     # Of the IDs, (genes,) and (present samples,). The robust test breaks ties in y by them.
     gene_hashes: NDArray[np.uint64]
     sample_hashes: NDArray[np.uint64]
+    context: Context | None  # of --interaction, for the present samples
 
     def restrict(self, variants: Variants) -> Variants:
         """The variants among these genes' samples, where some may no longer vary."""

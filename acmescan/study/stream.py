@@ -18,6 +18,7 @@ from acmescan.model.arrays import group_by_missingness
 from acmescan.model.compare import refuse_dependent_errors
 from acmescan.model.covariance import ErrorCovariance
 from acmescan.model.design import Design
+from acmescan.model.interaction.context import Context
 from acmescan.model.robust import hashes
 from acmescan.model.tile import Pairs
 from acmescan.model.variants import Variants, rounded
@@ -84,6 +85,14 @@ class Study:
         """The covariates of the samples that are present (samples,)."""
         return self._design(present.tobytes())
 
+    def context_of(self, present: NDArray[np.bool_]) -> Context | None:
+        """That of --interaction, for the samples that are present (samples,)."""
+        if (column := self.inputs.context) is None:
+            return None
+        if column.values is not None:
+            return Context(column.values[present])
+        return Context(np.asarray(column.codes)[present], len(column.levels))
+
     def _make_design(self, present: bytes) -> Design:
         mask = np.frombuffer(present, bool)
         covariance = self.covariance.among(mask) if self.covariance else None
@@ -98,7 +107,8 @@ class Study:
             values = y if complete else y[rows][:, present]
             names = [self.inputs.genes.ids[gene] for gene in genes[rows].tolist()]
             lots = hashes(names), self.sample_hashes[present]
-            gene_sets.append(GeneSet(genes[rows], present, self.design_of(present), values, *lots))
+            design, context = self.design_of(present), self.context_of(present)
+            gene_sets.append(GeneSet(genes[rows], present, design, values, *lots, context))
         return gene_sets
 
     def clip(self, region: Region) -> list[Region]:

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from acmescan.model.null_law import NullLaw
 from acmescan.model.permutation import ROUND, Shuffles, null_pvalues
-from acmescan.model.robust import normal_quantiles, residual_spread, whitened_residuals
-from acmescan.model.shared_null import NullVectors, null_h2
+from acmescan.model.robust import coarse_h2, normal_quantiles, residual_spread, whitened_residuals
+from acmescan.model.shared_null import NullVectors
 from acmescan.study.gene_set import GeneSet
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
@@ -23,7 +23,7 @@ Group = tuple[int, ...]  # genes that are tested as one
 Draws = Iterator[tuple[Group, NDArray[np.float64]] | None]
 
 _ROUNDS_A_PASS = 8  # over the genotypes
-_REMEMBERED_VECTORS = 5  # sets of them: one for each null h2
+_REMEMBERED_VECTORS = 5  # sets of them: one for each coarse h2
 _VARIANTS_AT_A_TIME = 4096
 
 
@@ -123,7 +123,7 @@ class RobustNull(Null):
         if covariance is None or not covariance.related:
             yield 0, gene_set
             return
-        levels = null_h2(gene_set.scores().h2)
+        levels = coarse_h2(gene_set.scores().h2)
         for h2 in np.unique(levels).tolist():
             yield h2, self._study.gene_sets(gene_set.genes[levels == h2])[0]
 

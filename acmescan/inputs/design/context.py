@@ -19,7 +19,7 @@ _MADE_UP_NAME = re.compile(r"(column|line|row)_\d+")
 
 
 @dataclass(frozen=True)
-class Context:
+class ContextColumn:
     """Numbers, levels, or both: a number that takes two values has levels and keeps its unit."""
 
     name: str
@@ -28,7 +28,7 @@ class Context:
     levels: list[str]  # sorted, text by its characters and numbers by size; each has a sample
 
     @classmethod
-    def of(cls, column: Covariate, path: Path | None = None) -> "Context":
+    def of(cls, column: Covariate, path: Path | None = None) -> "ContextColumn":
         """From a column without missing values. `path` is for messages."""
         distinct, codes = np.unique(column.values, return_inverse=True)
         if column.levels is None:
@@ -45,11 +45,13 @@ class Context:
             return cls(column.name, column.values, codes, names)
         return cls(column.name, column.values, None, [])
 
-    def select(self, keep: NDArray[np.bool_]) -> "Context":
+    def select(self, keep: NDArray[np.bool_]) -> "ContextColumn":
         """The context of the samples that a mask keeps, without the levels that then have none."""
         if self.values is not None:
-            return Context.of(Covariate(self.name, self.values[keep]))
-        return Context.of(Covariate(self.name, np.asarray(self.codes, float)[keep], self.levels))
+            return ContextColumn.of(Covariate(self.name, self.values[keep]))
+        return ContextColumn.of(
+            Covariate(self.name, np.asarray(self.codes, float)[keep], self.levels)
+        )
 
 
 def _check_levels(name: str, levels: list[str], path: Path | None) -> None:
@@ -66,9 +68,9 @@ def _check_levels(name: str, levels: list[str], path: Path | None) -> None:
             raise InputError(cause, "Spell each level in one way.", path=path)
 
 
-def read_context(path: Path, matched: MatchedSamples, remarks: Remarks) -> Context:
+def read_context(path: Path, matched: MatchedSamples, remarks: Remarks) -> ContextColumn:
     """The context of the matched samples. Samples without one are dropped from `matched`."""
     column = read_column(path, matched, remarks, "context")
     if _MADE_UP_NAME.fullmatch(column.name):
         column = replace(column, name="context")
-    return Context.of(column, path)
+    return ContextColumn.of(column, path)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.design.context import Context, read_context
+from acmescan.inputs.design.context import ContextColumn, read_context
 from acmescan.inputs.design.kinship import KinshipBlock, read_kinship
 from acmescan.inputs.design.weights import read_weights
 from acmescan.inputs.phenotypes import covariates as cov
@@ -24,7 +24,7 @@ class SampleFacts:
     covariates: list[NamedColumn]  # the context among them
     kinship: list[KinshipBlock] | None
     weights: NDArray[np.float64] | None
-    context: Context | None
+    context: ContextColumn | None
 
 
 def read_sample_facts(
@@ -52,7 +52,7 @@ def read_sample_facts(
         columns += _not_spanned(_context_columns(context), columns)
     elif settings.interaction_covariate:
         named = _named(covariates, settings.interaction_covariate, settings)
-        context = Context.of(replace(named, values=named.values[left(with_covariates)]))
+        context = ContextColumn.of(replace(named, values=named.values[left(with_covariates)]))
     if context is not None and context.values is None:
         levels = examples(context.levels, 6)
         remarks.decide(f"The levels of {context.name} are {levels}; the first is the reference.")
@@ -94,7 +94,7 @@ def _named(covariates: list[cov.Covariate], name: str, settings: ScanSettings) -
     return alike[0]
 
 
-def _context_columns(context: Context) -> list[NamedColumn]:
+def _context_columns(context: ContextColumn) -> list[NamedColumn]:
     if context.values is not None:
         return [(context.name, context.values)]
     return [
