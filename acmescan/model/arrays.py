@@ -33,7 +33,13 @@ class Fit:
     status: str
     z_robust: float = math.nan
     pvalue_robust: float = math.nan
-    h2: float = math.nan  # only with a kinship or weights
+
+
+@dataclass(frozen=True)
+class CorrelatedFit(Fit):
+    """What `fit_pair` returns when it is given a kinship or weights."""
+
+    h2: float = math.nan
 
 
 def fit_pair(
@@ -51,7 +57,8 @@ def fit_pair(
     columns = fit_pairs(
         y, genotype, covariates, pseudocount=pseudocount, kinship=kinship, weights=weights
     )
-    return Fit(**{name: column.item() for name, column in columns.items()})
+    kind = CorrelatedFit if "h2" in columns else Fit
+    return kind(**{name: column.item() for name, column in columns.items()})
 
 
 def fit_pairs(
