@@ -14,8 +14,9 @@ import pgenlib
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from acmescan.model.design import Whitened
 from acmescan.model.joint import residualise
-from acmescan.model.multisnp import Rule, Selection, select
+from acmescan.model.multisnp import Rule, Scorer, Selection, select
 from acmescan.model.robust import normal_scores
 
 WINDOW = 1_000_000
@@ -63,7 +64,8 @@ def choose(
     trait = normal_scores(basis, y[None])[0] if robust else y
     x = residualise(calls.astype(float), basis)
     top = int(np.argmax((x @ trait) ** 2 / np.maximum(np.vecdot(x, x), 1e-9)))
-    return select(y, calls, basis, top, rule=rule, scorer=normal_scores if robust else None)
+    errors = Whitened(basis)
+    return select(y, calls, errors, top, rule=rule, scorer=Scorer(errors) if robust else None)
 
 
 def plant(calls: NDArray, signals: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:

@@ -15,6 +15,7 @@ from acmescan.errors import InputError
 from acmescan.formats import labelled, summary_text
 from acmescan.jobs.job import Job
 from acmescan.jobs.step import DoneWork, Step, Work
+from acmescan.model.robust import whitened_residuals
 from acmescan.model.susie import Candidates, Posterior, fine_map
 from acmescan.model.susie.leads import fit_leads
 from acmescan.remarks import examples
@@ -90,14 +91,16 @@ class Regression(NamedTuple):
 def regression_of(study: Study, locus: Locus) -> Regression:
     """The trait of the scan's test, and what it is adjusted for."""
     gene_set = locus.gene_set
-    trait = gene_set.scores().residuals()[0] if study.settings.test == "robust" else locus.y
-    return Regression(trait, gene_set.design.basis, None)
+    traits = gene_set.scores() if study.settings.test == "robust" else gene_set.traits
+    errors = gene_set.errors(traits)
+    whiten = errors.whiten if errors.covariance else None
+    return Regression(whitened_residuals(traits, errors)[0], errors.basis, whiten)
 
 
 def lead_effects(study: Study, locus: Locus, leads: list[int]) -> list[arrow.Row]:
     """What the joint ACME fit says of each of some rows of the locus."""
-    genotypes, basis = locus.block.variants.values[leads], locus.gene_set.design.basis
-    kept, effects = fit_leads(locus.y, genotypes, basis, study.pseudocount)
+    genotypes, errors = locus.block.variants.values[leads], locus.gene_set.errors()
+    kept, effects = fit_leads(locus.y, genotypes, errors, study.pseudocount)
     rows: list[arrow.Row] = [{"status": "collinear"} for _ in leads]
     for lead, fold, error in zip(kept, effects.log2_afc, effects.log2_afc_se, strict=True):
         rows[lead] = {"log2_afc": fold, "log2_afc_se": error, "status": effects.status}

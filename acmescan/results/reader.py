@@ -36,11 +36,6 @@ class PairsPart(NamedTuple):
     regions: list[Region]  # one, unless they are small scaffolds
     rows: int
 
-    @property
-    def region(self) -> Region:
-        """The first."""
-        return self.regions[0]
-
     def read(
         self, columns: Sequence[str] | set[str] | None = None, *, coded: bool = False
     ) -> pa.Table:

@@ -10,6 +10,7 @@ import pytest
 from scipy import optimize, special
 
 from acmescan import InputError, open_results, run_finemap, run_multisnp, run_permute, run_scan
+from acmescan.model.design import Whitened
 from acmescan.model.susie.leads import fit_leads
 from benchmarks.susier import has_susier, run_susier, same_inputs
 from tests.cluster.tools import snapshot
@@ -109,11 +110,11 @@ def test_leads_that_cannot_be_told_apart_or_fitted_have_no_fold_change():
     rng = np.random.default_rng(0)
     s = rng.binomial(2, 0.4, (2, 200))
     y = np.log(10 + [8, 4] @ s) + rng.normal(0, 0.1, 200)
-    basis = np.full((200, 1), 200**-0.5)
-    kept, effects = fit_leads(y, np.array([s[0], 2 - s[0], s[1]]), basis, 0)
+    errors = Whitened(np.full((200, 1), 200**-0.5))
+    kept, effects = fit_leads(y, np.array([s[0], 2 - s[0], s[1]]), errors, 0)
     assert kept == [0, 2] and effects.beta == pytest.approx([8, 4], rel=0.1)
     y[(s == 0).all(axis=0)] -= 100
-    _, effects = fit_leads(y, s, basis, 0)
+    _, effects = fit_leads(y, s, errors, 0)
     assert effects.status == "not_converged" and np.isnan(effects.log2_afc).all()
 
 

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 from acmescan import InputError, open_results, run_scan
+from acmescan.analyses.finemap import FineMap
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute.step import Permute
 from acmescan.jobs.runner import run
@@ -101,6 +102,27 @@ def test_multisnp_is_the_joint_gls_fit(tmp_path, kind):
         np.testing.assert_allclose(model.eta_se, se, rtol=0.05)
         level = reference.average(study.covariates, len(y), v)[0] @ (y - np.log1p(best.x @ s))
         np.testing.assert_allclose(model.beta0, np.exp(level), rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_relatives_make_no_false_credible_sets_and_keep_the_true_ones(tmp_path, kind):
+    study, _, options = related_study(tmp_path / "study", kind, 40, 300, h2=0.9)
+    common = study.genotypes[::20].mean(axis=1) > 0.3
+    causal = np.flatnonzero(common)[:10]
+    study.y[causal] += np.log1p(study.genotypes[20 * causal])
+    false = {}
+    for name, given in {"ignored": {}, "declared": options}.items():
+        results = run_scan(study.write().settings(**given), tmp_path / name)
+        run(FineMap(results.folder, "all"))
+        leads = results.credible_sets().to_pandas().query("is_lead")
+        false[name] = len(set(leads.variant_id) - {f"v{20 * gene}" for gene in causal})
+    assert false["declared"] <= 1 and len(leads) >= 10
+    assert false["ignored"] > 5 or kind == "siblings"
+    alone = leads.drop_duplicates("gene_id", keep=False).merge(
+        results.genes.to_pandas(), on="gene_id"
+    )
+    np.testing.assert_allclose(alone.log2_afc_x, alone.log2_afc_y, rtol=1e-4)
+    np.testing.assert_allclose(alone.log2_afc_se_x, alone.log2_afc_se_y, rtol=1e-3)
 
 
 def test_a_rival_that_needs_independence_is_refused_by_name(tmp_path):
