@@ -172,7 +172,7 @@ def false_positives(inputs: Inputs, test: str, pairs: float) -> NDArray[np.float
                 else fits.robust_columns(traits)["pvalue_robust"]
             )
             hits += [np.count_nonzero(p < level) for level in LEVELS]
-            tested += np.count_nonzero(~np.isnan(p))
+            tested += int(np.count_nonzero(~np.isnan(p)))
         shares.append(hits / tested)
     return np.divide(shares, LEVELS)
 

@@ -67,7 +67,9 @@ def grid(genes: int) -> pd.DataFrame:
     levels += [("reads", level) for level in (0.3, 1, 3, 5, 10, 30)]
     others = list(product((-2, -1, 0.5, 1, 2), (0.1, 0.4), (100, 500), (0.2, 0.6)))
     rng = np.random.default_rng(1)
-    settings = [Setting(*level, *other) for level in levels for other in others]
+    settings = [
+        Setting(*values) for values in (level + other for level in levels for other in others)
+    ]
     return pd.DataFrame([each._asdict() | measure(each, genes, rng) for each in settings])
 
 

@@ -37,7 +37,7 @@ from acmescan.scan.records import ScanDetails, ScanNote
 from acmescan.scan.rows import PairRows
 from acmescan.scan.summary import gene_details, summarise
 from acmescan.scan.tally import Tally
-from acmescan.settings import ScanSettings, earlier_values, plain_values
+from acmescan.settings import ScanSettings, earlier_values, flag, plain_values
 from acmescan.study import provenance
 from acmescan.study.block import Block
 from acmescan.study.step import StudyStep
@@ -67,6 +67,10 @@ class Scan(StudyStep):
     @classmethod
     def receipt_path(cls, folder: Path) -> Path:
         return folder / MANIFEST
+
+    @staticmethod
+    def option(name: str) -> str:
+        return flag(name)
 
     @classmethod
     def earlier_settings(cls) -> StepSettings:

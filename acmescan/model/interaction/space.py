@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from acmescan.model.covariance import ErrorCovariance, Stack, connected_blocks
 from acmescan.model.design import Design, Traits
-from acmescan.model.panels import from_panels, to_panels
 from acmescan.model.interaction.context import Context
 from acmescan.model.kernels import interaction_layouts as at
+from acmescan.model.panels import from_panels, to_panels
 from acmescan.model.wrappers import interaction, samples
 
 _FEWEST_CLUSTERS = 20  # A block with more than this share of the samples is no cluster,
