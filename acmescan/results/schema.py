@@ -56,5 +56,6 @@ def writer_options(schema: pa.Schema) -> dict[str, Any]:
         "use_dictionary": text,
         "compression": {name: "snappy" if name in repeating else "none" for name in schema.names},
         "write_statistics": ["gene_id"],
-        "write_batch_size": 16384,
+        "write_batch_size": 65536,
+        "max_rows_per_page": 1 << 20,  # Readers take whole row groups, so small pages only cost.
     }
