@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy
@@ -13,7 +12,7 @@ from acmescan.genome import Region, chrom_key
 from acmescan.inputs.genotypes.common.descriptions import as_spans
 from acmescan.inputs.genotypes.common.reader import Reader
 from acmescan.inputs.genotypes.common.values import columns
-from acmescan.inputs.genotypes.protocol import Batch, Spans
+from acmescan.inputs.genotypes.protocol import Batch, Spans, join_batches
 from acmescan.remarks import Remarks, examples
 
 Holder = tuple[int, str]  # a reader's number, and one of its keys
@@ -115,29 +114,8 @@ class MergedSource:
                         path=self._readers[number].path,
                         place=f"variant {variant[1]}",
                     )
-        joined = _concatenate(batches)
+        joined = join_batches(batches)
         return _take(joined, np.argsort(joined.pos, kind="stable"), joined.sites)
-
-
-def _concatenate(batches: list[Batch]) -> Batch:
-    def flag(key: str) -> NDArray[np.bool_]:
-        return np.concatenate([b.flags.get(key, np.zeros(len(b.pos), bool)) for b in batches])
-
-    structural = any(batch.end is not None for batch in batches)
-    ends = [batch.pos if batch.end is None else batch.end for batch in batches]
-    qualities = [batch.quality for batch in batches if batch.quality is not None]
-    return Batch(
-        batches[0].chrom,
-        np.concatenate([batch.pos for batch in batches]),
-        pa.concat_arrays([batch.ids for batch in batches]),
-        pa.concat_arrays([batch.ref for batch in batches]),
-        pa.concat_arrays([batch.alt for batch in batches]),
-        np.concatenate([batch.values for batch in batches]),
-        sum(batch.sites for batch in batches),
-        np.concatenate(ends) if structural else None,
-        {key: flag(key) for batch in batches for key in batch.flags},
-        np.concatenate(qualities) if qualities else None,
-    )
 
 
 def _take(batch: Batch, rows: NDArray[np.intp], sites: int) -> Batch:

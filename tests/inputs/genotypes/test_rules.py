@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from acmescan.errors import InputError
-from acmescan.genome import Region, named_build
+from acmescan.genome import Region, chrom_key, named_build
 from acmescan.inputs.genotypes.flags import flag_warnings
 from acmescan.inputs.genotypes.vcf.stream import ByteStream
 from tests.inputs.genotypes.studies import (
@@ -240,6 +240,32 @@ def test_many_scaffolds_are_not_read_many_times(form, tmp_path, monkeypatch):
     monkeypatch.setattr(ByteStream, "pieces", lambda *args: starts.append(1) or pieces(*args))
     assert [row[:2] for row in everything(source)] == [tuple(line[:2]) for line in lines]
     assert len(starts) <= 4
+
+
+@pytest.mark.parametrize("last_call", ["1/1", "0/1/1"])
+def test_each_of_many_scaffolds_gives_its_own_calls(last_call, tmp_path):
+    """A fault on one of them stops only whoever reads that one."""
+    rng, lines, expected = np.random.default_rng(1), [], {}
+    for name in (f"s{i:03}" for i in range(100)):
+        for pos, alts in ((5, rng.integers(1, 3)), (9, 1)):
+            alleles = rng.integers(alts + 1, size=(4, 2))
+            calls = [f"{first}/{second}" for first, second in alleles]
+            lines.append(record(pos, *calls, chrom=name, alt="C,T"[: 2 * alts - 1]))
+            counts = [(alleles == alt).sum(axis=1)[[1, 3]].tolist() for alt in range(1, alts + 1)]
+            expected.setdefault(name, []).extend(counts)
+    lines.append(record(5, *[last_call] * 4, chrom="t"))
+    source = opened(write(text(*lines), "vcf", tmp_path)[0])
+
+    def read(name):
+        (batch,) = source.read(Region(chrom_key(name)), np.array([1, 3]), 100)
+        return batch.values.tolist()
+
+    assert {name: read(name) for name in expected} == expected
+    if last_call == "1/1":
+        assert read("t") == [[2, 2]]
+    else:
+        with pytest.raises(InputError, match="variant t:5, sample S0: GT is '0/1/1'"):
+            read("t")
 
 
 @pytest.mark.parametrize(

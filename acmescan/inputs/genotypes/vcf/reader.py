@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from acmescan.arrow import to_numpy
+from acmescan.arrow import from_numpy, to_numpy
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.inputs.genotypes.common.batches import alt_counts, flag_unknown_ploidy, make_batch
@@ -21,6 +22,8 @@ from acmescan.inputs.genotypes.vcf.chunks import RecordFile
 from acmescan.inputs.genotypes.vcf.outline import Outline
 from acmescan.inputs.genotypes.vcf.records import Records, descriptions, field_values
 
+_CROWD = 32  # contigs in one chunk
+
 
 class _Decoded(NamedTuple):
     """Some records of one chunk."""
@@ -29,6 +32,25 @@ class _Decoded(NamedTuple):
     descriptions: pa.RecordBatch
     values: NDArray  # (ALTs, samples)
     bare: NDArray[np.bool_]  # (ALTs,): from DS, with no other field to tell the ploidy
+
+
+class _Crowd:
+    """A chunk that holds many scaffolds, decoded whole: calls for each would cost far more."""
+
+    def __init__(self, samples: NDArray, decoded: _Decoded | None) -> None:
+        self.samples, self.decoded = samples, decoded
+        if decoded is not None:
+            self._first_alt = np.append(0, np.cumsum(alt_counts(decoded.descriptions["alt"])))
+
+    def part(self, rows: NDArray[np.intp]) -> _Decoded | None:
+        """A run of its records; None if the chunk could not be decoded whole."""
+        if self.decoded is None:
+            return None
+        pos, described, values, bare = self.decoded
+        alts = slice(self._first_alt[rows[0]], self._first_alt[rows[-1] + 1])
+        return _Decoded(
+            pos[rows], described.take(from_numpy(rows)), values[alts].copy(), bare[alts]
+        )
 
 
 def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["VcfReader"]:
@@ -41,6 +63,7 @@ class VcfReader:
 
     def __init__(self, path: Path, options: ReaderOptions) -> None:
         self.path, self._quality = path, options.quality
+        self._crowds: WeakKeyDictionary[Records, _Crowd] = WeakKeyDictionary()
         self._file = RecordFile(path, options.remarks)
         header = self._file.header
         self.samples = check_samples(header.samples, path)
@@ -90,13 +113,27 @@ class VcfReader:
         for records, rows in self._outline.find(contig, region):
             while len(rows):
                 now, rows = rows[:room], rows[room:]
-                decoded.append(self._decode(records, now, samples, self._field))
+                part = self._from_crowd(records, now, samples)
+                decoded.append(part or self._decode(records, now, samples, self._field))
                 room -= len(now)
                 if not room:
                     yield self._batch(region.chrom, decoded)
                     decoded, room = [], size
         if decoded:
             yield self._batch(region.chrom, decoded)
+
+    def _from_crowd(self, records: Records, rows: NDArray, samples: NDArray) -> _Decoded | None:
+        """A run of records, if their chunk is a `_Crowd`."""
+        crowd = self._crowds.get(records)
+        if crowd is None or not np.array_equal(crowd.samples, samples):
+            if np.count_nonzero(np.diff(records.contig)) < _CROWD:
+                return None
+            try:
+                whole = self._decode(records, np.arange(len(records.pos)), samples, self._field)
+            except InputError:  # The fault may lie on a scaffold that nobody asks for.
+                whole = None
+            crowd = self._crowds[records] = _Crowd(samples, whole)
+        return crowd.part(rows)
 
     def _batch(self, chrom: str, decoded: list[_Decoded]) -> Batch:
         pos, described, values, bare = zip(*decoded, strict=True)
