@@ -39,6 +39,7 @@ def main(source: Path, out: Path, copies: int) -> None:
     _write_pgen(out / "genotypes.pgen", calls, copies)
     if copies == 1:
         _write_dosages(out, calls)
+        _write_designs(out, calls, covariates.columns)
         np.ascontiguousarray(calls).tofile(out / "calls.int8")
     bed = pd.concat(bed.assign(**{"#chr": f"chr{k}", "gene": bed.gene + f"_{k}"}) for k in numbers)
     bed.to_csv(out / "expression.bed.gz", sep="\t", index=False)
@@ -71,6 +72,16 @@ def _write_dosages(out: Path, calls: np.ndarray) -> None:
     _write_pgen(out / "dosages.pgen", blurred, 1)
     for ending in ("pvar", "psam"):
         shutil.copyfile(out / f"genotypes.{ending}", out / f"dosages.{ending}")
+
+
+def _write_designs(out: Path, calls: np.ndarray, samples: pd.Index) -> None:
+    """A dense kinship from the chromosome's own variants, and a context of random numbers."""
+    some = calls[::10][calls[::10].std(axis=1) > 0]
+    scaled = (some - some.mean(axis=1, keepdims=True)) / some.std(axis=1, keepdims=True)
+    kinship = pd.DataFrame(scaled.T @ scaled / len(scaled), samples, samples)
+    kinship.to_csv(out / "kinship.tsv", sep="\t", index_label="id")
+    context = pd.Series(np.random.default_rng(1).normal(size=len(samples)), samples)
+    context.to_csv(out / "context.tsv", sep="\t", header=False)
 
 
 def _write_vcf(source: Path, target: Path, numbers: range | list[int]) -> None:

@@ -23,6 +23,7 @@ class Bench:
     def __init__(self, data: Path, work: Path, tensorqtl: Path | None) -> None:
         self.data, self.work, self._tensorqtl = data, work, tensorqtl
         self.out, self.peer_out = work / "out", work / "peer-out"
+        self._scanned: set[Path] = set()
 
     @cached_property
     def tensorqtl(self) -> Path | None:
@@ -60,15 +61,26 @@ class Bench:
         variant: str = "",
         *flags: object,
         genotypes: Path | None = None,
+        step: str = "scan",
     ) -> Case:
         """A scan of all pairs with all default columns."""
         command = [
-            *(*_ACMESCAN, "scan", "--genotypes", genotypes or study / "genotypes.pgen"),
+            *(*_ACMESCAN, step, "--genotypes", genotypes or study / "genotypes.pgen"),
             *("--expression", study / "expression.bed.gz", "--expression-scale", "linear"),
             *("--covariates", next(study.glob("covariates*")), "--threads", CORES),
             *("--out", self.out, *flags),
         ]
         return Case(workload, ", ".join(filter(None, ["acmescan", variant])), [command], self.out)
+
+    def analysis(self, scan: Case, variant: str, step: str, *flags: object) -> Case:
+        """A later step, on a copy of the scan's results."""
+        scanned = self.work / "scanned" / f"{scan.workload}, {scan.program}"
+        if scanned not in self._scanned:
+            shutil.rmtree(scanned, ignore_errors=True)
+            call(*scan.commands[0], "--out", scanned)
+            self._scanned.add(scanned)
+        command = [*_ACMESCAN, step, self.out, "--threads", CORES, *flags]
+        return Case(scan.workload, f"acmescan, {variant}", [command], self.out, start_from=scanned)
 
     def floor(self, workload: str) -> Case:
         """Writing the rows of the scan that ran just before."""
@@ -125,25 +137,36 @@ class Bench:
         return [self.scan(f"{n:,} samples", study) for n, study in studies.items()]
 
     def analyses(self) -> list[Case]:
-        """Permutations and multi-SNP models for the real chromosome."""
-        scanned = self.work / "scanned"
-        call(*self.scan("", self.data, "", "--overwrite", "--out", scanned).commands[0])
-        name, threads = "real chromosome, 1,000 permutations", ("--threads", CORES)
-        permute, multisnp = (
-            [[*_ACMESCAN, step, self.out, *threads]] for step in ("permute", "multisnp")
-        )
+        """The steps after the scan of the real chromosome."""
+        name, copy = "analyses of it", self.copies(1)
+        calls = self.scan(name, self.data)
+        dosages = self.scan(name, self.data, "dosages", genotypes=copy / "dosages.pgen")
+        catalogue = "--format", "eqtl-catalogue", "--out", self.out / "export.tsv.gz"
         mode = ("cis", "--permutations", 1000)
         return [
-            Case(name, "acmescan", [*permute], self.out, 3, start_from=scanned),
-            *peers.tensorqtl(self.tensorqtl, name, self.copies(1), self.peer_out, 3, *mode),
-            Case(
-                "real chromosome",
-                "acmescan, multisnp",
-                [*multisnp],
-                self.out,
-                3,
-                start_from=scanned,
-            ),
+            calls,
+            *(self.analysis(calls, step, step) for step in ("permute", "multisnp", "finemap")),
+            self.analysis(dosages, "permute on dosages", "permute"),
+            self.analysis(calls, "export for the eQTL Catalogue", "export", *catalogue),
+            self.scan(name, self.data, "all of run", step="run"),
+            *peers.tensorqtl(self.tensorqtl, name, copy, self.peer_out, 1, *mode),
+        ]
+
+    def designs(self) -> list[Case]:
+        """Relatives and interactions, beside the plain scan."""
+        name, copy = "designs on it", self.copies(1)
+        context = "--interaction", copy / "context.tsv"
+        large, families = (
+            "50,000 in sibships of 3",
+            self.simulated(50_000, 400, 200_000, "--families=3"),
+        )
+        return [
+            self.scan(name, self.data),
+            self.scan(name, self.data, "dense kinship", "--kinship", copy / "kinship.tsv"),
+            self.scan(name, self.data, "interaction", *context),
+            *peers.tensorqtl(self.tensorqtl, name, copy, self.peer_out, 1, "cis_nominal", *context),
+            self.scan(large, families),
+            self.scan(large, families, "kinship", "--kinship", families / "kinship.tsv"),
         ]
 
 
@@ -160,7 +183,7 @@ def common_options(description: str) -> argparse.ArgumentParser:
 
 def main() -> None:
     """Run the chosen parts, and write results.json, results.md and chart.png."""
-    parts = ["chromosome", "tenfold", "tissue", "samples", "analyses"]
+    parts = ["chromosome", "tenfold", "tissue", "samples", "analyses", "designs"]
     parser = common_options(__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)}")
     parser.add_argument("--runs", type=int, default=5)
@@ -176,7 +199,7 @@ def main() -> None:
     bench.scan("warming the kernel cache", bench.simulated(200, 20, 2000)).run()
     for part in options.parts or parts:
         results += interleaved(getattr(bench, part)(), options.runs)
-    for folder in (bench.out, bench.peer_out):
+    for folder in (bench.out, bench.peer_out, options.work / "scanned"):
         shutil.rmtree(folder, ignore_errors=True)
 
     machine = f"{CORES} cores of {_processor()}, Python {platform.python_version()}"
