@@ -2,6 +2,7 @@
 #
 #   make demo                          simulate a study, scan it and analyse the results
 #   make scan CONFIG="a.toml b.toml"   bring each config's results up to date
+#   make run CONFIG="a.toml b.toml"    the same, with the analyses and the report
 #   make test | lint                   check the code
 #   make benchmark | paper             measure; these and `make test` take ARGS="..."
 #
@@ -21,7 +22,7 @@ ACMESCAN := $(BIN)/acmescan
 PROGRAM := $(INSTALLED)
 endif
 
-.PHONY: help demo scan test lint benchmark paper
+.PHONY: help demo scan run test lint benchmark paper
 
 help:
 	@sed -n '/^\#/!q; s/^\# \{0,1\}//p' Makefile
@@ -41,17 +42,13 @@ $(INSTALLED_DEV): pyproject.toml | $(BIN)/pip
 
 demo: $(INSTALLED)
 	$(BIN)/acmescan simulate --out demo >/dev/null
-	$(BIN)/acmescan scan --config configs/demo.toml --refresh
+	$(BIN)/acmescan run --config configs/demo.toml --refresh
 	$(BIN)/python -m benchmarks.truth demo/truth.tsv demo/results
-	$(BIN)/acmescan permute demo/results
-	$(BIN)/acmescan multisnp demo/results
-	$(BIN)/acmescan diagnose demo/results
-	$(BIN)/acmescan report demo/results
 
 # acmescan writes one rule for each config, with its manifest as the target.
-scan: $(PROGRAM)
-	$(if $(CONFIG),,$(error Name one config or more: make scan CONFIG="liver.toml lung.toml"))
-	@rules=$$($(ACMESCAN) make-rules $(CONFIG)) && \
+scan run: $(PROGRAM)
+	$(if $(CONFIG),,$(error Name one config or more: make $@ CONFIG="liver.toml lung.toml"))
+	@rules=$$($(ACMESCAN) make-rules --command $@ $(CONFIG)) && \
 		printf '%s\n' "$$rules" | $(MAKE) --no-print-directory -f - scan
 
 test: $(INSTALLED_DEV)

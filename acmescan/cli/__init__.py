@@ -5,7 +5,18 @@ Commands import the library inside their bodies, so that `--help` answers at onc
 
 import click
 
-from acmescan.cli import analyses, diagnose, export, figures, jobs, query, scan, simulate, submit
+from acmescan.cli import (
+    analyses,
+    diagnose,
+    export,
+    figures,
+    jobs,
+    query,
+    run,
+    scan,
+    simulate,
+    submit,
+)
 from acmescan.cli.process import Group
 from acmescan.version import __version__
 
@@ -26,6 +37,7 @@ def add_command(command: click.Command) -> None:
 
 
 for _command in (
+    run.run,
     scan.scan,
     scan.trans,
     analyses.permute,

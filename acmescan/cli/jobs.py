@@ -119,12 +119,14 @@ def finalize(folder: Path, step: str | None) -> None:
 
 @click.command(hidden=True)
 @click.argument("configs", nargs=-1, required=True, type=PATH)
+@click.option("--command", type=click.Choice(["scan", "run"]), default="scan")
 @click.pass_context
-def make_rules(context: click.Context, configs: tuple[Path, ...]) -> None:
+def make_rules(context: click.Context, configs: tuple[Path, ...], command: str) -> None:
     """Print a Makefile whose targets are the manifests of the scans in CONFIGS.
 
     File times miss an input that is replaced by an older one and a pattern that loses a file, and
     a touch or a copy fools them. So the fingerprints say which manifests are out of date.
+    `run` is always called, as it knows best what is left to do.
     """
     from acmescan.jobs.runner import up_to_date
     from acmescan.results.folder import MANIFEST
@@ -142,7 +144,7 @@ def make_rules(context: click.Context, configs: tuple[Path, ...]) -> None:
             raise InputError(f"{owner} has the same out.", "Give each its own.", path=config)
         current = False
         with suppress(InputError):  # The recipe will report it, and `make -k` do the other scans.
-            current = up_to_date(make_step("scan", values))
+            current = command == "scan" and up_to_date(make_step("scan", values))
         target = str(values["out"] / MANIFEST)
         if not re.fullmatch(r"[\w./+,@ -]+", target):  # make cannot spell it
             target = f"scan-{number}"
@@ -150,6 +152,6 @@ def make_rules(context: click.Context, configs: tuple[Path, ...]) -> None:
         target = target.replace(" ", "\\ ")
         lines += [f"scan: {target}", f".PRECIOUS: {target}"]
         if not current:
-            recipe = shlex.join([*PROGRAM, "scan", *arguments]).replace("$", "$$")
+            recipe = shlex.join([*PROGRAM, command, *arguments]).replace("$", "$$")
             lines += [f"{target}: out-of-date", f"\t{recipe}"]
     click.echo("\n".join(lines))

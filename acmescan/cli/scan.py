@@ -9,13 +9,15 @@ from acmescan.cli.options import job_options, overwrite_mode, run_step
 from acmescan.cli.settings import settings_options
 from acmescan.settings import ScanSettings
 
-_dry_run = click.option("--dry-run", is_flag=True, help="Check the inputs and print the plan.")
+dry_run_option = click.option(
+    "--dry-run", is_flag=True, help="Check the inputs and print the plan."
+)
 
 
 @click.command()
 @settings_options()
 @job_options
-@_dry_run
+@dry_run_option
 def scan(**options: Any) -> None:
     """Fit the ACME model to every cis gene-variant pair.
 
@@ -27,7 +29,7 @@ def scan(**options: Any) -> None:
 @click.command()
 @settings_options(p_threshold=1e-5)
 @job_options
-@_dry_run
+@dry_run_option
 def trans(**options: Any) -> None:
     """Fit the pairs outside the window, and keep the significant ones.
 
