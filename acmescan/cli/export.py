@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from acmescan.results.reader import Results
     from acmescan.study.stream import Study
 
-_FORMATS = ("tensorqtl", "eqtl-catalogue", "mashr", "genes")
-_CIS_ONLY = ("tensorqtl", "mashr")
+_FORMATS = ("tensorqtl", "eqtl-catalogue", "eqtl-catalogue-susie", "mashr", "genes")
+_CIS_ONLY = ("tensorqtl", "eqtl-catalogue-susie", "mashr")
 
 
 @click.command(context_settings={"show_default": True})
@@ -26,7 +26,8 @@ _CIS_ONLY = ("tensorqtl", "mashr")
     type=PATH,
     required=True,
     help="tensorqtl: a .parquet file, or a prefix for one file a chromosome. "
-    "eqtl-catalogue: a .tsv.gz file. mashr: a folder. genes: a .tsv file.",
+    "eqtl-catalogue: a .tsv.gz file. eqtl-catalogue-susie: a prefix. "
+    "mashr: a folder. genes: a .tsv file.",
 )
 @click.option(
     "--random",
@@ -64,6 +65,10 @@ def export(
     if layout == "mashr":
         with progress("export", 2 * rows) as advance:
             files = mashr.write(scans, out, random, seed, threads, advance)
+    elif layout == "eqtl-catalogue-susie":
+        from acmescan.export import credible_sets
+
+        files = credible_sets.write(results, out, threads)
     elif layout == "genes":
         files = genes.write(results, out, _study(results, threads), threads)
     else:

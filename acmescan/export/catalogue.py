@@ -68,6 +68,11 @@ def chromosome_names(variants: pa.Table) -> pa.Array:
     return keys.take(coded.indices)
 
 
+def unversioned(ids: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Gene IDs, without the versions of Ensembl's."""
+    return pc.replace_substring_regex(ids, _ENSEMBL_VERSION, r"\1")
+
+
 def variant_names(variants: pa.Table, unique_ids: Callable[[pa.Table], pa.Array]) -> pa.Array:
     """chr22_24334948_A_C, with the ID added for a symbolic allele. Without alleles, the ID."""
     chrom = text.joined(["chr", chromosome_names(variants)], "")
@@ -89,8 +94,7 @@ class _Formatter:
     def __init__(self, results: Results, study: Study | None) -> None:
         self._results, self._study = results, study
         ids = results.genes["gene_id"]
-        unversioned = pc.replace_substring_regex(ids, _ENSEMBL_VERSION, r"\1")
-        self._trait, self._gene = text.cells([ids]), text.cells([ids, unversioned, "NA"])
+        self._trait, self._gene = text.cells([ids]), text.cells([ids, unversioned(ids), "NA"])
         self._lock, self._ids = Lock(), cache(lambda: UniqueIds.of_scan(results, 1))
 
     def _unique_ids(self, variants: pa.Table) -> pa.ChunkedArray:
@@ -111,7 +115,7 @@ class _Formatter:
         numbers = pa.table(evidence(results, pairs.table))
 
         order = np.argsort(pairs.place, kind="stable")
-        rsids, repeated, rsid_of = _rsids(variants, variant_of[order])
+        rsids, repeated, rsid_of = rsids_of(variants, variant_of[order])
         order, endings = order[repeated], text.joined([rsids, "\n"], "")
         blocks = []
         for start in range(0, len(order), _ROWS_AT_A_TIME):
@@ -125,7 +129,7 @@ class _Formatter:
         return blocks, int(np.sum(~_has_alleles(variants)[variant_of[order]]))
 
 
-def _rsids(variants: pa.Table, variant: NDArray) -> tuple[pa.Array, NDArray, NDArray]:
+def rsids_of(variants: pa.Table, variant: NDArray) -> tuple[pa.Array, NDArray, NDArray]:
     """The layout repeats the row of a variant that has several rsIDs.
 
     Given each pair's `variant`, returns the rsIDs and, for each row, its pair and its rsID.
