@@ -13,6 +13,7 @@ import pytest
 
 import acmescan as package
 from acmescan.cli import main
+from acmescan.cli.headings import HEADINGS
 from acmescan.jobs.registry import all_products
 from acmescan.steps import OTHER_PRODUCTS, STEPS
 from tests.conftest import ROOT, acmescan
@@ -137,3 +138,13 @@ def test_documented_commands_use_real_options():
             command = command.commands.get(words[1], command.commands["scan"])
         known = {flag for option in command.params for flag in option.opts + option.secondary_opts}
         assert {word.split("=")[0] for word in words if word.startswith("--")} <= known, line
+
+
+@pytest.mark.parametrize("command", ["scan", "trans", "run", "submit scan", "submit trans"])
+def test_every_option_of_a_scan_is_under_a_heading(command):
+    *group, name = command.split()
+    parent = main.commands[group[0]] if group else main
+    text = acmescan(*command.split(), "--help").stdout
+    assert set(re.findall(r"(?m)^(\w.*):$", text)) <= HEADINGS.keys()
+    shown = re.findall(r"(?m)^  (?:-h, )?(--[\w-]+)", text[text.index("Main files:") :])
+    assert sorted(shown) == sorted(["--help", *(p.opts[0] for p in parent.commands[name].params)])

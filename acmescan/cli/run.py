@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from acmescan.cli.headings import HeadedCommand
 from acmescan.cli.options import overwrite_mode, overwrite_options, threads_option
 from acmescan.cli.scan import dry_run_option, scan
 from acmescan.cli.settings import settings_options
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 _ANALYSES = ("permute", "multisnp", "finemap")
 
 
-@click.command()
+@click.command(cls=HeadedCommand)
 @settings_options()
 @threads_option
 @overwrite_options

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from acmescan.cli.headings import HeadedCommand
 from acmescan.cli.options import job_options, overwrite_mode, run_step
 from acmescan.cli.settings import settings_options
 from acmescan.settings import ScanSettings
@@ -14,7 +15,7 @@ dry_run_option = click.option(
 )
 
 
-@click.command()
+@click.command(cls=HeadedCommand)
 @settings_options()
 @job_options
 @dry_run_option
@@ -26,7 +27,7 @@ def scan(**options: Any) -> None:
     _scan(**options)
 
 
-@click.command()
+@click.command(cls=HeadedCommand)
 @settings_options(p_threshold=1e-5)
 @job_options
 @dry_run_option

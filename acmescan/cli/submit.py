@@ -67,7 +67,7 @@ def add_if_step(command: click.Command) -> None:
     usages = [f"  acmescan submit {name} DIR [OPTIONS]" for name in STEPS if name != "scan"]
     text = _HELP.format(name=command.name, analyses="\n".join(usages))
     submit.add_command(
-        click.Command(command.name, callback=_submit, params=params + _OPTIONS, help=text)
+        type(command)(command.name, callback=_submit, params=params + _OPTIONS, help=text)
     )
 
 
