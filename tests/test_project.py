@@ -148,3 +148,22 @@ def test_every_option_of_a_scan_is_under_a_heading(command):
     assert set(re.findall(r"(?m)^(\w.*):$", text)) <= HEADINGS.keys()
     shown = re.findall(r"(?m)^  (?:-h, )?(--[\w-]+)", text[text.index("Main files:") :])
     assert sorted(shown) == sorted(["--help", *(p.opts[0] for p in parent.commands[name].params)])
+
+
+def test_the_tutorial_prints_what_it_says(tmp_path):
+    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
+    python = shlex.quote(sys.executable)
+    commands = {"sh": ["bash", "-eo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
+    printed = ""
+    for kind, text in blocks:
+        if kind == "text":
+            shown = [line.split() for line in text.splitlines() if line != "..."]
+            lines = [line.split() for line in printed.splitlines()]
+            assert [line for line in shown if line not in lines] == [], printed
+            continue
+        if kind == "sh":
+            text = f'acmescan() {{ {python} -m acmescan "$@"; }}\n{text}'
+        done = subprocess.run([*commands[kind], text], cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+        printed = done.stdout
+    assert (tmp_path / "results/report.html").is_file()

@@ -60,7 +60,7 @@ def _run(data: Path, out: Path, only: list[str] | None, seed: int) -> None:
     out.mkdir(parents=True, exist_ok=True)
     source = f"Data: the study in {data}."
     if not data.is_dir():
-        source = f"Data: a simulated study with normal errors, since there is no folder {data}."
+        source = f"Data: a simulated study with outliers, since there is no folder {data}."
     with tempfile.TemporaryDirectory() as scratch, workers(available_threads()) as pool, styled():
         study = cache(lambda: _study(data, Path(scratch), seed))
 
