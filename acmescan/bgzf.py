@@ -1,12 +1,12 @@
 """Writing BGZF files and their tabix index, as the SAM and tabix specifications lay them out."""
 
 import struct
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
 import numpy as np
+from isal import isal_zlib
 from numpy.typing import NDArray
 
 _BLOCK_TEXT = 0xFF00
@@ -14,6 +14,19 @@ _BLOCK_HEADER = b"\x1f\x8b\x08\x04\0\0\0\0\0\xff\x06\0BC\x02\0"
 _WINDOW_BITS = 14
 _FIRST_LEAF_BIN = 4681
 _VCF_FORMAT = (2, 1, 2, 0, ord("#"), 0)  # preset, three column numbers, comment mark, lines to skip
+
+END_OF_FILE = _BLOCK_HEADER + b"\x1b\0\x03\0" + bytes(8)  # an empty block
+
+
+def bgzipped(text: bytes | bytearray) -> bytes:
+    """Whole blocks, which can be made apart. A file is any number of them, and END_OF_FILE."""
+    pieces: list[bytes] = []
+    for start in range(0, len(text), _BLOCK_TEXT):
+        block = memoryview(text)[start : start + _BLOCK_TEXT]
+        packed = isal_zlib.compress(block, level=1, wbits=-15)  # several times as fast as zlib
+        check = struct.pack("<II", isal_zlib.crc32(block), len(block))
+        pieces += [_BLOCK_HEADER, struct.pack("<H", len(packed) + 25), packed, check]
+    return b"".join(pieces)
 
 
 class BgzfWriter:
@@ -33,7 +46,7 @@ class BgzfWriter:
         with self._file:
             if self._pending:
                 self._write_block()
-            self._write_block()  # an empty block marks the end of the file
+            self._file.write(END_OF_FILE)
 
     def write(self, text: bytes) -> None:
         self.written += len(text)
@@ -47,12 +60,8 @@ class BgzfWriter:
         return self._block_starts[block] << 16 | within
 
     def _write_block(self) -> None:
-        text = self._pending[:_BLOCK_TEXT]
+        self._file.write(bgzipped(self._pending[:_BLOCK_TEXT]))
         del self._pending[:_BLOCK_TEXT]
-        packed = zlib.compress(text, level=1, wbits=-15)
-        size = struct.pack("<H", len(packed) + 25)
-        check = struct.pack("<II", zlib.crc32(text), len(text))
-        self._file.write(_BLOCK_HEADER + size + packed + check)
         self._block_starts.append(self._file.tell())
 
 

@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
+from acmescan.bgzf import END_OF_FILE, bgzipped
 from acmescan.errors import InputError
 from acmescan.export import text
-from acmescan.export.blocks import END_OF_FILE, bgzipped
 from acmescan.export.counts import counted_variants
 from acmescan.export.effects import evidence, evidence_columns
 from acmescan.export.names import UniqueIds, is_symbolic

@@ -12,15 +12,15 @@ import acmescan.arrow as arrow
 from acmescan.analyses.genewise import is_of_scan
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute.step import Permute
+from acmescan.bgzf import END_OF_FILE, bgzipped
 from acmescan.export import text
-from acmescan.export.blocks import END_OF_FILE, bgzipped
 from acmescan.export.counts import GENOTYPE_COUNTS, count
 from acmescan.export.effects import evidence, never_zero
-from acmescan.export.names import UniqueIds, top_variants
+from acmescan.export.names import UniqueIds, top_interactions, top_variants
 from acmescan.export.target import target
 from acmescan.jobs.step import Step
 from acmescan.remarks import log
-from acmescan.results.folder import EGENES, MULTISNP
+from acmescan.results.folder import CREDIBLE_SETS, EGENES, MULTISNP
 from acmescan.results.query import take
 from acmescan.results.reader import Results, read_table
 from acmescan.results.receipt import StepReceipt
@@ -30,7 +30,7 @@ from acmescan.study.stream import Study
 
 Columns = dict[str, Any]  # Arrow arrays, with a value for each row of genes.parquet
 
-_CREDIBLE_SETS = "credible_sets.parquet"
+_BY_GROUP = ("int_group_log2_afc", "int_group_log2_afc_se")
 _FOLD_CHANGES = ("log2_afc", *INTERVAL)
 _FORMULA = r'^(\s*(["=@]|[+-].))'  # A spreadsheet takes the quotes off a cell before it looks.
 
@@ -48,7 +48,7 @@ def write(results: Results, out: Path, study: Study | None, threads: int) -> lis
 
 
 def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
-    genes, tops = results.genes, top_variants(results)
+    genes, tops, ids = results.genes, top_variants(results), UniqueIds.of_scan(results, threads)
 
     def stored(*names: str) -> Columns:
         """Null where format version 1 lacks the column."""
@@ -67,7 +67,7 @@ def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
     )
     columns = {
         **stored("gene_id", "symbol", "chrom", "start", "end", "strand", "n_variants"),
-        "variant_id": UniqueIds.of_scan(results, threads)(tops),
+        "variant_id": ids(tops),
         **(stored("variant_chrom") if results.settings["trans"] else {}),
         **stored("pos", "ref", "alt", "distance", "n", "af"),
         **counts,
@@ -77,9 +77,10 @@ def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
         "effect_se": tested["effect_se"],
         "pvalue_nominal": tested["pvalue"],
         "test": _repeated(results.test.name, results),
+        **(stored("h2") if "h2" in genes.column_names else {}),
         **_significance(results),
         **_signals(results),
-        **stored(*(name for name in genes.column_names if name.startswith("int_"))),
+        **_interactions(results, ids),
         **stored("status", "skipped"),
     }
     for name, column in columns.items():
@@ -114,7 +115,7 @@ def _significance(results: Results) -> Columns:
 def _signals(results: Results) -> Columns:
     """The number of credible sets, or else of the variants that `multisnp` chose."""
     source, found = None, Counter[str]()
-    if (path := results.folder / _CREDIBLE_SETS).exists():
+    if (path := results.folder / CREDIBLE_SETS).exists():
         sets = zip(*read_table(path, ["gene_id", "set"]).to_pydict().values(), strict=True)
         source, found = "finemap", Counter(gene for gene, _ in set(sets))
     elif _receipt(MultiSnp, results):
@@ -123,6 +124,22 @@ def _signals(results: Results) -> Columns:
     signals = np.array([found[gene] for gene in results.genes["gene_id"].to_pylist()], np.int32)
     known = arrow.to_numpy(results.genes["variant_id"].is_valid()) & (source is not None)
     return {"signals": arrow.from_numpy(signals, known), "signals_from": _repeated(source, results)}
+
+
+def _interactions(results: Results, ids: UniqueIds) -> Columns:
+    """Each gene's top interaction. A list by level or tertile becomes a column for each."""
+    if (context := results.manifest.get("interaction")) is None:
+        return {}
+    genes, groups = results.genes, context["groups"]
+    names = [name for name in genes.column_names if name.startswith("int_")]
+    columns = {name: genes[name] for name in names if name not in _BY_GROUP}
+    columns["int_variant_id"] = ids(top_interactions(results))
+    lists = {name: genes[name].to_pylist() for name in _BY_GROUP}
+    for k, group in enumerate(groups):
+        for name, rows in lists.items():
+            values = np.array([row[k] if row and len(row) == len(groups) else None for row in rows])
+            columns[f"{name}.{group}"] = arrow.from_values(values.astype(float), pa.float32())
+    return columns
 
 
 def _receipt(analysis: type[Step], results: Results) -> StepReceipt | None:

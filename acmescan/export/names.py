@@ -34,9 +34,11 @@ class UniqueIds:
     @classmethod
     def of_scan(cls, results: Results, threads: int) -> "UniqueIds":
         """Among all variants of a scan's pairs and top pairs."""
-        return cls(
-            chain([top_variants(results).filter(has_top_pair(results))], _all(results, threads))
-        )
+        tops = [top_variants(results)]
+        if "interaction" in results.manifest:
+            tops.append(top_interactions(results))
+        named = [table.filter(table["variant_id"].is_valid()) for table in tops]
+        return cls(chain(named, _all(results, threads)))
 
     def __call__(self, variants: pa.Table) -> pa.ChunkedArray:
         """The IDs of variants with LABELS."""
@@ -57,6 +59,12 @@ def top_variants(results: Results) -> pa.Table:
     genes = results.genes
     chrom = genes["variant_chrom" if results.settings["trans"] else "chrom"]
     return pa.table({name: chrom if name == "chrom" else genes[name] for name in LABELS})
+
+
+def top_interactions(results: Results) -> pa.Table:
+    """The LABELS of each gene's top interaction."""
+    genes = results.genes
+    return pa.table({name: genes[name if name == "chrom" else f"int_{name}"] for name in LABELS})
 
 
 def is_symbolic(variants: pa.Table) -> NDArray[np.bool_]:
