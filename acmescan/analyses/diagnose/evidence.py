@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from acmescan.analyses.diagnose.null import frequency_groups, null_pvalues
 from acmescan.analyses.diagnose.sample import Columns, Sample, draw_sample
+from acmescan.analyses.diagnose.shapes import residual_shapes
 from acmescan.analyses.diagnose.study_checks import StudyChecks, check_study
 from acmescan.analyses.diagnose.swaps import check_labels
 from acmescan.analyses.genewise import cis_results
 from acmescan.jobs.threads import available_threads, single_threaded_libraries
-from acmescan.model.residuals import Shape, residual_shape
+from acmescan.model.residuals import Shape
 from acmescan.remarks import log
 from acmescan.results.reader import Results
 from acmescan.study.stream import Study
@@ -77,16 +78,7 @@ def examine(folder: Path, seed: int = 1, threads: int | None = None) -> Evidence
         log.info("Checking the samples, and fitting the rival models to some of the pairs.")
         labels = check_labels(results, study, seed)
         sample = draw_sample(results, study, seed, pool)
-        shapes = _shapes(study, sample)
+        shapes = residual_shapes(study, sample)
         checks = pool.submit(check_study, study.inputs, labels, sample, shapes)
         null = null_pvalues(study, shapes, sample.variants, seed, pool)
         return Evidence(results, study, sample, shapes, null, checks.result())
-
-
-def _shapes(study: Study, sample: Sample) -> dict[int, Shape]:
-    shapes = {}
-    for gene, lead in sample.leads.items():
-        (gene_set,) = study.gene_sets(np.array([gene]))
-        if shape := residual_shape(gene_set.y[0], lead.genotype, gene_set.design.basis):
-            shapes[gene] = shape
-    return shapes

@@ -21,6 +21,13 @@ _GROUPS = {
 def findings(evidence: Evidence, tables: dict[str, Table]) -> list[str]:
     """One short paragraph for each question."""
     out = [_basis(evidence)]
+    if evidence.study.covariance is not None:
+        out.append(
+            "Every model is fitted with the scan's error covariance. Residuals are whitened at "
+            "each gene's h2, and the null genes get that covariance back."
+        )
+    if evidence.study.inputs.context is not None:
+        out.append("These checks are of the main effects, and not of the test of interaction.")
     out += [f"The scan warned: {warning}" for warning in evidence.results.manifest["warnings"]]
     if evidence.shapes:
         out += _null(evidence, tables["null"])

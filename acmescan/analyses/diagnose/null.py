@@ -6,13 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.analyses.diagnose.sample import COMMON_MAF, Columns
-from acmescan.model.arrays import fit_pairs
+from acmescan.model.arrays import group_by_missingness
+from acmescan.model.compare import Comparison
+from acmescan.model.design import Design
 from acmescan.model.residuals import Shape
+from acmescan.model.robust import robust_traits
+from acmescan.model.tile import Pairs, Tile
+from acmescan.model.variants import Variants
 from acmescan.study.stream import Study
 
 NULL_GENES = 1000
 COLUMNS = {"acme": "pvalue", "loglinear": "ll_pvalue", "qn": "qn_pvalue", "raw": "raw_pvalue"}
 _TESTED = {"robust": "pvalue_robust"} | COLUMNS
+_RIVALS = ("loglinear", "qn", "raw")
 _GENES_AT_A_TIME = 125
 
 
@@ -24,24 +30,40 @@ def null_pvalues(
     "acme" is the F test and "robust" the robust test.
 
     A made-up gene is a real one's covariate effects plus its residuals, drawn with replacement.
+    With a covariance those are whitened, and once drawn they get it back, at the real gene's h2.
     The real genes take turns. Without any, there are no rows.
     """
-    inputs, genes = study.inputs, list(shapes)
-    out = {model: np.empty((NULL_GENES if genes else 0, len(variants))) for model in _TESTED}
+    genes, values = list(shapes), np.nan_to_num(variants, nan=-9)
+    out = {model: np.full((NULL_GENES if genes else 0, len(values)), np.nan) for model in _TESTED}
 
     def fit(start: int) -> None:
-        rng, rows = np.random.default_rng([seed, 2, start]), slice(start, start + _GENES_AT_A_TIME)
-        own = [genes[k * len(genes) // NULL_GENES] for k in range(NULL_GENES)[rows]]
-        y = inputs.y[own]
+        rng = np.random.default_rng([seed, 2, start])
+        rows = range(NULL_GENES)[start : start + _GENES_AT_A_TIME]
+        own = [genes[k * len(genes) // NULL_GENES] for k in rows]
+        y = study.inputs.y[own]
         for row, gene in zip(y, own, strict=True):
-            shape = shapes[gene]
-            row[~np.isnan(row)] = shape.baseline + rng.choice(shape.errors, len(shape.errors))
-        columns = fit_pairs(y, variants, inputs.covariates, compare=("loglinear", "qn", "raw"))
-        for model, name in _TESTED.items():
-            out[model][rows] = columns[name]
+            (gene_set,), shape = study.gene_sets(np.array([gene])), shapes[gene]
+            drawn = rng.choice(shape.errors, len(shape.errors))
+            row[gene_set.present] = shape.baseline + gene_set.errors().colour(drawn)
+        for members, present in group_by_missingness(y):
+            among = Variants.of(values[:, present])
+            if not among.varies.any():
+                continue
+            columns = _tests(study.design_of(present), y[members][:, present], among)
+            for model, name in _TESTED.items():
+                cells = start + members[:, None], np.flatnonzero(among.varies)
+                out[model][cells] = columns[name].reshape(len(members), -1)
 
     list(pool.map(fit, range(0, len(out["acme"]), _GENES_AT_A_TIME)))
     return out
+
+
+def _tests(design: Design, y: NDArray, variants: Variants) -> Columns:
+    """The scan's columns for each gene of y (genes, samples) with each variant that varies."""
+    tile, first = Tile(design, variants.select(variants.varies)), np.zeros(len(y), np.intp)
+    fits = tile.fit(design.traits(y), Pairs.spanning(first, first + len(tile.variants)))
+    robust = fits.robust_columns(robust_traits(design, y))
+    return fits.columns(0) | robust | Comparison(_RIVALS, design, y).columns(fits)
 
 
 def frequency_groups(variants: NDArray) -> dict[str, NDArray[np.bool_]]:

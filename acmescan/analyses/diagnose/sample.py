@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -135,7 +135,8 @@ def _fit_regions(
 ) -> Iterator[_Gathered]:
     near = study.windows.near(regions)
     gene_sets = study.gene_sets(near[np.isin(near, genes)])
-    fitters = [CisFitter(study, gene_set, rivals=_RIVALS) for gene_set in gene_sets]
+    # Without its context, a gene set is spared the tests of interaction.
+    fitters = [CisFitter(study, replace(each, context=None), rivals=_RIVALS) for each in gene_sets]
     for block in study.blocks(regions, _VARIANTS_AT_A_TIME, Counter()):
         if not len(block := block.select(rng.random(len(block)) < share)):
             continue

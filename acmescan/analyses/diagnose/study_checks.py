@@ -16,6 +16,9 @@ from acmescan.model.residuals import Shape
 NEAR_TSS = 100_000
 _EQTL_STRENGTH = 6  # -log10 of the quantile-normalised p-value
 _AS_STRONG = 0.8
+# The least relatedness of each, halfway on the log scale to the next degree.
+_TWINS, _SIBLINGS = 0.71, 0.35
+_ENOUGH_CHROMOSOMES = 10  # A quarter of siblings are identical at any one place.
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,28 @@ def check_study(
 
 
 def _duplicates(inputs: Inputs, sample: Sample) -> list[Duplicate] | None:
-    """A donor with several samples counts once."""
+    """A donor with several samples counts once. What the kinship explains is no duplicate."""
     columns, firsts = np.unique(inputs.genotype_columns, return_index=True)
     genotypes = sample.variants[:, firsts]
     if (found := find_duplicates(genotypes)) is None:
         return None
-    return [Duplicate(int(columns[a]), int(columns[b]), distance) for a, b, distance in found]
+    chromosomes = {inputs.genes.chrom[gene] for gene in sample.leads}
+    explained = _TWINS if len(chromosomes) >= _ENOUGH_CHROMOSOMES else _SIBLINGS
+    places = {
+        k: (block, at) for block in inputs.kinship or [] for at, k in enumerate(block.samples)
+    }
+
+    def relatedness(one: int, other: int) -> float:
+        if not places or places[one][0] is not places[other][0]:
+            return 0
+        (block, i), (_, j) = places[one], places[other]
+        return block.matrix[i, j] / np.sqrt(block.matrix[i, i] * block.matrix[j, j])
+
+    return [
+        Duplicate(int(columns[a]), int(columns[b]), distance)
+        for a, b, distance in found
+        if relatedness(firsts[a], firsts[b]) < explained
+    ]
 
 
 def _near_tss(inputs: Inputs, sample: Sample) -> NDArray[np.bool_]:

@@ -80,7 +80,8 @@ def _duplicates(evidence: Evidence, pairs: Table) -> Line:
     names = examples(f"{row['genotype']} = {row['duplicate']}" for row in pairs)
     return Line(
         f"The genotypes are all but identical in {counted(len(pairs), 'pair')} ({names}). See "
-        "diagnose/duplicates.tsv, and drop one of each with --exclude-samples.",
+        "diagnose/duplicates.tsv, and drop one of each with --exclude-samples, or tie them "
+        "together with --sample-map or --kinship.",
         warning=True,
     )
 
