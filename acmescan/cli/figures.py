@@ -19,7 +19,11 @@ _PICTURES = (".png", ".svg", ".pdf")
 @click.option("--variant", metavar="ID", help="[default: the gene's top variant]")
 @click.option("--out", type=PATH, help="A .png, .svg or .pdf file.  [default: GENE.png]")
 def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None:
-    """Draw a gene's locus, and its expression by genotype."""
+    """Draw a gene's locus, and its expression by genotype.
+
+    After `scan --interaction`, a second row shows the gene's top interaction, or --variant, with a
+    line for each level or tertile.
+    """
     if out is not None and out.suffix.lower() not in _PICTURES:
         remedy = f"End --out with one of {', '.join(_PICTURES)}."
         raise InputError("this name does not say what to draw it as.", remedy, path=out)
@@ -28,7 +32,7 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
     from acmescan.report.drawing import rendered
     from acmescan.report.findings import Findings
     from acmescan.report.gene_plot import gene_figure
-    from acmescan.report.locus import gene_view, tested_gene
+    from acmescan.report.locus import gene_view, interaction_view, tested_gene
     from acmescan.results.query import find_gene
     from acmescan.results.reader import Results, warn_if_uncorrected
     from acmescan.study.stream import Study
@@ -42,7 +46,12 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
     except InputError as error:
         study = None
         log.warning(f"Only the locus is drawn, as the rest needs the inputs. {error}")
-    draw = partial(gene_figure, gene_view(findings, chosen, variant, study), results)
+    view, below = gene_view(findings, chosen, variant, study), None
+    if findings.context and (variant or chosen["int_pvalue"] is not None):
+        below = interaction_view(findings, chosen, variant, study)
+    elif findings.context:
+        log.info(f"No variant of {chosen['gene_id']} could be tested for an interaction.")
+    draw = partial(gene_figure, view, results, below)
     out = out or Path(re.sub(r"[^\w.-]|^[.-]", "_", chosen["gene_id"])[:60] + ".png")
     with target(out, results) as temporary:
         temporary.write_bytes(rendered(draw, out.suffix.lower()[1:]))
@@ -58,7 +67,8 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
     default=6,
     show_default=True,
     metavar="N",
-    help="How many top eGenes to draw. Their plots show individual samples, without names.",
+    help="How many top eGenes, and top interactions, to draw. Their plots show individual "
+    "samples, without names.",
 )
 def report(folder: Path, out: Path | None, plots: int) -> None:
     """Sum up DIR in one HTML page that can be mailed."""

@@ -28,40 +28,52 @@ def draw_expression(axes: Axes, data: PairExpression, pair: Row, results: Result
         x = x + np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(x))
     groups = [nearest == count for count in np.unique(nearest)]
     centres = [data.dosage[group].mean() for group in groups]
-    means = data.unlogged(np.array([data.adjusted[group].mean() for group in groups]))
+    logs = [np.average(data.adjusted[group], weights=data.weights[group]) for group in groups]
+    means = data.unlogged(np.array(logs))
 
-    fitted = max(means.max(), *data.levels, 0.0)
+    top = set_scale(axes, y, max(means.max(), *data.levels, 0.0))
+    off_scale = draw_samples(axes, x, y, top, COLOURS["muted"])
+    marks = _draw_fits(axes, data)
+    marks += axes.plot(
+        centres, means, "o", color="white", mec=INK, mew=1.2, ms=5.5, label="genotype mean"
+    )
+    label_genotypes(axes, data.dosage, pair)
+    axes.set_ylabel(_units(results))
+    return marks + off_scale
+
+
+def set_scale(axes: Axes, y: NDArray, fitted: float) -> float:
+    """Make room for the highest fitted value and for most samples. Returns the highest shown."""
     top = max(min(y.max(), _HEADROOM * max(np.quantile(y, 0.98), fitted)), fitted)
     bottom = min(y.min(), 0.0)
     margin = 0.04 * (top - bottom)
     axes.set(xlim=(-0.6, 2.6), ylim=(bottom - margin if bottom < 0 else 0, top + margin))
     axes.axhline(0, color=PALE, lw=0.8, zorder=0)
+    return top
 
-    off_scale = _draw_samples(axes, x, y, top)
-    marks = _draw_fits(axes, data)
-    marks += axes.plot(
-        centres, means, "o", color="white", mec=INK, mew=1.2, ms=5.5, label="genotype mean"
-    )
 
+def label_genotypes(axes: Axes, dosage: NDArray, pair: Row) -> None:
+    """The x axis, with each genotype's number of samples."""
+    nearest = np.rint(dosage)
+    calls = np.array_equal(nearest, dosage)
     ref, alt = pair["ref"], pair["alt"]
     names = ["0", "1", "2"]
     if ref and alt and max(len(ref), len(alt)) <= 4:
         names = [f"{ref}/{ref}", f"{ref}/{alt}", f"{alt}/{alt}"]
     axes.set_xticks(range(3), [f"{n}\nn = {np.sum(nearest == k):,}" for k, n in enumerate(names)])
     allele = f"ALT ({shortened(alt, 12)})" if alt else "the counted allele"
-    axes.set(xlabel=f"{'Copies' if calls else 'Dosage'} of {allele}", ylabel=_units(results))
-    return marks + off_scale
+    axes.set_xlabel(f"{'Copies' if calls else 'Dosage'} of {allele}")
 
 
-def _draw_samples(axes: Axes, x: NDArray, y: NDArray, top: float) -> list[Line2D]:
+def draw_samples(axes: Axes, x: NDArray, y: NDArray, top: float, colour: str) -> list[Line2D]:
     """Returns the mark of those above `top`, if there are any."""
     size, many = np.clip(70 / len(x) ** 0.5, 1.5, 4.5), len(x) > MOST_VECTOR_POINTS
-    grey, above = COLOURS["muted"], y > top
-    axes.plot(x[~above], y[~above], "o", color=grey, alpha=0.55, ms=size, mew=0, rasterized=many)
+    above = y > top
+    axes.plot(x[~above], y[~above], "o", color=colour, alpha=0.55, ms=size, mew=0, rasterized=many)
     if not (count := np.count_nonzero(above)):
         return []
     label = f"{count:,} above the scale"
-    return axes.plot(x[above], np.full(count, top), "^", color=grey, ms=5, mew=0, label=label)
+    return axes.plot(x[above], np.full(count, top), "^", color=colour, ms=5, mew=0, label=label)
 
 
 def _draw_fits(axes: Axes, data: PairExpression) -> list[Line2D]:

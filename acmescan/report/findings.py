@@ -33,6 +33,7 @@ class Findings:
         self.permute = self._receipt(Permute.name, PermuteReceipt)
         self.multisnp = self._receipt(MultiSnp.name, MultiSnpReceipt)
         self.finemap = self._receipt(FineMap.name, FineMapReceipt)
+        self.context = results.manifest.get("interaction")
         self.fdr: float = self.permute["settings"]["fdr"] if self.permute else FDR
         self.grouped = self.permute is not None and "groups" in self.permute["inputs"]
 
@@ -88,6 +89,21 @@ class Findings:
         return [gene for gene in self.genes if gene["egene"]]
 
     @cached_property
+    def interactions(self) -> list[Row]:
+        """Those of `genes` that have a test of interaction, the most significant first."""
+        tested = (gene for gene in self.genes if gene.get("int_pvalue_gene") is not None)
+        return sorted(tested, key=lambda gene: (gene["int_pvalue_gene"], gene["int_pvalue"]))
+
+    @cached_property
+    def related(self) -> bool:
+        """Whether the scan allowed for relatives or repeated donors, so that h2 has a meaning."""
+        if "h2" not in self.results.genes.column_names:
+            return False
+        inputs = self.results.manifest["inputs"]
+        weights_alone = "sample_weights" in inputs and "kinship" not in inputs
+        return not weights_alone or any(gene["h2"] for gene in self.genes)
+
+    @cached_property
     def has_symbols(self) -> bool:
         """Whether any gene has a symbol that is not just its ID."""
         return any(gene["name"] != gene["gene_id"] for gene in self.genes)
@@ -130,6 +146,11 @@ def full_name(gene: Row) -> str:
     """The symbol with the ID, or the ID alone."""
     symbol, gene_id = gene["name"], gene["gene_id"]
     return gene_id if symbol == gene_id else f"{symbol} ({gene_id})"
+
+
+def keeping_tests(results: Results) -> str:
+    """What --p-threshold went by."""
+    return "F test or interaction" if "interaction" in results.manifest else "F test"
 
 
 def _rank(gene: Row) -> tuple[float, float]:

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 
 from acmescan.arrow import Row
 from acmescan.formats import pvalue, shortened
 from acmescan.genome import chrom_key
-from acmescan.report.drawing import INK, MINUS_LOG_P, MOST_VECTOR_POINTS, PALE
+from acmescan.report.drawing import INK, LOG2_AFC, MINUS_LOG_P, MOST_VECTOR_POINTS, PALE
 from acmescan.report.expression_plot import draw_expression
-from acmescan.report.findings import full_name
+from acmescan.report.findings import full_name, keeping_tests
 from acmescan.report.fold_changes import effect_in_words
-from acmescan.report.locus import GeneView
+from acmescan.report.group_plot import draw_groups
+from acmescan.report.locus import GeneView, GroupExpression
 from acmescan.report.style import COLOURS
 from acmescan.results.reader import Results
 
@@ -26,30 +27,58 @@ _R2 = "r\N{SUPERSCRIPT TWO}"
 _LEGEND: dict[str, Any] = {"fontsize": 8, "handlelength": 1.6, "columnspacing": 1.2}
 
 
-def gene_figure(view: GeneView, results: Results) -> Figure:
+def gene_figure(view: GeneView, results: Results, below: GeneView | None = None) -> Figure:
+    """One view, or two in rows."""
+    if below is None:
+        _draw_view(figure := Figure(figsize=(9.6, 4.4)), view, results)
+        return figure
+    figure = Figure(figsize=(9.6, 8.8))
+    for row, each in zip(figure.subfigures(2, squeeze=False).flat, (view, below), strict=True):
+        _draw_view(row, each, results)
+    return figure
+
+
+def _draw_view(figure: FigureBase, view: GeneView, results: Results) -> None:
     """The locus and, if the view has it, the expression beside it. Legends stand under them."""
-    figure = Figure(figsize=(9.6, 4.4))
-    effect = _effect_title(view.pair, results)
+    effect = (
+        _interaction_title(view, results) if view.of_interaction else _effect_title(view, results)
+    )
     if view.expression is None:
         locus = figure.subplots()
         locus.set_title(effect, loc="right", fontsize=9)
     else:
         locus, samples = figure.subplots(1, 2, width_ratios=[3, 2])
-        marks = draw_expression(samples, view.expression, view.pair, results)
+        if isinstance(view.expression, GroupExpression):
+            marks = draw_groups(samples, view.expression, view.pair)
+            columns = 1 if len(marks) < 7 else 2
+        else:
+            marks, columns = draw_expression(samples, view.expression, view.pair, results), 2
         samples.set_title(effect, fontsize=9)
-        figure.legend(handles=marks, loc="outside lower right", ncols=2, **_LEGEND)
+        figure.legend(handles=marks, loc="outside lower right", ncols=columns, **_LEGEND)
     marks = _draw_locus(locus, view, results)
     figure.legend(handles=marks, loc="outside lower left", ncols=4, **_LEGEND)
-    return figure
 
 
-def _effect_title(pair: Row, results: Results) -> str:
-    lines = [effect_in_words(pair)]
+def _effect_title(view: GeneView, results: Results) -> str:
+    pair, lines = view.pair, [effect_in_words(view.pair)]
     if results.format_version == 1:
         lines.append("Uncorrected: the pseudocount shrinks it")
     if pair["strength"] is not None:
         lines.append(f"p = {pvalue(pair['strength'])} ({results.test.title})")
+    if h2 := view.gene.get("h2"):
+        lines[-1] += f", h\N{SUPERSCRIPT TWO} = {h2:.2f}"
     return "\n".join(lines)
+
+
+def _interaction_title(view: GeneView, results: Results) -> str:
+    pair, context = view.pair, shortened(results.manifest["interaction"]["context"], 20)
+    if pair["strength"] is None:
+        return f"Interaction with {context}: not tested"
+    title = f"Interaction with {context}: p = {pvalue(pair['strength'])}"
+    if (change := pair["int_log2_afc"]) is None:
+        return title
+    se = "" if pair["int_log2_afc_se"] is None else f" (SE {pair['int_log2_afc_se']:.2g})"
+    return f"{title}\nChange in {LOG2_AFC} {change:.3g}{se}"
 
 
 def _draw_locus(axes: Axes, view: GeneView, results: Results) -> list[Line2D]:
@@ -60,7 +89,7 @@ def _draw_locus(axes: Axes, view: GeneView, results: Results) -> list[Line2D]:
         pair["pos"] / 1e6, height, "D", color=INK, mec="white", ms=7, label=name, zorder=4
     )
     top = max(np.nanmax(view.strength, initial=1), height)
-    if threshold := gene["pvalue_threshold"]:
+    if not view.of_interaction and (threshold := gene["pvalue_threshold"]):
         least = -np.log10(threshold)
         marks.append(axes.axhline(least, c=INK, ls=":", lw=0.9, label="FDR threshold", zorder=3))
         top = max(top, least)
@@ -76,8 +105,9 @@ def _draw_locus(axes: Axes, view: GeneView, results: Results) -> list[Line2D]:
     axes.ticklabel_format(axis="x", useOffset=False, style="plain")
     place = f"Position on {_chromosome(pair['chrom'])} (Mb)"
     if (kept := results.settings["p_threshold"]) < 1:
-        place += f"\nOnly pairs whose F test has p up to {kept:g} were kept"
-    axes.set(xlabel=place, ylabel=f"{MINUS_LOG_P} ({results.test.title})")
+        place += f"\nOnly pairs whose {keeping_tests(results)} has p up to {kept:g} were kept"
+    test = "interaction" if view.of_interaction else results.test.title
+    axes.set(xlabel=place, ylabel=f"{MINUS_LOG_P} ({test})")
     return marks
 
 

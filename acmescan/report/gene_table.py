@@ -64,6 +64,9 @@ def _columns(findings: Findings) -> list[Column]:
     if not findings.trans:
         meaning = f"The least false discovery rate at which this is an eGene, by {findings.method}"
         columns.append(Column("qvalue", "q", "p", meaning, lambda g: probability(g["qvalue"])))
+    if findings.related:
+        meaning = "The share of the errors' variance that relatives or a donor's samples share"
+        columns.append(number_column("h2", "h\N{SUPERSCRIPT TWO}", meaning, ".2f"))
     if findings.finemap:
         meaning = "How many credible sets finemap found for an eGene"
         columns.append(_count_column("credible_sets", "Sets", meaning, findings.credible_sets))

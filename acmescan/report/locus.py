@@ -12,12 +12,15 @@ import acmescan.arrow as arrow
 from acmescan.arrow import Row
 from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key
+from acmescan.model.calibration import neg_log10
 from acmescan.model.fold_change import profile_intervals
+from acmescan.model.interaction.groups import GroupFits, fit_groups
+from acmescan.model.joint import mean_weights, unexplained
 from acmescan.model.variants import Variants
 from acmescan.remarks import log
 from acmescan.report.findings import Findings
 from acmescan.results.query import Query
-from acmescan.results.schema import INTERVAL
+from acmescan.results.schema import INTERACTION, INTERVAL
 from acmescan.study.block import Block
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
@@ -34,6 +37,7 @@ class PairExpression:
 
     dosage: NDArray[np.float64]  # (samples,), of ALT
     adjusted: NDArray[np.float64]  # (samples,): less the covariates' part in the ACME fit
+    weights: NDArray[np.float64]  # (samples,)
     grid: NDArray[np.float64]  # (points,): dosages over the observed range
     curves: dict[str, NDArray[np.float64]]  # (points,) for each model that has a fit
     pseudocount: float  # that is taken out of the fold change
@@ -42,6 +46,16 @@ class PairExpression:
     def unlogged(self, values: NDArray) -> NDArray[np.float64]:
         """Points or a curve in the expression's own units."""
         return np.exp(values) - self.pseudocount
+
+
+@dataclass(frozen=True)
+class GroupExpression:
+    """One pair's samples, and its fit in each level or tertile of the context."""
+
+    dosage: NDArray[np.float64]  # (samples,), of ALT; negative without a call
+    fits: GroupFits
+    names: list[str]  # (groups,)
+    pseudocount: float
 
 
 class MarkedSet(NamedTuple):
@@ -59,10 +73,11 @@ class GeneView:
     gene: Row  # one of `Findings.genes`
     pair: Row  # with its "strength", and the interval of its fold change if that is known
     pos: NDArray  # (variants,)
-    strength: NDArray[np.float64]  # (variants,): -log10 p by the scan's test
+    strength: NDArray[np.float64]  # (variants,): -log10 p by the scan's test or the interaction's
     r2: NDArray[np.float64] | None  # (variants,): with the pair's variant
     sets: list[MarkedSet]
-    expression: PairExpression | None
+    expression: PairExpression | GroupExpression | None
+    of_interaction: bool = False
 
 
 def tested_gene(findings: Findings, row: int) -> Row:
@@ -83,13 +98,7 @@ def gene_view(findings: Findings, gene: Row, variant: str | None, study: Study |
     """A gene with the named variant, or its top one. Without `study` there is only the locus."""
     results = findings.results
     pair = gene if variant is None else _named_pair(findings, gene, variant)
-    region = Region(chrom_key(pair["chrom"]))
-    if findings.trans:
-        reach = _AROUND_A_TRANS_VARIANT
-        region = region._replace(start=pair["pos"] - reach, end=pair["pos"] + reach)
-    columns = [*_PLACE, *results.test.columns]
-    tables = list(Query(results, [gene["row"]], regions=[region]).pairs(columns))
-    around = pa.concat_tables(tables or [results.schema.empty_table().select(columns)])
+    around = _around(findings, gene, pair, results.test.columns)
     pairs = around.select(_PLACE).to_pydict()
 
     r2 = expression = None
@@ -106,9 +115,58 @@ def gene_view(findings: Findings, gene: Row, variant: str | None, study: Study |
     return GeneView(gene, pair, np.array(pairs["pos"]), strength, r2, sets, expression)
 
 
+def interaction_view(
+    findings: Findings, gene: Row, variant: str | None, study: Study | None
+) -> GeneView:
+    """The same for the test of interaction. By default the variant is the gene's top one by it."""
+    assert findings.context is not None
+    around = _around(findings, gene, gene, ["f_stat", *INTERACTION])
+    pairs = around.select(_PLACE).to_pydict()
+    pair = (
+        _top_interaction(gene, around) if variant is None else _named_pair(findings, gene, variant)
+    )
+    p = pair["int_pvalue"]
+    pair = pair | {"strength": None if p is None else float(neg_log10(np.array([p]))[0])}
+
+    r2 = expression = None
+    if study is not None:
+        locus = next(loci(study, [gene["row"]]))
+        index, gene_set = locus.find(pair), locus.gene_set
+        assert gene_set.context is not None
+        dosage = locus.block.variants.values[index].astype(float)
+        fits = fit_groups(gene_set.design, locus.y, dosage, study.pseudocount, gene_set.context)
+        if len(names := findings.context["groups"]) != len(fits.curves):
+            # The gene's samples lack some of a numeric context's values.
+            names = [f"{value:.4g}" for value in np.unique(gene_set.context.values)]
+        expression = GroupExpression(dosage, fits, names, study.pseudocount)
+        r2 = _linkage(locus, index, pairs)
+    strength = neg_log10(np.array(around["int_pvalue"].to_pylist(), float))
+    return GeneView(gene, pair, np.array(pairs["pos"]), strength, r2, [], expression, True)
+
+
+def _top_interaction(gene: Row, around: pa.Table) -> Row:
+    """With its F, which tells twin records apart, unless --p-threshold has dropped the pair."""
+    pair = {name: gene["chrom" if name == "chrom" else f"int_{name}"] for name in _PLACE}
+    pair |= {name: gene[name] for name in INTERACTION}
+    same = np.array(around["int_pvalue"].to_pylist(), float) == pair["int_pvalue"]
+    return pair | {"f_stat": around["f_stat"][int(same.argmax())].as_py() if same.any() else None}
+
+
+def _around(findings: Findings, gene: Row, pair: Row, tests: list[str]) -> pa.Table:
+    """The gene's pairs that the locus shows, with their places and the columns `tests`."""
+    results, region = findings.results, Region(chrom_key(pair["chrom"]))
+    if findings.trans:
+        reach = _AROUND_A_TRANS_VARIANT
+        region = region._replace(start=pair["pos"] - reach, end=pair["pos"] + reach)
+    columns = [*_PLACE, *tests]
+    tables = list(Query(results, [gene["row"]], regions=[region]).pairs(columns))
+    return pa.concat_tables(tables or [results.schema.empty_table().select(columns)])
+
+
 def _named_pair(findings: Findings, gene: Row, variant: str) -> Row:
     results, test = findings.results, findings.results.test
-    named = Query(results, [gene["row"]], [variant]).pairs([*_COLUMNS, *test.columns])
+    columns = [*_COLUMNS, *test.columns, *(INTERACTION if findings.context else ())]
+    named = Query(results, [gene["row"]], [variant]).pairs(columns)
     rows = [row for table in named for row in table.to_pylist()]
     if not rows:
         raise InputError(
@@ -163,14 +221,13 @@ def _linkage(locus: Locus, index: int, pairs: dict[str, list]) -> NDArray[np.flo
 
 
 def _expression(locus: Locus, index: int, pair: Row, pseudocount: float) -> PairExpression:
-    y, basis = locus.y, locus.gene_set.design.basis
+    """Every fit is the scan's kind: GLS at the gene's h2, where the errors have a covariance."""
+    y, errors = locus.y, locus.gene_set.errors()
+    averaging, _ = mean_weights(errors)
     values = locus.block.variants.values[index].astype(float)
     called = values >= 0
     dosage = values[called]
     grid = np.linspace(dosage.min(), dosage.max(), 101)
-
-    def residual(x: NDArray) -> NDArray:
-        return x - basis @ (basis.T @ x)
 
     def filled(of_called: NDArray) -> NDArray:
         """As in the fit, a sample without a call has the mean of the others."""
@@ -178,7 +235,7 @@ def _expression(locus: Locus, index: int, pair: Row, pseudocount: float) -> Pair
         whole[called] = of_called
         return whole
 
-    curves, fitted = {}, np.full(len(y), y.mean())
+    curves, fitted = {}, np.full(len(y), averaging @ y)
     beta0, beta1 = np.array([pair["beta0"], pair["beta1"]], float)
     levels: tuple[float, ...] = ()
     if np.all(beta0 + beta1 * grid > 0):  # not so for NaN
@@ -186,7 +243,9 @@ def _expression(locus: Locus, index: int, pair: Row, pseudocount: float) -> Pair
         curves["acme"] = np.log(beta0 + beta1 * grid)
         fitted = filled(np.log(beta0 + beta1 * dosage))
     if pair["status"] != "collinear":
-        free = residual(filled(dosage))
-        curves["loglinear"] = y.mean() + (free @ y) / (free @ free) * (grid - dosage.mean())
-    adjusted = (fitted + residual(y - fitted))[called]
-    return PairExpression(dosage, adjusted, grid, curves, pseudocount, levels)
+        free = unexplained(filled(dosage), errors)
+        slope = (free @ unexplained(y, errors)) / (free @ free)
+        curves["loglinear"] = averaging @ (y - slope * filled(dosage)) + slope * grid
+    adjusted = (fitted + errors.colour(unexplained(y - fitted, errors)))[called]
+    weights = np.ones(len(y)) if errors.covariance is None else errors.covariance.weights
+    return PairExpression(dosage, adjusted, weights[called], grid, curves, pseudocount, levels)

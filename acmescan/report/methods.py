@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from pathlib import PurePath
 
+import numpy as np
+
 from acmescan.formats import counted
 from acmescan.report.findings import Findings
 from acmescan.report.markup import Html, facts, table, tag, together
@@ -35,6 +37,31 @@ def _pseudocount(findings: Findings) -> str:
     return f"{taken:g}, taken out of the fold changes" if taken else "None"
 
 
+def _errors(findings: Findings) -> str:
+    """The error covariance, or nothing if there was none."""
+    inputs, allowed = findings.results.manifest["inputs"], []
+    if findings.related:
+        allowed.append("the kinship" if "kinship" in inputs else "a donor effect")
+    if "sample_weights" in inputs:
+        allowed.append("the samples' weights")
+    if not allowed:
+        return ""
+    text = f"Generalised least squares with {' and '.join(allowed)}"
+    if findings.related and findings.genes:
+        median = np.median(findings.column("h2"))
+        text += f", at each gene's h\N{SUPERSCRIPT TWO} by REML (median {median:.2f})"
+    return text
+
+
+def _interaction(findings: Findings) -> str:
+    if (context := findings.context) is None:
+        return ""
+    return (
+        f"A score test of whether the fold change depends on {context['context']}, which is also "
+        "a covariate"
+    )
+
+
 def what_was_run(findings: Findings) -> Html:
     """Settings, inputs and losses. Files go by their names alone, and samples by their number."""
     manifest = findings.results.manifest
@@ -55,6 +82,8 @@ def what_was_run(findings: Findings) -> Html:
         "Program": f"acmescan {manifest['program_version']}",
         "Pairs": f"Variants {reach} {settings['window']:,} bases from {around}",
         "Fits": statuses,
+        "Errors": _errors(findings),
+        "Interaction": _interaction(findings),
         "Expression scale": manifest["expression_scale"],
         "Pseudocount": _pseudocount(findings),
         "Decided": together(tag("div", each) for each in manifest["decisions"]),

@@ -13,10 +13,10 @@ from acmescan.export.target import target
 from acmescan.formats import probability
 from acmescan.jobs.progress import progress
 from acmescan.remarks import log
-from acmescan.report import overview, signals
+from acmescan.report import interactions, overview, signals
 from acmescan.report.checks import Checks
 from acmescan.report.drawing import LOG2_AFC, rendered
-from acmescan.report.findings import Findings, full_name
+from acmescan.report.findings import Findings, full_name, keeping_tests
 from acmescan.report.fold_changes import effect_in_words
 from acmescan.report.freshness import record_page, state_of
 from acmescan.report.gene_plot import gene_figure
@@ -28,6 +28,7 @@ from acmescan.report.thinning import Thinned
 from acmescan.results.evidence import F_TEST
 from acmescan.results.manifest import upgrade_advice
 from acmescan.results.reader import Results, warn_if_uncorrected
+from acmescan.scan.summary import FDR
 from acmescan.study.stream import Study
 from acmescan.version import __version__
 
@@ -44,7 +45,8 @@ def write_report(results: Results, out: Path, plots: int) -> None:
 
 def _page(findings: Findings, plots: int) -> str:
     results, manifest = findings.results, findings.results.manifest
-    top_genes, plotted = _top_genes(findings, plots)
+    study = _study(findings) if plots else None
+    top_genes, plotted = _top_genes(findings, study, plots)
     checks = Checks(results)
     sections = {
         "Overview": _overview(findings),
@@ -52,6 +54,7 @@ def _page(findings: Findings, plots: int) -> str:
         "Top genes": top_genes,
         "Credible sets": signals.credible_sets(findings),
         "Several variants": signals.several_variants(findings),
+        "Interactions": interactions.section(findings, study, plots),
         "Diagnostics": checks.section(),
         "What was run": what_was_run(findings),
     }
@@ -115,11 +118,13 @@ def _cards(findings: Findings) -> Html:
     cards = {"samples": counts["samples"], "genes": counts["genes"], "variants": counts["variants"]}
     cards["pairs tested"] = counts["pairs_tested"]
     if (kept := findings.results.settings["p_threshold"]) < 1:
-        cards[f"pairs kept (F test p up to {kept:g})"] = counts["pairs"]
+        cards[f"pairs kept ({keeping_tests(findings.results)} p up to {kept:g})"] = counts["pairs"]
     if not findings.trans:
         cards[f"eGenes at {100 * findings.fdr:g}% FDR"] = len(findings.egenes)
     if findings.permute:
         cards["significant pairs"] = findings.permute["counts"]["significant_pairs"]
+    if findings.context:
+        cards[f"genes with an interaction at {100 * FDR:g}% FDR"] = findings.context["genes_found"]
     return tag(
         "div", *(tag("div", tag("b", f"{n:,}"), k) for k, n in cards.items()), class_="cards"
     )
@@ -183,16 +188,25 @@ def _genes(findings: Findings, plotted: int) -> Html:
     return together([tag("p", text), gene_table(findings, plotted)])
 
 
-def _top_genes(findings: Findings, count: int) -> tuple[Html, int]:
+def _study(findings: Findings) -> Study | None:
+    """The scan's inputs, if there are genes to draw and they can still be read."""
+    interacting = findings.context and findings.context["genes_found"]
+    if not (interacting or (findings.genes if findings.trans else findings.egenes)):
+        return None
+    try:
+        return Study.reopen(findings.results.folder)
+    except InputError as error:
+        log.warning(f"The gene plots are left out, as they need the inputs. {error}")
+        return None
+
+
+def _top_genes(findings: Findings, study: Study | None, count: int) -> tuple[Html, int]:
     """The section, and how many genes it shows. Of a cis scan it shows eGenes alone."""
     if not count or not findings.genes:
         return Html(), 0
     if not (genes := (findings.genes if findings.trans else findings.egenes)[:count]):
         return tag("p", "There is no eGene to draw. `acmescan plot` draws any gene."), 0
-    try:
-        study = Study.reopen(findings.results.folder)
-    except InputError as error:
-        log.warning(f"The gene plots are left out, as they need the inputs. {error}")
+    if study is None:
         text = "The gene plots are left out: the scan's inputs are gone, changed or unreadable."
         return tag("p", text), 0
     text = (

@@ -1,0 +1,94 @@
+"""The report's section on `scan --interaction`."""
+
+from functools import partial
+
+from acmescan.arrow import Row
+from acmescan.formats import probability
+from acmescan.report.columns import (
+    Column,
+    gene_columns,
+    meanings,
+    number_column,
+    table_of,
+    text_column,
+)
+from acmescan.report.drawing import LOG2_AFC, rendered
+from acmescan.report.findings import Findings, full_name
+from acmescan.report.fold_changes import marked_fold
+from acmescan.report.gene_plot import gene_figure
+from acmescan.report.locus import interaction_view
+from acmescan.report.markup import Html, figure, tag, together
+from acmescan.results.manifest import InteractionOutcome
+from acmescan.scan.summary import FDR
+from acmescan.study.stream import Study
+
+_FEWEST_ROWS, _MOST_ROWS = 10, 200
+
+
+def section(findings: Findings, study: Study | None, plots: int) -> Html:
+    """The count, the top genes, and with the `study` the plots of up to `plots` that were found."""
+    if (context := findings.context) is None:
+        return Html()
+    found = context["genes_found"]
+    text = (
+        f"The fold change depends on {context['context']} in {found:,} of "
+        f"{context['genes_tested']:,} genes at {100 * FDR:g}% FDR, by the Cauchy combination. "
+        f"{context['pairs_tested']:,} pairs were tested, and "
+        f"{context['pairs_with_too_few_carriers']:,} have too few carriers on a side."
+    )
+    parts = [tag("p", text)]
+    if genes := findings.interactions[: min(max(found, _FEWEST_ROWS), _MOST_ROWS)]:
+        columns = _columns(findings, context)
+        title = f"The {len(genes):,} most significant genes; genes.parquet has all"
+        listing = tag("div", table_of(columns, genes), class_="long")
+        parts += [tag("h3", title), listing, meanings(columns)]
+    if study is None or not (drawn := genes[: min(found, plots)]):
+        return together(parts)
+    text = (
+        "Left, each variant's p-value for the interaction. Right, expression by genotype at the "
+        "top one. Each group is divided by its own fitted level at one copy, so without an "
+        "interaction the lines would coincide."
+    )
+    parts.append(tag("p", text))
+    for gene in drawn:
+        view = interaction_view(findings, gene, None, study)
+        picture = rendered(partial(gene_figure, view, findings.results))
+        caption = (
+            f"Top interaction {gene['int_variant_id']}, ALT frequency {gene['int_af']:#.2g}. "
+            f"The gene's q-value is {probability(gene['int_qvalue'])}."
+        )
+        parts.append(figure(picture, full_name(gene), caption))
+    return together(parts)
+
+
+def _columns(findings: Findings, context: InteractionOutcome) -> list[Column]:
+    name, groups = context["context"], context["groups"]
+
+    def fold(k: int, gene: Row) -> str:
+        folds = gene["int_group_log2_afc"] or []
+        return marked_fold(folds[k]) if len(folds) == len(groups) else ""
+
+    def chance(field: str, title: str, meaning: str) -> Column:
+        return Column(field, title, "p", meaning, lambda gene: probability(gene[field]))
+
+    columns = [
+        *gene_columns(findings),
+        text_column("int_variant_id", "Variant", "The gene's one with the strongest interaction"),
+        number_column("int_af", "ALT freq", "Among the analysed samples", ".3f"),
+    ]
+    for k, group in enumerate(groups):
+        meaning = f"An ALT allele's expression over a REF allele's, where {name} is {group}"
+        columns.append(Column(group, f"Fold: {group}", "number", meaning, partial(fold, k)))
+    if context["numeric"] or len(groups) == 2:
+        meaning = f"The change in {LOG2_AFC} for each unit of {name}"
+        if not context["numeric"]:
+            meaning = f"The {LOG2_AFC} in {groups[1]} less that in {groups[0]}"
+        columns += [
+            number_column("int_log2_afc", "Change", meaning, "#.3g"),
+            number_column("int_log2_afc_se", "SE", "The standard error of the change", "#.2g"),
+        ]
+    return [
+        *columns,
+        chance("int_pvalue", "p", "Of this interaction, not corrected for the number of variants"),
+        chance("int_qvalue", "q", "The least false discovery rate at which the gene has one"),
+    ]
