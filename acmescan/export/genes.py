@@ -131,6 +131,8 @@ def _interactions(results: Results, ids: UniqueIds) -> Columns:
     if (context := results.manifest.get("interaction")) is None:
         return {}
     genes, groups = results.genes, context["groups"]
+    if context["numeric"]:
+        groups = [group.replace(" ", "_") for group in groups]
     names = [name for name in genes.column_names if name.startswith("int_")]
     columns = {name: genes[name] for name in names if name not in _BY_GROUP}
     columns["int_variant_id"] = ids(top_interactions(results))

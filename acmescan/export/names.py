@@ -49,11 +49,6 @@ class UniqueIds:
         return pc.if_else(shared, _in_full(variants), ids)
 
 
-def has_top_pair(results: Results) -> pa.ChunkedArray:
-    """For each gene."""
-    return results.genes["variant_id"].is_valid()
-
-
 def top_variants(results: Results) -> pa.Table:
     """The LABELS of each gene's top pair."""
     genes = results.genes

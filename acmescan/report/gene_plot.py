@@ -9,7 +9,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 
 from acmescan.arrow import Row
-from acmescan.formats import pvalue, shortened
+from acmescan.formats import probability, pvalue, shortened
 from acmescan.genome import chrom_key
 from acmescan.report.drawing import INK, LOG2_AFC, MINUS_LOG_P, MOST_VECTOR_POINTS, PALE
 from acmescan.report.expression_plot import draw_expression
@@ -71,14 +71,16 @@ def _effect_title(view: GeneView, results: Results) -> str:
 
 
 def _interaction_title(view: GeneView, results: Results) -> str:
-    pair, context = view.pair, shortened(results.manifest["interaction"]["context"], 20)
+    pair, context = view.pair, results.manifest["interaction"]
+    lines = [f"Interaction with {shortened(context['context'], 24)}"]
     if pair["strength"] is None:
-        return f"Interaction with {context}: not tested"
-    title = f"Interaction with {context}: p = {pvalue(pair['strength'])}"
-    if (change := pair["int_log2_afc"]) is None:
-        return title
-    se = "" if pair["int_log2_afc_se"] is None else f" (SE {pair['int_log2_afc_se']:.2g})"
-    return f"{title}\nChange in {LOG2_AFC} {change:.3g}{se}"
+        return f"{lines[0]}\nNot tested"
+    if (change := pair["int_log2_afc"]) is not None:
+        unit = " a unit" if context["numeric"] else ""
+        se = "" if pair["int_log2_afc_se"] is None else f" (SE {pair['int_log2_afc_se']:.2g})"
+        lines.append(f"Change in {LOG2_AFC} {change:.3g}{unit}{se}")
+    q = probability(view.gene["int_qvalue"])
+    return "\n".join([*lines, f"p = {pvalue(pair['strength'])}; the gene's q = {q}"])
 
 
 def _draw_locus(axes: Axes, view: GeneView, results: Results) -> list[Line2D]:

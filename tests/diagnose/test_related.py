@@ -10,11 +10,13 @@ from acmescan import ScanSettings, run_scan
 from acmescan.analyses.diagnose import null, study_checks
 from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.diagnose.shapes import with_independent_errors
+from acmescan.analyses.diagnose.swaps import check_labels
 from acmescan.analyses.diagnose.tables import tables
 from acmescan.analyses.simulate.study import simulate
 from acmescan.inputs.design.kinship import KinshipBlock
 from acmescan.model.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.design import Design
+from acmescan.study.stream import Study
 
 
 def test_residuals_are_those_of_a_whitened_fit():
@@ -66,6 +68,30 @@ def test_repeated_donors_with_weights(tmp_path, monkeypatch):
             assert 0.9 < row["lambda"] < 1.1 and 0.7 < row["ratio_at_1e-2"] < 1.3
     assert found["residuals"][1]["non_normal"] < 0.15
     assert found["duplicates"] == found["sample_swaps"] == found["outlying_samples"] == []
+
+
+def labels_of(folder, **design):
+    simulate(folder, genes=40, variants=600, vcf=False, **design)
+    settings = ScanSettings(
+        genotypes=folder / "genotypes.pgen",
+        expression=folder / "expression.bed.gz",
+        expression_scale="linear",
+        sample_map=folder / "sample_map.tsv",
+        interaction=folder / "context.tsv" if design.get("interaction") else None,
+    )
+    results = run_scan(settings, folder / "out", threads=1)
+    return results.genes.to_pandas(), check_labels(results, Study.reopen(results.folder), 1)
+
+
+def test_swaps_are_not_judged_by_interacting_eqtls(tmp_path):
+    genes, labels = labels_of(tmp_path, samples=150, repeats=2, interaction=True)
+    egenes = genes[genes.qvalue_cauchy < 0.05]
+    assert 0 < labels.eqtls <= (~(egenes.int_qvalue < 0.05)).sum() < len(egenes)
+
+
+def test_swaps_are_not_judged_among_a_few_donors_with_many_samples(tmp_path):
+    _, labels = labels_of(tmp_path, samples=20, repeats=12)
+    assert labels.few_donors and labels.matches is None
 
 
 @pytest.mark.parametrize(("chromosomes", "expected"), [(3, [(4, 5)]), (22, [(2, 3), (4, 5)])])

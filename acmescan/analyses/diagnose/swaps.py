@@ -17,6 +17,8 @@ _EQTL_FDR = 0.05
 _FEWEST_EQTLS, _MOST_EQTLS = 10, 400
 _MOST_GENES = 1000  # with the eQTLs' own, for the hidden factors
 _MOST_DONORS = 50_000  # past this, those without expression are not searched
+# With fewer donors and more samples of each, the hidden factors are the donors themselves.
+_FEWEST_DONORS, _MOST_REPEATS = 40, 5
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,8 @@ class Labels:
 
     eqtls: int  # that were at hand
     donors: list[str]  # as the genotype file names those that were searched
-    matches: Matches | None  # None with too few eQTLs to try
+    matches: Matches | None  # None with too few eQTLs or donors to try
+    few_donors: bool = False
 
 
 def check_labels(results: Results, study: Study, seed: int) -> Labels:
@@ -37,8 +40,15 @@ def check_labels(results: Results, study: Study, seed: int) -> Labels:
     )
     donors = [inputs.genotypes.samples[column] for column in columns.tolist()]
 
+    sampled = len(np.unique(inputs.genotype_columns))
+    if sampled < _FEWEST_DONORS and len(inputs.samples) > _MOST_REPEATS * sampled:
+        return Labels(0, donors, None, few_donors=True)
+
     strength = results.test.strength(results.genes)
-    strong = np.argsort(-strength, kind="stable")[:_MOST_EQTLS]
+    strong = np.argsort(-strength, kind="stable")
+    if inputs.context is not None:  # An eQTL that a sample's context turns off looks like a swap.
+        strong = strong[~(to_numpy(results.genes["int_qvalue"])[strong] < _EQTL_FDR)]
+    strong = strong[:_MOST_EQTLS]
     strong = strong[to_numpy(results.genes["qvalue_cauchy"])[strong] < _EQTL_FDR].tolist()
     tops = results.genes.select(["pos", "variant_id", "ref", "alt"]).to_pylist()
     found = _read_tops(study, {gene: tops[gene] for gene in strong}, columns)

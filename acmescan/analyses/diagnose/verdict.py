@@ -60,6 +60,8 @@ def _labels(evidence: Evidence, swaps: Table) -> Line:
         if matches.power < _LEAST_POWER:
             text += f" With only {eqtls}, others may have been missed."
         return Line(text, warning=True)
+    if labels.few_donors:
+        return Line("Sample swaps: too few donors to tell.")
     if matches is None or matches.power < _LEAST_POWER:
         return Line(
             f"Sample swaps: too few eQTLs ({labels.eqtls:,}) to tell. If you expected more, check "
