@@ -79,6 +79,11 @@ def by_dose(paired):
     return paired.scan("dose")
 
 
+@pytest.fixture(scope="module")
+def by_age(paired):
+    return paired.scan("age")
+
+
 def view_of(folder, make, name, variant=None):
     findings = Findings(open_results(folder))
     (gene,) = (gene for gene in findings.genes if gene["gene_id"] == name)
@@ -115,8 +120,8 @@ def test_each_level_has_its_line(paired, by_dose):
         assert fold == pytest.approx(2**stored, rel=1e-5)
 
 
-def test_plot_and_report_of_tertiles(paired, run, tmp_path):
-    folder = paired.scan("age")
+def test_plot_and_report_of_tertiles(by_age, run, tmp_path):
+    folder = by_age
     tertiles = open_results(folder).manifest["interaction"]["groups"]
     run("plot", folder, "--gene", "G1", "--variant", "v4", "--out", tmp_path / "a.svg")
     picture = (tmp_path / "a.svg").read_text()
@@ -140,8 +145,8 @@ def test_report(by_dose, run):
     assert f"(median {genes.h2.median():.2f})" in page
 
 
-def test_exports_and_query(by_dose, run, tmp_path):
-    genes, pairs = pd.read_parquet(by_dose / "genes.parquet"), all_pairs(by_dose)
+def test_gene_table(by_dose, run, tmp_path):
+    genes = pd.read_parquet(by_dose / "genes.parquet")
     run("export", by_dose, "--format", "genes", "--out", tmp_path / "genes.tsv")
     table = pd.read_csv(tmp_path / "genes.tsv", sep="\t").sort_values("gene_id")
     assert table.int_variant_id.iloc[0] == "twin:1_200_A_C"
@@ -151,9 +156,17 @@ def test_exports_and_query(by_dose, run, tmp_path):
         columns = table[[f"{name}.{level}" for level in LEVELS]]
         np.testing.assert_allclose(columns, np.stack(genes[name]), rtol=1e-6)
 
-    run("export", by_dose, "--format", "tensorqtl", "--out", tmp_path / "pairs.parquet")
-    exported = pd.read_parquet(tmp_path / "pairs.parquet")
-    assert "twin:1_200_A_C" in set(exported.variant_id)
-    np.testing.assert_array_equal(sorted(exported.pval_gi), sorted(pairs.int_pvalue))
-    printed = pd.read_csv(io.StringIO(run("query", by_dose).stdout), sep="\t")
-    np.testing.assert_allclose(sorted(printed.int_pvalue), sorted(pairs.int_pvalue))
+
+def test_interactions_are_carried(by_age, run, tmp_path):
+    added = {"int_log2_afc": "b_gi", "int_log2_afc_se": "b_gi_se", "int_pvalue": "pval_gi"}
+    pairs, genes = all_pairs(by_age).sort_values("int_pvalue"), open_results(by_age).genes
+    run("export", by_age, "--format", "tensorqtl", "--out", tmp_path / "pairs.parquet")
+    exported = pd.read_parquet(tmp_path / "pairs.parquet").sort_values("pval_gi")
+    run("export", by_age, "--format", "genes", "--out", tmp_path / "genes.tsv")
+    table = pd.read_csv(tmp_path / "genes.tsv", sep="\t").sort_values("gene_id")
+    printed = pd.read_csv(io.StringIO(run("query", by_age).stdout), sep="\t")
+    assert "twin:1_200_A_C" in set(exported.variant_id) and pairs[list(added)].notna().all().all()
+    for ours, theirs in added.items():
+        np.testing.assert_array_equal(exported[theirs], pairs[ours])
+        np.testing.assert_allclose(printed.sort_values("int_pvalue")[ours], pairs[ours], rtol=1e-6)
+        np.testing.assert_allclose(table[ours], genes[ours].to_pylist(), rtol=1e-6)

@@ -219,27 +219,6 @@ def test_other_exports_of_many_scaffolds(run, scaffolds, tmp_path):
     np.testing.assert_allclose(bhat.cis / shat.cis, labels.merge(pairs).z_robust, rtol=1e-5)
 
 
-def test_interactions_are_carried(run, cis_copy, tmp_path, monkeypatch):
-    added = {"int_log2_afc": "b_gi", "int_log2_afc_se": "b_gi_se", "int_pvalue": "pval_gi"}
-    values = dict(zip(added, ["beta1", "eta_se", "pvalue"], strict=True))
-    for path in [*(cis_copy / "pairs").iterdir(), cis_copy / "genes.parquet"]:
-        table = pq.read_table(path)
-        for name, source in values.items():
-            table = table.append_column(name, table[source])
-        pq.write_table(table, path)
-    schema = pq.read_schema(min((cis_copy / "pairs").iterdir()))
-    monkeypatch.setattr("acmescan.results.reader.pairs_schema", lambda *_: schema)
-
-    run("export", cis_copy, "--format", "tensorqtl", "--out", tmp_path / "x.parquet")
-    found = pd.read_parquet(tmp_path / "x.parquet").sort_values("pval_nominal")
-    pairs = all_pairs(cis_copy).sort_values("pvalue_robust")
-    for ours, theirs in added.items():
-        np.testing.assert_array_equal(found[theirs], pairs[ours])
-    run("export", cis_copy, "--format", "genes", "--out", tmp_path / "genes.tsv")
-    assert set(added) <= set(read_tsv(tmp_path / "genes.tsv"))
-    assert set(added) <= set(run("query", cis_copy, "--top", 1).stdout.split())
-
-
 def test_no_rows(run, scans, tmp_path):
     run("export", scans["empty"], "--format", "tensorqtl", "--out", tmp_path / "x.parquet")
     assert pq.read_table(tmp_path / "x.parquet").shape == (0, 10)
