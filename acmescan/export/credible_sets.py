@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.analyses.finemap import FACTOR_COLUMNS
+from acmescan.bgzf import END_OF_FILE, bgzipped
 from acmescan.errors import InputError
 from acmescan.export import text
-from acmescan.export.blocks import END_OF_FILE, bgzipped
 from acmescan.export.catalogue import chromosome_names, rsids_of, unversioned, variant_names
 from acmescan.export.effects import evidence, evidence_columns
 from acmescan.export.names import UniqueIds
