@@ -84,7 +84,7 @@ class GenewiseStep(StudyStep):
         return {"out": [{"path": "the scan", "digest": self.results.manifest["job"]}]}
 
     def open(self, threads: int) -> None:
-        self.study = Study.reopen(self.folder, threads)
+        self.study = Study.reopen(self.folder, threads, self.shared, self.digests)
         columns = ["gene_id", "variant_id", "n_variants", "f_stat", "pvalue", "pos", "ref", "alt"]
         columns += [name for name in self.results.test.columns if name not in columns]
         self.tops: dict[str, list[Any]] = self.results.genes.select(columns).to_pydict()

@@ -1,9 +1,9 @@
 """A study's files, read and aligned."""
 
-from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from acmescan.inputs.design.kinship import KinshipBlock
 from acmescan.inputs.design.reading import read_sample_facts
 from acmescan.inputs.genotypes import open_genotypes
 from acmescan.inputs.genotypes.codings import warn_of_codings
+from acmescan.inputs.genotypes.common.sites import Sites
 from acmescan.inputs.genotypes.protocol import GenotypeSource
 from acmescan.inputs.lists import read_genes, read_pairs
 from acmescan.inputs.phenotypes import covariates as cov
@@ -34,15 +35,19 @@ from acmescan.inputs.phenotypes.scale import (
 from acmescan.inputs.samples import MatchedSamples, SampleMap
 from acmescan.inputs.spellings import respell
 from acmescan.inputs.tables.filematrix import location_matrix
+from acmescan.inputs.transcript import Transcript
 from acmescan.remarks import Remarks
 from acmescan.settings import LOG_SCALES, ScanSettings
 
-__all__ = ["Genes", "Inputs", "load_inputs"]
+__all__ = ["Genes", "Inputs", "genotypes_of", "load_inputs"]
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Aligned arrays. Samples stand in the order of the genotype file."""
+    """Aligned arrays. Samples stand in the order of the genotype file.
+
+    In a task of an array `y` may lie on disk, so a step takes rows of it only, as `y[genes]`.
+    """
 
     samples: list[str]  # as the expression file names them
     genes: Genes
@@ -56,53 +61,40 @@ class Inputs:
     genotypes: GenotypeSource
     genotype_columns: NDArray[np.intp]  # each sample's index in `genotypes.samples`
     pairs: dict[int, list[str]] | None  # with --pairs: gene index to the wanted variant IDs
-    remarks: Remarks
+    variant_lists: dict[Path, Sites]  # those that `genotypes` has read, by their files
+    remarks: Transcript
     pseudocount: float  # the c in y = ln(c + x), as given or as decided
     depths: NDArray[np.float64] | None = None  # (samples,): for counts, relative library sizes
 
 
-class _HeldRemarks(Remarks):
-    """Holds remarks back, so that their order does not depend on which thread is the faster."""
-
-    def __init__(self, remarks: Remarks) -> None:
-        super().__init__()
-        self._remarks = remarks
-        self.held: list[Callable[[], None]] = []
-
-    def decide(self, message: str) -> None:
-        self.decisions.append(message)
-        self.held.append(partial(self._remarks.decide, message))
-
-    def warn(self, message: str) -> None:
-        self.warnings.append(message)
-        self.held.append(partial(self._remarks.warn, message))
-
-    def drop(self, kind: str, reason: str, names: Sequence[object]) -> None:
-        self.held.append(partial(self._remarks.drop, kind, reason, names))
-
-
-def _open(
-    settings: ScanSettings, threads: int, remarks: Remarks
-) -> tuple[GenotypeSource, ExpressionMatrix]:
-    opening = partial(
-        open_genotypes,
+def genotypes_of(
+    settings: ScanSettings, remarks: Remarks, variant_lists: dict[Path, Sites]
+) -> GenotypeSource:
+    """`open_genotypes`, as the settings ask."""
+    return open_genotypes(
         settings.genotypes,
         remarks,
         field=settings.genotype_field,
         variant_locations=settings.variant_locations,
         quality=settings.min_imputation_quality > 0,
+        variant_lists=variant_lists,
     )
+
+
+def _open(
+    settings: ScanSettings, threads: int, remarks: Transcript, variant_lists: dict[Path, Sites]
+) -> tuple[GenotypeSource, ExpressionMatrix]:
+    opening = partial(genotypes_of, settings, remarks, variant_lists)
     if threads == 1:
         return opening(), read_expression(settings.expression, remarks)
-    later = _HeldRemarks(remarks)
+    later = Transcript(held=True)  # so that the order does not depend on the faster thread
     with ThreadPoolExecutor(1) as pool:
         opened = pool.submit(opening)
         try:
             data = read_expression(settings.expression, later)
         finally:
             genotypes = opened.result()  # its error comes first, as on one thread
-    for remark in later.held:
-        remark()
+    remarks.repeat(later.lines)
     return genotypes, data
 
 
@@ -230,8 +222,9 @@ def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
     `genes.skipped`. Samples that are not in every file are dropped. `remarks` counts both. Of the
     genotypes only a few are decoded, to check their coding.
     """
-    remarks = Remarks()
-    genotypes, data = _open(settings, max(threads, 1), remarks)
+    remarks = Transcript()
+    variant_lists: dict[Path, Sites] = {}
+    genotypes, data = _open(settings, max(threads, 1), remarks, variant_lists)
     matched = _match_samples(settings, data, genotypes.samples, remarks)
     scale, pseudocount = _scale(settings, data, remarks)
     genes = _locate(settings, data, genotypes, remarks)
@@ -276,6 +269,7 @@ def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
         genotypes=genotypes,
         genotype_columns=matched.genotype_columns,
         pairs=pairs,
+        variant_lists=variant_lists,
         remarks=remarks,
         pseudocount=pseudocount,
         depths=None if depths is None else depths[order],

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NotRequired, cast
 
 from acmescan.errors import InputError
+from acmescan.jobs.shared import SHARED
 from acmescan.jobs.step import DonePart, Plan, Step
 from acmescan.results import sealed
 from acmescan.results.folder import WORK, draft
@@ -264,7 +265,7 @@ class Job:
         return receipt if all(unchanged(p) or sealed.is_sound(p) for p in outputs) else None
 
     def write_receipt(self, outcome: Mapping[str, object], parts: list[DonePart]) -> StepReceipt:
-        """Declare the step finished, and sweep up the drafts of tasks that were killed."""
+        """Declare the step finished, and sweep up the shared inputs and killed tasks' drafts."""
         paths = [part.path for part in parts]
         outputs = [self.folder / name for name in self.kind.outputs]
         states = {path.name: _state(path) for path in paths + outputs}
@@ -291,7 +292,7 @@ class Job:
         }
         write_record(target := self.kind.receipt_path(self.folder), receipt)
         drafts = [d for path in (target, *outputs) for d in path.parent.glob(f".{path.name}.*.tmp")]
-        for path in [*drafts, *self.work.glob(".*.tmp")]:
+        for path in [*drafts, *self.work.glob(".*.tmp"), self.work / SHARED]:
             path.unlink(missing_ok=True)
         return cast(StepReceipt, receipt)
 

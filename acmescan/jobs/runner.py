@@ -14,6 +14,7 @@ from acmescan.jobs.clearing import check_unclaimed, clear
 from acmescan.jobs.job import Job, Task
 from acmescan.jobs.machine import this_machine
 from acmescan.jobs.progress import progress
+from acmescan.jobs.shared import SHARED, read_shared, write_shared
 from acmescan.jobs.step import DonePart, DoneWork, Step
 from acmescan.jobs.threads import available_threads, single_threaded_libraries
 from acmescan.remarks import log
@@ -46,6 +47,8 @@ def run(
             return receipt
         if task:
             job.remember_tasks(task.tasks)
+            if task.tasks > 1:
+                share(step, job)
         mine = job.units_of(task)
         parts = {index: part for index in mine if (part := job.done(index))}
         if parts:
@@ -81,6 +84,15 @@ def prepare(step: Step, threads: int, overwrite: Overwrite) -> tuple[Job, StepRe
         step.receipt_path(step.folder).unlink(missing_ok=True)
         wanted.store_again()
     return wanted, None
+
+
+def share(step: Step, job: Job) -> None:
+    """Store an opened step's inputs for the tasks of an array, unless somebody has."""
+    if step.shared or read_shared(job.work, job.id) or (contents := step.to_share()) is None:
+        return
+    write_shared(job.work, job.id, contents)
+    if step.receipt_path(step.folder).exists():  # It was finished meanwhile.
+        (job.work / SHARED).unlink(missing_ok=True)
 
 
 def preview(step: Step, threads: int | None, overwrite: Overwrite) -> tuple[Job, list[int]]:
@@ -142,12 +154,15 @@ class _Standing(NamedTuple):
 
 
 def _standing(step: Step, overwrite: Overwrite) -> _Standing:
-    """What is to become of the folder's job. A step that resumes it takes on its format."""
-    job, inputs = Job.load(type(step), step.folder), step.inputs()
+    """What is to become of the folder's job. A step that resumes it takes on what it has."""
+    job = Job.load(type(step), step.folder)
+    step.shared = read_shared(job.work, job.id) if job and overwrite != "always" else None
+    inputs = step.inputs()
     if job is None:
         check_unclaimed(type(step), step.folder)
         return _Standing(None, inputs, afresh=False)
     if overwrite == "always" or (overwrite == "if-changed" and changes(job, step, inputs)):
+        step.shared = None
         return _Standing(None, inputs, afresh=True)
     check_same(job, step, inputs)
     step.format_version = job.format_version

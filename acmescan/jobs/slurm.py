@@ -87,7 +87,7 @@ class Script(NamedTuple):
 
 
 class Submission:
-    """What is left to send for a step. Unless `dry`, making one stores the step's plan.
+    """What is left to send for a step. Unless `dry`, making one stores the plan and the inputs.
 
     `program` starts acmescan on a node, and `arguments` make it run the whole step.
     """
@@ -123,6 +123,8 @@ class Submission:
             self.job, receipt = runner.prepare(step, threads, overwrite)
             self.complete = receipt is not None
             missing = [] if self.complete else self.job.missing_units()
+            if missing:
+                runner.share(step, self.job)
 
         self._prefix = f"acmescan-{step.name}-{folder_tag(step.folder)}-{self.job.id[:8]}-"
         ours = [each for each in queue if each.name.startswith(self._prefix)]

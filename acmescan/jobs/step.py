@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import pyarrow as pa
 
+from acmescan.jobs.shared import Shared
 from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
 from acmescan.results.records import FORMAT_VERSION
 
@@ -78,6 +79,8 @@ class Step(Product, ABC):
     schema: pa.Schema  # of the parts
     # Of a new job. To resume one, the runner sets it to that job's before it calls `open`.
     format_version: int = FORMAT_VERSION
+    # What `to_share` gave in another process of this job. The runner sets it before `inputs`.
+    shared: Shared | None = None
 
     @abstractmethod
     def inputs(self) -> Fingerprints:
@@ -127,6 +130,10 @@ class Step(Product, ABC):
     def option(name: str) -> str:
         """What the user calls a setting or an input."""
         return f"--{name.replace('_', '-')}"
+
+    def to_share(self) -> Shared | None:
+        """What of the opened step would spare the tasks of an array reading the inputs."""
+        return None
 
     def writer_options(self) -> dict[str, Any]:
         """How pyarrow stores the parts."""

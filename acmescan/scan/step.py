@@ -89,7 +89,7 @@ class Scan(StudyStep):
         return super().describe_change(name, before, now)
 
     def inputs(self) -> Fingerprints:
-        return provenance.fingerprints(self.options, self.folder)
+        return provenance.fingerprints(self.options, self.folder, self.digests)
 
     def writer_options(self) -> dict[str, Any]:
         return writer_options(self.schema)
@@ -97,7 +97,7 @@ class Scan(StudyStep):
     def open(self, threads: int) -> None:
         if threads > 1:
             warmup.compile_ahead()
-        self.study = Study(self.options, threads, self.format_version)
+        self.study = Study(self.options, threads, self.format_version, self.shared)
         interaction = self.study.inputs.context is not None
         self.schema = pairs_schema(completed(self.settings), self.format_version, interaction)
         if self.options.trans:  # Every unit needs every gene, so the workers share them.

@@ -17,6 +17,8 @@ from acmescan.settings import FILES, ScanSettings, earlier_values, flag
 _READ_WHOLE = 256 << 20
 _PIECES, _PIECE = 256, 64 << 10
 
+Digests = dict[str, str]  # of files, each by its path, size and times when it was read
+
 
 def digest(path: Path) -> str:
     """SHA-256 of a file up to 256 MiB; of a larger one's size and 256 evenly spaced pieces.
@@ -33,7 +35,18 @@ def digest(path: Path) -> str:
         return hashed.hexdigest()
 
 
-def fingerprint(path: Path, folder: Path) -> Fingerprint:
+def _digest_once(path: Path, known: Digests | None) -> str:
+    """A file is not read again while it is as `known` has it. `known` gains the others."""
+    if known is None:
+        return digest(path)
+    status = path.stat()
+    state = f"{path.resolve()} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
+    if state not in known:
+        known[state] = digest(path)
+    return known[state]
+
+
+def fingerprint(path: Path, folder: Path, known: Digests | None = None) -> Fingerprint:
     """Where a file is, also as seen from the result folder, and what it holds."""
     try:
         if path.exists() and not path.is_file():
@@ -41,7 +54,10 @@ def fingerprint(path: Path, folder: Path) -> Fingerprint:
             raise InputError(cause, "Name a file; a pipe or a folder will not do.", path=path)
         where, size = _whereabouts(path, folder), path.stat().st_size
         return Fingerprint(
-            path=where["path"], relative=where["relative"], bytes=size, digest=digest(path)
+            path=where["path"],
+            relative=where["relative"],
+            bytes=size,
+            digest=_digest_once(path, known),
         )
     except OSError as error:
         cause = f"cannot read this file ({error.strerror})."
@@ -79,10 +95,12 @@ def _with_companions(path: Path) -> list[Path]:
     return parts[:1] + [part for part in parts[1:] if part.exists()]
 
 
-def fingerprints(settings: ScanSettings, folder: Path) -> Fingerprints:
+def fingerprints(
+    settings: ScanSettings, folder: Path, known: Digests | None = None
+) -> Fingerprints:
     """The fingerprints of `input_files`."""
     files = input_files(settings)
-    return {role: [fingerprint(path, folder) for path in files[role]] for role in files}
+    return {role: [fingerprint(path, folder, known) for path in files[role]] for role in files}
 
 
 def arguments(settings: ScanSettings, folder: Path) -> dict[str, list[Whereabouts]]:
@@ -92,7 +110,7 @@ def arguments(settings: ScanSettings, folder: Path) -> dict[str, list[Whereabout
     }
 
 
-def stored_settings(folder: Path, manifest: Manifest) -> ScanSettings:
+def stored_settings(folder: Path, manifest: Manifest, known: Digests | None = None) -> ScanSettings:
     """The settings of a finished scan, with its inputs found and known to be unchanged.
 
     Each is sought where it was relative to the folder, and then where it was.
@@ -103,7 +121,7 @@ def stored_settings(folder: Path, manifest: Manifest) -> ScanSettings:
         moved = [Path(os.path.normpath(folder.resolve() / place["relative"])) for place in places]
         for candidate in (moved, [Path(place["path"]) for place in places]):
             try:
-                if [digest(path) for path in _files(role, candidate)] == wanted:
+                if [_digest_once(path, known) for path in _files(role, candidate)] == wanted:
                     paths[role] = tuple(candidate) if role == "genotypes" else candidate[0]
                     break
             except (OSError, InputError):

@@ -1,7 +1,12 @@
 """The base of the steps that fit a study."""
 
+from functools import cached_property
+
+from acmescan.jobs.shared import Shared
 from acmescan.jobs.step import Step
 from acmescan.model import warmup
+from acmescan.study.provenance import Digests
+from acmescan.study.sharing import stored_inputs
 from acmescan.study.stream import Study
 
 
@@ -9,6 +14,15 @@ class StudyStep(Step):
     """A step whose `open` sets `study`, and whose work runs the kernels."""
 
     study: Study
+
+    @cached_property
+    def digests(self) -> Digests:
+        """Of the study's files, as far as this process or the one that shared them has them."""
+        return dict(self.shared["digests"]) if self.shared else {}
+
+    def to_share(self) -> Shared:
+        inputs = stored_inputs(self.study.inputs, self.study.settings)
+        return {"inputs": inputs, "digests": self.digests}
 
     def may_fork(self) -> bool:
         """On a cold cache, threads compile each kernel once where processes would each do so."""

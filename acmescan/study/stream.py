@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from acmescan.genome import Region
 from acmescan.inputs.aligned import load_inputs
 from acmescan.inputs.genotypes.protocol import Batch, join_batches
+from acmescan.jobs.shared import Shared
 from acmescan.model.arrays import group_by_missingness
 from acmescan.model.compare import refuse_dependent_errors
 from acmescan.model.covariance import ErrorCovariance
@@ -29,7 +30,8 @@ from acmescan.settings import LOG_SCALES, ScanSettings
 from acmescan.study.block import Block
 from acmescan.study.filters import passing
 from acmescan.study.gene_set import GeneSet
-from acmescan.study.provenance import stored_settings
+from acmescan.study.provenance import Digests, stored_settings
+from acmescan.study.sharing import restored_inputs
 from acmescan.study.windows import Windows, merge
 
 _GENOTYPES_AT_A_TIME = 16_000_000
@@ -46,14 +48,22 @@ class Study:
     """
 
     def __init__(
-        self, settings: ScanSettings, threads: int = 1, format_version: int = FORMAT_VERSION
+        self,
+        settings: ScanSettings,
+        threads: int = 1,
+        format_version: int = FORMAT_VERSION,
+        shared: Shared | None = None,
     ) -> None:
+        """`shared` is what `StudyStep.to_share` gave for the same settings and files."""
         self.has_scores = current = format_version > 1
         if not current:
             unused = 0 if settings.expression_scale in LOG_SCALES else settings.pseudocount
             settings = replace(settings, test="f", pseudocount=unused)
         self.settings = settings
-        self.inputs = inputs = load_inputs(settings, threads)
+        if shared:
+            self.inputs = inputs = restored_inputs(shared["inputs"], settings)
+        else:
+            self.inputs = inputs = load_inputs(settings, threads)
         self.pseudocount = inputs.pseudocount if current else 0.0  # to take out of fold changes
         self.sample_hashes = hashes(inputs.samples)
         self.covariance = None  # of the errors, unless they are independent and alike
@@ -71,13 +81,19 @@ class Study:
         self._design = lru_cache(maxsize=4)(self._make_design)
 
     @classmethod
-    def reopen(cls, folder: Path, threads: int = 1) -> "Study":
+    def reopen(
+        cls,
+        folder: Path,
+        threads: int = 1,
+        shared: Shared | None = None,
+        digests: Digests | None = None,
+    ) -> "Study":
         """The study of a finished scan, with the scan's settings."""
         manifest = read_manifest(folder)
-        settings, level = stored_settings(folder, manifest), log.level
+        settings, level = stored_settings(folder, manifest, digests), log.level
         log.setLevel(max(level, logging.WARNING))  # The scan has told what it read and dropped.
         try:
-            return cls(settings, threads, manifest["format_version"])
+            return cls(settings, threads, manifest["format_version"], shared)
         finally:
             log.setLevel(level)
 

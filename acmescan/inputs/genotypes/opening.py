@@ -10,6 +10,7 @@ from acmescan.inputs.genotypes.files import Fileset, find_filesets
 from acmescan.remarks import Remarks
 
 if TYPE_CHECKING:
+    from acmescan.inputs.genotypes.common.sites import Sites
     from acmescan.inputs.genotypes.protocol import GenotypeSource
 
 
@@ -42,10 +43,12 @@ def open_genotypes(
     field: str | None = None,
     variant_locations: Path | None = None,
     quality: bool = False,
+    variant_lists: "dict[Path, Sites] | None" = None,
 ) -> "GenotypeSource":
     """Open files, prefixes or patterns as one source.
 
     `field` is GT, DS, GP or HDS, or None for the best present. With `quality`, batches have theirs.
+    The files in `variant_lists` are not listed again; it gains the other PLINK and BGEN lists.
     """
     from acmescan.inputs.genotypes.common.chromosomes import name_pseudoautosomal
     from acmescan.inputs.genotypes.common.reader import FIELDS, ReaderOptions
@@ -53,7 +56,8 @@ def open_genotypes(
 
     if field is not None and field.upper() not in FIELDS:
         raise InputError(f"{field!r} is not a genotype field.", "Choose GT, DS, GP or HDS.")
-    options = ReaderOptions(remarks, field and field.upper(), variant_locations, quality)
+    lists = {} if variant_lists is None else variant_lists
+    options = ReaderOptions(remarks, field and field.upper(), variant_locations, quality, lists)
     groups: dict[str, list[Fileset]] = {}
     for fileset in find_filesets(paths):
         groups.setdefault(_format(fileset), []).append(fileset)

@@ -67,17 +67,17 @@ class BgenFileReader(ListedReader):
                 path=path,
             ) from None
         self._reader_type = BgenReader
-        offsets: list[NDArray[np.int64]] = [np.empty(0, np.int64)]
         try:
             with _root_logger_kept(), BgenReader(str(path), delay_parsing=True) as reader:
                 samples = self._name_samples(reader, fileset, options)
-                sites = Sites.collect(_pieces(reader, offsets))
+                sites = options.variant_lists.get(path) or _list_variants(reader)
         except InputError:
             raise
         except _FAILURES as error:
             cause = f"the file is cut short, corrupt or not BGEN ({error})."
             raise InputError(cause, RESTORE, path=path) from None
-        self._offsets = np.concatenate(offsets)
+        options.variant_lists[path] = sites
+        self._offsets = np.asarray(sites.offsets)
         if len(self._offsets) and self._offsets[-1] > path.stat().st_size:
             raise InputError("the file is cut short in its last variant.", RESTORE, path=path)
         super().__init__(path, samples, sites, options)
@@ -132,6 +132,13 @@ class BgenFileReader(ListedReader):
             values[first[i] : first[i] + alts[i]] = dosages
         with rows_of(np.repeat(np.arange(len(rows)), alts)):
             return check_dosages(values)
+
+
+def _list_variants(reader: Any) -> Sites:
+    offsets: list[NDArray[np.int64]] = [np.empty(0, np.int64)]
+    sites = Sites.collect(_pieces(reader, offsets))
+    sites.offsets = np.concatenate(offsets)
+    return sites
 
 
 def _pieces(reader: Any, offsets: list[NDArray[np.int64]]) -> Iterator[Piece]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 from acmescan.errors import InputError
+from acmescan.inputs.genotypes.common.sites import Sites
 from acmescan.inputs.genotypes.protocol import GenotypeSource
 from acmescan.remarks import Remarks, examples
 
@@ -28,6 +29,7 @@ class ReaderOptions:
     field: str | None
     variant_locations: Path | None
     quality: bool  # whether batches need their imputation quality
+    variant_lists: dict[Path, Sites]  # by their files: a reader takes its own from here, or adds it
 
     def ignore_field(self, where: str) -> None:
         """Say that the field asked for is not among the choices of a format."""

@@ -1,7 +1,8 @@
 """A list of variant records, compact enough for tens of millions, and its making from a table."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, to_numpy
+from acmescan.inputs.genotypes.common.batches import alt_counts
 from acmescan.inputs.genotypes.common.descriptions import concatenate, describe, structural_variants
 from acmescan.inputs.genotypes.common.strings import null_where
 
@@ -43,11 +45,23 @@ class Sites:
     contigs: list[str]  # "", ".", "0" and "NA" stand for none; several may spell one chromosome
     contig: NDArray[np.integer]  # (sites,) indexes `contigs`
     pos: NDArray[np.int32]  # (sites,) 0 or less for none
-    names: list[pa.RecordBatch]  # descriptions, in pieces that are never joined: that copies
+    names: Sequence[pa.RecordBatch]  # descriptions, in pieces that are never joined: that copies
     build: str | None = None
+    offsets: NDArray[np.int64] | None = None  # (sites + 1,): in the file, if its reader needs them
 
-    def __post_init__(self) -> None:
-        self._starts = np.cumsum([0, *map(len, self.names)])
+    @cached_property
+    def starts(self) -> NDArray[np.intp]:
+        """(pieces + 1,): the first record of each piece of `names`, and the number of records."""
+        return np.cumsum([0, *map(len, self.names)])
+
+    @cached_property
+    def allele_offsets(self) -> NDArray[np.uintp] | None:
+        """(sites + 1,): how many alleles come before each record; None if every one has two."""
+        if not any((alt_counts(piece["alt"]) > 1).any() for piece in self.names):
+            return None
+        counts = [np.zeros(1, np.intp), *(alt_counts(piece["alt"]) + 1 for piece in self.names)]
+        offsets = np.concatenate(counts, dtype=np.uintp, casting="unsafe")
+        return np.cumsum(offsets, out=offsets)
 
     @classmethod
     def collect(cls, pieces: Iterable[Piece]) -> "Sites":
@@ -75,16 +89,16 @@ class Sites:
         """The descriptions of one or more records."""
         if (np.diff(rows) == 1).all():  # the usual case, which needs no copy within a piece
             start, stop = int(rows[0]), int(rows[-1]) + 1
-            first, last = np.searchsorted(self._starts, [start, stop - 1], "right") - 1
+            first, last = np.searchsorted(self.starts, [start, stop - 1], "right") - 1
             cuts = [
-                self.names[k][max(0, start - self._starts[k]) : stop - self._starts[k]]
+                self.names[k][max(0, start - self.starts[k]) : stop - self.starts[k]]
                 for k in range(first, last + 1)
             ]
             return concatenate(cuts)
-        piece = np.searchsorted(self._starts, rows, "right") - 1
+        piece = np.searchsorted(self.starts, rows, "right") - 1
         order = np.argsort(piece, kind="stable")
         taken = [
-            self.names[piece[at[0]]].take(from_numpy(rows[at] - self._starts[piece[at[0]]]))
+            self.names[piece[at[0]]].take(from_numpy(rows[at] - self.starts[piece[at[0]]]))
             for at in np.split(order, np.flatnonzero(np.diff(piece[order])) + 1)
         ]
         if len(taken) == 1:
@@ -93,7 +107,7 @@ class Sites:
 
     def structural(self) -> Iterator[tuple[int, int]]:
         """The record and the last base of each structural variant."""
-        for start, records in zip(self._starts.tolist(), self.names, strict=False):
+        for start, records in zip(self.starts.tolist(), self.names, strict=False):
             for variant in structural_variants(self.pos[start:], records):
                 yield start + variant.record, variant.end
 

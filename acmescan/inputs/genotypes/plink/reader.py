@@ -11,7 +11,6 @@ from pgenlib import PgenReader
 
 from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key
-from acmescan.inputs.genotypes.common.batches import alt_counts
 from acmescan.inputs.genotypes.common.chromosomes import has_human_codes
 from acmescan.inputs.genotypes.common.listed import ListedReader
 from acmescan.inputs.genotypes.common.reader import ReaderOptions
@@ -30,7 +29,10 @@ _HUMAN_CODES = {"23": "X", "24": "Y", "25": "X", "26": "MT"}
 def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["PlinkReader"]:
     """A reader for each fileset."""
     paths = [fileset.variants or fileset.data for fileset in filesets]
-    tables = [read_sites(path, options.remarks, options.quality) for path in paths]
+    for path in paths:
+        if path not in options.variant_lists:
+            options.variant_lists[path] = read_sites(path, options.remarks, options.quality)
+    tables = [options.variant_lists[path] for path in paths]
     _name_chromosomes(tables, options.remarks)
     return [PlinkReader(*pair, options) for pair in zip(filesets, tables, strict=True)]
 
@@ -85,14 +87,6 @@ class PlinkReader(ListedReader):
                 path=self.path,
             )
         mode = self._check_header(fileset)
-        self._allele_offsets = None
-        if any((alt_counts(piece["alt"]) > 1).any() for piece in sites.names):
-            counts = [
-                np.zeros(1, np.intp),
-                *(alt_counts(piece["alt"]) + 1 for piece in sites.names),
-            ]
-            self._allele_offsets = np.concatenate(counts, dtype=np.uintp, casting="unsafe")
-            np.cumsum(self._allele_offsets, out=self._allele_offsets)
         self._dosages = False
         if len(sites.pos):  # a file that was cut short lacks its last record
             last = np.array([len(sites.pos) - 1], np.uint32)
@@ -135,7 +129,7 @@ class PlinkReader(ListedReader):
                 os.fsencode(self.path),
                 raw_sample_ct=len(self.samples),
                 variant_ct=len(self._sites.pos),
-                allele_idx_offsets=self._allele_offsets,
+                allele_idx_offsets=self._sites.allele_offsets,
             )
         except RuntimeError as error:
             said = error.args[0]

@@ -1,0 +1,45 @@
+"""Remarks that can be made again: later, or in another process."""
+
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+from acmescan.remarks import Remarks
+
+_NAMES_KEPT = 4  # enough for `examples` to word them as it would all
+
+
+class Transcript(Remarks):
+    """Keeps each remark as a line of JSON values. While `held`, it does nothing else."""
+
+    def __init__(self, held: bool = False) -> None:
+        super().__init__()
+        self.held = held
+        self.lines: list[list[Any]] = []
+
+    def decide(self, message: str) -> None:
+        self.lines.append(["decide", message])
+        if not self.held:
+            super().decide(message)
+
+    def warn(self, message: str) -> None:
+        self.lines.append(["warn", message])
+        if not self.held:
+            super().warn(message)
+
+    def drop(self, kind: str, reason: str, names: Sequence[object]) -> None:
+        first = [str(name) for name in islice(names, _NAMES_KEPT)]
+        self.lines.append(["drop", kind, reason, first, len(names)])
+        if not self.held:
+            super().drop(kind, reason, names)
+
+    def repeat(self, lines: list[list[Any]]) -> None:
+        """Make the remarks of another transcript."""
+        for verb, *words in lines:
+            if verb == "drop":
+                kind, reason, first, count = words
+                self.drop(kind, reason, first + [""] * (count - len(first)))
+            elif verb == "warn":
+                self.warn(*words)
+            else:
+                self.decide(*words)

@@ -1,0 +1,119 @@
+"""The aligned inputs as the tasks of an array share them, and back again.
+
+A task reads a gene's expression, or a run of variant names, only when it comes to them. It opens
+the genotype files itself, and no other input.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import Any, cast
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from acmescan.inputs.aligned import Genes, Inputs, genotypes_of
+from acmescan.inputs.design.context import ContextColumn
+from acmescan.inputs.design.kinship import KinshipBlock
+from acmescan.inputs.genotypes import genotype_files
+from acmescan.inputs.genotypes.common.sites import Sites
+from acmescan.inputs.transcript import Transcript
+from acmescan.jobs.shared import Pieces, Shared, StoredPieces
+from acmescan.settings import ScanSettings
+
+_RUNS_HELD = 2  # of each file's variant names
+
+
+def stored_inputs(inputs: Inputs, settings: ScanSettings) -> Shared:
+    """What `restored_inputs` takes. Files go by order, as a task may spell paths otherwise."""
+    lists = [inputs.variant_lists.get(path) for path in genotype_files(settings.genotypes)]
+    stored = vars(inputs) | {
+        "genes": vars(inputs.genes),
+        "y": Pieces(np.ascontiguousarray(row) for row in inputs.y),
+        "context": inputs.context and vars(inputs.context),
+        "pairs": None if inputs.pairs is None else list(inputs.pairs.items()),
+        "remarks": inputs.remarks.lines,
+        "variant_lists": [sites and _stored_sites(sites) for sites in lists],
+    }
+    del stored["genotypes"]
+    return stored
+
+
+def restored_inputs(stored: Shared, settings: ScanSettings) -> Inputs:
+    """The same inputs, with the same remarks made again. Of `y`, only rows can be taken."""
+    files = zip(genotype_files(settings.genotypes), stored["variant_lists"], strict=True)
+    lists: dict[Any, Sites] = {path: _StoredSites(sites) for path, sites in files if sites}
+    remarks = Transcript(held=True)  # What opening has to say is among the stored lines.
+    genotypes = genotypes_of(settings, remarks, lists)
+    remarks.lines, remarks.held = [], False
+    remarks.repeat(stored["remarks"])
+    restored: Shared = {
+        "genes": Genes(**stored["genes"]),
+        "y": _StoredRows(stored["y"], len(stored["samples"])),
+        "kinship": stored["kinship"] and [KinshipBlock(*block) for block in stored["kinship"]],
+        "context": stored["context"] and ContextColumn(**stored["context"]),
+        "genotypes": genotypes,
+        "pairs": None if stored["pairs"] is None else dict(stored["pairs"]),
+        "remarks": remarks,
+        "variant_lists": lists,
+    }
+    return Inputs(**(stored | restored))
+
+
+class _StoredRows:
+    """Stands in for the (genes, samples) expression."""
+
+    def __init__(self, rows: StoredPieces, samples: int) -> None:
+        self._rows, self.shape = rows, (len(rows), samples)
+
+    def __getitem__(self, genes: NDArray[np.intp]) -> NDArray[np.float64]:
+        y = np.empty((len(genes), self.shape[1]))
+        for row, gene in zip(y, genes, strict=True):
+            row[:] = np.frombuffer(self._rows[gene])
+        return y
+
+
+def _stored_sites(sites: Sites) -> Shared:
+    """With all that would take a pass over the names."""
+    return {
+        "contigs": sites.contigs,
+        "contig": sites.contig,
+        "pos": sites.pos,
+        "names": Pieces(map(_serialised, sites.names)),
+        "build": sites.build,
+        "offsets": sites.offsets,
+        "starts": sites.starts,
+        "structural": np.array(list(sites.structural()), np.int64),
+        "allele_offsets": sites.allele_offsets,
+    }
+
+
+def _serialised(records: pa.RecordBatch) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, records.schema) as writer:
+        writer.write_batch(records)
+    return sink.getvalue()
+
+
+class _StoredNames:
+    """Stands in for `Sites.names`."""
+
+    def __init__(self, runs: StoredPieces) -> None:
+        self._read = lru_cache(_RUNS_HELD)(lambda k: pa.ipc.open_stream(runs[k]).read_next_batch())
+
+    def __getitem__(self, index: int) -> pa.RecordBatch:
+        return self._read(int(index))
+
+
+class _StoredSites(Sites):
+    """A list of variants whose names stay on disk."""
+
+    def __init__(self, stored: Shared) -> None:
+        names = cast(Sequence[pa.RecordBatch], _StoredNames(stored["names"]))
+        place = stored["contigs"], stored["contig"], stored["pos"]
+        super().__init__(*place, names, stored["build"], stored["offsets"])
+        self.starts, self.allele_offsets = stored["starts"], stored["allele_offsets"]
+        self._structural = stored["structural"]
+
+    def structural(self) -> Iterator[tuple[int, int]]:
+        return map(tuple, self._structural.tolist())
