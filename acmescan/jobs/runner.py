@@ -2,6 +2,7 @@
 
 import errno
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -65,10 +66,14 @@ def prepare(step: Step, threads: int, overwrite: Overwrite) -> tuple[Job, StepRe
 
     Nothing is removed until the inputs have been read without fault.
     """
-    job, inputs, afresh = _standing(step, overwrite)
-    if job is not None and (receipt := job.finishing_as(step).receipt()) is not None:
-        return job, receipt
-    step.open(threads)
+    old = Job.load(type(step), step.folder)
+    if threads > 1 and (old is None or overwrite == "always"):
+        job, inputs, afresh = _open_new(step, old, threads)
+    else:
+        job, inputs, afresh = _standing(step, old, overwrite)
+        if job is not None and (receipt := job.finishing_as(step).receipt()) is not None:
+            return job, receipt
+        step.open(threads)
     if job is None:
         job = Job.begin(step, inputs)
         if afresh:
@@ -97,7 +102,7 @@ def share(step: Step, job: Job) -> None:
 
 def preview(step: Step, threads: int | None, overwrite: Overwrite) -> tuple[Job, list[int]]:
     """Check the inputs without writing anything. Returns the job and the units left to do."""
-    job, inputs, _ = _standing(step, overwrite)
+    job, inputs, _ = _standing(step, Job.load(type(step), step.folder), overwrite)
     with single_threaded_libraries():
         step.open(threads or available_threads())
         if job is None:
@@ -136,7 +141,7 @@ def up_to_date(step: Step) -> bool:
 
 def starts_afresh(step: Step, overwrite: Overwrite) -> bool:
     """Whether `prepare` would remove an earlier job."""
-    return _standing(step, overwrite).afresh
+    return _standing(step, Job.load(type(step), step.folder), overwrite).afresh
 
 
 def spans(numbers: list[int]) -> str:
@@ -153,9 +158,8 @@ class _Standing(NamedTuple):
     afresh: bool  # An old job must be cleared.
 
 
-def _standing(step: Step, overwrite: Overwrite) -> _Standing:
+def _standing(step: Step, job: Job | None, overwrite: Overwrite) -> _Standing:
     """What is to become of the folder's job. A step that resumes it takes on what it has."""
-    job = Job.load(type(step), step.folder)
     step.shared = read_shared(job.work, job.id) if job and overwrite != "always" else None
     inputs = step.inputs()
     if job is None:
@@ -167,6 +171,24 @@ def _standing(step: Step, overwrite: Overwrite) -> _Standing:
     check_same(job, step, inputs)
     step.format_version = job.format_version
     return _Standing(job, inputs, afresh=False)
+
+
+def _open_new(step: Step, old: Job | None, threads: int) -> _Standing:
+    """Where no job is resumed, nothing waits for the fingerprints: take them while opening.
+
+    The errors come in the order that they have after `_standing`.
+    """
+    step.shared = None
+    step.check_inputs()
+    if old is None:
+        check_unclaimed(type(step), step.folder)
+    with ThreadPoolExecutor(1) as pool:
+        taken = pool.submit(step.inputs)
+        try:
+            step.open(threads)
+        finally:
+            inputs = taken.result()
+    return _Standing(None, inputs, afresh=old is not None)
 
 
 def _with_details(job: Job, step: Step) -> Job:

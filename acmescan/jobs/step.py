@@ -86,6 +86,10 @@ class Step(Product, ABC):
     def inputs(self) -> Fingerprints:
         """The fingerprints of each option's files."""
 
+    def check_inputs(self) -> None:
+        """Raise what `inputs` would, but quickly. That may then run on a thread beside `open`."""
+        self.inputs()
+
     @abstractmethod
     def open(self, threads: int) -> None:
         """Read and check the inputs."""

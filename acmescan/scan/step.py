@@ -91,6 +91,9 @@ class Scan(StudyStep):
     def inputs(self) -> Fingerprints:
         return provenance.fingerprints(self.options, self.folder, self.digests)
 
+    def check_inputs(self) -> None:
+        provenance.check_readable(self.options)
+
     def writer_options(self) -> dict[str, Any]:
         return writer_options(self.schema)
 

@@ -2,7 +2,8 @@
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -46,22 +47,25 @@ def _digest_once(path: Path, known: Digests | None) -> str:
     return known[state]
 
 
-def fingerprint(path: Path, folder: Path, known: Digests | None = None) -> Fingerprint:
-    """Where a file is, also as seen from the result folder, and what it holds."""
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Refuse what is no regular file, or turns out to be unreadable."""
     try:
         if path.exists() and not path.is_file():
             cause = "this is not a regular file."
             raise InputError(cause, "Name a file; a pipe or a folder will not do.", path=path)
-        where, size = _whereabouts(path, folder), path.stat().st_size
-        return Fingerprint(
-            path=where["path"],
-            relative=where["relative"],
-            bytes=size,
-            digest=_digest_once(path, known),
-        )
+        yield
     except OSError as error:
         cause = f"cannot read this file ({error.strerror})."
         raise InputError(cause, "Check the path and its permissions.", path=path) from error
+
+
+def fingerprint(path: Path, folder: Path, known: Digests | None = None) -> Fingerprint:
+    """Where a file is, also as seen from the result folder, and what it holds."""
+    with _reading(path):
+        where, size = _whereabouts(path, folder), path.stat().st_size
+        content = _digest_once(path, known)
+    return Fingerprint(path=where["path"], relative=where["relative"], bytes=size, digest=content)
 
 
 def _whereabouts(path: Path, folder: Path) -> Whereabouts:
@@ -93,6 +97,14 @@ def _with_companions(path: Path) -> list[Path]:
     endings = (".bmat", ".desc.txt", ".nmsrow.txt", ".nmscol.txt")
     parts = [path.with_name(name + kind + ending) for kind in ("", "_loc") for ending in endings]
     return parts[:1] + [part for part in parts[1:] if part.exists()]
+
+
+def check_readable(settings: ScanSettings) -> None:
+    """Refuse the files that `fingerprints` would, without reading any."""
+    for paths in input_files(settings).values():
+        for path in paths:
+            with _reading(path):
+                path.open("rb").close()
 
 
 def fingerprints(
