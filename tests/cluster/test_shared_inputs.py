@@ -21,9 +21,10 @@ from acmescan.inputs.tables import text
 from acmescan.jobs import runner, shared, slurm
 from acmescan.jobs.job import Job, Task
 from acmescan.scan.step import Scan
-from acmescan.study import provenance
+from acmescan.study import provenance, sharing
 from tests.cluster.tools import assert_same, fault, finish, manifest, start
 from tests.conftest import acmescan
+from tests.inputs.genotypes.studies import everything, make_calls, write
 
 STORED = ".work/scan/inputs.bin"
 
@@ -213,3 +214,21 @@ def test_a_task_goes_on_without_room_for_the_copy(settings, out, monkeypatch, ca
     run_task(Scan(settings, out), 1)
     assert "each task will read them" in caplog.text
     assert list((out / "pairs").iterdir()) and not list(out.rglob("*inputs.bin*"))
+
+
+@pytest.mark.parametrize(("form", "most_alts"), [("pgen", 3), ("bed", 1), ("bgen", 1)])
+def test_stored_variant_lists_give_the_same_calls(tmp_path, form, most_alts):
+    calls = make_calls(most_alts=most_alts)
+    halves = {"a": calls.part(slice(60)), "b": calls.part(slice(60, None))}
+    paths = tuple(write(half, form, tmp_path, name)[0] for name, half in halves.items())
+    levels = np.random.default_rng(1).lognormal(size=len(calls.samples))
+    rows = [["#chr", "start", "end", "gene_id", *calls.samples], [2, 10, 11, "g", *levels]]
+    expression = tmp_path / "expression.bed"
+    expression.write_text("".join("\t".join(map(str, row)) + "\n" for row in rows))
+    settings = ScanSettings(genotypes=paths, expression=expression, expression_scale="linear")
+    inputs = aligned.load_inputs(settings)
+    shared.write_shared(tmp_path, "job", sharing.stored_inputs(inputs, settings))
+    restored = sharing.restored_inputs(shared.read_shared(tmp_path, "job"), settings)
+    assert len(restored.variant_lists) == 2
+    assert everything(restored.genotypes) == everything(inputs.genotypes)
+    assert len(everything(restored.genotypes)) == len(calls.rows())
