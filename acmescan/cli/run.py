@@ -1,7 +1,6 @@
 """`run`: the scan and all that usually follows it."""
 
 import gc
-import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -54,10 +53,6 @@ def run(
     from acmescan.results.reader import Results
     from acmescan.scan.step import Scan
 
-    if sys.stderr.isatty():
-        from tqdm import tqdm
-
-        tqdm.monitor_interval = 0  # Its thread would outlive a bar, and keep the next from forking.
     # They are read first, as a new scan removes them.
     earlier = {name: None if overwrite else Job.load(step_named(name), out) for name in _ANALYSES}
     done = {"scan": _freeing(partial(_step, partial(Scan, chosen, out), threads, mode))}

@@ -17,6 +17,7 @@ def progress(name: str, total: int) -> Iterator[Callable[[int], object]]:
     if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
         from tqdm import tqdm
 
+        tqdm.monitor_interval = 0  # Its thread would outlive a bar, and keep workers from forking.
         shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         with tqdm(total=total, desc=name, bar_format=shape, leave=False) as bar:
             yield bar.update

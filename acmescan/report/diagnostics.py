@@ -70,10 +70,7 @@ def diagnose(folder: Path, seed: int = 1, threads: int | None = None) -> Diagnos
         "seed": seed,
         "files": files,
         "checksums": {name: checksum(folder / name) for name in files},
-        "verdict": [
-            {"state": "warning" if line.warning else "fine", "text": line.text}
-            for line in verdict(evidence, found)
-        ],
+        "verdict": [{"state": line.state, "text": line.text} for line in verdict(evidence, found)],
         "findings": findings(evidence, found),
         "figures": figures,
         "tables": [

@@ -9,7 +9,7 @@ from acmescan.report.products import DiagnoseReceipt, Diagnostics
 from acmescan.results.manifest import read_manifest
 from acmescan.results.records import read_record
 
-_LABELS = {"fine": "Fine     ", "warning": "Warning  "}
+_LABELS = {"fine": "Fine     ", "warning": "Warning  ", "unknown": "Unknown  "}
 
 
 def checksum(path: Path) -> str:

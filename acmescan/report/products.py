@@ -36,7 +36,7 @@ class ListedFigure(ListedTable):
 class VerdictLine(TypedDict):
     """What is fine, or what is not and what to do about it."""
 
-    state: str  # "fine" or "warning"
+    state: str  # "fine", "warning" or "unknown"
     text: str
 
 

@@ -106,8 +106,8 @@ class Study:
         if (column := self.inputs.context) is None:
             return None
         if column.values is not None:
-            return Context(column.values[present])
-        return Context(np.asarray(column.codes)[present], len(column.levels))
+            return Context(column.values).among(present)
+        return Context(np.asarray(column.codes), len(column.levels)).among(present)
 
     def _make_design(self, present: bytes) -> Design:
         mask = np.frombuffer(present, bool)

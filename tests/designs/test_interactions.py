@@ -113,3 +113,15 @@ def test_mistakes_are_named(tmp_path):
     lopsided = written(tmp_path, np.arange(N) < 4)
     results = run_scan(study.settings(**options, interaction=lopsided), tmp_path / "out")
     assert "No pair was tested for interaction" in results.manifest["warnings"][0]
+
+
+def test_a_gene_that_lacks_a_group_keeps_the_others_in_their_places(tmp_path):
+    context = np.arange(N) % 3 / 2
+    study, options = study_with(tmp_path / "study", context)
+    study.y[:6, context == 0] = np.nan
+    settings = study.write().settings(**options, interaction=written(tmp_path, context))
+    results = run_scan(settings, tmp_path / "out")
+    assert results.manifest["interaction"]["groups"] == ["0", "0.5", "1"]
+    folds = np.array(results.genes["int_group_log2_afc"].to_pylist()[:6], float)
+    assert np.isnan(folds[:, 0]).all()
+    np.testing.assert_allclose(folds[:, 1:].mean(axis=0), [1.25, 2], atol=0.25)

@@ -101,7 +101,8 @@ def test_the_record_lists_what_was_written_and_printed(full, printed):
     assert all((full.folder / f["file"]).read_bytes()[1:4] == b"PNG" for f in record["figures"])
     assert all(0 < len(read(full.folder / table["file"])) < 20 for table in record["tables"])
     assert all(line["text"] in " ".join(printed.split()) for line in record["verdict"])
-    assert {line["state"] for line in record["verdict"]} == {"fine"}
+    for line in record["verdict"]:
+        assert line["state"] == ("unknown" if " to tell" in line["text"] else "fine")
     assert len(printed.splitlines()) < 12
     assert "The log scale suits" in " ".join(record["findings"])
     assert (

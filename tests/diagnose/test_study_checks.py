@@ -20,7 +20,11 @@ def checked(folder):
     """The tables, the warnings, and all of the verdict's text."""
     evidence = examine(folder)
     lines = verdict(evidence, found := tables(evidence))
-    return found, [line.text for line in lines if line.warning], " ".join(text for text, _ in lines)
+    return (
+        found,
+        [line.text for line in lines if line.state == "warning"],
+        " ".join(text for text, _ in lines),
+    )
 
 
 @pytest.fixture

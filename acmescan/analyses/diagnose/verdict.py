@@ -1,7 +1,7 @@
 """The verdict: a line for each check, which says what is fine, or what is not and what to do."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,10 @@ _USUAL_MISFITS = 0.25  # and a smaller share that ACME does not fit
 
 
 class Line(NamedTuple):
-    """A check that could not be made is no warning, and says so."""
+    """What one check found. It is "unknown" if the study is too small for it."""
 
     text: str
-    warning: bool = False
+    state: Literal["fine", "warning", "unknown"] = "fine"
 
 
 def counted(number: int, noun: str) -> str:
@@ -42,8 +42,8 @@ def verdict(evidence: Evidence, tables: dict[str, Table]) -> list[Line]:
     ]
     if warnings := evidence.results.manifest["warnings"]:
         text = f"The scan gave {counted(len(warnings), 'warning')}: see its summary or the report."
-        lines.append(Line(text, warning=True))
-    return sorted(lines, key=lambda line: not line.warning)
+        lines.append(Line(text, "warning"))
+    return sorted(lines, key=lambda line: line.state != "warning")
 
 
 def _labels(evidence: Evidence, swaps: Table) -> Line:
@@ -59,13 +59,14 @@ def _labels(evidence: Evidence, swaps: Table) -> Line:
             text += f" Donors were sought for the {MOST_SEARCHED:,} worst matches only."
         if matches.power < _LEAST_POWER:
             text += f" With only {eqtls}, others may have been missed."
-        return Line(text, warning=True)
+        return Line(text, "warning")
     if labels.few_donors:
-        return Line("Sample swaps: too few donors to tell.")
+        return Line("Sample swaps: too few donors to tell.", "unknown")
     if matches is None or matches.power < _LEAST_POWER:
         return Line(
             f"Sample swaps: too few eQTLs ({labels.eqtls:,}) to tell. If you expected more, check "
-            "the sample IDs and the genome build."
+            "the sample IDs and the genome build.",
+            "unknown",
         )
     power = min(matches.power, 0.99)  # A few hundred trials cannot vouch for more.
     text = f"No swapped samples: {eqtls} would show about {power:.0%} of wrong labels."
@@ -76,7 +77,7 @@ def _labels(evidence: Evidence, swaps: Table) -> Line:
 
 def _duplicates(evidence: Evidence, pairs: Table) -> Line:
     if evidence.checks.duplicates is None:
-        return Line("Duplicate genotypes: too few independent variants to tell.")
+        return Line("Duplicate genotypes: too few independent variants to tell.", "unknown")
     if not pairs:
         return Line("No duplicates among the genotypes.")
     names = examples(f"{row['genotype']} = {row['duplicate']}" for row in pairs)
@@ -84,7 +85,7 @@ def _duplicates(evidence: Evidence, pairs: Table) -> Line:
         f"The genotypes are all but identical in {counted(len(pairs), 'pair')} ({names}). See "
         "diagnose/duplicates.tsv, and drop one of each with --exclude-samples, or tie them "
         "together with --sample-map or --kinship.",
-        warning=True,
+        "warning",
     )
 
 
@@ -97,36 +98,36 @@ def _outliers(evidence: Evidence, samples: Table) -> Line:
             f"Outlying {what} in {counted(len(samples), 'sample')} "
             f"({examples(row['sample'] for row in samples)}). See diagnose/outlying_samples.tsv, "
             "and drop those of poor quality with --exclude-samples.",
-            warning=True,
+            "warning",
         )
     measures = {"variance": checks.variance, "depth": checks.depth}
     if made := [name for name, values in measures.items() if not np.isnan(values).all()]:
         return Line(f"No sample of outlying {' or '.join(made)}.")
-    return Line("Outlying samples: too few genes to tell.")
+    return Line("Outlying samples: too few genes to tell.", "unknown")
 
 
 def _positions(evidence: Evidence) -> Line:
     near = evidence.checks.near_tss
     if evidence.results.settings["window"] < 2.5 * NEAR_TSS:
-        return Line("Gene positions: the window is too small to tell.")
+        return Line("Gene positions: the window is too small to tell.", "unknown")
     if len(near) < FEWEST_GENES:
-        return Line("Gene positions: too few eQTLs to tell.")
+        return Line("Gene positions: too few eQTLs to tell.", "unknown")
     share = f"{near.mean():.0%} of {len(near):,} peak within {NEAR_TSS // 1000} kb"
     if judgements.clearly_under(int(near.sum()), len(near), _USUALLY_NEAR):
         return Line(
             f"eQTLs do not gather near the TSS: {share}. Check that the genes' positions and the "
             "genotypes are of one genome build.",
-            warning=True,
+            "warning",
         )
     if near.mean() < _USUALLY_NEAR:
-        return Line(f"Gene positions: too few eQTLs to tell ({share} of the TSS).")
+        return Line(f"Gene positions: too few eQTLs to tell ({share} of the TSS).", "unknown")
     return Line(f"eQTLs gather near the TSS: {share}.")
 
 
 def _pvalues(evidence: Evidence, table: Table) -> Line:
     test, rates = evidence.results.test, judgements.null_rates(evidence, table)
     if not rates:
-        return Line("P-values: too few variants or residuals to tell.")
+        return Line("P-values: too few variants or residuals to tell.", "unknown")
     if not (liberal := [rate for rate in rates if rate.liberal]):
         groups = " and ".join(rate.variants for rate in rates)
         return Line(f"The {test.title}'s p-values hold under the null, for {groups} variants.")
@@ -140,7 +141,7 @@ def _pvalues(evidence: Evidence, table: Table) -> Line:
     return Line(
         f"The {test.title}'s p-values are too small for {worst.variants} variants: under the null, "
         f"p < {worst.level} comes {worst.ratio:.1f} times as often as it should. {remedy}",
-        warning=True,
+        "warning",
     )
 
 
@@ -149,10 +150,10 @@ def _model(evidence: Evidence, genes: Table) -> Iterator[Line]:
         yield Line(
             "The log is too strong for these values. If they were logs already, scan again with "
             "--expression-scale log2 or log.",
-            warning=True,
+            "warning",
         )
     if (fit := Additivity.of(genes)).genes < FEWEST_GENES:
-        yield Line("ACME's fit: too few eQTLs to tell.")
+        yield Line("ACME's fit: too few eQTLs to tell.", "unknown")
         return
     acme, rival = (1 - misfits / fit.genes for misfits in (fit.misfits, fit.rival_misfits))
     shares = f"{acme:.0%} of {fit.genes:,} eQTLs (log-linear: {rival:.0%})"
@@ -160,7 +161,7 @@ def _model(evidence: Evidence, genes: Table) -> Iterator[Line]:
         yield Line(
             f"ACME fits only {shares}. Before quoting a fold change, check gof_acme_pvalue from "
             "`scan --compare ancova`.",
-            warning=True,
+            "warning",
         )
     else:
         yield Line(f"ACME fits {shares}.")

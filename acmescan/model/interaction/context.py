@@ -16,6 +16,12 @@ class Context:
 
     values: NDArray
     levels: int = 0
+    kept_groups: tuple[NDArray[np.intp], int] | None = None  # those of a wider set of samples
+
+    def among(self, present: NDArray[np.bool_]) -> "Context":
+        """That of some samples (samples,). They stay in their groups, so that the names hold."""
+        group, count = self.groups()
+        return Context(self.values[present], self.levels, (group[present], count))
 
     @cached_property
     def side(self) -> NDArray[np.uint32]:
@@ -62,6 +68,8 @@ class Context:
 
         Numbers with up to three distinct values get a group for each.
         """
+        if self.kept_groups:
+            return self.kept_groups
         if self.levels:
             return self.values.astype(np.intp), self.levels
         distinct, codes = np.unique(self.values, return_inverse=True)
