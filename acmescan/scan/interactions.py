@@ -8,7 +8,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.model.interaction.groups import fit_groups
+from acmescan.model.interaction.groups import group_folds
 from acmescan.model.pvalues import cauchy_pvalue, qvalues
 from acmescan.results.manifest import InteractionOutcome, StoredContext
 from acmescan.results.schema import INTERACTION
@@ -58,10 +58,9 @@ def interaction_totals(study: Study, tally: Tally) -> GeneTotals:
     folds: dict[int, tuple[list[float], list[float]]] = {}
     for gene_set, members, places, genotypes in tally.tops():
         assert gene_set.context is not None
-        for member, place, values in zip(members, places.tolist(), genotypes, strict=True):
-            y = gene_set.y[member]
-            fits = fit_groups(gene_set.design, y, values, study.pseudocount, gene_set.context)
-            folds[int(tally.genes[place])] = fits.log2_afc.tolist(), fits.log2_afc_se.tolist()
+        y = gene_set.y[members]
+        found = group_folds(gene_set.design, y, genotypes, study.pseudocount, gene_set.context)
+        folds |= zip(tally.genes[places].tolist(), zip(*found.tolist(), strict=True), strict=True)
     record = tally.record([*_VARIANT, *INTERACTION, STRENGTH])
     if record["top"]:
         for k, name in enumerate(_GROUP_COLUMNS):

@@ -1,6 +1,8 @@
-"""One pair's fold change in each level of the context, or in each of its tertiles."""
+"""A pair's fold change in each level of the context, or in each of its tertiles."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,7 @@ from acmescan.model.interaction.space import Space, spaces
 
 CURVE_DOSAGES = np.linspace(0, 2, 41)
 _FEWEST_COPIES = 3  # of either allele in a group
+_CELLS_AT_A_TIME = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -25,63 +28,110 @@ class GroupFits:
     curves: NDArray[np.float64]  # (groups, CURVE_DOSAGES): the fit to `adjusted`
 
 
+class _Slopes(NamedTuple):
+    """Of some pairs. Each array is (pairs, groups)."""
+
+    slope: NDArray[np.float64]  # of y on the dosage
+    log2_afc: NDArray[np.float64]
+    log2_afc_se: NDArray[np.float64]
+
+
+def group_folds(
+    design: Design, y: NDArray, genotypes: NDArray, pseudocount: float, context: Context
+) -> NDArray[np.float64]:
+    """(2, pairs, groups): log2_afc and its SE, for each row of y with that row of genotypes.
+
+    y = ln(pseudocount + expression) and the ALT dosages, negative or NaN where missing, are (pairs,
+    samples). Each group has its own level and slope on the dosage, and they share the covariates.
+    The slopes become fold changes as in the test, and have sandwich errors.
+    """
+    out = np.empty((2, len(y), context.groups()[1]))
+    by_number, number = spaces(design, context, design.traits(y))
+    step = max(1, _CELLS_AT_A_TIME // y.shape[1])
+    for key, space in by_number.items():
+        own = np.flatnonzero(number == key)
+        for rows in np.split(own, range(step, len(own), step)):
+            out[:, rows] = _fit(space, y[rows], genotypes[rows], pseudocount)[1:]
+    return out
+
+
 def fit_groups(
     design: Design, y: NDArray, genotype: NDArray, pseudocount: float, context: Context
 ) -> GroupFits:
-    """Fit y = ln(pseudocount + expression) to ALT dosages, negative or NaN where missing.
-
-    Both are (samples,). Each group has its own level and slope on the dosage, and they share the
-    covariates. The slopes become fold changes as in the test, and have sandwich errors.
-    """
+    """`group_folds` for one pair, whose arrays are (samples,), with what it takes to draw it."""
     group, count = context.groups()
-    y, t = np.asarray(y, np.float64), np.where(genotype >= 0, genotype.astype(float) - 1, np.nan)
-    members = group == np.arange(count)[:, None]
-    called = members & ~np.isnan(t)
-    response = np.ones(len(y))
-    if pseudocount:
-        response = responses(in_pseudocounts(y[None], pseudocount))[0]
-
-    def means(values: NDArray, among: NDArray = called) -> NDArray:
-        return np.where(among, values, 0).sum(axis=1) / np.maximum(among.sum(axis=1), 1)
-
-    mean_t, mean_bend, mean_response = means(t), means(1 - t * t), means(response, members)
-    dosages = np.where(called, t - mean_t[:, None], 0)
-    bends = np.where(called, 1 - t * t - mean_bend[:, None], 0)
-
+    y, members = np.asarray(y, np.float64), group == np.arange(count)[:, None]
     (space,) = spaces(design, context, design.traits(y[None]))[0].values()
-    slopes, kappa, errors = _regress(space, y, dosages, bends, members)
-    copies = called.sum(axis=1) * (1 - np.abs(mean_t))
-    usable = (copies > _FEWEST_COPIES - 1e-9) & (mean_response > 0) & ~np.isnan(errors)
-    alleles = Alleles(mean_t, mean_bend, kappa)
-    folds, speed = fold_change(np.where(usable, slopes, np.nan), alleles, mean_response)
+    slopes, folds, errors = (each[0] for each in _fit(space, y[None], genotype[None], pseudocount))
 
-    rest = y - slopes @ dosages
+    called = members & (genotype >= 0)
+    rest = y - slopes @ _centred(genotype.astype(float), called)
     known = np.column_stack([design.basis, members.T])
     weights = np.linalg.lstsq(space.whiten(known.T).T, space.whiten(rest[None])[0], rcond=1e-9)[0]
     shared = known @ weights
-    adjusted = y - shared + means(shared, members)[group]
+    adjusted = y - shared + _means(shared, members)[group]
     curves = np.full((count, len(CURVE_DOSAGES)), np.nan)
-    for k in np.flatnonzero(usable):
-        curves[k] = _curve(folds[k], t[called[k]] + 1, adjusted[called[k]].mean(), pseudocount)
-    return GroupFits(group, adjusted, folds, speed * errors, curves)
+    for k in np.flatnonzero(~np.isnan(folds)):
+        curves[k] = _curve(
+            folds[k], genotype[called[k]].astype(float), adjusted[called[k]].mean(), pseudocount
+        )
+    return GroupFits(group, adjusted, folds, errors, curves)
+
+
+def _means(values: NDArray, among: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """Over the last axis, which is the samples."""
+    return np.where(among, values, 0).sum(axis=-1) / np.maximum(among.sum(axis=-1), 1)
+
+
+def _centred(values: NDArray, among: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """The values less their mean, and 0 for the other samples."""
+    return np.where(among, values - _means(values, among)[..., None], 0)
+
+
+def _fit(space: Space, y: NDArray, genotypes: NDArray, pseudocount: float) -> _Slopes:
+    """y and genotypes are (pairs, samples)."""
+    group, count = space.context.groups()
+    members = group == np.arange(count)[:, None]
+    t = genotypes[:, None].astype(float) - 1
+    called, bend = members & (t >= -1), 1 - t * t  # (pairs, groups, samples)
+    response = responses(in_pseudocounts(y, pseudocount)) if pseudocount else np.ones(y.shape)
+    mean_t, mean_response = _means(t, called), _means(response[:, None], members)
+
+    slopes, kappa, errors = _regress(space, y, _centred(t, called), _centred(bend, called), members)
+    copies = called.sum(axis=-1) * (1 - np.abs(mean_t))
+    usable = (copies > _FEWEST_COPIES - 1e-9) & (mean_response > 0) & ~np.isnan(errors)
+    alleles = Alleles(mean_t, _means(bend, called), kappa)
+    folds, speed = fold_change(np.where(usable, slopes, np.nan), alleles, mean_response)
+    return _Slopes(slopes, folds, speed * errors)
 
 
 def _regress(
     space: Space, y: NDArray, dosages: NDArray, bends: NDArray, members: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """(groups,) each: the slopes of y and of its own bend on each dosage, and the first's SE."""
-    count, terms = len(dosages), np.vstack([dosages, members])
-    columns = space.residuals(terms)
-    whole = np.linalg.norm(space.whiten(terms), axis=1, keepdims=True)
-    columns = np.where(np.linalg.norm(columns, axis=1, keepdims=True) > 1e-6 * whole, columns, 0)
-    duals, r = np.linalg.pinv(columns, rcond=1e-9).T, space.residuals(y[None])[0]
-    slopes = duals @ r
-    left = space.left - np.einsum("ki,ki->i", duals, columns)
-    errors = (r - slopes @ columns) / np.sqrt(np.where(left > 1e-6, left, np.inf))
-    variances = [np.sum(np.bincount(space.clusters, each * errors) ** 2) for each in duals[:count]]
-    apart = np.einsum("ki,ki->k", duals, columns)[:count] > 1 - 1e-6
-    kappa = np.einsum("ki,ki->k", duals[:count], space.residuals(bends))
-    return slopes[:count], kappa, np.where(apart, np.sqrt(variances), np.nan)
+    """(pairs, groups) each: the slopes of y and of its own bend on each dosage, and the first's SE.
+
+    dosages and bends are (pairs, groups, samples), and members (groups, samples).
+    """
+
+    def each_row(transform: Callable[[NDArray], NDArray], rows: NDArray) -> NDArray:
+        return transform(rows.reshape(-1, y.shape[1])).reshape(rows.shape)
+
+    count = len(members)
+    terms = np.concatenate([dosages, np.broadcast_to(members, dosages.shape)], axis=1)
+    columns, whole = each_row(space.residuals, terms), each_row(space.whiten, terms)
+    columns *= (np.vecdot(columns, columns) > 1e-12 * np.vecdot(whole, whole))[..., None]
+    duals, r = np.linalg.pinv(columns.mT, rcond=1e-9), space.residuals(y)
+    slopes = np.vecdot(duals, r[:, None])
+    left = space.left - (duals * columns).sum(axis=1)
+    errors = r - (slopes[..., None] * columns).sum(axis=1)
+    errors /= np.sqrt(np.where(left > 1e-6, left, np.inf))
+
+    duals, order = duals[:, :count], space.walk.order
+    starts = np.flatnonzero(np.roll(space.walk.last, 1))  # of the clusters
+    sums = np.add.reduceat((duals * errors[:, None])[..., order], starts, axis=-1)
+    apart = np.vecdot(duals, columns[:, :count]) > 1 - 1e-6
+    kappa = np.vecdot(duals, each_row(space.residuals, bends))
+    return slopes[:, :count], kappa, np.where(apart, np.sqrt(np.vecdot(sums, sums)), np.nan)
 
 
 def _curve(log2_afc: float, dosages: NDArray, mean: float, pseudocount: float) -> NDArray:
