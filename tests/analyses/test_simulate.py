@@ -168,6 +168,12 @@ def test_dosages_lie_near_calls_and_vary_in_quality(tmp_path):
     assert np.mean((error > 0.1).mean(axis=1) > 0.1) > 0.03
 
 
+def test_large_effects_are_capped_either_way(tmp_path, monkeypatch):
+    monkeypatch.setattr("acmescan.analyses.simulate.expression._LOG2_FOLD", (300, 1))
+    simulate(tmp_path, samples=30, genes=40, variants=500)
+    assert set(pd.read_csv(tmp_path / "truth.tsv", sep="\t").log2_afc) == {-4, 0, 4}
+
+
 def test_the_seed_decides_every_byte(tmp_path):
     for name, seed in [("a", 3), ("b", 3), ("c", 4)]:
         simulate(tmp_path / name, **SMALL, dosages=True, seed=seed)

@@ -17,6 +17,8 @@ _TPM = 0.1, 1000
 _READS_PER_TPM = 40  # at the median depth
 _DEPTH_SD = 0.35  # This and the other SDs are of natural logs.
 _NOISE_SD = 0.15, 0.6
+_LOG2_FOLD = 3, 0.3  # the shape and scale of its gamma law
+_MOST_LOG2_FOLD = 4.0
 _COVARIATE_SD = 0.3
 _TREATMENT_SD = 0.5
 _MOST_HERITABLE = 0.9
@@ -92,7 +94,7 @@ class ExpressionWriter:
         }
 
     def _log2_fold(self) -> float:
-        return self._rng.choice([-1, 1]) * min(self._rng.gamma(3, 0.3), 4)
+        return self._rng.choice([-1, 1]) * min(self._rng.gamma(*_LOG2_FOLD), _MOST_LOG2_FOLD)
 
     def _shifts(self, h2: float) -> NDArray[np.float64]:
         """(samples,): all that moves ln(level) but the variant. `h2` is a share of the noise."""
