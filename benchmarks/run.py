@@ -132,13 +132,17 @@ class Bench:
         return cases
 
     def samples(self) -> list[Case]:
-        """One region with ever more samples."""
-        studies = {n: self.simulated(n, 400, 200_000) for n in (500, 5_000, 50_000)}
-        return [self.scan(f"{n:,} samples", study) for n, study in studies.items()]
+        """One region with ever more samples. The largest study is of sibships of three."""
+        studies = {n: self.simulated(n, 400, 200_000) for n in (500, 5_000)}
+        studies[50_000] = families = self.simulated(50_000, 400, 200_000, "--families=3")
+        return [
+            *(self.scan(f"{n:,} samples", study) for n, study in studies.items()),
+            self.scan("50,000 samples", families, "kinship", "--kinship", families / "kinship.tsv"),
+        ]
 
     def analyses(self) -> list[Case]:
         """The steps after the scan of the real chromosome."""
-        name, copy = "analyses of it", self.copies(1)
+        name, copy = "real chromosome, analyses", self.copies(1)
         calls = self.scan(name, self.data)
         dosages = self.scan(name, self.data, "dosages", genotypes=copy / "dosages.pgen")
         catalogue = "--format", "eqtl-catalogue", "--out", self.out / "export.tsv.gz"
@@ -154,19 +158,13 @@ class Bench:
 
     def designs(self) -> list[Case]:
         """Relatives and interactions, beside the plain scan."""
-        name, copy = "designs on it", self.copies(1)
+        name, copy = "real chromosome, designs", self.copies(1)
         context = "--interaction", copy / "context.tsv"
-        large, families = (
-            "50,000 in sibships of 3",
-            self.simulated(50_000, 400, 200_000, "--families=3"),
-        )
         return [
             self.scan(name, self.data),
             self.scan(name, self.data, "dense kinship", "--kinship", copy / "kinship.tsv"),
             self.scan(name, self.data, "interaction", *context),
             *peers.tensorqtl(self.tensorqtl, name, copy, self.peer_out, 1, "cis_nominal", *context),
-            self.scan(large, families),
-            self.scan(large, families, "kinship", "--kinship", families / "kinship.tsv"),
         ]
 
 
