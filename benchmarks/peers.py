@@ -29,7 +29,13 @@ def qtltools(workload: str, study: Path, vcf: Path, chunks: int, out: Path) -> l
 
 
 def tensorqtl(
-    python: Path | None, workload: str, study: Path, out: Path, runs: int, *mode: object
+    python: Path | None,
+    workload: str,
+    study: Path,
+    out: Path,
+    runs: int,
+    *mode: object,
+    variant: str = "",
 ) -> list[Case]:
     """tensorQTL on the CPU, from the .pgen."""
     if python is None:
@@ -38,7 +44,11 @@ def tensorqtl(
     options = ["--covariates", study / "peer-covariates.tsv", "-o", out, "--mode", *mode]
     hidden = {"CUDA_VISIBLE_DEVICES": ""}
     command = [python, "-m", "tensorqtl", *files, *options]
-    return [Case(workload, "tensorQTL", [command], out, runs, hidden)]
+    return [
+        Case(
+            workload, ", ".join(filter(None, ["tensorQTL", variant])), [command], out, runs, hidden
+        )
+    ]
 
 
 def install_tensorqtl(folder: Path) -> Path | None:

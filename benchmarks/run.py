@@ -153,7 +153,9 @@ class Bench:
             self.analysis(dosages, "permute on dosages", "permute"),
             self.analysis(calls, "export for the eQTL Catalogue", "export", *catalogue),
             self.scan(name, self.data, "all of run", step="run"),
-            *peers.tensorqtl(self.tensorqtl, name, copy, self.peer_out, 1, *mode),
+            *peers.tensorqtl(
+                self.tensorqtl, name, copy, self.peer_out, 1, *mode, variant="permutations"
+            ),
         ]
 
     def designs(self) -> list[Case]:
@@ -164,7 +166,16 @@ class Bench:
             self.scan(name, self.data),
             self.scan(name, self.data, "dense kinship", "--kinship", copy / "kinship.tsv"),
             self.scan(name, self.data, "interaction", *context),
-            *peers.tensorqtl(self.tensorqtl, name, copy, self.peer_out, 1, "cis_nominal", *context),
+            *peers.tensorqtl(
+                self.tensorqtl,
+                name,
+                copy,
+                self.peer_out,
+                1,
+                "cis_nominal",
+                *context,
+                variant="interaction",
+            ),
         ]
 
 
