@@ -36,7 +36,7 @@ class Study:
     windows: list[slice]
 
 
-def read_study(folder: Path, every: int) -> Study:
+def read_study(folder: Path, every: int = 1) -> Study:
     samples = np.loadtxt(folder / "genotypes.psam", object, usecols=0)
     sites = np.loadtxt(folder / "genotypes.pvar", object, usecols=(1, 2))
     bed = np.loadtxt(folder / "expression.bed.gz", str, comments=None)

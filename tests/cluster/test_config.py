@@ -7,10 +7,10 @@ import subprocess
 
 import pytest
 
-from acmescan import InputError
+from acmescan import InputError, open_results
 from acmescan.cli import main
 from acmescan.cli.config import read_config
-from benchmarks.truth import effects
+from benchmarks.truth import effects, read_truth
 from tests.cluster.tools import COMMAND, PART, assert_same, fault, manifest, part_files, snapshot
 from tests.conftest import ROOT, acmescan, need
 
@@ -84,9 +84,9 @@ def test_the_demo_example_scans_and_recovers_the_truth(examples, study, referenc
     acmescan("scan", "--config", examples / "demo.toml")
     assert_same(demo / "results", reference)
 
-    known, unknown = effects(demo / "truth.tsv", demo / "results")
-    assert len(known) + unknown == (demo / "truth.tsv").read_text().count("\tchr")
-    assert sum(abs(each.estimate - each.truth) < 3 * each.se for each in known) > 0.8 * len(known)
+    found = effects(read_truth(demo / "truth.tsv"), open_results(demo / "results"))
+    assert len(found) == (demo / "truth.tsv").read_text().count("\tchr")
+    assert sum(each.low <= each.truth <= each.high for each in found) > 0.8 * len(found)
 
 
 def test_the_tissue_example_scans(examples, study, tmp_path):

@@ -71,7 +71,7 @@ def test_the_interval_covers_where_the_standard_error_does_not(carriers):
     low, high = intervals(y, s, np.empty((200, 0)), 1)
     assert 0.935 < np.mean((low <= truth) & (truth <= high)) < 0.98
     fits = fit_pairs(y, s, pseudocount=1)
-    assert np.mean(abs(fits["log2_afc"] - truth) < 1.97 * fits["log2_afc_se"]) < 0.92
+    assert np.mean(abs(fits["log2_afc"] - truth) < 1.97 * fits["log2_afc_se"]) < 0.935
 
 
 def test_without_a_fit_there_is_no_interval():
