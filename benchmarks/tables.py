@@ -22,11 +22,12 @@ def markdown(results: list[Result]) -> str:
     for workload, group in _by_workload(results).items():
         for result in group:
             digits = 2 if result["seconds"] < 10 else 1
+            spread = f"{result['fastest']:.{digits}f}-{result['slowest']:.{digits}f}"
             cells = [
                 f"{workload} ({result['pairs'] / 1e6:.1f} M pairs)" if result is group[0] else "",
                 result["program"],
                 f"{result['seconds']:.{digits}f}",
-                f"{result['fastest']:.{digits}f}-{result['slowest']:.{digits}f}",
+                spread if result["runs"] > 1 else "",
                 str(result["runs"]),
                 f"{result['seconds'] / group[0]['seconds']:.2f}",
                 f"{result['megabytes']:,.0f}" if result["megabytes"] else "",
