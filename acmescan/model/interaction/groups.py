@@ -126,9 +126,8 @@ def _regress(
     errors = r - (slopes[..., None] * columns).sum(axis=1)
     errors /= np.sqrt(np.where(left > 1e-6, left, np.inf))
 
-    duals, order = duals[:, :count], space.walk.order
-    starts = np.flatnonzero(np.roll(space.walk.last, 1))  # of the clusters
-    sums = np.add.reduceat((duals * errors[:, None])[..., order], starts, axis=-1)
+    duals = duals[:, :count]
+    sums = space.cluster_sums(duals * errors[:, None], axis=-1)
     apart = np.vecdot(duals, columns[:, :count]) > 1 - 1e-6
     kappa = np.vecdot(duals, each_row(space.residuals, bends))
     return slopes[:, :count], kappa, np.where(apart, np.sqrt(np.vecdot(sums, sums)), np.nan)

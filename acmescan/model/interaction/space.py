@@ -66,13 +66,18 @@ class Space:
         order = np.argsort(self.clusters, kind="stable").astype(np.uint32)
         last = np.append(np.diff(self.clusters[order]) != 0, True)
         starts, df = np.flatnonzero(np.roll(last, 1)), n - rank - at.PRODUCTS
+        self._order, self._starts = order, starts
         self.units = min(df, len(starts))  # independent terms in a score
         self.walk = interaction.Walk(features, np.array([left, np.sqrt(left)]), order, last, df)
 
         # Covariates may take more of a cluster's variance than its samples' leverages say.
-        taken = (np.add.reduceat((x[:, None] * basis)[order], starts) for x in features)
+        taken = (self.cluster_sums(x[:, None] * basis, axis=0) for x in features)
         kept = np.sum(features**2) - sum(np.sum(each**2) for each in taken)
         self.shortfall = len(features) / max(kept, 1e-9)
+
+    def cluster_sums(self, values: NDArray, axis: int) -> NDArray[np.float64]:
+        """Add up each cluster's samples, which lie along `axis`."""
+        return np.add.reduceat(values.take(self._order, axis), self._starts, axis)
 
     def _whiten_panels(self, panels: NDArray) -> None:
         """In place, for (..., samples, LANES). Every product has one shape, whatever the batch."""
