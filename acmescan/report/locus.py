@@ -134,7 +134,8 @@ def interaction_view(
         index, gene_set = locus.find(pair), locus.gene_set
         assert gene_set.context is not None
         dosage = locus.block.variants.values[index].astype(float)
-        fits = fit_groups(gene_set.design, locus.y, dosage, study.pseudocount, gene_set.context)
+        (h2,) = gene_set.traits.h2.tolist()
+        fits = fit_groups(gene_set.design, locus.y, h2, dosage, study.pseudocount, gene_set.context)
         if len(names := findings.context["groups"]) != len(fits.curves):
             # The gene's samples lack some of a numeric context's values.
             names = [f"{value:.4g}" for value in np.unique(gene_set.context.values)]

@@ -31,10 +31,8 @@ _TOP_HITS = 5
 
 def stored_context(study: Study) -> StoredContext:
     """The study's context, with a name for each of the groups that get their own fold change."""
-    column, context = (
-        study.inputs.context,
-        study.context_of(np.ones(len(study.inputs.samples), bool)),
-    )
+    column = study.inputs.context
+    context = study.context_of(np.ones(len(study.inputs.samples), bool))
     assert column is not None and context is not None
     names = column.levels
     if column.values is not None:
@@ -58,8 +56,8 @@ def interaction_totals(study: Study, tally: Tally) -> GeneTotals:
     folds: dict[int, tuple[list[float], list[float]]] = {}
     for gene_set, members, places, genotypes in tally.tops():
         assert gene_set.context is not None
-        y = gene_set.y[members]
-        found = group_folds(gene_set.design, y, genotypes, study.pseudocount, gene_set.context)
+        y, h2 = gene_set.y[members], gene_set.traits.h2[members]
+        found = group_folds(gene_set.design, y, h2, genotypes, study.pseudocount, gene_set.context)
         folds |= zip(tally.genes[places].tolist(), zip(*found.tolist(), strict=True), strict=True)
     record = tally.record([*_VARIANT, *INTERACTION, STRENGTH])
     if record["top"]:

@@ -15,7 +15,8 @@ from acmescan.model.interaction.space import Space, spaces
 from acmescan.model.pvalues import cauchy_pvalue
 from acmescan.model.tile import Pairs
 from acmescan.model.variants import Variants
-from benchmarks import interaction as bench
+from benchmarks.interaction import simulation
+from benchmarks.interaction.fits import rates
 
 N = 300
 KINDS = ["two levels", "four levels", "cell fraction"]
@@ -51,7 +52,7 @@ def donors(n=N):
 @pytest.mark.parametrize("dosages", [False, True])
 def test_the_statistic_is_that_of_a_direct_computation(kind, dosages):
     rng = np.random.default_rng(1)
-    context, values = bench.draw_context(kind, N, rng), draw_calls(rng, 20)
+    context, values = simulation.draw_context(kind, N, rng), draw_calls(rng, 20)
     if dosages:
         values = np.abs(values - rng.beta(0.3, 2, values.shape)).astype(np.float32)
     y = rng.standard_t(4, (20, N)) + values * (1 + context.features[0])
@@ -102,7 +103,7 @@ def test_estimates_have_the_true_size(level, main, change, numeric):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_raised_and_noisier_level_is_no_interaction_for_a_strong_eqtl(kind):
     rng = np.random.default_rng(3)
-    context, calls = bench.draw_context(kind, N, rng), draw_calls(rng, 3000)
+    context, calls = simulation.draw_context(kind, N, rng), draw_calls(rng, 3000)
     x = context.values / context.values.max()
     y = expressed(calls, 3, 4**x, rng.normal(0, 0.15, calls.shape) * 2**x)
     p = fit(y, calls, context, each=True).pvalue
@@ -126,7 +127,7 @@ def test_a_dense_kinship_keeps_a_donors_samples_together():
     kinship = np.corrcoef(rng.normal(size=(N // 2, 2000))).repeat(2, axis=0).repeat(2, axis=1)
     context = Context(np.arange(N) % 2, 2)
     design = design_of(context, ErrorCovariance(connected_blocks(kinship), rng.uniform(1, 9, N)))
-    (space,) = spaces(design, context, design.traits(rng.normal(size=(1, N)), 0.8))[0].values()
+    (space,) = spaces(design, context, design.traits(rng.normal(size=(1, N)), 0.8).h2)[0].values()
     assert space.clusters.tolist() == (np.arange(N) // 2 * 2).tolist()
     rows = rng.normal(size=(3, N))
     space = Space(design.basis, context, design.covariance, 0.8)
@@ -145,7 +146,7 @@ def test_an_allele_frequency_that_varies_with_the_context_is_no_interaction():
 
 def test_the_cauchy_combination_is_about_uniform():
     rng = np.random.default_rng(15)
-    context = bench.draw_context("two levels", N, rng)
+    context = simulation.draw_context("two levels", N, rng)
     got = fit(rng.normal(3, 0.3, (2000, N)), draw_calls(rng, 100), context)
     p = cauchy_pvalue(got.cauchy().reshape(2000, 100).sum(axis=1), np.full(2000, 100))
     for level in (0.05, 0.2, 0.5):
@@ -155,7 +156,7 @@ def test_the_cauchy_combination_is_about_uniform():
 
 def test_weights_add_power():
     rng = np.random.default_rng(5)
-    context, calls = bench.draw_context("two levels", N, rng), draw_calls(rng, 300)
+    context, calls = simulation.draw_context("two levels", N, rng), draw_calls(rng, 300)
     weights = rng.lognormal(0, 1.2, N)
     y = expressed(calls, context.values, 50, rng.normal(0, 0.4, calls.shape) / np.sqrt(weights))
     weighted = fit(y, calls, context, 1, ErrorCovariance(None, weights), each=True)
@@ -165,7 +166,7 @@ def test_weights_add_power():
 
 def test_outliers_and_zeros_make_no_discoveries():
     rng = np.random.default_rng(6)
-    context = bench.draw_context("one in five", N, rng)
+    context = simulation.draw_context("one in five", N, rng)
     y = np.vstack([rng.normal(5, 0.1, (100, N)), np.log1p(rng.poisson(0.4, (100, N)))])
     y[np.arange(100), rng.choice(np.flatnonzero(context.values), 100)] += 20
     p = fit(y, rng.binomial(2, 0.12, (1000, N)).astype(np.int8), context).pvalue
@@ -177,7 +178,7 @@ def test_outliers_and_zeros_make_no_discoveries():
 @pytest.mark.parametrize("related", [False, True])
 def test_alleles_and_batches_change_nothing_else(kind, related):
     rng = np.random.default_rng(7)
-    context, calls = bench.draw_context(kind, N, rng), draw_calls(rng, 40)
+    context, calls = simulation.draw_context(kind, N, rng), draw_calls(rng, 40)
     errors = rng.normal(0, 0.3, (20, N)) + rng.normal(0, rng.random((20, 1)), (20, N // 2)).repeat(
         2, 1
     )
@@ -239,7 +240,7 @@ def test_each_group_has_its_own_fold_change_and_curve(related):
     design, fits = design_of(context, donors() if related else None), []
     for calls in draw_calls(rng, 100):
         y = expressed(calls, folds[x], 2.0**x, rng.normal(0, 0.2, N))
-        fits.append(fit_groups(design, y, np.where(rng.random(N) < 0.03, -9, calls), 1, context))
+        fits.append(fit_groups(design, y, 0, np.where(rng.random(N) < 0.03, -9, calls), 1, context))
     estimates, errors = np.array([(each.log2_afc, each.log2_afc_se) for each in fits]).swapaxes(
         0, 1
     )
@@ -257,8 +258,8 @@ def test_numbers_are_grouped_in_tertiles():
 
 
 def test_real_residuals_are_calibrated_where_the_ordinary_test_is_not(geuvadis):
-    data, rng = bench.geuvadis(geuvadis), np.random.default_rng(12)
-    trial = bench.simulate(data, bench.Scenario("one in five", noise=2), rng)
-    ours, ranked, _ = bench.rates(iter([trial]))[:, -1] / 1e-4
+    data, rng = simulation.geuvadis(geuvadis), np.random.default_rng(12)
+    trial = simulation.simulate(data, simulation.Scenario("one in five", noise=2), rng)
+    ours, ranked, _ = rates(iter([trial]))[:, -1] / 1e-4
     assert 0.4 < ours < 2
     assert ranked > 10

@@ -1,7 +1,7 @@
 """What a fold change may depend on: a number, or one of some levels, for each sample."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,7 +72,13 @@ class Context:
             return self.kept_groups
         if self.levels:
             return self.values.astype(np.intp), self.levels
-        distinct, codes = np.unique(self.values, return_inverse=True)
-        if len(distinct) <= 3:
-            return codes, len(distinct)
-        return np.searchsorted(np.quantile(self.values, [1 / 3, 2 / 3]), self.values), 3
+        return _tertiles(np.asarray(self.values, np.float64).tobytes())
+
+
+@lru_cache(maxsize=1)  # All the gene sets of a study ask for the same.
+def _tertiles(doubles: bytes) -> tuple[NDArray[np.intp], int]:
+    values = np.frombuffer(doubles)
+    distinct, codes = np.unique(values, return_inverse=True)
+    if len(distinct) <= 3:
+        return codes, len(distinct)
+    return np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values), 3

@@ -37,16 +37,22 @@ class _Slopes(NamedTuple):
 
 
 def group_folds(
-    design: Design, y: NDArray, genotypes: NDArray, pseudocount: float, context: Context
+    design: Design,
+    y: NDArray,
+    h2: NDArray,
+    genotypes: NDArray,
+    pseudocount: float,
+    context: Context,
 ) -> NDArray[np.float64]:
     """(2, pairs, groups): log2_afc and its SE, for each row of y with that row of genotypes.
 
     y = ln(pseudocount + expression) and the ALT dosages, negative or NaN where missing, are (pairs,
-    samples). Each group has its own level and slope on the dosage, and they share the covariates.
-    The slopes become fold changes as in the test, and have sandwich errors.
+    samples), and h2 (pairs,) is that of y's traits. Each group has its own level and slope on the
+    dosage, and they share the covariates. The slopes become fold changes as in the test, and have
+    sandwich errors.
     """
     out = np.empty((2, len(y), context.groups()[1]))
-    by_number, number = spaces(design, context, design.traits(y))
+    by_number, number = spaces(design, context, h2)
     step = max(1, _CELLS_AT_A_TIME // y.shape[1])
     for key, space in by_number.items():
         own = np.flatnonzero(number == key)
@@ -56,12 +62,12 @@ def group_folds(
 
 
 def fit_groups(
-    design: Design, y: NDArray, genotype: NDArray, pseudocount: float, context: Context
+    design: Design, y: NDArray, h2: float, genotype: NDArray, pseudocount: float, context: Context
 ) -> GroupFits:
     """`group_folds` for one pair, whose arrays are (samples,), with what it takes to draw it."""
     group, count = context.groups()
     y, members = np.asarray(y, np.float64), group == np.arange(count)[:, None]
-    (space,) = spaces(design, context, design.traits(y[None]))[0].values()
+    (space,) = spaces(design, context, np.array([h2]))[0].values()
     slopes, folds, errors = (each[0] for each in _fit(space, y[None], genotype[None], pseudocount))
 
     called = members & (genotype >= 0)

@@ -82,7 +82,7 @@ class Interactions:
             for side in range(len(context.features) + 1):
                 self._expressed &= seen[:, context.side == side].sum(axis=1) >= FEWEST
         trait, self._mean_response, responses = equally_damped(y, pseudocount, context)
-        self._spaces, self._space_of = spaces(design, context, traits)
+        self._spaces, self._space_of = spaces(design, context, traits.h2)
         self._residuals, self._responses = np.empty(y.shape), np.empty(y.shape)
         for number, space in self._spaces.items():
             own = self._space_of == number

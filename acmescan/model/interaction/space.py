@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.covariance import ErrorCovariance, Stack, connected_blocks
-from acmescan.model.design import Design, Traits
+from acmescan.model.design import Design
 from acmescan.model.interaction.context import Context
 from acmescan.model.kernels import interaction_layouts as at
 from acmescan.model.panels import from_panels, to_panels
@@ -22,11 +22,8 @@ _FEWEST_CLUSTERS = 20  # A block with more than this share of the samples is no 
 _ALWAYS_A_CLUSTER = 4  # unless it is this small.
 _COARSE_STEP, _FINE_STEP = 1.1, 0.2  # in the standard deviation of the log variances
 _LARGEST_STEP = 2.0  # in the largest log variance, which population structure sets
-_TIES = (
-    0.8,
-    0.4,
-    0.2,
-)  # correlations in K: just under a donor's own, a sibling's and a half-sibling's
+# Correlations in K: just under a donor's own, a sibling's and a half-sibling's.
+_TIES = (0.8, 0.4, 0.2)
 _H2 = np.append(0, 1 / (1 + np.geomspace(100, 0.001, 80)))
 
 
@@ -108,14 +105,14 @@ class Space:
         return columns, Described(known, shape, sizes, imbalance * sizes / squares)
 
 
-def spaces(design: Design, context: Context, traits: Traits) -> tuple[dict[int, Space], NDArray]:
-    """The spaces that some genes need, by number, and each gene's number (genes,)."""
-    covariance, number = design.covariance, np.zeros(len(traits), np.intp)
+def spaces(design: Design, context: Context, h2: NDArray) -> tuple[dict[int, Space], NDArray]:
+    """The spaces that genes of this h2 (genes,) need, by number, and each gene's number."""
+    covariance, number = design.covariance, np.zeros(len(h2), np.intp)
     if covariance is not None and covariance.related:
         logs = np.log(covariance.variances(_H2))
         steps = logs.std(axis=1) / (_COARSE_STEP if _families(covariance)[1] else _FINE_STEP)
         steps = np.maximum.accumulate(np.maximum(steps, logs.max(axis=1) / _LARGEST_STEP))
-        wanted = np.rint(np.interp(traits.h2, _H2, steps))
+        wanted = np.rint(np.interp(h2, _H2, steps))
         number = np.where(wanted > 0, np.minimum(np.searchsorted(steps, wanted), len(_H2) - 1), 0)
     needed = np.unique(number).tolist()
     return {k: Space(design.basis, context, covariance, _H2[k]) for k in needed}, number

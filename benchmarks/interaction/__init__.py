@@ -1,0 +1,1 @@
+"""The calibration, power and bias of the test of interaction."""
