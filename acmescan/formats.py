@@ -27,18 +27,6 @@ def number(value: float | None, spec: str = ",") -> str:
     return "" if value is None else format(value, spec)
 
 
-def fold(log2_afc: float | None) -> str:
-    """A fold change to three digits, from its base-2 logarithm."""
-    if log2_afc is None:
-        return ""
-    return f"{2**log2_afc:,.0f}" if 9 < log2_afc < 20 else f"{2**log2_afc:.3g}"
-
-
-def fold_interval(low: float | None, high: float | None) -> str:
-    """The limits of a fold change, from their base-2 logarithms."""
-    return "" if low is None or high is None else f"{fold(low)} to {fold(high)}"
-
-
 def shortened(name: str, most: int = 40) -> str:
     """An ID that fits into a figure."""
     name = "".join(character if character.isprintable() else " " for character in name)

@@ -28,6 +28,7 @@ LAYERS = [
     "analyses",
     "export",
     "report",
+    "pipeline",
     "api",
     "cli",
 ]

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import click
 
-from acmescan.cli.options import PATH, folder_argument
+from acmescan.cli.options import PATH, folder_argument, threads_option
 from acmescan.errors import InputError
 from acmescan.remarks import log
+from acmescan.report import DEFAULT_PLOTS
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -64,13 +65,14 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
 @click.option(
     "--plots",
     type=click.IntRange(0, 100),
-    default=6,
+    default=DEFAULT_PLOTS,
     show_default=True,
     metavar="N",
     help="How many top eGenes, and top interactions, to draw. Their plots show individual "
     "samples, without names.",
 )
-def report(folder: Path, out: Path | None, plots: int) -> None:
+@threads_option
+def report(folder: Path, out: Path | None, plots: int, threads: int | None) -> None:
     """Sum up DIR in one HTML page that can be mailed."""
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         raise InputError("the report is a web page.", "End --out with .html.", path=out)
@@ -80,5 +82,5 @@ def report(folder: Path, out: Path | None, plots: int) -> None:
     from acmescan.results.reader import Results
 
     out = out or folder / REPORT
-    write_report(Results(folder), out, plots)
+    write_report(Results(folder), out, plots, threads)
     click.echo(out)

@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 import acmescan.arrow as arrow
-from acmescan.analyses.genewise import is_of_scan
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute.step import Permute
 from acmescan.bgzf import END_OF_FILE, bgzipped
@@ -147,7 +146,7 @@ def _interactions(results: Results, ids: UniqueIds) -> Columns:
 def _receipt(analysis: type[Step], results: Results) -> StepReceipt | None:
     """That of an analysis, if it is finished and of this very scan."""
     receipt = read_record(analysis.receipt_path(results.folder), StepReceipt)
-    return receipt if receipt and is_of_scan(receipt, results) else None
+    return receipt if receipt and results.is_source_of(receipt) else None
 
 
 def _repeated(word: str | None, results: Results) -> pa.Array:

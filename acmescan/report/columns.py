@@ -7,8 +7,9 @@ from acmescan.arrow import Row
 from acmescan.formats import number
 from acmescan.report.drawing import LOG2_AFC
 from acmescan.report.findings import Findings
-from acmescan.report.fold_changes import CAP_MEANING, marked_fold
+from acmescan.report.fold_changes import CAP_MEANING
 from acmescan.report.markup import Html, facts, table
+from acmescan.scan.folds import marked_fold
 
 
 class Column(NamedTuple):

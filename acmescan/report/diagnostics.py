@@ -3,6 +3,7 @@
 import csv
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,14 @@ from acmescan.analyses.diagnose.findings import findings
 from acmescan.analyses.diagnose.tables import SUSPECT_COLUMNS, Table, tables
 from acmescan.analyses.diagnose.verdict import verdict
 from acmescan.errors import InputError
+from acmescan.jobs.threads import available_threads
 from acmescan.report.diagnostics_figures import FIGURES
 from acmescan.report.diagnostics_record import checksum
+from acmescan.report.drawing import rendered_together
 from acmescan.report.products import DiagnoseReceipt, Diagnostics, ListedFigure
-from acmescan.report.style import styled
 from acmescan.results.folder import draft
 from acmescan.results.records import Stamped, read_record, stamp, write_record
+from acmescan.study.stream import Study
 
 _TITLES = {
     "sample_swaps": "Samples whose expression does not match their genotypes",
@@ -44,13 +47,16 @@ def write_table(path: Path, table: Table, columns: Sequence[str] = ()) -> None:
         writer.writerows(map(cell, row.values()) for row in table)
 
 
-def diagnose(folder: Path, seed: int = 1, threads: int | None = None) -> DiagnoseReceipt:
+def diagnose(
+    folder: Path, seed: int = 1, threads: int | None = None, study: Study | None = None
+) -> DiagnoseReceipt:
     """Check a finished cis scan, replacing any earlier checks. Returns the record."""
     receipt, out = Diagnostics.receipt_path(folder), folder / Diagnostics.name
     read_record(receipt, Stamped)  # refuses somebody else's file
     if out.exists() and not out.is_dir():
         raise InputError("this file is in the way of the diagnostics.", "Move it.", path=out)
-    evidence = examine(folder, seed, threads)
+    threads = threads or available_threads()
+    evidence = examine(folder, seed, threads, study)
     found = tables(evidence)
 
     out.mkdir(exist_ok=True)
@@ -58,10 +64,12 @@ def diagnose(folder: Path, seed: int = 1, threads: int | None = None) -> Diagnos
     for name, table in found.items():
         write_table(out / f"{name}.tsv", table, SUSPECT_COLUMNS.get(name, ()))
     figures: list[ListedFigure] = []
-    for name in (name for name in FIGURES if name in found):
-        title, caption, draw = FIGURES[name]
-        with styled(), draft(out / f"{name}.png") as path:
-            draw(evidence, found[name]).savefig(path, format="png")
+    names = [name for name in FIGURES if name in found]
+    draws = [partial(FIGURES[name].draw, evidence, found[name]) for name in names]
+    for name, png in zip(names, rendered_together(draws, threads), strict=True):
+        with draft(out / f"{name}.png") as path:
+            path.write_bytes(png)
+        title, caption, _ = FIGURES[name]
         figures.append({"file": f"{out.name}/{name}.png", "title": title, "caption": caption})
     files = [f"{out.name}/{name}.tsv" for name in found] + [each["file"] for each in figures]
     record: DiagnoseReceipt = {

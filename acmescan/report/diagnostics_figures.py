@@ -1,7 +1,7 @@
 """The figures of `acmescan diagnose`, one for each table."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from acmescan.analyses.diagnose.evidence import BINS, GOODNESS_OF_FIT, Evidence
 from acmescan.analyses.diagnose.sample import COMMON_MAF
 from acmescan.analyses.diagnose.tables import Table, effect_pairs
-from acmescan.model.calibration import inflation, neg_log10, qq
+from acmescan.model.calibration import neg_log10, qq
 from acmescan.model.residuals import POWERS, SCALES
 from acmescan.report.style import COLOURS, NAMES
 
@@ -39,7 +39,12 @@ def _panels(
     ]
 
 
-def draw_qq(axes: Axes, pvalues: dict[str, NDArray], names: dict[str, str] = NAMES) -> None:
+def draw_qq(
+    axes: Axes,
+    pvalues: dict[str, NDArray],
+    lambdas: dict[str, float],
+    names: dict[str, str] = NAMES,
+) -> None:
     """Each model's p-values against the uniform, over the 95% band, with inflation factors."""
     curves = {model: qq(p) for model, p in pvalues.items()}
     longest = max(curves.values(), key=lambda curve: curve.expected.max(initial=0))
@@ -51,7 +56,7 @@ def draw_qq(axes: Axes, pvalues: dict[str, NDArray], names: dict[str, str] = NAM
     axes.fill_between(x, longest.low, longest.high, color=grey, alpha=0.25, linewidth=0)
     axes.plot(x, x, color=grey, linewidth=0.8)
     for order, (model, curve) in enumerate(curves.items()):
-        label = f"{names[model]}, λ = {inflation(pvalues[model]):.3f}"
+        label = f"{names[model]}, λ = {lambdas[model]:.3f}"
         points, colour = (curve.expected, curve.observed), _MODEL_COLOURS[model]
         axes.plot(*points, ".", markersize=3, color=colour, zorder=4 - order / 4, label=label)
     axes.set(xlabel="expected -log10 p", xlim=(0, None), ylim=(0, 1.25 * axes.get_ylim()[1]))
@@ -62,22 +67,25 @@ def _goodness_of_fit(evidence: Evidence, table: Table) -> Figure:
     (figure, panels), pairs = _panels(2, 2, (4, 3.1), top=0.5), evidence.sample.pairs
     for axes, row in zip(panels, table, strict=True):
         mask = evidence.bins[row["bin"]]
-        draw_qq(axes, {model: pairs[name][mask] for model, name in GOODNESS_OF_FIT.items()})
+        pvalues = {model: pairs[name][mask] for model, name in GOODNESS_OF_FIT.items()}
+        draw_qq(axes, pvalues, {model: row[f"lambda_{model}"] for model in pvalues})
         counts = f"pairs: {row['pairs']:,}; genes: {row['genes']:,}"
         axes.set_title(f"{row['bin'].capitalize()}: {row['qn_pvalue']}\n{counts}")
         axes.set_ylabel("observed -log10 p")
     return figure
 
 
-def _null(evidence: Evidence, _: Table) -> Figure:
+def _null(evidence: Evidence, table: Table) -> Figure:
     figure, panels = _panels(1, len(evidence.frequencies), (4.3, 3.6))
     for axes, (group, mask) in zip(panels, evidence.frequencies.items(), strict=True):
-        draw_qq(axes, {model: p[:, mask] for model, p in evidence.null.items()}, _TEST_NAMES)
+        pvalues = {model: p.compress(mask, axis=1) for model, p in evidence.null.items()}
+        lambdas = {row["model"]: row["lambda"] for row in table if row["variants"] == group}
+        draw_qq(axes, pvalues, lambdas, _TEST_NAMES)
         side = "from" if group == "common" else "under"
         axes.set_title(f"{group.capitalize()} variants: MAF {side} {COMMON_MAF:.0%}")
         axes.set_ylabel("observed -log10 p")
         # The raw model can reach hundreds, which would flatten the others.
-        smallest = min(np.nanmin(evidence.null[m][:, mask], initial=1) for m in ("acme", "qn"))
+        smallest = min(np.nanmin(pvalues[m], initial=1) for m in ("acme", "qn"))
         axes.set_ylim(0, min(axes.get_ylim()[1], max(12, 1.5 * -np.log10(smallest + 1e-300))))
     return figure
 
@@ -145,30 +153,37 @@ def _effects(evidence: Evidence, _: Table) -> Figure:
     return figure
 
 
-# For each table: the figure's title, its caption, and what draws it.
-FIGURES: dict[str, tuple[str, str, Callable[[Evidence, Table], Figure]]] = {
-    "null": (
+class TableFigure(NamedTuple):
+    """The figure of one table."""
+
+    title: str
+    caption: str
+    draw: Callable[[Evidence, Table], Figure]
+
+
+FIGURES = {
+    "null": TableFigure(
         "P-values where there is no eQTL",
         "The study's own genotypes and covariates, with each gene's residuals resampled. Valid "
         "p-values stay near the grey 95% band. λ is the inflation factor. The raw linear model "
         "may run off the top.",
         _null,
     ),
-    "residuals": (
+    "residuals": TableFigure(
         "Residuals on the raw, log and quantile-normalised scales",
         "After the covariates and each gene's lead variant. The paper studied the shaded range of "
         "skewness; the end bars include all beyond them. The tests are Shapiro-Wilk and "
         "Breusch-Pagan, and the dotted line is what chance gives.",
         _residuals,
     ),
-    "box_cox": (
+    "box_cox": TableFigure(
         "Box-Cox profile",
         "Which power of expression gives the most nearly normal errors. ACME assumes 0, the log. "
         "The profile shows the median and the quartiles of the genes. The end bars include all "
         "beyond them.",
         _box_cox,
     ),
-    "goodness_of_fit": (
+    "goodness_of_fit": TableFigure(
         "Goodness of fit by eQTL strength",
         "Each model against one with a free mean for each genotype, in bins of the "
         "quantile-normalised p-value. A model that fits follows the line, with an inflation "
@@ -176,7 +191,7 @@ FIGURES: dict[str, tuple[str, str, Callable[[Evidence, Table], Figure]]] = {
         "variants in LD.",
         _goodness_of_fit,
     ),
-    "effects": (
+    "effects": TableFigure(
         "ACME against the log-linear and quantile-normalised models",
         f"Effects above and p-values below, for up to {_POINTS_PER_BIN:,} pairs of each strength. "
         "The lines mark equality. Both fold changes have the pseudocount in, unlike log2_afc. A "

@@ -17,6 +17,12 @@ def checksum(path: Path) -> str:
     return xxhash.xxh3_64_hexdigest(path.read_bytes()) if path.is_file() else ""
 
 
+def latest_seed(folder: Path) -> int:
+    """That of the folder's diagnostics, or else the default."""
+    record = read_record(Diagnostics.receipt_path(folder), DiagnoseReceipt)
+    return record["seed"] if record else 1
+
+
 def current_diagnostics(folder: Path, seed: int = 1) -> DiagnoseReceipt | None:
     """The record, if it is of the folder's finished scan and this seed, and no file is damaged."""
     record = read_record(Diagnostics.receipt_path(folder), DiagnoseReceipt)

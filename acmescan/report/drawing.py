@@ -1,12 +1,17 @@
-"""What the gene plot and the overview figures share."""
+"""What the figures share, and turning them into files."""
 
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from io import BytesIO
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from acmescan.report.style import styled
+from acmescan.jobs.workers import side_by_side
+from acmescan.report.style import DPI, styled
 
 MINUS_LOG_P = "\N{MINUS SIGN}log\N{SUBSCRIPT ONE}\N{SUBSCRIPT ZERO} p"
 LOG2_AFC = "log\N{SUBSCRIPT TWO} aFC"
@@ -15,12 +20,33 @@ MOST_VECTOR_POINTS = 5_000
 
 # Without dates, the same results give the same file.
 _METADATA: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+_ONE_AT_A_TIME = threading.Lock()  # Matplotlib's style is the whole process's.
 
 
 def rendered(draw: Callable[[], Figure], kind: str = "png") -> bytes:
     """Draw a figure in the common style, as the contents of a png, svg or pdf file."""
     file = BytesIO()
-    with styled(), warnings.catch_warnings():
+    with _ONE_AT_A_TIME, styled(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")  # in an ID
-        draw().savefig(file, format=kind, metadata=_METADATA.get(kind))
+        figure = draw()
+        if kind == "png":  # `savefig` would draw it twice.
+            figure.set_dpi(DPI)
+            FigureCanvasAgg(figure).print_png(file)
+        else:
+            figure.savefig(file, format=kind, metadata=_METADATA.get(kind))
     return file.getvalue()
+
+
+def rendered_together(draws: Sequence[Callable[[], Figure]], threads: int) -> list[bytes]:
+    """The same for several PNGs, on forked workers where there can be any."""
+    if min(threads, len(draws)) < 2:
+        return [rendered(draw) for draw in draws]
+    with TemporaryDirectory(prefix="acmescan-") as folder:
+        files = [Path(folder, f"{number}.png") for number in range(len(draws))]
+
+        def save(number: int, _: Callable[[], bool]) -> None:
+            files[number].write_bytes(rendered(draws[number]))
+
+        with side_by_side(save, list(range(len(draws))), threads, fork=True) as finished:
+            list(finished)
+        return [file.read_bytes() for file in files]

@@ -6,14 +6,14 @@ from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from acmescan.analyses.finemap import FineMap, FineMapReceipt
-from acmescan.analyses.genewise import is_of_scan
 from acmescan.analyses.multisnp import MultiSnp, MultiSnpReceipt
 from acmescan.analyses.permute.step import Permute, PermuteReceipt, permutations_in_words
-from acmescan.arrow import Row
+from acmescan.arrow import Row, from_strings
 from acmescan.results.folder import CREDIBLE_SETS, EGENES, MULTISNP
 from acmescan.results.reader import Results, read_table
 from acmescan.results.receipt import StepReceipt
@@ -39,7 +39,7 @@ class Findings:
 
     def _receipt(self, step: str, shape: type[_Receipt]) -> _Receipt | None:
         receipt = read_record(self.results.folder / f"{step}.json", shape)
-        return receipt if receipt and is_of_scan(receipt, self.results) else None
+        return receipt if receipt and self.results.is_source_of(receipt) else None
 
     @property
     def method(self) -> str:
@@ -122,7 +122,7 @@ class Findings:
         """Each set's lead in credible_sets.parquet, with the set's "size", by gene ID."""
         sets = defaultdict(list)
         if self.finemap:
-            table = read_table(self.results.folder / CREDIBLE_SETS)
+            table = self._members
             sizes = Counter(
                 zip(table["gene_id"].to_pylist(), table["set"].to_pylist(), strict=True)
             )
@@ -134,8 +134,12 @@ class Findings:
         """One gene's rows of credible_sets.parquet."""
         if gene["gene_id"] not in self.credible_sets:
             return []
-        table = read_table(self.results.folder / CREDIBLE_SETS)
-        return table.filter(pc.equal(table["gene_id"], gene["gene_id"])).to_pylist()
+        own = pc.is_in(self._members["gene_id"], from_strings([gene["gene_id"]]))
+        return self._members.filter(own).to_pylist()
+
+    @cached_property
+    def _members(self) -> pa.Table:
+        return read_table(self.results.folder / CREDIBLE_SETS)
 
     def column(self, name: str) -> NDArray[np.float64]:
         """(genes,): one numeric field of `genes`, NaN where it is null."""

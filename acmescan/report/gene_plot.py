@@ -1,5 +1,6 @@
 """A gene's plot: its locus, and its expression by genotype."""
 
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -11,7 +12,14 @@ from matplotlib.lines import Line2D
 from acmescan.arrow import Row
 from acmescan.formats import probability, pvalue, shortened
 from acmescan.genome import chrom_key
-from acmescan.report.drawing import INK, LOG2_AFC, MINUS_LOG_P, MOST_VECTOR_POINTS, PALE
+from acmescan.report.drawing import (
+    INK,
+    LOG2_AFC,
+    MINUS_LOG_P,
+    MOST_VECTOR_POINTS,
+    PALE,
+    rendered_together,
+)
 from acmescan.report.expression_plot import draw_expression
 from acmescan.report.findings import full_name, keeping_tests
 from acmescan.report.fold_changes import effect_in_words
@@ -25,6 +33,11 @@ _LINKAGE = {0.0: PALE, 0.2: "#8FC1DE", 0.4: "#3E9BC4", 0.6: "#F0B040", 0.8: "#C8
 _SET_SHAPES, _SET_COLOURS = "s^vph", (INK, "#00875F", "#A0389B")
 _R2 = "r\N{SUPERSCRIPT TWO}"
 _LEGEND: dict[str, Any] = {"fontsize": 8, "handlelength": 1.6, "columnspacing": 1.2}
+
+
+def gene_pictures(views: list[GeneView], results: Results, threads: int) -> list[bytes]:
+    """A PNG of each view."""
+    return rendered_together([partial(gene_figure, view, results) for view in views], threads)
 
 
 def gene_figure(view: GeneView, results: Results, below: GeneView | None = None) -> Figure:

@@ -14,8 +14,8 @@ from acmescan.arrow import Row
 from acmescan.formats import shortened
 from acmescan.model.interaction.groups import CURVE_DOSAGES
 from acmescan.report.expression_plot import draw_samples, label_genotypes, set_scale
-from acmescan.report.fold_changes import marked_fold
 from acmescan.report.locus import GroupExpression
+from acmescan.scan.folds import marked_fold
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#22282E")
 _DASHES = ("-", "--", "-.")  # With the colours, they tell 21 levels apart.

@@ -12,20 +12,20 @@ from acmescan.report.columns import (
     table_of,
     text_column,
 )
-from acmescan.report.drawing import LOG2_AFC, rendered
+from acmescan.report.drawing import LOG2_AFC
 from acmescan.report.findings import Findings, full_name
-from acmescan.report.fold_changes import marked_fold
-from acmescan.report.gene_plot import gene_figure
+from acmescan.report.gene_plot import gene_pictures
 from acmescan.report.locus import interaction_view
 from acmescan.report.markup import Html, figure, tag, together
 from acmescan.results.manifest import InteractionOutcome
+from acmescan.scan.folds import marked_fold
 from acmescan.scan.summary import FDR
 from acmescan.study.stream import Study
 
 _FEWEST_ROWS, _MOST_ROWS = 10, 200
 
 
-def section(findings: Findings, study: Study | None, plots: int) -> Html:
+def section(findings: Findings, study: Study | None, plots: int, threads: int) -> Html:
     """The count, the top genes, and with the `study` the plots of up to `plots` that were found."""
     if (context := findings.context) is None:
         return Html()
@@ -50,9 +50,8 @@ def section(findings: Findings, study: Study | None, plots: int) -> Html:
         "interaction the lines would coincide."
     )
     parts.append(tag("p", text))
-    for gene in drawn:
-        view = interaction_view(findings, gene, None, study)
-        picture = rendered(partial(gene_figure, view, findings.results))
+    views = [interaction_view(findings, gene, None, study) for gene in drawn]
+    for gene, picture in zip(drawn, gene_pictures(views, findings.results, threads), strict=True):
         caption = (
             f"Top interaction {gene['int_variant_id']}, ALT frequency {gene['int_af']:#.2g}. "
             f"The gene's q-value is {probability(gene['int_qvalue'])}."

@@ -12,14 +12,15 @@ from acmescan.errors import InputError
 from acmescan.export.target import target
 from acmescan.formats import probability
 from acmescan.jobs.progress import progress
+from acmescan.jobs.threads import available_threads
 from acmescan.remarks import log
 from acmescan.report import interactions, overview, signals
 from acmescan.report.checks import Checks
-from acmescan.report.drawing import LOG2_AFC, rendered
+from acmescan.report.drawing import LOG2_AFC, rendered_together
 from acmescan.report.findings import Findings, full_name, keeping_tests
 from acmescan.report.fold_changes import effect_in_words
 from acmescan.report.freshness import record_page, state_of
-from acmescan.report.gene_plot import gene_figure
+from acmescan.report.gene_plot import gene_pictures
 from acmescan.report.gene_table import gene_table
 from acmescan.report.locus import gene_view
 from acmescan.report.markup import Html, figure, listed, tag, together
@@ -33,28 +34,35 @@ from acmescan.study.stream import Study
 from acmescan.version import __version__
 
 
-def write_report(results: Results, out: Path, plots: int) -> None:
-    """Write the page, with the plots of up to `plots` top genes."""
+def write_report(
+    results: Results, out: Path, plots: int, threads: int | None = None, study: Study | None = None
+) -> None:
+    """Write the page, with the plots of up to `plots` top genes.
+
+    Whoever has opened the scan's `study` already can pass it.
+    """
     warn_if_uncorrected(results)
     results.warn_if_sets_are_stale()
     state = state_of(results.folder)  # first, as an analysis may finish meanwhile
     with target(out, results) as temporary:
-        temporary.write_text(_page(Findings(results), plots), "utf-8", "backslashreplace")
+        findings, threads = Findings(results), threads or available_threads()
+        if study is None and plots:
+            study = _study(findings, threads)
+        temporary.write_text(_page(findings, study, plots, threads), "utf-8", "backslashreplace")
     record_page(results, out, state)
 
 
-def _page(findings: Findings, plots: int) -> str:
+def _page(findings: Findings, study: Study | None, plots: int, threads: int) -> str:
     results, manifest = findings.results, findings.results.manifest
-    study = _study(findings) if plots else None
-    top_genes, plotted = _top_genes(findings, study, plots)
+    top_genes, plotted = _top_genes(findings, study, plots, threads)
     checks = Checks(results)
     sections = {
-        "Overview": _overview(findings),
+        "Overview": _overview(findings, threads),
         "Genes": _genes(findings, plotted),
         "Top genes": top_genes,
         "Credible sets": signals.credible_sets(findings),
         "Several variants": signals.several_variants(findings),
-        "Interactions": interactions.section(findings, study, plots),
+        "Interactions": interactions.section(findings, study, plots, threads),
         "Diagnostics": checks.section(),
         "What was run": what_was_run(findings),
     }
@@ -130,23 +138,30 @@ def _cards(findings: Findings) -> Html:
     )
 
 
-def _overview(findings: Findings) -> Html:
+def _overview(findings: Findings, threads: int) -> Html:
     results = findings.results
     with progress("report", results.manifest["counts"]["pairs"]) as advance:
         thinned = Thinned.read(results, advance)
-    parts = []
+    draws, legends = [], []
     if thinned.count:
         caption = (
             "Each gene-variant pair in the results, at its variant's position. Points that would "
             "overlap are drawn once."
         )
-        picture = rendered(partial(overview.manhattan, thinned, findings))
-        parts.append(figure(picture, "Manhattan plot", caption))
-    else:
-        parts.append(tag("p", "The results hold no pair with a p-value."))
-    if not findings.genes:
-        return together(parts)
+        draws.append(partial(overview.manhattan, thinned, findings))
+        legends.append(("Manhattan plot", caption))
+    if findings.genes:
+        draws.append(partial(overview.quantiles, thinned, findings))
+        legends.append(("Q-Q plots", _quantiles_caption(findings)))
+        draws.append(partial(overview.effects, findings))
+        legends.append(("Effects of the top variants", _effects_caption(findings)))
+    pictures = zip(rendered_together(draws, threads), legends, strict=True)
+    lack = "" if thinned.count else tag("p", "The results hold no pair with a p-value.")
+    return together([lack, *(figure(png, *legend) for png, legend in pictures)])
 
+
+def _quantiles_caption(findings: Findings) -> str:
+    results = findings.results
     caption = (
         "The black line is what no association would give, with a 95% band for independent tests. "
         "Variants in linkage share their signal, so true eQTLs lift the pairs far above it."
@@ -155,8 +170,10 @@ def _overview(findings: Findings) -> Html:
         caption += " Pairs were kept by their F test, so some are missing and the points lie low."
     if not findings.trans:
         caption += f" Gene-level p-values are by {findings.method}."
-    picture = rendered(partial(overview.quantiles, thinned, findings))
-    parts.append(figure(picture, "Q-Q plots", caption))
+    return caption
+
+
+def _effects_caption(findings: Findings) -> str:
     caption = (
         f"One point for each gene. A {LOG2_AFC} of 1 means that one allele gives twice the "
         "expression of the other. Being chosen as the top inflates weak effects, most of all for "
@@ -170,8 +187,7 @@ def _overview(findings: Findings) -> Html:
         )
     if not findings.trans:
         caption += " Negative distances are upstream, where the strand is known."
-    picture = rendered(partial(overview.effects, findings))
-    return together([*parts, figure(picture, "Effects of the top variants", caption)])
+    return caption
 
 
 def _genes(findings: Findings, plotted: int) -> Html:
@@ -188,19 +204,21 @@ def _genes(findings: Findings, plotted: int) -> Html:
     return together([tag("p", text), gene_table(findings, plotted)])
 
 
-def _study(findings: Findings) -> Study | None:
+def _study(findings: Findings, threads: int) -> Study | None:
     """The scan's inputs, if there are genes to draw and they can still be read."""
     interacting = findings.context and findings.context["genes_found"]
     if not (interacting or (findings.genes if findings.trans else findings.egenes)):
         return None
     try:
-        return Study.reopen(findings.results.folder)
+        return Study.reopen(findings.results.folder, threads)
     except InputError as error:
         log.warning(f"The gene plots are left out, as they need the inputs. {error}")
         return None
 
 
-def _top_genes(findings: Findings, study: Study | None, count: int) -> tuple[Html, int]:
+def _top_genes(
+    findings: Findings, study: Study | None, count: int, threads: int
+) -> tuple[Html, int]:
     """The section, and how many genes it shows. Of a cis scan it shows eGenes alone."""
     if not count or not findings.genes:
         return Html(), 0
@@ -217,9 +235,9 @@ def _top_genes(findings: Findings, study: Study | None, count: int) -> tuple[Htm
     if findings.credible_sets:
         text += " Outlines mark the credible sets. The next section explains their tables."
     parts = [tag("p", text)]
-    for rank, gene in enumerate(genes, 1):
-        view = gene_view(findings, gene, None, study)
-        picture = rendered(partial(gene_figure, view, findings.results))
+    views = [gene_view(findings, gene, None, study) for gene in genes]
+    pictures = gene_pictures(views, findings.results, threads)
+    for rank, (gene, picture) in enumerate(zip(genes, pictures, strict=True), 1):
         parts.append(figure(picture, full_name(gene), _caption(gene), id=f"gene-{rank}"))
         parts.append(signals.sets_of(findings, gene))
     return together(parts), len(genes)

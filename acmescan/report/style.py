@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager
 
 import matplotlib
 
+DPI = 130
 # Told apart with any colour vision. A model keeps its colour in every figure.
 COLOURS = {
     "acme": "#0072B2",
@@ -33,7 +34,7 @@ def styled() -> AbstractContextManager[None]:
             "figure.constrained_layout.use": True,
             "font.size": 9,
             "legend.frameon": False,
-            "savefig.dpi": 130,
+            "savefig.dpi": DPI,
             "text.parse_math": False,  # IDs from the user's files may hold a $
         }
     )

@@ -27,7 +27,7 @@ class Thinned:
         self._highest = max(highest, 1.0)
         self._counts = np.zeros(_QQ_BINS + 1, np.int64)  # even in the root: finest near p = 1
         self._shift = 0
-        self._cells = np.empty(0, np.int64)  # (chromosome, first base of the column, level)
+        self._cells = np.empty(0, np.int64)  # (chromosome, column, level)
 
     @classmethod
     def read(cls, results: Results, advance: Callable[[int], object]) -> "Thinned":
@@ -48,19 +48,21 @@ class Thinned:
         """Take in (pairs,) indices in `chromosomes`, positions and -log10 p, NaN without a test."""
         if not (tested := ~np.isnan(strength)).any():
             return
-        chrom, pos = chrom[tested].astype(np.int64), pos[tested].astype(np.int64)
-        np.maximum.at(self.ends, chrom, pos + 1)
-        share = np.clip(strength[tested] / self._highest, 0, 1)
+        if not tested.all():
+            chrom, pos, strength = chrom[tested], pos[tested], strength[tested]
+        if chrom.min() == chrom.max():
+            self.ends[chrom[0]] = max(self.ends[chrom[0]], int(pos.max()) + 1)
+        else:
+            np.maximum.at(self.ends, chrom, pos.astype(np.int64) + 1)
+        share = np.minimum(np.multiply(strength, 1 / self._highest, dtype=np.float32), 1)
         self._counts += np.bincount((np.sqrt(share) * _QQ_BINS).astype(int), None, _QQ_BINS + 1)
-        place = np.append(self._cells // _LEVELS, pos | chrom << _POSITION_BITS)
-        level = np.append(self._cells % _LEVELS, np.rint(share * (_LEVELS - 1)).astype(np.int64))
+        column = (chrom.astype(np.int64, copy=False) << _POSITION_BITS | pos) >> self._shift
+        added = _distinct(column * _LEVELS + np.rint(share * (_LEVELS - 1)).astype(np.uint8))
+        self._cells = _distinct(np.append(self._cells, added))
         most = _MOST_COLUMNS + np.count_nonzero(self.ends)
-        while True:
-            cells = np.sort((place >> self._shift << self._shift) * _LEVELS + level)
-            self._cells = cells[np.append(True, cells[1:] != cells[:-1])]
-            place, level = np.divmod(self._cells, _LEVELS)
-            if np.count_nonzero(np.diff(place)) < most:
-                return
+        while np.count_nonzero(np.diff(self._cells // _LEVELS)) >= most:
+            column, level = np.divmod(self._cells, _LEVELS)
+            self._cells = _distinct((column >> 1) * _LEVELS + level)
             self._shift += 1
 
     @property
@@ -77,7 +79,18 @@ class Thinned:
 
     def points(self) -> tuple[NDArray[np.int64], NDArray[np.float64], NDArray[np.float64]]:
         """Each filled cell's index in `chromosomes`, middle position and -log10 p."""
-        place, level = np.divmod(self._cells, _LEVELS)
-        chrom, start = np.divmod(place, 1 << _POSITION_BITS)
+        column, level = np.divmod(self._cells, _LEVELS)
+        chrom, start = np.divmod(column << self._shift, 1 << _POSITION_BITS)
         end = np.minimum(start + (1 << self._shift), self.ends[chrom]) - 1
         return chrom, (start + end) / 2, level * self._highest / (_LEVELS - 1)
+
+
+def _distinct(cells: NDArray[np.int64]) -> NDArray[np.int64]:
+    """In order. Those that lie close together are ticked off, which is quicker than sorting."""
+    first, last = cells.min(), cells.max()
+    if last - first > 8 * len(cells):
+        cells = np.sort(cells)
+        return cells[np.append(True, cells[1:] != cells[:-1])]
+    seen = np.zeros(last - first + 1, bool)
+    seen[cells - first] = True
+    return np.flatnonzero(seen) + first

@@ -5,8 +5,6 @@ from pathlib import Path
 from acmescan.formats import (
     aligned,
     counted,
-    fold,
-    fold_interval,
     labelled,
     number,
     probability,
@@ -23,6 +21,7 @@ from acmescan.results.manifest import (
     completed,
     upgrade_advice,
 )
+from acmescan.scan.folds import ASCII, fold_interval, marked_fold
 from acmescan.scan.records import ScanDetails
 
 BYTES_A_ROW = 72
@@ -30,8 +29,14 @@ BYTES_A_ROW = 72
 
 def scan_summary(folder: Path, manifest: Manifest) -> str:
     """What a finished scan used, dropped and found."""
+    blocks = scan_blocks(folder, manifest, manifest["counts"]["egenes_cauchy"])
+    where = f"Results are in {folder}: pairs/, genes.parquet and manifest.json."
+    return summary_text(blocks, manifest["warnings"], where)
+
+
+def scan_blocks(folder: Path, manifest: Manifest, egenes: int | None) -> list[str]:
+    """The summary's paragraphs, with the Cauchy count of `egenes` if it is given."""
     counts = manifest["counts"]
-    egenes = counts["egenes_cauchy"]
     lines = {
         "Samples": f"{counts['samples']:,}, with {len(manifest['covariates']):,} covariates",
         "Genes": f"{counts['genes']:,}",
@@ -47,14 +52,13 @@ def scan_summary(folder: Path, manifest: Manifest) -> str:
         head = ["Top genes", "variant", "ALT freq", "fold", spread, f"p ({test.title})"]
         blocks.append(aligned([head, *(_cells(hit, test) for hit in manifest["top_hits"])], (0, 1)))
     if "interaction" in manifest:
-        blocks += interaction_blocks(manifest["interaction"])
+        blocks += _interaction_blocks(manifest["interaction"])
     if manifest["format_version"] == 1:
         blocks.append(f"Note: {upgrade_advice(folder)}")
-    where = f"Results are in {folder}: pairs/, genes.parquet and manifest.json."
-    return summary_text(blocks, manifest["warnings"], where)
+    return blocks
 
 
-def interaction_blocks(found: InteractionOutcome) -> list[str]:
+def _interaction_blocks(found: InteractionOutcome) -> list[str]:
     """What the test of interaction found, and its best genes."""
     groups = found["groups"]
     meaning = f"the change in log2 fold change for each unit of {found['context']}"
@@ -71,7 +75,7 @@ def interaction_blocks(found: InteractionOutcome) -> list[str]:
     }
     rows = [["Top interactions", "variant", "change", "folds", "p", "q"]]
     for hit in found["top_hits"]:
-        folds = "; ".join(fold(each) or "-" for each in hit["int_group_log2_afc"])
+        folds = "; ".join(marked_fold(each, ASCII) or "-" for each in hit["int_group_log2_afc"])
         change = number(hit["int_log2_afc"], ".3g") or "-"
         chances = map(probability, (hit["int_pvalue"], hit["int_qvalue"]))
         rows.append(
@@ -101,10 +105,11 @@ def plan_summary(job: Job, parts_left: int) -> str:
 
 def _cells(hit: TopHit, test: PairTest) -> list[str]:
     effect, se = hit["log2_afc"], hit["log2_afc_se"]
-    spread = fold_interval(hit.get("log2_afc_low"), hit.get("log2_afc_high"))
+    spread = fold_interval(hit.get("log2_afc_low"), hit.get("log2_afc_high"), ASCII)
     if "log2_afc_low" not in hit and effect is not None and se is not None:
         spread = f"{effect:.2f} ({se:.2f})"
-    numbers = [f"{hit['af']:.3f}", fold(effect), spread, pvalue(test.strength_of(hit))]
+    fold = marked_fold(effect, ASCII)
+    numbers = [f"{hit['af']:.3f}", fold, spread, pvalue(test.strength_of(hit))]
     return [
         hit.get("symbol") or hit["gene_id"],
         hit["variant_id"],

@@ -27,7 +27,8 @@ def run(evidence: Evidence, seed: int, pool: Executor) -> Outcome:
     figure, table = Figure(figsize=(8, 3.6)), []
     settings = {"as found": evidence.null, "variance 1": scaled}
     for axes, (name, null) in zip(figure.subplots(1, 2), settings.items(), strict=True):
-        draw_qq(axes, {model: null[model] for model in _MODELS})
+        pvalues = {model: null[model] for model in _MODELS}
+        draw_qq(axes, pvalues, {model: inflation(p) for model, p in pvalues.items()})
         axes.set(title=f"Residuals: {name}", ylabel="observed -log10 p")
         for model in _MODELS:
             # Genes are independent and a gene's pairs are not, so the batches are of genes.

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from acmescan.pipeline import run_all
+from acmescan.study.stream import Study
 from tests.cluster.tools import snapshot
 from tests.conftest import ROOT, acmescan, need
 from tests.study import make_study
@@ -90,6 +92,20 @@ def test_each_step_forks_on_a_terminal_and_holds_no_earlier_study(study):
     done = subprocess.run(command, stdout=subprocess.PIPE, stderr=terminal, text=True, check=True)
     os.close(ours), os.close(terminal)
     assert {"Permute 1", "FineMap 1"} <= set(done.stdout.splitlines())
+
+
+def test_diagnose_and_the_report_do_not_open_the_study_again(study, monkeypatch):
+    opened, reopen = [], Study.reopen
+    monkeypatch.setattr(Study, "reopen", lambda *given: opened.append(1) or reopen(*given))
+    out = study.folder / "out"
+    assert ", ".join(run_all(study.settings(), out, 1, "never")) == ALL
+    assert len(opened) <= 2  # for permute and finemap
+    for name in ("diagnose.json", "report.html"):
+        (out / name).unlink()
+    opened.clear()
+    done = run_all(study.settings(), out, 1, "never")
+    assert [name for name in done if done[name]] == ["diagnose", "report"] and len(opened) == 1
+    assert 'id="gene-1"' in (out / "report.html").read_text()
 
 
 def test_make_runs_each_config(study):

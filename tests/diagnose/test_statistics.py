@@ -114,3 +114,5 @@ def test_the_sample_of_a_genome_is_bounded(pairs, samples, genes, share):
     assert (len(set(chosen)), kept) == (genes, pytest.approx(share))
     assert sizes[chosen].all()
     assert 15_000 < chosen.mean() < 25_000
+    runs = 1 + np.count_nonzero(np.diff(chosen) > 2)  # Neighbours share their variants.
+    assert 45 <= runs <= 51

@@ -70,11 +70,16 @@ def workers(threads: int) -> Iterator[Executor]:
         pool.shutdown(cancel_futures=True)
 
 
-def examine(folder: Path, seed: int = 1, threads: int | None = None) -> Evidence:
-    """Gather the evidence on a finished cis scan. It does not depend on `threads`."""
+def examine(
+    folder: Path, seed: int = 1, threads: int | None = None, study: Study | None = None
+) -> Evidence:
+    """Gather the evidence on a finished cis scan. It does not depend on `threads`.
+
+    Whoever has opened the scan's `study` already can pass it.
+    """
     results, threads = cis_results(folder, "diagnose"), threads or available_threads()
     with workers(threads) as pool:
-        study = Study.reopen(folder, threads)
+        study = study or Study.reopen(folder, threads)
         log.info("Checking the samples, and fitting the rival models to some of the pairs.")
         labels = check_labels(results, study, seed)
         sample = draw_sample(results, study, seed, pool)

@@ -75,8 +75,16 @@ class _Gathered:
 
 
 def choose_genes(sizes: NDArray, samples: int, rng: np.random.Generator) -> tuple[NDArray, float]:
-    """Genes drawn within the limits, given each one's pairs; and the share of variants to fit."""
-    genes = rng.permutation(np.flatnonzero(sizes))[:MOST_GENES]
+    """Genes drawn within the limits, given each one's pairs; and the share of variants to fit.
+
+    The genes are in genome order. They are drawn in about FEWEST_GENES runs of neighbours, whose
+    windows overlap, since most of the cost is in reading and preparing a variant.
+    """
+    tested = np.flatnonzero(sizes)
+    mean_cost = samples * sizes.sum() / max(1, len(tested))
+    expected = min(MOST_GENES, len(tested), MOST_GENOTYPES / max(1, mean_cost))
+    run = np.arange(len(tested)) // max(1, int(expected) // FEWEST_GENES)
+    genes = tested[np.argsort(rng.random(len(tested))[run], kind="stable")][:MOST_GENES]
     affordable = np.count_nonzero(np.cumsum(sizes[genes]) * samples <= MOST_GENOTYPES)
     genes = np.sort(genes[: max(FEWEST_GENES, affordable)])
     return genes, min(1.0, MOST_PAIRS / max(1, sizes[genes].sum()))
@@ -86,7 +94,10 @@ def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sa
     """Fit the sample from the study's files, so that --compare and --p-threshold do not matter."""
     tested = ~np.isnan(arrow.to_numpy(results.genes["pvalue"]))
     sizes = np.where(tested, arrow.to_numpy(results.genes["n_variants"]), 0).astype(np.int64)
-    genes, share = choose_genes(sizes, len(study.inputs.samples), np.random.default_rng([seed, 0]))
+    ordered = np.concatenate(list(study.windows.genes.values()))
+    rng = np.random.default_rng([seed, 0])
+    chosen, share = choose_genes(sizes[ordered], len(study.inputs.samples), rng)
+    genes = ordered[chosen]
     windows = merge([study.windows.reach(gene) for gene in genes.tolist()])
     units = _within(results, windows)
 

@@ -160,7 +160,7 @@ def null_row(p: NDArray) -> dict[str, Any]:
 
 def _null(evidence: Evidence) -> Table:
     return [
-        {"variants": group, "model": model} | null_row(p[:, mask])
+        {"variants": group, "model": model} | null_row(p.compress(mask, axis=1))
         for group, mask in evidence.frequencies.items()
         for model, p in evidence.null.items()
     ]
