@@ -8,6 +8,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, to_numpy
+from acmescan.inputs.tables.strings import null_where
+from acmescan.model.wrappers.text import decimals, split
 
 
 @dataclass(frozen=True)
@@ -27,28 +29,25 @@ class Cells:
         A space as the separator stands for any run of blanks. Every line has at least one cell.
         """
         text = np.frombuffer(chunk, np.uint8)
+        if separator != " ":
+            edges, bounds = split(text, separator)
+            return cls(chunk, edges), bounds
         cuts = text == ord("\n")
-        if separator == " ":
-            blank = (text == ord(" ")) | (text == ord("\t"))
-            starts, ends = np.flatnonzero(np.diff(blank | cuts, prepend=True)).reshape(-1, 2).T
-            breaks = np.flatnonzero(cuts)
-            after = np.searchsorted(starts, breaks)
-            empty = np.diff(after, prepend=0) == 0
-            starts, ends = (np.insert(x, after[empty], breaks[empty]) for x in (starts, ends))
-            bounds = after + np.cumsum(empty)
-        else:
-            ends = np.flatnonzero(cuts | (text == ord(separator)))
-            starts = np.concatenate([[0], ends + 1])[:-1]
-            bounds = np.searchsorted(ends, np.flatnonzero(cuts)) + 1
+        blank = (text == ord(" ")) | (text == ord("\t"))
+        starts, ends = np.flatnonzero(np.diff(blank | cuts, prepend=True)).reshape(-1, 2).T
+        breaks = np.flatnonzero(cuts)
+        after = np.searchsorted(starts, breaks)
+        empty = np.diff(after, prepend=0) == 0
+        starts, ends = (np.insert(x, after[empty], breaks[empty]) for x in (starts, ends))
         edges = np.full(2 * len(ends) + 1, len(chunk), np.int32)
         edges[:-1:2], edges[1::2] = starts, ends
-        return cls(chunk, edges), np.concatenate([[0], bounds])
+        return cls(chunk, edges), np.concatenate([[0], after + np.cumsum(empty)])
 
     def __len__(self) -> int:
         return len(self.edges) // 2
 
-    def _strings(self, validity: pa.Buffer | None = None) -> pa.Array:
-        buffers = [validity, pa.py_buffer(self.edges), pa.py_buffer(self.chunk)]
+    def _strings(self) -> pa.Array:
+        buffers = [None, pa.py_buffer(self.edges), pa.py_buffer(self.chunk)]
         return pa.Array.from_buffers(pa.string(), 2 * len(self), buffers)
 
     def take(self, cells: NDArray[np.int64]) -> pa.Array:
@@ -63,23 +62,12 @@ class Cells:
 
     def plain_numbers(self, cells: NDArray[np.int64]) -> NDArray[np.float64] | None:
         """The values of some cells if each is a plain number, empty or NA; otherwise None."""
-        text, starts = np.frombuffer(self.chunk, np.uint8), self.edges[:-1:2]
-        lengths = self.edges[1::2] - starts
-        missing = lengths == 0
-        if b"A" in self.chunk:
-            short = np.flatnonzero(lengths == 2)
-            missing[short] = (text[starts[short]] == ord("N")) & (
-                text[starts[short] + 1] == ord("A")
-            )
-        valid = np.zeros((len(self), 2), bool)
-        valid[:, 0][cells] = True
-        valid[:, 0] &= ~missing
-        try:
-            strings = self._strings(pa.py_buffer(np.packbits(valid, bitorder="little")))
-            parsed = strings.cast(pa.float64())
-        except pa.ArrowInvalid:
-            return None
-        values = np.frombuffer(parsed.buffers()[1], np.float64, 2 * len(self))[::2][cells]
-        if missing.any():
-            values[missing[cells]] = np.nan
+        starts, ends = self.edges.take(2 * cells), self.edges[1:].take(2 * cells)
+        values = decimals(np.frombuffer(self.chunk, np.uint8), starts, ends)
+        if len(odd := np.flatnonzero(np.isnan(values))):  # gaps, exponents and many digits
+            try:
+                others = null_where(self.take(cells[odd]), "", "NA").cast(pa.float64())
+            except pa.ArrowInvalid:
+                return None
+            values[odd] = to_numpy(others)
         return values

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+from isal import igzip
 
+from acmescan.bgzf import END_OF_FILE
 from acmescan.errors import InputError
 from acmescan.remarks import Remarks
 
@@ -17,9 +19,8 @@ MAX_LINE_BYTES = 64 << 20
 _CHUNK_BYTES = 1 << 21
 _FIRST_BYTES = 1 << 16  # little, since a table's layout is found from a separate look at its top
 
-_CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
+_CODECS = {b"\x28\xb5\x2f\xfd": "zstd"}
 _CODECS |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 10)}
-_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _NOT_TEXT = {
     b"PK\x03\x04": "an Excel workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
@@ -52,12 +53,14 @@ def _open(path: Path) -> AbstractContextManager[Any]:
         import lzma
 
         return lzma.open(path)
-    if magic[:4] == _BGZF_END[:4] and magic[12:14] == b"BC":
+    if magic[:4] == END_OF_FILE[:4] and magic[12:14] == b"BC":
         with path.open("rb") as file:
-            file.seek(max(0, path.stat().st_size - len(_BGZF_END)))
-            if file.read() != _BGZF_END:
+            file.seek(max(0, path.stat().st_size - len(END_OF_FILE)))
+            if file.read() != END_OF_FILE:
                 cause = "the file is truncated: bgzip's end marker is missing."
                 raise InputError(cause, _COPY_AGAIN, path=path)
+    if magic.startswith(b"\x1f\x8b"):
+        return igzip.open(path)
     for start, codec in _CODECS.items():
         if magic.startswith(start):
             return pa.CompressedInputStream(path.open("rb"), codec)

@@ -19,7 +19,6 @@ from acmescan.inputs.genotypes.common.probabilities import Numbers, expected_cou
 from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
 from acmescan.inputs.genotypes.common.samples import read_samples
 from acmescan.inputs.genotypes.common.sites import Piece, Sites
-from acmescan.inputs.genotypes.common.strings import null_where
 from acmescan.inputs.genotypes.common.values import (
     RESCALE,
     RESTORE,
@@ -28,6 +27,7 @@ from acmescan.inputs.genotypes.common.values import (
     rows_of,
 )
 from acmescan.inputs.genotypes.files import Fileset
+from acmescan.inputs.tables.strings import null_where
 
 _FAILURES = (ValueError, IndexError, RuntimeError, OverflowError, MemoryError, OSError)
 _PIECE = 1 << 15  # variants listed in one step

@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, to_numpy
 from acmescan.genome import MAX_POSITION
-from acmescan.inputs.genotypes.common.strings import as_bytes, as_text, offsets
 from acmescan.inputs.genotypes.protocol import Spans
+from acmescan.inputs.tables.strings import as_bytes, as_text, offsets
 
 # From an INFO key and some of the records to their values as text, null where they have none.
 InfoReader = Callable[[str, NDArray[np.intp]], pa.Array]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from acmescan.arrow import from_numpy, to_numpy
 from acmescan.inputs.genotypes.common.batches import alt_counts
 from acmescan.inputs.genotypes.common.descriptions import concatenate, describe, structural_variants
-from acmescan.inputs.genotypes.common.strings import null_where
+from acmescan.inputs.tables.strings import null_where
 
 if TYPE_CHECKING:
     from acmescan.inputs.tables.table import Rows

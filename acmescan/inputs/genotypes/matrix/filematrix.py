@@ -13,12 +13,12 @@ from acmescan.inputs.genotypes.common.descriptions import describe
 from acmescan.inputs.genotypes.common.listed import PlainValuesReader
 from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
 from acmescan.inputs.genotypes.common.sites import Sites
-from acmescan.inputs.genotypes.common.strings import null_where
 from acmescan.inputs.genotypes.common.values import check_dosages, columns
 from acmescan.inputs.genotypes.files import Fileset
 from acmescan.inputs.genotypes.matrix import locations
 from acmescan.inputs.tables.columnar import MatrixTable
 from acmescan.inputs.tables.filematrix import FileMatrix, is_filematrix
+from acmescan.inputs.tables.strings import null_where
 
 _TWO_BYTE_SCALE = 1000
 _CELLS = 1 << 20  # looked at in one step

@@ -12,10 +12,10 @@ from acmescan.errors import InputError
 from acmescan.inputs.genotypes.common.descriptions import describe
 from acmescan.inputs.genotypes.common.reader import ReaderOptions
 from acmescan.inputs.genotypes.common.sites import Piece, SiteColumns, Sites
-from acmescan.inputs.genotypes.common.strings import null_where
 from acmescan.inputs.genotypes.plink.pvar import read_sites
 from acmescan.inputs.tables.numbers import is_number
 from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.strings import null_where
 from acmescan.inputs.tables.table import Table, is_index_name
 from acmescan.remarks import Remarks, examples
 

@@ -16,11 +16,11 @@ from acmescan.genome import named_build
 from acmescan.inputs.genotypes.common.descriptions import fails
 from acmescan.inputs.genotypes.common.probabilities import Numbers
 from acmescan.inputs.genotypes.common.reader import FIELDS
-from acmescan.inputs.genotypes.common.strings import as_names, as_text, cut, windows
 from acmescan.inputs.genotypes.common.values import RESTORE, rows_of
 from acmescan.inputs.genotypes.vcf.records import bad_call, count_alleles, parse_numbers
 from acmescan.inputs.genotypes.vcf.stream import ByteStream
 from acmescan.inputs.genotypes.vcf.text import LONGEST_HEADER, column_names
+from acmescan.inputs.tables.strings import as_names, as_text, cut, windows
 
 _FLOAT, _CHARACTER = 5, 7
 _TYPES = {1: "<i1", 2: "<i2", 3: "<i4", _FLOAT: "<f4", _CHARACTER: "u1"}
@@ -269,10 +269,9 @@ def _as_text(raw: NDArray) -> pa.Array:
 def _numbers(raw: NDArray, field: str, rows: NDArray[np.intp]) -> Numbers:
     """Numbers stored as floats, as integers or, where the header did not say, as text."""
     if raw.dtype.kind == "u":
-        starts = np.arange(0, raw.size, raw.shape[2])
-        cells = cut(raw.ravel(), starts, starts + np.count_nonzero(raw, axis=2).ravel())
+        starts = np.arange(0, raw.size, raw.shape[2]).reshape(raw.shape[:2])
         with rows_of(rows):
-            return parse_numbers(cells, raw.shape[1], field)
+            return parse_numbers(raw.ravel(), starts, starts + np.count_nonzero(raw, axis=2), field)
     if raw.dtype.kind == "f":
         padding, absent = raw.view("<u4") == _FLOAT_PADDING, np.isnan(raw)
     else:

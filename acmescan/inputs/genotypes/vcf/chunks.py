@@ -13,7 +13,7 @@ from acmescan.inputs.genotypes.vcf.stream import ByteStream, Mark
 from acmescan.inputs.genotypes.vcf.text import TextHeader
 from acmescan.remarks import Remarks
 
-CHUNK = 1 << 21  # bytes of content parsed at once
+CHUNK = 1 << 22  # bytes of content parsed at once
 LONGEST_RECORD = 1 << 28
 
 
@@ -40,7 +40,7 @@ class RecordFile:
 
     def first_records(self) -> Records | None:
         """Enough records to tell which fields the file has."""
-        return self.peek(self.start, CHUNK // 8)
+        return self.peek(self.start, CHUNK // 16)
 
     def warn_once(self, message: str) -> None:
         with self._lock:

@@ -16,9 +16,10 @@ from acmescan.inputs.genotypes.common.probabilities import (
     refuse_numbers,
     to_width,
 )
-from acmescan.inputs.genotypes.common.strings import as_bytes, as_text, cast, null_where, offsets
 from acmescan.inputs.genotypes.common.values import MEND, RESCALE, CellError, check_dosages, rows_of
 from acmescan.inputs.genotypes.protocol import MISSING
+from acmescan.inputs.tables.strings import as_bytes, as_text, cast, cut, null_where, offsets
+from acmescan.model.wrappers.text import decimals
 
 
 class Records(Protocol):
@@ -62,27 +63,25 @@ def descriptions(records: Records, rows: NDArray[np.intp], quality: bool) -> pa.
     return describe(records.names(rows), records.failed(rows), info, quality)
 
 
-def parse_numbers(cells: pa.Array, samples: int, field: str) -> Numbers:
-    """Read comma-separated numbers from the strings of (records, samples), row after row."""
-    text = np.frombuffer(cells.buffers()[2] or b"", np.uint8)
-    if (text == ord(",")).any():
-        lists = pc.split_pattern(cells, ",")
-        items, edges = lists.flatten(), offsets(lists)
-    else:
-        items, edges = cells, np.arange(len(cells) + 1, dtype=np.int32)
-    flat = cast(null_where(items, "", ".", "NA"), pa.float32())
+def parse_numbers(text: NDArray[np.uint8], starts: NDArray, ends: NDArray, field: str) -> Numbers:
+    """Read comma-separated numbers from the cells `text[start:end]`, (records, samples) of them."""
+    values = decimals(text, starts, ends).astype(np.float32)[..., None]
+    counts = np.ones(starts.shape, np.int32)
+    if not len(odd := np.flatnonzero(np.isnan(values))):  # lists, gaps and exponents
+        return Numbers(values, counts)
+    cells = cut(text, starts.take(odd), ends.take(odd))
+    lists = pc.split_pattern(cells, ",")
+    edges = offsets(lists)
+    flat = cast(null_where(lists.flatten(), "", ".", "NA"), pa.float32())
     if isinstance(flat, int):
-        cell = int(np.searchsorted(edges, flat, "right")) - 1
-        shown = as_text(as_bytes(cells[cell : cell + 1])[0][:40])
-        raise CellError(divmod(cell, samples), f"{field} is {shown!r}, not a number.", MEND)
-    counts = np.diff(edges)
-    width = int(counts.max())
-    if len(flat) == len(cells) * width:
-        values = flat.astype(np.float32)
-    else:
-        values = np.full((len(cells), width), np.nan, np.float32)
-        values[np.arange(width) < counts[:, None]] = flat
-    return Numbers(values.reshape(-1, samples, width), counts.reshape(-1, samples))
+        bad = int(np.searchsorted(edges, flat, "right")) - 1
+        shown = as_text(as_bytes(cells[bad : bad + 1])[0][:40])
+        at = divmod(odd[bad], starts.shape[1])
+        raise CellError(at, f"{field} is {shown!r}, not a number.", MEND)
+    counts.ravel()[odd] = lengths = np.diff(edges)
+    values = to_width(values, width := int(lengths.max()))
+    values.ravel()[np.repeat(odd * width - edges[:-1], lengths) + np.arange(len(flat))] = flat
+    return Numbers(values, counts)
 
 
 def count_alleles(first: NDArray, second: NDArray, alts: int) -> NDArray[np.int8]:

@@ -7,6 +7,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
+from isal import isal_zlib
+
+from acmescan.bgzf import END_OF_FILE
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.common.values import RESTORE
 
@@ -14,8 +17,8 @@ PIECE = 1 << 16
 MOST_CHECKPOINTS = 1000  # for a gzip file; each holds about 40 kB of the decompressor's state
 
 _GZIP = 31  # zlib's code for a gzip member, whose checksum it verifies
+_IsalError: Any = isal_zlib.error  # Its stubs declare an instance.
 _BGZF_HEADER = 18
-_BGZF_END = bytes.fromhex("1f8b08040000000000ff0600424302001b0003000000000000000000")
 _OTHER_COMPRESSION = {b"BZh": "bzip2", b"\xfd7z": "xz", b"\x28\xb5\x2f": "zstd", b"PK\x03": "zip"}
 
 
@@ -31,7 +34,7 @@ class Mark(NamedTuple):
 
 
 def _is_bgzf(head: bytes) -> bool:
-    return head[:4] == _BGZF_END[:4] and head[10:16] == _BGZF_END[10:16]
+    return head[:4] == END_OF_FILE[:4] and head[10:16] == END_OF_FILE[10:16]
 
 
 class ByteStream:
@@ -42,13 +45,13 @@ class ByteStream:
         with path.open("rb") as file:
             self._head = file.read(_BGZF_HEADER)
             self._size = file.seek(0, os.SEEK_END)
-            file.seek(max(self._size - len(_BGZF_END), 0))
+            file.seek(max(self._size - len(END_OF_FILE), 0))
             self._tail = file.read()
         self.bgzf = _is_bgzf(self._head)
 
     def check_whole(self) -> None:
         """Refuse what the file's first and last bytes show to be unreadable."""
-        if self.bgzf and self._tail != _BGZF_END:
+        if self.bgzf and self._tail != END_OF_FILE:
             cause = "the file is cut short: it lacks the end-of-file block that bgzip writes."
             raise InputError(cause, RESTORE, path=self.path)
         if name := _OTHER_COMPRESSION.get(self._head[:3]):
@@ -69,7 +72,7 @@ class ByteStream:
                     skip = max(skip - len(data), 0)
                 if skip or start.offset > self._size:
                     raise zlib.error
-            except zlib.error:
+            except (zlib.error, _IsalError):
                 raise InputError(
                     "the compressed data are corrupt or cut short.",
                     RESTORE,
@@ -89,12 +92,14 @@ class ByteStream:
         offset = mark.offset
         while head := file.read(_BGZF_HEADER):
             size = int.from_bytes(head[16:], "little") + 1
-            if not _is_bgzf(head) or size < len(_BGZF_END):
+            if not _is_bgzf(head) or size < len(END_OF_FILE):
                 raise zlib.error
-            yield Mark(offset), zlib.decompress(head + file.read(size - len(head)), _GZIP, 1 << 16)
+            block = head + file.read(size - len(head))
+            yield Mark(offset), isal_zlib.decompress(block, _GZIP, 1 << 16)
             offset += size
 
     def _members(self, file: BinaryIO, mark: Mark) -> Iterator[tuple[Mark, bytes]]:
+        """ISA-L is faster, but only zlib's decompressor can be copied for a mark."""
         spacing = max(PIECE, self._size // MOST_CHECKPOINTS)
         inflater = mark.inflater.copy() if mark.inflater else zlib.decompressobj(_GZIP)
         while data := file.read(PIECE // 4):

@@ -1,4 +1,4 @@
-"""VCF text, parsed thousands of lines at a time by array operations that release the GIL."""
+"""VCF text, parsed thousands of lines at a time by kernels and array operations."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from acmescan.arrow import from_strings, to_numpy
@@ -13,27 +14,24 @@ from acmescan.errors import InputError
 from acmescan.genome import named_build
 from acmescan.inputs.genotypes.common.descriptions import failed_in_text, info_in_text
 from acmescan.inputs.genotypes.common.probabilities import Numbers
-from acmescan.inputs.genotypes.common.strings import (
+from acmescan.inputs.genotypes.common.values import MEND, RESTORE, CellError, rows_of
+from acmescan.inputs.genotypes.vcf.records import bad_call, count_alleles, parse_numbers
+from acmescan.inputs.genotypes.vcf.stream import ByteStream
+from acmescan.inputs.tables.strings import (
     as_bytes,
     as_names,
     as_text,
     cast,
     cut,
     offsets,
-    windows,
 )
-from acmescan.inputs.genotypes.common.values import MEND, RESTORE, CellError, rows_of
-from acmescan.inputs.genotypes.vcf.records import bad_call, count_alleles, parse_numbers
-from acmescan.inputs.genotypes.vcf.stream import ByteStream
+from acmescan.model.wrappers import text as kernels
 
 LONGEST_HEADER = 1 << 28
 _COLUMNS = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
-_TAB, _NEWLINE, _RETURN, _SPACE, _COLON, _DOT = b"\t\n\r :."
+_TAB, _RETURN, _SPACE, _DOT = b"\t\r ."
 _CALL = re.compile(rb"[/|]?(\d{1,5}|\.)(?:[/|](\d{1,5}|\.))?")
 _NO_CALL = re.compile(rb"(\.([/|]\.)*)?")  # at any ploidy
-# A call and the tab after it, as one little-endian word; the mask hides 1 against 0.
-_PHASED, _UNPHASED = (int.from_bytes(call, "little") for call in (b"0|0\t", b"0/0\t"))
-_MASK = 0xFFFEFFFE
 
 
 def column_names(line: bytes) -> list[str]:
@@ -101,8 +99,10 @@ class TextRecords:
             data = data[: self.consumed].replace(b'"', b"")
         self._data, self._text = data, np.frombuffer(data, np.uint8)
         self._starts, self._ends = self._lines()
-        self._tabs = self._first_tabs()
-        self._split: tuple[NDArray, _SampleCells] | None = None
+        self._tabs = kernels.first_tabs(self._text, self._starts, self._ends, len(_COLUMNS))
+        if (short := self._tabs[:, -1] == self._ends).any():
+            remedy = "It needs nine columns and the samples, separated by tabs. " + MEND
+            raise self._error(int(short.argmax()), "the line has too few columns.", remedy)
         everything = np.arange(len(self._starts))
         contigs = self._column(0, everything).dictionary_encode()
         self.contigs: Sequence[str] = [as_text(name) for name in as_bytes(contigs.dictionary)]
@@ -122,11 +122,11 @@ class TextRecords:
         place = f"the line that starts {shown!r}"
         return InputError(cause, remedy, path=self._header.path, place=place)
 
-    def _lines(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    def _lines(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         """Where the records start and end, without blank lines, comments and trailing blanks."""
         text = self._text
-        ends = np.flatnonzero(text == _NEWLINE)
-        starts = np.concatenate([[0], ends + 1])[:-1]
+        edges, _ = kernels.split(text, "\n")
+        starts, ends = edges[:-1:2], edges[1::2]
         ends -= (text[ends - 1] == _RETURN) & (ends > starts)
         for row in np.flatnonzero(text[ends - 1] <= _SPACE):
             ends[row] = starts[row] + len(self._data[starts[row] : ends[row]].rstrip(b" \t\r\x1a"))
@@ -141,28 +141,6 @@ class TextRecords:
                 )
         keep = (ends > starts) & ~comment
         return starts[keep], ends[keep]
-
-    def _first_tabs(self) -> NDArray[np.intp]:
-        """(records, 9) places of the tabs after CHROM to FORMAT, found without seeing the rest."""
-        tabs = np.empty((len(self._starts), 9), np.intp)
-        rows, width = np.arange(len(tabs)), 0
-        while len(rows):
-            starts, ends = self._starts[rows], self._ends[rows]
-            line = self._data[starts[0] : ends[0]]
-            needed = len(line) - len(line.split(b"\t", 9)[-1])
-            width = max(2 * width, min(needed, int((ends - starts).mean())) * 5 // 4 + 16)
-            found = np.flatnonzero(windows(self._text, starts, width) == _TAB)
-            edges = np.searchsorted(found, np.arange(len(rows) + 1) * width)
-            done = np.flatnonzero(np.diff(edges) >= 9)
-            shift = starts[done] - done * width
-            tabs[rows[done]] = found[edges[done, None] + np.arange(9)] + shift[:, None]
-            short = ends - starts <= width
-            short[done] = tabs[rows[done], 8] >= ends[done]
-            if short.any():
-                remedy = "It needs nine columns and the samples, separated by tabs. " + MEND
-                raise self._error(rows[short.argmax()], "the line has too few columns.", remedy)
-            rows = np.delete(rows, done)
-        return tabs
 
     def _column(self, number: int, rows: NDArray[np.intp]) -> pa.Array:
         """One of the first nine columns, without the spaces around it."""
@@ -200,84 +178,67 @@ class TextRecords:
 
     def _field(self, field: str, rows: NDArray[np.intp]) -> tuple[NDArray, NDArray, NDArray]:
         """Some text, and where in it a field starts and ends: (rows, samples) each."""
-        if self._split is None or not np.array_equal(self._split[0], rows):
-            lines = cut(self._text, self._tabs[rows, 8] + 1, self._ends[rows] + 1)
-            self._split = rows, _SampleCells(lines, self.samples)
-        cells = self._split[1]
-        return cells.text, *cells.spans(self._slot(field)[rows])
+        text, starts, ends = self._text, self._tabs[rows, 8] + 1, self._ends[rows]
+        if b" " in self._data:
+            lines = pc.replace_substring(cut(text, starts, ends + 1).view(pa.binary()), " ", "")
+            text, edges = np.frombuffer(lines.buffers()[2], np.uint8), offsets(lines)
+            starts, ends = edges[:-1], edges[1:] - 1
+        spans, found = kernels.fields(text, starts, ends, self._slot(field)[rows], self.samples)
+        if (found != self.samples).any():
+            row = int((found != self.samples).argmax())
+            cause = f"the line has {found[row]:,} samples, but the header has {self.samples:,}."
+            raise CellError([row], cause, MEND)
+        return text, spans[0], spans[1]
 
     def numbers(self, field: str, rows: NDArray[np.intp]) -> Numbers:
-        return parse_numbers(cut(*self._field(field, rows)), self.samples, field)
+        return parse_numbers(*self._field(field, rows), field)
 
     def ploidy(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         text, starts, ends = self._field("GT", rows)
-        return ends - starts < 3, (text[starts] != _DOT) & (ends > starts)
+        return ends - starts < 3, (text.take(starts) != _DOT) & (ends > starts)
 
     def calls(self, rows: NDArray[np.intp], alts: int) -> NDArray[np.int8]:
-        counts = np.empty((len(rows), self.samples, alts), np.int8)
         even = self._ends[rows] - self._tabs[rows, 8] == 4 * self.samples
         even &= self._slot("GT")[rows] == 0
+        counts = np.empty((len(rows), self.samples, alts), np.int8)
         if even.any():
             counts[even], even[even] = self._even_calls(rows[even], alts)
         if len(others := np.flatnonzero(~even)):
             with rows_of(others):
-                cells = cut(*self._field("GT", rows[others]))
-                found, valid = _parse_calls(cells, alts)
-                if not valid.all():
-                    cell = int(valid.argmin())
-                    call = repr(as_text(as_bytes(cells[cell : cell + 1])[0][:40]))
-                    raise bad_call(divmod(cell, self.samples), call, alts)
-            counts[others] = found.reshape(-1, self.samples, alts)
+                counts[others] = self._any_calls(rows[others], alts)
         return counts
 
     def _even_calls(self, rows: NDArray[np.intp], alts: int) -> tuple[NDArray, NDArray[np.bool_]]:
         """The counts of lines that may have four bytes a sample, and which of them really do."""
-        text = windows(self._text, self._tabs[rows, 8] + 1, 4 * self.samples)
-        text[:, -1] = _TAB
-        words = text.view("<u4")
-        counts = np.zeros((*words.shape, alts), np.int8)
-        counts[..., 0] = (words.astype(np.int8) + (words >> 16).astype(np.int8)) & 3
-        masked = words & _MASK
-        odd = np.flatnonzero((masked != _PHASED) & (masked != _UNPHASED))
+        first = self._tabs[rows, 8] + 1
+        counts, odd = _by_alt(kernels.even_calls(self._text, first, self.samples), alts)
         good = np.ones(len(rows), bool)
         if len(odd):  # missing calls, further alleles, or a line that only happens to fit
-            flat = text.ravel()
-            counts.reshape(-1, alts)[odd], valid = _parse_calls(
-                cut(flat, 4 * odd, 4 * odd + 3), alts
-            )
-            good[odd[~valid | (flat[4 * odd + 3] != _TAB)] // self.samples] = False
+            row, sample = np.divmod(odd, self.samples)
+            starts = first[row] + 4 * sample
+            counts[row, sample], valid = _parse_calls(cut(self._text, starts, starts + 3), alts)
+            closed = (self._text[starts + 3] == _TAB) | (sample == self.samples - 1)
+            good[row[~(valid & closed)]] = False
         return counts, good
 
+    def _any_calls(self, rows: NDArray[np.intp], alts: int) -> NDArray[np.int8]:
+        text, starts, ends = self._field("GT", rows)
+        counts, odd = _by_alt(kernels.calls(text, starts, ends), alts)
+        if len(odd):
+            cells = cut(text, starts.take(odd), ends.take(odd))
+            counts.reshape(-1, alts)[odd], valid = _parse_calls(cells, alts)
+            if not valid.all():
+                bad = int(valid.argmin())
+                call = repr(as_text(as_bytes(cells[bad : bad + 1])[0][:40]))
+                raise bad_call(divmod(odd[bad], self.samples), call, alts)
+        return counts
 
-class _SampleCells:
-    """The sample columns of some lines, split at every tab and colon."""
 
-    def __init__(self, lines: pa.Array, samples: int) -> None:
-        """Each of the `lines` has one byte more at its end."""
-        edges = offsets(lines)
-        text = np.frombuffer(lines.buffers()[2], np.uint8, edges[-1]).copy()
-        text[edges[1:] - 1] = _TAB
-        if (spaces := np.flatnonzero(text == _SPACE)).size:
-            text, edges = np.delete(text, spaces), edges - np.searchsorted(spaces, edges)
-        self.text = text
-        stops = np.flatnonzero((text == _TAB) | (text == _COLON))
-        last = np.flatnonzero(text[stops] == _TAB)
-        found = np.diff(np.searchsorted(last, np.searchsorted(stops, edges)))
-        if (found != samples).any():
-            row = int((found != samples).argmax())
-            cause = f"the line has {found[row]:,} samples, but the header has {samples:,}."
-            raise CellError([row], cause, MEND)
-        # Field i of the text lies between stops i and i + 1.
-        self._stops = np.concatenate([[-1], stops], dtype=np.int32)
-        self._first = np.concatenate([[0], last[:-1] + 1]).reshape(-1, samples)
-        self._last = last.reshape(-1, samples)
-
-    def spans(self, slots: NDArray[np.intp]) -> tuple[NDArray, NDArray]:
-        """Start and end of each line's field `slots[line]`; empty where a sample stops short."""
-        wanted = self._first + slots[:, None]
-        there = np.minimum(wanted, self._last)
-        ends = self._stops[1:][there]
-        return np.where(wanted == there, self._stops[there] + 1, ends), ends
+def _by_alt(plain: NDArray[np.int8], alts: int) -> tuple[NDArray[np.int8], NDArray[np.intp]]:
+    """A kernel's (rows, samples) counts as (rows, samples, alts), and the cells that it left."""
+    counts = np.zeros((*plain.shape, alts), np.int8)
+    counts[..., 0] = plain
+    return counts, np.flatnonzero(plain < 0)
 
 
 def _plain_integers(cells: pa.Array) -> pa.Array:
