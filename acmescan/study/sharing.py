@@ -4,9 +4,8 @@ A task reads a gene's expression, or a run of variant names, only when it comes 
 the genotype files itself, and no other input.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
-from typing import Any, cast
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -20,8 +19,6 @@ from acmescan.inputs.genotypes.common.sites import Sites
 from acmescan.inputs.transcript import Transcript
 from acmescan.jobs.shared import Pieces, Shared, StoredPieces
 from acmescan.settings import ScanSettings
-
-_RUNS_HELD = 2  # of each file's variant names
 
 
 def stored_inputs(inputs: Inputs, settings: ScanSettings) -> Shared:
@@ -42,7 +39,7 @@ def stored_inputs(inputs: Inputs, settings: ScanSettings) -> Shared:
 def restored_inputs(stored: Shared, settings: ScanSettings) -> Inputs:
     """The same inputs, with the same remarks made again. Of `y`, only rows can be taken."""
     files = zip(genotype_files(settings.genotypes), stored["variant_lists"], strict=True)
-    lists: dict[Any, Sites] = {path: _StoredSites(sites) for path, sites in files if sites}
+    lists = {path: _restored_sites(sites) for path, sites in files if sites}
     remarks = Transcript(held=True)  # What opening has to say is among the stored lines.
     genotypes = genotypes_of(settings, remarks, lists)
     remarks.lines, remarks.held = [], False
@@ -74,18 +71,15 @@ class _StoredRows:
 
 
 def _stored_sites(sites: Sites) -> Shared:
-    """With all that would take a pass over the names."""
-    return {
-        "contigs": sites.contigs,
-        "contig": sites.contig,
-        "pos": sites.pos,
-        "names": Pieces(map(_serialised, sites.names)),
-        "build": sites.build,
-        "offsets": sites.offsets,
-        "starts": sites.starts,
-        "structural": np.array(list(sites.structural()), np.int64),
-        "allele_offsets": sites.allele_offsets,
-    }
+    pieces = map(sites.piece, range(len(sites.names)))
+    return vars(sites) | {"names": Pieces(map(_serialised, pieces))}
+
+
+def _restored_sites(stored: Shared) -> Sites:
+    """A list of variants whose names stay on disk."""
+    pieces: StoredPieces = stored["names"]
+    names = [partial(_deserialised, pieces, number) for number in range(len(pieces))]
+    return replace(Sites(**stored), names=names)
 
 
 def _serialised(records: pa.RecordBatch) -> pa.Buffer:
@@ -95,25 +89,5 @@ def _serialised(records: pa.RecordBatch) -> pa.Buffer:
     return sink.getvalue()
 
 
-class _StoredNames:
-    """Stands in for `Sites.names`."""
-
-    def __init__(self, runs: StoredPieces) -> None:
-        self._read = lru_cache(_RUNS_HELD)(lambda k: pa.ipc.open_stream(runs[k]).read_next_batch())
-
-    def __getitem__(self, index: int) -> pa.RecordBatch:
-        return self._read(int(index))
-
-
-class _StoredSites(Sites):
-    """A list of variants whose names stay on disk."""
-
-    def __init__(self, stored: Shared) -> None:
-        names = cast(Sequence[pa.RecordBatch], _StoredNames(stored["names"]))
-        place = stored["contigs"], stored["contig"], stored["pos"]
-        super().__init__(*place, names, stored["build"], stored["offsets"])
-        self.starts, self.allele_offsets = stored["starts"], stored["allele_offsets"]
-        self._structural = stored["structural"]
-
-    def structural(self) -> Iterator[tuple[int, int]]:
-        return map(tuple, self._structural.tolist())
+def _deserialised(pieces: StoredPieces, number: int) -> pa.RecordBatch:
+    return pa.ipc.open_stream(pieces[number]).read_next_batch()

@@ -37,6 +37,13 @@ def test_lines_are_cut_into_cells(lines):
     assert (kernels.first_tabs(text, starts, ends, 40) - starts[:, None]).tolist() == expected
 
 
+@given(st.binary(max_size=90), st.lists(st.tuples(st.integers(0, 90), st.integers(0, 40))))
+def test_any_bytes_are_gathered_in_any_order(data, cells):
+    spans = [(min(at, len(data)), min(at + length, len(data))) for at, length in cells]
+    found, edges = kernels.gather(np.frombuffer(data, np.uint8), *np.array(spans).reshape(-1, 2).T)
+    assert [bytes(each) for each in np.split(found, edges)[1:-1]] == [data[a:b] for a, b in spans]
+
+
 @given(LINES, st.integers(0, 2))
 def test_a_field_is_found_in_each_cell(lines, slot):
     text, starts, ends = joined(lines)

@@ -7,17 +7,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from acmescan.arrow import from_numpy, to_numpy
-from acmescan.inputs.tables.strings import null_where
+from acmescan.arrow import to_numpy
+from acmescan.inputs.tables.strings import cut, null_where
 from acmescan.model.wrappers.text import decimals, split
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Cell i is `chunk[edges[2 i] : edges[2 i + 1]]`.
-
-    To Arrow the edges are the offsets of strings in which cells alternate with separators.
-    """
+    """Cell i is `chunk[edges[2 i] : edges[2 i + 1]]`."""
 
     chunk: bytes
     edges: NDArray[np.int32]  # (2 cells + 1,)
@@ -46,24 +43,25 @@ class Cells:
     def __len__(self) -> int:
         return len(self.edges) // 2
 
-    def _strings(self) -> pa.Array:
-        buffers = [None, pa.py_buffer(self.edges), pa.py_buffer(self.chunk)]
-        return pa.Array.from_buffers(pa.string(), 2 * len(self), buffers)
+    def _spans(self, cells: NDArray[np.int64]) -> tuple[NDArray, NDArray, NDArray]:
+        """The text, and where some cells start and end in it."""
+        starts, ends = self.edges[:-1].reshape(-1, 2).take(cells, axis=0).T
+        return np.frombuffer(self.chunk, np.uint8), starts, ends
 
     def take(self, cells: NDArray[np.int64]) -> pa.Array:
         """Some cells as Arrow strings."""
-        return self._strings().take(from_numpy(2 * cells))
+        return cut(*self._spans(cells))
 
     def filled(self) -> NDArray[np.bool_]:
         """(cells,): which ones hold more than blanks."""
         if b" " in self.chunk:
-            return to_numpy(pc.binary_length(pc.ascii_trim_whitespace(self._strings())))[::2] > 0
+            trimmed = pc.ascii_trim_whitespace(self.take(np.arange(len(self))))
+            return to_numpy(pc.binary_length(trimmed)) > 0
         return self.edges[1::2] > self.edges[:-1:2]
 
     def plain_numbers(self, cells: NDArray[np.int64]) -> NDArray[np.float64] | None:
         """The values of some cells if each is a plain number, empty or NA; otherwise None."""
-        starts, ends = self.edges.take(2 * cells), self.edges[1:].take(2 * cells)
-        values = decimals(np.frombuffer(self.chunk, np.uint8), starts, ends)
+        values = decimals(*self._spans(cells))
         if len(odd := np.flatnonzero(np.isnan(values))):  # gaps, exponents and many digits
             try:
                 others = null_where(self.take(cells[odd]), "", "NA").cast(pa.float64())

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, from_strings, to_numpy
+from acmescan.model.wrappers.text import gather
 
 
 def windows(data: NDArray[np.uint8], starts: NDArray, width: int) -> NDArray[np.uint8]:
@@ -16,13 +16,10 @@ def windows(data: NDArray[np.uint8], starts: NDArray, width: int) -> NDArray[np.
 
 
 def cut(data: NDArray[np.uint8], starts: NDArray, ends: NDArray) -> pa.Array:
-    """The strings `data[start:end]`, which come in order and do not overlap."""
-    edges = np.full(2 * starts.size + 1, len(data), np.int32)
-    edges[:-1:2], edges[1::2] = starts.ravel(), ends.ravel()
-    buffers = [None, pa.py_buffer(edges), pa.py_buffer(data)]
-    with_gaps = pa.Array.from_buffers(pa.string(), 2 * starts.size, buffers)
-    every_other = from_numpy(np.arange(0, len(with_gaps), 2, dtype=np.int32))
-    return pc.take(with_gaps, every_other, boundscheck=False)
+    """The strings `data[start:end]`."""
+    joined, edges = gather(data, starts, ends)
+    buffers = [None, pa.py_buffer(edges), pa.py_buffer(joined)]
+    return pa.Array.from_buffers(pa.string(), starts.size, buffers)
 
 
 def cast(strings: pa.Array, kind: pa.DataType) -> NDArray | int:

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.model.kernels import LANES
 from acmescan.model.runtime.compiler import jit
-from acmescan.model.runtime.simd import lowest_bit, match
+from acmescan.model.runtime.simd import load, lowest_bit, match, store
 
 TAB, NEWLINE, COLON, POINT, MINUS, SLASH, BAR, ZERO = b"\t\n:.-/|0"
 MOST_DIGITS = 15  # Such a whole number and its power of ten are exact, so one division rounds.
@@ -42,6 +43,22 @@ def split(text: NDArray, separator: int, edges: NDArray, bounds: NDArray) -> Non
             edges[np.uint64(2 * cell - 1)], edges[np.uint64(2 * cell)] = stop, stop + 1
             bounds[np.uint64(line + 1)] = cell
             line += 1 if _byte(text, stop) == NEWLINE else 0
+
+
+@jit
+def gather(text: NDArray, starts: NDArray, ends: NDArray, joined: NDArray, edges: NDArray) -> None:
+    """Whole vectors are copied: the next cell overwrites the excess, and `joined` has room."""
+    edges[0] = done = np.int64(0)
+    for cell in range(len(starts)):
+        start, length = np.int64(starts[cell]), np.int64(ends[cell] - starts[cell])
+        if start + length + LANES <= len(text):
+            for i in range(0, length, LANES):
+                store(joined, (done + i,), load(text, (start + i,)))
+        else:
+            for i in range(length):
+                joined[done + i] = text[start + i]
+        done += length
+        edges[cell + 1] = done
 
 
 @jit

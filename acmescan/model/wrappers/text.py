@@ -6,6 +6,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.model.kernels import LANES
 from acmescan.model.runtime.buffers import ANY, expect, expect_within
 from acmescan.model.runtime.loader import run
 
@@ -18,8 +19,8 @@ def _spans(text: Text, starts: NDArray, ends: NDArray) -> dict[str, NDArray]:
     expect(text, np.uint8, ANY)
     expect(ends, ends.dtype, *starts.shape)
     starts, ends = (np.ascontiguousarray(each, np.int32).ravel() for each in (starts, ends))
-    expect_within(starts, len(text) + 1)
-    expect_within(ends, len(text) + 1)
+    if len(starts) and (starts.min() < 0 or (ends < starts).any() or ends.max() > len(text)):
+        raise ValueError(f"a kernel needs stretches of a text of {len(text)} bytes")
     return {"text": text, "starts": starts, "ends": ends}
 
 
@@ -35,6 +36,15 @@ def split(text: Text, separator: str) -> tuple[Places, NDArray[np.int64]]:
     edges, bounds = np.empty(2 * cells + 1, np.int32), np.empty(lines + 2, np.int64)
     run("text.split", text=text, separator=ord(separator), edges=edges, bounds=bounds)
     return edges, bounds[:-1]
+
+
+def gather(text: Text, starts: NDArray, ends: NDArray) -> tuple[Text, Places]:
+    """Some cells one after another, and (cells + 1,) where each starts and the last one ends."""
+    spans = _spans(text, starts, ends)
+    size = int((spans["ends"] - spans["starts"]).sum())
+    joined, edges = np.empty(size + LANES, np.uint8), np.empty(starts.size + 1, np.int32)
+    run("text.gather", **spans, joined=joined, edges=edges)
+    return joined[:size], edges
 
 
 def first_tabs(text: Text, starts: NDArray, ends: NDArray, count: int) -> Places:

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from acmescan.errors import InputError
 from acmescan.genome import Region
+from acmescan.inputs.tables import text as text_tables
 from acmescan.remarks import Remarks
 from tests.inputs.genotypes.studies import (
     everything,
@@ -138,3 +139,34 @@ def test_a_file_that_is_cut_short_is_refused_at_opening(form, suffix, tmp_path):
         path.write_bytes(whole[:length])
         with pytest.raises(InputError):
             opened(prefix)
+
+
+@pytest.fixture
+def short_chunks(monkeypatch):
+    monkeypatch.setattr(text_tables, "_FIRST_BYTES", 200)
+    monkeypatch.setattr(text_tables, "_CHUNK_BYTES", 200)
+
+
+@pytest.mark.parametrize("line_end", [b"\n", b"\r", b"\r\n"])
+def test_names_that_are_read_again_belong_to_their_calls(line_end, short_chunks, tmp_path):
+    calls = make_calls(most_alts=3)
+    prefix, _ = write(calls, "pgen", tmp_path)
+    path = tmp_path / "g.pvar"
+    whole = path.read_bytes()
+    half = len(whole) // 2
+    path.write_bytes(whole[:half] + whole[half:].replace(b"\n", line_end))
+    assert everything(opened(prefix)) == calls.rows()
+
+
+def test_a_table_that_changes_after_opening_is_refused(short_chunks, tmp_path):
+    table = bim(*[(1, pos) for pos in range(1, 400)])
+    source = opened(bed(tmp_path, table))
+    (tmp_path / "g.bim").write_text(table.replace("v200", "w200"))
+    with pytest.raises(InputError, match=r"g\.bim: the file has changed since it was opened"):
+        everything(source)
+
+
+def test_an_unsorted_table_is_read_only_once(short_chunks, tmp_path):
+    source = opened(bed(tmp_path, bim(*[(1, pos) for pos in range(400, 0, -1)])))
+    (tmp_path / "g.bim").unlink()
+    assert [row[2] for row in everything(source)] == [f"v{i}" for i in range(399, -1, -1)]

@@ -161,7 +161,8 @@ def _pieces(reader: Any, offsets: list[NDArray[np.int64]]) -> Iterator[Piece]:
         )
         strings = [null_where(from_strings(column), "", ".") for column in names]
         # UK Biobank writes 01 for chromosome 1.
-        yield from_strings([name.lstrip("0") for name in chrom]), np.array(pos), describe(strings)
+        contigs = from_strings([name.lstrip("0") for name in chrom])
+        yield Piece(contigs, np.array(pos), describe(strings))
     offsets.append(np.array(ends[-1:], np.int64))
 
 

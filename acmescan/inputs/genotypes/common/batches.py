@@ -18,14 +18,17 @@ _DOT, _UNDERSCORE, _NOTHING = from_strings([".", "_", ""])
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
-def alt_counts(alt: pa.Array) -> NDArray[np.intp]:
-    """How many variants each site gives: one for each allele of its ALT list, and at least one."""
+def further_alts(alt: pa.Array) -> NDArray[np.intp]:
+    """The site of each allele that is not the first of its ALT list."""
     text = np.frombuffer(alt.buffers()[2] or b"", np.uint8)
     edges = offsets(alt)
     commas = np.flatnonzero(text[edges[0] : edges[-1]] == ord(",")) + edges[0]
-    if not len(commas):
-        return np.ones(len(alt), np.intp)
-    return np.bincount(np.searchsorted(edges, commas, "right") - 1, minlength=len(alt)) + 1
+    return np.searchsorted(edges, commas.astype(np.int32), "right") - 1
+
+
+def alt_counts(alt: pa.Array) -> NDArray[np.intp]:
+    """How many variants each site gives: one for each allele of its ALT list, and at least one."""
+    return np.bincount(further_alts(alt), minlength=len(alt)) + 1
 
 
 def make_batch(

@@ -85,7 +85,7 @@ class ListedReader(ABC):
     def _long_variants(self) -> dict[str, list[tuple[int, int]]]:
         sites = self._sites
         found: dict[str, list[tuple[int, int]]] = {}
-        for row, end in sites.structural():
+        for row, end in sites.structural.tolist():
             if (pos := int(sites.pos[row])) > 0:
                 found.setdefault(chrom_key(sites.contigs[sites.contig[row]]), []).append((pos, end))
         return found

@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from acmescan.arrow import from_strings
+from acmescan.arrow import from_numpy, from_strings
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.common.descriptions import describe
 from acmescan.inputs.genotypes.common.listed import PlainValuesReader
 from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
-from acmescan.inputs.genotypes.common.sites import Sites
+from acmescan.inputs.genotypes.common.sites import Piece, Sites
 from acmescan.inputs.genotypes.common.values import check_dosages, columns
 from acmescan.inputs.genotypes.files import Fileset
 from acmescan.inputs.genotypes.matrix import locations
@@ -38,10 +38,9 @@ def _packed_sites(path: Path, ids: pa.Array) -> Sites:
             "Give one for each column of the genotypes, in their order.",
             path=path,
         )
-    numbers, contig = np.unique(number, return_inverse=True)
+    chrom = from_numpy(np.where(number == 0, 1, number)).cast(pa.string())
     none = pa.nulls(len(ids), pa.string())
-    names = describe([ids, none, none])
-    return Sites([str(n or 1) for n in numbers], contig, pos.astype(np.int32), [names])
+    return Sites.collect([Piece(chrom, pos, describe([ids, none, none]))])
 
 
 class FileMatrixReader(PlainValuesReader):

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from acmescan.arrow import from_numpy, to_numpy
+from acmescan.arrow import from_numpy, from_strings, to_numpy
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.common.descriptions import describe
 from acmescan.inputs.genotypes.common.reader import ReaderOptions
@@ -46,7 +46,9 @@ def read_locations(path: Path, options: ReaderOptions) -> Sites:
     """A table of ID, chromosome and position, by name or in that order; or a .bim or .pvar."""
     remarks = options.remarks
     if path.suffix == ".bim" or ".pvar" in path.suffixes:
-        return read_sites(path, remarks, options.quality)
+        sites = read_sites(path, remarks, options.quality)
+        sites.hold_names()
+        return sites
     table = open_table(path, remarks, header=lambda cells: not any(map(is_number, cells[1:])))
     layout = named_layout(table)
     if layout is None and len(table.names) >= 3:
@@ -77,12 +79,19 @@ def look_up(ids: Sequence[pa.Array], known: Sites, path: Path, source: Path) -> 
     row = np.nan_to_num(to_numpy(found), nan=-1).astype(np.intp)
     _check_repeats(known, row, source)
 
-    def pieces() -> Iterator[pa.RecordBatch]:
-        for piece, at in zip(ids, np.split(row, np.cumsum(list(map(len, ids)))), strict=False):
-            yield known.take(np.maximum(at, 0)).set_column(0, "id", piece)
+    contigs = from_strings(known.contigs)
 
-    pos = np.where(row < 0, 0, known.pos[row])
-    return Sites(known.contigs, known.contig[row], pos, list(pieces()), known.build)
+    def piece(names: pa.Array, rows: np.ndarray) -> Piece:
+        at = np.maximum(rows, 0)
+        chrom, pos = (
+            contigs.take(from_numpy(known.contig[at])),
+            np.where(rows < 0, 0, known.pos[at]),
+        )
+        return Piece(chrom, pos, known.take(at).set_column(0, "id", names))
+
+    sites = Sites.collect(map(piece, ids, np.split(row, np.cumsum(list(map(len, ids))))))
+    sites.build = known.build
+    return sites
 
 
 def _check_repeats(known: Sites, used: np.ndarray, source: Path) -> None:
@@ -120,7 +129,7 @@ def from_ids(ids: Sequence[pa.Array], path: Path, remarks: Remarks) -> Sites:
                 path=path,
             )
         alleles = null_where(ref, ""), null_where(alt, "")
-        return chrom, to_numpy(pos.cast(pa.int32())), describe([names, *alleles])
+        return Piece(chrom, to_numpy(pos.cast(pa.int32())), describe([names, *alleles]))
 
     sites = Sites.collect(map(piece, ids))
     if ids:
