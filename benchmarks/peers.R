@@ -20,12 +20,15 @@ prepare <- function(step) {
   z <- as.matrix(read.delim(study("peer-covariates.tsv"), row.names = 1))[, colnames(y)]
   saveRDS(list(y = y, calls = t(calls), z = z, bed = bed[1:4], sites = sites),
           study("study.rds"), compress = FALSE)
-  if (requireNamespace("filematrix", quietly = TRUE)) {
+  if (requireNamespace("ACMEeqtl", quietly = TRUE)) {
     some <- seq(1, nrow(y), step)
     major <- colMeans(calls) > 1
     calls[, major] <- 2 - calls[, major]
+    # Version 1.6 takes one position a gene, and would read a second column as further genes.
+    columns <- if (packageVersion("ACMEeqtl") < "1.7") 1 else 2
     matrices <- list(gene = t(y[some, ]), snps = calls, cvrt = t(z),
-                     gene_loc = cbind(bed$end, bed$end)[some, ], snps_loc = cbind(sites$POS))
+                     gene_loc = matrix(bed$end[some], length(some), columns),
+                     snps_loc = cbind(sites$POS))
     for (name in names(matrices)) {
       filematrix::close(filematrix::fm.create.from.matrix(study(name), matrices[[name]] + 0))
     }
