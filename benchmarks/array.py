@@ -22,6 +22,7 @@ from statistics import NormalDist
 from typing import Any
 
 from acmescan.jobs.threads import start_no_library_pools
+from benchmarks.markdown import print_head, print_row
 
 SAMPLES, GENES, COVARIATES, VARIANTS, TASKS = 50_000, 20_000, 60, 10_000_000, 500
 CHROMOSOMES, SPACING = 20, 300  # bases between variants
@@ -124,8 +125,7 @@ def measure(folder: Path, number: int, label: str) -> None:
     started = time.time()
     found = stage(folder, number)
     seconds = [found["reading"], found["opened"] - started, time.time() - started]
-    cells = [label, *(f"{each:.1f}" for each in seconds), f"{found['megabytes']:,.0f}"]
-    print("|", " | ".join(cells), "|", flush=True)
+    print_row(label, *(f"{each:.1f}" for each in seconds), f"{found['megabytes']:,.0f}")
 
 
 def main() -> None:
@@ -143,8 +143,8 @@ def main() -> None:
     if not (folder / "expression.bed").exists():
         stage(folder, "simulate")
     shutil.rmtree(folder / "results", ignore_errors=True)
-    print("| process | reading the expression, s | until the study is open, s | all, s | peak MB |")
-    print("|---|--:|--:|--:|--:|")
+    times = "reading the expression, s", "until the study is open, s", "all, s"
+    print_head("process", *times, "peak MB")
     measure(folder, TASKS, "the first task, which stores the inputs")
     for number in stage(folder, "choose")[:MEASURED]:
         measure(folder, number, f"task {number} of {TASKS}")

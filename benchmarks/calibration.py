@@ -6,7 +6,7 @@ python -m benchmarks.calibration [pairs] [null] [power] [uniform] [tail]
 import argparse
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pgenlib
 from numpy.typing import NDArray
 from scipy import stats
 
@@ -26,6 +25,8 @@ from acmescan.model.design import Design
 from acmescan.model.robust import hashes, robust_traits
 from acmescan.model.tile import PAIRS_AT_A_TIME, Pairs, Tile
 from acmescan.model.variants import Variants
+from benchmarks.genotypes import read_calls
+from benchmarks.markdown import print_table
 from benchmarks.measure import call
 
 TESTS = ("F", "rank-normalised", "robust")
@@ -181,10 +182,7 @@ def _real_genotypes(folder: Path) -> tuple[list[str], NDArray, NDArray]:
     """The samples, positions (variants,) and calls (variants, samples)."""
     samples = pd.read_csv(folder / "genotypes.psam", sep="\t")["#IID"].tolist()
     sites = pd.read_csv(folder / "genotypes.pvar", sep="\t", comment="#", header=None, usecols=[1])
-    calls = np.empty((len(sites), len(samples)), np.int8)
-    with pgenlib.PgenReader(bytes(folder / "genotypes.pgen")) as reader:
-        reader.read_range(0, len(calls), calls)
-    return samples, sites[1].to_numpy(), calls
+    return samples, sites[1].to_numpy(), read_calls(folder)
 
 
 def pair_rows(studies: list[RealStudy], pairs: float) -> Iterator[list[object]]:
@@ -255,15 +253,6 @@ def tail_rows(study: RealStudy, folder: Path) -> Iterator[list[object]]:
 
 def _ratio(value: float) -> str:
     return f"{value:,.0f}" if value >= 10 else f"{value:.2f}"
-
-
-def print_table(rows: Iterable[list[object]]) -> None:
-    """As Markdown. The first row is the header."""
-    for number, row in enumerate(rows):
-        print("|", " | ".join(map(str, row)), "|", flush=True)
-        if number == 0:
-            print("|---" + "|--:" * (len(row) - 1) + "|")
-    print()
 
 
 def main() -> None:

@@ -15,6 +15,7 @@ import pandas as pd
 import pgenlib
 
 from acmescan.bgzf import BgzfWriter
+from benchmarks.genotypes import read_calls
 from benchmarks.measure import call
 
 
@@ -26,9 +27,7 @@ def main(source: Path, out: Path, copies: int) -> None:
     sites.columns = pd.Index(["#CHROM", "POS", "ID", "REF", "ALT"])
     bed = pd.read_csv(source / "expression.bed.gz", sep="\t")
     covariates = pd.read_csv(source / "covariates.txt.gz", sep=" ", index_col=0)
-    calls = np.empty((len(sites), covariates.shape[1]), np.int8)
-    with pgenlib.PgenReader(bytes(source / "genotypes.pgen")) as reader:
-        reader.read_range(0, len(sites), calls)
+    calls = read_calls(source)
 
     for name in ("genotypes.psam", "covariates.txt.gz"):
         shutil.copyfile(source / name, out / name)

@@ -19,10 +19,10 @@ from acmescan.model.susie import Candidates, Posterior, fine_map
 from acmescan.results.reader import Results
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
+from benchmarks.genotypes import RARE_VARIANTS, after_rare_nulls
 from benchmarks.susier import has_susier, run_susier, same_inputs
 
 LEAST_SHARE, MOST_SHARE = 0.02, 0.5  # a planted signal's variance, over its own plus the noise's
-RARE_VARIANTS = 1000  # added to a window, each with 1 to 6 carriers
 
 
 def scores(locus: Locus, y: NDArray) -> NDArray[np.float64]:
@@ -107,9 +107,7 @@ def rare_nulls(study: Study, genes: list[int]) -> None:
     false = Counter[str]()
     for locus in loci(study, genes):
         robust, genotypes, basis = problem(locus)
-        carriers = rng.integers(1, 7, (RARE_VARIANTS, 1))
-        rare = rng.permuted(np.arange(len(basis)) < carriers, axis=1).astype(genotypes.dtype)
-        candidates = Candidates.of(np.vstack([rare, genotypes]), basis)
+        candidates = Candidates.of(after_rare_nulls(genotypes, rng), basis)
         for name, trait in {"robust scores": robust, "log expression": locus.y}.items():
             sets = fine_map(trait, candidates).sets
             false[name] += sum(int(each.variants[0]) < RARE_VARIANTS for each in sets)

@@ -16,7 +16,7 @@ from acmescan.model.design import Design
 from acmescan.model.fold_change import profile_intervals
 from acmescan.model.tile import Pairs, Tile
 from acmescan.model.variants import Variants
-from benchmarks.calibration import print_table
+from benchmarks.markdown import print_table
 
 READS_PER_TPM = 50  # as for a transcript of 2 kb in a library of 25 million reads
 _COVARIATES = 5

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from acmescan.model import mcc
+from benchmarks.markdown import print_head, print_row
 
 SAMPLES, COVARIATES, GENES, VARIANTS = 150, 30, 2000, 50
 LEVELS = (1e-2, 1e-3, 1e-4, 1e-5)
@@ -54,12 +55,12 @@ def main() -> None:
     parser.add_argument("--studies", type=int, default=40, help="of 100,000 pairs each, a row")
     studies = parser.parse_args().studies
     print("Observed over nominal rate, at p <", " / ".join(f"{level:.0e}" for level in LEVELS))
-    print("| errors | MAF | F test | naive MCC | MCC |\n|---|---|---|---|---|")
+    print_head("errors", "MAF", "F test", "naive MCC", "MCC")
     for errors in ERRORS:
         for maf in (0.02, 0.3):
             ratios = inflation(errors, maf, studies).values()
             cells = [" / ".join(f"{ratio:.1f}" for ratio in row) for row in ratios]
-            print("|", " | ".join([errors, str(maf), *cells]), "|", flush=True)
+            print_row(errors, maf, *cells)
 
 
 if __name__ == "__main__":

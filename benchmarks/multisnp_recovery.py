@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pgenlib
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
@@ -18,16 +17,19 @@ from acmescan.model.design import Whitened
 from acmescan.model.joint import residualise
 from acmescan.model.multisnp import Rule, Scorer, Selection, select
 from acmescan.model.robust import normal_scores
+from benchmarks.genotypes import RARE_VARIANTS, after_rare_nulls, read_calls
+from benchmarks.markdown import print_head, print_row
 
 WINDOW = 1_000_000
 NOISE_SD = 0.3
 PLANTED_R2 = (0.3, 0.15, 0.1)  # each signal's variance, as a share of its own plus the noise's
 SAME_SIGNAL_R2 = 0.8
-RARE_VARIANTS = 1000  # added to a window, each with 1 to 6 carriers
 
 
 @dataclass(frozen=True)
-class Study:
+class Arrays:
+    """A whole study of one chromosome, read without acmescan."""
+
     gene_ids: list[str]
     variant_ids: list[str]
     y: NDArray[np.float64]
@@ -36,7 +38,7 @@ class Study:
     windows: list[slice]
 
 
-def read_study(folder: Path, every: int = 1) -> Study:
+def read_study(folder: Path, every: int = 1) -> Arrays:
     samples = np.loadtxt(folder / "genotypes.psam", object, usecols=0)
     sites = np.loadtxt(folder / "genotypes.pvar", object, usecols=(1, 2))
     bed = np.loadtxt(folder / "expression.bed.gz", str, comments=None)
@@ -46,15 +48,13 @@ def read_study(folder: Path, every: int = 1) -> Study:
         header = table[0].tolist()
         return table[1:, [header.index(sample) for sample in samples]].astype(float)
 
-    calls = np.empty((len(sites), len(samples)), np.int8)
-    with pgenlib.PgenReader(bytes(folder / "genotypes.pgen")) as reader:
-        reader.read_range(0, len(calls), calls)
+    calls = read_calls(folder)
     limits = bed[1:, 1:3].astype(int) + np.array([1 - WINDOW, 1 + WINDOW])
     windows = [slice(*rows) for rows in np.searchsorted(sites[:, 0].astype(int), limits)]
     basis = np.linalg.qr(np.column_stack([np.ones(len(samples)), by_sample(covariates).T]))[0]
     y = np.log1p(by_sample(bed))
     gene_ids, variant_ids = bed[1::every, 3].tolist(), sites[:, 1].tolist()
-    return Study(gene_ids, variant_ids, y[::every], calls, basis, windows[::every])
+    return Arrays(gene_ids, variant_ids, y[::every], calls, basis, windows[::every])
 
 
 def choose(
@@ -81,27 +81,25 @@ def plant(calls: NDArray, signals: int, rng: np.random.Generator) -> tuple[NDArr
     return (rows, np.log(mean)) if mean.min() > 0.1 else plant(calls, signals, rng)
 
 
-def real_genes(study: Study) -> None:
+def real_genes(study: Arrays) -> None:
     genes = zip(study.y, study.windows, strict=True)
     sizes = [len(choose(y, study.calls[window], study.basis).rows) for y, window in genes]
     print(f"Real genes with 1, 2, 3, ... variants: {np.bincount(sizes)[1:].tolist()}")
 
 
-def rare_nulls(study: Study) -> None:
+def rare_nulls(study: Arrays) -> None:
     """Real expression, in real windows to which rare variants without any effect are added."""
     rng, false = np.random.default_rng(0), {"robust": 0, "f": 0}
     for y, window in zip(study.y, study.windows, strict=True):
-        carriers = rng.integers(1, 7, (RARE_VARIANTS, 1))
-        rare = rng.permuted(np.arange(len(y)) < carriers, axis=1).astype(np.int8)
-        calls = np.vstack([rare, study.calls[window]])
+        calls = after_rare_nulls(study.calls[window], rng)
         for test in false:
             added = choose(y, calls, study.basis, robust=test == "robust").rows[1:]
             false[test] += bool((added < RARE_VARIANTS).any())
     print(f"Of {len(study.y)} genes, those that add a rare null variant, by test: {false}")
 
 
-def planted_genes(study: Study, signals: int, noise: str, rule: Rule, every: int) -> str:
-    """One row of the table, from one simulated gene in each `every`-th real window."""
+def planted_genes(study: Arrays, signals: int, noise: str, rule: Rule, every: int) -> None:
+    """Print a row of the table, from one simulated gene in each `every`-th real window."""
     rng = np.random.default_rng(signals)
     found, extra = [], []
     for y, window in zip(study.y[::every], study.windows[::every], strict=True):
@@ -117,7 +115,7 @@ def planted_genes(study: Study, signals: int, noise: str, rule: Rule, every: int
     recovered = " / ".join(f"{share:.0%}" for share in np.mean(found, axis=0))
     fewer, more = np.mean(np.less(extra, 0)), np.mean(np.greater(extra, 0))
     cells = [rule, signals, noise, len(extra), recovered, f"{fewer:.1%}", f"{more:.1%}"]
-    return "| " + " | ".join(map(str, [*cells, f"{signals + np.mean(extra):.2f}"])) + " |"
+    print_row(*cells, f"{signals + np.mean(extra):.2f}")
 
 
 def main() -> None:
@@ -129,11 +127,12 @@ def main() -> None:
     with threadpool_limits(1):
         real_genes(study)
         rare_nulls(study)
-        print("\n| rule | planted | noise | genes | each recovered | too few | too many | chosen |")
-        print("|---" * 8 + "|")
+        print()
+        outcomes = "each recovered", "too few", "too many", "chosen"
+        print_head("rule", "planted", "noise", "genes", *outcomes)
         for signals, noise in [(1, "normal"), (1, "real"), (2, "normal"), (3, "normal")]:
-            print(planted_genes(study, signals, noise, "entry", every=1), flush=True)
-        print(planted_genes(study, 3, "normal", "adj-r2", every=4))
+            planted_genes(study, signals, noise, "entry", every=1)
+        planted_genes(study, 3, "normal", "adj-r2", every=4)
 
 
 if __name__ == "__main__":

@@ -68,13 +68,19 @@ def install_tensorqtl(folder: Path) -> Path | None:
     return python
 
 
+def has_r_package(name: str) -> bool:
+    """Whether R is installed, and can load this package."""
+    if not shutil.which("Rscript"):
+        return False
+    return not subprocess.run(["Rscript", "-e", f"library({name})"], capture_output=True).returncode
+
+
 def r_packages(workload: str, study: Path, out: Path) -> list[Case]:
     """Matrix eQTL and ACMEeqtl, from their own binary inputs, where R has them."""
     cases = []
     programs = {"MatrixEQTL": "Matrix eQTL", "ACMEeqtl": f"ACMEeqtl, 1 gene in {ACMEEQTL_STEP}"}
     for package, program in programs.items():
-        probe = ["Rscript", "-e", f"library({package})"]
-        if shutil.which("Rscript") and not subprocess.run(probe, capture_output=True).returncode:
+        if has_r_package(package):
             command = ["Rscript", _R_SCRIPT, package.lower(), study, out]
             cases.append(Case(workload, program, [command], out, 3))
         else:

@@ -1,6 +1,5 @@
 """Running susieR on the inputs that acmescan's fine-mapping gets."""
 
-import shutil
 import subprocess
 import tempfile
 from collections.abc import Iterable
@@ -9,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+
+from benchmarks.peers import has_r_package
 
 _SCRIPT = """
 for (path in commandArgs(TRUE)) {
@@ -41,11 +42,7 @@ class SusierFit:
 
 
 def has_susier() -> bool:
-    command = ["Rscript", "-e", "library(susieR)"]
-    return (
-        bool(shutil.which("Rscript"))
-        and not subprocess.run(command, capture_output=True).returncode
-    )
+    return has_r_package("susieR")
 
 
 def same_inputs(trait: NDArray, genotypes: NDArray, basis: NDArray) -> NDArray[np.float64]:

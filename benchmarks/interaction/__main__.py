@@ -33,9 +33,10 @@ from benchmarks.interaction.simulation import (
     relate,
     simulate,
 )
+from benchmarks.markdown import print_head, print_row
 
 
-class Bench:
+class Tables:
     """Prints each table from `studies` simulated studies a row."""
 
     def __init__(self, folder: Path, studies: int) -> None:
@@ -58,38 +59,40 @@ class Bench:
         self._nulls(RELATED)
 
     def _nulls(self, scenarios: dict[str, Scenario]) -> None:
-        _head("null", "acmescan", "ordinary, ranked", "ordinary, log")
+        print_head("null", "acmescan", "ordinary, ranked", "ordinary, log")
         for name, scenario in scenarios.items():
-            _row(name, *map(_joined, rates(self.trials(scenario)) / LEVELS))
+            print_row(name, *map(_joined, rates(self.trials(scenario)) / LEVELS))
 
     def power(self) -> None:
         """The share of causal pairs under 1e-4."""
-        _head("interaction", "acmescan", "ordinary, ranked", "ordinary, log")
+        print_head("interaction", "acmescan", "ordinary, ranked", "ordinary, log")
         for name, scenario in EFFECTS.items():
             found = rates(self.trials(replace(scenario, proxies=False)))
-            _row(name, *(f"{share:.3f}" for share in found[:, -1]))
+            print_row(name, *(f"{share:.3f}" for share in found[:, -1]))
 
     def genes(self) -> None:
         """Cauchy p-values of null windows under 0.5 / 0.05 / 0.01, over those levels."""
-        _head("null", "acmescan")
+        print_head("null", "acmescan")
         for name in ("nothing", "noise doubled by a cell fraction", "monocytes"):
             trials = self.trials(replace(NULLS[name], window=True))
             terms = np.concatenate([ours(each).cauchy() for each in trials])
             terms = terms.reshape(-1, WINDOW)
             p = cauchy_pvalue(np.nansum(terms, axis=1), (~np.isnan(terms)).sum(axis=1))
-            _row(name, _joined([np.mean(p[p >= 0] < at) / at for at in (0.5, 0.05, 0.01)]))
+            print_row(name, _joined([np.mean(p[p >= 0] < at) / at for at in (0.5, 0.05, 0.01)]))
 
     def sizes(self) -> None:
         """The median estimate over the truth, and how often the 95% interval holds the truth."""
         effects = [(0, 0.5), (0, 2), (1, 1), (1, -2)]
-        _head("context", "TPM", *(f"main ±{main}, change {change}" for main, change in effects))
+        print_head(
+            "context", "TPM", *(f"main ±{main}, change {change}" for main, change in effects)
+        )
         for context in ("two levels", "age"):
             for level in (1, 20):
                 cells = [
                     self._size(Scenario(context, level=level, main=main, change=change))
                     for main, change in effects
                 ]
-                _row(context, str(level), *cells)
+                print_row(context, str(level), *cells)
 
     def _size(self, scenario: Scenario) -> str:
         ratios, covered = [], []
@@ -103,7 +106,7 @@ class Bench:
 
     def speed(self) -> None:
         """CPU time for the chromosome's variants, each with 32 genes."""
-        _head("context", "genotypes", "samples", "seconds")
+        print_head("context", "genotypes", "samples", "seconds")
         rng, (expression, covariates, calls) = np.random.default_rng(1), self.real
         first = np.linspace(-4500, len(calls), len(expression)).astype(int)
         for kind, coding, related in TIMED:
@@ -123,20 +126,11 @@ class Bench:
             for at, block in blocks.items():
                 edges = np.clip([first - at, first + 4750 - at], 0, len(block))
                 tests.fit(block, Pairs.spanning(*edges))
-            _row(kind, coding, related, f"{time.process_time() - started:.2f}")
+            print_row(kind, coding, related, f"{time.process_time() - started:.2f}")
 
 
 def _joined(ratios: NDArray | list) -> str:
     return " / ".join(f"{ratio:.1f}" if ratio < 10 else f"{ratio:.0f}" for ratio in ratios)
-
-
-def _row(*cells: str) -> None:
-    print("|", " | ".join(cells), "|", flush=True)
-
-
-def _head(*names: str) -> None:
-    _row(*names)
-    print("|---" * len(names) + "|")
 
 
 def main() -> None:
@@ -148,10 +142,10 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(tables):
         parser.error(f"there is no table {unknown.pop()}")
-    bench = Bench(arguments.data, arguments.studies)
+    printer = Tables(arguments.data, arguments.studies)
     for name in arguments.tables:
-        print(f"\n{getattr(bench, name).__doc__}\n")
-        getattr(bench, name)()
+        print(f"\n{getattr(printer, name).__doc__}\n")
+        getattr(printer, name)()
 
 
 if __name__ == "__main__":

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pgenlib
 from numpy.typing import NDArray
 
 from acmescan.model.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.design import Design
 from acmescan.model.interaction.context import Context
+from benchmarks.genotypes import read_calls
 
 LOCI, GENES_A_LOCUS, PROXIES, WINDOW = 200, 10, 16, 1000
 
@@ -56,9 +56,7 @@ def geuvadis(folder: Path) -> Data:
     """The real chromosome."""
     expression = pd.read_csv(folder / "expression.bed.gz", sep="\t").iloc[:, 6:]
     covariates = pd.read_csv(folder / "covariates.txt.gz", sep=" ", index_col=0)
-    with pgenlib.PgenReader(bytes(folder / "genotypes.pgen")) as reader:
-        calls = np.empty((reader.get_variant_ct(), expression.shape[1]), np.int8)
-        reader.read_range(0, len(calls), calls)
+    calls = read_calls(folder)
     return Data(expression.to_numpy(), covariates[expression.columns].to_numpy().T, calls)
 
 
