@@ -1,11 +1,22 @@
 """`permute`, `multisnp` and `finemap`."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from acmescan.cli.options import PATH, Probability, folder_argument, job_options, run_step
+from acmescan.cli.options import (
+    PATH,
+    Probability,
+    folder_argument,
+    job_options,
+    run_step,
+    seed_option,
+)
+
+if TYPE_CHECKING:
+    from acmescan.jobs.step import Step
 
 _PROBABILITY = Probability(zero=False)
 
@@ -13,7 +24,7 @@ _PROBABILITY = Probability(zero=False)
 @click.command(context_settings={"show_default": True})
 @folder_argument
 @click.option("--permutations", type=click.IntRange(10, 10**7), default=1000, metavar="N")
-@click.option("--seed", type=click.IntRange(0), default=1, metavar="N")
+@seed_option()
 @click.option("--fdr", type=_PROBABILITY, default=0.05, help="The q-value that makes an eGene.")
 @click.option(
     "--groups",
@@ -27,18 +38,11 @@ _PROBABILITY = Probability(zero=False)
     help="Stop early for a gene once N permutations have beaten it.",
 )
 @job_options
-def permute(
-    folder: Path,
-    threads: int | None,
-    task: tuple[int, int] | None,
-    overwrite: bool,
-    refresh: bool,
-    **settings: Any,
-) -> None:
+def permute(**options: Any) -> None:
     """Find the eGenes in DIR by permutation, and their pairs."""
     from acmescan.analyses.permute.step import Permute
 
-    run_step(Permute(folder, **settings), threads, task, overwrite, refresh)
+    _run(Permute, **options)
 
 
 @click.command(context_settings={"show_default": True})
@@ -53,18 +57,11 @@ def permute(
 @click.option("--alpha", type=_PROBABILITY, default=0.05, help="The level of the entry test.")
 @click.option("--max-variants", type=click.IntRange(1), default=10, metavar="N")
 @job_options
-def multisnp(
-    folder: Path,
-    threads: int | None,
-    task: tuple[int, int] | None,
-    overwrite: bool,
-    refresh: bool,
-    **settings: Any,
-) -> None:
+def multisnp(**options: Any) -> None:
     """Select and jointly fit several variants for each gene in DIR."""
     from acmescan.analyses.multisnp import MultiSnp
 
-    run_step(MultiSnp(folder, **settings), threads, task, overwrite, refresh)
+    _run(MultiSnp, **options)
 
 
 @click.command(context_settings={"show_default": True})
@@ -81,7 +78,18 @@ def multisnp(
     help="The q-value that makes an eGene.  [default: as permute had it, else 0.05]",
 )
 @job_options
-def finemap(
+def finemap(**options: Any) -> None:
+    """Find credible sets for the eGenes in DIR, by SuSiE.
+
+    The same command again starts afresh if the eGenes have changed.
+    """
+    from acmescan.analyses.finemap import FineMap
+
+    _run(FineMap, **options)
+
+
+def _run(
+    kind: Callable[..., "Step"],
     folder: Path,
     threads: int | None,
     task: tuple[int, int] | None,
@@ -89,10 +97,4 @@ def finemap(
     refresh: bool,
     **settings: Any,
 ) -> None:
-    """Find credible sets for the eGenes in DIR, by SuSiE.
-
-    The same command again starts afresh if the eGenes have changed.
-    """
-    from acmescan.analyses.finemap import FineMap
-
-    run_step(FineMap(folder, **settings), threads, task, overwrite, refresh)
+    run_step(kind(folder, **settings), threads, task, overwrite, refresh)

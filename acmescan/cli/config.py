@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from acmescan.cli.options import PATH
 from acmescan.errors import InputError
 
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
@@ -17,7 +18,12 @@ _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
 }
 
 
-def apply_config(context: click.Context, _: click.Parameter, path: Path | None) -> None:
+def config_option(text: str) -> dict[str, Any]:
+    """The keywords that make --config, with this help. It is read before the other options."""
+    return {"type": PATH, "is_eager": True, "expose_value": False, "callback": _apply, "help": text}
+
+
+def _apply(context: click.Context, _: click.Parameter, path: Path | None) -> None:
     """Make the file's values the command's defaults, so that flags win."""
     if path is not None:
         context.default_map = read_config(path, context.find_root().command)
@@ -98,7 +104,6 @@ def _checked(path: Path, place: str, option: click.Option, value: Any) -> Any:
 def _suggestion(name: str, options: dict[str, Any], others: dict[str, Any], inside: bool) -> str:
     from difflib import get_close_matches
 
-    where = "above the line [slurm]" if inside else "under the line [slurm]"
     side = f"{'above' if inside else 'under'} the line [slurm]"
     if name in others:
         return f"It belongs {side}."

@@ -4,18 +4,12 @@ from pathlib import Path
 
 import click
 
-from acmescan.cli.options import folder_argument, threads_option
+from acmescan.cli.options import folder_argument, seed_option, threads_option
 
 
 @click.command(context_settings={"show_default": True})
 @folder_argument
-@click.option(
-    "--seed",
-    type=click.IntRange(0),
-    default=1,
-    metavar="N",
-    help="Decides the sample of pairs and the resampled residuals.",
-)
+@seed_option("Decides the sample of pairs and the resampled residuals.")
 @threads_option
 def diagnose(folder: Path, seed: int, threads: int | None) -> None:
     """Check the study in DIR for swaps, outliers and a wrong build, and how ACME fits it."""

@@ -1,14 +1,11 @@
 """`plot` and `report`."""
 
-import re
-from functools import partial
 from pathlib import Path
 
 import click
 
 from acmescan.cli.options import PATH, folder_argument, threads_option
 from acmescan.errors import InputError
-from acmescan.remarks import log
 from acmescan.report import DEFAULT_PLOTS
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -29,34 +26,10 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
         remedy = f"End --out with one of {', '.join(_PICTURES)}."
         raise InputError("this name does not say what to draw it as.", remedy, path=out)
 
-    from acmescan.export.target import target
-    from acmescan.report.drawing import rendered
-    from acmescan.report.findings import Findings
-    from acmescan.report.gene_plot import gene_figure
-    from acmescan.report.locus import gene_view, interaction_view, tested_gene
-    from acmescan.results.query import find_gene
-    from acmescan.results.reader import Results, warn_if_uncorrected
-    from acmescan.study.stream import Study
+    from acmescan.report.plot import write_plot
+    from acmescan.results.reader import Results
 
-    results = Results(folder)
-    findings = Findings(results)
-    chosen = tested_gene(findings, find_gene(results, gene))
-    warn_if_uncorrected(results)
-    try:
-        study = Study.reopen(folder)
-    except InputError as error:
-        study = None
-        log.warning(f"Only the locus is drawn, as the rest needs the inputs. {error}")
-    view, below = gene_view(findings, chosen, variant, study), None
-    if findings.context and (variant or chosen["int_pvalue"] is not None):
-        below = interaction_view(findings, chosen, variant, study)
-    elif findings.context:
-        log.info(f"No variant of {chosen['gene_id']} could be tested for an interaction.")
-    draw = partial(gene_figure, view, results, below)
-    out = out or Path(re.sub(r"[^\w.-]|^[.-]", "_", chosen["gene_id"])[:60] + ".png")
-    with target(out, results) as temporary:
-        temporary.write_bytes(rendered(draw, out.suffix.lower()[1:]))
-    click.echo(out)
+    click.echo(write_plot(Results(folder), gene, variant, out))
 
 
 @click.command()

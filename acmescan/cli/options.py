@@ -74,6 +74,11 @@ job_options = together(
 )
 
 
+def seed_option(text: str | None = None) -> Decorator:
+    """--seed, with this help."""
+    return click.option("--seed", type=click.IntRange(0), default=1, metavar="N", help=text)
+
+
 def overwrite_mode(overwrite: bool, refresh: bool) -> "Overwrite":
     """What the two flags ask of `acmescan.jobs.runner`."""
     if overwrite and refresh:

@@ -76,11 +76,11 @@ def query(
     """
     from acmescan.export import text
     from acmescan.results.evidence import TESTS_BY_NAME
-    from acmescan.results.query import Query, column_names, find_gene
+    from acmescan.results.query import Query, find_gene
     from acmescan.results.reader import Results, warn_if_uncorrected
 
     results, terminal = Results(folder), sys.stdout.isatty()
-    names = column_names(results)
+    names = list(results.schema.names)
     known = [*names, *_AS_EXPORTED]
     if columns is not None:
         names = list(dict.fromkeys(name.strip() for name in columns.split(",")))

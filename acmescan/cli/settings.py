@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from acmescan.cli.config import apply_config
+from acmescan.cli.config import config_option
 from acmescan.cli.options import PATH, Decorator, together
 from acmescan.settings import CHOICES, FILES, ScanSettings, flag
 
@@ -112,12 +112,5 @@ def settings_options(**defaults: Any) -> Decorator:
         extra |= _SPECIAL.get(name, {})
         options.append(click.option(flag(name), help=_HELP[name], **extra))
     options.insert(3, click.option("--out", type=PATH, required=True, help="The result folder."))
-    config = click.option(
-        "--config",
-        type=PATH,
-        is_eager=True,
-        expose_value=False,
-        callback=apply_config,
-        help="A TOML file of options. Flags win, and its paths are relative to the file.",
-    )
-    return together(*options, config)
+    text = "A TOML file of options. Flags win, and its paths are relative to the file."
+    return together(*options, click.option("--config", **config_option(text)))

@@ -10,8 +10,8 @@ import click
 from click.core import ParameterSource
 
 from acmescan.cli import jobs
-from acmescan.cli.config import apply_config
-from acmescan.cli.options import PATH, overwrite_mode
+from acmescan.cli.config import config_option
+from acmescan.cli.options import overwrite_mode
 from acmescan.steps import STEPS
 
 _HELP = """Run {name} on Slurm: a job array, and a finalize job that waits for it.
@@ -42,11 +42,7 @@ _OPTIONS = [
 ]
 _CONFIG = click.Option(
     ["--config"],
-    type=PATH,
-    is_eager=True,
-    expose_value=False,
-    callback=apply_config,
-    help="A scan's TOML file, for its threads and its [slurm] table. Flags win.",
+    **config_option("A scan's TOML file, for its threads and its [slurm] table. Flags win."),
 )
 
 

@@ -51,14 +51,19 @@ def write(
             file.writelines(blocks)
             without_alleles += unnamed
         file.write(END_OF_FILE)
-    for ending in (".tbi", ".csi"):  # An earlier file's index would give wrong rows.
-        Path(f"{out}{ending}").unlink(missing_ok=True)
+    remove_index(out)
     if without_alleles:
         log.warning(
             f"Rows whose alleles the genotypes do not name: {without_alleles:,}. Their `variant` "
             "is the ID, and their effect is that of the counted allele."
         )
     return [out]
+
+
+def remove_index(path: Path) -> None:
+    """An earlier file's index would give wrong rows."""
+    for ending in (".tbi", ".csi"):
+        Path(f"{path}{ending}").unlink(missing_ok=True)
 
 
 def chromosome_names(variants: pa.Table) -> pa.Array:

@@ -16,7 +16,13 @@ from acmescan.analyses.finemap import FACTOR_COLUMNS
 from acmescan.bgzf import END_OF_FILE, bgzipped
 from acmescan.errors import InputError
 from acmescan.export import text
-from acmescan.export.catalogue import chromosome_names, rsids_of, unversioned, variant_names
+from acmescan.export.catalogue import (
+    chromosome_names,
+    remove_index,
+    rsids_of,
+    unversioned,
+    variant_names,
+)
 from acmescan.export.effects import evidence, evidence_columns
 from acmescan.export.names import UniqueIds
 from acmescan.export.parts import LABELS, each_part
@@ -62,8 +68,7 @@ def write(results: Results, out: Path, threads: int) -> list[Path]:
         rows = [_set_rows(results, sets, names, factors.regions, threads)] if len(sets) else []
         _write_text(first, SET_COLUMNS, rows)
         _write_text(second, LBF_COLUMNS, factors.sorted_rows(names))
-    for ending in (".tbi", ".csi"):  # An earlier file's index would give wrong rows.
-        Path(f"{paths[1]}{ending}").unlink(missing_ok=True)
+    remove_index(paths[1])
     return paths
 
 

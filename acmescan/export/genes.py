@@ -9,27 +9,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 import acmescan.arrow as arrow
-from acmescan.analyses.multisnp import MultiSnp
-from acmescan.analyses.permute.step import Permute
 from acmescan.bgzf import END_OF_FILE, bgzipped
 from acmescan.export import text
 from acmescan.export.counts import GENOTYPE_COUNTS, count
 from acmescan.export.effects import evidence, never_zero
 from acmescan.export.names import UniqueIds, top_interactions, top_variants
 from acmescan.export.target import target
-from acmescan.jobs.step import Step
 from acmescan.remarks import log
-from acmescan.results.folder import CREDIBLE_SETS, EGENES, MULTISNP
 from acmescan.results.query import take
-from acmescan.results.reader import Results, read_table
-from acmescan.results.receipt import StepReceipt
-from acmescan.results.records import read_record
+from acmescan.results.reader import Results
 from acmescan.results.schema import INTERVAL
+from acmescan.scan.interactions import GROUP_COLUMNS
 from acmescan.study.stream import Study
 
 Columns = dict[str, Any]  # Arrow arrays, with a value for each row of genes.parquet
 
-_BY_GROUP = ("int_group_log2_afc", "int_group_log2_afc_se")
 _FOLD_CHANGES = ("log2_afc", *INTERVAL)
 _FORMULA = r'^(\s*(["=@]|[+-].))'  # A spreadsheet takes the quotes off a cell before it looks.
 
@@ -94,8 +88,8 @@ def _significance(results: Results) -> Columns:
     """By the permutations if there are any, and otherwise by the Cauchy combination."""
     genes, method, groups = results.genes, None, {}
     p, q = genes["pvalue_cauchy"], genes["qvalue_cauchy"]
-    if receipt := _receipt(Permute, results):
-        egenes = read_table(results.folder / EGENES)
+    if receipt := results.receipt_of("permute"):
+        egenes = results.egenes()
         egenes = egenes.take(pc.index_in(genes["gene_id"], egenes["gene_id"].combine_chunks()))
         p, q, method = egenes["pvalue_beta"], egenes["qvalue"], "permutations"
         log.info("The genes' p-values and q-values are from the permutations.")
@@ -114,11 +108,13 @@ def _significance(results: Results) -> Columns:
 def _signals(results: Results) -> Columns:
     """The number of credible sets, or else of the variants that `multisnp` chose."""
     source, found = None, Counter[str]()
-    if (path := results.folder / CREDIBLE_SETS).exists():
-        sets = zip(*read_table(path, ["gene_id", "set"]).to_pydict().values(), strict=True)
+    if results.receipt_of("finemap"):
+        sets = zip(
+            *results.credible_sets().select(["gene_id", "set"]).to_pydict().values(), strict=True
+        )
         source, found = "finemap", Counter(gene for gene, _ in set(sets))
-    elif _receipt(MultiSnp, results):
-        genes = read_table(results.folder / MULTISNP, ["gene_id"])["gene_id"]
+    elif results.receipt_of("multisnp"):
+        genes = results.multisnp()["gene_id"]
         source, found = "multisnp", Counter(genes.to_pylist())
     signals = np.array([found[gene] for gene in results.genes["gene_id"].to_pylist()], np.int32)
     known = arrow.to_numpy(results.genes["variant_id"].is_valid()) & (source is not None)
@@ -133,20 +129,14 @@ def _interactions(results: Results, ids: UniqueIds) -> Columns:
     if context["numeric"]:
         groups = [group.replace(" ", "_") for group in groups]
     names = [name for name in genes.column_names if name.startswith("int_")]
-    columns = {name: genes[name] for name in names if name not in _BY_GROUP}
+    columns = {name: genes[name] for name in names if name not in GROUP_COLUMNS}
     columns["int_variant_id"] = ids(top_interactions(results))
-    lists = {name: genes[name].to_pylist() for name in _BY_GROUP}
+    lists = {name: genes[name].to_pylist() for name in GROUP_COLUMNS}
     for k, group in enumerate(groups):
         for name, rows in lists.items():
             values = np.array([row[k] if row and len(row) == len(groups) else None for row in rows])
             columns[f"{name}.{group}"] = arrow.from_values(values.astype(float), pa.float32())
     return columns
-
-
-def _receipt(analysis: type[Step], results: Results) -> StepReceipt | None:
-    """That of an analysis, if it is finished and of this very scan."""
-    receipt = read_record(analysis.receipt_path(results.folder), StepReceipt)
-    return receipt if receipt and results.is_source_of(receipt) else None
 
 
 def _repeated(word: str | None, results: Results) -> pa.Array:

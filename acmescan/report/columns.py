@@ -7,7 +7,7 @@ from acmescan.arrow import Row
 from acmescan.formats import number
 from acmescan.report.drawing import LOG2_AFC
 from acmescan.report.findings import Findings
-from acmescan.report.fold_changes import CAP_MEANING
+from acmescan.report.fold_changes import CAP_MEANING, UNCORRECTED
 from acmescan.report.markup import Html, facts, table
 from acmescan.scan.folds import marked_fold
 
@@ -54,7 +54,7 @@ def effect_columns(findings: Findings, joint: str = "") -> list[Column]:
     meaning = "The expression of an ALT allele over that of a REF allele"
     if joint:
         meaning += f", fitted together with {joint}"
-    caveat = CAP_MEANING if findings.corrected else "Uncorrected: the pseudocount shrinks it"
+    caveat = CAP_MEANING if findings.corrected else UNCORRECTED
     return [
         fold_column("log2_afc", "Fold", f"{meaning}. {caveat}"),
         number_column("log2_afc", LOG2_AFC, "The base-2 logarithm of the fold change", "z.3f"),

@@ -5,6 +5,7 @@ from acmescan.model.kernels import LARGEST_FOLD
 from acmescan.report.drawing import LOG2_AFC
 from acmescan.scan.folds import TYPESET, fold_interval, marked_fold
 
+UNCORRECTED = "Uncorrected: the pseudocount shrinks it"  # in format version 1
 CAP_MEANING = (
     f"{TYPESET.at_least} and {TYPESET.at_most} mark the cap of {LARGEST_FOLD:g}-fold, where one "
     "allele has next to no expression"

@@ -22,7 +22,7 @@ from acmescan.report.drawing import (
 )
 from acmescan.report.expression_plot import draw_expression
 from acmescan.report.findings import full_name, keeping_tests
-from acmescan.report.fold_changes import effect_in_words
+from acmescan.report.fold_changes import UNCORRECTED, effect_in_words
 from acmescan.report.group_plot import draw_groups
 from acmescan.report.locus import GeneView, GroupExpression
 from acmescan.report.style import COLOURS
@@ -75,7 +75,7 @@ def _draw_view(figure: FigureBase, view: GeneView, results: Results) -> None:
 def _effect_title(view: GeneView, results: Results) -> str:
     pair, lines = view.pair, [effect_in_words(view.pair)]
     if results.format_version == 1:
-        lines.append("Uncorrected: the pseudocount shrinks it")
+        lines.append(UNCORRECTED)
     if pair["strength"] is not None:
         lines.append(f"p = {pvalue(pair['strength'])} ({results.test.title})")
     if h2 := view.gene.get("h2"):

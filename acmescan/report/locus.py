@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.arrow import Row
 from acmescan.errors import InputError
+from acmescan.export.parts import LABELS
 from acmescan.genome import Region, chrom_key
 from acmescan.model.calibration import neg_log10
 from acmescan.model.fold_change import profile_intervals
@@ -25,8 +26,7 @@ from acmescan.study.block import Block
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
 
-_PLACE = ("variant_id", "chrom", "pos", "ref", "alt")
-_COLUMNS = (*_PLACE, "beta0", "beta1", "log2_afc", "log2_afc_se", "f_stat", "status")
+_COLUMNS = (*LABELS, "beta0", "beta1", "log2_afc", "log2_afc_se", "f_stat", "status")
 _AROUND_A_TRANS_VARIANT = 1_000_000
 _VARIANTS_AT_A_TIME = 1024
 
@@ -99,7 +99,7 @@ def gene_view(findings: Findings, gene: Row, variant: str | None, study: Study |
     results = findings.results
     pair = gene if variant is None else _named_pair(findings, gene, variant)
     around = _around(findings, gene, pair, results.test.columns)
-    pairs = around.select(_PLACE).to_pydict()
+    pairs = around.select(LABELS).to_pydict()
 
     r2 = expression = None
     if study is not None:
@@ -121,7 +121,7 @@ def interaction_view(
     """The same for the test of interaction. By default the variant is the gene's top one by it."""
     assert findings.context is not None
     around = _around(findings, gene, gene, ["f_stat", *INTERACTION])
-    pairs = around.select(_PLACE).to_pydict()
+    pairs = around.select(LABELS).to_pydict()
     pair = (
         _top_interaction(gene, around) if variant is None else _named_pair(findings, gene, variant)
     )
@@ -147,7 +147,7 @@ def interaction_view(
 
 def _top_interaction(gene: Row, around: pa.Table) -> Row:
     """With its F, which tells twin records apart, unless --p-threshold has dropped the pair."""
-    pair = {name: gene["chrom" if name == "chrom" else f"int_{name}"] for name in _PLACE}
+    pair = {name: gene["chrom" if name == "chrom" else f"int_{name}"] for name in LABELS}
     pair |= {name: gene[name] for name in INTERACTION}
     same = np.array(around["int_pvalue"].to_pylist(), float) == pair["int_pvalue"]
     return pair | {"f_stat": around["f_stat"][int(same.argmax())].as_py() if same.any() else None}
@@ -159,7 +159,7 @@ def _around(findings: Findings, gene: Row, pair: Row, tests: list[str]) -> pa.Ta
     if findings.trans:
         reach = _AROUND_A_TRANS_VARIANT
         region = region._replace(start=pair["pos"] - reach, end=pair["pos"] + reach)
-    columns = [*_PLACE, *tests]
+    columns = [*LABELS, *tests]
     tables = list(Query(results, [gene["row"]], regions=[region]).pairs(columns))
     return pa.concat_tables(tables or [results.schema.empty_table().select(columns)])
 
@@ -189,10 +189,10 @@ def _interval(locus: Locus, index: int, pseudocount: float) -> Row:
 
 
 def _credible_sets(members: list[Row], pairs: dict[str, list]) -> list[MarkedSet]:
-    places = list(zip(*(pairs[name] for name in _PLACE), strict=True))
+    places = list(zip(*(pairs[name] for name in LABELS), strict=True))
     sets = []
     for number, size in sorted(Counter(member["set"] for member in members).items()):
-        own = {tuple(m[name] for name in _PLACE) for m in members if m["set"] == number}
+        own = {tuple(m[name] for name in LABELS) for m in members if m["set"] == number}
         sets.append(MarkedSet(number, size, [k for k, at in enumerate(places) if at in own]))
     return sets
 

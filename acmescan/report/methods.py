@@ -11,10 +11,6 @@ from acmescan.report.markup import Html, facts, table, tag, together
 from acmescan.settings import flag
 
 
-def _words(key: str) -> str:
-    return key.replace("_", " ")
-
-
 def _options(settings: Mapping[str, object]) -> Html:
     """Settings as they are written on the command line, but for those that are unset or off."""
     options = []
@@ -65,14 +61,9 @@ def _interaction(findings: Findings) -> str:
 def what_was_run(findings: Findings) -> Html:
     """Settings, inputs and losses. Files go by their names alone, and samples by their number."""
     manifest = findings.results.manifest
-    settings, counts, covariates = (
-        findings.results.settings,
-        manifest["counts"],
-        manifest["covariates"],
-    )
+    settings, covariates = findings.results.settings, manifest["covariates"]
     around = "the TSS" if settings["window_around"] == "tss" else "the gene"
     reach = "more than" if findings.trans else "up to"
-    statuses = counted(counts["status"])
     steps = {
         "permute": findings.permute,
         "multisnp": findings.multisnp,
@@ -81,7 +72,7 @@ def what_was_run(findings: Findings) -> Html:
     summary = {
         "Program": f"acmescan {manifest['program_version']}",
         "Pairs": f"Variants {reach} {settings['window']:,} bases from {around}",
-        "Fits": statuses,
+        "Fits": counted(manifest["counts"]["status"]),
         "Errors": _errors(findings),
         "Interaction": _interaction(findings),
         "Expression scale": manifest["expression_scale"],
@@ -97,7 +88,7 @@ def what_was_run(findings: Findings) -> Html:
         for file in files
     ]
     dropped = [
-        [kind.capitalize(), _words(reason), f"{count:,}"]
+        [kind.capitalize(), reason.replace("_", " "), f"{count:,}"]
         for receipt in (manifest, findings.permute)
         if receipt
         for kind, reasons in receipt["dropped"].items()

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv
 
 from acmescan.formats import shortened
+from acmescan.model.calibration import neg_log10
 from acmescan.report.drawing import INK, LOG2_AFC, MINUS_LOG_P, PALE
 from acmescan.report.findings import Findings
 from acmescan.report.style import COLOURS
@@ -15,7 +16,6 @@ from acmescan.report.thinning import Thinned
 
 _WIDTH = 9.6
 _SHADES = (COLOURS["acme"], "#7DB8DA")
-_SMALLEST_P = 1e-300
 _SMALL_SHARE = 0.005  # of the genome: a sequence that is too narrow to tell from its neighbours
 _MOST_SMALL = 4
 _LEAST_POOL_SHARE = 0.12
@@ -88,7 +88,7 @@ def quantiles(thinned: Thinned, findings: Findings) -> Figure:
         _qq(panels.pop(0), ranks, strength, tests, title)
     if len(p):
         unit = "groups" if findings.grouped else "genes"
-        strength = -np.log10(np.maximum(p, _SMALLEST_P))
+        strength = neg_log10(p)
         _qq(panels[0], np.arange(len(p)) + 1, strength, len(p), f"{len(p):,} {unit}")
         panels[1].hist(p, np.linspace(0, 1, 21), color=COLOURS["acme"], ec="white", lw=0.5)
         panels[1].axhline(len(p) / 20, color=INK, lw=0.8)

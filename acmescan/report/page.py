@@ -8,12 +8,11 @@ from importlib.resources import files
 from pathlib import Path
 
 from acmescan.arrow import Row
-from acmescan.errors import InputError
+from acmescan.export.inputs import study_if_readable
 from acmescan.export.target import target
 from acmescan.formats import probability
 from acmescan.jobs.progress import progress
 from acmescan.jobs.threads import available_threads
-from acmescan.remarks import log
 from acmescan.report import interactions, overview, signals
 from acmescan.report.checks import Checks
 from acmescan.report.drawing import LOG2_AFC, rendered_together
@@ -141,7 +140,7 @@ def _cards(findings: Findings) -> Html:
 def _overview(findings: Findings, threads: int) -> Html:
     results = findings.results
     with progress("report", results.manifest["counts"]["pairs"]) as advance:
-        thinned = Thinned.read(results, advance)
+        thinned = Thinned.read(results, threads, advance)
     draws, legends = [], []
     if thinned.count:
         caption = (
@@ -209,11 +208,8 @@ def _study(findings: Findings, threads: int) -> Study | None:
     interacting = findings.context and findings.context["genes_found"]
     if not (interacting or (findings.genes if findings.trans else findings.egenes)):
         return None
-    try:
-        return Study.reopen(findings.results.folder, threads)
-    except InputError as error:
-        log.warning(f"The gene plots are left out, as they need the inputs. {error}")
-        return None
+    otherwise = "The gene plots are left out, as they need the inputs."
+    return study_if_readable(findings.results, threads, otherwise)
 
 
 def _top_genes(

@@ -1,13 +1,12 @@
 """All pairs' p-values, reduced a part at a time to what a figure can show."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
+from acmescan.export.parts import Advance, each_part
 from acmescan.results.query import chromosome_numbers, chromosomes_of
-from acmescan.results.reader import Results
+from acmescan.results.reader import PairsPart, Results
 
 _QQ_BINS = 4096
 _LEVELS = 256
@@ -30,18 +29,21 @@ class Thinned:
         self._cells = np.empty(0, np.int64)  # (chromosome, column, level)
 
     @classmethod
-    def read(cls, results: Results, advance: Callable[[int], object]) -> "Thinned":
+    def read(cls, results: Results, threads: int, advance: Advance) -> "Thinned":
         """Go through a scan's parts, by the scan's test."""
         test, parts = results.test, [part for part in results.parts if part.rows]
         names = list(dict.fromkeys(name for part in parts for name in chromosomes_of(part)))
         numbers = {name: number for number, name in enumerate(names)}
-        thinned = cls(names, float(np.nanmax(test.strength(results.genes), initial=0)))
-        for part in parts:
+
+        def points(part: PairsPart) -> tuple[NDArray, NDArray, NDArray]:
             own = np.array([numbers[name] for name in chromosomes_of(part)])
             pairs = part.read(["pos", *test.columns, *(["chrom"] if len(own) > 1 else [])])
             chrom = own[chromosome_numbers(part, pairs)]
-            thinned.add(chrom, arrow.to_numpy(pairs["pos"]), test.strength(pairs))
-            advance(part.rows)
+            return chrom, arrow.to_numpy(pairs["pos"]), test.strength(pairs)
+
+        thinned = cls(names, float(np.nanmax(test.strength(results.genes), initial=0)))
+        for _, found in each_part(results, points, threads, advance):
+            thinned.add(*found)
         return thinned
 
     def add(self, chrom: NDArray, pos: NDArray, strength: NDArray[np.float64]) -> None:

@@ -17,8 +17,8 @@ from acmescan.study.gene_set import GeneSet
 from acmescan.study.stream import Study
 
 STRENGTH, CAUCHY, TOO_FEW = "int_strength", "int_cauchy", "interaction_too_few_carriers"
+GROUP_COLUMNS = ("int_group_log2_afc", "int_group_log2_afc_se")
 
-_GROUP_COLUMNS = ("int_group_log2_afc", "int_group_log2_afc_se")
 _VARIANT = {
     "variant_id": pa.string(),
     "pos": pa.int32(),
@@ -61,7 +61,7 @@ def interaction_totals(study: Study, tally: Tally) -> GeneTotals:
         folds |= zip(tally.genes[places].tolist(), zip(*found.tolist(), strict=True), strict=True)
     record = tally.record([*_VARIANT, *INTERACTION, STRENGTH])
     if record["top"]:
-        for k, name in enumerate(_GROUP_COLUMNS):
+        for k, name in enumerate(GROUP_COLUMNS):
             record["top"][name] = [folds.get(gene, ([], []))[k] for gene in record["gene"]]
     return record
 
@@ -72,12 +72,12 @@ def interaction_columns(genes: int, records: list[GeneTotals]) -> tuple[dict[str
         zip(INTERACTION, (pa.float32(), pa.float32(), pa.float64()), strict=True)
     )
     dtypes = {name: object if kind == pa.string() else float for name, kind in kinds.items()}
-    totals = Totals.of(genes, records, STRENGTH, dtypes | dict.fromkeys(_GROUP_COLUMNS, object))
+    totals = Totals.of(genes, records, STRENGTH, dtypes | dict.fromkeys(GROUP_COLUMNS, object))
     columns = {
         name if name in INTERACTION else f"int_{name}": arrow.from_values(totals.top[name], kind)
         for name, kind in kinds.items()
     }
-    columns |= {name: _lists(totals.top[name]) for name in _GROUP_COLUMNS}
+    columns |= {name: _lists(totals.top[name]) for name in GROUP_COLUMNS}
     combined = cauchy_pvalue(totals.cauchy, totals.tests)
     for name, values in {"int_pvalue_gene": combined, "int_qvalue": qvalues(combined)}.items():
         columns[name] = arrow.from_values(values, pa.float64())
@@ -90,7 +90,7 @@ def interaction_outcome(
     """For the manifest. It takes its own count out of `pairs`."""
     p, q = (arrow.to_numpy(genes[name]) for name in ("int_pvalue_gene", "int_qvalue"))
     best = np.argsort(p, kind="stable")[: min(_TOP_HITS, np.count_nonzero(~np.isnan(p)))]
-    shown = ["gene_id", "symbol", "int_variant_id", *INTERACTION, *_GROUP_COLUMNS, "int_qvalue"]
+    shown = ["gene_id", "symbol", "int_variant_id", *INTERACTION, *GROUP_COLUMNS, "int_qvalue"]
     return {
         **context,
         "pairs_tested": tested,

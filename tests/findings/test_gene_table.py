@@ -68,6 +68,10 @@ def test_later_analyses_are_taken_in(run, table_of, cis_copy):
 
     sets = pd.DataFrame({"gene_id": [GENES[0]] * 3 + [GENES[2]], "set": [1, 1, 2, 1]})
     sets.to_parquet(cis_copy / "credible_sets.parquet")
+    assert set(table_of(cis_copy).signals_from) == {"multisnp"}  # No receipt vouches for it.
+    (cis_copy / "credible_sets.parquet").unlink()
+    run("finemap", cis_copy, "--threads", 1)
+    sets.to_parquet(cis_copy / "credible_sets.parquet")
     found = table_of(cis_copy)
     assert found.signals[GENES[:3]].tolist() == [2, 0, 1]
     assert set(found.signals_from) == {"finemap"}

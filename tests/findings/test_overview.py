@@ -57,7 +57,7 @@ def test_each_pair_of_a_bundle_lies_on_its_own_scaffold(tmp_path):
     scattered, _ = scaffold_studies(tmp_path)
     results = run_scan(scattered.settings(), tmp_path / "scan", threads=1)
     assert any(len(part.regions) > 1 for part in results.parts)
-    thinned = Thinned.read(results, lambda _: None)
+    thinned = Thinned.read(results, 2, lambda _: None)
     chrom, _, strength = thinned.points()
     peaks = pd.Series(strength).groupby([f"chr{thinned.chromosomes[k]}" for k in chrom]).max()
     expected = -np.log10(all_pairs(results.folder).groupby("chrom").pvalue_robust.min())

@@ -9,7 +9,7 @@ from acmescan.analyses.diagnose.evidence import Evidence
 from acmescan.analyses.diagnose.judgements import FEWEST_GENES, Additivity, looks_logged, null_rates
 from acmescan.analyses.diagnose.sample import COMMON_MAF
 from acmescan.analyses.diagnose.tables import Table
-from acmescan.analyses.diagnose.verdict import counted
+from acmescan.analyses.diagnose.verdict import with_noun
 from acmescan.model.residuals import FEWEST_DF
 
 _GROUPS = {
@@ -34,8 +34,8 @@ def findings(evidence: Evidence, tables: dict[str, Table]) -> list[str]:
         out += [_residuals(tables["residuals"]), _box_cox(evidence, tables["genes"])]
     if lacking := len(evidence.sample.leads) - len(evidence.shapes):
         out.append(
-            f"Residuals and null p-values could not be checked for {counted(lacking, 'gene')}: the "
-            f"fit is exact, or leaves fewer than {FEWEST_DF} degrees of freedom."
+            f"Residuals and null p-values could not be checked for {with_noun(lacking, 'gene')}: "
+            f"the fit is exact, or leaves fewer than {FEWEST_DF} degrees of freedom."
         )
     out += [_inflation(tables["goodness_of_fit"]), *_leads(tables["genes"])]
     return [*out, *_effects(tables["effects"])]
@@ -46,7 +46,7 @@ def _basis(evidence: Evidence) -> str:
     pairs = evidence.results.manifest["counts"]["pairs_tested"]
 
     def share(used: int, total: int, noun: str) -> str:
-        return counted(total, noun) if used == total else f"{used:,} of {counted(total, noun)}"
+        return with_noun(total, noun) if used == total else f"{used:,} of {with_noun(total, noun)}"
 
     return (
         f"These checks use {share(len(sample.leads), len(tops) - tops.null_count, 'gene')} "
@@ -114,10 +114,10 @@ def _inflation(table: Table) -> str:
         )
     return (
         f"In the strongest bin with testable pairs (quantile-normalised {row['qn_pvalue']}; "
-        f"{counted(row['pairs'], 'pair')} of {counted(row['genes'], 'gene')}) the goodness-of-fit "
-        f"inflation factor is {row['lambda_acme']:.2f} for ACME, {row['lambda_loglinear']:.2f} for "
-        f"log-linear and {row['lambda_qn']:.2f} for quantile-normalised; a model that fits gives "
-        "about 1."
+        f"{with_noun(row['pairs'], 'pair')} of {with_noun(row['genes'], 'gene')}) the "
+        f"goodness-of-fit inflation factor is {row['lambda_acme']:.2f} for ACME, "
+        f"{row['lambda_loglinear']:.2f} for log-linear and {row['lambda_qn']:.2f} for "
+        "quantile-normalised; a model that fits gives about 1."
     )
 
 

@@ -25,7 +25,7 @@ class Line(NamedTuple):
     state: Literal["fine", "warning", "unknown"] = "fine"
 
 
-def counted(number: int, noun: str) -> str:
+def with_noun(number: int, noun: str) -> str:
     """The number with its noun: "1 gene", "2 genes"."""
     return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
@@ -41,22 +41,25 @@ def verdict(evidence: Evidence, tables: dict[str, Table]) -> list[Line]:
         *_model(evidence, tables["genes"]),
     ]
     if warnings := evidence.results.manifest["warnings"]:
-        text = f"The scan gave {counted(len(warnings), 'warning')}: see its summary or the report."
+        text = (
+            f"The scan gave {with_noun(len(warnings), 'warning')}: see its summary or the report."
+        )
         lines.append(Line(text, "warning"))
     return sorted(lines, key=lambda line: line.state != "warning")
 
 
 def _labels(evidence: Evidence, swaps: Table) -> Line:
     labels = evidence.checks.labels
-    matches, eqtls = labels.matches, counted(labels.eqtls, "eQTL")
+    matches, eqtls = labels.matches, with_noun(labels.eqtls, "eQTL")
+    searched = ""
+    if matches and matches.doubted > MOST_SEARCHED:
+        searched = f" Donors were sought for the {MOST_SEARCHED:,} worst matches only."
     if matches and swaps:
         text = (
-            f"Expression does not match the genotypes in {counted(len(swaps), 'sample')} "
+            f"Expression does not match the genotypes in {with_noun(len(swaps), 'sample')} "
             f"({examples(row['sample'] for row in swaps)}). See diagnose/sample_swaps.tsv, and "
             "scan again with --sample-map or --exclude-samples."
-        )
-        if matches.doubted > MOST_SEARCHED:
-            text += f" Donors were sought for the {MOST_SEARCHED:,} worst matches only."
+        ) + searched
         if matches.power < _LEAST_POWER:
             text += f" With only {eqtls}, others may have been missed."
         return Line(text, "warning")
@@ -70,9 +73,7 @@ def _labels(evidence: Evidence, swaps: Table) -> Line:
         )
     power = min(matches.power, 0.99)  # A few hundred trials cannot vouch for more.
     text = f"No swapped samples: {eqtls} would show about {power:.0%} of wrong labels."
-    if matches.doubted > MOST_SEARCHED:
-        text += f" Donors were sought for the {MOST_SEARCHED:,} worst matches only."
-    return Line(text)
+    return Line(text + searched)
 
 
 def _duplicates(evidence: Evidence, pairs: Table) -> Line:
@@ -82,7 +83,7 @@ def _duplicates(evidence: Evidence, pairs: Table) -> Line:
         return Line("No duplicates among the genotypes.")
     names = examples(f"{row['genotype']} = {row['duplicate']}" for row in pairs)
     return Line(
-        f"The genotypes are all but identical in {counted(len(pairs), 'pair')} ({names}). See "
+        f"The genotypes are all but identical in {with_noun(len(pairs), 'pair')} ({names}). See "
         "diagnose/duplicates.tsv, and drop one of each with --exclude-samples, or tie them "
         "together with --sample-map or --kinship.",
         "warning",
@@ -95,7 +96,7 @@ def _outliers(evidence: Evidence, samples: Table) -> Line:
         found = {"variance": checks.noisy, "depth": checks.odd_depth}
         what = " or ".join(name for name, mask in found.items() if mask.any())
         return Line(
-            f"Outlying {what} in {counted(len(samples), 'sample')} "
+            f"Outlying {what} in {with_noun(len(samples), 'sample')} "
             f"({examples(row['sample'] for row in samples)}). See diagnose/outlying_samples.tsv, "
             "and drop those of poor quality with --exclude-samples.",
             "warning",

@@ -1,0 +1,47 @@
+"""Checks the folders for a layout, and calls its writer."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from acmescan.analyses.genewise import cis_results
+from acmescan.errors import InputError
+from acmescan.export import catalogue, genes, mashr, tensorqtl
+from acmescan.export.inputs import study_if_readable
+from acmescan.jobs.progress import progress
+from acmescan.jobs.threads import available_threads
+from acmescan.remarks import log
+from acmescan.results.reader import Results, warn_if_uncorrected
+
+_CIS_ONLY = ("tensorqtl", "eqtl-catalogue-susie", "mashr")
+_WITHOUT_INPUTS = "The allele counts are left empty, as they need the inputs."
+
+
+def write_layout(
+    layout: str, folders: Sequence[Path], out: Path, random: int, seed: int, threads: int | None
+) -> list[Path]:
+    """Export as `acmescan export` does, and return the files. Only mashr uses `random`, `seed`."""
+    if layout != "mashr" and len(folders) > 1:
+        raise InputError(f"--format {layout} takes one folder.", "Export each on its own.")
+    scans = [
+        cis_results(folder, f"--format {layout}") if layout in _CIS_ONLY else Results(folder)
+        for folder in folders
+    ]
+    for results in scans:
+        warn_if_uncorrected(results)
+    threads = threads or available_threads()
+    results, rows = scans[0], sum(each.manifest["counts"]["pairs"] for each in scans)
+    if layout == "mashr":
+        with progress("export", 2 * rows) as advance:
+            return mashr.write(scans, out, random, seed, threads, advance)
+    if layout == "eqtl-catalogue-susie":
+        from acmescan.export import credible_sets  # It brings all of fine-mapping with it.
+
+        return credible_sets.write(results, out, threads)
+    study = study_if_readable(results, threads, _WITHOUT_INPUTS)
+    if layout == "genes":
+        return genes.write(results, out, study, threads)
+    if (threshold := results.settings["p_threshold"]) < 1:
+        log.warning(f"The scan kept only the pairs with p up to {threshold:g}: {rows:,}.")
+    write = tensorqtl.write if layout == "tensorqtl" else catalogue.write
+    with progress("export", rows) as advance:
+        return write(results, out, study, threads, advance)
