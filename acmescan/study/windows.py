@@ -104,7 +104,11 @@ class Windows:
     def covered(self, chrom: str, gap: int) -> list[Region]:
         """The union of the reaches on a chromosome, with gaps up to `gap` bases closed."""
         genes = self.genes[chrom]
-        return merge([self.reach(gene) for gene in genes.tolist()], gap)
+        genes = genes[np.argsort(self._reach_start[genes])]
+        starts, ends = self._reach_start[genes], np.maximum.accumulate(self.end[genes])
+        apart = starts[1:] > ends[:-1] + gap + 1
+        spans = starts[np.append(True, apart)].tolist(), ends[np.append(apart, True)].tolist()
+        return [Region(chrom, start, end) for start, end in zip(*spans, strict=True)]
 
 
 def _earliest_starts(spans: Spans, positions: NDArray) -> NDArray:

@@ -39,11 +39,12 @@ def skip(genes: Genes, reasons: dict[str, NDArray[np.bool_]]) -> Genes:
 
 def select(genes: Genes, *chosen: set[int] | dict[int, list[str]] | None) -> Genes:
     """Mark the genes that any of the lists leaves out; no other reason matters for them."""
-    lists = [indices for indices in chosen if indices is not None]
-    skipped = [
-        reason if all(gene in indices for indices in lists) else "not_selected"
-        for gene, reason in enumerate(genes.skipped)
-    ]
+    skipped = genes.skipped
+    for indices in chosen:
+        if indices is not None:
+            skipped = [
+                why if gene in indices else "not_selected" for gene, why in enumerate(skipped)
+            ]
     return replace(genes, skipped=skipped)
 
 

@@ -127,6 +127,13 @@ def test_files_as_people_save_them(save, tmp_path):
     assert everything(opened(tmp_path / "g.vcf")) == calls.rows()
 
 
+@pytest.mark.parametrize("end", ["", " ", " \r", "\t"])
+def test_spaces_among_and_after_dosages(end, tmp_path):
+    text = sites("C GT:DS 0/1:0.5 0/1:1.25", "C GT:DS 0:0.25 1/1:1.75")
+    text = text.replace(":0.", ": 0.").replace("5\n", f"5{end}\n")
+    assert read(text, "vcf", tmp_path, field="DS") == [[0.5, 1.25], [0.5, 1.75]]
+
+
 def test_a_vcf_is_known_by_its_content(tmp_path):
     calls = make_calls()
     path = write(calls, "gzip", tmp_path)[0].rename(tmp_path / "calls.gz")

@@ -176,13 +176,17 @@ class TextRecords:
     def has(self, field: str) -> NDArray[np.bool_]:
         return self._slot(field) >= 0
 
+    @cached_property
+    def _has_spaces(self) -> bool:
+        return b" " in self._data
+
     def _field(self, field: str, rows: NDArray[np.intp]) -> tuple[NDArray, NDArray, NDArray]:
         """Some text, and where in it a field starts and ends: (rows, samples) each."""
         text, starts, ends = self._text, self._tabs[rows, 8] + 1, self._ends[rows]
-        if b" " in self._data:
-            lines = pc.replace_substring(cut(text, starts, ends + 1).view(pa.binary()), " ", "")
+        if self._has_spaces:
+            lines = pc.replace_substring(cut(text, starts, ends).view(pa.binary()), " ", "")
             text, edges = np.frombuffer(lines.buffers()[2], np.uint8), offsets(lines)
-            starts, ends = edges[:-1], edges[1:] - 1
+            starts, ends = edges[:-1], edges[1:]
         spans, found = kernels.fields(text, starts, ends, self._slot(field)[rows], self.samples)
         if (found != self.samples).any():
             row = int((found != self.samples).argmax())
@@ -195,7 +199,7 @@ class TextRecords:
 
     def ploidy(self, rows: NDArray[np.intp]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         text, starts, ends = self._field("GT", rows)
-        return ends - starts < 3, (text.take(starts) != _DOT) & (ends > starts)
+        return ends - starts < 3, (text.take(starts, mode="clip") != _DOT) & (ends > starts)
 
     def calls(self, rows: NDArray[np.intp], alts: int) -> NDArray[np.int8]:
         even = self._ends[rows] - self._tabs[rows, 8] == 4 * self.samples
