@@ -23,7 +23,8 @@ from acmescan.results import sealed
 from acmescan.results.folder import BAYES_FACTORS, CREDIBLE_SETS
 from acmescan.results.reader import Results, read_table, warn_if_uncorrected
 from acmescan.results.receipt import Fingerprints, StepReceipt
-from acmescan.study.loci import Locus, loci
+from acmescan.study.block import Block
+from acmescan.study.loci import Locus, ScatteredLocus, scattered_loci
 from acmescan.study.stream import Study
 
 MAX_EFFECTS = 10
@@ -45,9 +46,14 @@ _SETS = pa.schema(
 _FACTORS = pa.schema(
     {"gene_id": pa.string()} | _VARIANT | dict.fromkeys(FACTOR_COLUMNS, pa.float32())
 )
+_REPEATING = ("gene_id", "chrom", "ref", "alt")  # much quicker to copy as dictionaries
+_CODED_FACTORS = pa.schema(
+    field.with_type(pa.dictionary(pa.int32(), pa.string())) if field.name in _REPEATING else field
+    for field in _FACTORS
+)
 _STORAGE = {
     "compression": "zstd",
-    "use_dictionary": ["gene_id", "chrom", "ref", "alt", "status"],
+    "use_dictionary": [*_REPEATING, "status"],
     "column_encoding": {"pos": "DELTA_BINARY_PACKED"},
     "write_statistics": ["gene_id"],
 }
@@ -88,7 +94,7 @@ class Regression(NamedTuple):
     whiten: Callable[[NDArray], NDArray] | None
 
 
-def regression_of(study: Study, locus: Locus) -> Regression:
+def regression_of(study: Study, locus: Locus | ScatteredLocus) -> Regression:
     """The trait of the scan's test, and what it is adjusted for."""
     gene_set = locus.gene_set
     traits = gene_set.scores() if study.settings.test == "robust" else gene_set.traits
@@ -97,10 +103,29 @@ def regression_of(study: Study, locus: Locus) -> Regression:
     return Regression(whitened_residuals(traits, errors)[0], errors.basis, whiten)
 
 
-def lead_effects(study: Study, locus: Locus, leads: list[int]) -> list[arrow.Row]:
+class _SharedCandidates:
+    """Prepares each block once for the neighbouring genes that use it."""
+
+    def __init__(self) -> None:
+        self._held: dict[int, tuple[Block, Candidates]] = {}  # by the block's identity
+
+    def of(self, locus: ScatteredLocus, regression: Regression) -> Candidates:
+        """A gene that lacks samples has blocks of its own, and so may have its own basis."""
+        _, basis, whiten = regression
+        if whiten is not None:  # It depends on the gene's h2.
+            return Candidates.of(locus.joined().block.variants.values, basis, whiten)
+        self._held = {
+            id(block): self._held.get(id(block))
+            or (block, Candidates.of(block.variants.values, basis))
+            for block, _ in locus.pieces
+        }
+        return Candidates.join([self._held[id(block)][1][keep] for block, keep in locus.pieces])
+
+
+def lead_effects(study: Study, locus: ScatteredLocus, leads: list[int]) -> list[arrow.Row]:
     """What the joint ACME fit says of each of some rows of the locus."""
-    genotypes, errors = locus.block.variants.values[leads], locus.gene_set.errors()
-    kept, effects = fit_leads(locus.y, genotypes, errors, study.pseudocount)
+    genotypes, errors = locus.genotypes(leads), locus.gene_set.errors()
+    kept, effects = fit_leads(locus.gene_set.y[0], genotypes, errors, study.pseudocount)
     rows: list[arrow.Row] = [{"status": "collinear"} for _ in leads]
     for lead, fold, error in zip(kept, effects.log2_afc, effects.log2_afc_se, strict=True):
         rows[lead] = {"log2_afc": fold, "log2_afc_se": error, "status": effects.status}
@@ -144,26 +169,31 @@ class FineMap(GenewiseStep):
 
     def work(self, unit: GeneGroups) -> Work[FineMapNote]:
         genes = [gene for group in unit for gene in group]
-        unconverged = []
-        for locus in loci(self.study, genes):
-            trait, basis, whiten = regression_of(self.study, locus)
-            candidates = Candidates.of(locus.block.variants.values, basis, whiten)
-            posterior = fine_map(trait, candidates, max_effects=MAX_EFFECTS)
+        unconverged, shared = [], _SharedCandidates()
+        for locus in scattered_loci(self.study, genes):
+            regression = regression_of(self.study, locus)
+            candidates = shared.of(locus, regression)
+            posterior = fine_map(regression.trait, candidates, max_effects=MAX_EFFECTS)
             if not posterior.converged:
                 unconverged.append(self.tops["gene_id"][locus.gene])
             yield self._rows(locus, posterior, candidates) if posterior.sets else None
         return {"genes": len(genes), "unconverged": unconverged}
 
-    def _rows(self, locus: Locus, posterior: Posterior, candidates: Candidates) -> pa.Table:
-        block, sets = locus.block, posterior.sets
-        first = arrow.from_numpy(np.zeros(len(block), np.int32))
+    def _rows(
+        self, locus: ScatteredLocus, posterior: Posterior, candidates: Candidates
+    ) -> pa.Table:
+        pieces, sets = locus.pieces, posterior.sets
+        labels = [block.labels.filter(arrow.from_numpy(keep)) for block, keep in pieces]
+        pos = np.concatenate([block.pos[keep] for block, keep in pieces])
+        af = np.concatenate([block.variants.af[keep] for block, keep in pieces])
+        block, keep = pieces[0]
+        gene, chrom = self.tops["gene_id"][locus.gene], block.chrom(int(keep.argmax()))
+        first = arrow.from_numpy(np.zeros(len(pos), np.int32))
         variants = (
-            pa.Table.from_batches([block.labels])
-            .append_column(
-                "gene_id", arrow.from_strings([self.tops["gene_id"][locus.gene]]).take(first)
-            )
-            .append_column("chrom", arrow.from_strings([block.chrom(0)]).take(first))
-            .append_column("pos", arrow.from_numpy(block.pos))
+            pa.Table.from_batches([pa.concat_batches(labels)])
+            .append_column("gene_id", arrow.from_strings([gene]).take(first))
+            .append_column("chrom", arrow.from_strings([chrom]).take(first))
+            .append_column("pos", arrow.from_numpy(pos))
         )
         effects = lead_effects(self.study, locus, [int(each.variants[0]) for each in sets])
         tables, factors = [], {}
@@ -172,7 +202,7 @@ class FineMap(GenewiseStep):
             is_lead = np.arange(size) == 0
             columns = {
                 "set": np.full(size, number),
-                "af": block.variants.af[members],
+                "af": af[members],
                 "pip": posterior.pip[members],
                 "is_lead": is_lead,
                 "purity": np.full(size, each.purity),
@@ -198,10 +228,11 @@ class FineMap(GenewiseStep):
     @staticmethod
     def finish(done: DoneWork[GenewiseDetails, FineMapNote]) -> FineMapOutcome:
         members = []
-        with sealed.write(done.folder / BAYES_FACTORS, _FACTORS, None, **_STORAGE) as writer:
+        with sealed.write(done.folder / BAYES_FACTORS, _CODED_FACTORS, None, **_STORAGE) as writer:
             for part in done.parts:
-                table = read_table(part.path)
-                members.append(table.select(_SETS.names).filter(table["set"].is_valid()))
+                table = read_table(part.path, coded=_REPEATING).combine_chunks()
+                in_sets = table.select(_SETS.names).filter(table["set"].is_valid())
+                members.append(in_sets.cast(_SETS))
                 writer.write(table.select(_FACTORS.names).filter(table["set"].is_null()))
         sets = pa.concat_tables(members)
         sealed.write_table(done.folder / CREDIBLE_SETS, sets)

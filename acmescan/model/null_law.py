@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, special
+from scipy import special
 
 _SCALES = 0.6, 1.1
 _KNOWN = 1e-3  # the least gene-level p-value at which a law is taken at its word
@@ -35,6 +35,8 @@ class NullLaw(NamedTuple):
     @classmethod
     def fit(cls, least: NDArray) -> "NullLaw":
         """The scale and both shapes by maximum likelihood, from each permutation's least p."""
+        from scipy import optimize  # slow to import, and the robust test has no use for it
+
         least = np.clip(least, 1e-200, 1 - 1e-12)
         if least.std() <= 1e-9 * least.mean():
             return cls()

@@ -6,19 +6,43 @@ correlated errors the vectors are drawn in the whitened space, and genes share t
 `acmescan.model.robust.coarse_h2`.
 """
 
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.design import Design
+from acmescan.model.kernels.product_layouts import WIDTH
 from acmescan.model.pvalues import f_tail
 from acmescan.model.robust import normal_scores
+from acmescan.model.runtime.buffers import aligned
 from acmescan.model.tile import Pairs
 from acmescan.model.variants import Variants
+from acmescan.model.wrappers import differences
 
-_VARIANTS_AT_A_TIME = 512
+_MOST_DIFFERENCES = 0.3  # as a share of the genotypes; with more, a plain product is quicker
+_VARIANTS_AT_A_TIME = 512  # in a plain product
 _UNRESOLVED = 1e-5  # of a variant's variance: single precision cannot test what is less
+_CONSTANT = 1e-9  # the largest sum of squares that rounding leaves of a constant dosage
+
+
+class _Columns:
+    """A matrix (samples, count) that many variants are multiplied by."""
+
+    def __init__(self, matrix: NDArray) -> None:
+        self.matrix = np.ascontiguousarray(matrix, np.float32)
+
+    @cached_property
+    def panels(self) -> NDArray[np.float32]:
+        """(panels, samples, WIDTH), padded with zeros. Centred, so that variants need not be."""
+        n, count = self.matrix.shape
+        panels = aligned((-(-count // WIDTH), n, WIDTH), np.float32)
+        panels[:] = 0
+        for panel, start in zip(panels, range(0, count, WIDTH), strict=True):
+            some = self.matrix[:, start : start + WIDTH]
+            panel[:, : some.shape[1]] = some - some.mean(axis=0, dtype=np.float64)
+        return panels
 
 
 class NullVectors:
@@ -31,8 +55,7 @@ class NullVectors:
         scores = normal_scores(basis, noise, samples=samples)
         scores -= scores @ basis @ basis.T
         scores /= np.linalg.norm(scores, axis=1, keepdims=True)
-        self._vectors = np.ascontiguousarray(scores.T, np.float32)
-        self._basis = basis.astype(np.float32)
+        self._vectors, self._basis = _Columns(scores.T), _Columns(basis)
 
     def raise_to_best(self, variants: Variants, pairs: Pairs, best: NDArray[np.float32]) -> None:
         """Raise best (genes, vectors) in place to each gene's largest |correlation|."""
@@ -41,20 +64,45 @@ class NullVectors:
         breaks = np.flatnonzero((np.diff(pairs.gene) != 0) | (np.diff(pairs.variant) != 1)) + 1
         starts, stops = np.append(0, breaks), np.append(breaks, len(pairs))
         genes, first, stop = pairs.gene[starts], pairs.variant[starts], pairs.variant[stops - 1] + 1
-        for start in range(first.min(), stop.max(), _VARIANTS_AT_A_TIME):
-            end = min(start + _VARIANTS_AT_A_TIME, stop.max())
-            correlations = self._correlations(variants, slice(start, end))
-            # Between two edges of windows, every variant serves the same genes.
-            edges = np.unique(np.clip([*first, *stop], start, end)).tolist()
-            for low, high in pairwise(edges):
-                served = genes[(first <= low) & (high <= stop)]
-                largest = correlations[low - start : high - start].max(axis=0)
-                best[served] = np.maximum(best[served], largest)
+        # Between two edges of windows, every variant serves the same genes.
+        edges = np.unique(np.concatenate([[0, len(variants)], first, stop]))
+        largest = self._by_differences(variants, edges)
+        if largest is None:
+            largest = self._by_plain_product(variants, edges)
+        for gene, low, high in zip(genes, *np.searchsorted(edges, [first, stop]), strict=True):
+            np.maximum(best[gene], largest[low:high].max(axis=0), out=best[gene])
 
     def pvalues(self, best: NDArray) -> NDArray[np.float64]:
         """The p-values of correlations, of any shape."""
         share = np.minimum(best.ravel().astype(np.float64) ** 2, 1 - 1e-7)
         return f_tail(self._df * share / (1 - share), self._df).reshape(best.shape)
+
+    def _by_differences(self, variants: Variants, edges: NDArray) -> NDArray[np.float32] | None:
+        """(edges - 1, vectors): the largest |correlation| between each edge and the next.
+
+        Calls and most imputed dosages differ from a neighbour's calls in few samples, and only
+        those are summed. None for dosages that are seldom whole, and for correlated errors.
+        """
+        if self._whitened.covariance is not None:
+            return None
+        values, means = variants.values, variants.minor_count / np.maximum(variants.called, 1)
+        linked = differences.link(values, variants.flip, means, _MOST_DIFFERENCES)
+        if linked is None:
+            return None
+        rows, squares = linked
+        scale = _scale(squares - rows.n * means**2, differences.explained(rows, self._basis.panels))
+        return differences.largest(rows, self._vectors.panels, scale, edges)[:, : self.count]
+
+    def _by_plain_product(self, variants: Variants, edges: NDArray) -> NDArray[np.float32]:
+        """The same, for any variants."""
+        largest = np.zeros((len(edges) - 1, self.count), np.float32)
+        for start in range(0, len(variants), _VARIANTS_AT_A_TIME):
+            sizes = self._correlations(variants, slice(start, start + _VARIANTS_AT_A_TIME))
+            bounds = pairwise(np.clip(edges - start, 0, len(sizes)).tolist())
+            for out, (low, high) in zip(largest, bounds, strict=True):
+                if low < high:
+                    np.maximum(out, sizes[low:high].max(axis=0), out=out)
+        return largest
 
     def _correlations(self, variants: Variants, rows: slice) -> NDArray[np.float32]:
         """(rows, vectors), in size."""
@@ -63,8 +111,14 @@ class NullVectors:
         if (variants.called[rows] < values.shape[1]).any():
             x[values < 0] = 0
         x = self._whitened.whiten(x).astype(np.float32, copy=False)
-        explained, whole = x @ self._basis, np.vecdot(x, x)
-        left = whole - np.vecdot(explained, explained)
-        x *= (np.where(left > _UNRESOLVED * whole, left, np.inf) ** -0.5)[:, None]
-        products = x @ self._vectors
+        explained = x @ self._basis.matrix
+        x *= _scale(np.vecdot(x, x), np.vecdot(explained, explained))[:, None]
+        products = x @ self._vectors.matrix
         return np.abs(products, out=products)
+
+
+def _scale(whole: NDArray, explained: NDArray) -> NDArray[np.float32]:
+    """1 over the length that the covariates leave of each variant, from two sums of squares."""
+    left = whole - explained
+    resolved = left > np.maximum(_UNRESOLVED * whole, _CONSTANT)
+    return (np.where(resolved, left, np.inf) ** -0.5).astype(np.float32)

@@ -15,7 +15,7 @@ from acmescan.study.gene_set import GeneSet
 from acmescan.study.stream import Study
 from acmescan.study.windows import genome_order, merge
 
-_VARIANTS_AT_A_TIME = 2048
+_VARIANTS_AT_A_TIME = 8192
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,34 @@ class Locus:
         return alike[np.argmin(np.abs(f_stat - (pair["f_stat"] or 0)))]
 
 
+@dataclass(frozen=True)
+class ScatteredLocus:
+    """A locus whose variants still lie in the blocks that neighbouring genes share."""
+
+    gene: int
+    gene_set: GeneSet
+    pieces: list[tuple[Block, NDArray[np.bool_]]]  # each block, with a mask of the gene's variants
+
+    def joined(self) -> Locus:
+        """With a copy of its variants."""
+        blocks = [block.select(keep) for block, keep in self.pieces]
+        return Locus(self.gene, self.gene_set, Block.join(blocks))
+
+    def genotypes(self, variants: list[int]) -> NDArray:
+        """(variants, samples): some of the rows that `joined` would have."""
+        rows = [np.flatnonzero(keep) for _, keep in self.pieces]
+        piece = np.repeat(np.arange(len(rows)), [len(each) for each in rows])
+        places = zip(piece[variants], np.concatenate(rows)[variants], strict=True)
+        return np.array([self.pieces[k][0].variants.values[row] for k, row in places])
+
+
 def loci(study: Study, genes: Sequence[int]) -> Iterator[Locus]:
     """Yield the genes that have variants, in genome order. Neighbours share what is read."""
+    return (locus.joined() for locus in scattered_loci(study, genes))
+
+
+def scattered_loci(study: Study, genes: Sequence[int]) -> Iterator[ScatteredLocus]:
+    """As `loci`, without copying each gene's genotypes."""
     windows = study.windows
     ordered = sorted(genes, key=lambda gene: genome_order(windows.of(gene)))
     source = study.blocks(
@@ -78,18 +104,17 @@ def _reaching(block: Block, place: int) -> Block | None:
     return None if block.last_place is None else block.select(block.last_place >= place)
 
 
-def _locus(study: Study, gene: int, held: Sequence[Block]) -> Locus | None:
+def _locus(study: Study, gene: int, held: Sequence[Block]) -> ScatteredLocus | None:
     genes = np.array([gene])
-    blocks = []
+    (gene_set,) = study.gene_sets(genes)
+    pieces = []
     for block in held:
         keep = np.zeros(len(block), bool)
         keep[study.cis_pairs(genes, block).variant] = True
+        if keep.any() and not gene_set.present.all():
+            block = block.select(keep)
+            block, keep = replace(block, variants=gene_set.restrict(block.variants)), keep[keep]
+        keep &= block.variants.varies
         if keep.any():
-            blocks.append(block.select(keep))
-    if not blocks:
-        return None
-    (gene_set,) = study.gene_sets(genes)
-    whole = Block.join(blocks)
-    variants = gene_set.restrict(whole.variants)
-    block = replace(whole, variants=variants).select(variants.varies)
-    return Locus(gene, gene_set, block) if len(block) else None
+            pieces.append((block, keep))
+    return ScatteredLocus(gene, gene_set, pieces) if pieces else None

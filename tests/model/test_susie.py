@@ -185,3 +185,24 @@ def test_neighbours_share_preparation_and_threads_do_not_matter():
     assert alone.sets
     np.testing.assert_allclose(shared.pip, alone.pip, atol=1e-5)
     np.testing.assert_allclose(threaded.pip, alone.pip, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("units", "dtype"), [(1, "i2"), (16384, "i2"), (1000, "i2"), (255, "i2"), (65535, "f4")]
+)
+def test_products_lose_nothing_to_how_dosages_are_held(units, dtype):
+    y, calls, basis, _ = study(8, 1)
+    rng = np.random.default_rng(0)
+    genotypes = np.abs(calls - np.rint(0.3 * units * rng.random(calls.shape)) / units)
+    genotypes[:100][rng.random((100, 200)) < 0.02] = -9
+    genotypes[-1] = np.r_[10 / max(units, 10), np.zeros(199)]  # a variant that barely varies
+    ours = Candidates.of(genotypes.astype(np.float32), basis)
+    known = np.ma.masked_less(genotypes, 0)
+    x = (known - known.mean(axis=1, keepdims=True)).filled(0)
+    x -= x @ basis @ basis.T
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    assert ours.matrices[0].dtype == dtype
+    errors = np.abs(ours.products(y) - x @ y)
+    assert errors[100:].max() < 5e-6 and errors[:100].max() < 1e-4  # Imputed means are rounded.
+    slopes = rng.normal(size=len(x))
+    np.testing.assert_allclose(ours.combination(slopes), slopes @ x, atol=3e-5)

@@ -105,7 +105,7 @@ class Permute(GenewiseStep):
         super().__init__(folder, settings)
         self._groups_file = groups
         if self.results.test is not F_TEST:  # Units test the variants between them twice.
-            self.fewest_units, self.largest_unit = 8, 1_000_000
+            self.fewest_units, self.largest_unit = 8, 2_500_000
 
     def inputs(self) -> Fingerprints:
         own = {"groups": [fingerprint(self._groups_file, self.folder)]} if self._groups_file else {}

@@ -81,14 +81,13 @@ def fine_map(
 
     for k in sorted(np.flatnonzero(prior_variances).tolist(), key=lambda k: -evidence[k]):
         members = _likeliest(alpha[k, :-1], copies, coverage)
-        if distinct[members[:: len(members) // _FIRST_LOOK + 1]].purity() < min_purity:
+        if distinct[np.sort(members[:: len(members) // _FIRST_LOOK + 1])].purity() < min_purity:
             continue
-        purity = distinct[members].purity()
+        purity = distinct[np.sort(members)].purity()
         variants = np.flatnonzero(np.isin(kinds, members))
         if purity >= min_purity and all(set(variants) != set(s.variants) for s in sets):
-            chances = alpha[k, kinds[variants]]
-            ranked = variants[np.argsort(-chances, kind="stable")]
-            sets.append(CredibleSet(k, ranked, float(chances.sum()), purity))
+            ranked = variants[np.argsort(-alpha[k, kinds[variants]], kind="stable")]
+            sets.append(CredibleSet(k, ranked, float(alpha[k, kinds[ranked]].sum()), purity))
 
     pip = 1 - np.prod(1 - alpha, axis=0)
     return Posterior(
