@@ -5,6 +5,7 @@ a small chromosome. Code on the scan's path uses these instead.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ def _bitmap(mask: NDArray) -> pa.Buffer:
     return pa.py_buffer(np.packbits(mask, bitorder="little"))
 
 
+@cache
 def _dtype(kind: pa.DataType) -> str:
     signed = "i" if pa.types.is_signed_integer(kind) else "u"
     return f"{'f' if pa.types.is_floating(kind) else signed}{kind.byte_width}"
@@ -51,18 +53,29 @@ def from_values(values: Any, kind: pa.DataType) -> pa.Array:
         )
 
 
+def _bits(buffer: pa.Buffer | None, array: pa.Array) -> NDArray[np.bool_]:
+    flags = np.unpackbits(np.frombuffer(buffer or b"", np.uint8), bitorder="little")
+    return flags[array.offset : array.offset + len(array)].view(bool)
+
+
+def validity(array: pa.Array) -> NDArray[np.bool_] | None:
+    """Where an array is not null; None if that is everywhere."""
+    return _bits(array.buffers()[0], array) if array.null_count else None
+
+
+def values_of(array: pa.Array) -> NDArray:
+    """Those of a numeric or boolean array, with anything where it is null. May be read-only."""
+    data = array.buffers()[1]
+    if pa.types.is_boolean(array.type):
+        return _bits(data, array)
+    return np.frombuffer(data or b"", _dtype(array.type), array.offset + len(array))[array.offset :]
+
+
 def to_numpy(array: pa.Array | pa.ChunkedArray) -> NDArray:
     """The values of a numeric or boolean array; nulls become NaN, or false. May be read-only."""
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
-    validity, data = array.buffers()
-    span = slice(array.offset, array.offset + len(array))
-
-    def bits(buffer: pa.Buffer) -> NDArray[np.bool_]:
-        return np.unpackbits(np.frombuffer(buffer, np.uint8), bitorder="little")[span].view(bool)
-
-    if pa.types.is_boolean(array.type):
-        flags = bits(data or b"")
-        return flags & bits(validity) if array.null_count else flags
-    values = np.frombuffer(data or b"", _dtype(array.type), span.stop)[span]
-    return np.where(bits(validity), values, np.nan) if array.null_count else values
+    values, valid = values_of(array), validity(array)
+    if valid is None:
+        return values
+    return values & valid if values.dtype == bool else np.where(valid, values, np.nan)

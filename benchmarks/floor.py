@@ -2,8 +2,9 @@
 
     python -m benchmarks.floor RESULTS OUT
 
-The rows are in memory before the clock starts, and go out with the scan's own row groups and
-encodings on CORES threads. Start-up, reading, fitting and checksums are not counted.
+The rows are in memory before the clock starts, and go out with the scan's own row groups
+on CORES threads, in the encodings that are quickest for pyarrow.
+Start-up, reading, fitting and checksums are not counted.
 """
 
 import sys
@@ -15,8 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from acmescan.results.reader import Results
-from acmescan.results.records import FORMAT_VERSION
-from acmescan.results.schema import pairs_schema, writer_options
+from acmescan.results.schema import REPEATING, TEXT_COLUMNS
 from benchmarks.measure import CORES
 
 _PARTS_IN_MEMORY = 40
@@ -24,15 +24,24 @@ _PARTS_IN_MEMORY = 40
 
 def main(results: Path, out: Path) -> float:
     """Write every part again into `out`, and return the time spent writing."""
-    schema = pairs_schema(Results(results).settings, FORMAT_VERSION)
-    text = [field.name for field in schema if pa.types.is_dictionary(field.type)]
+    coded = pa.dictionary(pa.int32(), pa.string())
+    schema = pa.schema(
+        field.with_type(coded) if field.name in TEXT_COLUMNS else field
+        for field in Results(results).schema
+    )
+    options = {
+        "use_dictionary": TEXT_COLUMNS,
+        "compression": {name: "snappy" if name in REPEATING else "none" for name in schema.names},
+        "write_statistics": ["gene_id"],
+        "write_batch_size": 65536,
+        "max_rows_per_page": 1 << 20,
+    }
 
     def read(path: Path) -> list[pa.Table]:
-        file = pq.ParquetFile(path, read_dictionary=text)
+        file = pq.ParquetFile(path, read_dictionary=TEXT_COLUMNS)
         return [file.read_row_group(k).cast(schema) for k in range(file.num_row_groups)]
 
     def write(path: Path, groups: list[pa.Table]) -> None:
-        options = writer_options(schema)
         with pq.ParquetWriter(out / path.name, schema, store_schema=False, **options) as writer:
             for group in groups:
                 writer.write_table(group)

@@ -140,7 +140,7 @@ class Step(Product, ABC):
         return None
 
     def writer_options(self) -> dict[str, Any]:
-        """How pyarrow stores the parts."""
+        """How `sealed.write` stores the parts."""
         return {}
 
     def may_fork(self) -> bool:

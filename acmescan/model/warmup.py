@@ -45,7 +45,7 @@ def compile_late_kernels() -> None:
     estimates.robust(raw, index, genes, none, table, table, True, np.float32)
     path = np.empty((at.PATH_ROWS, 0, 2 * len(PATH_SHARES)))
     calls.trace(sums, described, level, no_indices, none, none, path)
-    rows.spread(index, no_indices)
+    rows.distances(no_indices, no_indices, no_indices, no_indices)
     rows.tally(no_indices, none, none, np.empty((0, at.TALLY_COLUMNS)))
 
 

@@ -20,7 +20,7 @@ from acmescan.results.folder import CREDIBLE_SETS, EGENES, GENES, MULTISNP, SIGN
 from acmescan.results.manifest import Manifest, completed, read_manifest, regions_of, upgrade_advice
 from acmescan.results.receipt import StepReceipt
 from acmescan.results.records import read_record
-from acmescan.results.schema import TEXT_COLUMNS, as_read, pairs_schema
+from acmescan.results.schema import TEXT_COLUMNS, pairs_schema
 
 
 def open_results(folder: str | PathLike[str]) -> "Results":
@@ -52,7 +52,7 @@ class Results:
         self.settings = completed(self.manifest["settings"])
         self.format_version = self.manifest["format_version"]
         interaction = "interaction" in self.manifest
-        self.schema = as_read(pairs_schema(self.settings, self.format_version, interaction))
+        self.schema = pairs_schema(self.settings, self.format_version, interaction)
         self.test = TESTS_BY_NAME[self.settings["test"]]
         self.parts = [
             PairsPart(number, self.folder / part["file"], regions_of(part["unit"]), part["rows"])

@@ -7,7 +7,7 @@ record that they are finished and the means to notice damage, and no second file
 import json
 import os
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypedDict
@@ -17,6 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
+from acmescan.results.direct import DirectWriter
 from acmescan.results.folder import draft
 from acmescan.results.records import Shape, conforms
 
@@ -37,7 +38,7 @@ class SealedNote(TypedDict):
 class SealedWriter:
     """Takes tables, one row group each. `note` may be set to more JSON values for the footer."""
 
-    def __init__(self, parquet: pq.ParquetWriter) -> None:
+    def __init__(self, parquet: pq.ParquetWriter | DirectWriter) -> None:
         self._parquet = parquet
         self.rows = 0
         self.note: Mapping[str, object] = {}
@@ -49,14 +50,36 @@ class SealedWriter:
             self.rows += len(table)
 
 
+class _Hash:
+    """That of a file's first `size` bytes."""
+
+    def __init__(self) -> None:
+        self.state, self.size = xxhash.xxh3_64(), 0
+
+    def add(self, data: bytes | memoryview) -> None:
+        self.state.update(data)
+        self.size += len(data)
+
+
 @contextmanager
 def write(
-    target: Path, schema: pa.Schema, drafts: Path | None = None, **options: Any
+    target: Path,
+    schema: pa.Schema,
+    drafts: Path | None = None,
+    repeating: Collection[str] | None = None,
+    **options: Any,
 ) -> Iterator[SealedWriter]:
-    """Write `target` under a temporary name. `options` go to pyarrow's ParquetWriter."""
+    """Write `target` under a temporary name.
+
+    `repeating` chooses the DirectWriter, and goes to it. Otherwise `options` go to pyarrow's.
+    """
     with draft(target, drafts) as path:
-        # Without the Arrow schema, dictionary columns read back as the plain strings they are.
-        parquet = pq.ParquetWriter(os.fspath(path), schema, store_schema=False, **options)
+        hashed = _Hash()
+        parquet: pq.ParquetWriter = (
+            pq.ParquetWriter(os.fspath(path), schema, store_schema=False, **options)
+            if repeating is None
+            else DirectWriter(path, schema, repeating, hashed.add)
+        )
         try:
             writer = SealedWriter(parquet)
             yield writer
@@ -68,7 +91,7 @@ def write(
                 parquet.close()
             parquet.is_open = False
         with path.open("rb+", buffering=0) as file:
-            checksum = _checksum(file.fileno())
+            checksum = _checksum(file.fileno(), hashed)
             os.pwrite(file.fileno(), checksum.computed, checksum.offset)
 
 
@@ -104,31 +127,35 @@ class _Checksum(NamedTuple):
     computed: bytes
 
 
-def _checksum(descriptor: int) -> _Checksum:
+def _checksum(descriptor: int, hashed: _Hash | None = None) -> _Checksum:
     """The XXH3 hash, in 16 hex digits, of all of a file's bytes but those digits.
 
-    A file with the old seal has a CRC-32 instead, in which each whole 4 KiB block before the footer
-    counts only by the sum of its 64-bit words. A file without a seal raises ValueError.
+    It goes on from what is `hashed` already. A file without a seal raises ValueError.
     """
     size = os.fstat(descriptor).st_size
     if size < 12:
         raise ValueError("no footer")
-    footer = int.from_bytes(os.pread(descriptor, 4, size - 8), "little")
-    start = max(0, size - 8 - footer) // _BLOCK * _BLOCK
+    start = max(0, size - 8 - int.from_bytes(os.pread(descriptor, 4, size - 8), "little"))
     tail = os.pread(descriptor, min(size - start, _LONGEST_FOOTER), start)
-    body = (os.pread(descriptor, min(_CHUNK, start - at), at) for at in range(0, start, _CHUNK))
-    if tail.rfind(_SEAL) > tail.rfind(_OLD_SEAL):
-        first = tail.rindex(_SEAL) + len(_SEAL)
-        end = first + len(_BLANK)
-        hashed = xxhash.xxh3_64()
-        for chunk in body:
-            hashed.update(chunk)
-        hashed.update(tail[:first] + tail[end:])
-        return _Checksum(start + first, tail[first:end], hashed.hexdigest().encode())
+    if tail.rfind(_SEAL) <= tail.rfind(_OLD_SEAL):
+        return _old_checksum(descriptor, start, tail)
+    first = tail.rindex(_SEAL) + len(_SEAL)
+    end, hashed = first + len(_BLANK), hashed or _Hash()
+    for chunk in _chunks(descriptor, hashed.size, start):
+        hashed.add(chunk)
+    hashed.add(tail[:first] + tail[end:])
+    return _Checksum(start + first, tail[first:end], hashed.state.hexdigest().encode())
+
+
+def _old_checksum(descriptor: int, start: int, tail: bytes) -> _Checksum:
+    """A CRC-32 in which each whole block before the footer counts by the sum of its words."""
     first = tail.rindex(_OLD_SEAL) + len(_OLD_SEAL)
-    end = first + _OLD_DIGITS
-    crc = 0
-    for chunk in body:
+    end, rest, crc = first + _OLD_DIGITS, start % _BLOCK, 0
+    for chunk in _chunks(descriptor, 0, start - rest):
         crc = zlib.crc32(np.frombuffer(chunk, "<u8").reshape(-1, _BLOCK // 8).sum(axis=1).data, crc)
-    crc = zlib.crc32(tail[:first] + tail[end:], crc)
+    crc = zlib.crc32(os.pread(descriptor, rest, start - rest) + tail[:first] + tail[end:], crc)
     return _Checksum(start + first, tail[first:end], b"%08x" % crc)
+
+
+def _chunks(descriptor: int, start: int, stop: int) -> Iterator[bytes]:
+    return (os.pread(descriptor, min(_CHUNK, stop - at), at) for at in range(start, stop, _CHUNK))

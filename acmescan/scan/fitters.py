@@ -14,9 +14,9 @@ from acmescan.model.interaction.pairs import Interactions
 from acmescan.model.pvalues import f_quantile
 from acmescan.model.tile import PAIRS_AT_A_TIME, Pairs, RawFits, Tile
 from acmescan.model.variants import Variants
-from acmescan.model.wrappers.rows import spread
+from acmescan.model.wrappers.rows import distances
 from acmescan.scan.interactions import CAUCHY, STRENGTH, TOO_FEW
-from acmescan.scan.rows import PairRows
+from acmescan.scan.rows import PairRows, Repeated
 from acmescan.study.block import Block
 from acmescan.study.gene_set import GeneSet
 from acmescan.study.stream import Study
@@ -62,15 +62,15 @@ class Fitter(ABC):
         variant = fits.pairs.variant
         if len(fits.tile.variants) < len(block):
             variant = np.flatnonzero(variants.varies).astype(np.int32)[variant]
-        af_bits = variants.af.astype(np.float32).view(np.int32)  # so that one pass serves all four
-        by_variant = np.array(
-            [block.pos, af_bits, block.coded["ref"].codes, block.coded["alt"].codes]
-        )
-        pos, af_bits, ref, alt = spread(by_variant, variant)
-        columns |= {"pos": pos, "af": af_bits.view(np.float32), "ref": ref, "alt": alt}
-        columns["distance"] = pos - spread(self.tss[None], gene)[0]
-        columns["n"] = np.full(len(gene), self.gene_set.design.n, np.int32)
-        return PairRows(gene + self.offset if self.offset else gene, variant, columns)
+        columns["distance"] = distances(block.pos, variant, self.tss, gene)
+        shared = {
+            "pos": Repeated(block.pos, variant),
+            "af": Repeated(variants.af.astype(np.float32), variant),
+            "n": Repeated(
+                np.array([self.gene_set.design.n], np.int32), np.zeros(len(gene), np.uint8)
+            ),
+        }
+        return PairRows(gene + self.offset if self.offset else gene, variant, columns | shared)
 
 
 class CisFitter(Fitter):

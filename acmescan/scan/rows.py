@@ -1,6 +1,7 @@
 """Fitted pairs as table rows."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,12 +16,28 @@ _STATUSES = arrow.from_strings(STATUSES)
 
 
 @dataclass(frozen=True)
+class Repeated:
+    """The column values[codes], which is stored as a dictionary without being spelled out."""
+
+    values: NDArray
+    codes: NDArray
+
+    def __getitem__(self, keep: NDArray) -> "Repeated":
+        return Repeated(self.values, self.codes[keep])
+
+    def __array__(self, dtype: object = None, copy: object = None) -> NDArray:
+        return self.values[self.codes]
+
+
+@dataclass(frozen=True)
 class PairRows:
     """Pairs of one block of variants."""
 
     gene: NDArray[np.int32]  # indexes the unit's genes
     variant: NDArray[np.int32]  # indexes the block
-    columns: dict[str, NDArray]  # numbers, codes for alleles and status, and "cauchy"
+    columns: dict[
+        str, Any
+    ]  # arrays, with the status as a code; "pos", "af" and "n" may be Repeated
 
     def __len__(self) -> int:
         return len(self.gene)
@@ -40,32 +57,27 @@ class PairRows:
         return PairRows(gene, variant, columns)
 
     def table(self, schema: pa.Schema, gene_ids: pa.Array, block: Block) -> pa.Table:
-        """The rows in the pairs schema."""
-        status, chrom = self.columns["status"], block.coded["chrom"]
-        one = len(chrom.names) == 1
-        chromosomes = np.zeros(len(self), np.int32) if one else chrom.codes[self.variant]
+        """The columns of the pairs schema, with those that repeat as dictionaries."""
+        status, (chrom, chromosomes) = self.columns["status"], block.chromosome_codes()
+        chrom = np.zeros(len(self), np.uint8) if len(chromosomes) == 1 else chrom[self.variant]
         arrays = {
-            "gene_id": _text(self.gene, gene_ids),
-            "variant_id": _text(self.variant, block.labels["variant_id"]),
-            "chrom": _text(chromosomes, chrom.names),
-            "status": _text(status, _STATUSES),
+            "gene_id": _coded(self.gene, gene_ids),
+            "chrom": _coded(chrom, arrow.from_strings(chromosomes)),
+            "status": _coded(status, _STATUSES),
         }
-        for name in ("ref", "alt"):
-            codes = self.columns[name]
-            valid = codes >= 0 if block.labels[name].null_count else None
-            arrays[name] = _text(codes, block.coded[name].names, valid)
+        for name, labels in zip(block.labels.column_names, block.labels.columns, strict=True):
+            arrays[name] = _coded(self.variant, labels)
         without_nan = () if status.any() else (*EFFECTS, *TESTS, *ROBUST)  # Only odd fits have any.
-        for field in schema:
-            if field.name in without_nan:
-                arrays[field.name] = arrow.from_numpy(self.columns[field.name])
-            elif field.name not in arrays:
-                arrays[field.name] = arrow.from_values(self.columns[field.name], field.type)
-        return pa.Table.from_arrays([arrays[name] for name in schema.names], schema=schema)
+        for field in (field for field in schema if field.name not in arrays):
+            column = self.columns[field.name]
+            if isinstance(column, Repeated):
+                arrays[field.name] = _coded(column.codes, arrow.from_numpy(column.values))
+            elif field.name in without_nan:
+                arrays[field.name] = arrow.from_numpy(column)
+            else:
+                arrays[field.name] = arrow.from_values(column, field.type)
+        return pa.Table.from_arrays([arrays[name] for name in schema.names], schema.names)
 
 
-def _text(codes: NDArray, names: pa.Array, valid: NDArray | None = None) -> pa.Array:
-    if len(codes) < len(names) and valid is None:  # Parquet would store the unused names too.
-        used = np.bincount(codes, minlength=len(names)) > 0
-        names, codes = names.filter(arrow.from_numpy(used)), (np.cumsum(used) - 1)[codes]
-    indices = arrow.from_numpy(codes.astype(np.int32, copy=False), valid)
-    return pa.DictionaryArray.from_arrays(indices, names, safe=False)
+def _coded(codes: NDArray, values: pa.Array) -> pa.Array:
+    return pa.DictionaryArray.from_arrays(arrow.from_numpy(codes), values, safe=False)

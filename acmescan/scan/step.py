@@ -28,7 +28,7 @@ from acmescan.results.manifest import (
     regions_of,
 )
 from acmescan.results.receipt import Fingerprints, StepSettings
-from acmescan.results.schema import pairs_schema, writer_options
+from acmescan.results.schema import REPEATING, pairs_schema
 from acmescan.scan import plan
 from acmescan.scan.fitters import CisFitter, Fitter, TransFitter
 from acmescan.scan.interactions import interaction_tally, interaction_totals, stored_context
@@ -95,7 +95,7 @@ class Scan(StudyStep):
         provenance.check_readable(self.options)
 
     def writer_options(self) -> dict[str, Any]:
-        return writer_options(self.schema)
+        return {"repeating": REPEATING}
 
     def open(self, threads: int) -> None:
         if threads > 1:

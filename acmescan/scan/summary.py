@@ -17,7 +17,7 @@ from acmescan.results import sealed
 from acmescan.results.evidence import F_TEST, TESTS_BY_NAME
 from acmescan.results.folder import GENES
 from acmescan.results.manifest import ScanOutcome, StoredSettings, TopHit, completed
-from acmescan.results.schema import INTERVAL, as_read, pairs_schema
+from acmescan.results.schema import INTERVAL, pairs_schema
 from acmescan.scan.interactions import interaction_columns, interaction_outcome
 from acmescan.scan.records import GeneDetails, ScanDetails, ScanNote
 from acmescan.scan.tally import Totals
@@ -142,7 +142,7 @@ def _genes_table(
 ) -> pa.Table:
     """A row for every input gene: the parts' totals added up, and the best of their top pairs."""
     count, trans = len(genes["gene_id"]), settings["trans"]
-    fields = [f for f in as_read(pairs_schema(settings, format_version)) if f.name not in genes]
+    fields = [f for f in pairs_schema(settings, format_version) if f.name not in genes]
     if format_version > 1:
         fields += [pa.field(name, pa.float32()) for name in INTERVAL]
     if any("h2" in note["genes"]["top"] for note in notes):

@@ -47,7 +47,7 @@ class Tally:
         if not len(improved := np.flatnonzero(best >= 0)):
             return
         top = rows.select(best[improved])
-        values: dict[str, Any] = dict(top.columns)
+        values = {name: np.asarray(column) for name, column in top.columns.items()}
         values["variant_chrom"] = np.array([block.chrom(row) for row in top.variant], object)
         for name, labels in block.labels.take(arrow.from_numpy(top.variant)).to_pydict().items():
             values[name] = np.array(labels, object)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,13 +11,6 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.model.variants import Variants
 from acmescan.study.windows import POSITION_BITS
-
-
-class Coded(NamedTuple):
-    """Text as indices into its distinct values, with -1 for null."""
-
-    codes: NDArray[np.int32]
-    names: pa.Array
 
 
 @dataclass(frozen=True)
@@ -58,13 +50,10 @@ class Block:
         """One variant's chromosome."""
         return self.chromosomes[self.place[variant] >> POSITION_BITS]
 
-    @cached_property
-    def coded(self) -> dict[str, Coded]:
-        """The columns ref, alt and chrom."""
+    def chromosome_codes(self) -> tuple[NDArray[np.int64], Sequence[str]]:
+        """(variants,) indices into the names of the chromosomes from its first to its last."""
         numbers = self.place >> POSITION_BITS
-        names = arrow.from_strings(self.chromosomes[numbers[0] : numbers[-1] + 1])
-        columns = {name: _coded(self.labels[name]) for name in ("ref", "alt")}
-        return columns | {"chrom": Coded((numbers - numbers[0]).astype(np.int32), names)}
+        return numbers - numbers[0], self.chromosomes[numbers[0] : numbers[-1] + 1]
 
     def select(self, keep: NDArray[np.bool_]) -> "Block":
         """The variants that a mask keeps."""
@@ -73,11 +62,3 @@ class Block:
         labels, variants = self.labels.filter(arrow.from_numpy(keep)), self.variants.select(keep)
         last = None if self.last_place is None else self.last_place[keep]
         return Block(self.chromosomes, self.place[keep], labels, variants, last)
-
-
-def _coded(text: pa.Array) -> Coded:
-    encoded = text.dictionary_encode()
-    codes = arrow.to_numpy(encoded.indices)
-    if encoded.indices.null_count:
-        codes = np.nan_to_num(codes, nan=-1).astype(np.int32)
-    return Coded(codes, encoded.dictionary)

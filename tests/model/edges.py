@@ -52,6 +52,7 @@ def edge_windows_and_screens():
         first, stop = np.sort(rng.integers(len(variants) + 1, size=(2, len(y))), axis=0)
         if len(pairs := Pairs.spanning(first, stop)):
             columns = tile.fit(traits, pairs).columns(1, np.float32, cauchy=True)
-            rows.spread(np.zeros((2, len(variants)), np.int32), pairs.variant)
+            pos, tss = np.zeros(len(variants), np.int32), np.zeros(len(y), np.int32)
+            rows.distances(pos, pairs.variant, tss, pairs.gene)
             totals = np.zeros((len(y), TALLY_COLUMNS))
             rows.tally(pairs.gene, columns["f_stat"], columns["cauchy"], totals)

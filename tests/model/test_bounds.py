@@ -63,9 +63,8 @@ def test_wrappers_refuse_what_a_kernel_cannot_take(misuse):
 
 
 def test_arguments_go_by_name():
-    values, index = np.array([[5, 6, 7]], np.int32), np.array([2, 0], np.int32)
-    out = np.empty((1, 2), np.int32)
-    run("rows.spread", out=out, index=index, values=values)
-    assert out.tolist() == [[7, 5]]
+    first, stop, pairs = np.array([5]), np.array([7]), np.empty((2, 2), np.int32)
+    run("rows.span", pairs=pairs, stop=stop, first=first)
+    assert pairs.tolist() == [[0, 0], [5, 6]]
     with pytest.raises(TypeError, match="was given"):
-        run("rows.spread", out=out, indices=index, values=values)
+        run("rows.span", pairs=pairs, end=stop, first=first)

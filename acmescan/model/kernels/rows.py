@@ -52,11 +52,10 @@ def place(
 
 
 @jit
-def spread(values: NDArray, index: NDArray, out: NDArray) -> None:
-    """out (k, rows) = values[:, index]."""
-    for k in range(len(values)):
-        for i in range(len(index)):
-            out[k, i] = values[k, np.uint32(index[i])]
+def distances(pos: NDArray, variant: NDArray, tss: NDArray, gene: NDArray, out: NDArray) -> None:
+    """out = pos[variant] - tss[gene]."""
+    for i in range(len(out)):
+        out[i] = pos[np.uint32(variant[i])] - tss[np.uint32(gene[i])]
 
 
 @jit

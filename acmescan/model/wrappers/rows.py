@@ -73,12 +73,13 @@ def expect_path(
     return {"pattern": pattern, "phi": phi, "allowance": allowance, "path": path}
 
 
-def spread(values: NDArray, index: NDArray) -> NDArray[np.int32]:
-    """values[:, index], several times as fast. Every index must be a column's."""
-    expect(values, np.int32, ANY, ANY)
-    expect(index, np.int32, ANY)
-    out = np.empty((len(values), len(index)), np.int32)
-    run("rows.spread", values=values, index=index, out=out)
+def distances(pos: NDArray, variant: NDArray, tss: NDArray, gene: NDArray) -> NDArray[np.int32]:
+    """pos[variant] - tss[gene], several times as fast. Every index must be in range."""
+    for values in (pos, variant, tss):
+        expect(values, np.int32, ANY)
+    expect(gene, np.int32, len(variant))
+    out = np.empty(len(gene), np.int32)
+    run("rows.distances", pos=pos, variant=variant, tss=tss, gene=gene, out=out)
     return out
 
 

@@ -1,0 +1,49 @@
+"""Thrift's compact protocol, as far as writing Parquet's headers and footer needs it."""
+
+from collections.abc import Mapping, Sequence
+
+Value = tuple[int, bytes]  # the code of its type, and its encoding
+
+_I32, _I64, _BINARY, _LIST, _STRUCT = 5, 6, 8, 9, 12
+
+
+def varint(number: int) -> bytes:
+    """A number that is not negative, seven bits a byte, the lowest first."""
+    digits = []
+    while number > 127:
+        digits.append(number & 127 | 128)
+        number >>= 7
+    return bytes([*digits, number])
+
+
+def i32(number: int) -> Value:
+    """It must not be negative. Enumerations are these too."""
+    return _I32, varint(2 * number)
+
+
+def i64(number: int) -> Value:
+    """It must not be negative."""
+    return _I64, varint(2 * number)
+
+
+def binary(text: str) -> Value:
+    """In UTF-8."""
+    data = text.encode()
+    return _BINARY, varint(len(data)) + data
+
+
+def sequence(values: Sequence[Value]) -> Value:
+    """Thrift's list. The values have one type, and an empty list is of structs."""
+    kind, count = values[0][0] if values else _STRUCT, len(values)
+    head = bytes([count << 4 | kind]) if count < 15 else bytes([0xF0 | kind]) + varint(count)
+    return _LIST, head + b"".join(data for _, data in values)
+
+
+def struct(fields: Mapping[int, Value]) -> Value:
+    """The fields by their numbers, which must rise in steps of at most 15."""
+    out, last = bytearray(), 0
+    for number, (kind, data) in fields.items():
+        out.append(number - last << 4 | kind)
+        out += data
+        last = number
+    return _STRUCT, bytes(out) + b"\0"
