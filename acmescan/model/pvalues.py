@@ -9,6 +9,8 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from numpy.typing import NDArray
 
+from acmescan.model.kernels import NEAR
+from acmescan.model.kernels.layouts import COEFFICIENTS
 from acmescan.model.wrappers import estimates
 
 
@@ -36,37 +38,38 @@ def _log_scaled_tail(z: NDArray, df: float) -> NDArray:
 
 
 def _table(df: int, function: Callable[[NDArray], NDArray]) -> NDArray[np.float64]:
-    """df, the range of y, and the Chebyshev coefficients of a function of y."""
+    """A function of z that is 0 at 0, for the kernels.
+
+    Up to NEAR it is z times a polynomial in z. Beyond, it is y times a Chebyshev series in
+    y = ln(1 + z), which reaches to where SSE = 1e-16 SST.
+    """
     reach = np.log1p(np.sqrt(37.0 * df))
+    near = chebyshev.cheb2poly(_chebyshev(lambda z: function(z) / z, NEAR, 39))
+    far = _chebyshev(lambda y: function(np.expm1(y)) / y, reach, 79)
+    return np.concatenate([[df, reach, COEFFICIENTS + len(near)], near, far])
 
-    def of_x(x: Any) -> Any:
-        return function((x + 1) * reach / 2)
 
-    coefficients = chebyshev.chebinterpolate(of_x, 79)
-    needed = np.flatnonzero(np.abs(coefficients) > 1e-10)[-1] // 2 * 2 + 2  # an even number
-    return np.concatenate([[df, reach], coefficients[:needed]])
+def _chebyshev(function: Callable[[Any], Any], end: float, degree: int) -> NDArray[np.float64]:
+    """The coefficients that matter from 0 to `end`, an even number of them."""
+    coefficients = chebyshev.chebinterpolate(lambda x: function((x + 1) * end / 2), degree)
+    last = np.flatnonzero(np.abs(coefficients) > 1e-10).max(initial=0)
+    return coefficients[: last // 2 * 2 + 2]
 
 
 @cache
 def tail_table(df: int) -> NDArray[np.float64]:
-    """The table of (ln p + z^2 / 2) / y, where z^2 = df ln(1 + F / df) and y = ln(1 + z).
+    """The table of ln p + z^2 / 2, where z^2 = df ln(1 + F / df).
 
     In z the density is proportional to exp(-z^2 / 2) z / sqrt(1 - exp(-z^2 / df)), so
-    p exp(z^2 / 2) is a tame integral however small p is. The range reaches SSE = 1e-16 SST, and p
-    is within 1e-8 of exact, relatively.
+    p exp(z^2 / 2) is a tame integral however small p is. p is within 1e-8 of exact, relatively.
     """
-    return _table(df, lambda y: _log_scaled_tail(np.expm1(y), df) / y)
+    return _table(df, lambda z: _log_scaled_tail(z, df))
 
 
 @cache
 def deviate_table(df: int) -> NDArray[np.float64]:
-    """The table of the normal deviate of p over z, which is close to 1."""
-
-    def ratio(y: NDArray) -> NDArray:
-        z = np.expm1(y)
-        return _deviate(_log_scaled_tail(z, df) - z * z / 2, z) / z
-
-    return _table(df, ratio)
+    """The table of the normal deviate of p less z, which is close to 0."""
+    return _table(df, lambda z: _deviate(_log_scaled_tail(z, df) - z * z / 2, z) - z)
 
 
 def _deviate(log_p: NDArray, z: NDArray) -> NDArray:

@@ -118,7 +118,7 @@ def residual_spread(basis: NDArray) -> NDArray[np.float64]:
 
 def _levels(y: NDArray) -> NDArray[np.float64]:
     """How many distinct values of its row lie below each."""
-    order = _flat_order(y)
+    order = _flat(np.argsort(y, axis=1))
     ascending, counts = y.ravel().take(order), np.zeros(y.shape)
     np.cumsum(ascending[:, 1:] > ascending[:, :-1], axis=1, out=counts[:, 1:])
     levels = np.empty(y.shape)
@@ -129,12 +129,28 @@ def _levels(y: NDArray) -> NDArray[np.float64]:
 def _normalised(values: NDArray) -> NDArray[np.float64]:
     """N of each row, which has no ties."""
     out = np.empty(values.shape)
-    out.ravel()[_flat_order(values)] = normal_quantiles(values.shape[1])
+    out.ravel()[_flat(_order(values))] = normal_quantiles(values.shape[1])
     return out
 
 
-def _flat_order(values: NDArray) -> NDArray[np.intp]:
-    """Each row's ascending order, as places in the flattened array."""
-    order = np.argsort(values, axis=1)
-    order += np.arange(0, values.size, values.shape[1])[:, None]
+def _order(values: NDArray[np.float64]) -> NDArray[np.int64]:
+    """`argsort` of each row. Sorting values that carry their place in their last bits is quicker.
+
+    Rows in which those bits decide anything are sorted again.
+    """
+    n = values.shape[1]
+    last_bits = (1 << n.bit_length()) - 1
+    marked = values.view(np.int64) & ~last_bits
+    marked |= np.arange(n)
+    marked.view(np.float64).sort(axis=1)
+    order = marked & last_bits
+    marked ^= order
+    if (close := (marked[:, 1:] == marked[:, :-1]).any(axis=1)).any():
+        order[close] = np.argsort(values[close], axis=1)
+    return order
+
+
+def _flat(order: NDArray) -> NDArray[np.intp]:
+    """Places in each row as places in the flattened array."""
+    order += np.arange(0, order.size, order.shape[1])[:, None]
     return order

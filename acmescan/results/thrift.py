@@ -1,6 +1,7 @@
 """Thrift's compact protocol, as far as writing Parquet's headers and footer needs it."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 Value = tuple[int, bytes]  # the code of its type, and its encoding
 
@@ -16,16 +17,19 @@ def varint(number: int) -> bytes:
     return bytes([*digits, number])
 
 
+@lru_cache(maxsize=256)
 def i32(number: int) -> Value:
     """It must not be negative. Enumerations are these too."""
     return _I32, varint(2 * number)
 
 
+@lru_cache(maxsize=256)
 def i64(number: int) -> Value:
     """It must not be negative."""
     return _I64, varint(2 * number)
 
 
+@lru_cache(maxsize=256)
 def binary(text: str) -> Value:
     """In UTF-8."""
     data = text.encode()

@@ -25,6 +25,7 @@ OK, EXTRAPOLATED, COLLINEAR, BOUNDARY, NOT_CONVERGED = range(5)
 COLLINEAR_SHARE = 1e-8  # of a variant's variance: if the covariates leave less, it is collinear
 PHI_LIMIT = 40.0  # a minimum beyond this fold change (2e17) counts as on the boundary
 LARGEST_FOLD = 100.0  # where a fold change without the pseudocount is capped
+NEAR = 5.0  # up to this normal deviate, a short polynomial gives a p-value
 
 # How far towards each end of a profile interval its path has points, from the fit itself on.
 PATH_SHARES = np.sin(np.linspace(0, np.pi / 2, 9))

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import BOUNDARY, COLLINEAR, EXTRAPOLATED, LANES, LARGEST_FOLD, OK
+from acmescan.model.kernels import BOUNDARY, COLLINEAR, EXTRAPOLATED, LANES, LARGEST_FOLD, NEAR, OK
 from acmescan.model.kernels import layouts as at
 from acmescan.model.kernels.elementary import clip, cot_pi, exp, exp_and_expm1, log, log1p
 from acmescan.model.runtime.compiler import jit
-from acmescan.model.runtime.simd import Vec, fma, load, splat, sqrt, store, take, where
+from acmescan.model.runtime.simd import Vec, bits, fma, load, splat, sqrt, store, take, where
 
 _LOG2_E = 1 / math.log(2)
 _LOG10_E = 1 / math.log(10)
@@ -18,23 +18,30 @@ _LARGEST_COMBINED_P = 0.9999
 
 
 @jit
-def _series(y: Vec, table: NDArray) -> Vec:
-    """The Chebyshev series of a table of `acmescan.model.pvalues`."""
+def _look_up(z: Vec, table: NDArray) -> Vec:
+    """The function that a table of `acmescan.model.pvalues` holds."""
+    far_start, x = int(table[at.FAR_START]), fma(z, 2 / NEAR, -1.0)
+    square, even, odd = x * x, splat(0.0), splat(0.0)
+    for k in range(far_start - 2, at.COEFFICIENTS - 1, -2):
+        even, odd = fma(even, square, table[k]), fma(odd, square, table[k + 1])
+    near = z * fma(odd, x, even)
+    if not bits(z > NEAR):
+        return near
+    y = log1p(z)
     x = fma(y, 2 / table[at.REACH], -1.0)
     twice_t = fma(4.0 * x, x, -2.0)
     even = odd = next_even = next_odd = splat(0.0)  # Clenshaw's rule in T_2(x), on two chains
-    for k in range(len(table) - 2, at.COEFFICIENTS - 1, -2):
+    for k in range(len(table) - 2, far_start - 1, -2):
         even, next_even = fma(twice_t, even, table[k] - next_even), even
         odd, next_odd = fma(twice_t, odd, table[k + 1] - next_odd), odd
-    return fma(x, odd - next_odd, fma(-0.5 * twice_t, next_even, even))
+    return where(z > NEAR, y * fma(x, odd - next_odd, fma(-0.5 * twice_t, next_even, even)), near)
 
 
 @jit
 def _log_tail(f_stat: Vec, table: NDArray) -> Vec:
     """ln P(F(1, df) > f_stat); `acmescan.model.pvalues.tail_table` explains the table."""
-    z_squared = table[at.DF] * log1p(f_stat / table[at.DF])
-    y = log1p(sqrt(z_squared))
-    return fma(y, _series(y, table), -0.5 * z_squared)
+    z_squared = table[at.DF] * log1p(f_stat * (1 / table[at.DF]))
+    return fma(-0.5, z_squared, _look_up(sqrt(z_squared), table))
 
 
 @jit
@@ -90,7 +97,7 @@ def columns(
         code = where(usable, take(raw[at.CODE], index[at.SLOT], i), COLLINEAR)
         gain = take(raw[at.GAIN], index[at.SLOT], i)
         gain = where(usable, where(gain > 0.0, gain, 0.0), np.nan)
-        variance = _unexplained(sst, gain) / df
+        variance = _unexplained(sst, gain) * (1 / df)
 
         f_stat = gain / variance
         log_p = _log_tail(f_stat, table)
@@ -104,10 +111,12 @@ def columns(
         fitted = code < BOUNDARY
         phi = where(fitted & usable, take(raw[at.PHI], index[at.SLOT], i), np.nan)
         growth, excess = exp_and_expm1(phi)
-        eta = excess / top
+        per_top = 1.0 / top
+        eta = excess * per_top
         phi_variance = variance / take(raw[at.CURVATURE], index[at.SLOT], i)
-        eta_se = sqrt(phi_variance) * growth / top
-        fold = fma(2.0 / top, growth, 1.0 - 2.0 / top)  # 1 + 2 eta, exact even when it is tiny
+        eta_se = sqrt(phi_variance) * growth * per_top
+        reach = per_top + per_top
+        fold = fma(reach, growth, 1.0 - reach)  # 1 + 2 eta, exact even when it is tiny
         log_mean = take(genes[at.MEAN_Y], index[at.GENE], i) - take(
             raw[at.MEAN_F], index[at.SLOT], i
         )
@@ -128,7 +137,7 @@ def columns(
             per_major, per_minor = 1.0 / major, 1.0 / minor
             shift = minor_level * per_minor - beta0 * per_major
             mean_slope = take(raw[at.MEAN_SLOPE], index[at.SLOT], i)
-            turn = beta0 * per_minor * growth * (2.0 / top) - shift * mean_slope
+            turn = beta0 * per_minor * growth * reach - shift * mean_slope
             mean_variance = variance * take(genes[at.MEAN_VARIANCE], index[at.GENE], i)
             log_fold = log(minor * per_major)
             error = sqrt(fma(shift * shift, mean_variance, turn * turn * phi_variance))
@@ -159,9 +168,8 @@ def robust(
         odds = root * root / _unexplained(take(genes[at.SST], index[at.GENE], i), root * root)
         z_squared = df * log1p(odds)
         size = sqrt(z_squared)
-        y = log1p(size)
-        p = exp(fma(y, _series(y, table), -0.5 * z_squared))
-        store(z, (i,), where(root < 0.0, -size, size) * _series(y, deviates))
+        p = exp(fma(-0.5, z_squared, _look_up(size, table)))
+        store(z, (i,), where(root < 0.0, -1.0, 1.0) * (size + _look_up(size, deviates)))
         store(out, (at.ROBUST_F, i), df * odds)
         store(out, (at.ROBUST_PVALUE, i), p)
         if with_cauchy:

@@ -89,8 +89,9 @@ PATH_PHI, PATH_RISE, PATH_MEAN_F, PATH_ROWS = range(4)
 SLOPE, SLOPE_SE, SLOPE_PVALUE = range(3)
 ANCOVA_PVALUE, LINEAR_MISFIT_PVALUE, ACME_MISFIT_PVALUE = range(3)
 
-# A table of the F distribution's tail, as `acmescan.model.pvalues.tail_table` explains.
-DF, REACH, COEFFICIENTS = range(3)
+# A table of `acmescan.model.pvalues`. Its near coefficients come first, and the far ones from the
+# place that FAR_START holds.
+DF, REACH, FAR_START, COEFFICIENTS = range(4)
 
 # A gene's running totals, (genes, TALLY_COLUMNS).
 ROWS_SEEN, TESTS_SEEN, CAUCHY_SUM, LARGEST, TALLY_COLUMNS = range(5)

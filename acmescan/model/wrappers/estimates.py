@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike, NDArray
 from acmescan.model.kernels.layouts import (
     COEFFICIENTS,
     EFFECT_ROWS,
+    FAR_START,
     GENE_ROWS,
     INDEX_ROWS,
     RAW_ROWS,
@@ -23,6 +24,8 @@ from acmescan.model.runtime.loader import run
 def _expect_table(table: NDArray) -> None:
     """Its coefficients are read two at a time."""
     expect(table, np.float64, COEFFICIENTS + (len(table) - COEFFICIENTS) // 2 * 2)
+    if int(table[FAR_START]) not in range(COEFFICIENTS, len(table), 2):
+        raise ValueError("a kernel needs a table with near and far coefficients")
 
 
 def _checked(raw: NDArray, index: NDArray, genes: NDArray, table: NDArray) -> dict[str, NDArray]:
