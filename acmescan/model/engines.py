@@ -1,6 +1,6 @@
 """The per-variant state of the two fits, for hard calls and for dosages, behind one interface.
 
-The kernels `calls` and `dosages` hold the derivations. An engine keeps its variants as `size`
+The kernels `calls` and `series` hold the derivations. An engine keeps its variants as `size`
 patterns, a multiple of LANES, and `pattern` says which one each variant has. With correlated
 errors it describes them afresh at each level of h2 that a gene asks for; what is collinear is
 settled at level 0.
@@ -18,7 +18,7 @@ from acmescan.model.panels import snapped_panels
 from acmescan.model.projection import H2_GRID
 from acmescan.model.runtime.buffers import aligned, padded
 from acmescan.model.variants import Variants, rounded
-from acmescan.model.wrappers import calls, carriers, correlated, dosages
+from acmescan.model.wrappers import calls, carriers, correlated, dosages, exact, series
 from acmescan.model.wrappers.grams import block_sums, combine, dense_squares
 
 
@@ -282,16 +282,16 @@ class DosageEngine(Engine):
     ) -> None:
         wanted = pattern, phi, allowance, path
         if self._design.covariance is None:
-            dosages.trace(self._prepared, self._design.panels, traits.panels, *wanted)
+            exact.trace(self._prepared, self._design.panels, traits.panels, *wanted)
         else:
             correlated.trace(self._prepared, *self._errors(traits), traits.panels, *wanted)
 
     def _fit(self, traits: Traits, ranges: NDArray, least_gain: NDArray, out: NDArray) -> None:
         described, level = self._at_levels(traits, _busy(ranges))
-        dosages.fit(self._sums(traits.panels, ranges), described, level, traits.genes, ranges, out)
+        series.fit(self._sums(traits.panels, ranges), described, level, traits.genes, ranges, out)
         wanted = ranges, least_gain, out
         if self._design.covariance is None:
-            dosages.finish(self._prepared, self._design.panels, traits.panels, *wanted)
+            exact.finish(self._prepared, self._design.panels, traits.panels, *wanted)
         else:
             correlated.finish(self._prepared, *self._errors(traits), traits.panels, *wanted)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 LANES = 16  # float64 values in a vector; LLVM splits it into the registers that the CPU has
 LANE_NUMBERS = np.arange(LANES, dtype=np.float64)
-BLOCK = 512  # samples summed at a time, so that their rows of a panel stay in the cache
+BLOCK = 1024  # samples summed at a time, so that their rows of a panel stay in the cache
 STRIDE = 64  # variants fitted to every gene before the next, so that their sums stay in the cache
 CHUNK = 32  # rotated coordinates squared at a time, so that they stay in the cache
 GROUP = 4  # sums held in registers side by side

@@ -4,7 +4,7 @@ from numpy.typing import NDArray
 
 from acmescan.model.kernels import LANES
 from acmescan.model.kernels import layouts as at
-from acmescan.model.kernels.dosages import fill_curves, gather, needs_finishing, redo, sum_curves
+from acmescan.model.kernels.exact import fill_curves, gather, needs_finishing, redo, sum_curves
 from acmescan.model.kernels.search import follow
 from acmescan.model.runtime.compiler import jit
 from acmescan.model.runtime.simd import fma, load, splat, store, total
@@ -114,7 +114,7 @@ def finish(
     least_gain: NDArray,
     out: NDArray,
 ) -> None:
-    """As `dosages.finish`, with each gene at its level."""
+    """As `exact.finish`, with each gene at its level."""
     shared = (covariates, shapes, places, vectors, q, t)
     for g in range(len(ranges)):
         for v in range(ranges[g, at.FIRST], ranges[g, at.STOP]):
@@ -149,7 +149,7 @@ def trace(
     allowance: NDArray,
     path: NDArray,
 ) -> None:
-    """As `dosages.trace`, with each gene at its level."""
+    """As `exact.trace`, with each gene at its level."""
     shared = (covariates, shapes, places, vectors, q, t)
     for g in range(len(pattern)):
         v = pattern[g]

@@ -1,47 +1,38 @@
-"""The ACME fit for dosages.
+"""The sums over the samples that the fit in `series` takes: those of its columns B_k.
 
-With w = s / max(s), x = 2 w - 1 and rho = tanh(phi / 4), the model f = ln(1 + w (e^phi - 1)) is
-
-    f = sum over k of rho^k B_k,        B_k = 2 (-1)^(k+1) (T_k(x) - T_k(-1)) / k
-
-with T_k the Chebyshev polynomials. B_k is zero for non-carriers, who are skipped. The first TERMS
-columns make the gain a polynomial in rho, whose maximum Newton's method finds.
-
-That answer stands when the first term left out would move F by less than 1e-5, and is otherwise
-finished by a fit over the samples. The samples are searched over the whole range when the series
-does not settle, or when it comes within its error of the gain at any of the WATCH points.
+B_k = 2 U_k / k, where U_k = 1 - T_k(1 - 2 w) and T_k are the Chebyshev polynomials. It is zero for
+non-carriers, who are skipped. Most imputed values are whole, and the samples with exactly one
+minor allele, or two, share their B_k: they are added up once, and only the others TERMS times.
 """
-
-import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import BLOCK, LANE_NUMBERS, LANES, OK, TERMS, WATCH_PHI, WATCH_RHO
+from acmescan.model.kernels import (
+    BLOCK,
+    LANE_NUMBERS,
+    LANES,
+    TERMS,
+)
 from acmescan.model.kernels import layouts as at
-from acmescan.model.kernels.elementary import clip, log, log1p
 from acmescan.model.kernels.samples import list_samples, mark
-from acmescan.model.kernels.search import Evaluate, follow, refine, search
 from acmescan.model.runtime.compiler import jit
 from acmescan.model.runtime.simd import (
     Vec,
-    bits,
     fma,
+    lane,
     load,
     load_down,
     splat,
-    sqrt,
     store,
     take,
     total,
     where,
 )
 
-_RHO_LIMIT = 0.65  # phi = 3.1
-
 
 @jit
-def _scaled(values: NDArray, scale: NDArray, samples: NDArray, j: int, count: int) -> Vec:
+def scaled(values: NDArray, scale: NDArray, samples: NDArray, j: int, count: int) -> Vec:
     """w of the listed samples from j on: -1 where missing, and 0 past the count."""
     s = take(values[int(scale[at.ROW])], samples, j)
     w = where(s < 0.0, -1.0, abs(s - scale[at.ZERO]) / scale[at.RANGE])
@@ -49,10 +40,66 @@ def _scaled(values: NDArray, scale: NDArray, samples: NDArray, j: int, count: in
 
 
 @jit
-def _carriers(plane: NDArray, start: int, stop: int, samples: NDArray) -> int:
+def list_padded(plane: NDArray, start: int, stop: int, samples: NDArray) -> int:
+    """`list_samples`, followed by a vector of valid samples."""
     count = list_samples(plane, start, stop, samples)
     store(samples, (count,), splat(0.0))
     return count
+
+
+@jit
+def prepare(
+    values: NDArray,
+    scale: NDArray,
+    samples: NDArray,
+    moments: NDArray,
+    planes: NDArray,
+    wholes: NDArray,
+    means: NDArray,
+    gram: NDArray,
+) -> None:
+    """Sort each variant's samples into planes, and describe its columns B.
+
+    wholes (variants, 2, TERMS) gets B at one minor allele and at two, means (variants, TERMS) their
+    means, and gram (TERMS, TERMS, variants) the lower half of B'B. That needs only the sums of U_0
+    to U_(2 TERMS), as U_a U_b = U_a + U_b - (U_(a+b) + U_(a-b)) / 2. They go in the scratch
+    `moments` (2 TERMS + 1, LANES), whose row 0 is zero.
+    """
+    n = values.shape[1]
+    for v in range(len(scale)):
+        row, zero, called = int(scale[v, at.ROW]), scale[v, at.ZERO], scale[v, at.COUNT_CALLED]
+        ones = mark(values, row, 1, False, planes[v, at.ONE])
+        twos = mark(values, row, 2 - zero, False, planes[v, at.TWO])
+        mark(values, row, zero, True, planes[v, at.OTHER])
+        for k in range(planes.shape[2]):
+            planes[v, at.OTHER, k] ^= planes[v, at.ONE, k] | planes[v, at.TWO, k]
+
+        lanes = load(LANE_NUMBERS, (0,))  # The first two start from the whole values.
+        weights = where(lanes < 1.0, ones, where(lanes < 2.0, twos, 0.0))
+        x = where(weights > 0.0, 1.0 - 2.0 * (lanes + 1.0) / scale[v, at.RANGE], 1.0)
+        before, current = splat(1.0), x
+        for k in range(1, 2 * TERMS + 1):
+            store(moments, (k, 0), weights * (1.0 - current))
+            for kind in range(2 if k <= TERMS else 0):
+                wholes[v, kind, k - 1] = lane(1.0 - current, kind) * (2 / k)
+            before, current = current, fma(x + x, current, -before)
+        count = list_padded(planes[v, at.OTHER], 0, 64 * planes.shape[2], samples)
+        for j in range(0, count, LANES):
+            w = scaled(values, scale[v], samples, j, count)
+            x = where(w < 0.0, 1.0, fma(-2.0, w, 1.0))
+            before, current = splat(1.0), x
+            for k in range(1, 2 * TERMS + 1):
+                store(moments, (k, 0), load(moments, (k, 0)) + (1.0 - current))
+                before, current = current, fma(x + x, current, -before)
+        for k in range(1, 2 * TERMS + 1):
+            moments[k, 0] = total(load(moments, (k, 0)))
+
+        u = moments[:, 0]
+        for a in range(1, TERMS + 1):
+            means[v, a - 1] = u[a] * (2 / a) * (1 / called)
+            for b in range(1, a + 1):
+                product = (u[a] + u[b] - 0.5 * (u[a + b] + u[a - b])) * (4 / (a * b))
+                gram[a - 1, b - 1, v] = product + (n - called) * means[v, a - 1] * means[v, b - 1]
 
 
 @jit
@@ -61,48 +108,20 @@ def _expand(
 ) -> None:
     """basis[k, j] = B_(k+1) of the j-th listed sample, or fill[k] where it is missing."""
     for j in range(0, count, LANES):
-        w = _scaled(values, scale, samples, j, count)
-        minus_x = fma(-2.0, w, 1.0)  # (-1)^k T_k(x) = T_k(-x)
-        before, current = splat(1.0), minus_x
+        w = scaled(values, scale, samples, j, count)
+        x = fma(-2.0, w, 1.0)
+        before, current = splat(1.0), x
         for k in range(TERMS):
             store(basis, (k, j), where(w < 0.0, fill[k], (1.0 - current) * (2 / (k + 1))))
-            before, current = current, fma(minus_x + minus_x, current, -before)
+            before, current = current, fma(x + x, current, -before)
 
 
 @jit
-def prepare(
-    values: NDArray,
-    scale: NDArray,
-    samples: NDArray,
-    basis: NDArray,
-    planes: NDArray,
-    means: NDArray,
-    gram: NDArray,
-) -> None:
-    """Mark the carriers in planes (variants, words), and add up the columns B of each variant.
-
-    means (variants, TERMS) and gram (TERMS, TERMS, variants), zero on entry, get their means and
-    B'B. samples (BLOCK + LANES,) and basis (TERMS + 1, BLOCK + LANES), all zeros, are scratch.
-    """
-    n = values.shape[1]
-    for v in range(len(scale)):
-        mark(values, int(scale[v, at.ROW]), scale[v, at.ZERO], True, planes[v])
-        for start in range(0, n, BLOCK):
-            count = _carriers(planes[v], start, start + BLOCK, samples)
-            _expand(values, scale[v], basis[TERMS], samples, count, basis)
-            for a in range(TERMS):
-                added = splat(0.0)
-                for j in range(0, count, LANES):
-                    added += load(basis, (a, j))
-                means[v, a] += total(added) / scale[v, at.COUNT_CALLED]
-                for b in range(a + 1):
-                    product = splat(0.0)
-                    for j in range(0, count, LANES):
-                        product = fma(load(basis, (a, j)), load(basis, (b, j)), product)
-                    gram[a, b, v] += total(product)
-        for a in range(TERMS):
-            for b in range(a + 1):
-                gram[a, b, v] += (n - scale[v, at.COUNT_CALLED]) * means[v, a] * means[v, b]
+def _add_rows(panel: NDArray, samples: NDArray, count: int) -> Vec:
+    added = splat(0.0)
+    for j in range(np.uint64(count)):
+        added += load(panel, (np.uint32(samples[j]), 0))
+    return added
 
 
 @jit
@@ -110,6 +129,7 @@ def sums(
     values: NDArray,
     scale: NDArray,
     planes: NDArray,
+    wholes: NDArray,
     means: NDArray,
     panels: NDArray,
     spans: NDArray,
@@ -117,21 +137,31 @@ def sums(
     basis: NDArray,
     out: NDArray,
 ) -> None:
-    """out (variants, TERMS, columns) = B' panels. Panel b serves the variants in spans[b] only."""
+    """out (variants, TERMS, columns) = B' panels. Panel b serves the variants in spans[b] only.
+
+    samples (KINDS, BLOCK + LANES) and basis (TERMS, BLOCK + LANES) are scratch.
+    """
+    others = samples[at.OTHER]
     for start in range(0, panels.shape[1], BLOCK):
         for v in range(len(scale)):
-            count = _carriers(planes[v], start, start + BLOCK, samples)
-            _expand(values, scale[v], means[v], samples, count, basis)
+            ones = list_samples(planes[v, at.ONE], start, start + BLOCK, samples[at.ONE])
+            twos = list_samples(planes[v, at.TWO], start, start + BLOCK, samples[at.TWO])
+            count = list_padded(planes[v, at.OTHER], start, start + BLOCK, others)
+            _expand(values, scale[v], means[v], others, count, basis)
             for b in range(len(panels)):
                 if not spans[b, 0] <= v < spans[b, 1]:
                     continue
+                panel = panels[b]
+                one = _add_rows(panel, samples[at.ONE], ones)
+                two = _add_rows(panel, samples[at.TWO], twos)
                 s0 = s1 = s2 = s3 = s4 = s5 = splat(0.0)  # TERMS of them, held in registers
-                for j in range(count):
-                    row = load(panels, (b, samples[j], 0))
+                for j in range(np.uint64(count)):
+                    row = load(panel, (np.uint32(others[j]), 0))
                     s0, s1 = fma(basis[0, j], row, s0), fma(basis[1, j], row, s1)
                     s2, s3 = fma(basis[2, j], row, s2), fma(basis[3, j], row, s3)
                     s4, s5 = fma(basis[4, j], row, s4), fma(basis[5, j], row, s5)
                 for k, added in enumerate((s0, s1, s2, s3, s4, s5)):
+                    added = fma(wholes[v, at.ONE, k], one, fma(wholes[v, at.TWO, k], two, added))
                     place = (v, k, b * LANES)
                     store(out, place, added + load(out, place) if start else added)
 
@@ -196,220 +226,3 @@ def subtract_projection(sums: NDArray, gram: NDArray) -> None:
                     product = fma(load(sums, (v, j, column)), load(sums, (v, k, column)), product)
                 gram[j, k, v] -= total(product)
                 gram[k, j, v] = gram[j, k, v]
-
-
-@jit
-def fit(
-    u: NDArray,
-    described: NDArray,
-    level: NDArray,
-    genes: NDArray,
-    ranges: NDArray,
-    series: NDArray,
-    out: NDArray,
-) -> None:
-    """Fit the series, and mark in the code what `finish` must refine or search.
-
-    series is scratch for the coefficients of 2 f'r, as many as those of |Pf|^2.
-    """
-    for g in range(len(ranges)):
-        variants = described[level[g]]
-        for v in range(ranges[g, at.FIRST], ranges[g, at.STOP], LANES):
-            slot = ranges[g, at.FIRST_SLOT] + v - ranges[g, at.FIRST]
-            for k in range(TERMS):
-                store(series, (k, 0), 2.0 * load_down(u, (v, k, g)))
-                store(series, (TERMS + k, 0), splat(0.0))
-            store(out, (at.LINEAR, slot), load(series, (0, 0)) * 0.125)
-
-            rho = clip(0.5 * load(series, (0, 0)) / load(variants, (at.COST + 1, v)), -0.5, 0.5)
-            for _ in range(10):
-                gain, slope, bend = splat(0.0), splat(0.0), splat(0.0)  # bend is half of gain''
-                for k in range(2 * TERMS - 1, -1, -1):
-                    bend, slope = fma(bend, rho, slope), fma(slope, rho, gain)
-                    gain = fma(gain, rho, load(series, (k, 0)) - load(variants, (at.COST + k, v)))
-                bend, slope, gain = fma(bend, rho, slope), fma(slope, rho, gain), gain * rho
-                step = where(bend < 0.0, -0.5 * slope / bend, where(slope > 0.0, 1.0, -1.0))
-                settled = abs(step) < 1e-9
-                if not bits(~settled):
-                    break
-                rho = where(
-                    settled, rho, clip(rho + clip(step, -0.2, 0.2), -_RHO_LIMIT, _RHO_LIMIT)
-                )
-
-            rho = where(settled, rho + step, rho)
-            phi = 2.0 * log1p(2.0 * rho / (1.0 - rho))
-            speed = 0.25 * (1.0 - rho * rho)
-            mean, mean_slope = splat(0.0), splat(0.0)
-            for k in range(TERMS - 1, -1, -1):
-                term = mean + load(variants, (at.MEANS + k, v))
-                mean, mean_slope = term * rho, fma(mean_slope, rho, term)
-            doubtful = ~settled
-            for j in range(len(WATCH_RHO)):
-                rival = splat(0.0)
-                for k in range(TERMS - 1, -1, -1):
-                    rival = fma(rival, WATCH_RHO[j], load(series, (k, 0)))
-                rival = rival * WATCH_RHO[j] - load(variants, (at.BARRIERS + j, v))
-                if j == 0 or j == len(WATCH_RHO) - 1:
-                    rival += genes[at.OUTLIER_GAIN, g]
-                doubtful = doubtful | ((rival > gain) & (abs(phi - WATCH_PHI[j]) > 0.5))
-
-            cube = rho * rho * rho
-            # Three SDs of noise, over the signal.
-            chance = sqrt(9.0 * genes[at.NULL_VARIANCE, g] / (abs(gain) + 1e-300))
-            error = (
-                cube * cube * load(variants, (at.LEFT_OUT, v)) * where(chance > 1.0, chance, 1.0)
-            )
-            rough = error * genes[at.SST, g] > 1e-5 * (genes[at.SST, g] - gain)
-            store(out, (at.PHI, slot), phi)
-            store(out, (at.GAIN, slot), gain)
-            store(out, (at.CURVATURE, slot), -bend * speed * speed)
-            store(out, (at.MEAN_F, slot), mean)
-            store(out, (at.MEAN_SLOPE, slot), mean_slope * speed)
-            code = where(doubtful, at.TO_SEARCH, where(rough, at.TO_REFINE, OK))
-            store(out, (at.CODE, slot), code)
-
-
-@jit
-def fill_curves(phi: float, work: NDArray, count: int, called: float) -> tuple[float, float, float]:
-    """Put f and its two derivatives in `work`, which holds w. Returns their means."""
-    growth = math.exp(phi)
-    mean0, mean1, mean2 = splat(0.0), splat(0.0), splat(0.0)
-    for j in range(0, count, LANES):
-        w = clip(load(work, (at.W, j)), 0.0, 1.0)
-        level = fma(w, growth, 1.0 - w)
-        f, share = log(level), w * growth / level
-        bend = share * (1.0 - w) / level
-        store(work, (at.F, j), f)
-        store(work, (at.F_SLOPE, j), share)
-        store(work, (at.F_BEND, j), bend)
-        mean0, mean1, mean2 = mean0 + f, mean1 + share, mean2 + bend
-    means = total(mean0) / called, total(mean1) / called, total(mean2) / called
-    for j in range(0, count, LANES):
-        missing = load(work, (at.W, j)) < 0.0
-        for k, term in enumerate((at.F, at.F_SLOPE, at.F_BEND)):
-            store(work, (term, j), where(missing, means[k], load(work, (term, j))))
-    return means
-
-
-@jit
-def sum_curves(
-    work: NDArray, samples: NDArray, count: int, panels: NDArray, b: int
-) -> tuple[Vec, Vec, Vec]:
-    """The sums of f and of its two derivatives against a panel."""
-    q0, q1, q2 = splat(0.0), splat(0.0), splat(0.0)
-    for j in range(count):
-        row = load(panels, (b, samples[j], 0))
-        q0, q1, q2 = (
-            fma(work[at.F, j], row, q0),
-            fma(work[at.F_SLOPE, j], row, q1),
-            fma(work[at.F_BEND, j], row, q2),
-        )
-    return q0, q1, q2
-
-
-@jit
-def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, float]:
-    """The fit over the samples. `work` holds the listed samples' w and r."""
-    work, samples, count, called, covariates = data
-    means = fill_curves(phi, work, count, called)
-    gain, slope, curvature = splat(0.0), splat(0.0), splat(0.0)
-    for j in range(0, count, LANES):
-        r = load(work, (at.R, j))
-        f, share, bend = (
-            load(work, (at.F, j)),
-            load(work, (at.F_SLOPE, j)),
-            load(work, (at.F_BEND, j)),
-        )
-        gain = fma(f, r + r - f, gain)
-        slope = fma(share, f - r, slope)
-        curvature += share * share + bend * (f - r)
-    for b in range(len(covariates)):
-        q0, q1, q2 = sum_curves(work, samples, count, covariates, b)
-        gain = fma(q0, q0, gain)
-        slope -= q0 * q1
-        curvature -= q1 * q1 + q0 * q2
-    return total(gain), total(slope), total(curvature), means[0], means[1]
-
-
-@jit
-def gather(
-    values: NDArray,
-    scale: NDArray,
-    plane: NDArray,
-    panels: NDArray,
-    g: int,
-    samples: NDArray,
-    work: NDArray,
-) -> int:
-    """List a variant's carriers, and put their w and gene g's r in `work`. Returns how many."""
-    count = _carriers(plane, 0, 64 * len(plane), samples)
-    for j in range(0, count, LANES):
-        store(work, (at.W, j), _scaled(values, scale, samples, j, count))
-    for j in range(count):
-        work[at.R, j] = panels[g // LANES, samples[j], g % LANES]
-    store(work, (at.R, count), splat(0.0))
-    return count
-
-
-@jit
-def needs_finishing(out: NDArray, slot: int, least_gain: float) -> bool:
-    """Whether `fit` marked the fit, unless it is only rough and lies well under `least_gain`."""
-    hopeless = abs(out[at.PHI, slot]) < 2 and out[at.GAIN, slot] < 0.5 * least_gain
-    return out[at.CODE, slot] != OK and not (out[at.CODE, slot] == at.TO_REFINE and hopeless)
-
-
-@jit
-def redo(evaluate: Evaluate, data: tuple, out: NDArray, slot: int) -> None:
-    """Refine a marked fit, and search if it is so marked or strays."""
-    phi = out[at.PHI, slot]
-    if out[at.CODE, slot] == at.TO_REFINE:
-        out[at.GAIN, slot], out[at.CODE, slot] = -np.inf, at.TO_SEARCH
-        refine(evaluate, data, phi, phi - 0.5, phi + 0.5, out, slot)
-    if out[at.CODE, slot] != OK or abs(out[at.PHI, slot] - phi) > 0.4:
-        search(evaluate, data, 2, out, slot)
-
-
-@jit
-def finish(
-    values: NDArray,
-    scale: NDArray,
-    planes: NDArray,
-    covariates: NDArray,
-    panels: NDArray,
-    ranges: NDArray,
-    least_gain: NDArray,
-    samples: NDArray,
-    work: NDArray,
-    out: NDArray,
-) -> None:
-    """Redo over the samples the fits that `fit` marked."""
-    for g in range(len(ranges)):
-        for v in range(ranges[g, at.FIRST], ranges[g, at.STOP]):
-            slot = ranges[g, at.FIRST_SLOT] + v - ranges[g, at.FIRST]
-            if needs_finishing(out, slot, least_gain[g]):
-                count = gather(values, scale[v], planes[v], panels, g, samples, work)
-                data = (work, samples, count, scale[v, at.COUNT_CALLED], covariates)
-                redo(_evaluate, data, out, slot)
-
-
-@jit
-def trace(
-    values: NDArray,
-    scale: NDArray,
-    planes: NDArray,
-    covariates: NDArray,
-    panels: NDArray,
-    pattern: NDArray,
-    phi: NDArray,
-    allowance: NDArray,
-    samples: NDArray,
-    work: NDArray,
-    path: NDArray,
-) -> None:
-    """Follow the SSE of each gene g with the variant pattern[g], unless that is -1."""
-    for g in range(len(pattern)):
-        v = pattern[g]
-        if v >= 0:
-            count = gather(values, scale[v], planes[v], panels, g, samples, work)
-            data = (work, samples, count, scale[v, at.COUNT_CALLED], covariates)
-            follow(_evaluate, data, phi[g], allowance[g], path, g)

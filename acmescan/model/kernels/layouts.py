@@ -51,6 +51,10 @@ BASE, CHANGES_START, CHANGES_STOP, MISSING_STOP, LINK_COLUMNS = range(5)
 # How a variant's dosages become w = |s - ZERO| / RANGE, (variants, SCALE_COLUMNS).
 ZERO, RANGE, COUNT_CALLED, ROW, SCALE_COLUMNS = range(5)
 
+# The samples of a dosage that have exactly one minor allele, exactly two, and anything else but
+# none, a missing value included: (variants, KINDS, words).
+ONE, TWO, OTHER, KINDS = range(4)
+
 # What a fit to dosages knows of a variant, (DOSAGE_ROWS, variants). These are where runs start.
 COST = 0  # the coefficients of |Pf|^2 for rho^1 to rho^(2 TERMS)
 MEANS = COST + 2 * TERMS  # of the TERMS columns

@@ -9,7 +9,8 @@ from acmescan.model.kernels import LANES
 from acmescan.model.kernels import layouts as at
 from acmescan.model.runtime.buffers import ANY, aligned, expect
 from acmescan.model.runtime.loader import run
-from acmescan.model.wrappers.dosages import Prepared, over_the_samples
+from acmescan.model.wrappers.dosages import Prepared
+from acmescan.model.wrappers.exact import over_the_samples
 from acmescan.model.wrappers.grams import Blocks
 from acmescan.model.wrappers.rows import expect_levels, expect_path, expect_ranges
 
@@ -40,7 +41,7 @@ def finish(
     least_gain: NDArray,
     out: NDArray,
 ) -> None:
-    """As `dosages.finish`. level (genes,) is each gene's place in `levels`."""
+    """As `exact.finish`. level (genes,) is each gene's place in `levels`."""
     expect(least_gain, np.float64, len(level))
     expect(out, np.float64, at.RAW_ROWS, ANY)
     expect_ranges(ranges, len(level), len(prepared.scale), out.shape[1])
@@ -59,7 +60,7 @@ def trace(
     allowance: NDArray,
     path: NDArray,
 ) -> None:
-    """As `dosages.trace`, with the arguments of `finish`."""
+    """As `exact.trace`, with the arguments of `finish`."""
     expect(pattern, np.int32, len(level))
     given = _over_the_samples(prepared, shared, levels, level, panels)
     given |= expect_path(path, pattern, len(prepared.scale), phi, allowance)

@@ -1,0 +1,71 @@
+"""The fit of dosages over the samples."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.model.kernels import LANES
+from acmescan.model.kernels.layouts import (
+    RAW_ROWS,
+    WORK_ROWS,
+)
+from acmescan.model.runtime.buffers import (
+    ANY,
+    aligned,
+    expect,
+    padded,
+)
+from acmescan.model.runtime.loader import run
+from acmescan.model.wrappers.dosages import Prepared
+from acmescan.model.wrappers.rows import expect_path, expect_ranges
+
+
+def finish(
+    prepared: Prepared,
+    covariates: NDArray,
+    panels: NDArray,
+    ranges: NDArray,
+    least_gain: NDArray,
+    out: NDArray,
+) -> None:
+    """Redo over the samples the fits in `out` that `series.fit` marked.
+
+    covariates holds Q and panels the genes' r, both as panels. A rough fit that lies well under
+    least_gain (genes,) is left as it is.
+    """
+    expect(least_gain, np.float64, ANY)
+    expect(out, np.float64, RAW_ROWS, ANY)
+    expect_ranges(ranges, len(least_gain), len(prepared.scale), out.shape[1])
+    given = over_the_samples(prepared, covariates, panels, len(least_gain))
+    run("exact.finish", **given, ranges=ranges, least_gain=least_gain, out=out)
+
+
+def trace(
+    prepared: Prepared,
+    covariates: NDArray,
+    panels: NDArray,
+    pattern: NDArray,
+    phi: NDArray,
+    allowance: NDArray,
+    path: NDArray,
+) -> None:
+    """As `calls.trace`, with the arguments of `finish`."""
+    given = over_the_samples(prepared, covariates, panels, len(pattern))
+    run("exact.trace", **given, **expect_path(path, pattern, len(prepared.scale), phi, allowance))
+
+
+def over_the_samples(
+    prepared: Prepared, covariates: NDArray, panels: NDArray, genes: int
+) -> dict[str, NDArray]:
+    """The checked arguments, and the scratch, of a fit over the samples."""
+    n = prepared.values.shape[1]
+    expect(covariates, np.float64, ANY, n, LANES)
+    expect(panels, np.float64, padded(genes) // LANES, n, LANES)
+    return {
+        "values": prepared.values,
+        "scale": prepared.scale,
+        "planes": prepared.planes,
+        "covariates": covariates,
+        "panels": panels,
+        "samples": np.empty(n + LANES, np.int32),
+        "work": aligned((WORK_ROWS, padded(n) + LANES)),
+    }
