@@ -235,7 +235,9 @@ class DosageEngine(Engine):
     def __init__(self, design: Design, variants: Variants, chosen: NDArray[np.bool_]) -> None:
         super().__init__(design)
         self.pattern = np.arange(np.count_nonzero(chosen), dtype=np.int32)
-        self._prepared, gram = dosages.prepare(variants.values, _pad(_scale(variants)[chosen]))
+        scale = _pad(_scale(variants)[chosen])
+        listed = dosages.list_carriers(variants.values, scale)
+        self._prepared, gram = dosages.describe(listed, design.n)
         self.size = gram.shape[2]
         self.three_classes = np.zeros(self.size, bool)
 
@@ -243,9 +245,9 @@ class DosageEngine(Engine):
         # Below the second bound, the subtraction that gives B'PB has lost too many digits.
         least = np.maximum(COLLINEAR_SHARE * spread, 1e-11 * gram[0, 0])
         if design.covariance is None:
-            dosages.subtract_projection(self._sums(design.panels), gram)
+            dosages.subtract_projection(self._prepared, design.panels, gram)
         else:
-            self._rotate(variants.values, self._prepared.scale, self._prepared.means)
+            self._rotate(variants.values, scale, self._prepared.means)
             gram = self._grams([0], TERMS)[0]
         usable = gram[0, 0] > least
         self.linear_ss = np.where(usable, gram[0, 0] / 16, np.nan)  # B_1 = 4 w
@@ -268,7 +270,7 @@ class DosageEngine(Engine):
         self._fit(traits, ranges, np.full(len(traits), -np.inf), out)
 
     def fit_linear(self, traits: Traits, ranges: NDArray, out: NDArray) -> None:
-        dosages.linear(self._prepared, traits.panels, ranges, out)
+        self._fit_series(traits, self._described, traits.level, ranges, True, out)
 
     def raise_to_best(self, traits: Traits, gains: NDArray[np.float64]) -> None:
         ranges = self._whole_ranges(len(traits))
@@ -287,13 +289,24 @@ class DosageEngine(Engine):
             correlated.trace(self._prepared, *self._errors(traits), traits.panels, *wanted)
 
     def _fit(self, traits: Traits, ranges: NDArray, least_gain: NDArray, out: NDArray) -> None:
-        described, level = self._at_levels(traits, _busy(ranges))
-        series.fit(self._sums(traits.panels, ranges), described, level, traits.genes, ranges, out)
+        self._fit_series(traits, *self._at_levels(traits, _busy(ranges)), ranges, False, out)
         wanted = ranges, least_gain, out
         if self._design.covariance is None:
             exact.finish(self._prepared, self._design.panels, traits.panels, *wanted)
         else:
             correlated.finish(self._prepared, *self._errors(traits), traits.panels, *wanted)
+
+    def _fit_series(
+        self,
+        traits: Traits,
+        described: NDArray,
+        level: NDArray,
+        ranges: NDArray,
+        linear_only: bool,
+        out: NDArray,
+    ) -> None:
+        given = self._prepared, traits.panels, self._spans(len(traits.panels), ranges)
+        series.fit(*given, described, level, traits.genes, ranges, linear_only, out)
 
     def _errors(self, traits: Traits) -> tuple[correlated.Shapes, correlated.Levels, NDArray]:
         levels, level = np.unique(traits.level, return_inverse=True)

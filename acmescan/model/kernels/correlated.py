@@ -94,12 +94,12 @@ def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, floa
 
 @jit
 def finish(
-    values: NDArray,
     scale: NDArray,
-    planes: NDArray,
+    starts: NDArray,
+    samples: NDArray,
+    listed: NDArray,
     covariates: NDArray,
     panels: NDArray,
-    samples: NDArray,
     work: NDArray,
     shapes: NDArray,
     places: NDArray,
@@ -120,20 +120,19 @@ def finish(
         for v in range(ranges[g, at.FIRST], ranges[g, at.STOP]):
             slot = ranges[g, at.FIRST_SLOT] + v - ranges[g, at.FIRST]
             if needs_finishing(out, slot, least_gain[g]):
-                count = gather(values, scale[v], planes[v], panels, g, samples, work)
                 own = (mix[level[g]], factors[level[g]], mean_weights[level[g]], shared)
-                data = (work, samples, count, scale[v, at.COUNT_CALLED], *own)
+                data = (*gather((scale, starts, samples, listed), v, panels, g, work), *own)
                 redo(_evaluate, data, out, slot)
 
 
 @jit
 def trace(
-    values: NDArray,
     scale: NDArray,
-    planes: NDArray,
+    starts: NDArray,
+    samples: NDArray,
+    listed: NDArray,
     covariates: NDArray,
     panels: NDArray,
-    samples: NDArray,
     work: NDArray,
     shapes: NDArray,
     places: NDArray,
@@ -154,7 +153,6 @@ def trace(
     for g in range(len(pattern)):
         v = pattern[g]
         if v >= 0:
-            count = gather(values, scale[v], planes[v], panels, g, samples, work)
             own = (mix[level[g]], factors[level[g]], mean_weights[level[g]], shared)
-            data = (work, samples, count, scale[v, at.COUNT_CALLED], *own)
+            data = (*gather((scale, starts, samples, listed), v, panels, g, work), *own)
             follow(_evaluate, data, phi[g], allowance[g], path, g)

@@ -10,7 +10,7 @@ from acmescan.model.kernels import (
     OK,
 )
 from acmescan.model.kernels import layouts as at
-from acmescan.model.kernels.dosages import list_padded, scaled
+from acmescan.model.kernels.dosages import scaled
 from acmescan.model.kernels.elementary import clip, log
 from acmescan.model.kernels.search import Evaluate, follow, refine, search
 from acmescan.model.runtime.compiler import jit
@@ -89,24 +89,20 @@ def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, floa
 
 @jit
 def gather(
-    values: NDArray,
-    scale: NDArray,
-    planes: NDArray,
-    panels: NDArray,
-    g: int,
-    samples: NDArray,
-    work: NDArray,
-) -> int:
-    """List a variant's carriers, and put their w and gene g's r in `work`. Returns how many."""
-    count = 0
-    for kind in range(at.KINDS):
-        count += list_padded(planes[kind], 0, 64 * planes.shape[1], samples[count:])
-    for j in range(0, count, LANES):
-        store(work, (at.W, j), scaled(values, scale, samples, j, count))
-    for j in range(count):
-        work[at.R, j] = panels[g // LANES, samples[j], g % LANES]
-    store(work, (at.R, count), splat(0.0))
-    return count
+    lists: tuple, v: int, panels: NDArray, g: int, work: NDArray
+) -> tuple[NDArray, NDArray, int, float]:
+    """Put the w of variant v's carriers, and gene g's r for them, in `work`.
+
+    Returns what an `_evaluate` takes first: `work`, the carriers, their number and that called.
+    """
+    scale, starts, samples, listed = lists
+    start, stop = starts[v, 0], starts[v, starts.shape[1] - 1]
+    for j in range(start, stop, LANES):
+        store(work, (at.W, j - start), scaled(listed, scale[v], j, stop))
+    for j in range(start, stop):
+        work[at.R, j - start] = panels[g // LANES, samples[j], g % LANES]
+    store(work, (at.R, stop - start), splat(0.0))
+    return work, samples[start:stop], stop - start, scale[v, at.COUNT_CALLED]
 
 
 @jit
@@ -129,14 +125,14 @@ def redo(evaluate: Evaluate, data: tuple, out: NDArray, slot: int) -> None:
 
 @jit
 def finish(
-    values: NDArray,
     scale: NDArray,
-    planes: NDArray,
+    starts: NDArray,
+    samples: NDArray,
+    listed: NDArray,
     covariates: NDArray,
     panels: NDArray,
     ranges: NDArray,
     least_gain: NDArray,
-    samples: NDArray,
     work: NDArray,
     out: NDArray,
 ) -> None:
@@ -145,22 +141,21 @@ def finish(
         for v in range(ranges[g, at.FIRST], ranges[g, at.STOP]):
             slot = ranges[g, at.FIRST_SLOT] + v - ranges[g, at.FIRST]
             if needs_finishing(out, slot, least_gain[g]):
-                count = gather(values, scale[v], planes[v], panels, g, samples, work)
-                data = (work, samples, count, scale[v, at.COUNT_CALLED], covariates)
+                data = (*gather((scale, starts, samples, listed), v, panels, g, work), covariates)
                 redo(_evaluate, data, out, slot)
 
 
 @jit
 def trace(
-    values: NDArray,
     scale: NDArray,
-    planes: NDArray,
+    starts: NDArray,
+    samples: NDArray,
+    listed: NDArray,
     covariates: NDArray,
     panels: NDArray,
     pattern: NDArray,
     phi: NDArray,
     allowance: NDArray,
-    samples: NDArray,
     work: NDArray,
     path: NDArray,
 ) -> None:
@@ -168,6 +163,5 @@ def trace(
     for g in range(len(pattern)):
         v = pattern[g]
         if v >= 0:
-            count = gather(values, scale[v], planes[v], panels, g, samples, work)
-            data = (work, samples, count, scale[v, at.COUNT_CALLED], covariates)
+            data = (*gather((scale, starts, samples, listed), v, panels, g, work), covariates)
             follow(_evaluate, data, phi[g], allowance[g], path, g)

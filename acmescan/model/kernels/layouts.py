@@ -51,8 +51,9 @@ BASE, CHANGES_START, CHANGES_STOP, MISSING_STOP, LINK_COLUMNS = range(5)
 # How a variant's dosages become w = |s - ZERO| / RANGE, (variants, SCALE_COLUMNS).
 ZERO, RANGE, COUNT_CALLED, ROW, SCALE_COLUMNS = range(5)
 
-# The samples of a dosage that have exactly one minor allele, exactly two, and anything else but
-# none, a missing value included: (variants, KINDS, words).
+# A dosage's carriers have exactly one minor allele, exactly two, or any other value, a missing one
+# included. They are listed by variant, then by block of samples, then by kind, and `starts`
+# (variants, blocks KINDS + 1) says where each list begins.
 ONE, TWO, OTHER, KINDS = range(4)
 
 # What a fit to dosages knows of a variant, (DOSAGE_ROWS, variants). These are where runs start.

@@ -22,10 +22,12 @@ from acmescan.model.runtime.simd import (
 
 
 @jit
-def summarise(values: NDArray, spare: NDArray, out: NDArray) -> None:
+def summarise(values: NDArray, spare: NDArray, plane: NDArray, out: NDArray) -> None:
     """A vector may reach into the next row. Where it would leave the array, `spare` stands in."""
     n = values.shape[1]
     for v in range(values.shape[0]):
+        if values.itemsize == 1 and _count_calls(values, v, plane, out):
+            continue
         called, added, fraction = splat(0.0), splat(0.0), splat(0.0)
         low, high = splat(2.0), splat(0.0)
         for i in range(0, n, LANES):
@@ -47,6 +49,17 @@ def summarise(values: NDArray, spare: NDArray, out: NDArray) -> None:
             least, most = min(least, lane(low, j)), max(most, lane(high, j))
         out[at.CALLED, v], out[at.TOTAL, v] = total(called), total(added)
         out[at.LOW, v], out[at.HIGH, v], out[at.FRACTION, v] = least, most, total(fraction)
+
+
+@jit
+def _count_calls(values: NDArray, v: int, plane: NDArray, out: NDArray) -> bool:
+    """Summarise a row far more quickly, if it has only 0, 1, 2 and -9. Returns whether it has."""
+    none, one = mark(values, v, 0, False, plane), mark(values, v, 1, False, plane)
+    two = mark(values, v, 2, False, plane)
+    out[at.CALLED, v], out[at.TOTAL, v], out[at.FRACTION, v] = none + one + two, one + 2 * two, 0
+    out[at.LOW, v], out[at.HIGH, v] = 0 if none else 1 if one else 2, 2 if two else 1 if one else 0
+    left = values.shape[1] - (none + one + two)
+    return left == 0 or left == mark(values, v, -9, False, plane)
 
 
 @jit

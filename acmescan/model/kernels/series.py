@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 from acmescan.model.kernels import (
     LANES,
     OK,
-    STRIDE,
     TERMS,
     WATCH_PHI,
     WATCH_RHO,
 )
 from acmescan.model.kernels import layouts as at
+from acmescan.model.kernels.dosages import sum_run
 from acmescan.model.kernels.elementary import clip, log1p
 from acmescan.model.runtime.compiler import jit
 from acmescan.model.runtime.simd import (
@@ -41,6 +41,15 @@ _RHO_LIMIT = 0.65  # phi = 3.1
 
 @jit
 def fit(
+    scale: NDArray,
+    starts: NDArray,
+    samples: NDArray,
+    listed: NDArray,
+    wholes: NDArray,
+    means: NDArray,
+    panels: NDArray,
+    spans: NDArray,
+    basis: NDArray,
     u: NDArray,
     described: NDArray,
     level: NDArray,
@@ -51,24 +60,27 @@ def fit(
 ) -> None:
     """Fit the series, and mark in the code what `exact.finish` must refine or search.
 
+    u is scratch for the sums of a run of variants. If it has one term, just LINEAR is filled.
     series, all zeros, is scratch for the coefficients of 2 f'r, as many as those of |Pf|^2.
     """
-    for start in range(0, len(u), STRIDE):
+    for run in range(-(-len(scale) // len(u))):
+        offset = run * len(u)
+        sum_run((scale, starts, samples, listed, wholes, means, panels, spans, basis), offset, u)
         for g in range(len(ranges)):
-            first, stop = ranges[g, at.FIRST], min(ranges[g, at.STOP], start + STRIDE)
-            for v in range(max(first, start), stop, LANES):
-                for k in range(TERMS):
-                    store(series, (k, 0), 2.0 * load_down(u, (v, k, g)))
+            first, stop = ranges[g, at.FIRST], min(ranges[g, at.STOP], offset + len(u))
+            for v in range(max(first, offset), stop, LANES):
                 slot = ranges[g, at.FIRST_SLOT] + v - first
-                _fit_lanes(series, described[level[g]], v, genes, g, out, slot)
+                for k in range(u.shape[1]):
+                    store(series, (k, 0), 2.0 * load_down(u, (v - offset, k, g)))
+                store(out, (at.LINEAR, slot), load(series, (0, 0)) * 0.125)  # B_1 = 4 w
+                if u.shape[1] == TERMS:
+                    _fit_lanes(series, described[level[g]], v, genes, g, out, slot)
 
 
 @jit
 def _fit_lanes(
     series: NDArray, variants: NDArray, v: int, genes: NDArray, g: int, out: NDArray, slot: int
 ) -> None:
-    store(out, (at.LINEAR, slot), load(series, (0, 0)) * 0.125)
-
     rho = clip(0.5 * load(series, (0, 0)) / load(variants, (at.COST + 1, v)), -0.5, 0.5)
     for _ in range(10):
         gain, slope, bend = splat(0.0), splat(0.0), splat(0.0)  # bend is half of gain''

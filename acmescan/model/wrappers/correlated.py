@@ -44,7 +44,7 @@ def finish(
     """As `exact.finish`. level (genes,) is each gene's place in `levels`."""
     expect(least_gain, np.float64, len(level))
     expect(out, np.float64, at.RAW_ROWS, ANY)
-    expect_ranges(ranges, len(level), len(prepared.scale), out.shape[1])
+    expect_ranges(ranges, len(level), len(prepared.means), out.shape[1])
     given = _over_the_samples(prepared, shared, levels, level, panels)
     run("correlated.finish", **given, ranges=ranges, least_gain=least_gain, out=out)
 
@@ -63,14 +63,14 @@ def trace(
     """As `exact.trace`, with the arguments of `finish`."""
     expect(pattern, np.int32, len(level))
     given = _over_the_samples(prepared, shared, levels, level, panels)
-    given |= expect_path(path, pattern, len(prepared.scale), phi, allowance)
+    given |= expect_path(path, pattern, len(prepared.means), phi, allowance)
     run("correlated.trace", **given)
 
 
 def _over_the_samples(
     prepared: Prepared, shared: Shapes, levels: Levels, level: NDArray, panels: NDArray
 ) -> dict[str, NDArray]:
-    n, (count, shapes), rank = prepared.values.shape[1], levels.mix.shape, levels.factors.shape[2]
+    n, (count, shapes), rank = prepared.n, levels.mix.shape, levels.factors.shape[2]
     covariates, table, (members, places, vectors) = shared
     expect(table, np.float64, shapes, n if len(members) else len(covariates) * LANES)
     expect(places, np.int64, n if len(members) else 0, at.PLACE_COLUMNS)

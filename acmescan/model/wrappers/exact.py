@@ -34,7 +34,7 @@ def finish(
     """
     expect(least_gain, np.float64, ANY)
     expect(out, np.float64, RAW_ROWS, ANY)
-    expect_ranges(ranges, len(least_gain), len(prepared.scale), out.shape[1])
+    expect_ranges(ranges, len(least_gain), len(prepared.means), out.shape[1])
     given = over_the_samples(prepared, covariates, panels, len(least_gain))
     run("exact.finish", **given, ranges=ranges, least_gain=least_gain, out=out)
 
@@ -50,22 +50,15 @@ def trace(
 ) -> None:
     """As `calls.trace`, with the arguments of `finish`."""
     given = over_the_samples(prepared, covariates, panels, len(pattern))
-    run("exact.trace", **given, **expect_path(path, pattern, len(prepared.scale), phi, allowance))
+    run("exact.trace", **given, **expect_path(path, pattern, len(prepared.means), phi, allowance))
 
 
 def over_the_samples(
     prepared: Prepared, covariates: NDArray, panels: NDArray, genes: int
 ) -> dict[str, NDArray]:
     """The checked arguments, and the scratch, of a fit over the samples."""
-    n = prepared.values.shape[1]
+    n = prepared.n
     expect(covariates, np.float64, ANY, n, LANES)
     expect(panels, np.float64, padded(genes) // LANES, n, LANES)
-    return {
-        "values": prepared.values,
-        "scale": prepared.scale,
-        "planes": prepared.planes,
-        "covariates": covariates,
-        "panels": panels,
-        "samples": np.empty(n + LANES, np.int32),
-        "work": aligned((WORK_ROWS, padded(n) + LANES)),
-    }
+    work = aligned((WORK_ROWS, padded(n) + LANES))
+    return prepared.carriers._asdict() | {"covariates": covariates, "panels": panels, "work": work}

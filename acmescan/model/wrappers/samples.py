@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from acmescan.model.kernels import LANES
 from acmescan.model.kernels.layouts import SUMMARY_ROWS
-from acmescan.model.runtime.buffers import ANY, aligned, expect
+from acmescan.model.runtime.buffers import ANY, aligned, expect, words
 from acmescan.model.runtime.loader import run
 
 
@@ -13,7 +13,8 @@ def summarise(values: NDArray) -> NDArray[np.float64]:
     """(SUMMARY_ROWS, variants) of genotypes (variants, samples), negative where missing."""
     expect(values, values.dtype, ANY, ANY)
     out = np.empty((SUMMARY_ROWS, len(values)))
-    run("samples.summarise", values=values, spare=np.zeros(LANES, values.dtype), out=out)
+    spare, plane = np.zeros(LANES, values.dtype), np.empty(words(values.shape[1]), np.int64)
+    run("samples.summarise", values=values, spare=spare, plane=plane, out=out)
     return out
 
 

@@ -1,4 +1,4 @@
-"""The fit for dosages, from their sums."""
+"""The fit for dosages."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,29 +11,41 @@ from acmescan.model.kernels.layouts import (
 )
 from acmescan.model.runtime.buffers import (
     ANY,
-    PADDED,
     aligned,
     expect,
+    padded,
 )
 from acmescan.model.runtime.loader import run
+from acmescan.model.wrappers.dosages import Prepared, run_scratch, to_sum
 from acmescan.model.wrappers.rows import expect_levels, expect_ranges
 
 
 def fit(
-    sums: NDArray, described: NDArray, level: NDArray, genes: NDArray, ranges: NDArray, out: NDArray
+    prepared: Prepared,
+    panels: NDArray,
+    spans: NDArray,
+    described: NDArray,
+    level: NDArray,
+    genes: NDArray,
+    ranges: NDArray,
+    linear_only: bool,
+    out: NDArray,
 ) -> None:
     """Fit the series of each gene to its range of variants, into out (RAW_ROWS, slots).
 
-    sums is B'r (variants, TERMS, genes or more), and genes (GENE_ROWS, genes). described is
-    (levels, DOSAGE_ROWS, variants), and level (genes,) each gene's place in it.
+    The panels hold the genes' r, and spans (panels, 2) cover their ranges. genes is (GENE_ROWS,
+    genes), described (levels, DOSAGE_ROWS, variants), and level (genes,) each gene's place in it.
     """
-    expect(sums, np.float64, PADDED, TERMS, ANY)
-    expect(described, np.float64, ANY, DOSAGE_ROWS, len(sums))
-    expect_levels(level, len(ranges), len(described))
-    expect(genes, np.float64, GENE_ROWS, min(len(ranges), sums.shape[2]))
+    variants, terms = len(prepared.means), 1 if linear_only else TERMS
+    expect(panels, np.float64, padded(len(ranges)) // LANES, ANY, LANES)
+    if not linear_only:
+        expect(described, np.float64, ANY, DOSAGE_ROWS, variants)
+        expect_levels(level, len(ranges), len(described))
+    expect(genes, np.float64, GENE_ROWS, len(ranges))
     expect(out, np.float64, RAW_ROWS, ANY)
-    expect_ranges(ranges, genes.shape[1], len(sums), out.shape[1])
-    given = {"u": sums, "described": described, "level": level, "genes": genes, "ranges": ranges}
+    expect_ranges(ranges, len(ranges), variants, out.shape[1])
     series = aligned((2 * TERMS, LANES))
     series[:] = 0
+    given = to_sum(prepared, panels, spans, terms) | {"u": run_scratch(prepared, panels, terms)}
+    given |= {"described": described, "level": level, "genes": genes, "ranges": ranges}
     run("series.fit", **given, series=series, out=out)
