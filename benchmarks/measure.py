@@ -42,7 +42,8 @@ class Case:
         """
         shutil.rmtree(self.out, ignore_errors=True)
         if self.start_from:
-            shutil.copytree(self.start_from, self.out)
+            # Links will do, as acmescan replaces files and never changes one.
+            shutil.copytree(self.start_from, self.out, copy_function=os.link)
         self.out.mkdir(parents=True, exist_ok=True)
         os.sync()
         with ThreadPoolExecutor(CORES) as pool:

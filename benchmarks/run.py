@@ -7,6 +7,7 @@ import platform
 import shutil
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -124,12 +125,18 @@ class Bench:
     def tissue(self) -> list[Case]:
         """A tissue of GTEx's size."""
         name, size = "GTEx-size tissue", (700, 20_000, 10_000_000)
-        cases = [self.scan(name, self.simulated(*size)), self.floor(name)]
-        cases.append(self.scan(name, self.simulated(*size), "1 thread", "--threads", 1))
-        cases.append(self.scan(name, self.simulated(*size, "--dosages"), "dosages"))
-        for case in cases:
-            case.most_runs = 3
-        return cases
+        study, imputed = self.simulated(*size), self.simulated(*size, "--dosages")
+        calls, dosages = self.scan(name, study), self.scan(name, imputed, "dosages")
+        once = [
+            self.floor(name),
+            self.scan(name, study, "1 thread", "--threads", 1),
+            self.scan(name, imputed, "all of run on dosages", step="run"),
+        ]
+        later = [
+            self.analysis(calls, "permute", "permute"),
+            self.analysis(dosages, "permute on dosages", "permute"),
+        ]
+        return [*_at_most(3, calls), *_at_most(1, *once), *_at_most(3, dosages, *later)]
 
     def samples(self) -> list[Case]:
         """One region with ever more samples. The largest study is of sibships of three."""
@@ -179,11 +186,15 @@ class Bench:
         ]
 
 
+def _at_most(runs: int, *cases: Case) -> list[Case]:
+    return [replace(case, most_runs=runs) for case in cases]
+
+
 def common_options(description: str) -> argparse.ArgumentParser:
     """The options that make a `Bench`."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, default=Path("../shared/geuvadis"))
-    parser.add_argument("--work", type=Path, default=Path("build/benchmark"), help="needs 25 GB")
+    parser.add_argument("--work", type=Path, default=Path("build/benchmark"), help="needs 50 GB")
     parser.add_argument(
         "--tensorqtl", type=Path, help="a Python with tensorQTL; else it is installed"
     )
