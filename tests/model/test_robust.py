@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from acmescan import fit_pair, fit_pairs
+from acmescan.model import robust
 from acmescan.model.design import Design
 from acmescan.model.pvalues import neg_log10_of_deviate
 from acmescan.model.robust import hashes, normal_scores
@@ -59,3 +60,10 @@ def test_outliers_and_rare_alleles_make_no_discoveries():
     assert np.mean(fits["pvalue"] < 1e-4) > 10e-4
     assert np.mean(fits["pvalue_robust"] < 1e-4) < 1.5e-4
     assert stats.kstest(fits["z_robust"].diagonal(), "norm").pvalue > 0.01
+
+
+def test_the_quick_order_tells_apart_values_that_differ_in_their_last_bit():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(40, 300))
+    values[::2, 7] = np.nextafter(values[::2, 200], np.inf)
+    np.testing.assert_array_equal(robust._order(values), np.argsort(values, axis=1))
