@@ -62,7 +62,7 @@ def _keep_freed_memory() -> None:
     with suppress(AttributeError, OSError):  # Only glibc has, and needs, these settings.
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
-        mallopt(-1, 128 << 20)  # M_TRIM_THRESHOLD
+        mallopt(-1, 256 << 20)  # M_TRIM_THRESHOLD
 
 
 @contextmanager

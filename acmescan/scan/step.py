@@ -43,7 +43,7 @@ from acmescan.study.block import Block
 from acmescan.study.step import StudyStep
 from acmescan.study.stream import Study
 
-_VARIANTS_AT_A_TIME = 128, 12_000  # the least and the most
+_VARIANTS_AT_A_TIME = 128, 8_000  # the least and the most
 _VERY_MANY_ROWS = 100_000_000
 
 
