@@ -20,8 +20,8 @@ from scipy import stats
 from acmescan import ScanSettings
 from acmescan.analyses.simulate.genotypes import GenotypeWriter
 from acmescan.inputs.aligned import Inputs, load_inputs
-from acmescan.inputs.phenotypes import ranks
 from acmescan.model.design import Design
+from acmescan.model.ranks import quantile_normalise
 from acmescan.model.robust import hashes, robust_traits
 from acmescan.model.tile import PAIRS_AT_A_TIME, Pairs, Tile
 from acmescan.model.variants import Variants
@@ -117,7 +117,9 @@ class RealStudy:
     def _rank_normalised(self) -> list[object]:
         """The options under which the F test is the linear test of rank-normalised expression."""
         inputs, bed, covariates = self.inputs, self.work / "ranks.bed", self.work / "covariates.tsv"
-        values = pd.DataFrame(_LINEAR * rank_normalised(inputs.y), inputs.genes.ids, inputs.samples)
+        values = pd.DataFrame(
+            _LINEAR * quantile_normalise(inputs.y), inputs.genes.ids, inputs.samples
+        )
         places = self._bed[self._bed.iloc[:, 0].str.removeprefix("chr") == self.chrom].iloc[:, :4]
         places.join(values, on=places.columns[3], how="inner").to_csv(bed, sep="\t", index=False)
         options = ["--expression", bed, "--expression-scale", "log", "--test", "f"]
@@ -144,11 +146,6 @@ class RealStudy:
         return pd.read_parquet(self.work / "results/egenes.parquet")
 
 
-def rank_normalised(y: NDArray) -> NDArray[np.float64]:
-    """(genes, samples): normal quantiles of the ranks. Ties share their mean rank."""
-    return ranks.normal_scores(y.shape[1])[ranks.doubled_ranks(y)]
-
-
 def false_positives(inputs: Inputs, test: str, pairs: float) -> NDArray[np.float64]:
     """(CLASSES, LEVELS): the share of `pairs` null pairs or more under a level, over the level."""
     genes = np.flatnonzero(np.ptp(inputs.y, axis=1) > 0)
@@ -157,7 +154,7 @@ def false_positives(inputs: Inputs, test: str, pairs: float) -> NDArray[np.float
         names = [inputs.genes.ids[gene] for gene in genes]
         traits = robust_traits(design, y, hashes(names), hashes(inputs.samples))
     else:
-        traits = design.traits(y if test == "F" else rank_normalised(y))
+        traits = design.traits(y if test == "F" else quantile_normalise(y))
     width = max(64, PAIRS_AT_A_TIME // len(y))
     everything = Pairs.spanning(np.zeros_like(genes), np.full_like(genes, width))
     shares = []

@@ -10,6 +10,7 @@ from acmescan.errors import InputError
 from acmescan.model.design import Design, Traits
 from acmescan.model.kernels import layouts as at
 from acmescan.model.pvalues import f_tail, tail_table
+from acmescan.model.ranks import quantile_normalise
 from acmescan.model.tile import RawFits, Tile
 from acmescan.model.variants import Variants, rounded
 from acmescan.model.wrappers import estimates
@@ -44,17 +45,6 @@ def refuse_dependent_errors(models: Collection[str]) -> None:
                 f"{model} cannot allow for relatives, repeated donors or sample weights.",
                 f"Leave {model} out of the models to compare.",
             )
-
-
-def quantile_normalise(y: NDArray) -> NDArray[np.float64]:
-    """The normal quantiles of each row's ranks over n + 1, with ties averaged."""
-    from scipy.special import ndtri
-
-    out = np.empty(y.shape)
-    for row, values in zip(out, y, strict=True):
-        _, group, counts = np.unique(values, return_inverse=True, return_counts=True)
-        row[:] = ndtri((np.cumsum(counts) - (counts - 1) / 2) / (len(values) + 1))[group]
-    return out
 
 
 class Comparison:

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.design import Design
+from acmescan.model.design import Design, Traits
 from acmescan.model.kernels import BOUNDARY, LANES, LARGEST_FOLD
 from acmescan.model.kernels import layouts as at
 from acmescan.model.pvalues import f_quantile
@@ -30,19 +30,21 @@ def corrected_levels(ref: NDArray, alt: NDArray, pseudocount: float) -> tuple[ND
 
 
 def profile_intervals(
-    design: Design, y: NDArray, genotypes: NDArray, pseudocount: float
+    design: Design, y: NDArray, genotypes: NDArray, pseudocount: float, traits: Traits | None = None
 ) -> NDArray[np.float64]:
     """(2, pairs): the 95% limits of log2_afc for each row of y with the same row of genotypes.
 
     Both are (pairs, samples), and every variant varies. The limits are the extremes of the fold
     change over all lines whose SSE an F test at 5% would not tell from the least. A limit at the
-    cap means "or beyond". They are NaN where there is no fit.
+    cap means "or beyond". They are NaN where there is no fit. `traits` are those of y, if the
+    caller has them.
     """
     limits = np.empty((2, len(y)))
     for start in range(0, len(y), _PAIRS_AT_A_TIME):
         rows = slice(start, start + _PAIRS_AT_A_TIME)
         tile, each = Tile(design, Variants.of(genotypes[rows])), np.arange(len(y[rows]))
-        fits = tile.fit(design.traits(y[rows]), Pairs.spanning(each, each + 1))
+        own = design.traits(y[rows]) if traits is None else traits.between(start, rows.stop)
+        fits = tile.fit(own, Pairs.spanning(each, each + 1))
         limits[:, rows] = _limits(fits, pseudocount)
     return limits
 

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from acmescan.model.compare import quantile_normalise
+from acmescan.model.ranks import quantile_normalise
 
 MOST_SEARCHED = 2000  # samples that are held against every donor
 _FALSE_ALARMS = 0.001  # that a study can expect

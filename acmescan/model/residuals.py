@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
-from acmescan.model.compare import quantile_normalise
 from acmescan.model.normality import shapiro_wilk
+from acmescan.model.ranks import quantile_normalise
 
 SCALES = ("raw", "log", "qn")
 POWERS = np.linspace(-2, 2, 17)  # of the Box-Cox transformation: 0 is the log, 1 is raw

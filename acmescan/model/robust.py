@@ -15,14 +15,13 @@ of those first scores; the test is GLS at the h2 of the last.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 from hashlib import blake2b
-from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.design import Design, Traits, Whitened
+from acmescan.model.ranks import rank_quantiles
 
 _ROUNDS = 5
 _NUDGE = 1e-9  # times a lot: more than rounding, so that ties fall alike in any order of samples
@@ -43,12 +42,9 @@ def mix(x: NDArray) -> NDArray[np.uint64]:
     return x ^ x >> 31
 
 
-@lru_cache(maxsize=8)
 def normal_quantiles(n: int) -> NDArray[np.float64]:
     """(n,): those of (rank - 1/2) / n, ascending."""
-    inverse = NormalDist().inv_cdf
-    lower = np.array([inverse((rank + 0.5) / n) for rank in range(n // 2)])
-    return np.concatenate([lower, np.zeros(n % 2), -lower[::-1]])
+    return rank_quantiles(n, 0.5)[::2].copy()
 
 
 def normal_scores(

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from acmescan.model.design import Design, Traits
-from acmescan.model.engines import CallEngine, DosageEngine, Engine
+from acmescan.model.engines.base import Engine
+from acmescan.model.engines.calls import CallEngine
+from acmescan.model.engines.dosages import DosageEngine
 from acmescan.model.kernels import LANES, PATH_SHARES
 from acmescan.model.kernels import layouts as at
 from acmescan.model.pvalues import deviate_table, tail_table
@@ -18,7 +20,7 @@ from acmescan.model.wrappers import estimates, rows
 EFFECTS = ("beta0", "beta1", "eta", "eta_se", "log2_afc", "log2_afc_se")
 TESTS = ("f_stat", "pvalue", "neg_log10_p")
 ROBUST = ("z_robust", "pvalue_robust")
-PAIRS_AT_A_TIME = 200_000
+PAIRS_AT_A_TIME = 300_000
 _SCREENED_GENES = 8 * LANES  # at a time, so that their panels stay in the cache
 
 

@@ -18,7 +18,6 @@ from acmescan.results.folder import CREDIBLE_SETS, EGENES, MULTISNP
 from acmescan.results.reader import Results, read_table
 from acmescan.results.receipt import StepReceipt
 from acmescan.results.records import read_record
-from acmescan.scan.summary import FDR
 
 _Receipt = TypeVar("_Receipt", bound=StepReceipt)
 
@@ -34,7 +33,7 @@ class Findings:
         self.multisnp = self._receipt(MultiSnp.name, MultiSnpReceipt)
         self.finemap = self._receipt(FineMap.name, FineMapReceipt)
         self.context = results.manifest.get("interaction")
-        self.fdr: float = self.permute["settings"]["fdr"] if self.permute else FDR
+        self.fdr: float = self.permute["settings"]["fdr"] if self.permute else DEFAULT_FDR
         self.grouped = self.permute is not None and "groups" in self.permute["inputs"]
 
     def _receipt(self, step: str, shape: type[_Receipt]) -> _Receipt | None:

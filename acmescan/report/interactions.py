@@ -17,9 +17,9 @@ from acmescan.report.findings import Findings, full_name
 from acmescan.report.gene_plot import gene_pictures
 from acmescan.report.locus import interaction_view
 from acmescan.report.markup import Html, figure, tag, together
+from acmescan.results.egenes import DEFAULT_FDR
 from acmescan.results.manifest import InteractionOutcome
 from acmescan.scan.folds import marked_fold
-from acmescan.scan.summary import FDR
 from acmescan.study.stream import Study
 
 _FEWEST_ROWS, _MOST_ROWS = 10, 200
@@ -32,7 +32,8 @@ def section(findings: Findings, study: Study | None, plots: int, threads: int) -
     found = context["genes_found"]
     text = (
         f"The fold change depends on {context['context']} in {found:,} of "
-        f"{context['genes_tested']:,} genes at {100 * FDR:g}% FDR, by the Cauchy combination. "
+        f"{context['genes_tested']:,} genes at {100 * DEFAULT_FDR:g}% FDR, "
+        "by the Cauchy combination. "
         f"{context['pairs_tested']:,} pairs were tested, and "
         f"{context['pairs_with_too_few_carriers']:,} have too few carriers on a side."
     )

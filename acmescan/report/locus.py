@@ -16,12 +16,13 @@ from acmescan.genome import Region, chrom_key
 from acmescan.model.calibration import neg_log10
 from acmescan.model.fold_change import profile_intervals
 from acmescan.model.interaction.groups import GroupFits, fit_groups
+from acmescan.model.interaction.pairs import INTERACTION
 from acmescan.model.joint import mean_weights, unexplained
 from acmescan.model.variants import Variants
 from acmescan.remarks import log
 from acmescan.report.findings import Findings
 from acmescan.results.query import Query
-from acmescan.results.schema import INTERACTION, INTERVAL
+from acmescan.results.schema import INTERVAL
 from acmescan.study.block import Block
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study

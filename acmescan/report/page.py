@@ -25,10 +25,10 @@ from acmescan.report.locus import gene_view
 from acmescan.report.markup import Html, figure, listed, tag, together
 from acmescan.report.methods import what_was_run
 from acmescan.report.thinning import Thinned
+from acmescan.results.egenes import DEFAULT_FDR
 from acmescan.results.evidence import F_TEST
 from acmescan.results.manifest import upgrade_advice
 from acmescan.results.reader import Results, warn_if_uncorrected
-from acmescan.scan.summary import FDR
 from acmescan.study.stream import Study
 from acmescan.version import __version__
 
@@ -131,7 +131,9 @@ def _cards(findings: Findings) -> Html:
     if findings.permute:
         cards["significant pairs"] = findings.permute["counts"]["significant_pairs"]
     if findings.context:
-        cards[f"genes with an interaction at {100 * FDR:g}% FDR"] = findings.context["genes_found"]
+        cards[f"genes with an interaction at {100 * DEFAULT_FDR:g}% FDR"] = findings.context[
+            "genes_found"
+        ]
     return tag(
         "div", *(tag("div", tag("b", f"{n:,}"), k) for k, n in cards.items()), class_="cards"
     )

@@ -3,11 +3,11 @@
 import pyarrow as pa
 
 from acmescan.model.compare import column_names
+from acmescan.model.interaction.pairs import INTERACTION
 from acmescan.model.tile import EFFECTS, TESTS
 from acmescan.results.manifest import StoredSettings
 
 INTERVAL = ("log2_afc_low", "log2_afc_high")  # in the gene-level tables
-INTERACTION = ("int_log2_afc", "int_log2_afc_se", "int_pvalue")
 TEXT_COLUMNS = ("gene_id", "variant_id", "chrom", "ref", "alt", "status")
 # Estimates do not compress, so only these are worth a codec's time.
 REPEATING = frozenset((*TEXT_COLUMNS, "pos", "n", "af"))

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.model.interaction.groups import group_folds
+from acmescan.model.interaction.pairs import INTERACTION
 from acmescan.model.pvalues import cauchy_pvalue, qvalues
 from acmescan.results.manifest import InteractionOutcome, StoredContext
-from acmescan.results.schema import INTERACTION
 from acmescan.scan.tally import GeneTotals, Tally, Totals
 from acmescan.study.gene_set import GeneSet
 from acmescan.study.stream import Study

@@ -14,6 +14,7 @@ from acmescan.model.kernels import STATUSES
 from acmescan.model.pvalues import cauchy_pvalue, qvalues
 from acmescan.remarks import log
 from acmescan.results import sealed
+from acmescan.results.egenes import DEFAULT_FDR
 from acmescan.results.evidence import F_TEST, TESTS_BY_NAME
 from acmescan.results.folder import GENES
 from acmescan.results.manifest import ScanOutcome, StoredSettings, TopHit, completed
@@ -23,7 +24,6 @@ from acmescan.scan.records import GeneDetails, ScanDetails, ScanNote
 from acmescan.scan.tally import Totals
 from acmescan.study.filters import pop_flag_warnings
 
-FDR = 0.05
 _TOP_HITS = 5
 _FEW_COPIES = 5
 
@@ -61,7 +61,9 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
         pairs.update(note["pairs"])
     interaction = None
     if "context" in details:
-        interaction = interaction_outcome(details["context"], genes, interactions, pairs, FDR)
+        interaction = interaction_outcome(
+            details["context"], genes, interactions, pairs, DEFAULT_FDR
+        )
     rows = sum(part.rows for part in done.parts)
     tested, statuses = pairs.pop("tested", 0), {s: pairs.pop(s) for s in STATUSES if s in pairs}
     pairs["above_p_threshold"] = tested - rows
@@ -90,7 +92,9 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
     q = arrow.to_numpy(genes["qvalue_cauchy"])
     test = TESTS_BY_NAME[settings["test"]]
     if test is F_TEST:
-        warnings += doubt_rare_alleles(genes.filter(arrow.from_numpy(q <= FDR)), FDR)
+        warnings += doubt_rare_alleles(
+            genes.filter(arrow.from_numpy(q <= DEFAULT_FDR)), DEFAULT_FDR
+        )
     strength = np.nan_to_num(test.strength(genes), nan=-1)
     best = np.argsort(-strength, kind="stable")[: min(_TOP_HITS, np.sum(strength >= 0))]
     shown = [name for name in TopHit.__annotations__ if name in genes.column_names]
@@ -106,7 +110,7 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
             "pairs": rows,
             "pairs_tested": tested,
             "status": {"ok": rows - sum(statuses.values())} | statuses,
-            "egenes_cauchy": None if settings["trans"] else int(np.sum(q <= FDR)),
+            "egenes_cauchy": None if settings["trans"] else int(np.sum(q <= DEFAULT_FDR)),
         },
         "dropped": {
             kind: {reason: count for reason, count in reasons.items() if count}

@@ -48,7 +48,8 @@ class Tally:
             return
         top = rows.select(best[improved])
         values = {name: np.asarray(column) for name, column in top.columns.items()}
-        values["variant_chrom"] = np.array([block.chrom(row) for row in top.variant], object)
+        codes, chromosomes = block.chromosome_codes()
+        values["variant_chrom"] = np.array(chromosomes, object)[codes[top.variant]]
         for name, labels in block.labels.take(arrow.from_numpy(top.variant)).to_pydict().items():
             values[name] = np.array(labels, object)
         for name, column in values.items():
@@ -79,8 +80,8 @@ class Tally:
         if self._tops:
             limits = np.full((2, len(self.genes)), np.nan)
             for gene_set, members, places, genotypes in self.tops():
-                y = gene_set.y[members]
-                limits[:, places] = profile_intervals(gene_set.design, y, genotypes, pseudocount)
+                given = gene_set.design, gene_set.y[members], genotypes, pseudocount
+                limits[:, places] = profile_intervals(*given, gene_set.traits.select(members))
             self._tops |= zip(INTERVAL, limits, strict=True)
 
     def add_h2(self) -> None:

@@ -6,11 +6,11 @@ from scipy import linalg, stats
 
 from acmescan import InputError, fit_pair, fit_pairs
 from acmescan.model import projection
-from acmescan.model.compare import quantile_normalise
 from acmescan.model.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.design import Design
 from acmescan.model.fold_change import profile_intervals
 from acmescan.model.kernels import layouts as at
+from acmescan.model.ranks import quantile_normalise
 from acmescan.model.robust import hashes, robust_traits
 from acmescan.model.shared_null import NullVectors
 from acmescan.model.tile import Pairs, Tile

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from acmescan.errors import InputError
-from acmescan.inputs.phenotypes.ranks import doubled_ranks, normal_scores
+from acmescan.model.ranks import doubled_ranks, rank_quantiles
 
 _BLOCK_CELLS = 1 << 18
 _SHUFFLES = 20  # a component that beats them all has a p-value under 0.05
@@ -23,7 +23,7 @@ def _rank_normalised(y: NDArray[np.float64], genes: NDArray[np.intp]) -> NDArray
         ranks, counts = doubled_ranks(block), present.sum(axis=1)
         for n in set(counts.tolist()):
             if n not in tables:
-                tables[n] = normal_scores(n)
+                tables[n] = rank_quantiles(n)
             rows = np.flatnonzero(counts == n)
             normal = tables[n].take(ranks[rows], mode="clip") * present[rows]
             scores[start + rows] = (normal - normal.sum(axis=1, keepdims=True) / n) * present[rows]

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.phenotypes.ranks import doubled_ranks
 from acmescan.inputs.spellings import respell
 from acmescan.inputs.tables.numbers import is_missing, is_number
 from acmescan.inputs.tables.opening import open_table
 from acmescan.inputs.tables.table import Rows, Table, check_unique
+from acmescan.model.ranks import doubled_ranks
 from acmescan.remarks import Remarks, examples
 
 _RATIO_TRIM, _LEVEL_TRIM = 0.3, 0.05  # the shares of genes left out at each end

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.inputs.phenotypes.ranks import doubled_ranks, normal_scores
+from acmescan.model.ranks import doubled_ranks, rank_quantiles
 
 _PROBED = 200  # genes that stand for the file
 
@@ -34,7 +34,7 @@ def _follows_ranks(row: NDArray[np.float64]) -> bool:
     """Whether the values are a straight line of their ranks or of their normal scores."""
     row = row[~np.isnan(row)]
     n, ranks = len(row), doubled_ranks(row[None])[0]
-    shapes = [normal_scores(n, offset)[ranks] for offset in (0, 0.375, 0.5)]
+    shapes = [rank_quantiles(n, offset)[ranks] for offset in (0, 0.375, 0.5)]
     # Evenly spaced values are ranks only if they span what ranks, shares or percentiles do.
     if any(abs(row.mean() / span - 0.5) <= 1.01 / n for span in (n, 1, 100)) or row.min() < 0:
         shapes.append(ranks.astype(np.float64))

@@ -1,4 +1,4 @@
-"""Ranks and the normal scores that they stand for."""
+"""Ranks and the normal quantiles that they stand for."""
 
 from functools import lru_cache
 from statistics import NormalDist
@@ -17,15 +17,20 @@ def doubled_ranks(values: NDArray[np.float64]) -> NDArray[np.intp]:
     tied = np.flatnonzero(~steps.all(axis=1))
     edges = np.pad(steps[tied], ((0, 0), (1, 1)), constant_values=True)
     first = np.maximum.accumulate(np.where(edges[:, :-1], places, 0), axis=1)
-    last = np.minimum.accumulate(np.where(edges[:, 1:], places, places[-1])[:, ::-1], axis=1)
+    last = np.minimum.accumulate(np.where(edges[:, 1:], places, len(places) - 1)[:, ::-1], axis=1)
     ranks[tied] = first + last[:, ::-1]
     np.put_along_axis(order, order.copy(), ranks, axis=1)
     return order
 
 
 @lru_cache(maxsize=8)
-def normal_scores(n: int, offset: float = 0.0) -> NDArray[np.float64]:
+def rank_quantiles(n: int, offset: float = 0.0) -> NDArray[np.float64]:
     """(2n - 1,): for each doubled rank, the quantile of (rank - offset) / (n + 1 - 2 offset)."""
     shares = (np.arange(n) / 2 + 1 - offset) / (n + 1 - 2 * offset)
     lower = np.fromiter(map(NormalDist().inv_cdf, shares.tolist()), np.float64, n)
     return np.concatenate([lower, -lower[-2::-1]])
+
+
+def quantile_normalise(y: NDArray) -> NDArray[np.float64]:
+    """The normal quantiles of each row's ranks over n + 1, with ties averaged."""
+    return rank_quantiles(y.shape[1])[doubled_ranks(y)]
