@@ -14,6 +14,7 @@ from acmescan.analyses.finemap import FineMap, FineMapReceipt
 from acmescan.analyses.multisnp import MultiSnp, MultiSnpReceipt
 from acmescan.analyses.permute.step import Permute, PermuteReceipt, permutations_in_words
 from acmescan.arrow import Row, from_strings
+from acmescan.results.egenes import DEFAULT_FDR
 from acmescan.results.folder import CREDIBLE_SETS, EGENES, MULTISNP
 from acmescan.results.reader import Results, read_table
 from acmescan.results.receipt import StepReceipt
