@@ -212,8 +212,9 @@ class FineMap(GenewiseStep):
                 columns[name] = np.where(is_lead, effect.get(name, np.nan), np.nan)
             tables.append(self._extended(variants.take(arrow.from_numpy(members)), columns))
             factors[FACTOR_COLUMNS[number - 1]] = posterior.log_bayes_factors[each.effect]
-        fitted = arrow.from_numpy(candidates.scale > 0)
-        return pa.concat_tables([*tables, self._extended(variants, factors).filter(fitted)])
+        every, fitted = self._extended(variants, factors), candidates.scale > 0
+        tables.append(every if fitted.all() else every.filter(arrow.from_numpy(fitted)))
+        return pa.concat_tables(tables)
 
     def _extended(self, variants: pa.Table, columns: dict[str, Any]) -> pa.Table:
         """The variants in the parts' schema, with some more columns and null in the rest."""

@@ -21,7 +21,9 @@ from acmescan.model.tile import Pairs
 from acmescan.model.variants import Variants
 from acmescan.model.wrappers import differences
 
-_MOST_DIFFERENCES = 0.3  # as a share of the genotypes; with more, a plain product is quicker
+# The share of differing genotypes above which a plain product is quicker. It is less with so many
+# samples that a panel outgrows the cache.
+_MOST_DIFFERENCES, _MOST_IF_UNCACHED, _CACHED_SAMPLES = 0.3, 0.1, 5000
 _VARIANTS_AT_A_TIME = 512  # in a plain product
 _UNRESOLVED = 1e-5  # of a variant's variance: single precision cannot test what is less
 _CONSTANT = 1e-9  # the largest sum of squares that rounding leaves of a constant dosage
@@ -86,7 +88,8 @@ class NullVectors:
         if self._whitened.covariance is not None:
             return None
         values, means = variants.values, variants.minor_count / np.maximum(variants.called, 1)
-        linked = differences.link(values, variants.flip, means, _MOST_DIFFERENCES)
+        most = _MOST_DIFFERENCES if values.shape[1] <= _CACHED_SAMPLES else _MOST_IF_UNCACHED
+        linked = differences.link(values, variants.flip, means, most)
         if linked is None:
             return None
         rows, squares = linked

@@ -81,9 +81,9 @@ def fine_map(
 
     for k in sorted(np.flatnonzero(prior_variances).tolist(), key=lambda k: -evidence[k]):
         members = _likeliest(alpha[k, :-1], copies, coverage)
-        if distinct[np.sort(members[:: len(members) // _FIRST_LOOK + 1])].purity() < min_purity:
+        if distinct[members[:: len(members) // _FIRST_LOOK + 1]].purity() < min_purity:
             continue
-        purity = distinct[np.sort(members)].purity()
+        purity = distinct[members].purity()
         variants = np.flatnonzero(np.isin(kinds, members))
         if purity >= min_purity and all(set(variants) != set(s.variants) for s in sets):
             ranked = variants[np.argsort(-alpha[k, kinds[variants]], kind="stable")]
@@ -104,5 +104,6 @@ def fine_map(
 
 def _likeliest(alpha: NDArray, copies: NDArray, coverage: float) -> NDArray[np.intp]:
     """The kinds of variant that reach `coverage`, where each of a kind's copies has `alpha`."""
-    order = np.argsort(-alpha)
-    return order[: np.searchsorted(np.cumsum((alpha * copies)[order]), coverage) + 1]
+    falling = np.sort(np.repeat(alpha, copies))[::-1]
+    last = min(int(np.searchsorted(np.cumsum(falling), coverage)), len(falling) - 1)
+    return np.flatnonzero(alpha >= falling[last])
