@@ -14,12 +14,13 @@ from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep
 from acmescan.errors import InputError
 from acmescan.formats import labelled, summary_text
 from acmescan.jobs.job import Job
-from acmescan.jobs.step import DoneWork, Step, Work
+from acmescan.jobs.step import DonePart, DoneWork, Step, Work
 from acmescan.model.robust import whitened_residuals
 from acmescan.model.susie import Candidates, Posterior, fine_map
 from acmescan.model.susie.leads import fit_leads
 from acmescan.remarks import examples
 from acmescan.results import sealed
+from acmescan.results.ahead import in_order
 from acmescan.results.folder import BAYES_FACTORS, CREDIBLE_SETS
 from acmescan.results.reader import Results, read_table, warn_if_uncorrected
 from acmescan.results.receipt import Fingerprints, StepReceipt
@@ -140,6 +141,7 @@ class FineMap(GenewiseStep):
 
     name = "finemap"
     outputs = (CREDIBLE_SETS, BAYES_FACTORS)
+    largest_unit = 600_000  # Neighbouring units prepare the variants between them twice.
     note_type = FineMapNote
     receipt_type = FineMapReceipt
     schema = pa.unify_schemas([_SETS, _FACTORS])
@@ -230,11 +232,9 @@ class FineMap(GenewiseStep):
     def finish(done: DoneWork[GenewiseDetails, FineMapNote]) -> FineMapOutcome:
         members = []
         with sealed.write(done.folder / BAYES_FACTORS, _CODED_FACTORS, None, **_STORAGE) as writer:
-            for part in done.parts:
-                table = read_table(part.path, coded=_REPEATING).combine_chunks()
-                in_sets = table.select(_SETS.names).filter(table["set"].is_valid())
-                members.append(in_sets.cast(_SETS))
-                writer.write(table.select(_FACTORS.names).filter(table["set"].is_null()))
+            for in_sets, factors in in_order(_both_tables, done.parts, done.threads - 1):
+                members.append(in_sets)
+                writer.write(factors)
         sets = pa.concat_tables(members)
         sealed.write_table(done.folder / CREDIBLE_SETS, sets)
 
@@ -265,6 +265,13 @@ class FineMap(GenewiseStep):
         where = f"Results are in {folder}: {' and '.join(receipt['files'])}."
         warn_if_uncorrected(results)
         return summary_text([labelled(lines)], receipt["warnings"], where)
+
+
+def _both_tables(part: DonePart) -> tuple[pa.Table, pa.Table]:
+    """Its members of sets, and its Bayes factors."""
+    table = read_table(part.path, coded=_REPEATING).combine_chunks()
+    in_sets = table.select(_SETS.names).filter(table["set"].is_valid())
+    return in_sets.cast(_SETS), table.select(_FACTORS.names).filter(table["set"].is_null())
 
 
 def only_egenes_changed(step: Step) -> bool:

@@ -14,7 +14,7 @@ from acmescan.jobs.step import DonePart, Plan
 from acmescan.remarks import Remarks, examples
 from acmescan.results.manifest import Dropped
 from acmescan.results.reader import Results, read_table
-from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
+from acmescan.results.receipt import Fingerprints, StepSettings
 from acmescan.study.step import StudyStep
 from acmescan.study.stream import Study
 
@@ -36,11 +36,6 @@ def nothing_tested(results: Results) -> InputError:
         cause = "no pair has a p-value: the covariates explain every variant or gene."
         return InputError(cause, "Scan with fewer covariates or more pairs.", path=results.folder)
     return InputError("the scan tested no pair.", "Scan with looser filters.", path=results.folder)
-
-
-def is_of_scan(receipt: StepReceipt, results: Results) -> bool:
-    """Whether an analysis was made of this very scan."""
-    return results.is_source_of(receipt)
 
 
 GeneGroups = list[list[int]]  # each gene by its row in genes.parquet

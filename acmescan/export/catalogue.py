@@ -17,10 +17,11 @@ from acmescan.export import text
 from acmescan.export.counts import counted_variants
 from acmescan.export.effects import evidence, evidence_columns
 from acmescan.export.names import UniqueIds, is_symbolic
-from acmescan.export.parts import Advance, IndexedPairs, each_part
+from acmescan.export.parts import IndexedPairs
 from acmescan.export.target import target
 from acmescan.genome import chrom_key
 from acmescan.remarks import log
+from acmescan.results.ahead import Advance, each_part
 from acmescan.results.query import take
 from acmescan.results.reader import PairsPart, Results
 from acmescan.study.stream import Study

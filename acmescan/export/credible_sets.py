@@ -25,10 +25,11 @@ from acmescan.export.catalogue import (
 )
 from acmescan.export.effects import evidence, evidence_columns
 from acmescan.export.names import UniqueIds
-from acmescan.export.parts import LABELS, each_part
+from acmescan.export.parts import LABELS
 from acmescan.export.target import target
 from acmescan.remarks import log
 from acmescan.results import sealed
+from acmescan.results.ahead import each_part
 from acmescan.results.folder import BAYES_FACTORS
 from acmescan.results.query import take
 from acmescan.results.reader import PairsPart, Results

@@ -23,12 +23,13 @@ from acmescan.errors import InputError
 from acmescan.export import text
 from acmescan.export.effects import evidence, evidence_columns
 from acmescan.export.names import UniqueIds, is_symbolic
-from acmescan.export.parts import Advance, IndexedPairs, each_part
+from acmescan.export.parts import IndexedPairs
 from acmescan.export.target import target
 from acmescan.genome import chrom_key
 from acmescan.inputs.phenotypes.genes import match_genes
 from acmescan.model.robust import hashes, mix
 from acmescan.remarks import log
+from acmescan.results.ahead import Advance, each_part
 from acmescan.results.query import take
 from acmescan.results.reader import PairsPart, Results
 

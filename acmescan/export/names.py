@@ -9,9 +9,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.export.parts import LABELS, IndexedPairs, each_part
+from acmescan.export.parts import LABELS, IndexedPairs
 from acmescan.export.text import joined
 from acmescan.remarks import log
+from acmescan.results.ahead import each_part
 from acmescan.results.reader import Results
 
 

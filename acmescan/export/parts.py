@@ -1,10 +1,8 @@
-"""Taking a scan part by part, with what concerns a variant done once and not for each pair."""
+"""A part's pairs, with what concerns a variant done once and not for each pair."""
 
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -16,28 +14,6 @@ from acmescan.results.query import chromosome_numbers, take
 from acmescan.results.reader import PairsPart, Results
 
 LABELS = ("variant_id", "chrom", "pos", "ref", "alt")
-
-Advance = Callable[[int], object]  # hears of the rows done
-Outcome = TypeVar("Outcome")
-
-
-def each_part(
-    results: Results, do: Callable[[PairsPart], Outcome], threads: int, advance: Advance
-) -> Iterator[tuple[PairsPart, Outcome]]:
-    """What `do` gives for each part that has rows, in order. Only a few are done ahead."""
-    waiting = deque(part for part in results.parts if part.rows)
-    started: deque[tuple[PairsPart, Future[Outcome]]] = deque()
-    pool = ThreadPoolExecutor(threads)
-    try:
-        while waiting or started:
-            while waiting and len(started) <= threads:
-                part = waiting.popleft()
-                started.append((part, pool.submit(do, part)))
-            part, future = started.popleft()
-            yield part, future.result()
-            advance(part.rows)
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,10 @@ import acmescan.arrow as arrow
 from acmescan.export.counts import counted_variants
 from acmescan.export.effects import evidence, evidence_columns, never_zero
 from acmescan.export.names import UniqueIds
-from acmescan.export.parts import Advance, IndexedPairs, each_part
+from acmescan.export.parts import IndexedPairs
 from acmescan.export.target import target
 from acmescan.genome import chrom_key, chrom_order
+from acmescan.results.ahead import Advance, each_part
 from acmescan.results.query import take
 from acmescan.results.reader import PairsPart, Results
 from acmescan.study.stream import Study

@@ -58,7 +58,7 @@ def run(
         if task:
             log.info(f"Task {task.number} of {task.tasks} is done. Its parts: {len(mine):,}.")
             return None
-        return _finish(job, [parts[index] for index in mine])
+        return _finish(job, [parts[index] for index in mine], threads)
 
 
 def prepare(step: Step, threads: int, overwrite: Overwrite) -> tuple[Job, StepReceipt | None]:
@@ -217,9 +217,9 @@ def _withdraw_receipt(job: Job) -> None:
         path.unlink(missing_ok=True)
 
 
-def _finish(job: Job, parts: list[DonePart]) -> StepReceipt:
+def _finish(job: Job, parts: list[DonePart], threads: int = 1) -> StepReceipt:
     job.check_standing()
-    done = DoneWork(job.folder, job.format_version, job.settings, job.plan.details, parts)
+    done = DoneWork(job.folder, job.format_version, job.settings, job.plan.details, parts, threads)
     try:
         return job.write_receipt(job.kind.finish(done), parts)
     except FileNotFoundError:  # A twin has finished first, and swept up our draft.

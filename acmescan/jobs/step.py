@@ -44,6 +44,7 @@ class DoneWork(Generic[Details, Note]):
     settings: StepSettings
     details: Details
     parts: list[DonePart[Note]]  # in the order of the units
+    threads: int = 1
 
 
 class Product:

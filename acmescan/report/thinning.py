@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.export.parts import Advance, each_part
+from acmescan.results.ahead import Advance, each_part
 from acmescan.results.query import chromosome_numbers, chromosomes_of
 from acmescan.results.reader import PairsPart, Results
 

@@ -20,11 +20,6 @@ from acmescan.results.reader import PairsPart, Results
 _SLACK = 1e-6  # A gene's top pair has its largest statistic; rounding may give another a smaller p.
 
 
-def column_names(results: Results) -> list[str]:
-    """The columns of the pairs."""
-    return list(results.schema.names)
-
-
 def find_gene(results: Results, name: str) -> int:
     """A gene's row in genes.parquet, by its ID or else by its symbol in any case.
 

@@ -40,7 +40,8 @@ def test_a_finished_folder_is_not_touched(scan, out):
     ("event", "pattern", "nth", "kept"),
     [
         ("os.link", "plan.json", 1, 0),
-        ("open", PART, 3, 2),  # written, and not yet sealed
+        ("open", PART, 5, 2),  # about to be written
+        ("open", PART, 6, 2),  # written, and not yet sealed
         ("os.rename", PART, 6, 5),
         ("os.rename", "genes.parquet", 1, None),
         ("os.rename", "manifest.json", 1, None),

@@ -18,11 +18,12 @@ from acmescan.model.permutation import storey
 from acmescan.model.tile import ROBUST
 from acmescan.remarks import examples
 from acmescan.results import sealed
+from acmescan.results.ahead import in_order
 from acmescan.results.evidence import F_TEST
 from acmescan.results.folder import EGENES, SIGNIFICANT_PAIRS
 from acmescan.results.manifest import Dropped
-from acmescan.results.query import gene_rows, take
-from acmescan.results.reader import Results, warn_if_uncorrected
+from acmescan.results.query import gene_rows
+from acmescan.results.reader import PairsPart, Results, warn_if_uncorrected
 from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
 from acmescan.results.schema import INTERVAL
 from acmescan.scan.summary import doubt_rare_alleles
@@ -211,7 +212,7 @@ class Permute(GenewiseStep):
                 f"The scan kept only pairs whose F test has p up to {kept:g}, so "
                 f"{SIGNIFICANT_PAIRS} may lack a few that only the robust test finds."
             )
-        written = _write_significant(results, limits)
+        written = _write_significant(results, limits, done.threads)
         counts = PermuteCounts(genes=len(table), egenes=len(found), significant_pairs=written)
         return {"counts": counts, "pi0": pi0, "dropped": details["dropped"], "warnings": warnings}
 
@@ -236,16 +237,20 @@ def permutations_in_words(settings: StepSettings) -> str:
     return f"up to {count}" if settings["stop_after"] else count
 
 
-def _write_significant(results: Results, limits: np.ndarray) -> int:
+def _write_significant(results: Results, limits: NDArray, threads: int) -> int:
     """Copy out the pairs with p up to their gene's limit, (genes,). Returns how many."""
     schema = results.schema.append(pa.field("pvalue_threshold", pa.float64()))
+
+    def significant(part: PairsPart) -> pa.Table:
+        pairs = part.read(coded=True)
+        p = arrow.to_numpy(pairs[results.test.pvalue])
+        hopeful = p <= limits.max()
+        pairs = pairs.filter(arrow.from_numpy(hopeful)).cast(results.schema)
+        limit = limits[gene_rows(results, pairs)]
+        pairs = pairs.append_column(schema.field(-1), arrow.from_numpy(limit))
+        return pairs.filter(arrow.from_numpy(p[hopeful] <= limit))
+
     with sealed.write(results.folder / SIGNIFICANT_PAIRS, schema) as writer:
-        for part in results.parts:
-            pairs = part.read(coded=True)
-            p = arrow.to_numpy(pairs[results.test.pvalue])
-            rows = np.flatnonzero(p <= limits.max())
-            pairs = take(pairs, rows).cast(results.schema)
-            limit = limits[gene_rows(results, pairs)]
-            pairs = pairs.append_column(schema.field(-1), arrow.from_numpy(limit))
-            writer.write(pairs.filter(arrow.from_numpy(p[rows] <= limit)))
+        for pairs in in_order(significant, results.parts, threads):
+            writer.write(pairs)
     return writer.rows

@@ -1,12 +1,12 @@
 """Numba kernels. Each entry point is called through its namesake in `acmescan.model.wrappers`.
 
-This file and `layouts` are imported on every run and the others only to compile, so those two must
+This file and the layouts are imported on every run and the others only to compile, so those must
 not import Numba.
 
 Kernels allocate nothing and check no bounds: the wrapper passes every buffer, and checks that each
 axis that is read as a vector is padded to a multiple of LANES. No lane's result depends on its
-neighbours, and sums are exact or run in sample order, so no bit of a result depends on how the work
-is cut up.
+neighbours, and sums are exact or run in sample order, so no bit of a scan depends on how the work
+is cut up. The sums of `differences` depend on its blocks, which threads and tasks do not move.
 """
 
 import numpy as np

@@ -39,12 +39,14 @@ _VEC = _Lanes("Vec", ir.DoubleType())
 _MASK = _Lanes("Mask", _I64)  # all bits set or none: unlike single bits, it is safe in memory
 
 
-def _repeat(builder: Any, value: Any, count: int) -> Any:
+def repeated(builder: Any, value: Any, count: int) -> Any:
+    """An LLVM vector of `count` copies."""
     single = builder.insert_element(ir.VectorType(value.type, count)(None), value, _I32(0))
     return builder.shuffle_vector(single, single, ir.VectorType(_I32, count)(None))
 
 
-def _llvm(builder: Any, name: str, *values: Any) -> Any:
+def call_llvm(builder: Any, name: str, *values: Any) -> Any:
+    """Call an intrinsic whose result is of its first argument's type."""
     kind = ir.FunctionType(values[0].type, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
@@ -54,7 +56,7 @@ def _lowering(build: Callable[..., Any]) -> Callable[..., Any]:
         values = [
             value
             if isinstance(kind, _Lanes)
-            else _repeat(builder, context.cast(builder, value, kind, types.float64), LANES)
+            else repeated(builder, context.cast(builder, value, kind, types.float64), LANES)
             for value, kind in zip(arguments, signature.args, strict=True)
         ]
         return build(builder, *values)
@@ -87,7 +89,7 @@ def _unary(function: Any, kind: _Lanes, build: Callable[..., Any]) -> None:
 
 
 _unary(operator.neg, _VEC, ir.IRBuilder.fneg)
-_unary(abs, _VEC, lambda builder, a: _llvm(builder, f"llvm.fabs.v{LANES}f64", a))
+_unary(abs, _VEC, lambda builder, a: call_llvm(builder, f"llvm.fabs.v{LANES}f64", a))
 _unary(operator.invert, _MASK, lambda builder, a: builder.xor(a, _WORDS([-1] * LANES)))
 
 
@@ -104,14 +106,14 @@ def splat(_: Any, number: Any) -> Vec:
 @intrinsic
 def sqrt(_: Any, a: Vec) -> Vec:
     """The square root of each lane."""
-    return _VEC(a), _lowering(lambda builder, a: _llvm(builder, f"llvm.sqrt.v{LANES}f64", a))
+    return _VEC(a), _lowering(lambda builder, a: call_llvm(builder, f"llvm.sqrt.v{LANES}f64", a))
 
 
 @intrinsic
 def fma(_: Any, a: Vec, b: Vec, c: Vec) -> Vec:
     """a b + c, in one instruction where the CPU has it."""
     name = f"llvm.fmuladd.v{LANES}f64"
-    return _VEC(a, b, c), _lowering(lambda builder, *values: _llvm(builder, name, *values))
+    return _VEC(a, b, c), _lowering(lambda builder, *values: call_llvm(builder, name, *values))
 
 
 @intrinsic
@@ -139,17 +141,18 @@ def lane(_: Any, a: Vec, index: Any) -> Any:
     )
 
 
+def sum_lanes(builder: Any, a: Any) -> Any:
+    """The sum of an LLVM vector, by halves."""
+    while (half := a.type.count // 2) > 0:
+        picks = [ir.VectorType(_I32, half)(list(range(i, i + half))) for i in (0, half)]
+        a = builder.fadd(*(builder.shuffle_vector(a, a, pick) for pick in picks))
+    return builder.extract_element(a, _I32(0))
+
+
 @intrinsic
 def total(_: Any, a: Vec) -> Any:
     """The sum of the lanes."""
-
-    def build(builder: Any, a: Any) -> Any:
-        while (half := a.type.count // 2) > 0:
-            picks = [ir.VectorType(_I32, half)(list(range(i, i + half))) for i in (0, half)]
-            a = builder.fadd(*(builder.shuffle_vector(a, a, pick) for pick in picks))
-        return builder.extract_element(a, _I32(0))
-
-    return types.float64(a), _lowering(build)
+    return types.float64(a), _lowering(sum_lanes)
 
 
 @intrinsic
@@ -175,7 +178,7 @@ def exponent(_: Any, a: Vec) -> Vec:
     return _VEC(a), _lowering(build)
 
 
-def _address(context: Any, builder: Any, kinds: Any, values: Any, step: int = 0) -> Any:
+def address_of(context: Any, builder: Any, kinds: Any, values: Any, step: int = 0) -> Any:
     """The address of array[index], `step` further along the first axis."""
     index = [
         context.cast(builder, value, kind, types.intp)
@@ -186,7 +189,8 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any, step: int = 0)
     return cgutils.get_item_pointer(context, builder, kinds[0], array, index)
 
 
-def _run(builder: Any, address: Any, count: int) -> Any:
+def as_vector(builder: Any, address: Any, count: int) -> Any:
+    """An address as that of `count` values."""
     return builder.bitcast(address, ir.VectorType(address.type.pointee, count).as_pointer())
 
 
@@ -208,7 +212,7 @@ def load(_: Any, array: Any, index: Any) -> Vec:
     """LANES values along the last axis, starting at the index tuple."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _run(builder, _address(context, builder, signature.args, values), LANES)
+        address = as_vector(builder, address_of(context, builder, signature.args, values), LANES)
         return _widen(builder, builder.load(address, align=1))
 
     return _VEC(array, index), generate
@@ -219,7 +223,7 @@ def load_down(_: Any, array: Any, index: Any) -> Vec:
     """LANES values along the first axis, starting at the index tuple."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        addresses = [_address(context, builder, signature.args, values, i) for i in range(LANES)]
+        addresses = [address_of(context, builder, signature.args, values, i) for i in range(LANES)]
         return _collect(builder, addresses)
 
     return _VEC(array, index), generate
@@ -244,7 +248,7 @@ def store(_: Any, array: Any, index: Any, value: Vec) -> Any:
     """Write the lanes along the last axis from the index tuple on, in the array's dtype."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _run(builder, _address(context, builder, signature.args, values), LANES)
+        address = as_vector(builder, address_of(context, builder, signature.args, values), LANES)
         vector, stored = values[2], address.type.pointee
         if isinstance(stored.element, ir.IntType):
             vector = builder.fptosi(vector, stored)
@@ -261,8 +265,8 @@ def match(_: Any, array: Any, index: Any, wanted: Any) -> Any:
     """A word with bit i set where the i-th of 64 values from the index tuple on is `wanted`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _run(builder, _address(context, builder, signature.args, values), 64)
-        pair = builder.load(address, align=1), _repeat(builder, values[2], 64)
+        address = as_vector(builder, address_of(context, builder, signature.args, values), 64)
+        pair = builder.load(address, align=1), repeated(builder, values[2], 64)
         whole = isinstance(array.dtype, types.Integer)
         same = builder.icmp_signed("==", *pair) if whole else builder.fcmp_ordered("==", *pair)
         return builder.bitcast(same, _I64)

@@ -10,7 +10,7 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 from acmescan.model.kernels.product_layouts import WIDTH
-from acmescan.model.runtime.simd import _address, _llvm, _repeat, _run
+from acmescan.model.runtime.simd import address_of, as_vector, call_llvm, repeated, sum_lanes
 
 Singles: TypeAlias = Any
 
@@ -33,7 +33,7 @@ _SINGLES = _SinglesType("Singles")
 @intrinsic
 def repeat(_: Any, number: Any) -> Singles:
     """The number in every lane."""
-    return _SINGLES(types.float32), lambda _, builder, __, args: _repeat(builder, args[0], WIDTH)
+    return _SINGLES(types.float32), lambda _, builder, __, args: repeated(builder, args[0], WIDTH)
 
 
 @intrinsic
@@ -41,7 +41,7 @@ def load(_: Any, array: Any, index: Any) -> Singles:
     """WIDTH float32 or int16 values along the last axis, starting at the index tuple."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _run(builder, _address(context, builder, signature.args, values), WIDTH)
+        address = as_vector(builder, address_of(context, builder, signature.args, values), WIDTH)
         vector = builder.load(address, align=1)
         return vector if vector.type == _FLOATS else builder.sitofp(vector, _FLOATS)
 
@@ -53,7 +53,7 @@ def store(_: Any, array: Any, index: Any, value: Singles) -> Any:
     """Write the lanes along the last axis of a float32 array, from the index tuple on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _run(builder, _address(context, builder, signature.args, values), WIDTH)
+        address = as_vector(builder, address_of(context, builder, signature.args, values), WIDTH)
         builder.store(values[2], address, align=1)
         return context.get_dummy_value()
 
@@ -76,7 +76,7 @@ def multiply(_: Any, a: Singles, b: Singles) -> Singles:
 def fma(_: Any, a: Singles, b: Singles, c: Singles) -> Singles:
     """a b + c, in one instruction where the CPU has it."""
     name = f"llvm.fmuladd.v{WIDTH}f32"
-    return _SINGLES(a, b, c), lambda _, builder, __, args: _llvm(builder, name, *args)
+    return _SINGLES(a, b, c), lambda _, builder, __, args: call_llvm(builder, name, *args)
 
 
 @intrinsic
@@ -84,7 +84,7 @@ def raised(_: Any, a: Singles, b: Singles) -> Singles:
     """The larger of a and |b|."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        size = _llvm(builder, f"llvm.fabs.v{WIDTH}f32", values[1])
+        size = call_llvm(builder, f"llvm.fabs.v{WIDTH}f32", values[1])
         return builder.select(builder.fcmp_ordered(">", size, values[0]), size, values[0])
 
     return _SINGLES(a, b), generate
@@ -93,12 +93,4 @@ def raised(_: Any, a: Singles, b: Singles) -> Singles:
 @intrinsic
 def total(_: Any, a: Singles) -> Any:
     """The sum of the lanes."""
-
-    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        (a,), index = values, ir.IntType(32)
-        while (half := a.type.count // 2) > 0:
-            picks = [ir.VectorType(index, half)(list(range(i, i + half))) for i in (0, half)]
-            a = builder.fadd(*(builder.shuffle_vector(a, a, pick) for pick in picks))
-        return builder.extract_element(a, index(0))
-
-    return types.float32(a), generate
+    return types.float32(a), lambda _, builder, __, args: sum_lanes(builder, args[0])
