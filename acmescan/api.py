@@ -86,7 +86,7 @@ def run_finemap(
     overwrite: bool = False,
 ) -> Results:
     """Find credible sets, as `acmescan finemap` does. See `Results.credible_sets`."""
-    from acmescan.analyses.finemap import FineMap
+    from acmescan.analyses.finemap.step import FineMap
 
     step = FineMap(
         Path(folder),

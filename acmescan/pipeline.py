@@ -128,7 +128,7 @@ def _files_of(job: Job, folder: Path) -> dict[str, Path]:
 
 def run_summary(folder: Path, done: dict[str, bool]) -> str:
     """What the scan used and found, and then what the analyses found. `done` is `run_all`'s."""
-    from acmescan.analyses.finemap import sets_in_words
+    from acmescan.analyses.finemap.step import sets_in_words
 
     results = Results(folder)
     blocks = scan_blocks(folder, results.manifest, egenes=None)

@@ -8,7 +8,7 @@ STEPS = {
     "scan": "acmescan.scan.step:Scan",
     "permute": "acmescan.analyses.permute.step:Permute",
     "multisnp": "acmescan.analyses.multisnp:MultiSnp",
-    "finemap": "acmescan.analyses.finemap:FineMap",
+    "finemap": "acmescan.analyses.finemap.step:FineMap",
 }
 
 # Subclasses of `jobs.step.Product` that are made in one go.

@@ -19,7 +19,7 @@ def run_in_folder(
 ) -> StepReceipt | None:
     """As `runner.run`. Fine-mapping starts afresh by itself if only the eGenes have changed."""
     if step.name == "finemap" and overwrite == "never" and task is None:
-        from acmescan.analyses.finemap import only_egenes_changed
+        from acmescan.analyses.finemap.step import only_egenes_changed
 
         if only_egenes_changed(step):
             overwrite = "if-changed"

@@ -83,7 +83,7 @@ def finemap(**options: Any) -> None:
 
     The same command again starts afresh if the eGenes have changed.
     """
-    from acmescan.analyses.finemap import FineMap
+    from acmescan.analyses.finemap.step import FineMap
 
     _run(FineMap, **options)
 

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.analyses.finemap import FACTOR_COLUMNS
+from acmescan.analyses.finemap.tables import FACTOR_COLUMNS
 from acmescan.bgzf import END_OF_FILE, bgzipped
 from acmescan.errors import InputError
 from acmescan.export import text

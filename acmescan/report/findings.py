@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from acmescan.analyses.finemap import FineMap, FineMapReceipt
+from acmescan.analyses.finemap.step import FineMap, FineMapReceipt
 from acmescan.analyses.multisnp import MultiSnp, MultiSnpReceipt
 from acmescan.analyses.permute.step import Permute, PermuteReceipt, permutations_in_words
 from acmescan.arrow import Row, from_strings

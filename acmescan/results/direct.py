@@ -141,5 +141,5 @@ def _statistics(text: pa.DictionaryArray) -> Value:
     """That it has no nulls, its largest value and its least."""
     codes = arrow.values_of(text.indices)
     runs = np.append(codes[0], codes[1:][codes[1:] != codes[:-1]])
-    names = text.dictionary.take(arrow.from_numpy(np.unique(runs))).to_pylist()
+    names = [text.dictionary[code].as_py() for code in set(runs.tolist())]
     return struct({3: i64(0), 5: binary(max(names)), 6: binary(min(names))})

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from acmescan import InputError, ScanSettings
-from acmescan.analyses.finemap import FineMap
+from acmescan.analyses.finemap.step import FineMap
 from acmescan.analyses.permute.step import Permute
 from acmescan.inputs import aligned
 from acmescan.inputs.genotypes.plink import reader as plink

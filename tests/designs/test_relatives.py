@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 from acmescan import InputError, open_results, run_scan
-from acmescan.analyses.finemap import FineMap
+from acmescan.analyses.finemap.step import FineMap
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute.step import Permute
 from acmescan.jobs.runner import run

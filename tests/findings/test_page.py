@@ -17,7 +17,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.wait import WebDriverWait
 
 from acmescan import open_results
-from acmescan.analyses.finemap import FineMap
+from acmescan.analyses.finemap.step import FineMap
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute.step import Permute
 from acmescan.jobs import runner

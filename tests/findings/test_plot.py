@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.optimize import least_squares
 
 from acmescan import open_results
-from acmescan.analyses.finemap import FineMap
+from acmescan.analyses.finemap.step import FineMap
 from acmescan.analyses.permute.step import Permute
 from acmescan.jobs import runner
 from acmescan.report.findings import Findings

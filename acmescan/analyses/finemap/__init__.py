@@ -1,0 +1,1 @@
+"""Credible sets for the eGenes of a scan, with the joint fold changes of their leads."""

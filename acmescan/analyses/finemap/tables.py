@@ -1,0 +1,105 @@
+"""The two tables of fine-mapping. A part holds the rows of both; a Bayes factor's has no `set`."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+import acmescan.arrow as arrow
+from acmescan.jobs.step import DonePart
+from acmescan.model.susie import Posterior
+from acmescan.results.reader import read_table
+from acmescan.study.loci import ScatteredLocus
+
+MAX_EFFECTS = 10
+FACTOR_COLUMNS = tuple(f"lbf_{number}" for number in range(1, MAX_EFFECTS + 1))  # one for each set
+
+_VARIANT = {
+    "variant_id": pa.string(),
+    "chrom": pa.string(),
+    "pos": pa.int32(),
+    "ref": pa.string(),
+    "alt": pa.string(),
+}
+_SETS = pa.schema(
+    {"gene_id": pa.string(), "set": pa.int32()}
+    | _VARIANT
+    | {"af": pa.float64(), "pip": pa.float64(), "is_lead": pa.bool_(), "purity": pa.float64()}
+    | {"log2_afc": pa.float64(), "log2_afc_se": pa.float64(), "status": pa.string()}
+)
+_FACTORS = pa.schema(
+    {"gene_id": pa.string()} | _VARIANT | dict.fromkeys(FACTOR_COLUMNS, pa.float32())
+)
+PARTS = pa.unify_schemas([_SETS, _FACTORS])
+_REPEATING = ("gene_id", "chrom", "ref", "alt")  # much quicker to copy as dictionaries
+CODED_FACTORS = pa.schema(
+    field.with_type(pa.dictionary(pa.int32(), pa.string())) if field.name in _REPEATING else field
+    for field in _FACTORS
+)
+STORAGE = {
+    "compression": "zstd",
+    "use_dictionary": [*_REPEATING, "status"],
+    "column_encoding": {"pos": "DELTA_BINARY_PACKED"},
+    "write_statistics": ["gene_id"],
+}
+
+
+def rows_of(
+    gene: str,
+    locus: ScatteredLocus,
+    posterior: Posterior,
+    effects: list[arrow.Row],
+    fitted: NDArray[np.bool_],
+) -> pa.Table:
+    """A gene's rows of a part. `effects` are its sets' leads', and `fitted` is (variants,)."""
+    pieces, sets = locus.pieces, posterior.sets
+    labels = [block.labels.filter(arrow.from_numpy(keep)) for block, keep in pieces]
+    pos = np.concatenate([block.pos[keep] for block, keep in pieces])
+    af = np.concatenate([block.variants.af[keep] for block, keep in pieces])
+    block, keep = pieces[0]
+    chrom = block.chrom(int(keep.argmax()))
+    first = arrow.from_numpy(np.zeros(len(pos), np.int32))
+    variants = (
+        pa.Table.from_batches([pa.concat_batches(labels)])
+        .append_column("gene_id", arrow.from_strings([gene]).take(first))
+        .append_column("chrom", arrow.from_strings([chrom]).take(first))
+        .append_column("pos", arrow.from_numpy(pos))
+    )
+    tables, factors = [], {}
+    for number, (each, effect) in enumerate(zip(sets, effects, strict=True), 1):
+        members, size = each.variants, len(each.variants)
+        is_lead = np.arange(size) == 0
+        columns = {
+            "set": np.full(size, number),
+            "af": af[members],
+            "pip": posterior.pip[members],
+            "is_lead": is_lead,
+            "purity": np.full(size, each.purity),
+            "status": [effect["status"] if lead else None for lead in is_lead],
+        }
+        for name in ("log2_afc", "log2_afc_se"):
+            columns[name] = np.where(is_lead, effect.get(name, np.nan), np.nan)
+        tables.append(_extended(variants.take(arrow.from_numpy(members)), columns))
+        factors[FACTOR_COLUMNS[number - 1]] = posterior.log_bayes_factors[each.effect]
+    every = _extended(variants, factors)
+    tables.append(every if fitted.all() else every.filter(arrow.from_numpy(fitted)))
+    return pa.concat_tables(tables)
+
+
+def _extended(variants: pa.Table, columns: dict[str, Any]) -> pa.Table:
+    """The variants in the parts' schema, with some more columns and null in the rest."""
+    arrays = dict(zip(variants.column_names, variants.columns, strict=True))
+    for name, values in columns.items():
+        kind = PARTS.field(name).type
+        is_flag = kind == pa.bool_()
+        arrays[name] = arrow.from_numpy(values) if is_flag else arrow.from_values(values, kind)
+    filled = [arrays.get(f.name, pa.nulls(len(variants), f.type)) for f in PARTS]
+    return pa.Table.from_arrays(filled, schema=PARTS)
+
+
+def both_tables(part: DonePart) -> tuple[pa.Table, pa.Table]:
+    """Its members of sets, and its Bayes factors."""
+    table = read_table(part.path, coded=_REPEATING).combine_chunks()
+    in_sets = table.select(_SETS.names).filter(table["set"].is_valid())
+    return in_sets.cast(_SETS), table.select(_FACTORS.names).filter(table["set"].is_null())
