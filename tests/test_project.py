@@ -84,7 +84,8 @@ def test_jobs_know_no_genetics_and_no_step():
     reached = set(own)
     while more := set().union(*map(imports, reached)) - reached:
         reached |= more
-    assert set(map(layer, reached)) <= {"jobs", "results", "steps", "errors", "remarks", "version"}
+    general = {"jobs", "results", "steps", "arrow", "errors", "remarks", "version"}
+    assert set(map(layer, reached)) <= general
     for module in own:
         constants = [n.value for n in ast.walk(MODULES[module]) if isinstance(n, ast.Constant)]
         assert not {*STEPS, *OTHER_PRODUCTS, "trans"} & set(constants), module

@@ -37,7 +37,7 @@ class DirectWriter:
         path: Path,
         schema: pa.Schema,
         repeating: Collection[str],
-        watch: Callable[[pages.Piece], None],
+        watch: Callable[[pages.Bytes], None],
     ) -> None:
         self._schema, self._repeating, self._watch = schema, repeating, watch
         self._file = path.open("wb", buffering=0)
@@ -63,7 +63,7 @@ class DirectWriter:
                 self._write([footer, len(footer).to_bytes(4, "little"), _MAGIC])
 
     def _write_group(self, batch: pa.RecordBatch) -> None:
-        pieces: list[pages.Piece] = []
+        pieces: list[pages.Bytes] = []
         columns: list[Value] = []
         start, uncompressed = self._size, 0
         for field, array in zip(self._schema, batch.columns, strict=True):
@@ -96,13 +96,13 @@ class DirectWriter:
         self._groups.append(struct(group))
         self._rows += len(batch)
 
-    def _append(self, pieces: list[pages.Piece]) -> None:
+    def _append(self, pieces: list[pages.Bytes]) -> None:
         for piece in pieces:
             self._watch(piece)
             self._size += len(piece)
         self._write(pieces)
 
-    def _write(self, pieces: list[pages.Piece]) -> None:
+    def _write(self, pieces: list[pages.Bytes]) -> None:
         """The system may take less than it is given."""
         while pieces:
             taken, done = os.writev(self._file.fileno(), pieces[:_PIECES_A_CALL]), 0

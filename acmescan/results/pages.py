@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.results.thrift import i32, struct, varint
 
-Piece = bytes | memoryview
+Bytes = bytes | memoryview
 
 PLAIN, RLE, RLE_DICTIONARY = 0, 3, 8  # Parquet's numbers for its encodings
 _DATA_PAGE, _DICTIONARY_PAGE = 0, 2
@@ -22,19 +22,19 @@ _DATA_PAGE, _DICTIONARY_PAGE = 0, 2
 class Page(NamedTuple):
     """Its header and its contents."""
 
-    pieces: list[Piece]
+    pieces: list[Bytes]
     stored: int  # their bytes
     uncompressed: int
 
 
-class Chunk(NamedTuple):
+class ColumnPages(NamedTuple):
     """A column's pages in one row group."""
 
     dictionary: Page | None
     data: Page
 
 
-def encode(array: pa.Array, nullable: bool, snappy: bool) -> Chunk:
+def encode(array: pa.Array, nullable: bool, snappy: bool) -> ColumnPages:
     """Numbers, or a dictionary of numbers or of text.
 
     A dictionary may have values that repeat or are not used. Only one of text may have nulls.
@@ -54,7 +54,7 @@ def encode(array: pa.Array, nullable: bool, snappy: bool) -> Chunk:
         raise ValueError("a required column has nulls")
     encoding = RLE_DICTIONARY if dictionary else PLAIN
     header = {1: i32(len(array)), 2: i32(encoding), 3: i32(RLE), 4: i32(RLE)}
-    return Chunk(dictionary, _page(_DATA_PAGE, header, contents, snappy))
+    return ColumnPages(dictionary, _page(_DATA_PAGE, header, contents, snappy))
 
 
 def _tidied(array: pa.DictionaryArray) -> tuple[pa.Array, NDArray, NDArray[np.bool_] | None]:
@@ -78,7 +78,7 @@ def _code_type(count: int) -> np.dtype:
     return np.min_scalar_type(max(count - 1, 0))
 
 
-def _packed(codes: NDArray, count: int) -> list[Piece]:
+def _packed(codes: NDArray, count: int) -> list[Bytes]:
     """The width in bits, and one run of codes that are under `count`."""
     if count <= 1 or not len(codes):
         return [b"\x08" + varint(len(codes) << 1) + b"\0"]  # a run of zeros
@@ -115,7 +115,7 @@ def _bytes(numbers: NDArray) -> memoryview:
     return numbers.view(np.uint8).data
 
 
-def _page(kind: int, header: dict, contents: list[Piece], snappy: bool) -> Page:
+def _page(kind: int, header: dict, contents: list[Bytes], snappy: bool) -> Page:
     size = stored = sum(map(len, contents))
     if snappy:
         contents = [pa.compress(b"".join(contents), "snappy", asbytes=True)]
