@@ -35,10 +35,10 @@ class Case:
     seconds: list[float] = field(default_factory=list)
     megabytes: list[float] = field(default_factory=list)
 
-    def run(self, weigh: bool = False) -> None:
+    def run(self, weigh: bool = False, timed: bool = True) -> None:
         """Run once, from a clean folder and with no earlier writes still on their way to disk.
 
-        With `weigh`, the run is not timed, and the memory of all its processes is added up.
+        With `weigh`, the memory of all its processes is added up: seldom, if it is also `timed`.
         """
         shutil.rmtree(self.out, ignore_errors=True)
         if self.start_from:
@@ -49,11 +49,11 @@ class Case:
         with ThreadPoolExecutor(CORES) as pool:
             started = time.perf_counter()
             futures = [pool.submit(self._process, command) for command in self.commands]
-            while weigh and wait(futures, 0.01).not_done:
+            while weigh and wait(futures, 0.5 if timed else 0.01).not_done:
                 self.megabytes.append(sum(map(_proportional_megabytes, _descendants(os.getpid()))))
             finished = [future.result() for future in futures]
             seconds = time.perf_counter() - started
-        if weigh:
+        if not timed:
             return
         self.seconds.append(float(finished[0][1].split()[-1]) if self.times_itself else seconds)
         self.megabytes.append(sum(sorted(peak for peak, _ in finished)[-CORES:]))
@@ -111,13 +111,16 @@ def _proportional_megabytes(pid: int) -> float:
 def interleaved(cases: list[Case], runs: int) -> list[dict[str, object]]:
     """Take the cases in turn, so that a drift in the machine's speed touches all alike."""
     pairs: dict[str, int] = {}
-    for case in cases:  # Our workers are processes, whose memory wait4 cannot add up.
-        if case.program.startswith("acmescan"):
-            case.run(weigh=True)
+    # Our workers are processes, whose memory wait4 cannot add up. So a run is weighed: one of its
+    # own, unless the case is so long that it runs once.
+    ours = [case.program.startswith("acmescan") for case in cases]
+    for case, weigh in zip(cases, ours, strict=True):
+        if weigh and case.most_runs > 1:
+            case.run(weigh=True, timed=False)
     for number in range(runs):
-        for case in cases:
+        for case, weigh in zip(cases, ours, strict=True):
             if number < case.most_runs:
-                case.run()
+                case.run(weigh=weigh and case.most_runs == 1)
                 if case.workload not in pairs:  # A workload's first case is a scan of ours.
                     manifest = json.loads((case.out / "manifest.json").read_text())
                     pairs[case.workload] = manifest["counts"]["pairs_tested"]

@@ -127,25 +127,21 @@ class Bench:
         name, size = "GTEx-size tissue", (700, 20_000, 10_000_000)
         study, imputed = self.simulated(*size), self.simulated(*size, "--dosages")
         calls, dosages = self.scan(name, study), self.scan(name, imputed, "dosages")
-        once = [
-            self.floor(name),
-            self.scan(name, study, "1 thread", "--threads", 1),
-            self.scan(name, imputed, "all of run on dosages", step="run"),
-        ]
+        whole = self.scan(name, imputed, "all of run on dosages", step="run")
         later = [
             self.analysis(calls, "permute", "permute"),
             self.analysis(dosages, "permute on dosages", "permute"),
         ]
-        return [*_at_most(3, calls), *_at_most(1, *once), *_at_most(3, dosages, *later)]
+        return [*_at_most(3, calls, dosages, *later), *_at_most(1, whole)]
 
     def samples(self) -> list[Case]:
         """One region with ever more samples. The largest study is of sibships of three."""
-        studies = {n: self.simulated(n, 400, 200_000) for n in (500, 5_000)}
-        studies[50_000] = families = self.simulated(50_000, 400, 200_000, "--families=3")
-        return [
-            *(self.scan(f"{n:,} samples", study) for n, study in studies.items()),
-            self.scan("50,000 samples", families, "kinship", "--kinship", families / "kinship.tsv"),
+        smaller = [
+            self.scan(f"{n:,} samples", self.simulated(n, 400, 200_000)) for n in (500, 5000)
         ]
+        name, families = "50,000 samples", self.simulated(50_000, 400, 200_000, "--families=3")
+        related = self.scan(name, families, "kinship", "--kinship", families / "kinship.tsv")
+        return [*smaller, *_at_most(1, self.scan(name, families), related)]
 
     def analyses(self) -> list[Case]:
         """The steps after the scan of the real chromosome."""

@@ -17,7 +17,7 @@ from acmescan.model.pvalues import f_quantile
 from acmescan.model.tile import Pairs, RawFits, Tile
 from acmescan.model.variants import Variants
 
-_PAIRS_AT_A_TIME = 4 * LANES
+_PAIRS_AT_A_TIME = 8 * LANES
 
 
 def corrected_levels(ref: NDArray, alt: NDArray, pseudocount: float) -> tuple[NDArray, NDArray]:

@@ -20,6 +20,9 @@ from acmescan.version import __version__
 _MAGIC = b"PAR1"
 _TYPES = {pa.int32(): 1, pa.float32(): 4, pa.float64(): 5, pa.string(): 6}
 _ROWS_A_GROUP = 1 << 20  # at most
+# Bytes are checksummed and written in slices, which stay in the cache in between. On Linux larger
+# writes also take larger pages, and those cost a virtual machine several times as much to fill.
+_SLICE = 1 << 18
 _PIECES_A_CALL = 1024  # the most that writev takes
 _PLAIN = sequence([i32(pages.PLAIN), i32(pages.RLE)])
 _CODED = sequence([i32(pages.PLAIN), i32(pages.RLE), i32(pages.RLE_DICTIONARY)])
@@ -97,10 +100,18 @@ class DirectWriter:
         self._rows += len(batch)
 
     def _append(self, pieces: list[pages.Bytes]) -> None:
+        held: list[pages.Bytes] = []
         for piece in pieces:
-            self._watch(piece)
-            self._size += len(piece)
-        self._write(pieces)
+            rest = memoryview(piece)
+            while rest:
+                room = _SLICE - self._size % _SLICE
+                held.append(rest[:room])
+                self._watch(held[-1])
+                self._size, rest = self._size + len(held[-1]), rest[room:]
+                if not self._size % _SLICE:
+                    self._write(held)
+                    held = []
+        self._write(held)
 
     def _write(self, pieces: list[pages.Bytes]) -> None:
         """The system may take less than it is given."""

@@ -15,7 +15,6 @@ from acmescan.genome import Region
 from acmescan.jobs.step import DoneWork, Plan, Work
 from acmescan.model import warmup
 from acmescan.model.kernels import STATUSES
-from acmescan.model.tile import PAIRS_AT_A_TIME
 from acmescan.remarks import log
 from acmescan.results.evidence import TESTS_BY_NAME
 from acmescan.results.folder import GENES, MANIFEST, PAIRS
@@ -30,6 +29,7 @@ from acmescan.results.manifest import (
 from acmescan.results.receipt import Fingerprints, StepSettings
 from acmescan.results.schema import REPEATING, pairs_schema
 from acmescan.scan import plan
+from acmescan.scan.batches import batches
 from acmescan.scan.fitters import CisFitter, Fitter, TransFitter
 from acmescan.scan.interactions import interaction_tally, interaction_totals, stored_context
 from acmescan.scan.printing import BYTES_A_ROW, scan_summary
@@ -43,7 +43,7 @@ from acmescan.study.block import Block
 from acmescan.study.step import StudyStep
 from acmescan.study.stream import Study
 
-_VARIANTS_AT_A_TIME = 128, 8_000  # the least and the most
+_TRANS_VARIANTS_AT_A_TIME = 1024
 _VERY_MANY_ROWS = 100_000_000
 
 
@@ -189,7 +189,8 @@ class Scan(StudyStep):
                 pairs.update(dict(zip(STATUSES, odd, strict=False)))
             return rows.table(self.schema, gene_ids, block)
 
-        yield from map(table_of, study.blocks(regions, self._size(regions), variants))
+        for stretch, size in self._batches(regions):
+            yield from map(table_of, study.blocks(stretch, size, variants))
         if self.study.has_scores:
             tally.add_intervals(self.study.pseudocount)
         if study.covariance and study.covariance.related:
@@ -218,15 +219,10 @@ class Scan(StudyStep):
         offsets = np.cumsum([0, *(len(gene_set.genes) for gene_set in gene_sets)]).tolist()
         return [kind(self.study, *each) for each in zip(gene_sets, offsets, strict=False)]
 
-    def _size(self, regions: list[Region]) -> int:
-        """Variants a batch. Python's share falls as batches grow, and memory rises."""
+    def _batches(self, regions: list[Region]) -> list[tuple[list[Region], int]]:
         if self._batch_size or self.options.trans:
-            return self._batch_size or 1024
-        windows, points = self.study.windows, max(2, 64 // len(regions))
-        places = [windows.places(chrom, np.linspace(a, b, points)) for chrom, a, b in regions[:64]]
-        depth = windows.depth(windows.near(regions), np.concatenate(places))
-        typical = max(depth.mean(), depth.max() / 1.2, 1)
-        return int(np.clip(PAIRS_AT_A_TIME // typical, *_VARIANTS_AT_A_TIME))
+            return [(regions, self._batch_size or _TRANS_VARIANTS_AT_A_TIME)]
+        return batches(self.study, regions)
 
 
 def _stored(regions: list[Region]) -> list[Any]:
