@@ -20,7 +20,7 @@ from acmescan.model.wrappers import estimates, rows
 EFFECTS = ("beta0", "beta1", "eta", "eta_se", "log2_afc", "log2_afc_se")
 TESTS = ("f_stat", "pvalue", "neg_log10_p")
 ROBUST = ("z_robust", "pvalue_robust")
-PAIRS_AT_A_TIME = 300_000
+PAIRS_AT_A_TIME = 200_000
 _SCREENED_GENES = 8 * LANES  # at a time, so that their panels stay in the cache
 
 
