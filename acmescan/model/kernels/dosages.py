@@ -18,10 +18,13 @@ from acmescan.model.kernels import layouts as at
 from acmescan.model.kernels.samples import list_samples, mark
 from acmescan.model.runtime.compiler import jit
 from acmescan.model.runtime.simd import (
+    VECTORS_IN_REGISTERS,
     Vec,
     fma,
+    high_halves,
     lane,
     load,
+    low_halves,
     splat,
     store,
     total,
@@ -178,13 +181,32 @@ def _multiply_rows(panel: NDArray, samples: NDArray, basis: NDArray) -> tuple:
     if len(basis) == 1:
         for j in range(np.uint64(len(samples))):
             s0 = fma(basis[0, j], load(panel, (np.uint32(samples[j]), 0)), s0)
-    else:
+    elif VECTORS_IN_REGISTERS > TERMS:
         for j in range(np.uint64(len(samples))):
             row = load(panel, (np.uint32(samples[j]), 0))
             s0, s1 = fma(basis[0, j], row, s0), fma(basis[1, j], row, s1)
             s2, s3 = fma(basis[2, j], row, s2), fma(basis[3, j], row, s3)
             s4, s5 = fma(basis[4, j], row, s4), fma(basis[5, j], row, s5)
+    else:
+        low = _multiply_halves(panel, samples, basis, False)
+        high = _multiply_halves(panel, samples, basis, True)
+        s0, s1 = low_halves(low[0], high[0]), high_halves(low[0], high[0])
+        s2, s3 = low_halves(low[1], high[1]), high_halves(low[1], high[1])
+        s4, s5 = low_halves(low[2], high[2]), high_halves(low[2], high[2])
     return s0, s1, s2, s3, s4, s5
+
+
+@jit
+def _multiply_halves(panel: NDArray, samples: NDArray, basis: NDArray, high: bool) -> tuple:
+    """The same for one half of the lanes, with two sums to a vector."""
+    s01 = s23 = s45 = splat(0.0)
+    for j in range(np.uint64(len(samples))):
+        row = load(panel, (np.uint32(samples[j]), 0))
+        twice = high_halves(row, row) if high else low_halves(row, row)
+        s01 = fma(low_halves(basis[0, j], basis[1, j]), twice, s01)
+        s23 = fma(low_halves(basis[2, j], basis[3, j]), twice, s23)
+        s45 = fma(low_halves(basis[4, j], basis[5, j]), twice, s45)
+    return s01, s23, s45
 
 
 @jit

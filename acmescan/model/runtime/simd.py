@@ -14,9 +14,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from acmescan.model.kernels import LANES
+from acmescan.model.runtime.cache import processor
 
 Vec: TypeAlias = Any
 Mask: TypeAlias = Any
+
+# AVX-512 has 32 registers of 8 values. AVX2 has 16 of 4, and Arm's Neon 32 of 2.
+VECTORS_IN_REGISTERS = (256 if "+avx512f" in processor()[1].split(",") else 64) // LANES
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
@@ -139,6 +143,24 @@ def lane(_: Any, a: Vec, index: Any) -> Any:
     return types.float64(a, types.int64), lambda _, builder, __, args: builder.extract_element(
         *args
     )
+
+
+def _halves_from(start: int) -> Callable[..., Any]:
+    half = range(start, start + LANES // 2)
+    picks = ir.VectorType(_I32, LANES)([*half, *(LANES + i for i in half)])
+    return _lowering(lambda builder, a, b: builder.shuffle_vector(a, b, picks))
+
+
+@intrinsic
+def low_halves(_: Any, a: Vec, b: Vec) -> Vec:
+    """The first half of a's lanes, and then that of b's."""
+    return _VEC(a, b), _halves_from(0)
+
+
+@intrinsic
+def high_halves(_: Any, a: Vec, b: Vec) -> Vec:
+    """The second half of a's lanes, and then that of b's."""
+    return _VEC(a, b), _halves_from(LANES // 2)
 
 
 def sum_lanes(builder: Any, a: Any) -> Any:
