@@ -27,7 +27,7 @@ class Variants:
         values = np.ascontiguousarray(values)
         out = samples.summarise(values)
         called, total, low, high = (out[row] for row in (at.CALLED, at.TOTAL, at.LOW, at.HIGH))
-        return cls(values, called, total, low, high, out[at.FRACTION] == 0)
+        return cls(values, called, total, low, high, out[at.FRACTIONAL] == 0)
 
     @classmethod
     def join(cls, parts: list["Variants"]) -> "Variants":

@@ -42,10 +42,9 @@ class SharedCandidates:
         """A gene that lacks samples has blocks of its own, and so may have its own basis."""
         _, basis, whiten = regression
         if whiten is not None:  # It depends on the gene's h2.
-            return Candidates.of(locus.joined().block.variants.values, basis, whiten)
+            return Candidates.of(locus.joined().block.variants, basis, whiten)
         self._held = {
-            id(block): self._held.get(id(block))
-            or (block, Candidates.of(block.variants.values, basis))
+            id(block): self._held.get(id(block)) or (block, Candidates.of(block.variants, basis))
             for block, _ in locus.pieces
         }
         return Candidates.join([self._held[id(block)][1][keep] for block, keep in locus.pieces])

@@ -26,8 +26,8 @@ GENE, VARIANT, SLOT, INDEX_ROWS = range(4)
 # The run of patterns that each gene is fitted to, (genes, RANGE_COLUMNS).
 FIRST, STOP, FIRST_SLOT, RANGE_COLUMNS = range(4)
 
-# A variant's called values, (SUMMARY_ROWS, variants). FRACTION adds up their distances from whole.
-CALLED, TOTAL, LOW, HIGH, FRACTION, SUMMARY_ROWS = range(6)
+# A variant's called values, (SUMMARY_ROWS, variants). FRACTIONAL is 1 if any is not whole.
+CALLED, TOTAL, LOW, HIGH, FRACTIONAL, SUMMARY_ROWS = range(6)
 
 # The classes of a hard call. Without minor homozygotes, the heterozygotes are on top.
 MIDDLE, TOP, MISSING, CLASSES = range(4)

@@ -3,14 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import LANE_NUMBERS, LANES
+from acmescan.model.kernels import LANES
 from acmescan.model.kernels import layouts as at
-from acmescan.model.kernels.elementary import nearest
 from acmescan.model.runtime.compiler import jit
 from acmescan.model.runtime.simd import (
     count_bits,
     fma,
-    lane,
     load,
     lowest_bit,
     match,
@@ -20,35 +18,44 @@ from acmescan.model.runtime.simd import (
     where,
 )
 
+_ZERO, _TWO = np.array([0, 2], np.float32).view(np.int32)
+
 
 @jit
-def summarise(values: NDArray, spare: NDArray, plane: NDArray, out: NDArray) -> None:
-    """A vector may reach into the next row. Where it would leave the array, `spare` stands in."""
-    n = values.shape[1]
+def summarise(values: NDArray, plane: NDArray, out: NDArray) -> None:
+    """Any value that is not at least 0 is missing."""
     for v in range(values.shape[0]):
-        if values.itemsize == 1 and _count_calls(values, v, plane, out):
-            continue
-        called, added, fraction = splat(0.0), splat(0.0), splat(0.0)
-        low, high = splat(2.0), splat(0.0)
-        for i in range(0, n, LANES):
-            if v * n + i + LANES <= values.size:
-                s = load(values, (v, i))
-            else:
-                for j in range(n - i):
-                    spare[j] = values[v, i + j]
-                s = load(spare, (0,))
-            present = (s >= 0.0) & (load(LANE_NUMBERS, (0,)) < n - i)
-            low = where(present & (s < low), s, low)
-            s = where(present, s, 0.0)
-            high = where(s > high, s, high)
-            called += where(present, 1.0, 0.0)
-            added += s
-            fraction += abs(s - nearest(s))
-        least, most = 2.0, 0.0
-        for j in range(LANES):
-            least, most = min(least, lane(low, j)), max(most, lane(high, j))
-        out[at.CALLED, v], out[at.TOTAL, v] = total(called), total(added)
-        out[at.LOW, v], out[at.HIGH, v], out[at.FRACTION, v] = least, most, total(fraction)
+        if not (values.itemsize == 1 and _count_calls(values, v, plane, out)):
+            _survey(values, v, out)
+            out[at.TOTAL, v] = _added(values, v)
+
+
+@jit
+def _survey(values: NDArray, v: int, out: NDArray) -> None:
+    """Floats from 0 up are ordered as their bits are, and LLVM turns integer loops into vectors."""
+    called, fractional = np.int32(0), False
+    low, high = _TWO, _ZERO
+    for i in range(values.shape[1]):
+        s = np.float32(values[v, i])
+        present, word = s >= np.float32(0), np.float32(abs(s)).view(np.int32)
+        called = np.int32(called + present)
+        fractional |= present & (s != np.rint(s))
+        low, high = min(low, word if present else _TWO), max(high, word if present else _ZERO)
+    out[at.CALLED, v], out[at.FRACTIONAL, v] = called, fractional
+    out[at.LOW, v] = np.int32(low).view(np.float32)
+    out[at.HIGH, v] = np.int32(high).view(np.float32)
+
+
+@jit
+def _added(values: NDArray, v: int) -> float:
+    n = values.shape[1]
+    lanes, rest = splat(0.0), 0.0
+    for i in range(0, n - LANES + 1, LANES):
+        s = load(values, (v, i))
+        lanes += where(s > 0.0, s, 0.0)
+    for i in range(n - n % LANES, n):
+        rest += values[v, i] if values[v, i] > 0 else 0
+    return float(total(lanes)) + rest
 
 
 @jit
@@ -56,7 +63,7 @@ def _count_calls(values: NDArray, v: int, plane: NDArray, out: NDArray) -> bool:
     """Summarise a row far more quickly, if it has only 0, 1, 2 and -9. Returns whether it has."""
     none, one = mark(values, v, 0, False, plane), mark(values, v, 1, False, plane)
     two = mark(values, v, 2, False, plane)
-    out[at.CALLED, v], out[at.TOTAL, v], out[at.FRACTION, v] = none + one + two, one + 2 * two, 0
+    out[at.CALLED, v], out[at.TOTAL, v], out[at.FRACTIONAL, v] = none + one + two, one + 2 * two, 0
     out[at.LOW, v], out[at.HIGH, v] = 0 if none else 1 if one else 2, 2 if two else 1 if one else 0
     left = values.shape[1] - (none + one + two)
     return left == 0 or left == mark(values, v, -9, False, plane)

@@ -33,7 +33,10 @@ class Candidates:
 
     @classmethod
     def of(
-        cls, genotypes: NDArray, basis: NDArray, whiten: Callable[[NDArray], NDArray] | None = None
+        cls,
+        genotypes: NDArray | Variants,
+        basis: NDArray,
+        whiten: Callable[[NDArray], NDArray] | None = None,
     ) -> "Candidates":
         """Prepare genotypes (variants, samples), calls or dosages. A -9 gets the variant's mean.
 
@@ -41,11 +44,11 @@ class Candidates:
         is a linear map of (rows, samples) that makes errors independent. With it, `basis` spans
         the whitened intercept and covariates.
         """
-        basis, (count, n) = basis.astype(np.float32), genotypes.shape
-        if genotypes.dtype != np.int8:
-            genotypes = genotypes.astype(np.float32, copy=False)
-        variants = Variants.of(genotypes)
-        values, means = variants.values, 2 * variants.af
+        if not isinstance(genotypes, Variants):
+            kind = np.int8 if genotypes.dtype == np.int8 else np.float32
+            genotypes = Variants.of(genotypes.astype(kind, copy=False))
+        values, means = genotypes.values, 2 * genotypes.af
+        basis, (count, n) = basis.astype(np.float32), values.shape
         counted = None if whiten else passes.count(values, means)
         step = max(_CELLS_AT_A_TIME // n, 64)
         centred = passes.empty_rows(count if counted is None else step, n, np.float32)

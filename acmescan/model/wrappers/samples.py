@@ -13,8 +13,8 @@ def summarise(values: NDArray) -> NDArray[np.float64]:
     """(SUMMARY_ROWS, variants) of genotypes (variants, samples), negative where missing."""
     expect(values, values.dtype, ANY, ANY)
     out = np.empty((SUMMARY_ROWS, len(values)))
-    spare, plane = np.zeros(LANES, values.dtype), np.empty(words(values.shape[1]), np.int64)
-    run("samples.summarise", values=values, spare=spare, plane=plane, out=out)
+    plane = np.empty(words(values.shape[1]), np.int64)
+    run("samples.summarise", values=values, plane=plane, out=out)
     return out
 
 
