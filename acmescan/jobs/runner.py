@@ -24,6 +24,7 @@ from acmescan.results.receipt import Fingerprints, StepReceipt
 
 Overwrite = Literal["never", "if-changed", "always"]
 
+_EVENED = 4  # how many of each worker's last units may leave the genome's order
 _UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST)
 
 
@@ -232,6 +233,9 @@ def _work(step: Step, job: Job, indices: list[int], threads: int) -> dict[int, D
     """Each worker takes a unit from reading to writing, so one writes while another computes."""
     job.parts_folder.mkdir(exist_ok=True)
     parts, costs = {}, job.plan.costs
+    if threads > 1:  # With the cheapest last, the workers end at about the same time.
+        last = sorted(indices[-_EVENED * threads :], key=lambda index: -costs[index])
+        indices = indices[: -_EVENED * threads] + last
     fork = threads > 1 and len(indices) > 1 and step.may_fork()
     with (
         workers.side_by_side(partial(_write_part, step, job), indices, threads, fork) as finished,
