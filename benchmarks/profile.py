@@ -18,9 +18,12 @@ _LINES_SHOWN = 50
 # Each stage, with the parts of "file:function" that mark it.
 _STAGES = {
     "imports, fingerprints, opening the study": ("importlib", ":open\n", ":plan\n", "provenance"),
-    "checksums": ("sealed.py:_checksum",),
-    "writing Parquet": ("results/sealed.py",),
+    "copying the rows to the system": ("direct.py:_write\n",),
+    "encoding Parquet, checksums": ("results/sealed.py",),
     "decoding genotypes": ("inputs/genotypes",),
+    "fine-mapping: passes over the genotypes": ("candidates.py:products", ":combination\n"),
+    "fine-mapping: single effects": ("susie/single_effect.py",),
+    "fine-mapping: preparing variants, sets, leads": ("model/susie",),
     "robust scores": ("model/robust.py",),
     "intervals of the top pairs": ("model/fold_change.py",),
     "standard errors and p-values": ("tile.py:columns", "tile.py:robust_columns"),
@@ -86,7 +89,8 @@ def main(arguments: list[str]) -> None:
     total = sum(profiler.stages.values())
     print(f"| stage | % of {total:.1f} s |\n|---|--:|")
     for name, seconds in profiler.stages.items():
-        print(f"| {name} | {100 * seconds / total:.0f} |")
+        if seconds:
+            print(f"| {name} | {100 * seconds / total:.0f} |")
     if show_lines:
         for line in sorted(profiler.lines, key=lambda line: -profiler.lines[line])[:_LINES_SHOWN]:
             print(f"{100 * profiler.lines[line] / total:5.1f}%  {line}")
