@@ -71,6 +71,13 @@ def values_of(array: pa.Array) -> NDArray:
     return np.frombuffer(data or b"", _dtype(array.type), array.offset + len(array))[array.offset :]
 
 
+def letters_of(strings: pa.Array) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
+    """A string array's bytes, and (strings + 1,) where in them each starts and the last ends."""
+    _, edges, text = strings.buffers()
+    own = np.frombuffer(edges, np.int32, len(strings) + 1, 4 * strings.offset)
+    return np.frombuffer(text or b"", np.uint8), own
+
+
 def to_numpy(array: pa.Array | pa.ChunkedArray) -> NDArray:
     """The values of a numeric or boolean array; nulls become NaN, or false. May be read-only."""
     if isinstance(array, pa.ChunkedArray):

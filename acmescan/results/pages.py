@@ -11,6 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
+from acmescan.model.wrappers.text import distinct
 from acmescan.results.thrift import i32, struct, varint
 
 Bytes = bytes | memoryview
@@ -65,13 +66,15 @@ def _tidied(array: pa.DictionaryArray) -> tuple[pa.Array, NDArray, NDArray[np.bo
         values = values.take(arrow.from_numpy(used))
     if values.type != pa.string():
         return values, codes, None
-    distinct = values.dictionary_encode()  # Readers take a dictionary of text to have no repeats.
-    if len(distinct.dictionary) == len(values):
-        return values, codes, None
-    new_codes = arrow.values_of(distinct.indices).astype(_code_type(len(distinct.dictionary)))
-    if (named := arrow.validity(values)) is None or (valid := named.take(codes)).all():
-        return distinct.dictionary, new_codes.take(codes), None
-    return distinct.dictionary, new_codes.take(codes[valid]), valid
+    valid = None
+    if (named := arrow.validity(values)) is not None:
+        valid = named.take(codes)
+        values, codes = values.drop_null(), (np.cumsum(named) - 1).take(codes[valid])
+    kinds, firsts = distinct(*arrow.letters_of(values))
+    if len(firsts) < len(values):  # Readers take a dictionary of text to have no repeats.
+        values = values.take(arrow.from_numpy(firsts))
+        codes = kinds.astype(_code_type(len(firsts))).take(codes)
+    return values, codes, valid
 
 
 def _code_type(count: int) -> np.dtype:
@@ -100,10 +103,8 @@ def _plain(values: pa.Array) -> memoryview:
     """Numbers as they are, or each text after its length. There are no nulls."""
     if values.type != pa.string():
         return _bytes(arrow.values_of(values))
-    _, ends, text = values.buffers()
-    offsets = np.frombuffer(ends, np.int32)[values.offset :][: len(values) + 1]
-    letters = np.frombuffer(text or b"", np.uint8)[offsets[0] : offsets[-1]]
-    lengths = np.diff(offsets)
+    text, edges = arrow.letters_of(values)
+    letters, lengths = text[edges[0] : edges[-1]], np.diff(edges)
     turns = np.column_stack([np.full(len(values), 4), lengths]).ravel()
     is_length = np.repeat(np.arange(len(turns)) % 2 == 0, turns)
     out = np.empty(len(is_length), np.uint8)

@@ -44,6 +44,15 @@ def test_any_bytes_are_gathered_in_any_order(data, cells):
     assert [bytes(each) for each in np.split(found, edges)[1:-1]] == [data[a:b] for a, b in spans]
 
 
+@given(st.lists(st.sampled_from([b"", b"\0", b"\1\0", b"\0\1"]) | st.binary(max_size=12)))
+def test_equal_cells_get_one_number_in_the_order_of_appearance(cells):
+    edges = np.cumsum([0, *map(len, cells)], dtype=np.int32)
+    codes, firsts = kernels.distinct(np.frombuffer(b"".join(cells), np.uint8), edges)
+    kinds = list(dict.fromkeys(cells))
+    assert codes.tolist() == [kinds.index(cell) for cell in cells]
+    assert firsts.tolist() == [cells.index(kind) for kind in kinds]
+
+
 @given(LINES, st.integers(0, 2))
 def test_a_field_is_found_in_each_cell(lines, slot):
     text, starts, ends = joined(lines)

@@ -16,7 +16,7 @@ def edge_any_bytes():
                 kernels.split(text, separator)
             starts = np.repeat(np.arange(length + 1), 5)
             ends = np.minimum(starts + np.tile([0, 1, 3, 17, length], length + 1), length)
-            kernels.gather(text, starts, ends)
+            kernels.distinct(*kernels.gather(text, starts, ends))
             kernels.first_tabs(text, starts, ends, 9)
             kernels.fields(text, starts, ends, rng.integers(-1, 3, len(starts)), 3)
             kernels.calls(text, starts, ends)

@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from acmescan.arrow import from_numpy, from_strings, to_numpy
-from acmescan.model.wrappers.text import gather
+from acmescan.arrow import from_numpy, from_strings, letters_of, to_numpy
+from acmescan.model.wrappers.text import distinct, gather
 
 
 def windows(data: NDArray[np.uint8], starts: NDArray, width: int) -> NDArray[np.uint8]:
@@ -47,9 +47,15 @@ def as_bytes(strings: pa.Array) -> list[bytes]:
     return strings.view(pa.binary()).to_pylist()
 
 
+def coded(strings: pa.Array) -> tuple[list[bytes], NDArray[np.int32]]:
+    """The distinct strings, and each string's place among them. There are no nulls."""
+    codes, firsts = distinct(*letters_of(strings))
+    return as_bytes(strings.take(from_numpy(firsts))), codes
+
+
 def as_names(strings: pa.Array) -> pa.Array:
     """IDs or alleles as valid UTF-8, null for none."""
-    if np.frombuffer(strings.buffers()[2] or b"", np.uint8).max(initial=0) > 127:
+    if letters_of(strings)[0].max(initial=0) > 127:
         strings = from_strings([as_text(name) for name in as_bytes(strings)])
     return null_where(strings, "", ".")
 
@@ -61,8 +67,7 @@ def offsets(strings: pa.Array) -> NDArray[np.int32]:
 
 def null_where(strings: pa.Array, *words: str) -> pa.Array:
     """The same strings, null where one of the short `words` stands. The text is not copied."""
-    edges, data = offsets(strings), strings.buffers()[2]
-    text = np.frombuffer(data or b"", np.uint8)
+    text, edges = letters_of(strings)
     lengths = edges[1:] - edges[:-1]
     valid = to_numpy(strings.is_valid()) if strings.null_count else np.ones(len(strings), bool)
     for word in words:
@@ -74,5 +79,5 @@ def null_where(strings: pa.Array, *words: str) -> pa.Array:
         valid[rows] = False
     if np.count_nonzero(valid) == len(strings) - strings.null_count:
         return strings
-    buffers = [from_numpy(valid).buffers()[1], pa.py_buffer(edges), data]
+    buffers = [from_numpy(valid).buffers()[1], pa.py_buffer(edges), strings.buffers()[2]]
     return pa.Array.from_buffers(pa.string(), len(strings), buffers)

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from acmescan.model.kernels import LANES
 from acmescan.model.runtime.compiler import jit
-from acmescan.model.runtime.simd import load, lowest_bit, match, store
+from acmescan.model.runtime.simd import count_bits, load, lowest_bit, match, store
 
 TAB, NEWLINE, COLON, POINT, MINUS, SLASH, BAR, ZERO = b"\t\n:.-/|0"
 MOST_DIGITS = 15  # Such a whole number and its power of ten are exact, so one division rounds.
@@ -27,6 +27,16 @@ def _either(text: NDArray, at: int, end: int, one: int, other: int) -> int:
         for i in range(len(text) - at):
             word |= (1 if _byte(text, at + i) in (one, other) else 0) << i
     return word if end - at >= 64 else word & ((1 << (end - at)) - 1)
+
+
+@jit
+def count(text: NDArray, separator: int, counts: NDArray) -> None:
+    """The lines and the cells that `split` will find."""
+    lines = cells = 0
+    for at in range(0, len(text), 64):
+        lines += count_bits(_either(text, at, len(text), NEWLINE, NEWLINE))
+        cells += count_bits(_either(text, at, len(text), separator, NEWLINE))
+    counts[0], counts[1] = lines, cells
 
 
 @jit
@@ -59,6 +69,36 @@ def gather(text: NDArray, starts: NDArray, ends: NDArray, joined: NDArray, edges
                 joined[done + i] = text[start + i]
         done += length
         edges[cell + 1] = done
+
+
+@jit
+def _same(text: NDArray, edges: NDArray, one: int, other: int) -> bool:
+    start, other_start = np.int64(edges[one]), np.int64(edges[other])
+    if edges[one + 1] - start != edges[other + 1] - other_start:
+        return False
+    difference = np.int64(0)
+    for i in range(edges[one + 1] - start):
+        difference |= _byte(text, start + i) ^ _byte(text, other_start + i)
+    return bool(difference == 0)
+
+
+@jit
+def distinct(
+    text: NDArray, edges: NDArray, table: NDArray, codes: NDArray, firsts: NDArray
+) -> None:
+    """`table` is a hash table of -1s, of a power of two above the number of cells."""
+    used = 0
+    for cell in range(len(codes)):
+        digest = np.int64(0)
+        for at in range(edges[cell], edges[cell + 1]):
+            digest = 257 * digest + _byte(text, at)
+        place = (((digest ^ (digest >> 31)) * 0x2545F4914F6CDD1D) >> 32) & (len(table) - 1)
+        while table[place] >= 0 and not _same(text, edges, firsts[table[place]], cell):
+            place = (place + 1) & (len(table) - 1)
+        if table[place] < 0:
+            table[place], firsts[used] = used, cell
+            used += 1
+        codes[cell] = table[place]
 
 
 @jit

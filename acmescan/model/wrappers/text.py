@@ -31,8 +31,9 @@ def split(text: Text, separator: str) -> tuple[Places, NDArray[np.int64]]:
     (2 cells + 1,); and (lines + 1,) the index of each line's first cell.
     """
     expect(text, np.uint8, ANY)
-    lines = np.count_nonzero(text == ord("\n"))
-    cells = lines if separator == "\n" else lines + np.count_nonzero(text == ord(separator))
+    counts = np.empty(2, np.int64)
+    run("text.count", text=text, separator=ord(separator), counts=counts)
+    lines, cells = counts.tolist()
     edges, bounds = np.empty(2 * cells + 1, np.int32), np.empty(lines + 2, np.int64)
     run("text.split", text=text, separator=ord(separator), edges=edges, bounds=bounds)
     return edges, bounds[:-1]
@@ -45,6 +46,19 @@ def gather(text: Text, starts: NDArray, ends: NDArray) -> tuple[Text, Places]:
     joined, edges = np.empty(size + LANES, np.uint8), np.empty(starts.size + 1, np.int32)
     run("text.gather", **spans, joined=joined, edges=edges)
     return joined[:size], edges
+
+
+def distinct(text: Text, edges: NDArray) -> tuple[Places, Places]:
+    """Number the kinds among cells that lie as `gather` leaves them, in the order of appearance.
+
+    Returns each cell's kind, and each kind's first cell. Arrow takes several times as long.
+    """
+    expect(edges, np.int32, ANY)
+    cells = len(_spans(text, edges[:-1], edges[1:])["starts"])
+    table = np.full(2 << cells.bit_length(), -1, np.int32)
+    codes, firsts = np.empty((2, cells), np.int32)
+    run("text.distinct", text=text, edges=edges, table=table, codes=codes, firsts=firsts)
+    return codes, firsts[: codes.max(initial=-1) + 1]
 
 
 def first_tabs(text: Text, starts: NDArray, ends: NDArray, count: int) -> Places:

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from acmescan.arrow import from_numpy, from_strings, to_numpy
+from acmescan.arrow import from_numpy, from_strings, letters_of, to_numpy
 from acmescan.genome import X_KEYS, chrom_key
 from acmescan.inputs.genotypes.common.descriptions import structural_variants
 from acmescan.inputs.genotypes.flags import FAILED_FILTER, UNKNOWN_PLOIDY, UNKNOWN_QUALITY
@@ -20,8 +20,7 @@ _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 def further_alts(alt: pa.Array) -> NDArray[np.intp]:
     """The site of each allele that is not the first of its ALT list."""
-    text = np.frombuffer(alt.buffers()[2] or b"", np.uint8)
-    edges = offsets(alt)
+    text, edges = letters_of(alt)
     commas = np.flatnonzero(text[edges[0] : edges[-1]] == ord(",")) + edges[0]
     return np.searchsorted(edges, commas.astype(np.int32), "right") - 1
 

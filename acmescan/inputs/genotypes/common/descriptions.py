@@ -18,10 +18,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from acmescan.arrow import from_numpy, to_numpy
+from acmescan.arrow import from_numpy, letters_of, to_numpy
 from acmescan.genome import MAX_POSITION
 from acmescan.inputs.genotypes.protocol import Spans
-from acmescan.inputs.tables.strings import as_bytes, as_text, offsets
+from acmescan.inputs.tables.strings import as_text, coded, offsets
 
 # From an INFO key and some of the records to their values as text, null where they have none.
 InfoReader = Callable[[str, NDArray[np.intp]], pa.Array]
@@ -40,9 +40,8 @@ def fails(filters: str) -> bool:
 
 def failed_in_text(filters: pa.Array) -> NDArray[np.bool_]:
     """(records,): `fails` for a FILTER column."""
-    encoded = filters.dictionary_encode()
-    verdicts = [fails(as_text(text)) for text in as_bytes(encoded.dictionary)]
-    return np.array(verdicts, bool)[to_numpy(encoded.indices)]
+    texts, which = coded(filters)
+    return np.array([fails(as_text(text)) for text in texts], bool)[which]
 
 
 def info_in_text(info: pa.Array, key: str) -> pa.Array:
@@ -53,9 +52,8 @@ def info_in_text(info: pa.Array, key: str) -> pa.Array:
 
 def _symbolic(alt: pa.Array) -> NDArray[np.bool_]:
     """(records,): which have an ALT such as <DEL>."""
-    edges = offsets(alt)
-    text = np.frombuffer(alt.buffers()[2] or b"", np.uint8)[edges[0] : edges[-1]]
-    if not (text == ord("<")).any():
+    text, edges = letters_of(alt)
+    if ord("<") not in text[edges[0] : edges[-1]]:
         return np.zeros(len(alt), bool)
     listed = pc.replace_substring_regex(alt, r"<(\*|NON_REF)>", "")
     return to_numpy(pc.match_substring(listed, "<"))

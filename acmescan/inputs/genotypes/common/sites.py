@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from acmescan.arrow import from_numpy, to_numpy
+from acmescan.arrow import from_numpy
 from acmescan.inputs.genotypes.common.batches import further_alts
 from acmescan.inputs.genotypes.common.descriptions import concatenate, describe, structural_variants
-from acmescan.inputs.tables.strings import null_where
+from acmescan.inputs.tables.strings import coded, null_where
 
 if TYPE_CHECKING:
     from acmescan.inputs.tables.table import Rows
@@ -78,11 +78,9 @@ class Sites:
         contig: list[NDArray] = [np.empty(0, np.uint8)]
         pos, names, starts, structural, further = [np.empty(0, np.int32)], [], [0], [], []
         for chrom, positions, records, reread in pieces:
-            encoded = chrom.dictionary_encode(null_encoding="encode")
-            spelled = encoded.dictionary.to_pylist()
-            codes = [numbers.setdefault(name or "", len(numbers)) for name in spelled]
-            small = np.array(codes, np.min_scalar_type(len(numbers)))
-            contig.append(small.take(to_numpy(encoded.indices)))
+            spelled, which = coded(chrom.fill_null("") if chrom.null_count else chrom)
+            codes = [numbers.setdefault(name.decode(), len(numbers)) for name in spelled]
+            contig.append(np.array(codes, np.min_scalar_type(len(numbers))).take(which))
             pos.append(positions.astype(np.int32))
             names.append(reread or _exact_copy(records))
             found = structural_variants(pos[-1], records)

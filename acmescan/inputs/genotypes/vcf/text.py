@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from acmescan.arrow import from_strings, to_numpy
+from acmescan.arrow import from_strings, letters_of
 from acmescan.errors import InputError
 from acmescan.genome import named_build
 from acmescan.inputs.genotypes.common.descriptions import failed_in_text, info_in_text
@@ -22,8 +22,8 @@ from acmescan.inputs.tables.strings import (
     as_names,
     as_text,
     cast,
+    coded,
     cut,
-    offsets,
 )
 from acmescan.model.wrappers import text as kernels
 
@@ -104,10 +104,10 @@ class TextRecords:
             remedy = "It needs nine columns and the samples, separated by tabs. " + MEND
             raise self._error(int(short.argmax()), "the line has too few columns.", remedy)
         everything = np.arange(len(self._starts))
-        contigs = self._column(0, everything).dictionary_encode()
-        self.contigs: Sequence[str] = [as_text(name) for name in as_bytes(contigs.dictionary)]
+        contigs, which = coded(self._column(0, everything))
+        self.contig: NDArray[np.integer] = which
+        self.contigs: Sequence[str] = [as_text(name) for name in contigs]
         self.contig_numbers: Mapping[str, int] = {name: i for i, name in enumerate(self.contigs)}
-        self.contig = to_numpy(contigs.indices)
         written = self._column(1, everything)
         pos = cast(written, pa.int32())
         if isinstance(pos, int):
@@ -146,11 +146,8 @@ class TextRecords:
         """One of the first nine columns, without the spaces around it."""
         starts = self._tabs[rows, number - 1] + 1 if number else self._starts[rows]
         ends = self._tabs[rows, number]
-        while (padded := (self._text[starts] == _SPACE) & (starts < ends)).any():
-            starts += padded
-        while (padded := (self._text[ends - 1] == _SPACE) & (starts < ends)).any():
-            ends -= padded
-        return cut(self._text, starts, ends)
+        cells = cut(self._text, starts, ends)
+        return pc.ascii_trim(cells, " ") if _SPACE in letters_of(cells)[0] else cells
 
     def names(self, rows: NDArray[np.intp]) -> list[pa.Array]:
         return [as_names(self._column(number, rows)) for number in (2, 3, 4)]
@@ -163,9 +160,8 @@ class TextRecords:
 
     @cached_property
     def _formats(self) -> tuple[list[list[bytes]], NDArray]:
-        formats = self._column(8, np.arange(len(self.pos))).dictionary_encode()
-        keys = [text.upper().split(b":") for text in as_bytes(formats.dictionary)]
-        return keys, to_numpy(formats.indices)
+        formats, which = coded(self._column(8, np.arange(len(self.pos))))
+        return [text.upper().split(b":") for text in formats], which
 
     def _slot(self, field: str) -> NDArray[np.intp]:
         """The place of a field in each record's FORMAT, or -1."""
@@ -185,7 +181,7 @@ class TextRecords:
         text, starts, ends = self._text, self._tabs[rows, 8] + 1, self._ends[rows]
         if self._has_spaces:
             lines = pc.replace_substring(cut(text, starts, ends).view(pa.binary()), " ", "")
-            text, edges = np.frombuffer(lines.buffers()[2], np.uint8), offsets(lines)
+            text, edges = letters_of(lines)
             starts, ends = edges[:-1], edges[1:]
         spans, found = kernels.fields(text, starts, ends, self._slot(field)[rows], self.samples)
         if (found != self.samples).any():
@@ -256,14 +252,13 @@ def _plain_integers(cells: pa.Array) -> pa.Array:
 
 def _parse_calls(cells: pa.Array, alts: int) -> tuple[NDArray[np.int8], NDArray[np.bool_]]:
     """(cells, alts) counts, and which cells are calls at all. Each spelling is parsed once."""
-    encoded = cells.dictionary_encode()
-    alleles = np.full((len(encoded.dictionary), 2), alts + 1)
-    for i, call in enumerate(as_bytes(encoded.dictionary)):
+    spellings, which = coded(cells)
+    alleles = np.full((len(spellings), 2), alts + 1)
+    for i, call in enumerate(spellings):
         if _NO_CALL.fullmatch(call):
             alleles[i] = -1
         elif found := _CALL.fullmatch(call):
             pair = (found[1], found[2] or found[1])
             alleles[i] = [-1 if allele == b"." else int(allele) for allele in pair]
-    which = to_numpy(encoded.indices).astype(np.intp)
     counts = count_alleles(alleles[:, 0], alleles[:, 1], alts)
     return counts.take(which, axis=0), (alleles.max(axis=1) <= alts)[which]
