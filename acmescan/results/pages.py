@@ -11,7 +11,6 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.model.wrappers.text import distinct
 from acmescan.results.thrift import i32, struct, varint
 
 Bytes = bytes | memoryview
@@ -66,15 +65,13 @@ def _tidied(array: pa.DictionaryArray) -> tuple[pa.Array, NDArray, NDArray[np.bo
         values = values.take(arrow.from_numpy(used))
     if values.type != pa.string():
         return values, codes, None
-    valid = None
-    if (named := arrow.validity(values)) is not None:
-        valid = named.take(codes)
-        values, codes = values.drop_null(), (np.cumsum(named) - 1).take(codes[valid])
-    kinds, firsts = distinct(*arrow.letters_of(values))
-    if len(firsts) < len(values):  # Readers take a dictionary of text to have no repeats.
-        values = values.take(arrow.from_numpy(firsts))
-        codes = kinds.astype(_code_type(len(firsts))).take(codes)
-    return values, codes, valid
+    distinct = values.dictionary_encode()  # Readers take a dictionary of text to have no repeats.
+    if len(distinct.dictionary) == len(values):
+        return values, codes, None
+    new_codes = arrow.values_of(distinct.indices).astype(_code_type(len(distinct.dictionary)))
+    if (named := arrow.validity(values)) is None or (valid := named.take(codes)).all():
+        return distinct.dictionary, new_codes.take(codes), None
+    return distinct.dictionary, new_codes.take(codes[valid]), valid
 
 
 def _code_type(count: int) -> np.dtype:

@@ -24,16 +24,21 @@ def _spans(text: Text, starts: NDArray, ends: NDArray) -> dict[str, NDArray]:
     return {"text": text, "starts": starts, "ends": ends}
 
 
+def count(text: Text, separator: str) -> tuple[int, int]:
+    """The whole lines, and the cells that end in a separator or with a line."""
+    expect(text, np.uint8, ANY)
+    counts = np.empty(2, np.int64)
+    run("text.count", text=text, separator=ord(separator), counts=counts)
+    return int(counts[0]), int(counts[1])
+
+
 def split(text: Text, separator: str) -> tuple[Places, NDArray[np.int64]]:
     """Cut whole lines into cells. With a line end as the separator, each line is one cell.
 
     Returns the start and the end of each cell in turn, and where a further one would start,
     (2 cells + 1,); and (lines + 1,) the index of each line's first cell.
     """
-    expect(text, np.uint8, ANY)
-    counts = np.empty(2, np.int64)
-    run("text.count", text=text, separator=ord(separator), counts=counts)
-    lines, cells = counts.tolist()
+    lines, cells = count(text, separator)
     edges, bounds = np.empty(2 * cells + 1, np.int32), np.empty(lines + 2, np.int64)
     run("text.split", text=text, separator=ord(separator), edges=edges, bounds=bounds)
     return edges, bounds[:-1]
@@ -61,9 +66,9 @@ def distinct(text: Text, edges: NDArray) -> tuple[Places, Places]:
     return codes, firsts[: codes.max(initial=-1) + 1]
 
 
-def first_tabs(text: Text, starts: NDArray, ends: NDArray, count: int) -> Places:
-    """(lines, count): where each line's first tabs are, and its end for those that it lacks."""
-    tabs = np.empty((starts.size, count), np.int32)
+def first_tabs(text: Text, starts: NDArray, ends: NDArray, width: int) -> Places:
+    """(lines, width): where each line's first tabs are, and its end for those that it lacks."""
+    tabs = np.empty((starts.size, width), np.int32)
     run("text.first_tabs", **_spans(text, starts, ends), tabs=tabs)
     return tabs
 
