@@ -82,4 +82,6 @@ def errors(rng, n, structure):
 def polygenic(rng, kinship, genes=1):
     """(genes, samples): noise whose covariance is the kinship, scaled to a diagonal of about 1."""
     values, vectors = np.linalg.eigh(kinship / np.diag(kinship).mean())
-    return rng.normal(size=(genes, len(values))) * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    # Equal eigenvalues leave their vectors to the processor's rounding, but not the symmetric root.
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    return rng.normal(size=(genes, len(values))) @ root
