@@ -71,11 +71,14 @@ def values_of(array: pa.Array) -> NDArray:
     return np.frombuffer(data or b"", _dtype(array.type), array.offset + len(array))[array.offset :]
 
 
+def offsets(array: pa.Array) -> NDArray[np.int32]:
+    """Where each string or list starts in its array's data, and where the last one ends."""
+    return np.frombuffer(array.buffers()[1], np.int32, len(array) + 1, 4 * array.offset)
+
+
 def letters_of(strings: pa.Array) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
     """A string array's bytes, and (strings + 1,) where in them each starts and the last ends."""
-    _, edges, text = strings.buffers()
-    own = np.frombuffer(edges, np.int32, len(strings) + 1, 4 * strings.offset)
-    return np.frombuffer(text or b"", np.uint8), own
+    return np.frombuffer(strings.buffers()[2] or b"", np.uint8), offsets(strings)
 
 
 def to_numpy(array: pa.Array | pa.ChunkedArray) -> NDArray:

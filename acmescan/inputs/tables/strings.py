@@ -60,11 +60,6 @@ def as_names(strings: pa.Array) -> pa.Array:
     return null_where(strings, "", ".")
 
 
-def offsets(strings: pa.Array) -> NDArray[np.int32]:
-    """Where each string starts in its array's data, and where the last one ends."""
-    return np.frombuffer(strings.buffers()[1], np.int32, len(strings) + 1, 4 * strings.offset)
-
-
 def null_where(strings: pa.Array, *words: str) -> pa.Array:
     """The same strings, null where one of the short `words` stands. The text is not copied."""
     text, edges = letters_of(strings)

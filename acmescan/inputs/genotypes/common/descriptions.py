@@ -18,10 +18,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from acmescan.arrow import from_numpy, letters_of, to_numpy
+from acmescan.arrow import from_numpy, letters_of, offsets, to_numpy
 from acmescan.genome import MAX_POSITION
 from acmescan.inputs.genotypes.protocol import Spans
-from acmescan.inputs.tables.strings import as_text, coded, offsets
+from acmescan.inputs.tables.strings import as_text, coded
 
 # From an INFO key and some of the records to their values as text, null where they have none.
 InfoReader = Callable[[str, NDArray[np.intp]], pa.Array]
