@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from acmescan.model.permutation import storey
+from acmescan.model.significance.permutation import storey
 from benchmarks import peers
 from benchmarks.measure import call
 from benchmarks.run import Bench, common_options

@@ -20,10 +20,10 @@ from scipy import stats
 from acmescan import ScanSettings
 from acmescan.analyses.simulate.genotypes import GenotypeWriter
 from acmescan.inputs.aligned import Inputs, load_inputs
-from acmescan.model.design import Design
+from acmescan.model.acme.tile import PAIRS_AT_A_TIME, Pairs, Tile
+from acmescan.model.errors.design import Design
 from acmescan.model.ranks import quantile_normalise
-from acmescan.model.robust import hashes, robust_traits
-from acmescan.model.tile import PAIRS_AT_A_TIME, Pairs, Tile
+from acmescan.model.significance.robust import hashes, robust_traits
 from acmescan.model.variants import Variants
 from benchmarks.genotypes import read_calls
 from benchmarks.markdown import print_table

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from acmescan.model.design import Design
-from acmescan.model.fold_change import profile_intervals
-from acmescan.model.tile import Pairs, Tile
+from acmescan.model.acme.tile import Pairs, Tile
+from acmescan.model.effects.intervals import profile_intervals
+from acmescan.model.errors.design import Design
 from acmescan.model.variants import Variants
 from benchmarks.markdown import print_table
 

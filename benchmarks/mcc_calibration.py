@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from acmescan.model import mcc
+from acmescan.model.rivals import mcc
 from benchmarks.markdown import print_head, print_row
 
 SAMPLES, COVARIATES, GENES, VARIANTS = 150, 30, 2000, 50

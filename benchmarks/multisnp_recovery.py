@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from acmescan.model.design import Whitened
-from acmescan.model.joint import residualise
-from acmescan.model.multisnp import Rule, Scorer, Selection, select
-from acmescan.model.robust import normal_scores
+from acmescan.model.effects.joint import residualise
+from acmescan.model.effects.multisnp import Rule, Scorer, Selection, select
+from acmescan.model.errors.design import Whitened
+from acmescan.model.significance.robust import normal_scores
 from benchmarks.genotypes import RARE_VARIANTS, after_rare_nulls, read_calls
 from benchmarks.markdown import print_head, print_row
 

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.covariance import ErrorCovariance, connected_blocks
-from acmescan.model.design import Design
-from acmescan.model.robust import coarse_h2, hashes, robust_traits
-from acmescan.model.shared_null import NullVectors
-from acmescan.model.tile import Pairs, Tile
+from acmescan.model.acme.tile import Pairs, Tile
+from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
+from acmescan.model.errors.design import Design
+from acmescan.model.significance.robust import coarse_h2, hashes, robust_traits
+from acmescan.model.significance.shared_null import NullVectors
 from acmescan.model.variants import Variants
 from acmescan.scan import plan
 from acmescan.settings import ScanSettings

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from acmescan import Results, open_results
-from acmescan.model.fold_change import profile_intervals
+from acmescan.model.effects.intervals import profile_intervals
 from acmescan.study.loci import loci
 from acmescan.study.stream import Study
 

@@ -19,6 +19,7 @@ from acmescan.steps import OTHER_PRODUCTS, STEPS
 from tests.conftest import ROOT, acmescan
 
 LAYERS = [
+    "jit",
     "model",
     "inputs",
     "results",

@@ -10,7 +10,7 @@ import acmescan.arrow as arrow
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep, joined_parts
 from acmescan.formats import aligned, summary_text
 from acmescan.jobs.step import DoneWork, Work
-from acmescan.model.multisnp import Scorer, select
+from acmescan.model.effects.multisnp import Scorer, select
 from acmescan.remarks import examples
 from acmescan.results import sealed
 from acmescan.results.folder import MULTISNP

@@ -12,8 +12,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.model.kernels import LARGEST_FOLD
-from acmescan.model.pvalues import neg_log10_of_deviate
+from acmescan.model.layouts import LARGEST_FOLD
+from acmescan.model.significance.pvalues import neg_log10_of_deviate
 from acmescan.results.evidence import F_TEST
 from acmescan.results.reader import Results
 

@@ -27,7 +27,7 @@ from acmescan.export.parts import IndexedPairs
 from acmescan.export.target import target
 from acmescan.genome import chrom_key
 from acmescan.inputs.phenotypes.genes import match_genes
-from acmescan.model.robust import hashes, mix
+from acmescan.model.significance.robust import hashes, mix
 from acmescan.remarks import log
 from acmescan.results.ahead import Advance, each_part
 from acmescan.results.query import take

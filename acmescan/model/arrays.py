@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from acmescan.errors import InputError
-from acmescan.model.compare import MODELS, Comparison, column_names
-from acmescan.model.covariance import ErrorCovariance, connected_blocks
-from acmescan.model.design import Design
-from acmescan.model.kernels import COLLINEAR, STATUSES
-from acmescan.model.robust import robust_traits
-from acmescan.model.tile import EFFECTS, PAIRS_AT_A_TIME, ROBUST, TESTS, Pairs, Tile
+from acmescan.model.acme.tile import EFFECTS, PAIRS_AT_A_TIME, ROBUST, TESTS, Pairs, Tile
+from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
+from acmescan.model.errors.design import Design
+from acmescan.model.layouts import COLLINEAR, STATUSES
+from acmescan.model.rivals.compare import MODELS, Comparison, column_names
+from acmescan.model.significance.robust import robust_traits
 from acmescan.model.variants import Variants
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import LANES
-from acmescan.model.runtime.buffers import aligned, padded
+from acmescan.jit import LANES
+from acmescan.jit.buffers import aligned, padded
 
 
 def to_panels(rows: NDArray) -> NDArray[np.float64]:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.kernels import layouts as at
-from acmescan.model.wrappers import samples
+from acmescan.model import layouts as at
+from acmescan.model import samples
 
 
 @dataclass(frozen=True)

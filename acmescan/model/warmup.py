@@ -8,16 +8,16 @@ import sys
 
 import numpy as np
 
-from acmescan.model.kernels import PATH_SHARES
-from acmescan.model.kernels import layouts as at
-from acmescan.model.pvalues import tail_table
-from acmescan.model.runtime import cache
-from acmescan.model.wrappers import calls, estimates, rows
+from acmescan.jit import cache
+from acmescan.model import layouts as at
+from acmescan.model.acme import calls, estimates, rows
+from acmescan.model.layouts import PATH_SHARES
+from acmescan.model.significance.pvalues import tail_table
 
 
 def is_warm() -> bool:
     """Whether a scan has filled the cache, going by the kernel that it reaches last."""
-    return cache.holds("rows.tally")
+    return cache.holds(f"{rows.__name__}_kernels.tally")
 
 
 def compile_ahead() -> None:

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from acmescan.analyses.diagnose.evidence import BINS, GOODNESS_OF_FIT, Evidence
 from acmescan.analyses.diagnose.sample import COMMON_MAF
 from acmescan.analyses.diagnose.tables import Table, effect_pairs
-from acmescan.model.calibration import neg_log10, qq
-from acmescan.model.residuals import POWERS, SCALES
+from acmescan.model.checks.calibration import neg_log10, qq
+from acmescan.model.checks.residuals import POWERS, SCALES
 from acmescan.report.style import COLOURS, NAMES
 
 _SCALE_COLOURS = {"raw": COLOURS["raw"], "log": COLOURS["acme"], "qn": COLOURS["qn"]}

@@ -1,7 +1,7 @@
 """Fold changes in words, as the plots and the page give them."""
 
 from acmescan.arrow import Row
-from acmescan.model.kernels import LARGEST_FOLD
+from acmescan.model.layouts import LARGEST_FOLD
 from acmescan.report.drawing import LOG2_AFC
 from acmescan.scan.folds import TYPESET, fold_interval, marked_fold
 

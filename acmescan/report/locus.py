@@ -13,11 +13,11 @@ from acmescan.arrow import Row
 from acmescan.errors import InputError
 from acmescan.export.parts import LABELS
 from acmescan.genome import Region, chrom_key
-from acmescan.model.calibration import neg_log10
-from acmescan.model.fold_change import profile_intervals
+from acmescan.model.checks.calibration import neg_log10
+from acmescan.model.effects.intervals import profile_intervals
+from acmescan.model.effects.joint import mean_weights, unexplained
 from acmescan.model.interaction.groups import GroupFits, fit_groups
 from acmescan.model.interaction.pairs import INTERACTION
-from acmescan.model.joint import mean_weights, unexplained
 from acmescan.model.variants import Variants
 from acmescan.remarks import log
 from acmescan.report.findings import Findings

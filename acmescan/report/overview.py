@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv
 
 from acmescan.formats import shortened
-from acmescan.model.calibration import neg_log10
+from acmescan.model.checks.calibration import neg_log10
 from acmescan.report.drawing import INK, LOG2_AFC, MINUS_LOG_P, PALE
 from acmescan.report.findings import Findings
 from acmescan.report.style import COLOURS

@@ -8,7 +8,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.model.pvalues import neg_log10_of_deviate
+from acmescan.model.significance.pvalues import neg_log10_of_deviate
 
 _UNDERFLOWING = 1e-300
 

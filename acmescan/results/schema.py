@@ -2,9 +2,9 @@
 
 import pyarrow as pa
 
-from acmescan.model.compare import column_names
+from acmescan.model.acme.tile import EFFECTS, TESTS
 from acmescan.model.interaction.pairs import INTERACTION
-from acmescan.model.tile import EFFECTS, TESTS
+from acmescan.model.rivals.compare import column_names
 from acmescan.results.manifest import StoredSettings
 
 INTERVAL = ("log2_afc_low", "log2_afc_high")  # in the gene-level tables

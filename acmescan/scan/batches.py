@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from acmescan.genome import Region
-from acmescan.model.tile import PAIRS_AT_A_TIME
+from acmescan.model.acme.tile import PAIRS_AT_A_TIME
 from acmescan.study.stream import Study
 
 _FEWEST_VARIANTS = 128

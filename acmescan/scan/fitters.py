@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.compare import Comparison
-from acmescan.model.design import Traits
+from acmescan.model.acme.rows import distances
+from acmescan.model.acme.tile import PAIRS_AT_A_TIME, Pairs, RawFits, Tile
+from acmescan.model.errors.design import Traits
 from acmescan.model.interaction.pairs import Interactions
-from acmescan.model.pvalues import f_quantile
-from acmescan.model.tile import PAIRS_AT_A_TIME, Pairs, RawFits, Tile
+from acmescan.model.rivals.compare import Comparison
+from acmescan.model.significance.pvalues import f_quantile
 from acmescan.model.variants import Variants
-from acmescan.model.wrappers.rows import distances
 from acmescan.scan.interactions import CAUCHY, STRENGTH, TOO_FEW
 from acmescan.scan.rows import PairRows, Repeated
 from acmescan.study.block import Block

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from acmescan.model.kernels import LARGEST_FOLD
+from acmescan.model.layouts import LARGEST_FOLD
 
 _CAP = math.log2(LARGEST_FOLD) - 1e-5  # It is stored in single precision.
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.model.interaction.groups import group_folds
 from acmescan.model.interaction.pairs import INTERACTION
-from acmescan.model.pvalues import cauchy_pvalue, qvalues
+from acmescan.model.significance.pvalues import cauchy_pvalue, qvalues
 from acmescan.results.manifest import InteractionOutcome, StoredContext
 from acmescan.scan.tally import GeneTotals, Tally, Totals
 from acmescan.study.gene_set import GeneSet

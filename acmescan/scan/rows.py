@@ -8,8 +8,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.model.kernels import STATUSES
-from acmescan.model.tile import EFFECTS, ROBUST, TESTS
+from acmescan.model.acme.tile import EFFECTS, ROBUST, TESTS
+from acmescan.model.layouts import STATUSES
 from acmescan.study.block import Block
 
 _STATUSES = arrow.from_strings(STATUSES)

@@ -14,7 +14,7 @@ from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.jobs.step import DoneWork, Plan, Work
 from acmescan.model import warmup
-from acmescan.model.kernels import STATUSES
+from acmescan.model.layouts import STATUSES
 from acmescan.remarks import log
 from acmescan.results.evidence import TESTS_BY_NAME
 from acmescan.results.folder import GENES, MANIFEST, PAIRS

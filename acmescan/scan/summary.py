@@ -10,8 +10,8 @@ import acmescan.arrow as arrow
 from acmescan.inputs.aligned import Inputs
 from acmescan.jobs.step import DoneWork
 from acmescan.model.interaction.pairs import FEWEST
-from acmescan.model.kernels import STATUSES
-from acmescan.model.pvalues import cauchy_pvalue, qvalues
+from acmescan.model.layouts import STATUSES
+from acmescan.model.significance.pvalues import cauchy_pvalue, qvalues
 from acmescan.remarks import log
 from acmescan.results import sealed
 from acmescan.results.egenes import DEFAULT_FDR

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 import acmescan.arrow as arrow
-from acmescan.model.fold_change import profile_intervals
-from acmescan.model.kernels import layouts as at
-from acmescan.model.wrappers.rows import tally
+from acmescan.model import layouts as at
+from acmescan.model.acme.rows import tally
+from acmescan.model.effects.intervals import profile_intervals
 from acmescan.results.schema import INTERVAL
 from acmescan.scan.rows import PairRows
 from acmescan.study.block import Block

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.design import Design, Traits, Whitened
+from acmescan.model.errors.design import Design, Traits, Whitened
 from acmescan.model.interaction.context import Context
-from acmescan.model.robust import robust_traits
+from acmescan.model.significance.robust import robust_traits
 from acmescan.model.variants import Variants
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.tile import Pairs, Tile
+from acmescan.model.acme.tile import Pairs, Tile
 from acmescan.model.variants import Variants
 from acmescan.study.block import Block
 from acmescan.study.gene_set import GeneSet

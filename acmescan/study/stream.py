@@ -15,13 +15,13 @@ from acmescan.genome import Region
 from acmescan.inputs.aligned import load_inputs
 from acmescan.inputs.genotypes.protocol import Batch, join_batches
 from acmescan.jobs.shared import Shared
+from acmescan.model.acme.tile import Pairs
 from acmescan.model.arrays import group_by_missingness
-from acmescan.model.compare import refuse_dependent_errors
-from acmescan.model.covariance import ErrorCovariance
-from acmescan.model.design import Design
+from acmescan.model.errors.covariance import ErrorCovariance
+from acmescan.model.errors.design import Design
 from acmescan.model.interaction.context import Context
-from acmescan.model.robust import hashes
-from acmescan.model.tile import Pairs
+from acmescan.model.rivals.compare import refuse_dependent_errors
+from acmescan.model.significance.robust import hashes
 from acmescan.model.variants import Variants, rounded
 from acmescan.remarks import log
 from acmescan.results.manifest import read_manifest

@@ -15,10 +15,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.design import Design
+from acmescan.model.acme.tile import Pairs
+from acmescan.model.errors.design import Design
 from acmescan.model.interaction.pairs import Interactions
-from acmescan.model.pvalues import cauchy_pvalue
-from acmescan.model.tile import Pairs
+from acmescan.model.significance.pvalues import cauchy_pvalue
 from acmescan.model.variants import Variants
 from benchmarks.interaction.fits import LEVELS, ours, rates
 from benchmarks.interaction.scenarios import EFFECTS, NULLS, RELATED, TIMED

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from acmescan.model.design import Design
+from acmescan.model.acme.tile import Pairs
+from acmescan.model.errors.design import Design
 from acmescan.model.interaction.pairs import InteractionFits, Interactions
-from acmescan.model.tile import Pairs
 from acmescan.model.variants import Variants
 from benchmarks.interaction.simulation import Trial
 

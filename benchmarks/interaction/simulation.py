@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from acmescan.model.covariance import ErrorCovariance, connected_blocks
-from acmescan.model.design import Design
+from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
+from acmescan.model.errors.design import Design
 from acmescan.model.interaction.context import Context
 from benchmarks.genotypes import read_calls
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from acmescan import fit_pairs
 from acmescan.analyses.diagnose.null import COLUMNS
 from acmescan.analyses.diagnose.tables import Table
-from acmescan.model.calibration import neg_log10
+from acmescan.model.checks.calibration import neg_log10
 from acmescan.report.style import COLOURS, NAMES
 from benchmarks.paper.outcome import Outcome
 from benchmarks.paper.sampler import BETA0

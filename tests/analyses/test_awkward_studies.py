@@ -12,7 +12,7 @@ from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute.step import Permute
 from acmescan.jobs.runner import run
-from acmescan.model import joint
+from acmescan.model.effects import joint
 from tests.conftest import acmescan
 from tests.study import Study, make_study
 

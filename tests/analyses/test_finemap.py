@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, special
 
 from acmescan import InputError, open_results, run_finemap, run_multisnp, run_permute, run_scan
-from acmescan.model.design import Whitened
+from acmescan.model.errors.design import Whitened
 from acmescan.model.susie.leads import fit_leads
 from benchmarks.susier import has_susier, run_susier, same_inputs
 from tests.cluster.tools import snapshot

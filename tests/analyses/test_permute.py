@@ -9,8 +9,8 @@ from acmescan import InputError, ScanSettings, fit_pairs, run_scan
 from acmescan.analyses.permute.step import Permute
 from acmescan.jobs.job import Job, Task
 from acmescan.jobs.runner import finalize, run, up_to_date
-from acmescan.model.null_law import NullLaw, fit_beta
-from acmescan.model.permutation import Shuffles, storey
+from acmescan.model.significance.null_law import NullLaw, fit_beta
+from acmescan.model.significance.permutation import Shuffles, storey
 from tests import reference
 from tests.study import make_study, names
 

@@ -8,9 +8,9 @@ from scipy import stats
 from acmescan import fit_pairs, run_scan
 from acmescan.analyses.permute.step import Permute
 from acmescan.jobs.runner import run
-from acmescan.model.null_law import NullLaw
-from acmescan.model.permutation import Shuffles
-from acmescan.model.robust import hashes
+from acmescan.model.significance.null_law import NullLaw
+from acmescan.model.significance.permutation import Shuffles
+from acmescan.model.significance.robust import hashes
 from tests import reference
 from tests.study import Study, make_study, names
 

@@ -27,7 +27,7 @@ SCHEDULERS = ["SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS", "LSB_DJOB_N
 SCHEDULERS += ["PBS_NUM_PPN"]
 ONE_KERNEL = """
 import sys, numpy
-from acmescan.model.pvalues import f_tail
+from acmescan.model.significance.pvalues import f_tail
 print(f_tail(numpy.array([7.0]), 50)[0], "numba" in sys.modules)
 """
 

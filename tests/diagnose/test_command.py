@@ -14,7 +14,7 @@ from acmescan.analyses.diagnose.findings import findings
 from acmescan.analyses.diagnose.tables import tables
 from acmescan.analyses.diagnose.verdict import verdict
 from acmescan.analyses.simulate.study import simulate
-from acmescan.model.calibration import inflation
+from acmescan.model.checks.calibration import inflation
 from acmescan.report.diagnostics import diagnose
 from acmescan.report.diagnostics_record import current_diagnostics
 from tests.analyses.test_simulate import pgen

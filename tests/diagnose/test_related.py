@@ -14,8 +14,8 @@ from acmescan.analyses.diagnose.swaps import check_labels
 from acmescan.analyses.diagnose.tables import tables
 from acmescan.analyses.simulate.study import simulate
 from acmescan.inputs.design.kinship import KinshipBlock
-from acmescan.model.covariance import ErrorCovariance, connected_blocks
-from acmescan.model.design import Design
+from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
+from acmescan.model.errors.design import Design
 from acmescan.study.stream import Study
 
 

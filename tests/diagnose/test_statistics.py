@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 from acmescan.analyses.diagnose import sample
-from acmescan.model.calibration import inflation, qq
-from acmescan.model.design import Design
-from acmescan.model.normality import shapiro_wilk
-from acmescan.model.residuals import POWERS, residual_shape
+from acmescan.model.checks.calibration import inflation, qq
+from acmescan.model.checks.normality import shapiro_wilk
+from acmescan.model.checks.residuals import POWERS, residual_shape
+from acmescan.model.errors.design import Design
 from tests.conftest import need
 
 

@@ -10,8 +10,8 @@ from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.diagnose.swaps import check_labels
 from acmescan.analyses.diagnose.tables import tables
 from acmescan.analyses.diagnose.verdict import verdict
-from acmescan.model import identity
-from acmescan.model.duplicates import find_duplicates
+from acmescan.model.checks import identity
+from acmescan.model.checks.duplicates import find_duplicates
 from acmescan.study.stream import Study
 from tests.diagnose.test_command import scan
 

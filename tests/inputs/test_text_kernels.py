@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from acmescan.model.wrappers import text as kernels
+from acmescan.inputs import decoding as kernels
 
 LINES = st.lists(st.text("\t\t:01x", max_size=200), min_size=1, max_size=6)
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from acmescan import fit_pairs
-from acmescan.model.design import Design
-from acmescan.model.fold_change import profile_intervals
-from acmescan.model.kernels import BLOCK, LANES
-from acmescan.model.kernels.layouts import TALLY_COLUMNS
-from acmescan.model.tile import Pairs, Tile
+from acmescan.jit import LANES
+from acmescan.model.acme import rows
+from acmescan.model.acme.tile import Pairs, Tile
+from acmescan.model.effects.intervals import profile_intervals
+from acmescan.model.errors.design import Design
+from acmescan.model.layouts import BLOCK, TALLY_COLUMNS
 from acmescan.model.variants import Variants
-from acmescan.model.wrappers import rows
 from tests.model import cases
 
 SAMPLES = (4, LANES - 1, LANES, LANES + 1, 63, 64, 65, BLOCK - 1, BLOCK, BLOCK + 1, 2 * BLOCK + 7)

@@ -5,12 +5,12 @@ from unittest.mock import patch
 
 import numpy as np
 
-from acmescan.model import projection
-from acmescan.model.covariance import ErrorCovariance, connected_blocks
-from acmescan.model.design import Design
-from acmescan.model.fold_change import profile_intervals
-from acmescan.model.robust import robust_traits
-from acmescan.model.tile import Pairs, Tile
+from acmescan.model.acme.tile import Pairs, Tile
+from acmescan.model.effects.intervals import profile_intervals
+from acmescan.model.errors import projection
+from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
+from acmescan.model.errors.design import Design
+from acmescan.model.significance.robust import robust_traits
 from acmescan.model.variants import Variants
 from tests.model import cases, edges
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from acmescan.model.design import Design
+from acmescan.model.acme.tile import Pairs
+from acmescan.model.errors.design import Design
 from acmescan.model.interaction.context import Context
 from acmescan.model.interaction.pairs import Interactions
-from acmescan.model.tile import Pairs
 from acmescan.model.variants import Variants
 from tests.model import edges
 

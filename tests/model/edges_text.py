@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from acmescan.model.wrappers import text as kernels
+from acmescan.inputs import decoding as kernels
 
 LENGTHS = (0, 1, 3, 4, 63, 64, 65, 127, 128, 129, 700)
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from acmescan.model.runtime import loader
+from acmescan.jit import loader
 
 PROT_NONE = 0
 libc = ctypes.CDLL(None)
@@ -37,11 +37,11 @@ def fenced(array, side):
     return copy
 
 
-def guarded(kernel, /, **arguments):
-    reached.add(kernel)
+def guarded(wrappers, kernel, /, **arguments):
+    reached.add(f"{wrappers}.{kernel}")
     arrays = {name: each for name, each in arguments.items() if isinstance(each, np.ndarray)}
     copies = {name: fenced(array, sys.argv[1]) for name, array in arrays.items()}
-    unguarded(kernel, **arguments | copies)
+    unguarded(wrappers, kernel, **arguments | copies)
     for name, array in arrays.items():
         if array.flags.writeable:
             array[...] = copies[name]
@@ -54,7 +54,8 @@ if __name__ == "__main__":
         index = np.array([-5 if sys.argv[1] == "before" else 4], np.int32)  # -4 is the first row
         totals, best = np.zeros((4, 4)), np.zeros(4, np.int64)
         guarded(
-            "rows.tally",
+            "acmescan.model.acme.rows",
+            "tally",
             gene=index,
             strength=np.ones(1),
             cauchy=np.ones(1),

@@ -8,11 +8,12 @@ import sys
 import numpy as np
 import pytest
 
-from acmescan.model.runtime.loader import run
-from acmescan.model.wrappers import calls, rows, samples
+from acmescan.jit.loader import run
+from acmescan.model import samples
+from acmescan.model.acme import calls, rows
 from tests.conftest import ROOT
 
-CALL = re.compile(r'\brun\(\s*"(\w+\.\w+)"')
+CALL = re.compile(r'\brun\(\s*__name__,\s*"(\w+)"')
 
 
 def guarded(*arguments):
@@ -26,9 +27,9 @@ def wrapped():
     for path in (ROOT / "acmescan").rglob("*.py"):
         for function in re.split(r"(?m)^def ", path.read_text()):
             for kernel in CALL.findall(function):
-                assert path.parent.name == "wrappers", f"{path} calls {kernel} itself"
-                assert kernel == f"{path.stem}.{function.partition('(')[0]}"
-                kernels.append(kernel)
+                assert path.with_stem(f"{path.stem}_kernels").is_file()
+                assert kernel == function.partition("(")[0]
+                kernels.append(".".join([*path.relative_to(ROOT).with_suffix("").parts, kernel]))
     return sorted(kernels)
 
 
@@ -64,7 +65,7 @@ def test_wrappers_refuse_what_a_kernel_cannot_take(misuse):
 
 def test_arguments_go_by_name():
     first, stop, pairs = np.array([5]), np.array([7]), np.empty((2, 2), np.int32)
-    run("rows.span", pairs=pairs, stop=stop, first=first)
+    run(rows.__name__, "span", pairs=pairs, stop=stop, first=first)
     assert pairs.tolist() == [[0, 0], [5, 6]]
     with pytest.raises(TypeError, match="was given"):
-        run("rows.span", pairs=pairs, end=stop, first=first)
+        run(rows.__name__, "span", pairs=pairs, end=stop, first=first)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from acmescan import fit_pairs
-from acmescan.model import mcc
+from acmescan.model.rivals import mcc
 from tests import reference
 from tests.model import cases
 

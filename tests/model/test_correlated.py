@@ -5,15 +5,15 @@ import pytest
 from scipy import linalg, stats
 
 from acmescan import InputError, fit_pair, fit_pairs
-from acmescan.model import projection
-from acmescan.model.covariance import ErrorCovariance, connected_blocks
-from acmescan.model.design import Design
-from acmescan.model.fold_change import profile_intervals
-from acmescan.model.kernels import layouts as at
+from acmescan.model import layouts as at
+from acmescan.model.acme.tile import Pairs, Tile
+from acmescan.model.effects.intervals import profile_intervals
+from acmescan.model.errors import projection
+from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
+from acmescan.model.errors.design import Design
 from acmescan.model.ranks import quantile_normalise
-from acmescan.model.robust import hashes, robust_traits
-from acmescan.model.shared_null import NullVectors
-from acmescan.model.tile import Pairs, Tile
+from acmescan.model.significance.robust import hashes, robust_traits
+from acmescan.model.significance.shared_null import NullVectors
 from acmescan.model.variants import Variants
 from tests import reference
 from tests.model import cases

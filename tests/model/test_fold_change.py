@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from acmescan import InputError, fit_pair, fit_pairs
-from acmescan.model.design import Design
-from acmescan.model.fold_change import profile_intervals
+from acmescan.model.effects.intervals import profile_intervals
+from acmescan.model.errors.design import Design
 from tests import reference
 
 CAP = np.log2(100)

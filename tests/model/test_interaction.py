@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from acmescan.model.covariance import ErrorCovariance, connected_blocks
-from acmescan.model.design import Design
+from acmescan.model.acme.tile import Pairs
+from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
+from acmescan.model.errors.design import Design
 from acmescan.model.interaction.context import Context
 from acmescan.model.interaction.groups import CURVE_DOSAGES, fit_groups
 from acmescan.model.interaction.pairs import Interactions, chi_square_tail
 from acmescan.model.interaction.space import Space, spaces
-from acmescan.model.pvalues import cauchy_pvalue
-from acmescan.model.tile import Pairs
+from acmescan.model.significance.pvalues import cauchy_pvalue
 from acmescan.model.variants import Variants
 from benchmarks.interaction import simulation
 from benchmarks.interaction.fits import rates

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 from acmescan.errors import InputError
-from acmescan.model import mcc
+from acmescan.model.rivals import mcc
 from benchmarks import mcc_calibration
 from benchmarks.multisnp_recovery import read_study
 

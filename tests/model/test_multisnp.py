@@ -6,8 +6,8 @@ from scipy import optimize, stats
 from acmescan import fit_pair
 from acmescan.analyses.simulate.population import DOSAGE_UNIT, Population, impute
 from acmescan.errors import InputError
-from acmescan.model.design import Whitened
-from acmescan.model.multisnp import Scorer, select
+from acmescan.model.effects.multisnp import Scorer, select
+from acmescan.model.errors.design import Whitened
 from benchmarks.multisnp_recovery import read_study
 
 N = 240

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from acmescan.model.design import Design
-from acmescan.model.robust import normal_scores
-from acmescan.model.shared_null import NullVectors
-from acmescan.model.tile import Pairs
+from acmescan.model.acme.tile import Pairs
+from acmescan.model.errors.design import Design
+from acmescan.model.significance import differences
+from acmescan.model.significance.robust import normal_scores
+from acmescan.model.significance.shared_null import NullVectors
 from acmescan.model.variants import Variants
-from acmescan.model.wrappers import differences
 from tests.model.test_susie import linked_calls
 
 

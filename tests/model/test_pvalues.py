@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from acmescan import fit_pair
-from acmescan.model import pvalues
+from acmescan.model.significance import pvalues
 
 
 def exact_log10(f_stat, df):

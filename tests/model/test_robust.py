@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from acmescan import fit_pair, fit_pairs
-from acmescan.model import robust
-from acmescan.model.design import Design
-from acmescan.model.pvalues import neg_log10_of_deviate
-from acmescan.model.robust import hashes, normal_scores
+from acmescan.model.errors.design import Design
+from acmescan.model.significance import robust
+from acmescan.model.significance.pvalues import neg_log10_of_deviate
+from acmescan.model.significance.robust import hashes, normal_scores
 from tests import reference
 from tests.model import cases
 

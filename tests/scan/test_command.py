@@ -99,7 +99,7 @@ def test_a_fault_late_in_the_genotypes_leaves_no_manifest(study, tmp_path):
 def test_the_kernels_compiled_ahead_are_those_that_a_scan_calls(study, tmp_path):
     def kernels(*command):
         """Those that a process loads, with their signatures."""
-        program = "import atexit, runpy, sys; from acmescan.model.runtime import loader; "
+        program = "import atexit, runpy, sys; from acmescan.jit import loader; "
         program += f"sys.argv = {list(map(str, command))}; "
         program += "atexit.register(lambda: print(*loader._loaded, sep='\\n')); "
         program += "runpy.run_module(sys.argv[0], run_name='__main__')"
@@ -113,6 +113,6 @@ def test_the_kernels_compiled_ahead_are_those_that_a_scan_calls(study, tmp_path)
 
 def test_numba_switches_meant_for_other_code_do_not_stop_compiling(tmp_path):
     switches = {"NUMBA_DISABLE_JIT": "1", "NUMBA_OPT": "0", "ACMESCAN_CACHE_DIR": str(tmp_path)}
-    program = "from acmescan.model.pvalues import f_tail; print(f_tail([4.0], 20)[0])"
+    program = "from acmescan.model.significance.pvalues import f_tail; print(f_tail([4.0], 20)[0])"
     printed = subprocess.check_output([sys.executable, "-c", program], env=os.environ | switches)
     assert float(printed) == pytest.approx(stats.f.sf(4, 1, 20))

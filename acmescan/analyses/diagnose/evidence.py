@@ -17,7 +17,7 @@ from acmescan.analyses.diagnose.study_checks import StudyChecks, check_study
 from acmescan.analyses.diagnose.swaps import check_labels
 from acmescan.analyses.genewise import cis_results
 from acmescan.jobs.threads import available_threads, single_threaded_libraries
-from acmescan.model.residuals import Shape
+from acmescan.model.checks.residuals import Shape
 from acmescan.remarks import log
 from acmescan.results.reader import Results
 from acmescan.study.stream import Study

@@ -10,7 +10,7 @@ from acmescan.analyses.diagnose.judgements import FEWEST_GENES, Additivity, look
 from acmescan.analyses.diagnose.sample import COMMON_MAF
 from acmescan.analyses.diagnose.tables import Table
 from acmescan.analyses.diagnose.verdict import with_noun
-from acmescan.model.residuals import FEWEST_DF
+from acmescan.model.checks.residuals import FEWEST_DF
 
 _GROUPS = {
     "common": f"common variants (MAF from {COMMON_MAF:.0%})",

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.analyses.diagnose.sample import COMMON_MAF, Columns
+from acmescan.model.acme.tile import Pairs, Tile
 from acmescan.model.arrays import group_by_missingness
-from acmescan.model.compare import Comparison
-from acmescan.model.design import Design
-from acmescan.model.residuals import Shape
-from acmescan.model.robust import robust_traits
-from acmescan.model.tile import Pairs, Tile
+from acmescan.model.checks.residuals import Shape
+from acmescan.model.errors.design import Design
+from acmescan.model.rivals.compare import Comparison
+from acmescan.model.significance.robust import robust_traits
 from acmescan.model.variants import Variants
 from acmescan.study.stream import Study
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtri
 
-from acmescan.model.residuals import Shape
+from acmescan.model.checks.residuals import Shape
 
 FEWEST_GENES = 20
 VARIANCE_FOLD, DEPTH_FOLD = 3, 5

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.analyses.diagnose.sample import Sample
-from acmescan.model.design import Whitened
-from acmescan.model.joint import unexplained
-from acmescan.model.residuals import Shape, residual_shape
+from acmescan.model.checks.residuals import Shape, residual_shape
+from acmescan.model.effects.joint import unexplained
+from acmescan.model.errors.design import Whitened
 from acmescan.study.stream import Study
 
 

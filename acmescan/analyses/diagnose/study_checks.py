@@ -9,9 +9,9 @@ from acmescan.analyses.diagnose import outliers
 from acmescan.analyses.diagnose.sample import Sample
 from acmescan.analyses.diagnose.swaps import Labels
 from acmescan.inputs.aligned import Inputs
-from acmescan.model.calibration import neg_log10
-from acmescan.model.duplicates import Duplicate, find_duplicates
-from acmescan.model.residuals import Shape
+from acmescan.model.checks.calibration import neg_log10
+from acmescan.model.checks.duplicates import Duplicate, find_duplicates
+from acmescan.model.checks.residuals import Shape
 
 NEAR_TSS = 100_000
 _EQTL_STRENGTH = 6  # -log10 of the quantile-normalised p-value

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import Row, to_numpy
 from acmescan.genome import Region
-from acmescan.model.identity import Matches, match_samples
+from acmescan.model.checks.identity import Matches, match_samples
 from acmescan.model.variants import with_nan
 from acmescan.results.reader import Results
 from acmescan.study.stream import Study

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from acmescan.analyses.diagnose.evidence import BINS, GOODNESS_OF_FIT, Evidence
 from acmescan.analyses.diagnose.sample import Columns
-from acmescan.model.calibration import inflation
+from acmescan.model.checks.calibration import inflation
+from acmescan.model.checks.residuals import POWERS, SCALES
 from acmescan.model.ranks import doubled_ranks
-from acmescan.model.residuals import POWERS, SCALES
 
 Table = list[dict[str, Any]]
 

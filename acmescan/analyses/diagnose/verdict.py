@@ -10,7 +10,7 @@ from acmescan.analyses.diagnose.evidence import Evidence
 from acmescan.analyses.diagnose.judgements import FEWEST_GENES, Additivity
 from acmescan.analyses.diagnose.study_checks import NEAR_TSS
 from acmescan.analyses.diagnose.tables import Table
-from acmescan.model.identity import MOST_SEARCHED
+from acmescan.model.checks.identity import MOST_SEARCHED
 from acmescan.remarks import examples
 
 _LEAST_POWER = 0.5

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.model.robust import whitened_residuals
+from acmescan.model.significance.robust import whitened_residuals
 from acmescan.model.susie import Candidates
 from acmescan.model.susie.leads import fit_leads
 from acmescan.study.block import Block

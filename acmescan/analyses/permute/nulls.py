@@ -9,10 +9,15 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.null_law import NullLaw
-from acmescan.model.permutation import ROUND, Shuffles, null_pvalues
-from acmescan.model.robust import coarse_h2, normal_quantiles, residual_spread, whitened_residuals
-from acmescan.model.shared_null import NullVectors
+from acmescan.model.significance.null_law import NullLaw
+from acmescan.model.significance.permutation import ROUND, Shuffles, null_pvalues
+from acmescan.model.significance.robust import (
+    coarse_h2,
+    normal_quantiles,
+    residual_spread,
+    whitened_residuals,
+)
+from acmescan.model.significance.shared_null import NullVectors
 from acmescan.study.gene_set import GeneSet
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study

@@ -13,9 +13,9 @@ from acmescan.analyses.permute.nulls import Group, NullOfF, RobustNull
 from acmescan.formats import labelled, summary_text
 from acmescan.inputs.phenotypes.groups import read_groups
 from acmescan.jobs.step import DoneWork, Plan, Work
-from acmescan.model.null_law import NullLaw
-from acmescan.model.permutation import storey
-from acmescan.model.tile import ROBUST
+from acmescan.model.acme.tile import ROBUST
+from acmescan.model.significance.null_law import NullLaw
+from acmescan.model.significance.permutation import storey
 from acmescan.remarks import examples
 from acmescan.results import sealed
 from acmescan.results.ahead import in_order

@@ -8,8 +8,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from acmescan.arrow import to_numpy
+from acmescan.inputs.decoding import decimals, split
 from acmescan.inputs.tables.strings import cut, null_where
-from acmescan.model.wrappers.text import decimals, split
 
 
 @dataclass(frozen=True)

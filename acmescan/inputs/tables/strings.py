@@ -5,7 +5,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, from_strings, letters_of, to_numpy
-from acmescan.model.wrappers.text import distinct, gather
+from acmescan.inputs.decoding import distinct, gather
 
 
 def windows(data: NDArray[np.uint8], starts: NDArray, width: int) -> NDArray[np.uint8]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.interaction.context import Context
-from acmescan.model.kernels import LARGEST_FOLD
+from acmescan.model.layouts import LARGEST_FOLD
 
 _MOST_RAISED = 12.0  # the natural log of the most by which a pseudocount is multiplied
 _HALVINGS = 16

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.design import Design
+from acmescan.model.errors.design import Design
 from acmescan.model.interaction.context import Context
 from acmescan.model.interaction.damping import Alleles, fold_change, in_pseudocounts, responses
 from acmescan.model.interaction.space import Space, spaces

@@ -18,18 +18,19 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.design import Design, Traits
+from acmescan.jit import LANES
+from acmescan.jit.buffers import padded
+from acmescan.model.acme import rows
+from acmescan.model.acme.tile import Pairs
+from acmescan.model.errors.design import Design, Traits
+from acmescan.model.interaction import layouts as at
+from acmescan.model.interaction import sums as interaction
 from acmescan.model.interaction.context import Context
 from acmescan.model.interaction.damping import Alleles, equally_damped, fold_change, in_pseudocounts
 from acmescan.model.interaction.space import Described, Space, spaces
-from acmescan.model.kernels import LANES
-from acmescan.model.kernels import interaction_layouts as at
-from acmescan.model.kernels.layouts import INDEX_ROWS, SLOT
-from acmescan.model.pvalues import f_tail
-from acmescan.model.runtime.buffers import padded
-from acmescan.model.tile import Pairs
+from acmescan.model.layouts import INDEX_ROWS, SLOT
+from acmescan.model.significance.pvalues import f_tail
 from acmescan.model.variants import Variants
-from acmescan.model.wrappers import interaction, rows
 
 FEWEST = 10  # on each side of the context: copies of either allele, and samples with expression
 INTERACTION = ("int_log2_afc", "int_log2_afc_se", "int_pvalue")

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.covariance import ErrorCovariance, Stack, connected_blocks
-from acmescan.model.design import Design
+from acmescan.model import samples
+from acmescan.model.errors.covariance import ErrorCovariance, Stack, connected_blocks
+from acmescan.model.errors.design import Design
+from acmescan.model.interaction import layouts as at
+from acmescan.model.interaction import sums as interaction
 from acmescan.model.interaction.context import Context
-from acmescan.model.kernels import interaction_layouts as at
 from acmescan.model.panels import from_panels, to_panels
-from acmescan.model.wrappers import interaction, samples
 
 _FEWEST_CLUSTERS = 20  # A block with more than this share of the samples is no cluster,
 _ALWAYS_A_CLUSTER = 4  # unless it is this small.

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.model.susie import passes
 from acmescan.model.variants import Variants
-from acmescan.model.wrappers import candidates as passes
 
 _CELLS_AT_A_TIME = 1 << 17  # so that every pass over them finds them in the cache
 _LEAST_SHARE_LEFT = 1e-4  # of a variant's variance; float32 measures no smaller share well

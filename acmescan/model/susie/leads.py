@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.design import Whitened
-from acmescan.model.joint import fit_many, fit_one, residualise
-from acmescan.model.joint_effects import JointEffects
+from acmescan.model.effects.joint import fit_many, fit_one, residualise
+from acmescan.model.effects.joint_effects import JointEffects
+from acmescan.model.errors.design import Whitened
 
 _LEAST_SHARE_LEFT = 1e-4  # of a lead's variance, given the covariates and the earlier leads
 

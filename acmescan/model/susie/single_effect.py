@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.wrappers import single_effect
+from acmescan.model.susie import shrinkage as single_effect
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,13 @@ from numpy.typing import NDArray
 from acmescan.arrow import from_numpy
 from acmescan.errors import InputError
 from acmescan.genome import named_build
+from acmescan.inputs.decoding import split
 from acmescan.inputs.genotypes.common.descriptions import describe, failed_in_text, info_in_text
 from acmescan.inputs.genotypes.common.sites import Piece, SiteColumns, Sites
 from acmescan.inputs.tables.delimited import TextTable
 from acmescan.inputs.tables.strings import cast, cut, null_where
 from acmescan.inputs.tables.table import Table, name_key
 from acmescan.inputs.tables.text import read_chunks
-from acmescan.model.wrappers.text import split
 from acmescan.remarks import Remarks
 
 ColumnReader = Callable[[int], pa.Array]  # from a column's number to its cells

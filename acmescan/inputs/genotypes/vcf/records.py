@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from acmescan.arrow import offsets
+from acmescan.inputs.decoding import decimals
 from acmescan.inputs.genotypes.common.descriptions import describe
 from acmescan.inputs.genotypes.common.probabilities import (
     Numbers,
@@ -20,7 +21,6 @@ from acmescan.inputs.genotypes.common.probabilities import (
 from acmescan.inputs.genotypes.common.values import MEND, RESCALE, CellError, check_dosages, rows_of
 from acmescan.inputs.genotypes.protocol import MISSING
 from acmescan.inputs.tables.strings import as_bytes, as_text, cast, cut, null_where
-from acmescan.model.wrappers.text import decimals
 
 
 class Records(Protocol):

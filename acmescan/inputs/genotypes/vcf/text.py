@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from acmescan.arrow import from_strings, letters_of
 from acmescan.errors import InputError
 from acmescan.genome import named_build
+from acmescan.inputs import decoding as kernels
 from acmescan.inputs.genotypes.common.descriptions import failed_in_text, info_in_text
 from acmescan.inputs.genotypes.common.probabilities import Numbers
 from acmescan.inputs.genotypes.common.values import MEND, RESTORE, CellError, rows_of
@@ -25,7 +26,6 @@ from acmescan.inputs.tables.strings import (
     coded,
     cut,
 )
-from acmescan.model.wrappers import text as kernels
 
 LONGEST_HEADER = 1 << 28
 _COLUMNS = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]

@@ -1,0 +1,96 @@
+"""A vector of WIDTH float32 values for Numba code: twice as many to a register as `simd` has.
+
+It is for long sums of products, and has only what these need.
+"""
+
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+from acmescan.jit import WIDTH
+from acmescan.jit.simd import address_of, as_vector, call_llvm, repeated, sum_lanes
+
+Singles: TypeAlias = Any
+
+_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
+
+
+class _SinglesType(types.Type):
+    pass
+
+
+@register_model(_SinglesType)
+class _SinglesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _SinglesType) -> None:
+        super().__init__(manager, kind, _FLOATS)
+
+
+_SINGLES = _SinglesType("Singles")
+
+
+@intrinsic
+def repeat(_: Any, number: Any) -> Singles:
+    """The number in every lane."""
+    return _SINGLES(types.float32), lambda _, builder, __, args: repeated(builder, args[0], WIDTH)
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Singles:
+    """WIDTH float32 or int16 values along the last axis, starting at the index tuple."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = as_vector(builder, address_of(context, builder, signature.args, values), WIDTH)
+        vector = builder.load(address, align=1)
+        return vector if vector.type == _FLOATS else builder.sitofp(vector, _FLOATS)
+
+    return _SINGLES(array, index), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Singles) -> Any:
+    """Write the lanes along the last axis of a float32 array, from the index tuple on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = as_vector(builder, address_of(context, builder, signature.args, values), WIDTH)
+        builder.store(values[2], address, align=1)
+        return context.get_dummy_value()
+
+    return types.void(array, index, value), generate
+
+
+@intrinsic
+def add(_: Any, a: Singles, b: Singles) -> Singles:
+    """a + b."""
+    return _SINGLES(a, b), lambda _, builder, __, args: builder.fadd(*args)
+
+
+@intrinsic
+def multiply(_: Any, a: Singles, b: Singles) -> Singles:
+    """a b."""
+    return _SINGLES(a, b), lambda _, builder, __, args: builder.fmul(*args)
+
+
+@intrinsic
+def fma(_: Any, a: Singles, b: Singles, c: Singles) -> Singles:
+    """a b + c, in one instruction where the CPU has it."""
+    name = f"llvm.fmuladd.v{WIDTH}f32"
+    return _SINGLES(a, b, c), lambda _, builder, __, args: call_llvm(builder, name, *args)
+
+
+@intrinsic
+def raised(_: Any, a: Singles, b: Singles) -> Singles:
+    """The larger of a and |b|."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        size = call_llvm(builder, f"llvm.fabs.v{WIDTH}f32", values[1])
+        return builder.select(builder.fcmp_ordered(">", size, values[0]), size, values[0])
+
+    return _SINGLES(a, b), generate
+
+
+@intrinsic
+def total(_: Any, a: Singles) -> Any:
+    """The sum of the lanes."""
+    return types.float32(a), lambda _, builder, __, args: sum_lanes(builder, args[0])

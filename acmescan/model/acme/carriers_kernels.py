@@ -1,0 +1,160 @@
+"""The sums D'r for hard calls, where D marks a variant's middle and top genotype class.
+
+A sum is the total of the carriers' rows. Variants in LD have nearly the same carriers, so each
+starts from the sum of a close neighbour and adds or subtracts only the samples that differ. Panels
+are rounded so that such sums are exact (`acmescan.model.panels.snap`): the route changes no bit.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.jit import LANES
+from acmescan.jit.compiler import jit
+from acmescan.jit.simd import Vec, count_bits, fma, load, lowest_bit, splat, store
+from acmescan.model import layouts as at
+from acmescan.model.layouts import BLOCK
+from acmescan.model.samples_kernels import mark
+
+_NEIGHBOURS = 32  # earlier patterns that may serve as a base
+_CLOSE_ENOUGH = 4  # differing samples
+
+# A change is 16 x sample + 4 x its class in the base + its class here, each class as two bits.
+_STEPS = np.array(
+    [[(code >> bit & 1) - (code >> (bit + 2) & 1) for code in range(16)] for bit in (0, 1)], float
+)
+
+
+@jit
+def pack(
+    values: NDArray,
+    flip: NDArray,
+    table: NDArray,
+    planes: NDArray,
+    counts: NDArray,
+    pattern: NDArray,
+) -> None:
+    """Code the calls as bits, and store each distinct pattern once.
+
+    `table` is a hash table of -1s, of a power of two above the number of variants.
+    """
+    used, words = 0, planes.shape[2]
+    for v in range(len(values)):
+        for c in range(at.CLASSES):
+            wanted = (1, 0 if flip[v] else 2, -9)[c]
+            counts[used, c] = mark(values, v, wanted, False, planes[used, c])
+        if counts[used, at.TOP] == 0:  # Without minor homozygotes, the heterozygotes are on top.
+            counts[used, at.MIDDLE], counts[used, at.TOP] = 0, counts[used, at.MIDDLE]
+            for k in range(words):
+                planes[used, at.MIDDLE, k], planes[used, at.TOP, k] = 0, planes[used, at.MIDDLE, k]
+        digest = 0
+        for k in range(words):
+            digest += planes[used, at.MIDDLE, k] + 3 * planes[used, at.TOP, k]
+            digest += 7 * planes[used, at.MISSING, k]
+            digest = (digest ^ (digest >> 31)) * 0x2545F4914F6CDD1D
+        place = (digest >> 32) & (len(table) - 1)
+        while table[place] >= 0:
+            difference = 0
+            for c in range(at.CLASSES):
+                for k in range(words):
+                    difference |= planes[table[place], c, k] ^ planes[used, c, k]
+            if difference == 0:
+                break
+            place = (place + 1) & (len(table) - 1)
+        if table[place] < 0:
+            table[place] = used
+            used += 1
+        pattern[v] = table[place]
+
+
+@jit
+def link(planes: NDArray, counts: NDArray, links: NDArray, changes: NDArray) -> None:
+    """Choose each pattern's base, and list its changes from it and then its missing calls."""
+    cursor = 0
+    for v in range(len(planes)):
+        base, least = -1, counts[v, at.MIDDLE] + counts[v, at.TOP]
+        carriers = least
+        for other in range(v - 1, max(v - _NEIGHBOURS, 0) - 1, -1):
+            if least <= _CLOSE_ENOUGH:
+                break
+            if abs(carriers - counts[other, at.MIDDLE] - counts[other, at.TOP]) >= least:
+                continue
+            distance = 0
+            for k in range(planes.shape[2]):
+                middle = planes[v, at.MIDDLE, k] ^ planes[other, at.MIDDLE, k]
+                distance += count_bits(middle | (planes[v, at.TOP, k] ^ planes[other, at.TOP, k]))
+            if distance < least:
+                base, least = other, distance
+        links[v, at.BASE], links[v, at.CHANGES_START] = base, cursor
+        for k in range(planes.shape[2]):
+            middle, top = planes[v, at.MIDDLE, k], planes[v, at.TOP, k]
+            was_middle = planes[base, at.MIDDLE, k] if base >= 0 else 0
+            was_top = planes[base, at.TOP, k] if base >= 0 else 0
+            word = (middle ^ was_middle) | (top ^ was_top)
+            while word:
+                j = lowest_bit(word)
+                code = (middle >> j & 1) + 2 * (top >> j & 1)
+                code += 4 * (was_middle >> j & 1) + 8 * (was_top >> j & 1)
+                changes[cursor] = 16 * (64 * k + j) + code
+                word &= word - 1
+                cursor += 1
+        links[v, at.CHANGES_STOP] = cursor
+        for k in range(planes.shape[2]):
+            word = planes[v, at.MISSING, k]
+            while word:
+                changes[cursor] = 16 * (64 * k + lowest_bit(word)) + 1
+                word &= word - 1
+                cursor += 1
+        links[v, at.MISSING_STOP] = cursor
+
+
+@jit
+def _add_changes(
+    panels: NDArray, b: int, changes: NDArray, start: int, stop: int
+) -> tuple[Vec, Vec]:
+    middle, top = splat(0.0), splat(0.0)
+    for j in range(np.uint64(start), np.uint64(stop)):
+        row, code = load(panels, (b, changes[j] >> 4, 0)), np.uint64(changes[j] & 15)
+        middle, top = fma(_STEPS[at.MIDDLE, code], row, middle), fma(_STEPS[at.TOP, code], row, top)
+    return middle, top
+
+
+@jit
+def sums(
+    links: NDArray,
+    changes: NDArray,
+    means: NDArray,
+    panels: NDArray,
+    spans: NDArray,
+    cursor: NDArray,
+    out: NDArray,
+) -> None:
+    """out (patterns, 2, columns) = D' panels. Panel b serves the patterns up to spans[b, 1].
+
+    A missing call counts as `means` (patterns, 2). cursor starts at each pattern's changes.
+    """
+    n = panels.shape[1]
+    for done in range(BLOCK, n + BLOCK, BLOCK):
+        for v in range(len(links)):
+            start, stop = cursor[v], cursor[v] if done < n else links[v, at.CHANGES_STOP]
+            while stop < links[v, at.CHANGES_STOP] and changes[stop] < 16 * done:
+                stop += 1
+            cursor[v] = stop
+            for b in range(len(panels)):
+                if v < spans[b, 1]:
+                    middle, top = _add_changes(panels, b, changes, start, stop)
+                    so_far = v if done > BLOCK else -1  # the sums of the earlier blocks
+                    base = links[v, at.BASE] if done >= n else -1  # added with the last
+                    for source in (so_far, base):
+                        if source >= 0:
+                            middle += load(out, (source, at.MIDDLE, b * LANES))
+                            top += load(out, (source, at.TOP, b * LANES))
+                    store(out, (v, at.MIDDLE, b * LANES), middle)
+                    store(out, (v, at.TOP, b * LANES), top)
+    for v in range(len(links)):
+        start, stop = links[v, at.CHANGES_STOP], links[v, at.MISSING_STOP]
+        for b in range(len(panels)):
+            if stop > start and v < spans[b, 1]:
+                missing, _ = _add_changes(panels, b, changes, start, stop)
+                for c in range(2):
+                    place = (v, c, b * LANES)
+                    store(out, place, fma(means[v, c], missing, load(out, place)))

@@ -1,0 +1,1 @@
+"""The statistics with which `diagnose` checks a study."""

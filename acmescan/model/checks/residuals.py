@@ -1,0 +1,82 @@
+"""One gene's residuals on several scales of expression, and tests of their shape.
+
+The mean has a level for each genotype, so that no scale gains by making alleles add up.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtrc
+
+from acmescan.model.checks.normality import shapiro_wilk
+from acmescan.model.ranks import quantile_normalise
+
+SCALES = ("raw", "log", "qn")
+POWERS = np.linspace(-2, 2, 17)  # of the Box-Cox transformation: 0 is the log, 1 is raw
+FEWEST_DF = 3
+_SHAPIRO_SAMPLES = 5000  # its p-value holds up to here
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What one gene's residuals look like."""
+
+    skewness: NDArray[np.float64]  # (SCALES,)
+    normality_p: NDArray[np.float64]  # (SCALES,): Shapiro-Wilk
+    variance_fitted_p: NDArray[np.float64]  # (SCALES,): Koenker's Breusch-Pagan, on fitted values
+    variance_genotype_p: NDArray[np.float64]  # (SCALES,): the same on the allele count
+    box_cox_loglik: NDArray[np.float64]  # (POWERS,): per sample, less that of the log
+    box_cox_normality_p: NDArray[np.float64]  # (POWERS,)
+    baseline: NDArray[np.float64]  # (samples,): what the covariates alone make of y
+    errors: NDArray[np.float64]  # (samples,): log-scale residuals, scaled to the error variance
+    studentised: NDArray[np.float64]  # (samples,): each of variance 1; NaN if fitted exactly
+
+
+def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | None:
+    """Examine y (samples,), natural-log expression; None if its fit leaves too little to examine.
+
+    genotype (samples,) has NaN where missing. basis (samples, k) is orthonormal, and spans the
+    intercept and the covariates.
+    """
+    terms = np.column_stack([genotype, genotype**2]).astype(np.float64)
+    terms = np.nan_to_num(terms - np.nanmean(terms, axis=0))
+    left, singular, _ = np.linalg.svd(terms - basis @ (basis.T @ terms), full_matrices=False)
+    full = np.column_stack([basis, left[:, singular > 1e-7 * np.linalg.norm(terms)]])
+    n, df = len(y), len(y) - full.shape[1]
+
+    # Dividing by the geometric mean absorbs the Jacobian of the transformation.
+    centred = y - y.mean()
+    values = np.expm1(POWERS[:, None] * centred) / np.where(POWERS, POWERS, 1)[:, None]
+    values[POWERS == 0] = centred
+    values = np.vstack([values, quantile_normalise(y[None])])
+    residuals = values - values @ full @ full.T
+    size = np.linalg.norm(residuals, axis=1)
+    if df < FEWEST_DF or (size <= 1e-9 * np.linalg.norm(values, axis=1)).any():
+        return None
+
+    raw, log = (POWERS.tolist().index(power) for power in (1, 0))
+    scales = [raw, log, -1]
+    unit = residuals / size[:, None]
+    normality = shapiro_wilk(unit[:, :: -(-n // _SHAPIRO_SAMPLES)])
+    left = 1 - np.einsum("ij,ij->i", full, full)
+    squares = unit[scales] ** 2
+    return Shape(
+        skewness=np.sqrt(n) * (squares * unit[scales]).sum(axis=1),
+        normality_p=normality[scales],
+        variance_fitted_p=_trend_pvalue(squares, (values - residuals)[scales]),
+        variance_genotype_p=_trend_pvalue(squares, terms[None, :, 0]),
+        box_cox_loglik=np.log(size[log] / size[:-1]),
+        box_cox_normality_p=normality[:-1],
+        baseline=basis @ (basis.T @ y),
+        errors=residuals[log] * np.sqrt(n / df),
+        studentised=unit[log] * np.sqrt(df / np.where(left > 1e-9, left, np.nan)),
+    )
+
+
+def _trend_pvalue(squares: NDArray, predictor: NDArray) -> NDArray[np.float64]:
+    """n r^2 against chi-square(1), row by row."""
+    a, b = (rows - rows.mean(axis=1, keepdims=True) for rows in (squares, predictor))
+    with np.errstate(invalid="ignore"):
+        r2 = (a * b).sum(axis=1) ** 2 / ((a * a).sum(axis=1) * (b * b).sum(axis=1))
+    return chdtrc(1, a.shape[1] * r2)

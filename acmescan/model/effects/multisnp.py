@@ -1,0 +1,275 @@
+"""Forward selection of one gene's variants for the multi-SNP ACME model.
+
+Each step gives every variant a score test against the current fit, in single precision, then fits
+the few best jointly with the model, in double precision, and takes the one with the least SSE.
+Under the robust test, the scores of the current fit's residuals take the place of the residuals,
+and the variant that explains the most of them is taken.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from acmescan.errors import InputError
+from acmescan.model.effects.joint import (
+    fit_many,
+    fit_one,
+    residualise,
+    unexplained,
+    unwhitened_products,
+)
+from acmescan.model.effects.joint_effects import JointEffects
+from acmescan.model.errors.design import Whitened
+from acmescan.model.significance.robust import normal_scores
+
+Rule = Literal["entry", "adj-r2"]
+
+_SHORTLIST = 6  # variants fitted exactly at each step
+_LD_BLOCK = 64  # neighbours among which each variant's closest proxy is sought
+_EARLIER = np.triu(np.ones((_LD_BLOCK, _LD_BLOCK), np.float32), 1)
+_REPEAT = 1 - 1e-5  # a proxy this close is the same variant, as far as single precision can tell
+_TILE_CELLS = 1 << 18
+_COLLINEAR = 1e-9  # a variance, or a share of one, below which nothing is left to fit
+_UNSCORABLE = 1e-3  # the same, for a score in single precision
+_LOPSIDED = 0.02  # the mean squared weight of the samples, over the largest
+_TIE = 1e-7  # SSEs this close, relatively, are equal, and the earlier row wins
+
+
+class Scorer(NamedTuple):
+    """What the robust test needs of a gene."""
+
+    errors: Whitened  # at the h2 of its scores
+    genes: NDArray | None = None  # the hashes of `normal_scores`
+    samples: NDArray | None = None
+
+    def scores(self, values: NDArray, known: NDArray) -> NDArray[np.float64]:
+        """Of values (n,), free of `known` (n, k), which is orthonormal in the whitened space."""
+        whitened = self.errors.whiten(values[None] - np.median(values))
+        return residualise(normal_scores(known, whitened, self.genes, self.samples), known)[0]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The chosen variants in order of entry. Arrays have shape (chosen,).
+
+    Every figure is NaN if the covariates explain the first variant or the expression.
+    """
+
+    rows: NDArray[np.intp]
+    effects: JointEffects
+    adj_r2: NDArray[np.float64]  # after each step, of what the covariates leave unexplained
+    entry_pvalue: NDArray[np.float64]  # of each step's test, adjusted for the window
+
+
+def select(
+    y: NDArray,
+    genotypes: NDArray,
+    errors: Whitened,
+    first: int,
+    *,
+    rule: Rule = "entry",
+    alpha: float = 0.05,
+    max_variants: int = 10,
+    max_r2: float = 0.9,
+    scorer: Scorer | None = None,
+    pseudocount: float = 0,
+) -> Selection:
+    """Add rows of `genotypes` to the model that starts from row `first`, until `rule` says stop.
+
+    y: (n,), finite. genotypes: (variants, n) ALT calls or dosages in genome order, negative where
+    missing. `errors` holds the covariates, at the gene's h2.
+
+    "entry" adds a variant while its entry p-value is at most `alpha`; "adj-r2" while the adjusted
+    R-squared rises. A variant is passed over if the chosen ones explain more than `max_r2` of it.
+    With a `scorer` the test is the robust one, and otherwise the F test.
+    """
+    _check(y, rule, alpha, max_variants, max_r2)
+    y = np.asarray(y, np.float64)
+    null_df = len(y) - errors.basis.shape[1]
+    x, missing = _centre(genotypes[[first]], np.float64)
+    sst = float(np.sum(unexplained(y, errors) ** 2))
+    explained = np.sum(unexplained(x, errors) ** 2) <= _COLLINEAR * len(y)
+    if explained or null_df < 2 or sst <= _COLLINEAR**2 * (y @ y):
+        return Selection(
+            np.array([first]), JointEffects.missing("collinear", 1), *np.full((2, 1), np.nan)
+        )
+
+    tested = scorer.errors if scorer else errors
+    window = _Window(genotypes, tested)
+    fit = fit_one(y, errors, x, missing)
+    rows = [first]
+    variances = [fit.sse / (null_df - 1)]
+    before, after = sst, fit.sse
+    if scorer:
+        before, (after,) = _tested(scorer.scores(y, tested.basis), tested.whiten(x), tested.basis)
+    entry = [window.entry_pvalue(before, after, null_df - 1)]
+    while len(rows) < min(max_variants, null_df - 1) and fit.sse > _COLLINEAR * sst:
+        tangents = (
+            fit.tangents if tested is errors else unexplained(errors.colour(fit.tangents), tested)
+        )
+        known = np.column_stack([tested.basis, np.linalg.qr(tangents.T)[0]])
+        trait = scorer.scores(y - fit.log_mean, known) if scorer else fit.residuals
+        weight = 1 / (1 + fit.b @ x)  # A new variant's tangent is its centred count times this.
+        shortlist = window.shortlist(trait, weight, x, known, max_r2)
+        if not len(shortlist):
+            break
+        if scorer:
+            tangents = tested.whiten(weight * _centre(genotypes[shortlist], np.float64)[0])
+            before, left = _tested(trait, tangents, known)
+            shortlist, after = shortlist[[_least(left)]], left.min()
+        models = np.column_stack([np.tile(rows, (len(shortlist), 1)), shortlist])
+        xs, gaps = _centre(genotypes[models], np.float64)
+        fits = fit_many(y, errors, xs, gaps, np.tile([*fit.b, 0], (len(models), 1)))
+        sse = np.array([candidate.sse for candidate in fits])
+        best = _least(sse)
+        if not scorer:
+            before, after = fit.sse, sse[best]
+
+        df = null_df - len(rows) - 1
+        pvalue = window.entry_pvalue(before, after, df)
+        if not (pvalue <= alpha if rule == "entry" else sse[best] / df < variances[-1]):
+            break
+        fit, x = fits[best], xs[best]
+        rows.append(int(shortlist[best]))
+        variances.append(fit.sse / df)
+        entry.append(pvalue)
+
+    effects = JointEffects.of(y, genotypes[rows], errors, fit, variances[-1], pseudocount)
+    adj_r2 = 1 - np.array(variances) / (sst / null_df)
+    return Selection(np.array(rows), effects, adj_r2, np.array(entry))
+
+
+def _check(y: NDArray, rule: str, alpha: float, max_variants: int, max_r2: float) -> None:
+    if rule not in get_args(Rule):
+        raise InputError(f"{rule!r} is not a stopping rule.", "Use entry or adj-r2.")
+    for name, value in (("alpha", alpha), ("max_r2", max_r2)):
+        if not 0 < value <= 1:
+            raise InputError(f"{name} is {value}.", "Give a number above 0 and at most 1.")
+    if max_variants < 1:
+        raise InputError(f"max_variants is {max_variants}.", "Allow at least one variant.")
+    if not np.isfinite(y).all():
+        raise InputError("y has values that are not finite.", "Leave those samples out.")
+
+
+def _tested(trait: NDArray, tangents: NDArray, basis: NDArray) -> tuple[float, NDArray]:
+    """The sum of squares of a trait (n,), and what each of the tangents (k, n) leaves of it."""
+    free, whole = residualise(tangents, basis), float(trait @ trait)
+    return whole, np.maximum(whole - (free @ trait) ** 2 / np.vecdot(free, free), 0)
+
+
+def _least(sse: NDArray) -> int:
+    """The first of those that are least but for rounding."""
+    return int(np.argmax(sse <= sse.min() * (1 + _TIE)))
+
+
+def _centre(genotypes: NDArray, dtype: type) -> tuple[NDArray, NDArray[np.bool_]]:
+    """Counts, (..., n), less their mean and 0 where missing; and where they are missing."""
+    missing = genotypes < 0
+    x: NDArray = genotypes.astype(dtype)
+    x -= 1  # so that swapping alleles changes the sign and nothing else, rounding included
+    if missing.any():
+        x[missing] = 0
+        called = np.maximum(1, x.shape[-1] - missing.sum(axis=-1, keepdims=True))
+        x -= (x.sum(axis=-1, keepdims=True) / called).astype(dtype)
+        x[missing] = 0
+    else:
+        x -= (x @ np.ones(x.shape[-1], dtype) / x.shape[-1])[..., None]
+    return x, missing
+
+
+class _Window:
+    """A gene's candidate variants, worked on a tile at a time so that memory stays small."""
+
+    def __init__(self, genotypes: NDArray, errors: Whitened) -> None:
+        self._errors = errors
+        blocks = [_proxies(self._whitened(tile)) for tile in _tiles(genotypes)]
+        squares, proxy = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        self._rows = np.flatnonzero((squares > _COLLINEAR * genotypes.shape[1]) & (proxy < _REPEAT))
+        self._genotypes = genotypes
+        self._squares = squares[self._rows]
+        proxy = proxy[self._rows].astype(np.float64)
+        self._novelty = np.sqrt((1 - proxy) / (1 + proxy))
+        self._novelty[:1] = np.inf
+
+    def _whitened(self, tile: NDArray) -> NDArray[np.float32]:
+        return self._errors.whiten(tile).astype(np.float32, copy=False)
+
+    def entry_pvalue(self, before: float, after: float, df: int) -> float:
+        """The chance that some variant of the window lowers the SSE this much under the null.
+
+        Hunter's improved Bonferroni bound: a variant counts only by the chance that it passes the
+        threshold while its closest earlier proxy does not.
+        """
+        t = np.sqrt(max(before - after, 1e-300) / max(after, 1e-100) * df)
+        tests = max(1, special.erf(t * self._novelty / np.sqrt(2)).sum())
+        return float(min(1, 2 * special.stdtr(df, -t) * tests))
+
+    def shortlist(
+        self, trait: NDArray, weight: NDArray, x: NDArray, known: NDArray, max_r2: float
+    ) -> NDArray[np.intp]:
+        """The rows, ascending, whose centred counts times weight (n,) explain most of a trait (n,).
+
+        x (k, n) holds the centred variants of the current fit. `known` (n, rank + k) is
+        orthonormal, and spans the covariates and that fit's tangents.
+        """
+        gains = self._gains(trait, weight / weight.max(), x, known, max_r2)
+        best = np.argsort(-gains, kind="stable")[:_SHORTLIST]
+        return self._rows[np.sort(best[gains[best] > 0])]
+
+    def _gains(
+        self, trait: NDArray, weight: NDArray, x: NDArray, known: NDArray, max_r2: float
+    ) -> NDArray:
+        """Each variant's fall in SSE by one Gauss-Newton step; 0 for those passed over."""
+        fitted = np.column_stack([trait, known])
+        chosen = np.linalg.qr(self._errors.whiten(x).T)[0]
+        columns = unwhitened_products(np.column_stack([fitted, chosen]).T, self._errors).T
+        columns[:, : fitted.shape[1]] *= weight[:, None]
+        columns, weight2 = columns.astype(np.float32), (weight**2).astype(np.float32)
+
+        def squares(tile: NDArray) -> NDArray:
+            """Of each variant's tangent. It may overwrite the tile."""
+            if self._errors.covariance is None:
+                return np.square(tile, out=tile) @ weight2
+            return np.square(self._whitened(tile * weight)).sum(axis=1)
+
+        tiles = _tiles(self._genotypes, self._rows)
+        if weight2.mean() < _LOPSIDED:
+            # A sample with a tiny mean would drown the others. The fit spans `weight` itself, so
+            # counts may be centred on the weighted mean instead, which takes that sample out.
+            share = weight2 / weight2.sum()
+            tiles = (tile - (tile @ share)[:, None] for tile in tiles)
+        parts = [(tile @ columns, squares(tile)) for tile in tiles]
+        products, whole = (np.concatenate(part) for part in zip(*parts, strict=True))
+
+        along, explained, linked = np.split(products, [1, fitted.shape[1]], axis=1)
+        left = whole - np.vecdot(explained, explained)
+        usable = left > _UNSCORABLE * whole
+        usable &= np.vecdot(linked, linked) <= min(max_r2, 1 - _UNSCORABLE) * self._squares
+        return np.divide(along[:, 0] ** 2, left, out=np.zeros_like(left), where=usable)
+
+
+def _tiles(genotypes: NDArray, rows: NDArray | None = None) -> Iterator[NDArray[np.float32]]:
+    """The centred `rows`, or all, in a whole number of LD blocks at a time."""
+    size = _LD_BLOCK * max(1, _TILE_CELLS // (_LD_BLOCK * genotypes.shape[1]))
+    for at in range(0, len(genotypes if rows is None else rows), size):
+        span = slice(at, at + size)
+        yield _centre(genotypes[span if rows is None else rows[span]], np.float32)[0]
+
+
+def _proxies(x: NDArray[np.float32]) -> tuple[NDArray, NDArray]:
+    """Each centred row's sum of squares, and its largest |r| with an earlier row of its block."""
+    count, n = x.shape
+    if count % _LD_BLOCK:
+        x = np.concatenate([x, np.zeros((-count % _LD_BLOCK, n), np.float32)])
+    blocks = x.reshape(-1, _LD_BLOCK, n)
+    squares = np.vecdot(blocks, blocks)
+    inverse = 1 / np.sqrt(np.maximum(squares, _COLLINEAR * n))
+    products = blocks @ blocks.mT
+    products *= inverse[:, :, None]
+    products *= _EARLIER
+    proxy = np.abs(products, out=products).max(axis=1) * inverse
+    return squares.ravel()[:count], proxy.ravel()[:count]

@@ -1,0 +1,1 @@
+"""The covariates and the covariance of the errors, which every fit allows for."""

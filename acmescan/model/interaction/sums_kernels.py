@@ -1,0 +1,263 @@
+"""The sums of the interaction test, with a variant in each lane.
+
+`acmescan.model.interaction.pairs` has the model. Samples are visited in `order`, cluster by
+cluster, and `last` marks the end of each cluster.
+"""
+
+from numpy.typing import NDArray
+
+from acmescan.jit import LANES
+from acmescan.jit.compiler import jit
+from acmescan.jit.simd import Vec, fma, load, load_down, splat, sqrt, store, where
+from acmescan.model.interaction import layouts as at
+from acmescan.model.layouts import COLLINEAR_SHARE, FIRST, FIRST_SLOT, STOP
+
+_CLIP = 2.5  # standard deviations
+_LEAST_LEFT = 1e-6  # of a sample's variance: with less, the sample is fitted exactly
+
+
+@jit
+def expand(
+    values: NDArray,
+    features: NDArray,
+    duals: NDArray,
+    side: NDArray,
+    tally: NDArray,
+    known: NDArray,
+    imbalance: NDArray,
+    out: NDArray,
+) -> None:
+    """Make the variants' columns. A missing call is 0 in all of them.
+
+    Working from s - 1 makes a swap of the alleles change signs and nothing else.
+    """
+    for b in range(len(out)):
+        for k in range(len(tally)):
+            store(tally, (k, 0, 0), splat(0.0))
+            store(tally, (k, 1, 0), splat(0.0))
+        bend = splat(0.0)
+        for i in range(len(side)):
+            s = load_down(values, (b * LANES, i))
+            store(out, (b, at.DOSAGE, i, 0), s)
+            t, called = where(s >= 0.0, s - 1.0, 0.0), where(s >= 0.0, 1.0, 0.0)
+            store(tally, (side[i], 0, 0), load(tally, (side[i], 0, 0)) + called)
+            store(tally, (side[i], 1, 0), load(tally, (side[i], 1, 0)) + t)
+            bend += called - t * t
+        count, added = splat(0.0), splat(0.0)
+        for k in range(len(tally)):
+            called, t = load(tally, (k, 0, 0)), load(tally, (k, 1, 0))
+            store(known, (at.SIDES + k, b * LANES), called - abs(t))
+            count, added = count + called, added + t
+        mean_t, mean_bend = added / count, bend / count
+        store(known, (at.MEAN_T, b * LANES), mean_t)
+        store(known, (at.MEAN_BEND, b * LANES), mean_bend)
+        for i in range(len(side)):
+            s = load(out, (b, at.DOSAGE, i, 0))
+            t = s - 1.0
+            centred = where(s >= 0.0, t - mean_t, 0.0)
+            store(out, (b, at.DOSAGE, i, 0), centred)
+            store(out, (b, at.BEND, i, 0), where(s >= 0.0, 1.0 - t * t - mean_bend, 0.0))
+        for k in range(len(features)):
+            slope = splat(0.0)
+            for i in range(len(side)):
+                centred = load(out, (b, at.DOSAGE, i, 0))
+                store(out, (b, at.PRODUCTS + k, i, 0), centred * features[k, i])
+                slope = fma(centred, duals[k, i], slope)
+            store(imbalance, (k, b * LANES), slope)
+
+
+@jit
+def _dot(panel: NDArray, j: int, k: int) -> Vec:
+    added = splat(0.0)
+    for i in range(panel.shape[1]):
+        added = fma(load(panel, (j, i, 0)), load(panel, (k, i, 0)), added)
+    return added
+
+
+@jit
+def _remove(panel: NDArray, unit: int, k: int) -> Vec:
+    """Take from row k its part along a row of length 1, and return the size of that part."""
+    along = _dot(panel, unit, k)
+    for i in range(panel.shape[1]):
+        store(panel, (k, i, 0), fma(-along, load(panel, (unit, i, 0)), load(panel, (k, i, 0))))
+    return along
+
+
+@jit
+def _normalise(panel: NDArray, k: int, least: Vec) -> Vec:
+    """Bring row k to length 1, or to 0 unless its square exceeds `least`. Returns the length."""
+    square = _dot(panel, k, k)
+    scale = where(square > least, 1.0 / sqrt(square), 0.0)
+    for i in range(panel.shape[1]):
+        store(panel, (k, i, 0), scale * load(panel, (k, i, 0)))
+    return scale * square
+
+
+@jit
+def project(
+    basis: NDArray, columns: NDArray, weights: NDArray, shape: NDArray, sizes: NDArray
+) -> None:
+    """Remove the covariates from every column, and DOSAGE and BEND from those after them.
+
+    The columns end with length 1, and `sizes` has the products' lengths before that.
+    """
+    n, rank = basis.shape
+    for b in range(len(columns)):
+        panel, apart = columns[b], splat(1.0)
+        for row in range(len(panel)):
+            least = COLLINEAR_SHARE * _dot(panel, row, row) + 1e-18
+            for k in range(0, rank, 4):  # Four sums side by side keep the multipliers busy.
+                w0, w1, w2, w3 = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+                for i in range(n):
+                    x = load(panel, (row, i, 0))
+                    w0, w1 = fma(basis[i, k], x, w0), fma(basis[i, k + 1], x, w1)
+                    w2, w3 = fma(basis[i, k + 2], x, w2), fma(basis[i, k + 3], x, w3)
+                store(weights, (k, 0), w0)
+                store(weights, (k + 1, 0), w1)
+                store(weights, (k + 2, 0), w2)
+                store(weights, (k + 3, 0), w3)
+            for i in range(n):
+                w0, w1, w2, w3 = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+                for k in range(0, rank, 4):
+                    w0 = fma(basis[i, k], load(weights, (k, 0)), w0)
+                    w1 = fma(basis[i, k + 1], load(weights, (k + 1, 0)), w1)
+                    w2 = fma(basis[i, k + 2], load(weights, (k + 2, 0)), w2)
+                    w3 = fma(basis[i, k + 3], load(weights, (k + 3, 0)), w3)
+                store(panel, (row, i, 0), load(panel, (row, i, 0)) - ((w0 + w1) + (w2 + w3)))
+
+            if row != at.DOSAGE:
+                slope = _remove(panel, at.DOSAGE, row) / load(shape, (at.DOSAGE_SIZE, b * LANES))
+                if row <= at.PRODUCTS:
+                    store(shape, (at.KAPPA if row == at.BEND else at.DRIFT, b * LANES), slope)
+            if row >= at.PRODUCTS:
+                _remove(panel, at.BEND, row)
+            size = _normalise(panel, row, least)
+            if row == at.DOSAGE:
+                store(shape, (at.DOSAGE_SIZE, b * LANES), size)
+            if row >= at.PRODUCTS:
+                store(sizes, (row - at.PRODUCTS, b * LANES), size)
+            if row != at.BEND:
+                apart = where(size > 0.0, apart, 0.0)
+        store(shape, (at.APART, b * LANES), apart)
+
+
+@jit
+def _boost(left: Vec) -> Vec:
+    return where(left > _LEAST_LEFT, 1.0 / sqrt(left), 0.0)
+
+
+@jit
+def _prepare(panel: NDArray, offsets: NDArray, v: int, walk: tuple, work: NDArray) -> Vec:
+    """Fill what all genes share of `work`. Returns how many clusters a product spreads over."""
+    samples, order, last = walk
+    share, squares = splat(0.0), splat(0.0)
+    for j in range(len(order)):
+        i = order[j]
+        a, h = load(panel, (at.DOSAGE, i, 0)), load(panel, (at.BEND, i, 0))
+        d, left = load(panel, (at.PRODUCTS, i, 0)), samples[at.LEFT, i] - fma(a, a, h * h)
+        store(work, (at.NULL_BOOST, i, 0), _boost(left))
+        store(work, (at.FULL_BOOST, i, 0), _boost(left - d * d))
+        offset = splat(0.0)
+        for k in range(len(offsets)):
+            d = load(panel, (at.PRODUCTS + k, i, 0))
+            offset, share = fma(load(offsets, (k, v)), d, offset), fma(d, d, share)
+        store(work, (at.OFFSET, i, 0), offset)
+        if last[j]:
+            share, squares = splat(0.0), fma(share, share, squares)
+    return len(offsets) ** 2 / squares
+
+
+@jit
+def _fit(
+    panel: NDArray, gene: tuple, df: int, walk: tuple, work: NDArray, out: NDArray, slot: int
+) -> None:
+    """Fit by least squares, and leave the clipped residuals of the main effect in `work`."""
+    (r, response), (samples, order, last) = gene, walk
+    pull = splat(0.0)
+    main, bend, change, squares = splat(0.0), splat(0.0), splat(0.0), 0.0
+    for i in range(len(r)):
+        main = fma(r[i], load(panel, (at.DOSAGE, i, 0)), main)
+        bend = fma(r[i], load(panel, (at.BEND, i, 0)), bend)
+        change = fma(r[i], load(panel, (at.PRODUCTS, i, 0)), change)
+        pull = fma(response[i], load(panel, (at.DOSAGE, i, 0)), pull)
+        squares += r[i] * r[i]
+    left = squares - fma(main, main, bend * bend)
+    reach = _CLIP * sqrt(where(left > 1e-14 * squares, left, 0.0) / df)
+
+    pull *= pull
+    aa, ad, dd, by_a, by_d = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    for j in range(len(r)):
+        i = order[j]
+        a, d = load(panel, (at.DOSAGE, i, 0)), load(panel, (at.PRODUCTS, i, 0))
+        e = r[i] - fma(main, a, bend * load(panel, (at.BEND, i, 0)))
+        limit, own = reach * samples[at.SPREAD, i], fma(pull, load(work, (at.OFFSET, i, 0)), e)
+        own = where(own > limit, limit, own)
+        store(work, (at.CLIPPED, i, 0), where(own < -limit, -limit, own))
+        e = fma(-change, d, e) * load(work, (at.FULL_BOOST, i, 0))
+        by_a, by_d = fma(a, e, by_a), fma(d, e, by_d)
+        if last[j]:
+            aa, ad, dd = fma(by_a, by_a, aa), fma(by_a, by_d, ad), fma(by_d, by_d, dd)
+            by_a, by_d = splat(0.0), splat(0.0)
+    store(out, (at.MAIN, slot), main)
+    store(out, (at.CHANGE, slot), change)
+    store(out, (at.PULL, slot), pull)
+    store(out, (at.MAIN_VARIANCE, slot), aa)
+    store(out, (at.COVARIANCE, slot), ad)
+    store(out, (at.CHANGE_VARIANCE, slot), dd)
+
+
+@jit
+def _score(
+    panel: NDArray, features: NDArray, k: int, m: int, walk: tuple, work: NDArray
+) -> tuple[Vec, Vec, Vec]:
+    """Feature k's score, and both estimates of its covariance with that of feature m."""
+    _, order, last = walk
+    score, sandwich, shuffled = splat(0.0), splat(0.0), splat(0.0)
+    dk, dm, xk, xm = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    for j in range(len(order)):
+        i = order[j]
+        e, d = load(work, (at.CLIPPED, i, 0)), load(panel, (at.PRODUCTS + k, i, 0))
+        boosted = e * load(work, (at.NULL_BOOST, i, 0))
+        score = fma(d, e, score)
+        dk, dm = fma(d, boosted, dk), fma(load(panel, (at.PRODUCTS + m, i, 0)), boosted, dm)
+        xk, xm = fma(features[k, i], e, xk), fma(features[m, i], e, xm)
+        if last[j]:
+            sandwich, shuffled = fma(dk, dm, sandwich), fma(xk, xm, shuffled)
+            dk, dm, xk, xm = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    return score, sandwich, shuffled
+
+
+@jit
+def sums(
+    columns: NDArray,
+    first: int,
+    offsets: NDArray,
+    residuals: NDArray,
+    responses: NDArray,
+    df: int,
+    features: NDArray,
+    samples: NDArray,
+    order: NDArray,
+    last: NDArray,
+    ranges: NDArray,
+    work: NDArray,
+    slopes: NDArray,
+    scores: NDArray,
+    covariances: NDArray,
+    breadth: NDArray,
+) -> None:
+    """Fit each gene to what its range holds of these variants, whose numbers start at `first`."""
+    walk = (samples, order, last)
+    for b in range(len(columns)):
+        panel, v = columns[b], first + b * LANES
+        store(breadth, (b * LANES,), _prepare(panel, offsets, b * LANES, walk, work))
+        for g in range(len(ranges)):
+            if ranges[g, FIRST] <= v < ranges[g, STOP]:
+                slot = ranges[g, FIRST_SLOT] + v - ranges[g, FIRST]
+                _fit(panel, (residuals[g], responses[g]), df, walk, work, slopes, slot)
+                for k in range(len(features)):
+                    for m in range(k + 1):
+                        score, sandwich, shuffled = _score(panel, features, k, m, walk, work)
+                        store(scores, (k, slot), score)
+                        store(covariances, (at.SANDWICH, k, m, slot), sandwich)
+                        store(covariances, (at.SHUFFLED, k, m, slot), shuffled)

@@ -1,8 +1,0 @@
-"""The buffers of `differences` and `candidates`. Like `layouts`, this must not import Numba."""
-
-WIDTH = 64  # float32 values in a vector
-CHAIN = 1024  # variants; none has its base before the last multiple of this
-
-# The columns of `links`: the row of the variant's base within its chain, or CHAIN for none; and
-# where in the lists its changes start, its fractions start, and these stop.
-BASE, CHANGES, FRACTIONS, STOP = range(4)

@@ -1,0 +1,1 @@
+"""The models that a scan can fit beside ACME, for comparison."""

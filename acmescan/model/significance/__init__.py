@@ -1,0 +1,1 @@
+"""P-values of pairs and of genes, and q-values."""

@@ -1,0 +1,82 @@
+"""The passes over a window's genotypes that fine-mapping makes.
+
+Their speed is that of the memory, so rows are 16-bit integers wherever that loses nothing.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.jit import LANES, WIDTH, singles
+from acmescan.jit.compiler import jit
+from acmescan.jit.simd import fma, load, splat, total
+
+# To an allele: in calls and PLINK 2's dosages, in text of up to 4 decimals, and in 8-bit BGEN.
+_UNITS = 16384, 10_000, 255 * 64
+_ROUNDING = np.float32(0.005)  # of a unit: what single precision may have done to a dosage
+
+
+@jit
+def centre(values: NDArray, shifts: NDArray, probe: NDArray, out: NDArray, keys: NDArray) -> None:
+    """out = values - 1 - shifts, and 0 where they are missing. keys = |out @ probe|.
+
+    Counting from the heterozygote makes a swap of alleles a change of sign, in rounding too.
+    """
+    for v in range(len(values)):
+        shift = shifts[v]
+        for s in range(values.shape[1]):
+            value = np.float32(values[v, s])
+            out[v, s] = np.float32(0) if value < 0 else (value - np.float32(1)) - shift
+        product = splat(0.0)
+        for s in range(0, out.shape[1], LANES):
+            product = fma(load(out, (v, s)), load(probe, (s,)), product)
+        keys[v] = abs(total(product))
+
+
+@jit
+def _is_counted(values: NDArray, v: int, mean: float, units: float, out: NDArray) -> bool:
+    inexact, origin = False, np.float32(np.rint(units * mean))
+    for s in range(values.shape[1]):
+        scaled = np.float32(values[v, s]) * np.float32(units)
+        whole = np.rint(scaled)
+        centred = np.float32(0) if scaled < 0 else whole - origin
+        inexact |= (abs(scaled - whole) > _ROUNDING) | (abs(centred) > np.float32(32767))
+        out[v, s] = np.int32(centred)
+    return not inexact
+
+
+@jit
+def count(values: NDArray, means: NDArray, units: NDArray, out: NDArray) -> None:
+    """out = units x (values - means), in the first units in which a row's values are whole.
+
+    It stops at a row that has none. A missing value gives 0.
+    """
+    for v in range(len(values)):
+        for choice in _UNITS:
+            if _is_counted(values, v, means[v], choice, out):
+                units[v] = choice
+                break
+        else:
+            return
+
+
+@jit
+def products(matrix: NDArray, rows: NDArray, scale: NDArray, vector: NDArray, out: NDArray) -> None:
+    """out = scale x matrix[rows] @ vector."""
+    for k in range(len(rows)):
+        row, sums = rows[k], singles.repeat(0)
+        for s in range(0, matrix.shape[1], WIDTH):
+            sums = singles.fma(singles.load(matrix, (row, s)), singles.load(vector, (s,)), sums)
+        out[k] = np.float64(scale[k]) * singles.total(sums)
+
+
+@jit
+def combination(
+    matrix: NDArray, rows: NDArray, scale: NDArray, weights: NDArray, out: NDArray
+) -> None:
+    """out += (weights x scale) @ matrix[rows]."""
+    for k in range(len(rows)):
+        if weights[k] != 0:
+            row, weight = rows[k], singles.repeat(weights[k] * scale[k])
+            for s in range(0, matrix.shape[1], WIDTH):
+                sums = singles.fma(weight, singles.load(matrix, (row, s)), singles.load(out, (s,)))
+                singles.store(out, (s,), sums)
