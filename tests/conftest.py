@@ -19,6 +19,12 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).resolve().parent.parent
 
 
+def pytest_runtest_setup(item):
+    """Keep `make test` short: the checks that are marked slow run only under .ci/run."""
+    if item.get_closest_marker("slow") and not os.environ.get("ACMESCAN_TEST_EVERYTHING"):
+        pytest.skip("slow: set ACMESCAN_TEST_EVERYTHING=1 to run it")
+
+
 def need(present, what):
     """Skip a test that lacks `what`; under .ci/run, which provides everything, fail it."""
     if not present:
