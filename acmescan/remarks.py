@@ -14,12 +14,29 @@ def examples(names: Iterable[object], most: int = 3) -> str:
     return ", ".join([*first[:most], "..."] if len(first) > most else first)
 
 
+class CodedWarning(str):
+    """A warning's text, together with a code that names its kind.
+
+    The text is for people and may be reworded. Programs go by the code, which is snake_case.
+    """
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> "CodedWarning":
+        warning = super().__new__(cls, text)
+        warning.code = code
+        return warning
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return CodedWarning, (self.code, str(self))
+
+
 @dataclass
 class Remarks:
     """Logs each remark as it is made, and keeps it."""
 
     decisions: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[CodedWarning] = field(default_factory=list)
     dropped: dict[str, dict[str, int]] = field(default_factory=dict)
 
     def decide(self, message: str) -> None:
@@ -27,9 +44,9 @@ class Remarks:
         self.decisions.append(message)
         log.info(message)
 
-    def warn(self, message: str) -> None:
+    def warn(self, code: str, message: str) -> None:
         """Record a reason to distrust the results."""
-        self.warnings.append(message)
+        self.warnings.append(CodedWarning(code, message))
         log.warning(message)
 
     def drop(self, kind: str, reason: str, names: Sequence[object]) -> None:

@@ -97,8 +97,9 @@ class GenewiseStep(StudyStep):
         tops = zip(*(self.tops[name] for name in ("gene_id", "n_variants", "pvalue")), strict=True)
         if collinear := [name for name, pairs, p in tops if pairs and p is None]:
             self.remarks.warn(
+                "collinear_genes",
                 f"Genes whose pairs are all collinear are left out: {len(collinear):,} "
-                f"({examples(collinear)})."
+                f"({examples(collinear)}).",
             )
         sizes = np.array(
             [sum(self.tops["n_variants"][gene] + _GENE_COST for gene in g) or 1 for g in groups]

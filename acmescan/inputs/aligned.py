@@ -146,8 +146,9 @@ def _scale(settings: ScanSettings, data: ExpressionMatrix, remarks: Remarks) -> 
     pseudocount = logged_pseudocount(data.values, scale, settings.stated_pseudocount, remarks)
     if settings.min_detected and not pseudocount:
         remarks.warn(
+            "detection_unknown",
             "--min-detected counts every value that is not missing: among logarithms without a "
-            "pseudocount, none stands for 0. Give --pseudocount, or use --min-expression."
+            "pseudocount, none stands for 0. Give --pseudocount, or use --min-expression.",
         )
     return scale, pseudocount
 

@@ -58,9 +58,10 @@ def warn_of_lost_genes(
     if lost:
         where = examples((f"{count:,} on {chrom}" for chrom, count in lost.most_common()), 5)
         remarks.warn(
+            "chromosomes_without_genotypes",
             f"Genes on chromosomes that the genotypes lack cannot be tested: {where}. The "
             f"genotypes have {examples(genotyped, 5)}. Add the missing file or match the names; if "
-            "this is meant, choose with --region or --genes."
+            "this is meant, choose with --region or --genes.",
         )
 
 
@@ -70,6 +71,7 @@ def warn_of_builds(builds: Mapping[Path, str], remarks: Remarks) -> None:
     if len(first_files) > 1:
         named = ", ".join(f"{build} in {first_files[build].name}" for build in sorted(first_files))
         remarks.warn(
+            "builds_differ",
             f"The headers name different genome builds: {named}. Then genes are paired with the "
-            "wrong variants. Use files of one build, or correct the header that is out of date."
+            "wrong variants. Use files of one build, or correct the header that is out of date.",
         )

@@ -141,7 +141,8 @@ class MatchedSamples:
         ids = respell(ids, self.known, path.name, self._remarks)
         if unknown := [name for name in ids if name not in self.known]:
             self._remarks.warn(
+                "unknown_samples_listed",
                 f"{path.name} lists IDs that are in neither the expression nor the genotypes: "
-                f"{len(unknown):,} of {len(ids):,} ({examples(unknown)})."
+                f"{len(unknown):,} of {len(ids):,} ({examples(unknown)}).",
             )
         return self.find(ids) >= 0

@@ -22,10 +22,10 @@ class Transcript(Remarks):
         if not self.held:
             super().decide(message)
 
-    def warn(self, message: str) -> None:
-        self.lines.append(["warn", message])
+    def warn(self, code: str, message: str) -> None:
+        self.lines.append(["warn", code, message])
         if not self.held:
-            super().warn(message)
+            super().warn(code, message)
 
     def drop(self, kind: str, reason: str, names: Sequence[object]) -> None:
         first = [str(name) for name in islice(names, _NAMES_KEPT)]

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from acmescan.inputs.genotypes.flags import FAILED_FILTER, flag_warnings
 from acmescan.model.variants import Variants
+from acmescan.remarks import CodedWarning
 from acmescan.settings import ScanSettings
 
 _FLAGGED = "flagged_"
@@ -47,7 +48,7 @@ def passing(
     return keep
 
 
-def pop_flag_warnings(counts: Counter[str], variants: int) -> list[str]:
+def pop_flag_warnings(counts: Counter[str], variants: int) -> list[CodedWarning]:
     """Take the flags out of a whole scan's `counts`, and word them, given the `variants` tested."""
     keys = [key for key in counts if key.startswith(_FLAGGED)]
     return flag_warnings({key.removeprefix(_FLAGGED): counts.pop(key) for key in keys}, variants)

@@ -120,7 +120,10 @@ class Permute(GenewiseStep):
         self._strength = self.results.test.strength(self.results.genes)
         named = read_groups(self._groups_file, ids, self.remarks) if self._groups_file else {}
         if named and (alone := [name for name in ids if name not in named]):
-            self.remarks.warn(f"Genes in no group stand alone: {len(alone):,} ({examples(alone)}).")
+            self.remarks.warn(
+                "ungrouped_genes",
+                f"Genes in no group stand alone: {len(alone):,} ({examples(alone)}).",
+            )
         self._group_ids = [named.get(name, name) for name in ids]
         self._grouped = [name in named for name in ids]
 

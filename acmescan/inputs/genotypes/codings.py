@@ -37,9 +37,10 @@ def warn_of_codings(
     with suppress(InputError):  # a bad record is reported if the scan needs it
         if _never_above_one(_first_batches(source, columns, autosomes)):
             remarks.warn(
+                "coded_0_to_1",
                 "No genotype that was looked at exceeds 1, though many ALT homozygotes are "
                 "expected. If these are inbred lines or haploids coded 0/1, fold changes will be "
-                "overstated: double the values (in a VCF, write 1/1). A backcross needs no change."
+                "overstated: double the values (in a VCF, write 1/1). A backcross needs no change.",
             )
         # Beside an X, or before a 27, a chromosome 23 is an autosome.
         x = "X" if "X" in source.chromosomes or "27" in source.chromosomes else "23"
@@ -101,11 +102,13 @@ def _check_x(source: GenotypeSource, columns: NDArray[np.intp], x: str, remarks:
     if len(capped) >= max(2, 0.1 * len(columns)):
         names = examples(source.samples[column] for column in columns[capped])
         remarks.warn(
+            "males_coded_0_to_1",
             f"On chromosome X, {len(capped):,} of {len(columns):,} samples ({names}) never exceed "
-            f"1 at the variants looked at, like males coded 0 to 1. {remedy}"
+            f"1 at the variants looked at, like males coded 0 to 1. {remedy}",
         )
     elif np.mean(judged | reaches_two) < 0.9 and any(UNKNOWN_PLOIDY in b.flags for b in batches):
         remarks.warn(
+            "unknown_ploidy",
             "The dosages on chromosome X are taken as written: the file does not say who is "
-            f"haploid, and has too few variants to show it. {remedy}"
+            f"haploid, and has too few variants to show it. {remedy}",
         )

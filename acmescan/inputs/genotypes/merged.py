@@ -40,8 +40,9 @@ class MergedSource:
         if lost:
             fewest = min(readers, key=lambda reader: len(reader.samples))
             remarks.warn(
+                "samples_differ_between_files",
                 f"The genotype files differ in their samples, and only the {len(common):,} that "
-                f"all have are used. {fewest.path.name} has the fewest."
+                f"all have are used. {fewest.path.name} has the fewest.",
             )
         self._columns = []
         self.chromosomes: dict[str, str] = {}

@@ -62,7 +62,10 @@ def open_genotypes(
     for fileset in find_filesets(paths):
         groups.setdefault(_format(fileset), []).append(fileset)
     if variant_locations and not groups.keys() & {"matrix", "filematrix"}:
-        remarks.warn("--variant-locations is ignored: the genotype files hold their own positions.")
+        remarks.warn(
+            "variant_locations_ignored",
+            "--variant-locations is ignored: the genotype files hold their own positions.",
+        )
     readers = []
     for name, filesets in groups.items():
         readers += import_module(f"{__package__}.{_READERS[name]}").open_all(filesets, options)

@@ -238,8 +238,9 @@ def _warn_of_lookalikes(name: str, levels: Sequence[str], remarks: Remarks) -> N
         spellings.setdefault("".join(level.casefold().split()), []).append(level)
     if alike := [" and ".join(map(repr, same)) for same in spellings.values() if len(same) > 1]:
         remarks.warn(
+            "levels_spelt_alike",
             f"Levels of the covariate {name} differ only in case or spaces: {examples(alike)}. "
-            "They are fitted apart; if they mean the same, spell them alike."
+            "They are fitted apart; if they mean the same, spell them alike.",
         )
 
 

@@ -37,16 +37,18 @@ def logged_pseudocount(
     if standardisation(values) or is_centred(values):
         if declared:
             remarks.warn(
+                "pseudocount_ignored",
                 f"--pseudocount {declared:g} is not used: rank-normalised or centred values have "
-                "lost theirs."
+                "lost theirs.",
             )
         return 0.0
     if declared:
         if low >= value_of_zero(scale, declared) - _ROUNDING:
             return declared
         remarks.warn(
+            "pseudocount_ignored",
             f"--pseudocount {declared:g} is not used: the values go down to {low:g}, and "
-            f"{scale}({declared:g} + x) cannot. Give the one that was added before taking logs."
+            f"{scale}({declared:g} + x) cannot. Give the one that was added before taking logs.",
         )
     if low == 0:
         remarks.decide(

@@ -75,8 +75,9 @@ def _doubt_totals(values: NDArray[np.float64], spread: float, remarks: Remarks) 
         remarks.decide(f"The samples' totals differ {spread:.1f}-fold, most genes less. {remedy}.")
     else:
         remarks.warn(
+            "totals_differ",
             f"The expression is taken as normalised, but the samples' totals differ {spread:.1f}-"
-            f"fold. {remedy}; if not, confirm it with linear."
+            f"fold. {remedy}; if not, confirm it with linear.",
         )
 
 
@@ -127,21 +128,24 @@ def choose_scale(data: ExpressionMatrix, named: str | None, remarks: Remarks) ->
             raise _refusal(data, abs(values) > _LARGEST_LOG, cause, remedy)
         if sign:
             remarks.warn(
+                "rank_normalised",
                 f"The expression looks rank-normalised or standardised: {sign}. Such values carry "
-                "no effect size: use the p-values, but not eta, beta or log2_afc as fold changes."
+                "no effect size: use the p-values, but not eta, beta or log2_afc as fold changes.",
             )
         elif is_centred(values):
             remarks.warn(
+                "centred",
                 "The genes' expression is centred on 0, so beta0 and beta1 have no unit. If these "
-                "are residuals of rank-normalised values, eta and log2_afc are not fold changes."
+                "are residuals of rank-normalised values, eta and log2_afc are not fold changes.",
             )
     elif low < 0:
         remedy = "For logarithms use --expression-scale log or log2. Write NA for a missing value."
         raise _refusal(data, values < 0, f"is negative, which the {scale} scale rules out", remedy)
     elif high < 25 and len(values) >= _LIBRARY_GENES:
         remarks.warn(
+            "may_be_logarithms",
             f"No expression value exceeds {high:g}. If they are logarithms, the fold changes are "
-            "wrong: use --expression-scale log or log2."
+            "wrong: use --expression-scale log or log2.",
         )
     return scale
 
@@ -150,8 +154,9 @@ def warn_of_few_genes(genes: int, remarks: Remarks) -> None:
     """Warn if the samples' depths are told from too few genes."""
     if genes < _LIBRARY_GENES:
         remarks.warn(
+            "few_genes_in_totals",
             f"Counts are scaled by totals over only {genes:,} genes, which can distort effects. "
-            "Give all genes and choose with --genes, or give --library-sizes a file."
+            "Give all genes and choose with --genes, or give --library-sizes a file.",
         )
 
 

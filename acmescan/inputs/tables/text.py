@@ -148,7 +148,7 @@ def read_chunks(path: Path, remarks: Remarks | None = None) -> Iterator[bytes]:
                     "If letters in its names look wrong, save it as UTF-8."
                 )
                 if remarks is not None and message not in remarks.warnings:
-                    remarks.warn(message)
+                    remarks.warn("not_utf8", message)
             text = text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
             chunk = unicodedata.normalize("NFC", text).encode()
         yield chunk

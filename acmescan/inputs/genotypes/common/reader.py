@@ -35,7 +35,7 @@ class ReaderOptions:
         """Say that the field asked for is not among the choices of a format."""
         message = f"--genotype-field {self.field} has no effect on {where}."
         if self.field and message not in self.remarks.warnings:
-            self.remarks.warn(message)
+            self.remarks.warn("genotype_field_ignored", message)
 
 
 class Reader(GenotypeSource, Protocol):

@@ -63,7 +63,10 @@ def _sample_columns(table: Table, ids: int, remarks: Remarks) -> list[int]:
         cause = f"{top[wanted[0]]!r} is not a number."
         raise rows.error(0, wanted[0], cause, "Write genotypes as ALT allele counts, from 0 to 2.")
     if text:
-        remarks.warn(f"{table.path.name}: columns of text are ignored: {examples(text.values())}.")
+        remarks.warn(
+            "text_columns_ignored",
+            f"{table.path.name}: columns of text are ignored: {examples(text.values())}.",
+        )
     return [i for i in wanted if i not in text]
 
 

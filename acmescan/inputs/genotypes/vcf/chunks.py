@@ -42,11 +42,11 @@ class RecordFile:
         """Enough records to tell which fields the file has."""
         return self.peek(self.start, CHUNK // 16)
 
-    def warn_once(self, message: str) -> None:
+    def warn_once(self, code: str, message: str) -> None:
         with self._lock:
             if message not in self._warned:
                 self._warned.add(message)
-                self.remarks.warn(f"{self.path.name}: {message}")
+                self.remarks.warn(code, f"{self.path.name}: {message}")
 
     def chunks(self, mark: Mark, size: int | None = None) -> Iterator[Chunk]:
         """The records from `mark` on, in stretches of about `size` bytes."""
@@ -72,7 +72,9 @@ class RecordFile:
         rest = b"".join([data for _, data in held])
         if rest.strip(b" \t\r\x1a"):
             records = self.header.records(self.header.finish(rest))
-            self.warn_once("the last line has no line end. Check that the file is complete.")
+            self.warn_once(
+                "no_line_end", "the last line has no line end. Check that the file is complete."
+            )
             if len(records.pos):
                 yield Chunk(held[0][0], records, held[-1][0].plus(len(held[-1][1])))
 

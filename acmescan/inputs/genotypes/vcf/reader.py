@@ -68,7 +68,9 @@ class VcfReader:
         header = self._file.header
         self.samples = check_samples(header.samples, path)
         if not header.utf8:
-            self._file.warn_once("the sample IDs are not UTF-8 and were read as Windows-1252.")
+            self._file.warn_once(
+                "not_utf8", "the sample IDs are not UTF-8 and were read as Windows-1252."
+            )
         self.builds = {path: header.build} if header.build else {}
         first = self._file.first_records()
         self._field = self._choose_field(first, options.field)
@@ -154,7 +156,9 @@ class VcfReader:
         for used in dict.fromkeys([field, *FIELDS]):
             chosen = left & records.has(used)[rows] & (has_alt | (used == "GT"))
             if used != field and (chosen & has_alt).any():
-                self._file.warn_once(f"some records have no {field}; their {used} is used.")
+                self._file.warn_once(
+                    "field_absent", f"some records have no {field}; their {used} is used."
+                )
                 values = values.astype(np.float32, copy=False)
             if used == "DS":
                 others = [records.has(other)[rows] for other in FIELDS if other != "DS"]
@@ -168,7 +172,10 @@ class VcfReader:
             if not left.any():
                 break
         if (left & has_alt).any():
-            self._file.warn_once("some records have no GT, DS or GP; their calls count as missing.")
+            self._file.warn_once(
+                "no_genotype_field",
+                "some records have no GT, DS or GP; their calls count as missing.",
+            )
         return _Decoded(records.pos[rows], described, values, np.repeat(bare, alts))
 
     def _values(self, records: Records, rows: NDArray, alts: int, field: str) -> NDArray:
