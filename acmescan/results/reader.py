@@ -17,10 +17,11 @@ from acmescan.remarks import log
 from acmescan.results.egenes import DEFAULT_FDR, GeneQvalues, permutation_qvalues
 from acmescan.results.evidence import TESTS_BY_NAME
 from acmescan.results.folder import CREDIBLE_SETS, EGENES, GENES, MULTISNP, SIGNIFICANT_PAIRS
-from acmescan.results.manifest import Manifest, completed, read_manifest, regions_of, upgrade_advice
+from acmescan.results.manifest import Manifest, completed, read_manifest, regions_of
 from acmescan.results.receipt import StepReceipt
 from acmescan.results.records import read_record
 from acmescan.results.schema import TEXT_COLUMNS, pairs_schema
+from acmescan.results.versions import format_of
 
 
 def open_results(folder: str | PathLike[str]) -> "Results":
@@ -50,6 +51,7 @@ class Results:
         self.folder = Path(folder)
         self.manifest: Manifest = read_manifest(self.folder)
         self.settings = completed(self.manifest["settings"])
+        self.format = format_of(self.manifest)
         self.format_version = self.manifest["format_version"]
         interaction = "interaction" in self.manifest
         self.schema = pairs_schema(self.settings, self.format_version, interaction)
@@ -158,8 +160,8 @@ class Results:
 
 def warn_if_uncorrected(results: Results) -> None:
     """For whatever hands on a scan's fold changes."""
-    if results.format_version == 1:
-        log.warning(upgrade_advice(results.folder))
+    if advice := results.format.advice(results.folder):
+        log.warning(advice)
 
 
 def read_table(

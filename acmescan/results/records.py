@@ -9,9 +9,10 @@ from typing import Any, TypedDict, TypeVar, Union, cast, get_args, get_origin, g
 
 from acmescan.errors import InputError
 from acmescan.results.folder import draft
+from acmescan.results.versions import CURRENT, FORMATS
 from acmescan.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = CURRENT.version
 
 Shape = TypeVar("Shape")
 
@@ -63,6 +64,8 @@ def read_record(path: Path, shape: type[Shape]) -> Shape | None:
             path=path,
         )
     require(record, Stamped, path)
+    if version not in FORMATS:
+        raise damaged(path)
     require(record, shape, path)
     return cast(Shape, record)
 
@@ -70,12 +73,17 @@ def read_record(path: Path, shape: type[Shape]) -> Shape | None:
 def require(value: object, shape: Any, path: Path) -> None:
     """Refuse the file `path` unless `value`, which was read from it, conforms to `shape`."""
     if not conforms(value, shape):
-        raise InputError(
-            "this file is damaged, or was not written by acmescan.",
-            "If it is acmescan's, delete it and run the command that made it again; finished work "
-            "is kept. Otherwise choose another folder.",
-            path=path,
-        )
+        raise damaged(path)
+
+
+def damaged(path: Path) -> InputError:
+    """The error for a record that cannot be understood."""
+    return InputError(
+        "this file is damaged, or was not written by acmescan.",
+        "If it is acmescan's, delete it and run the command that made it again; finished work "
+        "is kept. Otherwise choose another folder.",
+        path=path,
+    )
 
 
 def conforms(value: Any, shape: Any) -> bool:

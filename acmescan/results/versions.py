@@ -1,0 +1,77 @@
+"""The formats of a result folder. Everything that is known about older formats is in this module.
+
+A finished folder of any format can be read, and takes later analyses. An analysis then follows the
+methods of the folder's scan, so that the numbers in one folder agree with each other. Other modules
+ask a `Format` what the folder has, and never compare version numbers. A scan that is being run or
+finished is always of the `CURRENT` format, because an unfinished older one is started again.
+
+To add a format, give `Format` a field for each new feature, with the default True. Then raise the
+version of `CURRENT`, and derive the previous format from it with those fields set to False.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from acmescan.settings import LOG_SCALES, ScanSettings
+
+
+@dataclass(frozen=True)
+class Format:
+    """What the folders of one format hold, and which methods made them.
+
+    Attributes:
+        version: The number that the folder's records store as `format_version`.
+        robust_test: Pairs have `z_robust` and `pvalue_robust`, and analyses can use the robust
+            scores. Otherwise there is only the F test.
+        corrected_fold_changes: The pseudocount is taken out of the fold changes, and the gene-level
+            tables give their confidence intervals.
+        dependent_errors: The fits allow for a donor's repeated samples, kinship and weights.
+            Otherwise all samples count as independent and equally precise.
+        variant_spans: A structural variant is cis wherever its span enters a gene's window.
+            Otherwise only its first base counts.
+        shortcomings: What users should know before they rely on such a folder, if anything.
+    """
+
+    version: int
+    robust_test: bool = True
+    corrected_fold_changes: bool = True
+    dependent_errors: bool = True
+    variant_spans: bool = True
+    shortcomings: str = ""
+
+    def advice(self, folder: Path) -> str:
+        """A note on the format's shortcomings and how to mend them. It is empty without any."""
+        if not self.shortcomings:
+            return ""
+        return (
+            f"{folder} is in format version {self.version}: {self.shortcomings}, repeat the scan "
+            "with --overwrite, and then its analyses."
+        )
+
+    def study_settings(self, settings: ScanSettings) -> ScanSettings:
+        """The settings with which to reopen the study of a scan that stored `settings`."""
+        if not self.corrected_fold_changes and settings.expression_scale in LOG_SCALES:
+            # Such a scan stored the default pseudocount, although the logs may hold none.
+            return replace(settings, pseudocount=0)
+        return settings
+
+
+CURRENT = Format(version=2)
+_FORMAT_1 = replace(
+    CURRENT,
+    version=1,
+    robust_test=False,
+    corrected_fold_changes=False,
+    dependent_errors=False,
+    variant_spans=False,
+    shortcomings="its fold changes are uncorrected, so the pseudocount shrinks them, and its "
+    "p-values are the F test's. To correct both",
+)
+FORMATS = {each.version: each for each in (_FORMAT_1, CURRENT)}
+
+
+def format_of(record: Mapping[str, Any]) -> Format:
+    """The format of a record that `read_record` has accepted. A manifest's is the folder's."""
+    return FORMATS[record["format_version"]]
