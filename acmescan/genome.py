@@ -1,12 +1,14 @@
 """Chromosome names and regions."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from acmescan.errors import InputError
 
 MAX_POSITION = 2**31 - 1
 X_KEYS = ("X", "23")
+HUMAN_CODES = {"23": "X", "24": "Y", "26": "MT"}  # PLINK's numbers. Its 25 is the ends of X.
 PSEUDOAUTOSOMAL = ("XY", "PAR1", "PAR2")  # PLINK's names for the ends of X
 
 
@@ -19,6 +21,11 @@ def chrom_key(name: str) -> str:
 def chrom_order(key: str) -> tuple[int, int, str]:
     """Sort key: numbered chromosomes by number, then the others by name."""
     return (0, int(key), key) if key.isdecimal() else (1, 0, key)
+
+
+def has_nonhuman_number(keys: Iterable[str]) -> bool:
+    """Whether a chromosome is numbered above 26, which shows that 23 to 26 are autosomes too."""
+    return any(key.isdecimal() and int(key) > 26 for key in keys)
 
 
 class Region(NamedTuple):

@@ -6,20 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from acmescan.errors import InputError
-from acmescan.genome import PSEUDOAUTOSOMAL, chrom_order
+from acmescan.genome import HUMAN_CODES, PSEUDOAUTOSOMAL, chrom_order, has_nonhuman_number
 from acmescan.inputs.phenotypes.genes import Genes
 from acmescan.remarks import Remarks, examples
-
-_HUMAN_CODES = {"X": "23", "Y": "24", "MT": "26"}
 
 
 def _renaming(ours: set[str], genotyped: Collection[str]) -> dict[str, str]:
     """For each of the genes' chromosomes that the genotypes have only under another key, that."""
-    human = not any(key.isdecimal() and int(key) > 26 for key in (*ours, *genotyped))
+    human = not has_nonhuman_number((*ours, *genotyped))
     unused = [key for key in genotyped if key not in ours]
     others = {key.lstrip("0"): key for key in unused}  # 01 is 1
     if human:
-        for name, code in _HUMAN_CODES.items():
+        for code, name in HUMAN_CODES.items():
             if either := others.get(name) or others.get(code):
                 others = {name: either, code: either} | others
     if x := "X" if "X" in genotyped else others.get("X"):

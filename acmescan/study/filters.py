@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.inputs.genotypes.flags import FAILED_FILTER, flag_warnings
+from acmescan.inputs.genotypes.protocol import FAILED_FILTER, flag_warnings
 from acmescan.model.variants import Variants
 from acmescan.remarks import CodedWarning
 from acmescan.settings import ScanSettings

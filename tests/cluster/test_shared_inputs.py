@@ -16,7 +16,7 @@ from acmescan import InputError, ScanSettings
 from acmescan.analyses.finemap.step import FineMap
 from acmescan.analyses.permute.step import Permute
 from acmescan.inputs import aligned
-from acmescan.inputs.genotypes.plink import reader as plink
+from acmescan.inputs.genotypes import plink
 from acmescan.inputs.tables import text
 from acmescan.jobs import runner, shared, slurm
 from acmescan.jobs.job import Job, Task

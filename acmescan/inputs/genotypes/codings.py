@@ -12,10 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.genome import X_KEYS, Region
+from acmescan.genome import HUMAN_CODES, Region
 from acmescan.inputs.genotypes.common.values import ROUNDING
-from acmescan.inputs.genotypes.flags import UNKNOWN_PLOIDY
-from acmescan.inputs.genotypes.protocol import MISSING, Batch, GenotypeSource
+from acmescan.inputs.genotypes.protocol import MISSING, UNKNOWN_PLOIDY, Batch, GenotypeSource
 from acmescan.remarks import Remarks, examples
 
 _BATCH = 64  # variants read at a time
@@ -33,7 +32,7 @@ def warn_of_codings(
     """Look at the samples `columns` of a source, on the `chromosomes` that will be scanned."""
     columns = np.flatnonzero(np.bincount(columns))  # each donor once; np.unique is slow to load
     scanned = [key for key in source.chromosomes if key in chromosomes]
-    autosomes = [key for key in scanned if key not in (*X_KEYS, "Y", "24", "MT", "26")]
+    autosomes = [key for key in scanned if key not in (*HUMAN_CODES, *HUMAN_CODES.values())]
     with suppress(InputError):  # a bad record is reported if the scan needs it
         if _never_above_one(_first_batches(source, columns, autosomes)):
             remarks.warn(

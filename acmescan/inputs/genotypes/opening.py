@@ -14,19 +14,9 @@ if TYPE_CHECKING:
     from acmescan.inputs.genotypes.protocol import GenotypeSource
 
 
-# Each format's module, which has `open_all(filesets, options)` and is imported when needed.
-_READERS = {
-    "vcf": "vcf.reader",
-    "plink": "plink.reader",
-    "bgen": "bgen.reader",
-    "matrix": "matrix.reader",
-    "filematrix": "matrix.filematrix",
-}
-
-
 def _format(fileset: Fileset) -> str:
     """A fileset's key in `_READERS`. A VCF or BCF file may have any name."""
-    from acmescan.inputs.genotypes.vcf.stream import ByteStream
+    from acmescan.inputs.genotypes.common.stream import ByteStream
     from acmescan.inputs.tables.text import signature
 
     signature(fileset.data)  # refuses a file that cannot be read
@@ -68,7 +58,7 @@ def open_genotypes(
         )
     readers = []
     for name, filesets in groups.items():
-        readers += import_module(f"{__package__}.{_READERS[name]}").open_all(filesets, options)
+        readers += import_module(f"{__package__}.{name}").open_all(filesets, options)
     for description in dict.fromkeys(reader.description for reader in readers):
         count = sum(reader.description == description for reader in readers)
         remarks.decide(f"Genotypes: {description}" + (f", {count} files." if count > 1 else "."))

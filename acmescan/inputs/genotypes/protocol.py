@@ -1,6 +1,6 @@
 """What every genotype format provides."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
@@ -10,6 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from acmescan.genome import Region
+from acmescan.remarks import CodedWarning
 
 MISSING = -9
 
@@ -88,3 +89,30 @@ class GenotypeSource(Protocol):
         `samples` indexes `self.samples`; it never decreases and may repeat an index. No batch is
         empty. Threads may call this at once, and are fastest when they ask in file order.
         """
+
+
+FAILED_FILTER = "failed_filter"  # the record's FILTER names a test that it failed
+UNKNOWN_QUALITY = "unknown_quality"  # imputation quality was asked for, of hard calls without any
+UNKNOWN_PLOIDY = "unknown_ploidy"  # dosages on X, of which the file does not say who is haploid
+
+
+def flag_warnings(counts: Mapping[str, int], variants: int) -> list[CodedWarning]:
+    """The warnings for a scan that tested `variants`, of which `counts` have each flag."""
+    warnings = []
+    if failed := counts.get(FAILED_FILTER):
+        warnings.append(
+            CodedWarning(
+                FAILED_FILTER,
+                f"Variants that fail their file's FILTER were tested: {failed:,} of {variants:,}. "
+                "Bad calls can make false eQTLs; --failed-filter drop leaves them out.",
+            )
+        )
+    if counts.get(UNKNOWN_QUALITY, 0) == variants > 0:
+        warnings.append(
+            CodedWarning(
+                UNKNOWN_QUALITY,
+                "--min-imputation-quality could not judge any tested variant: they are hard calls "
+                "with no R2, DR2 or INFO. If the file has dosages too, give --genotype-field DS.",
+            )
+        )
+    return warnings

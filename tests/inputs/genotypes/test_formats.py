@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from acmescan.genome import Region
-from acmescan.inputs.genotypes.vcf import chunks, stream
+from acmescan.inputs.genotypes.common import stream
+from acmescan.inputs.genotypes.vcf import chunks
 from tests.inputs.genotypes.studies import everything, make_calls, opened, rows_of, run, write
 
 VCFS = ["vcf", "gzip", "bgzip", "tbi", "csi", "bcf", "bcf.csi", "raw.bcf"]

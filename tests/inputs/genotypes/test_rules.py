@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key, named_build
-from acmescan.inputs.genotypes.flags import flag_warnings
-from acmescan.inputs.genotypes.vcf.stream import ByteStream
+from acmescan.inputs.genotypes.common.stream import ByteStream
+from acmescan.inputs.genotypes.protocol import flag_warnings
 from tests.inputs.genotypes.studies import (
     everything,
     opened,

@@ -10,8 +10,13 @@ from numpy.typing import NDArray
 from acmescan.arrow import from_numpy, from_strings, letters_of, offsets, to_numpy
 from acmescan.genome import X_KEYS, chrom_key
 from acmescan.inputs.genotypes.common.descriptions import structural_variants
-from acmescan.inputs.genotypes.flags import FAILED_FILTER, UNKNOWN_PLOIDY, UNKNOWN_QUALITY
-from acmescan.inputs.genotypes.protocol import MISSING, Batch
+from acmescan.inputs.genotypes.protocol import (
+    FAILED_FILTER,
+    MISSING,
+    UNKNOWN_PLOIDY,
+    UNKNOWN_QUALITY,
+    Batch,
+)
 from acmescan.inputs.tables.strings import null_where
 
 _DOT, _UNDERSCORE, _NOTHING = from_strings([".", "_", ""])

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from acmescan.errors import InputError
-from acmescan.genome import MAX_POSITION, PSEUDOAUTOSOMAL, Region
+from acmescan.genome import MAX_POSITION, PSEUDOAUTOSOMAL, Region, has_nonhuman_number
 from acmescan.inputs.genotypes.common.reader import Reader
 from acmescan.remarks import Remarks
 
@@ -20,7 +20,7 @@ def has_human_codes(keys: Collection[str], has_variants: Callable[[Region], bool
     Other species have autosomes with these numbers. They show by a higher number, an X under its
     own name, or positions that no mitochondrion or pseudoautosomal region has.
     """
-    if "X" in keys or any(key.isdecimal() and int(key) > 26 for key in keys):
+    if "X" in keys or has_nonhuman_number(keys):
         return False
     return not any(has_variants(region) for region in _NOT_HUMAN if region.chrom in keys)
 

@@ -14,11 +14,10 @@ from acmescan.arrow import from_numpy, from_strings
 from acmescan.errors import InputError
 from acmescan.genome import named_build
 from acmescan.inputs.genotypes.common.descriptions import fails
-from acmescan.inputs.genotypes.common.probabilities import Numbers
 from acmescan.inputs.genotypes.common.reader import FIELDS
-from acmescan.inputs.genotypes.common.values import RESTORE, rows_of
+from acmescan.inputs.genotypes.common.stream import ByteStream
+from acmescan.inputs.genotypes.common.values import RESTORE, Numbers, rows_of
 from acmescan.inputs.genotypes.vcf.records import bad_call, count_alleles, parse_numbers
-from acmescan.inputs.genotypes.vcf.stream import ByteStream
 from acmescan.inputs.genotypes.vcf.text import LONGEST_HEADER, column_names
 from acmescan.inputs.tables.strings import as_names, as_text, cut, windows
 

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from acmescan.errors import InputError
+from acmescan.inputs.genotypes.common.stream import ByteStream, Mark
 from acmescan.inputs.genotypes.common.values import RESTORE
 from acmescan.inputs.genotypes.vcf.bcf import BinaryHeader
 from acmescan.inputs.genotypes.vcf.records import Records
-from acmescan.inputs.genotypes.vcf.stream import ByteStream, Mark
 from acmescan.inputs.genotypes.vcf.text import TextHeader
 from acmescan.remarks import Remarks
 

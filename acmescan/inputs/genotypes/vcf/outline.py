@@ -12,9 +12,9 @@ from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key
 from acmescan.inputs.genotypes.common.descriptions import as_spans, structural_variants
 from acmescan.inputs.genotypes.common.reader import borrow
+from acmescan.inputs.genotypes.common.stream import Mark
 from acmescan.inputs.genotypes.vcf.chunks import Chunk, RecordFile
 from acmescan.inputs.genotypes.vcf.records import Records, descriptions
-from acmescan.inputs.genotypes.vcf.stream import Mark
 from acmescan.inputs.genotypes.vcf.tabix import Contig, find_index, read_index, unfit
 from acmescan.inputs.genotypes.vcf.text import TextHeader
 

@@ -12,13 +12,17 @@ from numpy.typing import NDArray
 from acmescan.arrow import offsets
 from acmescan.inputs.decoding import decimals
 from acmescan.inputs.genotypes.common.descriptions import describe
-from acmescan.inputs.genotypes.common.probabilities import (
+from acmescan.inputs.genotypes.common.values import (
+    MEND,
+    RESCALE,
+    CellError,
     Numbers,
+    check_dosages,
     expected_counts,
     refuse_numbers,
+    rows_of,
     to_width,
 )
-from acmescan.inputs.genotypes.common.values import MEND, RESCALE, CellError, check_dosages, rows_of
 from acmescan.inputs.genotypes.protocol import MISSING
 from acmescan.inputs.tables.strings import as_bytes, as_text, cast, cut, null_where
 

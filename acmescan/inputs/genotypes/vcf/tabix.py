@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from acmescan.errors import InputError
+from acmescan.inputs.genotypes.common.stream import ByteStream, Mark
 from acmescan.inputs.genotypes.protocol import Spans
-from acmescan.inputs.genotypes.vcf.stream import ByteStream, Mark
 
 
 @dataclass

@@ -14,10 +14,9 @@ from acmescan.errors import InputError
 from acmescan.genome import named_build
 from acmescan.inputs import decoding as kernels
 from acmescan.inputs.genotypes.common.descriptions import failed_in_text, info_in_text
-from acmescan.inputs.genotypes.common.probabilities import Numbers
-from acmescan.inputs.genotypes.common.values import MEND, RESTORE, CellError, rows_of
+from acmescan.inputs.genotypes.common.stream import ByteStream
+from acmescan.inputs.genotypes.common.values import MEND, RESTORE, CellError, Numbers, rows_of
 from acmescan.inputs.genotypes.vcf.records import bad_call, count_alleles, parse_numbers
-from acmescan.inputs.genotypes.vcf.stream import ByteStream
 from acmescan.inputs.tables.strings import (
     as_bytes,
     as_names,

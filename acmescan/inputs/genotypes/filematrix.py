@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import from_numpy, from_strings
 from acmescan.errors import InputError
+from acmescan.inputs.genotypes.common import locations
 from acmescan.inputs.genotypes.common.descriptions import describe
 from acmescan.inputs.genotypes.common.listed import PlainValuesReader
 from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
 from acmescan.inputs.genotypes.common.sites import Piece, Sites
 from acmescan.inputs.genotypes.common.values import check_dosages, columns
 from acmescan.inputs.genotypes.files import Fileset
-from acmescan.inputs.genotypes.matrix import locations
 from acmescan.inputs.tables.columnar import MatrixTable
 from acmescan.inputs.tables.filematrix import FileMatrix, is_filematrix
 from acmescan.inputs.tables.strings import null_where

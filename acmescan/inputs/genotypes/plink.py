@@ -10,20 +10,18 @@ from numpy.typing import NDArray
 from pgenlib import PgenReader
 
 from acmescan.errors import InputError
-from acmescan.genome import Region, chrom_key
+from acmescan.genome import HUMAN_CODES, Region, chrom_key
 from acmescan.inputs.genotypes.common.chromosomes import has_human_codes
 from acmescan.inputs.genotypes.common.listed import ListedReader
-from acmescan.inputs.genotypes.common.reader import ReaderOptions
-from acmescan.inputs.genotypes.common.samples import read_samples
+from acmescan.inputs.genotypes.common.pvar import read_sites
+from acmescan.inputs.genotypes.common.reader import ReaderOptions, read_samples
 from acmescan.inputs.genotypes.common.sites import Sites
 from acmescan.inputs.genotypes.common.values import RESTORE, columns
 from acmescan.inputs.genotypes.files import Fileset
-from acmescan.inputs.genotypes.plink.pvar import read_sites
 from acmescan.remarks import Remarks
 
 _BED = 0x01  # the third byte of a file is its storage mode
 _HEADER_BLOCK = 1 << 16  # a .pgen's header describes its records in blocks of this many
-_HUMAN_CODES = {"23": "X", "24": "Y", "25": "X", "26": "MT"}
 
 
 def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["PlinkReader"]:
@@ -46,7 +44,8 @@ def _name_chromosomes(tables: Sequence[Sites], remarks: Remarks) -> None:
         return any(((start <= pos) & (pos <= end)).any() for pos in found)
 
     names = {name for sites in tables for name in sites.contigs}
-    used = {code: name for code, name in _HUMAN_CODES.items() if code in names}
+    codes = sorted((HUMAN_CODES | {"25": "X"}).items())
+    used = {code: name for code, name in codes if code in names}
     if used and has_human_codes(set(map(chrom_key, names)), has_variants):
         pairs = ", ".join(f"{code} is {name}" for code, name in used.items())
         remarks.decide(f"PLINK's chromosome codes: {pairs}.")

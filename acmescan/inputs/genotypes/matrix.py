@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
+from acmescan.inputs.genotypes.common import locations
 from acmescan.inputs.genotypes.common.listed import PlainValuesReader
 from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
 from acmescan.inputs.genotypes.common.sites import SiteColumns, Sites
 from acmescan.inputs.genotypes.common.values import CellError, check_dosages, columns
 from acmescan.inputs.genotypes.files import Fileset
-from acmescan.inputs.genotypes.matrix import locations
 from acmescan.inputs.genotypes.protocol import MISSING
 from acmescan.inputs.tables.numbers import is_missing, is_number
 from acmescan.inputs.tables.opening import open_table

@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 from acmescan.arrow import from_numpy, from_strings, to_numpy
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.common.descriptions import describe
+from acmescan.inputs.genotypes.common.pvar import read_sites
 from acmescan.inputs.genotypes.common.reader import ReaderOptions
 from acmescan.inputs.genotypes.common.sites import Piece, SiteColumns, Sites
-from acmescan.inputs.genotypes.plink.pvar import read_sites
 from acmescan.inputs.tables.numbers import is_number
 from acmescan.inputs.tables.opening import open_table
 from acmescan.inputs.tables.strings import null_where

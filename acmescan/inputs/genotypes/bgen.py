@@ -15,15 +15,15 @@ from acmescan.arrow import from_strings
 from acmescan.errors import InputError
 from acmescan.inputs.genotypes.common.descriptions import describe
 from acmescan.inputs.genotypes.common.listed import ListedReader
-from acmescan.inputs.genotypes.common.probabilities import Numbers, expected_counts
-from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
-from acmescan.inputs.genotypes.common.samples import read_samples
+from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples, read_samples
 from acmescan.inputs.genotypes.common.sites import Piece, Sites
 from acmescan.inputs.genotypes.common.values import (
     RESCALE,
     RESTORE,
     CellError,
+    Numbers,
     check_dosages,
+    expected_counts,
     rows_of,
 )
 from acmescan.inputs.genotypes.files import Fileset

@@ -1,1 +1,0 @@
-"""Matrices with one row a variant: text, Parquet and filematrix."""
