@@ -1,4 +1,8 @@
-"""Hidden factors: principal components of rank-normalised expression."""
+"""Hidden factors for --expression-pcs: principal components of rank-normalised expression.
+
+The components stand in for unrecorded batches and cell composition. Ranks are used so that a few
+extreme values cannot make a component of their own.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +17,7 @@ _LARGEST_GRAM = 2500  # beyond this many genes and samples, Lanczos iteration is
 
 
 def _rank_normalised(y: NDArray[np.float64], genes: NDArray[np.intp]) -> NDArray[np.float64]:
-    """(genes, samples): centred normal scores, 0 where the value is missing."""
+    """The centred normal scores of the rows `genes` of `y`, with 0 for a missing value."""
     scores = np.zeros((len(genes), y.shape[1]))
     tables: dict[int, NDArray[np.float64]] = {}
     step = max(1, _BLOCK_CELLS // y.shape[1])
@@ -30,8 +34,8 @@ def _rank_normalised(y: NDArray[np.float64], genes: NDArray[np.intp]) -> NDArray
     return scores
 
 
-def _leading(matrix: NDArray[np.float64], count: int) -> tuple[NDArray, NDArray]:
-    """The largest eigenvalues (count,) and their vectors (rows, count) of matrix x matrix'."""
+def _leading_eigenpairs(matrix: NDArray[np.float64], count: int) -> tuple[NDArray, NDArray]:
+    """The `count` largest eigenvalues of matrix @ matrix.T, and their vectors as columns."""
     size = len(matrix)
     if size <= _LARGEST_GRAM or 10 * count > size:
         values, vectors = np.linalg.eigh(matrix @ matrix.T)
@@ -46,10 +50,15 @@ def _leading(matrix: NDArray[np.float64], count: int) -> tuple[NDArray, NDArray]
 
 
 def count_pcs(y: NDArray[np.float64], genes: NDArray[np.intp]) -> int:
-    """How many components over `genes`, rows of (genes, samples) `y`, stand out from noise.
+    """Count the principal components that stand out from noise.
 
-    This is the rule of Buja and Eyuboglu (1992): the leading components count for as long as each
-    explains more than the one of its rank does in every copy whose genes were shuffled one by one.
+    This is the rule of Buja and Eyuboglu (1992). Copies of the data are made in which each gene is
+    shuffled by itself. The leading components count for as long as each explains more variance than
+    the component of the same rank does in every copy.
+
+    Args:
+        y: (all genes, samples) log expression, NaN where missing.
+        genes: The rows of `y` to use.
     """
     if len(genes) < 2:
         return 0
@@ -61,7 +70,7 @@ def count_pcs(y: NDArray[np.float64], genes: NDArray[np.intp]) -> int:
 
     with threadpool_limits(1):
         observed = variances(scores)
-        # Sorted, the scores and so their shuffles owe nothing to the order of genes or samples.
+        # Sorting first makes the shuffles independent of the order of genes and samples.
         scores.sort(axis=1)
         scores = scores[np.lexsort(scores.T)]
         rng, noise = np.random.default_rng(0), np.zeros(len(observed))
@@ -74,7 +83,17 @@ def count_pcs(y: NDArray[np.float64], genes: NDArray[np.intp]) -> int:
 def expression_pcs(
     y: NDArray[np.float64], genes: NDArray[np.intp], count: int
 ) -> NDArray[np.float64]:
-    """(samples, count): the leading components over `genes`, rows of (genes, samples) `y`."""
+    """Compute the leading principal components of the expression.
+
+    Args:
+        y: (all genes, samples) log expression, NaN where missing.
+        genes: The rows of `y` to use.
+        count: How many components to compute.
+
+    Returns:
+        (samples, count) components of length 1. The largest entry of each is positive, so that
+        signs are the same on every machine.
+    """
     too_many = InputError(
         f"{count} expression PCs would explain all of the {len(genes):,} expressed genes.",
         "Ask for far fewer with --expression-pcs, or give the expression of all genes.",
@@ -82,9 +101,9 @@ def expression_pcs(
     if count >= len(genes):
         raise too_many
     scores = _rank_normalised(y, genes)
-    wide = len(genes) < y.shape[1]
+    wide = len(genes) < y.shape[1]  # The smaller of the two Gram matrices is decomposed.
     with threadpool_limits(1):  # so that the last digits do not depend on the thread count
-        values, vectors = _leading(scores if wide else scores.T, count)
+        values, vectors = _leading_eigenpairs(scores if wide else scores.T, count)
         if values[-1] <= 1e-10 * values[0]:
             raise too_many
         pcs = scores.T @ vectors / np.sqrt(values) if wide else vectors

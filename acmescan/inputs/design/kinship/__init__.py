@@ -1,4 +1,9 @@
-"""The samples' relatedness, from any of the usual files, as the blocks of one matrix."""
+"""Reads the samples' relatedness from any of the usual files, as the blocks of one matrix.
+
+Start at `reading.read_kinship`. It finds the files (`files`), opens them with the reader of their
+format (`indexed` or `labelled`), keeps the `entries` of the study's samples, and hands those to
+`blocks`, which checks the matrix and cuts it into groups of relatives.
+"""
 
 from acmescan.inputs.design.kinship.blocks import MAX_BLOCK, KinshipBlock
 from acmescan.inputs.design.kinship.files import kinship_files

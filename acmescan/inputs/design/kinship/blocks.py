@@ -1,4 +1,9 @@
-"""From a matrix's entries to its connected blocks, checked and mended."""
+"""Checks a kinship matrix, and cuts it into blocks of related samples.
+
+The model decomposes each block by itself, so a study of many small families costs little. The
+matrix serves as a covariance and must be positive semi-definite. An estimated kinship often misses
+that by a little and is repaired. A matrix that misses it by a lot is refused.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,12 +18,12 @@ from acmescan.errors import InputError
 from acmescan.inputs.design.kinship.entries import Entries
 from acmescan.remarks import Remarks
 
-MAX_BLOCK = 5000
-# All are relative to the diagonal.
+MAX_BLOCK = 5000  # samples; the time to decompose a block grows with the cube of its size
+# The tolerances are relative to the matrix's diagonal.
 _ASYMMETRY = 2e-3  # what rounding to three decimals can do
-_ROUNDING = 1e-5  # an eigenvalue that is less negative is left as it is
+_ROUNDING = 1e-5  # An eigenvalue between -_ROUNDING and 0 is left as it is.
 _MOST_NEGATIVE = 0.1  # the share of a block's trace that its negative eigenvalues may add up to
-_MOST_CORRELATION = 1.2
+_MOST_CORRELATION = 1.2  # A true correlation is at most 1. The rest allows for estimation noise.
 _NOT_A_KINSHIP = (
     "Give kinship or relatedness, not distances or differences, estimated from the whole genome. "
     "`plink2 --make-rel` writes a valid matrix."
@@ -45,7 +50,16 @@ def check_size(samples: int, path: Path) -> None:
 
 
 def components(count: int, rows: NDArray, columns: NDArray) -> NDArray[np.int32]:
-    """(count,): for each node, the least node that the links (links,) connect it with."""
+    """Find the connected components of a graph.
+
+    Args:
+        count: The number of nodes.
+        rows: (links,) the node at one end of each link.
+        columns: (links,) the node at the other end.
+
+    Returns:
+        (count,) for each node, the lowest-numbered node of its component.
+    """
     labels = np.arange(count, dtype=np.int32)
     while len(rows):
         np.minimum.at(labels, np.maximum(rows, columns), np.minimum(rows, columns))
@@ -60,15 +74,25 @@ def components(count: int, rows: NDArray, columns: NDArray) -> NDArray[np.int32]
 def to_blocks(
     entries: Entries, names: Sequence[str], people: NDArray, path: Path, remarks: Remarks
 ) -> list[KinshipBlock]:
-    """The blocks over the samples, by their first sample, with a mean diagonal of 1.
+    """Build the checked blocks of the samples' kinship from the entries of the people's.
 
-    The entries' indices are people, called `names`, and `people` (samples,) is each sample's. An
-    entry whose mirror image is not given stands for both.
+    Args:
+        entries: The entries among the people. An entry whose mirror image across the diagonal is
+            not given stands for both.
+        names: Each person's ID, for messages.
+        people: (samples,) each sample's person, as an index into `names`. The samples of one donor
+            share a person.
+        path: The kinship file, for messages.
+        remarks: Told if a block had to be repaired.
+
+    Returns:
+        The blocks in the order of their first samples, scaled to a mean diagonal of 1.
     """
     labels = components(len(names), entries.rows, entries.columns)
     check_size(np.bincount(labels[people]).max(), path)
 
-    # All blocks lie in one array, by size, so that those of a size can be treated at once.
+    # All blocks lie in the flat array `cells`, sorted by size, so that NumPy can treat the blocks
+    # of one size as a stack. The entry of people i and j is cells[row_start[i] + column[j]].
     sizes = np.bincount(labels)[labels]
     order = np.lexsort((labels, sizes))
     rank, row_start = np.empty((2, len(names)), np.intp)
@@ -76,29 +100,31 @@ def to_blocks(
     row_start[order] = np.cumsum(sizes[order]) - sizes[order]
     column = rank - rank[labels]
     cells = np.zeros(sizes.sum())
-    cells[row_start[entries.rows] + column[entries.columns]] = entries.values
+    stated = row_start[entries.rows] + column[entries.columns]
+    mirrored = row_start[entries.columns] + column[entries.rows]
+    cells[stated] = entries.values
     diagonal = cells[row_start + column]
     if not (diagonal > 0).all():
         person = int(np.argmin(diagonal > 0))
         cause = f"the kinship of {names[person]} with itself is {diagonal[person]:g}, or not given."
         raise InputError(cause, _NOT_A_KINSHIP, path=path)
-    cells[row_start[entries.columns] + column[entries.rows]] = entries.values
-    cells[row_start[entries.rows] + column[entries.columns]] = entries.values
-    kept = cells[row_start[entries.columns] + column[entries.rows]]
-    _check_entries(entries, kept, diagonal, names, path)
+    # The stated entries are written last, so a mirror image survives only where none was stated.
+    cells[mirrored] = entries.values
+    cells[stated] = entries.values
+    _check_entries(entries, cells[mirrored], diagonal, names, path)
 
-    mended, least = 0, 0.0
+    repaired, least = 0, 0.0
     cells /= diagonal.mean()
     for size in np.unique(sizes).tolist():
         members = order[sizes[order] == size].reshape(-1, size)
         start = row_start[members[0, 0]]
         stack = cells[start : start + members.size * size].reshape(-1, size, size)
-        clipped = _mend(stack, [names[first] for first in members[:, 0]], path)
-        mended, least = mended + len(clipped), clipped.min(initial=least)
-    if mended:
+        clipped = _clip_eigenvalues(stack, [names[first] for first in members[:, 0]], path)
+        repaired, least = repaired + len(clipped), clipped.min(initial=least)
+    if repaired:
         remarks.decide(
             f"{path.name} is not quite positive semi-definite. Negative eigenvalues, down to "
-            f"{least:.2g}, are set to 0 in blocks of relatives: {mended:,}."
+            f"{least:.2g}, are set to 0 in blocks of relatives: {repaired:,}."
         )
     cells /= cells[row_start + column][people].mean()
 
@@ -139,8 +165,17 @@ def _check_entries(
         raise InputError(cause, _NOT_A_KINSHIP, path=path)
 
 
-def _mend(stack: NDArray, names: Sequence[str], path: Path) -> NDArray[np.float64]:
-    """Clip the eigenvalues of (blocks, size, size) in place; give each clipped block's least."""
+def _clip_eigenvalues(stack: NDArray, names: Sequence[str], path: Path) -> NDArray[np.float64]:
+    """Make blocks symmetric and set their negative eigenvalues to 0, in place.
+
+    Args:
+        stack: (blocks, size, size) blocks of one size.
+        names: The ID of one person in each block, for messages.
+        path: The kinship file, for messages.
+
+    Returns:
+        The lowest eigenvalue of each block that had to be clipped.
+    """
     size = stack.shape[1]
     stack[:] = (stack + stack.mT) / 2
     with suppress(np.linalg.LinAlgError):  # far quicker than eigenvalues, and usually enough

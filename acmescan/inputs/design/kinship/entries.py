@@ -1,4 +1,4 @@
-"""What every kinship format is read into: IDs, and the entries of a matrix that are not 0."""
+"""The form that every kinship format is read into: IDs, and the matrix's non-zero entries."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,22 +10,22 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True)
 class Entries:
-    """Entries of a matrix. All arrays are (entries,)."""
+    """Some entries of a matrix, each with its row and column. All arrays are (entries,)."""
 
     rows: NDArray[np.int32]
     columns: NDArray[np.int32]
     values: NDArray[np.float64]
 
     @classmethod
-    def of(cls, rows: NDArray, columns: NDArray, values: NDArray) -> "Entries":
-        """Those that are not 0, of arrays that broadcast to the shape of `values`."""
+    def nonzero(cls, rows: NDArray, columns: NDArray, values: NDArray) -> "Entries":
+        """The non-zero `values`. `rows` and `columns` broadcast to the shape of `values`."""
         filled = values != 0
         rows, columns = (np.broadcast_to(x, values.shape)[filled] for x in (rows, columns))
         return cls(rows.astype(np.int32), columns.astype(np.int32), values[filled].astype(float))
 
     @classmethod
     def join(cls, parts: Sequence["Entries"]) -> "Entries":
-        """One after the other."""
+        """All the entries of `parts`, in order."""
         return cls(
             np.concatenate([np.empty(0, np.int32), *(part.rows for part in parts)]),
             np.concatenate([np.empty(0, np.int32), *(part.columns for part in parts)]),
@@ -33,7 +33,7 @@ class Entries:
         )
 
     def renumbered(self, numbers: NDArray) -> "Entries":
-        """With each index replaced by its number, and without the entries where that is -1."""
+        """The entries with each index i replaced by `numbers[i]`, less those where that is -1."""
         numbers = numbers.astype(np.int32)
         rows, columns = numbers[self.rows], numbers[self.columns]
         keep = (rows >= 0) & (columns >= 0)
@@ -45,8 +45,12 @@ class KinshipFile:
     """An open kinship file."""
 
     ids: list[str]
-    entries: Callable[[], Iterator[Entries]]  # reads the numbers; indices are into `ids`
-    # "dense" is an estimate for every pair, "square" a matrix that may be mostly zeros, "sparse" a
-    # list of pairs beside a list of all samples, and "relatives" a list of pairs alone.
+    # Reads the values piece by piece, with indices into `ids`. It is a function so that a matrix
+    # that is too large can be refused before it is read.
+    entries: Callable[[], Iterator[Entries]]
+    # dense:     an estimate for every pair, so that all samples form one block
+    # square:    a labelled matrix, which may be mostly zeros
+    # sparse:    a list of pairs, beside a list of all samples
+    # relatives: a list of pairs alone, so that a sample in no pair is unrelated, not unknown
     kind: Literal["dense", "square", "sparse", "relatives"]
-    own: float | None = None  # for "relatives": the diagonal, where it is not listed
+    diagonal: float | None = None  # for "relatives": a person's kinship with themselves if unlisted

@@ -1,4 +1,4 @@
-"""Which files a --kinship path stands for."""
+"""Finds the files that a --kinship path stands for, since some formats come as a set of files."""
 
 import re
 from pathlib import Path
@@ -14,9 +14,13 @@ _COMPANION = re.compile(r"(.*\.(?:grm|rel))\.(id|N\.bin)")
 
 
 def kinship_files(path: Path) -> list[Path]:
-    """The file of numbers, then the file of IDs if its format has one.
+    """Find the files of a kinship.
 
-    `path` is either of them, or the prefix that they share, as GCTA's --grm takes it.
+    Args:
+        path: Any file of the set, or the prefix that the files share, as GCTA's --grm takes it.
+
+    Returns:
+        The file of numbers, followed by the file of IDs if the format has one.
     """
     companion = _COMPANION.fullmatch(path.name)
     if companion or not path.is_file():
@@ -28,7 +32,7 @@ def kinship_files(path: Path) -> list[Path]:
             cause = f"this stands for several files: {examples(each.name for each in found)}."
             raise InputError(cause, "Name one of them.", path=path)
         if not found:
-            signature(path)  # refuses what is no file
+            signature(path)  # A path that cannot be read gets the usual error.
             remedy = "Name the file of numbers, such as the .grm.bin or the .rel."
             raise InputError("this file holds no kinship.", remedy, path=path)
         path = found[0]

@@ -1,4 +1,4 @@
-"""The relationship matrices of GCTA and PLINK, whose samples are named in a file beside them."""
+"""Reads the relationship matrices of GCTA and PLINK, whose samples are named in a separate file."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -20,23 +20,25 @@ _SAME_RUN = "The file may be truncated, or the .id file may be from another run.
 
 
 def open_indexed(path: Path, id_path: Path, remarks: Remarks) -> KinshipFile:
-    """Open a .grm.bin, .grm.sp, .grm, .rel or .rel.bin."""
+    """Open a .grm.bin, .grm.sp, .grm, .rel or .rel.bin, whose samples `id_path` names in order."""
     ids = read_samples(id_path, remarks)
     name = path.name.removesuffix(".gz").removesuffix(".zst")
     if name.endswith(".bin"):
-        return KinshipFile(ids, partial(_binary, path, len(ids)), "dense")
+        return KinshipFile(ids, partial(_binary_entries, path, len(ids)), "dense")
     if name.endswith(".rel"):
-        return KinshipFile(ids, partial(_text, path, len(ids)), "dense")
+        return KinshipFile(ids, partial(_text_entries, path, len(ids)), "dense")
     if name.endswith(".sp"):
-        return KinshipFile(ids, partial(_listed, path, len(ids), first=0, width=3), "sparse")
-    return KinshipFile(ids, partial(_listed, path, len(ids), first=1, width=4), "dense")
+        return KinshipFile(
+            ids, partial(_listed_entries, path, len(ids), first=0, width=3), "sparse"
+        )
+    return KinshipFile(ids, partial(_listed_entries, path, len(ids), first=1, width=4), "dense")
 
 
-def _binary(path: Path, count: int) -> Iterator[Entries]:
-    """Floats of 4 or 8 bytes, in a square or a lower triangle: the file's size tells which."""
+def _binary_entries(path: Path, count: int) -> Iterator[Entries]:
+    """Read a square or lower triangle of 4- or 8-byte floats. The file's size tells which it is."""
     signature(path)
     size, triangle = path.stat().st_size, count * (count + 1) // 2
-    # GCTA's is always a triangle of 4 bytes, so no other size may pass for it.
+    # A .grm.bin is always a triangle of 4-byte floats, so any other size means a damaged file.
     layouts = {4 * triangle: ("<f4", False)}
     if path.name.endswith(".rel.bin"):
         layouts |= {8 * triangle: ("<f8", False)}
@@ -48,11 +50,11 @@ def _binary(path: Path, count: int) -> Iterator[Entries]:
     with path.open("rb") as file:
         for row in range(count):
             values = np.fromfile(file, dtype, count if square else row + 1)
-            yield Entries.of(np.array(row), np.arange(len(values)), values)
+            yield Entries.nonzero(np.array(row), np.arange(len(values)), values)
 
 
-def _text(path: Path, count: int) -> Iterator[Entries]:
-    """A line for each row of a square or a lower triangle."""
+def _text_entries(path: Path, count: int) -> Iterator[Entries]:
+    """Read a square or lower triangle of `count` samples, with one line for each row."""
     parser, row, line, square = NumberParser(), 0, 0, False
     for chunk in read_chunks(path):
         cells, bounds = Cells.split(chunk, " ")
@@ -73,15 +75,15 @@ def _text(path: Path, count: int) -> Iterator[Entries]:
                     f"triangle of the {count:,} samples in the .id file."
                 )
                 raise InputError(cause, _SAME_RUN, path=path, place=f"line {line}")
-            yield Entries.of(np.array(row), np.arange(stop - start), numbers[start:stop])
+            yield Entries.nonzero(np.array(row), np.arange(stop - start), numbers[start:stop])
             row += 1
     if row < count:
         cause = f"it has {row:,} rows, but the .id file has {count:,} samples."
         raise InputError(cause, _SAME_RUN, path=path)
 
 
-def _listed(path: Path, count: int, first: int, width: int) -> Iterator[Entries]:
-    """Lines that start with two samples' numbers, counted from `first`, and end with a value."""
+def _listed_entries(path: Path, count: int, first: int, width: int) -> Iterator[Entries]:
+    """Read lines of `width` cells: two samples' numbers, counted from `first`, and last a value."""
     table = open_table(path, header=False)
     if len(table.names) != width:
         cause = f"it has {len(table.names):,} columns, but this format has {width}."
@@ -98,4 +100,4 @@ def _listed(path: Path, count: int, first: int, width: int) -> Iterator[Entries]
                 f"from {first} to {count - 1 + first:,}."
             )
             raise rows.error(row, column, cause, _SAME_RUN)
-        yield Entries.of(index[:, 0], index[:, 1], numbers[:, 2])
+        yield Entries.nonzero(index[:, 0], index[:, 1], numbers[:, 2])

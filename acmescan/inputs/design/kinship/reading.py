@@ -1,4 +1,4 @@
-"""Reading a kinship for the samples of a study."""
+"""Reads a kinship file for the samples of a study, matching its IDs to samples or to donors."""
 
 from pathlib import Path
 
@@ -17,11 +17,18 @@ from acmescan.remarks import Remarks, examples
 
 
 def read_kinship(path: Path, matched: MatchedSamples, remarks: Remarks) -> list[KinshipBlock]:
-    """K over the matched samples, as its connected blocks. Every sample is in one.
+    """Read the kinship matrix K of the matched samples.
 
-    K has a mean diagonal of 1, and no eigenvalue much below -1e-5. The samples of a donor share
-    the donor's row. Samples that the file lacks are dropped from `matched`, unless the file lists
-    only relatives: then they are unrelated. So read it after all else that drops samples.
+    Args:
+        path: What --kinship names.
+        matched: The study's samples. Samples that the file lacks are dropped from it, unless the
+            file lists only relatives, in which case they count as unrelated.
+        remarks: Told what was decided and dropped.
+
+    Returns:
+        K as its connected blocks, with every sample in one block. K has a mean diagonal of 1, and
+        no eigenvalue much below -1e-5. The samples of a donor share the donor's row. The blocks
+        index the samples that are left now, so call this after everything else that drops samples.
     """
     path, *id_paths = kinship_files(path)
     if id_paths:
@@ -29,7 +36,7 @@ def read_kinship(path: Path, matched: MatchedSamples, remarks: Remarks) -> list[
     else:
         file = open_labelled(path, matched.known, remarks)
     ids = respell(file.ids, matched.known, path.name, remarks)
-    rows = _rows(ids, matched)
+    rows = _sample_rows(ids, matched)
     if rows.max() < 0:
         raise InputError(
             "the kinship names none of the samples.\n"
@@ -52,14 +59,14 @@ def read_kinship(path: Path, matched: MatchedSamples, remarks: Remarks) -> list[
     names = [ids[row] for row in used.tolist()]
     numbers = np.full(len(ids), -1)
     numbers[used] = np.arange(len(used))
-    return to_blocks(_entries(file, numbers, names, path), names, people, path, remarks)
+    return to_blocks(_read_entries(file, numbers, names, path), names, people, path, remarks)
 
 
-def _rows(ids: list[str], matched: MatchedSamples) -> NDArray[np.intp]:
-    """(samples,): each one's index in `ids`, or -1.
+def _sample_rows(ids: list[str], matched: MatchedSamples) -> NDArray[np.intp]:
+    """Find each sample's index in the file's `ids`, or -1 if the file lacks the sample.
 
-    A kinship comes from genotypes, so where a sample map makes an ID stand for two people, it is
-    the donor's. The samples' own IDs count where they tell more of the file's rows apart.
+    A kinship comes from genotypes, so an ID that could be a sample's or a donor's is taken for the
+    donor's. The samples' own IDs are used only if they match more distinct rows of the file.
     """
     index = {name: at for at, name in enumerate(ids)}
     donors = matched.donors
@@ -75,7 +82,7 @@ def _rows(ids: list[str], matched: MatchedSamples) -> NDArray[np.intp]:
 def _with_unlisted(
     ids: list[str], rows: NDArray, matched: MatchedSamples, path: Path, remarks: Remarks
 ) -> tuple[list[str], NDArray[np.intp]]:
-    """The IDs and rows, with a new one for each donor who is in no pair."""
+    """Extend `ids` and the samples' `rows` with a new person for each donor who is in no pair."""
     donors, rows = matched.donors, rows.copy()
     added: dict[str, int] = {}
     for sample in np.flatnonzero(rows < 0).tolist():
@@ -88,19 +95,26 @@ def _with_unlisted(
     return [*ids, *added], rows
 
 
-def _entries(file: KinshipFile, numbers: NDArray, names: list[str], path: Path) -> Entries:
-    """The entries among the people in use, whose `numbers` (IDs,) index `names`."""
+def _read_entries(file: KinshipFile, numbers: NDArray, names: list[str], path: Path) -> Entries:
+    """Read the entries among the people who have a sample in the study.
+
+    Args:
+        file: The open file.
+        numbers: (the file's IDs,) each ID's index in `names`, or -1 if it is not needed.
+        names: The IDs of the people who are needed.
+        path: The file, for messages.
+    """
     parts = []
     for part in file.entries():
         parts.append(part.renumbered(numbers))
         if file.kind == "square":  # One full row tells that the rest need not be read.
             check_size(np.bincount(parts[-1].rows, minlength=1).max(), path)
     entries = Entries.join(parts)
-    if file.own is not None:
+    if file.diagonal is not None:
         unlisted = np.ones(len(names), bool)
         unlisted[entries.rows[entries.rows == entries.columns]] = False
         people = np.arange(len(names))
-        entries = Entries.join([entries, Entries.of(people, people, file.own * unlisted)])
+        entries = Entries.join([entries, Entries.nonzero(people, people, file.diagonal * unlisted)])
     if not np.isfinite(entries.values).all():
         at = int(np.argmin(np.isfinite(entries.values)))
         pair = f"{names[entries.rows[at]]} and {names[entries.columns[at]]}"
@@ -110,9 +124,10 @@ def _entries(file: KinshipFile, numbers: NDArray, names: list[str], path: Path) 
 
 
 def _with_stated_zeros(entries: Entries, count: int) -> Entries:
-    """Put back the zeros of a square matrix that face other values, so that they are compared.
+    """Put back each zero of a square matrix whose mirror image is not zero.
 
-    A matrix with only zeros on one side of its diagonal is a triangle, and gets none.
+    Zeros are left out on reading, so without this the check of symmetry would miss such pairs. A
+    matrix with only zeros on one side of its diagonal is a triangle, and is left as it is.
     """
     rows, columns = entries.rows.astype(np.int64), entries.columns.astype(np.int64)
     if (rows <= columns).all() or (rows >= columns).all() or len(rows) == count**2:
