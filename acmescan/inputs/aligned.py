@@ -20,14 +20,20 @@ from acmescan.inputs.genotypes.common.sites import Sites
 from acmescan.inputs.genotypes.protocol import GenotypeSource
 from acmescan.inputs.lists import read_genes, read_pairs
 from acmescan.inputs.phenotypes import covariates as cov
-from acmescan.inputs.phenotypes import filters
 from acmescan.inputs.phenotypes.expression import ExpressionMatrix, read_expression
-from acmescan.inputs.phenotypes.genes import Genes
+from acmescan.inputs.phenotypes.genes import (
+    Genes,
+    report_skipped,
+    select_genes,
+    skip_genes,
+    unusable_genes,
+)
 from acmescan.inputs.phenotypes.library_sizes import read_library_sizes, tmm_factors
 from acmescan.inputs.phenotypes.locations import locate, read_locations
-from acmescan.inputs.phenotypes.pseudocount import detection_limit, logged_pseudocount
 from acmescan.inputs.phenotypes.scale import (
     choose_scale,
+    detection_limit,
+    logged_pseudocount,
     sample_totals,
     take_logs,
     warn_of_few_genes,
@@ -242,21 +248,21 @@ def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
     cov.check_samples_suffice(len(samples), fewest_pcs, len(columns) + fewest_pcs)
     data.keep(order)
 
-    unfit = filters.unfit_genes(data.values, settings, detection_limit(scale, pseudocount))
-    genes = filters.skip(filters.select(genes, listed, pairs), unfit)
+    unusable = unusable_genes(data.values, settings, detection_limit(scale, pseudocount))
+    genes = skip_genes(select_genes(genes, listed, pairs), unusable)
     used = np.array([reason is None for reason in genes.skipped])
     y = take_logs(data, scale, pseudocount, None if depths is None else depths[order], used)
     # Counts in proportion to the totals are constant only now, and only up to rounding.
     low, high = np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1)
     flat = ~(high - low > 1e-13 * abs(high))
     if settings.expression_pcs:
-        informative = np.flatnonzero(~np.logical_or.reduce([flat, *unfit.values()]))
+        informative = np.flatnonzero(~np.logical_or.reduce([flat, *unusable.values()]))
         room = len(samples) - len(columns) - 3
         columns += _hidden_factors(settings.expression_pcs, y, informative, room, remarks)
     names, matrix = cov.full_rank(columns, len(samples), remarks)
     sparse = len(samples) - np.isnan(y).sum(axis=1) < len(names) + 3
-    genes = filters.skip(genes, {"constant": flat, "too_few_samples": sparse})
-    filters.report_skipped(genes, remarks)
+    genes = skip_genes(genes, {"constant": flat, "too_few_samples": sparse})
+    report_skipped(genes, remarks)
     inputs = Inputs(
         samples=samples,
         genes=genes,

@@ -16,6 +16,7 @@ _HEADINGS = frozenset(
 )
 _TO_SPACES = str.maketrans('\t,;|"', "     ")
 _SEARCHED = 30  # how many columns are searched for IDs
+_GROUP_HEADINGS = {"phenotypeid", "phenotype", "geneid", "groupid", "group"}
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -100,3 +101,26 @@ def read_pairs(path: Path, ids: Sequence[str], remarks: Remarks) -> dict[int, li
     remarks.drop("listed_pairs", "gene_not_in_expression", unknown)
     remarks.drop("listed_pairs", "no_variant_id", incomplete)
     return pairs
+
+
+def read_groups(path: Path, ids: Sequence[str], remarks: Remarks) -> dict[str, str]:
+    """The group of each of `ids` that the file lists, from its first two columns."""
+    table = open_table(
+        path, remarks, header=lambda row: any(name_key(c) in _GROUP_HEADINGS for c in row)
+    )
+    layout = "Give two columns: the ID in the expression file, and its group."
+    if len(table.names) < 2:
+        raise InputError("there is only one column.", layout, path=path)
+    members, groups = max(
+        (table.strings(0, 1), table.strings(1, 0)), key=lambda pair: len(match_genes(pair[0], ids))
+    )
+    if not (known := match_genes(members, ids)):
+        cause = f"none of its IDs ({examples(members)}) is in the scan ({examples(ids)})."
+        raise InputError(cause, layout, path=path)
+    found: dict[str, str] = {}
+    for member, group in zip(members, groups, strict=True):
+        if member in known and group and found.setdefault(known[member], group) != group:
+            cause = f"{member} is in the groups {found[known[member]]} and {group}."
+            raise InputError(cause, "List each ID once.", path=path)
+    remarks.drop("listed_genes", "not_in_expression", [m for m in members if m not in known])
+    return found

@@ -11,7 +11,7 @@ import acmescan.arrow as arrow
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep, joined_parts
 from acmescan.analyses.permute.nulls import Group, NullOfF, RobustNull
 from acmescan.formats import labelled, summary_text
-from acmescan.inputs.phenotypes.groups import read_groups
+from acmescan.inputs.lists import read_groups
 from acmescan.jobs.step import DoneWork, Plan, Work
 from acmescan.model.acme.tile import ROBUST
 from acmescan.model.significance.null_law import NullLaw

@@ -5,10 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from acmescan.errors import InputError
 from acmescan.inputs.phenotypes.covariates import Covariate, read_covariates
 from acmescan.inputs.samples import MatchedSamples
+from acmescan.inputs.tables.numbers import is_number
 from acmescan.inputs.tables.opening import open_table
 from acmescan.inputs.tables.table import name_key
 from acmescan.remarks import Remarks, examples
@@ -48,3 +50,21 @@ def read_column(path: Path, matched: MatchedSamples, remarks: Remarks, holds: st
     present = ~np.isnan(values)
     matched.keep(present, f"missing_{holds}")
     return replace(column, values=values[present])
+
+
+def read_weights(path: Path, matched: MatchedSamples, remarks: Remarks) -> NDArray[np.float64]:
+    """(samples,): positive weights, as written. Samples without one are dropped from `matched`."""
+    column = read_column(path, matched, remarks, "weight")
+    if column.levels is not None:
+        words = examples(repr(level) for level in column.levels if not is_number(level))
+        remedy = "Write a positive number for each sample, or NA to leave it out."
+        raise InputError(f"some weights are not numbers: {words}.", remedy, path=path)
+    if (column.values <= 0).any():
+        at = int(np.argmax(column.values <= 0))
+        raise InputError(
+            f"the weight {column.values[at]:g} is not positive.",
+            "Write a positive number, such as the count of cells, or NA to leave the sample out.",
+            path=path,
+            place=f"sample {matched.samples[at]}",
+        )
+    return column.values

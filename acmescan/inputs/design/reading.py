@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
+from acmescan.inputs.design.column import read_weights
 from acmescan.inputs.design.context import ContextColumn, read_context
 from acmescan.inputs.design.kinship import KinshipBlock, read_kinship
-from acmescan.inputs.design.weights import read_weights
 from acmescan.inputs.phenotypes import covariates as cov
 from acmescan.inputs.samples import MatchedSamples
 from acmescan.remarks import Remarks, examples

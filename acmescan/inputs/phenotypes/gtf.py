@@ -12,7 +12,7 @@ from acmescan.arrow import from_numpy, to_numpy
 from acmescan.errors import InputError
 from acmescan.genome import MAX_POSITION, named_build
 from acmescan.inputs.phenotypes.genes import match_genes
-from acmescan.inputs.tables.cells import Cells
+from acmescan.inputs.tables.strings import Cells
 from acmescan.inputs.tables.text import read_chunks, signature
 from acmescan.remarks import Remarks
 

@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import to_numpy
 from acmescan.errors import InputError
-from acmescan.inputs.tables.cells import Cells
 from acmescan.inputs.tables.numbers import BadNumberError, NumberParser, is_missing, is_number
+from acmescan.inputs.tables.strings import Cells
 from acmescan.inputs.tables.table import HeaderRule, Rows, Table, check_width
 from acmescan.inputs.tables.text import read_chunks
 from acmescan.remarks import Remarks

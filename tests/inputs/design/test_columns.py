@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from acmescan.errors import InputError
+from acmescan.inputs.design.column import read_weights
 from acmescan.inputs.design.context import read_context
-from acmescan.inputs.design.weights import read_weights
 from acmescan.inputs.samples import MatchedSamples
 from acmescan.remarks import Remarks
 

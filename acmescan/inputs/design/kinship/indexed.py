@@ -10,9 +10,9 @@ import numpy as np
 from acmescan.errors import InputError
 from acmescan.inputs.design.kinship.entries import Entries, KinshipFile
 from acmescan.inputs.genotypes.common.reader import read_samples
-from acmescan.inputs.tables.cells import Cells
 from acmescan.inputs.tables.numbers import BadNumberError, NumberParser
 from acmescan.inputs.tables.opening import open_table
+from acmescan.inputs.tables.strings import Cells
 from acmescan.inputs.tables.text import read_chunks, signature
 from acmescan.remarks import Remarks
 
