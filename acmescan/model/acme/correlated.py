@@ -1,7 +1,5 @@
 """The fit of dosages over the samples, with correlated errors."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,23 +10,7 @@ from acmescan.model import layouts as at
 from acmescan.model.acme.dosages import Prepared
 from acmescan.model.acme.exact import over_the_samples
 from acmescan.model.acme.rows import expect_levels, expect_path, expect_ranges
-from acmescan.model.errors.grams import Blocks
-
-
-class Shapes(NamedTuple):
-    """What all values of h2 share. Without blocks, the panels are the rotation."""
-
-    panels: NDArray[np.float64]  # (panels, samples, LANES)
-    shapes: NDArray[np.float64]  # (shapes, coordinates), which are padded if there are no blocks
-    blocks: Blocks
-
-
-class Levels(NamedTuple):
-    """What differs between some values of h2."""
-
-    mix: NDArray[np.float64]  # (levels, shapes)
-    factors: NDArray[np.float64]  # (levels, rank, rank), lower triangles
-    mean_weights: NDArray[np.float64]  # (levels, samples)
+from acmescan.model.errors.grams import Levels, Shapes
 
 
 def finish(

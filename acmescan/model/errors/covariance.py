@@ -1,8 +1,15 @@
-"""The covariance of the errors, sigma^2 V with V = h2 K + (1 - h2) W^-1.
+"""The covariance of the errors of related or unequally weighted samples.
 
-K is the samples' relatedness and W their weights; K and W^-1 each have a mean diagonal of 1. With
-S = W^1/2 and S K S = U diag(eigenvalues) U', the errors are independent after `rotate`, which is
-U'S, and their variances there are h2 eigenvalues + 1 - h2.
+The covariance is sigma^2 V, with
+
+    V = h2 K + (1 - h2) W^-1
+
+K is the samples' kinship and W is the diagonal matrix of their weights. K and W^-1 are each scaled
+to a mean diagonal of 1, so h2 is the share of the variance that follows the kinship.
+
+One decomposition serves every h2. Let S = W^1/2 and S K S = U diag(eigenvalues) U'. Multiplying by
+U'S, which `rotate` does, makes the errors independent, with the variances h2 eigenvalues + 1 - h2.
+K is kept as blocks of connected samples, such as families, so each block is decomposed alone.
 """
 
 from collections.abc import Iterable
@@ -14,20 +21,23 @@ from numpy.typing import NDArray
 
 
 class Stack(NamedTuple):
-    """Blocks of one size."""
+    """Blocks of one size from a block-diagonal matrix, stacked so that NumPy takes all at once."""
 
-    members: NDArray[np.intp]  # (blocks, size)
+    members: NDArray[np.intp]  # (blocks, size): the samples of each block
     matrices: NDArray[np.float64]  # (blocks, size, size)
 
 
 class ErrorCovariance:
-    """V for n samples, at any h2 from 0 to just under 1.
+    """The matrix V of a set of samples, at any h2 from 0 to just under 1.
 
-    `blocks` are K's connected blocks as (sample indices, dense block), and hold every sample once;
-    None means that there is no K, so that h2 must be 0. `weights` (samples,) are positive. The
-    scale of neither matters, and negative eigenvalues count as zero.
+    The methods take `rows` of shape (rows, samples), and h2 as one number or as one for each row.
+    The scale of the kinship and of the weights does not matter.
 
-    Methods take rows (rows, samples), and h2 as a number or as one for each row.
+    Args:
+        blocks: The connected blocks of K as (sample indices, dense block), which together hold
+            every sample once. None means that there is no kinship, and h2 must then be 0. Negative
+            eigenvalues count as zero.
+        weights: The samples' positive weights, or None if all weigh the same.
     """
 
     def __init__(
@@ -42,32 +52,35 @@ class ErrorCovariance:
             raise ValueError("an error covariance needs blocks, weights or both")
 
     def _set_up(self, stacks: list[Stack], weights: NDArray | None, related: bool) -> None:
-        self.related = related  # whether there is a K
+        self.related = related  # Whether there is a kinship, and not only weights.
         self.n = sum(stack.members.size for stack in stacks)
+        # Both parts of V get a mean diagonal of 1, which makes h2 a share of the variance.
         self.weights = np.ones(self.n) if weights is None else weights * np.mean(1 / weights)
         self._root = np.sqrt(self.weights)
         diagonal = sum(np.einsum("bii->", stack.matrices) for stack in stacks) / self.n
         self._stacks = [Stack(members, k / (diagonal or 1)) for members, k in stacks]
 
     def among(self, present: NDArray[np.bool_]) -> "ErrorCovariance":
-        """The covariance of the samples that a mask (samples,) keeps, scaled afresh."""
+        """The covariance of the samples that the mask `present` keeps, rescaled for them."""
         if present.all():
             return self
         stacks, place = [], np.cumsum(present) - 1
         for members, matrices in self._stacks:
             kept = present[members]
             sizes = kept.sum(axis=1)
+            # Blocks of one stack may lose different numbers of samples, so they are stacked anew.
             for size in np.unique(sizes[sizes > 0]):
                 own = kept & (sizes == size)[:, None]
                 cut = matrices[own[:, :, None] & own[:, None, :]].reshape(-1, size, size)
                 stacks.append(Stack(place[members[own]].reshape(-1, size), cut))
+        # The constructor is bypassed because it takes single blocks, and these are stacked already.
         restricted = object.__new__(ErrorCovariance)
         restricted._set_up(stacks, self.weights[present], self.related)
         return restricted
 
     @cached_property
     def block(self) -> NDArray[np.intp]:
-        """(samples,): the number of each sample's block, from 0 on."""
+        """The number of the block that each sample lies in, counted from 0."""
         block, done = np.empty(self.n, np.intp), 0
         for members, _ in self._stacks:
             block[members] = done + np.arange(len(members))[:, None]
@@ -85,7 +98,7 @@ class ErrorCovariance:
 
     @property
     def eigenvalues(self) -> NDArray[np.float64]:
-        """(samples,): those of S K S. A block's lie in the places of its members."""
+        """The eigenvalues of S K S, (samples,). A block's lie at the indices of its members."""
         return self._spectrum[0]
 
     @property
@@ -94,40 +107,45 @@ class ErrorCovariance:
         return self._spectrum[1]
 
     def variances(self, h2: NDArray | float) -> NDArray[np.float64]:
-        """(..., samples): those of the rotated errors."""
+        """The variances of the errors after `rotate`, of shape (..., samples)."""
         share = np.asarray(h2)[..., None]
         return share * self.eigenvalues + (1 - share)
 
     def rotate(self, rows: NDArray) -> NDArray[np.float64]:
-        """U'S of each row."""
+        """Multiply each row by U'S, which makes its errors independent."""
         return _times(rows, self.rotations)
 
     def rotate_back(self, rows: NDArray) -> NDArray[np.float64]:
-        """S U of each row: the transpose of `rotate`, and without weights its inverse."""
+        """Multiply each row by S U: the transpose of `rotate`, and without weights its inverse."""
         return _times(rows, [Stack(members, u.mT) for members, u in self.rotations])
 
     def solve(self, rows: NDArray, h2: NDArray | float) -> NDArray[np.float64]:
-        """V^-1 of each row."""
+        """Multiply each row by V^-1."""
         return self.rotate_back(self.rotate(rows) / self.variances(h2))
 
     def multiply(self, rows: NDArray, h2: NDArray | float) -> NDArray[np.float64]:
-        """V of each row."""
+        """Multiply each row by V."""
         rotated = self.rotate(rows / self.weights)
         return self.rotate_back(rotated * self.variances(h2)) / self.weights
 
     def whiten(self, rows: NDArray, h2: NDArray | float) -> NDArray[np.float64]:
-        """V^-1/2 = (S V S)^-1/2 S of each row. This root keeps each sample nearest to itself."""
+        """Make each row's errors independent and of one variance.
+
+        The rows are multiplied by V^-1/2 = (S V S)^-1/2 S. Many matrices would whiten; this one
+        keeps each whitened value closest to its own sample, so the values can still be read as
+        samples.
+        """
         if not np.any(h2):
             return rows * self._root
         return self.rotate_back(self.rotate(rows) / np.sqrt(self.variances(h2))) / self._root
 
     def colour(self, rows: NDArray, h2: NDArray | float) -> NDArray[np.float64]:
-        """The inverse of `whiten`: it turns independent noise into errors of covariance V."""
+        """Undo `whiten`, which turns independent noise into errors of covariance V."""
         rotated = self.rotate(rows / self._root)
         return self.rotate_back(rotated * np.sqrt(self.variances(h2))) / self.weights
 
     def inverse_diagonal(self, h2: float) -> NDArray[np.float64]:
-        """(samples,): the diagonal of V^-1."""
+        """The diagonal of V^-1, (samples,)."""
         diagonal, precisions = np.empty(self.n), 1 / self.variances(h2)
         for members, u in self.rotations:
             diagonal[members] = np.einsum("bij,bij,bj->bi", u, u, precisions[members])
@@ -135,9 +153,10 @@ class ErrorCovariance:
 
 
 def connected_blocks(kinship: NDArray) -> list[tuple[NDArray[np.intp], NDArray[np.float64]]]:
-    """A symmetric matrix (samples, samples) as the blocks that `ErrorCovariance` takes."""
+    """Split a symmetric kinship matrix into the blocks that `ErrorCovariance` takes."""
     blocks, linked, left = [], kinship != 0, np.ones(len(kinship), bool)
     while left.any():
+        # A breadth-first search from the first sample that is in no block yet.
         found = [np.flatnonzero(left)[:1]]
         while len(found[-1]):
             left[found[-1]] = False
@@ -148,6 +167,7 @@ def connected_blocks(kinship: NDArray) -> list[tuple[NDArray[np.intp], NDArray[n
 
 
 def _stacked(blocks: Iterable[tuple[NDArray, NDArray]]) -> list[Stack]:
+    """Group the blocks by size."""
     by_size: dict[int, list[tuple[NDArray, NDArray]]] = {}
     for block in blocks:
         by_size.setdefault(len(block[0]), []).append(block)
@@ -158,7 +178,7 @@ def _stacked(blocks: Iterable[tuple[NDArray, NDArray]]) -> list[Stack]:
 
 
 def _times(rows: NDArray, stacks: list[Stack]) -> NDArray[np.float64]:
-    """rows (rows, samples) times a block-diagonal matrix."""
+    """Multiply rows (rows, samples) on the right by a block-diagonal matrix."""
     columns, out = np.ascontiguousarray(rows.T, np.float64), np.empty(rows.shape[::-1])
     for members, matrices in stacks:
         out[members] = matrices.mT @ columns[members]

@@ -1,12 +1,19 @@
-"""B'P_V B for correlated errors.
+"""The loops that compute B'P_V B for each variant when the errors are correlated.
 
-B holds a variant's columns: the two classes of a hard call, or the TERMS of a dosage. With t the
-rotated columns and q their sums against Z'V^-1 for each shape (`acmescan.model.errors.projection`),
+B holds a variant's columns: the two genotype classes of a hard call, or the TERMS columns of a
+dosage. By the definition of P_V in `projection`,
+
+    B'P_V B = B'V^-1 B - (Z'V^-1 B)' (Z'V^-1 Z)^-1 (Z'V^-1 B)
+
+In rotated coordinates V^-1 is the sum over the shapes of mix x diag(shape). Let t be the rotated
+columns, and q = Z' diag(shape) t their sums against the rotated covariates for one shape. Then
 
     B'P_V B = sum over shapes of mix t' diag(shape) t  -  |factor (sum over shapes of mix q)|^2
 
+Only `mix` and `factor` depend on h2, so the pass over the samples is made once.
+
 A vector holds LANES variants. Shapes, covariates and the rows of a factor are taken GROUP at a
-time, and are padded with zeros to suit.
+time, so that each loaded vector feeds several sums, and are padded with zeros to suit.
 """
 
 import numpy as np
@@ -21,11 +28,12 @@ from acmescan.model.layouts import CHUNK, GROUP, TERMS
 
 @jit
 def dense_squares(sums: NDArray, shapes: NDArray, t: NDArray, out: NDArray) -> None:
-    """The sums are the rotated columns themselves. t is scratch, and out is zero on entry."""
+    """Add t' diag(shape) t to `out`, which starts as zeros. `sums` holds the rotated columns."""
     for v in range(len(out)):
         for first in range(0, shapes.shape[1], CHUNK):
             count = min(CHUNK, shapes.shape[1] - first)
             for a in range(len(t)):
+                # The scratch t gets a chunk of coordinates, transposed so that a lane is a variant.
                 for j in range(count):
                     store(t, (a, j, 0), load_down(sums, (v * LANES, a, first + j)))
             for a in range(len(t)):
@@ -35,6 +43,7 @@ def dense_squares(sums: NDArray, shapes: NDArray, t: NDArray, out: NDArray) -> N
 
 @jit
 def _add_group(out: NDArray, row: int, added: tuple[Vec, Vec, Vec, Vec]) -> None:
+    """Add GROUP vectors to the rows of `out` from `row` on."""
     store(out, (row, 0), added[0] + load(out, (row, 0)))
     store(out, (row + 1, 0), added[1] + load(out, (row + 1, 0)))
     store(out, (row + 2, 0), added[2] + load(out, (row + 2, 0)))
@@ -45,7 +54,7 @@ def _add_group(out: NDArray, row: int, added: tuple[Vec, Vec, Vec, Vec]) -> None
 def _add_products(
     x: NDArray, y: NDArray, count: int, shapes: NDArray, first: int, out: NDArray
 ) -> None:
-    """Add to out (shapes, LANES). x and y hold `count` coordinates, from `first` on."""
+    """Add x' diag(shape) y to out (shapes, LANES), over `count` coordinates from `first` on."""
     for r in range(0, len(shapes), GROUP):
         s0 = s1 = s2 = s3 = splat(0.0)
         for j in range(np.uint64(count)):
@@ -57,9 +66,10 @@ def _add_products(
 
 @jit
 def _put_columns(s: Vec, zero: Vec, top: Vec, means: NDArray, v: int, out: NDArray) -> None:
-    """out (columns, LANES) = B of one sample's values s, for the variants from v on."""
+    """Fill out (columns, LANES) with one sample's row of B, for the variants from v on."""
     minor = abs(s - zero)
     if len(out) == TERMS:
+        # Dosages have the Chebyshev columns of acme/series_kernels.py.
         minus_x = 1.0 - 2.0 * minor / top
         before, current = splat(1.0), minus_x
         for a in range(TERMS):
@@ -68,6 +78,7 @@ def _put_columns(s: Vec, zero: Vec, top: Vec, means: NDArray, v: int, out: NDArr
     else:
         store(out, (at.MIDDLE, 0), where((minor > 0.0) & (minor < top), 1.0, 0.0))
         store(out, (at.TOP, 0), where(minor < top, 0.0, 1.0))
+    # A missing genotype takes each column's mean.
     if bits(s < 0.0):
         for a in range(len(out)):
             store(out, (a, 0), where(s < 0.0, load_down(means, (v, a)), load(out, (a, 0))))
@@ -75,7 +86,7 @@ def _put_columns(s: Vec, zero: Vec, top: Vec, means: NDArray, v: int, out: NDArr
 
 @jit
 def _rotate_block(vectors: NDArray, columns: NDArray, size: int, out: NDArray) -> None:
-    """The first `size` of out (coordinates, columns, LANES), from as many samples' columns."""
+    """Rotate the columns of a block of `size` samples into out (coordinates, columns, LANES)."""
     for e in range(np.uint64(size)):
         for a in range(0, columns.shape[1], 2):
             first = second = splat(0.0)
@@ -89,7 +100,7 @@ def _rotate_block(vectors: NDArray, columns: NDArray, size: int, out: NDArray) -
 
 @jit
 def _add_sums(t: NDArray, count: int, covariates: NDArray, out: NDArray) -> None:
-    """Add the first `count` of t (CHUNK, columns, LANES), times the covariates, to out."""
+    """Add the covariates' products with the first `count` coordinates of t to `out`."""
     for a in range(0, t.shape[1], 2):
         for c in range(0, covariates.shape[1], GROUP):
             x0 = x1 = x2 = x3 = y0 = y1 = y2 = y3 = splat(0.0)
@@ -105,7 +116,7 @@ def _add_sums(t: NDArray, count: int, covariates: NDArray, out: NDArray) -> None
 
 @jit
 def _hand_over(own: NDArray, shapes: NDArray, out: NDArray) -> None:
-    """Move a knot's sums (sums, LANES) into out (shapes, sums or fewer, LANES)."""
+    """Add a knot's sums `own`, times each shape's value there, to `out`, and set `own` to zero."""
     for j in range(out.shape[1]):
         added = load(own, (j, 0))
         store(own, (j, 0), splat(0.0))
@@ -135,14 +146,16 @@ def block_sums(
     squares: NDArray,
     sums: NDArray,
 ) -> None:
-    """Rotate block by block, and add up knot by knot. A variant starts at its offset in values.
+    """Rotate block by block, and then add up knot by knot.
 
-    The arguments from `columns` on are scratch and outputs; the last four are zero on entry.
+    A variant's genotypes start at its offset in the flat `values`. The arguments from `columns` on
+    are scratch and outputs, and the last four must start as zeros.
     """
     width = t.shape[1]
     for v in range(len(sums)):
         zero = load_down(scale, (v * LANES, at.ZERO))
         top = load_down(scale, (v * LANES, at.RANGE))
+        # Rotate the columns of LANES variants, one block of relatives at a time.
         start = 0
         while start < len(members):
             size, corner = places[members[start], at.SIZE], places[members[start], at.OFFSET]
@@ -151,6 +164,7 @@ def block_sums(
                 _put_columns(s, zero, top, means, v * LANES, columns[i])
             _rotate_block(vectors[corner:], columns, size, rotated[start:])
             start += size
+        # Sum each knot's entries once, and only then spread the sums over the shapes.
         for knot, shapes in enumerate(knot_shapes):
             for first in range(bounds[knot], bounds[knot + 1], CHUNK):
                 count = min(CHUNK, bounds[knot + 1] - first)
@@ -185,10 +199,12 @@ def combine(
     z: NDArray,
     out: NDArray,
 ) -> None:
-    """out (levels, columns, columns, variants) = B'P_V B. mixed and z are scratch."""
+    """Fill out (levels, columns, columns, variants) with B'P_V B. `mixed` and z are scratch."""
     for v in range(len(sums)):
         for level in range(len(out)):
             for a in range(len(z)):
+                # z[a] is factor x (the mix of q) for column a, so z'z is what the covariates
+                # explain.
                 for j in range(len(mixed)):
                     added = splat(0.0)
                     for r in range(mix.shape[1]):
@@ -207,7 +223,7 @@ def combine(
 
 @jit
 def _multiply_triangle(factor: NDArray, x: NDArray, out: NDArray) -> None:
-    """out = factor x, for a lower triangle."""
+    """Fill `out` with factor x, where `factor` is a lower triangle."""
     for i in range(0, len(factor), GROUP):
         s0 = s1 = s2 = s3 = splat(0.0)
         for j in range(np.uint64(min(i + GROUP, len(x)))):
