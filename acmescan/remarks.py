@@ -4,8 +4,11 @@ import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
+from typing import Any
 
 log = logging.getLogger("acmescan")
+
+NO_CODE = "unknown"  # stands for the code of a warning that was stored without one
 
 
 def examples(names: Iterable[object], most: int = 3) -> str:
@@ -29,6 +32,14 @@ class CodedWarning(str):
 
     def __reduce__(self) -> tuple[type, tuple[str, str]]:
         return CodedWarning, (self.code, str(self))
+
+
+def with_codes(record: Any) -> Any:
+    """A record as it is stored. JSON keeps only the warnings' texts, so their codes are added."""
+    if not isinstance(record, dict) or "warnings" not in record:
+        return record
+    codes = [getattr(warning, "code", NO_CODE) for warning in record["warnings"]]
+    return record | {"warning_codes": codes}
 
 
 @dataclass

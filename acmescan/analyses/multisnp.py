@@ -11,7 +11,7 @@ from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep
 from acmescan.formats import aligned, summary_text
 from acmescan.jobs.step import DoneWork, Work
 from acmescan.model.effects.multisnp import Scorer, select
-from acmescan.remarks import examples
+from acmescan.remarks import CodedWarning, examples
 from acmescan.results import sealed
 from acmescan.results.folder import MULTISNP
 from acmescan.results.reader import Results, read_table, warn_if_uncorrected
@@ -100,8 +100,11 @@ class MultiSnp(GenewiseStep):
         statuses = dict(zip(table["gene_id"].to_pylist(), table["status"].to_pylist(), strict=True))
         if stuck := [gene for gene, status in statuses.items() if status == "not_converged"]:
             warnings.append(
-                f"Genes whose joint fit reached no minimum have no estimates: {len(stuck):,} "
-                f"({examples(stuck)}). Look for extreme outliers in their expression."
+                CodedWarning(
+                    "joint_fit_not_converged",
+                    f"Genes whose joint fit reached no minimum have no estimates: {len(stuck):,} "
+                    f"({examples(stuck)}). Look for extreme outliers in their expression.",
+                )
             )
         counts = MultiSnpCounts(genes=sizes.total(), genes_by_variants=by_size)
         return {"counts": counts, "warnings": warnings}

@@ -78,6 +78,10 @@ def status(folder: Path, step: str | None, tasks: int | None) -> None:
                 with suppress(InputError):  # The scan's or permute's line tells of that.
                     Results(folder).warn_if_sets_are_stale()
             continue
+        if job.outdated and not job.from_receipt:
+            click.echo(f"{job.kind.name}: not finished, and begun by another version of acmescan")
+            click.echo(f"  next: run the same {job.kind.name} command, which starts it again")
+            continue
         missing = job.missing_units()
         click.echo(
             f"{job.kind.name}: not finished, {total - len(missing):,} of {total:,} parts done"
@@ -86,7 +90,7 @@ def status(folder: Path, step: str | None, tasks: int | None) -> None:
             click.echo(f"  damaged: {' '.join(path.name for path in damaged)}")
         if not missing and not job.from_receipt:
             click.echo(f"  next: acmescan finalize {shlex.quote(str(folder))}")
-        elif missing and (size := tasks or job.remembered_tasks()):
+        elif missing and not job.outdated and (size := tasks or job.remembered_tasks()):
             click.echo(f"  missing tasks of {size}: {spans(job.missing_tasks(size, missing))}")
         else:
             click.echo(f"  next: run the same {job.kind.name} command again")

@@ -2,17 +2,19 @@
 
 from acmescan.errors import InputError
 from acmescan.jobs.job import Job
+from acmescan.jobs.registry import with_dependents
 from acmescan.jobs.step import Step
 from acmescan.results.receipt import Fingerprints
-from acmescan.version import __version__
 
 
 def changes(job: Job, step: Step, inputs: Fingerprints) -> list[str]:
     """In words, each difference that makes the job's parts useless to the step."""
     found = [
         step.describe_change(name, job.settings.get(name), value)
-        for name, value in step.settings_in(job.format_version).items()
-        if name not in step.finishing_settings and job.settings.get(name) != value
+        for name, value in step.settings.items()
+        if name not in step.finishing_settings
+        and job.settings.get(name) != value
+        and (name, job.settings.get(name), value) not in job.format.old_defaults
     ]
     for role in dict.fromkeys([*job.inputs, *inputs]):
         before = [file["digest"] for file in job.inputs.get(role, [])]
@@ -25,8 +27,11 @@ def changes(job: Job, step: Step, inputs: Fingerprints) -> list[str]:
             found.append(f"{option}: {new[0]} is new or has changed")
         else:
             found.append(f"{option}: names other files than before")
-    if _would_mix_versions(job.finishing_as(step)):
-        found.append(f"it was begun by acmescan {job.program_version}, and this is {__version__}")
+    if must_restart(job, step) and len(with_dependents(job.kind, job.folder)) > 1:
+        found.append(
+            "it is incomplete, another version of acmescan made it, and starting it again "
+            "would remove the analyses that rest on it"
+        )
     return found
 
 
@@ -40,8 +45,6 @@ def check_same(job: Job, step: Step, inputs: Fingerprints) -> None:
         )
 
 
-def _would_mix_versions(job: Job) -> bool:
-    """Whether going on would add our rows to those of another version."""
-    if job.program_version == __version__ or job.receipt() is not None:
-        return False
-    return bool(job.missing_units())
+def must_restart(job: Job, step: Step) -> bool:
+    """Whether the step has work left in a job that this program cannot add to."""
+    return job.outdated and job.finishing_as(step).receipt() is None

@@ -20,11 +20,12 @@ from typing import Any, NamedTuple, NotRequired, cast
 from acmescan.errors import InputError
 from acmescan.jobs.shared import SHARED
 from acmescan.jobs.step import DonePart, Plan, Step
+from acmescan.remarks import with_codes
 from acmescan.results import sealed
 from acmescan.results.folder import WORK, draft
 from acmescan.results.receipt import Fingerprints, ListedPart, StepReceipt, StepSettings
 from acmescan.results.records import Stamped, conforms, read_record, require, stamp, write_record
-from acmescan.version import __version__
+from acmescan.results.versions import CURRENT, Format, coded_warnings, format_of
 
 _PLAN, _ARRAY, _CHECKED = "plan.json", "array.json", "checked.json"
 
@@ -40,7 +41,8 @@ class Task(NamedTuple):
 
 class _StoredPlan(Stamped):
     step: str
-    job: NotRequired[str]  # where it is absent, it is the digest of this plan
+    job: NotRequired[str]
+    method: NotRequired[int]
     settings: StepSettings
     inputs: Fingerprints
     units: list[Any]
@@ -72,8 +74,10 @@ class Job:
     inputs: Fingerprints
     plan: Plan[Any]
     from_receipt: bool = False  # The work folder is gone, and the plan's details with it.
-    format_version: int  # that it was begun in, and keeps
-    program_version: str = __version__  # of the acmescan that began it
+    format: Format = CURRENT
+    # The job was begun in another format or by another method. If it is finished it stands, but
+    # this program cannot add to it.
+    outdated: bool = False
     # The states of the plan's file in which it was found to be this job's.
     _seen: list[_FileState] = field(default_factory=list, init=False, repr=False, compare=False)
 
@@ -84,11 +88,10 @@ class Job:
         return cls(
             kind=type(step),
             folder=step.folder,
-            id=_digest(step.name, step.settings, inputs, plan.units),
+            id=_digest(step, inputs, plan.units),
             settings=step.settings,
             inputs=inputs,
             plan=plan,
-            format_version=step.format_version,
         )
 
     @classmethod
@@ -96,28 +99,29 @@ class Job:
         """The stored plan, or else what the receipt tells of it."""
         receipt = read_record(kind.receipt_path(folder), kind.receipt_type)
         path = folder / WORK / kind.name / _PLAN
+        stored = read_record(path, _StoredPlan)
         record: _StoredPlan | StepReceipt
-        if (stored := read_record(path, _StoredPlan)) is not None:
+        if stored is not None and not _is_outdated(stored, kind):
             require(stored["details"], kind.details_type, path)
-            record, plan = stored, Plan(stored["units"], stored["costs"], stored["details"])
+            record, plan = stored, Plan(stored["units"], stored["costs"], _coded(stored["details"]))
         elif receipt is not None:
             record, path, parts = receipt, kind.receipt_path(folder), receipt["parts"]
             plan = Plan([part["unit"] for part in parts], [part["cost"] for part in parts], None)
+        elif stored is not None:
+            record, plan = stored, Plan(stored["units"], stored["costs"], None)
         else:
             return None
-        for unit in plan.units:
-            require(unit, kind.unit_type, path)
-        settings, inputs = record["settings"], record["inputs"]
+        require(plan.units, list[kind.unit_type], path)  # type: ignore[name-defined]
         return cls(
             kind=kind,
             folder=folder,
-            id=record.get("job") or _digest(kind.name, settings, inputs, plan.units),
-            settings=kind.earlier_settings() | settings,
-            inputs=inputs,
+            id=record.get("job", ""),
+            settings=kind.earlier_settings() | record["settings"],
+            inputs=record["inputs"],
             plan=plan,
-            from_receipt=stored is None,
-            format_version=record["format_version"],
-            program_version=record["program_version"],
+            from_receipt=record is receipt,
+            format=format_of(record),
+            outdated=_is_outdated(record, kind),
         )
 
     def store(self) -> "Job":
@@ -140,20 +144,21 @@ class Job:
 
     def store_again(self) -> None:
         """Replace the stored plan, as when a finishing setting has changed."""
+        self.work.mkdir(parents=True, exist_ok=True)
         with draft(self.work / _PLAN) as path:
             path.write_text(self._plan_text())
 
     def _plan_text(self) -> str:
         stored: _StoredPlan = {
-            "format_version": self.format_version,
-            "program_version": self.program_version,
+            **stamp(),
+            "method": self.kind.method,
             "step": self.kind.name,
             "job": self.id,
             "settings": self.settings,
             "inputs": self.inputs,
             "units": self.plan.units,
             "costs": self.plan.costs,
-            "details": self.plan.details,
+            "details": with_codes(self.plan.details),
         }
         return json.dumps(stored)
 
@@ -199,9 +204,9 @@ class Job:
         note = sealed.read_note(self.part(index), _PartNote, verify)
         if note is None or (note["job"], note["index"]) != (self.id, index):
             return None
-        if not conforms(note, self.kind.note_type):
+        if not self.outdated and not conforms(note, self.kind.note_type):
             return None
-        return DonePart(self.part(index), note["rows"], note)
+        return DonePart(self.part(index), note["rows"], _coded(note))
 
     def missing_units(self) -> list[int]:
         """The units without a sound part. This reads every part."""
@@ -233,7 +238,7 @@ class Job:
         """Record the size of the job array, so that missing tasks can be named."""
         if self.remembered_tasks() != tasks:
             with suppress(FileNotFoundError):  # The step has been finished, and our draft swept up.
-                write_record(self.work / _ARRAY, {**stamp(self.format_version), "tasks": tasks})
+                write_record(self.work / _ARRAY, {"tasks": tasks})
 
     def remembered_tasks(self) -> int | None:
         """The size of the latest job array."""
@@ -269,7 +274,7 @@ class Job:
         paths = [part.path for part in parts]
         outputs = [self.folder / name for name in self.kind.outputs]
         states = {path.name: _state(path) for path in paths + outputs}
-        write_record(self.work / _CHECKED, {**stamp(self.format_version), "files": states})
+        write_record(self.work / _CHECKED, {"files": states})
         for path in set(parts_in(self.parts_folder)) - set(paths):  # of a plan that is gone
             path.unlink(missing_ok=True)
         listed = [
@@ -280,13 +285,14 @@ class Job:
         ]
         machines = {str(each): each for part in parts if (each := part.note.get("machine"))}
         receipt = {
-            **stamp(self.format_version),
+            **stamp(),
+            "method": self.kind.method,
             "job": self.id,
             "settings": self.settings,
             "inputs": self.inputs,
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "machines": list(machines.values()),
-            **outcome,
+            **with_codes(outcome),
             "files": list(self.kind.outputs),
             "parts": listed,
         }
@@ -302,9 +308,21 @@ def parts_in(folder: Path) -> list[Path]:
     return [path for path in folder.glob("*.parquet") if re.fullmatch(r"part-\d{5,}", path.stem)]
 
 
-def _digest(name: str, settings: StepSettings, inputs: Fingerprints, units: list[Any]) -> str:
+def _is_outdated(record: _StoredPlan | StepReceipt, kind: type[Step]) -> bool:
+    return format_of(record) != CURRENT or record.get("method") != kind.method
+
+
+def _coded(stored: Any) -> Any:
+    """A plan's details or a part's note, with the codes put back on any warnings."""
+    has_codes = isinstance(stored, dict) and "warning_codes" in stored
+    return stored | {"warnings": coded_warnings(stored)} if has_codes else stored
+
+
+def _digest(step: Step, inputs: Fingerprints, units: list[Any]) -> str:
+    """A job's ID. Parts name it, so that those of any other format or method never count."""
     digests = {role: [file["digest"] for file in files] for role, files in inputs.items()}
-    text = json.dumps([name, settings, digests, units], sort_keys=True)
+    identity = [step.name, CURRENT.version, step.method, step.settings, digests, units]
+    text = json.dumps(identity, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

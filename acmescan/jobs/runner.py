@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 
 from acmescan.errors import InputError
 from acmescan.jobs import workers
-from acmescan.jobs.changes import changes, check_same
+from acmescan.jobs.changes import changes, check_same, must_restart
 from acmescan.jobs.clearing import check_unclaimed, clear
 from acmescan.jobs.job import Job, Task
 from acmescan.jobs.machine import this_machine
@@ -18,7 +18,7 @@ from acmescan.jobs.progress import progress
 from acmescan.jobs.shared import SHARED, read_shared, write_shared
 from acmescan.jobs.step import DonePart, DoneWork, Step
 from acmescan.jobs.threads import available_threads, single_threaded_libraries
-from acmescan.remarks import log
+from acmescan.remarks import log, with_codes
 from acmescan.results import sealed
 from acmescan.results.receipt import Fingerprints, StepReceipt
 
@@ -69,16 +69,25 @@ def prepare(step: Step, threads: int, overwrite: Overwrite) -> tuple[Job, StepRe
     """
     old = Job.load(type(step), step.folder)
     if threads > 1 and (old is None or overwrite == "always"):
-        job, inputs, afresh = _open_new(step, old, threads)
+        job, inputs, fate = _open_new(step, old, threads)
     else:
-        job, inputs, afresh = _standing(step, old, overwrite)
+        job, inputs, fate = _standing(step, old, overwrite)
         if job is not None and (receipt := job.finishing_as(step).receipt()) is not None:
             return job, receipt
         step.open(threads)
     if job is None:
         job = Job.begin(step, inputs)
-        if afresh:
+        if fate == "cleared":
             clear(type(step), step.folder)
+        elif fate == "replaced":
+            log.warning(
+                f"The {step.name} in {step.folder} was begun by another version of acmescan, whose "
+                "work cannot be continued. It is started again."
+            )
+            # Nothing else is deleted, so the tasks of an array can all do this at the same time.
+            # The old parts name another job, and are written over.
+            step.receipt_path(step.folder).unlink(missing_ok=True)
+            job.store_again()
         job = _store(job, step, inputs)
     elif job.from_receipt:
         job = _store(_with_details(job, step), step, inputs)
@@ -116,6 +125,12 @@ def finalize(job: Job) -> StepReceipt:
     """Check that every part is sound, and write the outputs and the receipt. Can be repeated."""
     if (receipt := job.receipt(reread=True)) is not None:
         return receipt
+    if job.outdated:
+        raise InputError(
+            f"the {job.kind.name} is not complete, and another version of acmescan began it.",
+            f"Run the same {job.kind.name} command, which starts it again.",
+            path=job.folder,
+        )
     _withdraw_receipt(job)
     parts = [job.done(index) for index in job.indices]
     missing = [index for index in job.indices if parts[index] is None]
@@ -142,7 +157,7 @@ def up_to_date(step: Step) -> bool:
 
 def starts_afresh(step: Step, overwrite: Overwrite) -> bool:
     """Whether `prepare` would remove an earlier job."""
-    return _standing(step, Job.load(type(step), step.folder), overwrite).afresh
+    return _standing(step, Job.load(type(step), step.folder), overwrite).fate != "kept"
 
 
 def spans(numbers: list[int]) -> str:
@@ -156,7 +171,7 @@ def spans(numbers: list[int]) -> str:
 class _Standing(NamedTuple):
     job: Job | None  # to resume
     inputs: Fingerprints
-    afresh: bool  # An old job must be cleared.
+    fate: Literal["kept", "cleared", "replaced"]  # of whatever job the folder holds
 
 
 def _standing(step: Step, job: Job | None, overwrite: Overwrite) -> _Standing:
@@ -165,13 +180,15 @@ def _standing(step: Step, job: Job | None, overwrite: Overwrite) -> _Standing:
     inputs = step.inputs()
     if job is None:
         check_unclaimed(type(step), step.folder)
-        return _Standing(None, inputs, afresh=False)
+        return _Standing(None, inputs, "kept")
     if overwrite == "always" or (overwrite == "if-changed" and changes(job, step, inputs)):
         step.shared = None
-        return _Standing(None, inputs, afresh=True)
+        return _Standing(None, inputs, "cleared")
     check_same(job, step, inputs)
-    step.format_version = job.format_version
-    return _Standing(job, inputs, afresh=False)
+    if must_restart(job, step):
+        step.shared = None
+        return _Standing(None, inputs, "replaced")
+    return _Standing(job, inputs, "kept")
 
 
 def _open_new(step: Step, old: Job | None, threads: int) -> _Standing:
@@ -189,7 +206,7 @@ def _open_new(step: Step, old: Job | None, threads: int) -> _Standing:
             step.open(threads)
         finally:
             inputs = taken.result()
-    return _Standing(None, inputs, afresh=old is not None)
+    return _Standing(None, inputs, "kept" if old is None else "cleared")
 
 
 def _with_details(job: Job, step: Step) -> Job:
@@ -220,7 +237,7 @@ def _withdraw_receipt(job: Job) -> None:
 
 def _finish(job: Job, parts: list[DonePart], threads: int = 1) -> StepReceipt:
     job.check_standing()
-    done = DoneWork(job.folder, job.format_version, job.settings, job.plan.details, parts, threads)
+    done = DoneWork(job.folder, job.format.version, job.settings, job.plan.details, parts, threads)
     try:
         return job.write_receipt(job.kind.finish(done), parts)
     except FileNotFoundError:  # A twin has finished first, and swept up our draft.
@@ -264,7 +281,7 @@ def _write_part(step: Step, job: Job, index: int, stopped: Callable[[], bool]) -
                         "job": job.id,
                         "index": index,
                         "machine": this_machine(),
-                        **(end.value or {}),
+                        **with_codes(end.value or {}),
                     }
                     job.check_standing()
                     return

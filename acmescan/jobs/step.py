@@ -69,6 +69,10 @@ class Step(Product, ABC):
     # The settings that only `finish` uses. Changing one keeps the parts.
     finishing_settings: ClassVar[tuple[str, ...]] = ()
 
+    # Raise this number whenever the parts or the plan that the step now makes cannot be mixed
+    # with those that it made before. An unfinished job of another method is started again.
+    method: ClassVar[int] = 1
+
     # The types of what is stored, against which it is checked when it is read back.
     unit_type: ClassVar[Any] = Any
     details_type: ClassVar[Any] = Any
@@ -78,7 +82,6 @@ class Step(Product, ABC):
     folder: Path
     settings: StepSettings  # with the inputs, they decide the results
     schema: pa.Schema  # of the parts
-    # Of a new job. To resume one, the runner sets it to that job's before it calls `open`.
     format_version: int = FORMAT_VERSION
     # What `to_share` gave in another process of this job. The runner sets it before `inputs`.
     shared: Shared | None = None
@@ -121,10 +124,6 @@ class Step(Product, ABC):
     def earlier_settings(cls) -> StepSettings:
         """What a folder is taken to have had for a setting that it lacks. Otherwise it is None."""
         return {}
-
-    def settings_in(self, format_version: int) -> StepSettings:
-        """Its settings as a job of that format would have them."""
-        return self.settings
 
     @classmethod
     def describe_change(cls, name: str, before: object, now: object) -> str:

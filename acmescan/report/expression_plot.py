@@ -98,7 +98,7 @@ def _units(results: Results) -> str:
     scale = results.manifest["expression_scale"]
     units = {"counts": "scaled count", "linear": "expression"}.get(scale, "unlogged expression")
     added = results.settings["pseudocount"]
-    if results.format_version == 1 and scale in ("counts", "linear") and added:
+    if not results.format.corrected_fold_changes and scale in ("counts", "linear") and added:
         units = f"{added:g} + {units}"  # as its fold changes have it
     adjusted = ", adjusted for covariates" if results.manifest["covariates"] else ""
     return units.capitalize() + adjusted

@@ -29,7 +29,7 @@ class Findings:
     def __init__(self, results: Results) -> None:
         self.results = results
         self.trans: bool = results.settings["trans"]
-        self.corrected = results.format_version > 1  # The fold changes hold no pseudocount.
+        self.corrected = results.format.corrected_fold_changes
         self.permute = self._receipt(Permute.name, PermuteReceipt)
         self.multisnp = self._receipt(MultiSnp.name, MultiSnpReceipt)
         self.finemap = self._receipt(FineMap.name, FineMapReceipt)

@@ -74,7 +74,7 @@ def _draw_view(figure: FigureBase, view: GeneView, results: Results) -> None:
 
 def _effect_title(view: GeneView, results: Results) -> str:
     pair, lines = view.pair, [effect_in_words(view.pair)]
-    if results.format_version == 1:
+    if not results.format.corrected_fold_changes:
         lines.append(UNCORRECTED)
     if pair["strength"] is not None:
         lines.append(f"p = {pvalue(pair['strength'])} ({results.test.title})")

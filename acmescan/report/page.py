@@ -1,6 +1,5 @@
 """The report: one HTML page that needs no other file and no network."""
 
-import re
 from base64 import b64encode
 from functools import partial
 from hashlib import sha256
@@ -27,8 +26,8 @@ from acmescan.report.methods import what_was_run
 from acmescan.report.thinning import Thinned
 from acmescan.results.egenes import DEFAULT_FDR
 from acmescan.results.evidence import F_TEST
-from acmescan.results.manifest import upgrade_advice
 from acmescan.results.reader import Results, warn_if_uncorrected
+from acmescan.results.versions import coded_warnings
 from acmescan.study.stream import Study
 from acmescan.version import __version__
 
@@ -111,9 +110,9 @@ def _warnings(findings: Findings) -> list[str]:
     results = findings.results
     warnings = results.manifest["warnings"]
     if findings.permute:  # The scan's count of eGenes is superseded, and so is what it says of it.
-        warnings = [each for each in warnings if not re.match(r"For \S+ of \S+ eGenes,", each)]
-    if not findings.corrected:
-        warnings = [upgrade_advice(Path(results.folder.resolve().name)), *warnings]
+        warnings = [w for w in coded_warnings(results.manifest) if w.code != "rare_top_variants"]
+    if advice := results.format.advice(Path(results.folder.resolve().name)):
+        warnings = [advice, *warnings]
     if results.sets_are_stale():
         warnings = [*warnings, "The eGenes have changed since finemap ran. Run it again."]
     analyses = (findings.permute, findings.multisnp, findings.finemap)

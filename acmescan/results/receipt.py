@@ -47,6 +47,8 @@ class StepReceipt(Receipt):
 
     settings: StepSettings
     inputs: Fingerprints
+    method: NotRequired[int]  # see `Step.method`
+    warning_codes: NotRequired[list[str]]  # one for each of the outcome's "warnings"
     created: str
     machines: NotRequired[list[Machine]]  # each that wrote a part
     parts: list[ListedPart]

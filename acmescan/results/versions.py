@@ -9,11 +9,13 @@ To add a format, give `Format` a field for each new feature, with the default Tr
 version of `CURRENT`, and derive the previous format from it with those fields set to False.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from acmescan.remarks import NO_CODE, CodedWarning
 from acmescan.settings import LOG_SCALES, ScanSettings
 
 
@@ -31,6 +33,8 @@ class Format:
             Otherwise all samples count as independent and equally precise.
         variant_spans: A structural variant is cis wherever its span enters a gene's window.
             Otherwise only its first base counts.
+        old_defaults: For each setting whose default has changed, its name, the value that was
+            stored and today's default. Repeating the command that made the folder is no change.
         shortcomings: What users should know before they rely on such a folder, if anything.
     """
 
@@ -39,6 +43,7 @@ class Format:
     corrected_fold_changes: bool = True
     dependent_errors: bool = True
     variant_spans: bool = True
+    old_defaults: tuple[tuple[str, object, object], ...] = ()
     shortcomings: str = ""
 
     def advice(self, folder: Path) -> str:
@@ -66,6 +71,7 @@ _FORMAT_1 = replace(
     corrected_fold_changes=False,
     dependent_errors=False,
     variant_spans=False,
+    old_defaults=(("test", "f", "robust"), ("pseudocount", 1.0, None)),
     shortcomings="its fold changes are uncorrected, so the pseudocount shrinks them, and its "
     "p-values are the F test's. To correct both",
 )
@@ -75,3 +81,17 @@ FORMATS = {each.version: each for each in (_FORMAT_1, CURRENT)}
 def format_of(record: Mapping[str, Any]) -> Format:
     """The format of a record that `read_record` has accepted. A manifest's is the folder's."""
     return FORMATS[record["format_version"]]
+
+
+def coded_warnings(record: Mapping[str, Any]) -> list[CodedWarning]:
+    """A record's warnings with their codes. This undoes `remarks.with_codes`.
+
+    Records from before acmescan 0.3.0 hold only the texts. Those never change, so the one code that
+    acmescan itself goes by can be told from the wording.
+    """
+    texts = record["warnings"]
+    codes = record.get("warning_codes") or [
+        "rare_top_variants" if re.match(r"For \S+ of \S+ eGenes,", text) else NO_CODE
+        for text in texts
+    ]
+    return list(map(CodedWarning, codes, texts))

@@ -76,12 +76,6 @@ class Scan(StudyStep):
     def earlier_settings(cls) -> StepSettings:
         return as_stored(earlier_values())
 
-    def settings_in(self, format_version: int) -> StepSettings:
-        """Version 1 knew only the F test, and stored a pseudocount whether or not it was stated."""
-        if format_version == 1:
-            return self.settings | {"test": "f", "pseudocount": float(self.options.pseudocount)}
-        return self.settings
-
     @classmethod
     def describe_change(cls, name: str, before: object, now: object) -> str:
         if name == "trans":

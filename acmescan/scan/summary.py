@@ -12,7 +12,7 @@ from acmescan.jobs.step import DoneWork
 from acmescan.model.interaction.pairs import FEWEST
 from acmescan.model.layouts import STATUSES
 from acmescan.model.significance.pvalues import cauchy_pvalue, qvalues
-from acmescan.remarks import log
+from acmescan.remarks import CodedWarning, log
 from acmescan.results import sealed
 from acmescan.results.egenes import DEFAULT_FDR
 from acmescan.results.evidence import F_TEST, TESTS_BY_NAME
@@ -81,13 +81,21 @@ def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
     later = {warning for note in notes for warning in note["warnings"]} - set(details["warnings"])
     warnings = [*details["warnings"], *sorted(later), *flagged]
     if not tested:
-        warnings.append("No pair was tested. Check the filters, the window and the genome build.")
+        warnings.append(
+            CodedWarning(
+                "no_pairs_tested",
+                "No pair was tested. Check the filters, the window and the genome build.",
+            )
+        )
         log.warning(warnings[-1])
     elif interaction is not None and not interaction["pairs_tested"]:
         warnings.append(
-            f"No pair was tested for interaction: that needs {FEWEST} copies of each allele in "
-            "every level of the context, or on each side of its median. Leave out or merge the "
-            "smallest levels."
+            CodedWarning(
+                "no_interactions_tested",
+                f"No pair was tested for interaction: that needs {FEWEST} copies of each allele in "
+                "every level of the context, or on each side of its median. Leave out or merge the "
+                "smallest levels.",
+            )
         )
     q = arrow.to_numpy(genes["qvalue_cauchy"])
     test = TESTS_BY_NAME[settings["test"]]
@@ -135,9 +143,12 @@ def doubt_rare_alleles(egenes: pa.Table, fdr: float) -> list[str]:
     if rare <= fdr * len(egenes):
         return []
     return [
-        f"For {rare:,} of {len(egenes):,} eGenes, the top variant has at most {_FEW_COPIES} copies "
-        "of its minor allele. There one outlier can make a tiny p-value, so many of these may be "
-        "false. Scan again without --test f: the robust test is safe from this."
+        CodedWarning(
+            "rare_top_variants",
+            f"For {rare:,} of {len(egenes):,} eGenes, the top variant has at most {_FEW_COPIES} "
+            "copies of its minor allele. There one outlier can make a tiny p-value, so many of "
+            "these may be false. Scan again without --test f: the robust test is safe from this.",
+        )
     ]
 
 

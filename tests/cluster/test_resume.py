@@ -280,12 +280,13 @@ def test_a_newer_format_is_refused(scan, finished):
     assert snapshot(finished) == before
 
 
-def test_another_version_keeps_a_finished_scan_and_adds_to_none(scan, finished):
+def test_the_version_number_alone_does_not_stop_resuming(scan, finished, reference):
     plan = finished / ".work" / "scan" / "plan.json"
     plan.write_text(json.dumps(json.loads(plan.read_text()) | {"program_version": "0.0.1"}))
     assert "nothing to do" in acmescan(*scan, "--refresh").stderr
     part_files(finished)[0].unlink()
-    assert "begun by acmescan 0.0.1" in acmescan(*scan, status=2).stderr
+    assert "Resuming" in acmescan(*scan).stderr
+    assert_same(finished, reference)
 
 
 def test_a_damaged_manifest_can_be_deleted_and_made_again(scan, finished, reference):

@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from acmescan import open_results
-from acmescan.jobs.job import Job
-from acmescan.jobs.runner import run
+from acmescan import InputError, open_results
+from acmescan.jobs.job import Job, Task
+from acmescan.jobs.runner import finalize, run
+from acmescan.remarks import CodedWarning
 from acmescan.results import records, sealed
 from acmescan.study.stream import Study
 from tests.cluster.tools import PART, assert_same, fault, snapshot
@@ -57,15 +58,51 @@ def test_an_export_spares_the_files_of_a_new_step(finished):
     assert "needs this file" in toy(*arguments, status=2).stderr
 
 
-def test_a_job_keeps_the_format_that_it_was_begun_in(out, monkeypatch):
-    run(Squares(out, 60))
-    (out / "total.parquet").unlink()
-    monkeypatch.setattr(records, "FORMAT_VERSION", 99)
-    monkeypatch.setattr(Squares, "format_version", 99)
-    begun_in = Job.load(Squares, out).format_version
-    step = Squares(out, 60)
-    assert run(step)["format_version"] == step.format_version == begun_in != 99
-    assert run(Squares(out, 60), overwrite="always")["format_version"] == 99
+def test_an_unfinished_job_of_another_method_is_started_again(out, monkeypatch, caplog):
+    run(Squares(out, 60), threads=1, task=Task(1, 2))
+    old = Job.load(Squares, out)
+    monkeypatch.setattr(Squares, "method", Squares.method + 1)
+    with pytest.raises(InputError, match="starts it again"):
+        finalize(Job.load(Squares, out))
+    with pytest.raises(InputError, match="--count was 60"):
+        run(Squares(out, 70), threads=1)
+    run(Squares(out, 60), threads=1, task=Task(2, 2))
+    assert "started again" in caplog.text
+    assert Job.load(Squares, out).missing_units() == old.units_of(Task(1, 2))
+    assert run(Squares(out, 60), threads=1)["total"] == 59 * 60 * 119 // 6
+
+
+def test_a_finished_job_of_another_method_stands(out, monkeypatch):
+    receipt = run(Squares(out, 60), threads=1)
+    before = snapshot(out)
+    monkeypatch.setattr(Squares, "method", Squares.method + 1)
+    assert run(Squares(out, 60), threads=1, overwrite="if-changed") == receipt
+    assert snapshot(out) == before
+
+
+class Doubtful(Squares):
+    """Warns while it plans, works and finishes."""
+
+    note_type = Any
+
+    def plan(self):
+        return super().plan()._replace(details={"warnings": [CodedWarning("early", "One.")]})
+
+    def work(self, unit):
+        return (yield from super().work(unit)) | {"warnings": [CodedWarning("midway", "Two.")]}
+
+    @staticmethod
+    def finish(done):
+        earlier = [*done.details["warnings"], *done.parts[0].note["warnings"]]
+        return Squares.finish(done) | {"warnings": [*earlier, CodedWarning("late", "Three.")]}
+
+
+def test_the_codes_of_warnings_reach_the_receipt_from_another_process(out):
+    run(Doubtful(out, 10), threads=1, task=Task(1, 1))
+    finalize(Job.load(Doubtful, out))
+    receipt = json.loads((out / "squares.json").read_text())
+    assert receipt["warnings"] == ["One.", "Two.", "Three."]
+    assert receipt["warning_codes"] == ["early", "midway", "late"]
 
 
 def forget(folder, step, receipt, setting):

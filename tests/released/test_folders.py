@@ -10,7 +10,8 @@ import pytest
 
 from acmescan import open_results
 from acmescan.results import sealed
-from tests.cluster.tools import manifest, snapshot
+from acmescan.results.versions import CURRENT
+from tests.cluster.tools import assert_same, manifest, snapshot
 from tests.conftest import acmescan
 from tests.released.make import HERE, PERMUTE, SCAN, TRANS
 
@@ -31,10 +32,6 @@ def assert_same_values(path, stored):
     """The last digits may depend on the processor."""
     expected = pd.read_parquet(stored)
     pd.testing.assert_frame_equal(pd.read_parquet(path)[expected.columns], expected, rtol=1e-5)
-
-
-def parts(folder):
-    return {name: state for name, state in snapshot(folder).items() if "part-" in name}
 
 
 @pytest.mark.parametrize("work_folder", ["kept", "removed"])
@@ -88,36 +85,40 @@ def test_the_other_exports_and_new_analyses(root):
     assert set(checks[0]["files"]) <= set(checks[1]["files"])
 
 
-def test_an_interrupted_scan_resumes_to_the_stored_values(root):
+def test_an_interrupted_scan_is_started_again(root):
     folder = root / "interrupted-scan"
-    kept = parts(folder)
-    assert "missing tasks of 2: 2" in run(f"status {folder.name}").stdout
-    run(f"{SCAN} {folder.name}")
-    assert kept and kept.items() < parts(folder).items()
-    for name in ("pairs", "genes.parquet"):
-        assert_same_values(folder / name, root / "cis" / name)
-    for key in ("format_version", "job", "counts", "parts"):
-        assert manifest(folder)[key] == manifest(root / "cis")[key]
+    assert "starts it again" in run(f"status {folder.name}").stdout
+    assert "starts it again" in run(f"finalize {folder.name}", status=2).stderr
+    assert "started again" in run(f"{SCAN} {folder.name}").stderr
+    run(f"{SCAN} new")
+    assert_same(folder, root / "new")
+    assert manifest(folder)["format_version"] == CURRENT.version
 
 
-def test_an_interrupted_permute_resumes_to_the_stored_values(root):
+def test_an_interrupted_permute_is_started_again_and_gives_the_stored_values(root):
     folder = root / "interrupted-permute"
-    kept = parts(folder / ".work")
-    run(f"{PERMUTE} {folder.name} --shard 2/2")
+    assert "started again" in run(f"{PERMUTE} {folder.name} --shard 2/2").stderr
+    assert "started again" not in run(f"{PERMUTE} {folder.name} --shard 1/2").stderr
     run(f"finalize {folder.name}")
-    assert kept and kept.items() < parts(folder / ".work").items()
     for name in ("egenes.parquet", "significant_pairs.parquet"):
         assert_same_values(folder / name, root / "cis" / name)
     resumed, stored = (json.loads((f / "permute.json").read_text()) for f in (folder, root / "cis"))
-    for key in ("format_version", "job", "settings", "counts"):
+    for key in ("settings", "counts"):
         assert resumed[key] == stored[key]
 
 
-def test_another_fdr_keeps_the_released_permutations(root):
-    kept = parts(root / "cis")
+def test_another_fdr_gives_the_released_pvalues(root):
+    before = pd.read_parquet("cis/egenes.parquet").pvalue_perm
     assert "at 50% FDR" in run(f"{PERMUTE} cis --fdr 0.5").stdout
-    assert parts(root / "cis") == kept
+    assert pd.read_parquet("cis/egenes.parquet").pvalue_perm.equals(before)
     assert run("status cis").stdout.count("complete") == 3
+
+
+def test_a_damaged_scan_with_analyses_is_not_started_again_unasked(root):
+    next((root / "cis/pairs").iterdir()).unlink()
+    before = snapshot(root)
+    assert "would remove the analyses" in run(f"{SCAN} cis", status=2).stderr
+    assert snapshot(root) == before
 
 
 def test_the_released_checksums_still_show_damage(root):
@@ -133,5 +134,5 @@ def test_starting_afresh_removes_all_that_was_built_on_the_scan(root):
     run(f"{SCAN} cis --maf 0.2 --overwrite")
     left = {path.name for path in (root / "cis").iterdir()}
     assert left == {".work", "pairs", "genes.parquet", "manifest.json"}
-    assert manifest(root / "cis")["format_version"] == 2
+    assert manifest(root / "cis")["format_version"] == CURRENT.version
     assert [path.name for path in (root / "cis/.work").iterdir()] == ["scan"]

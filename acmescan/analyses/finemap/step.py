@@ -22,7 +22,7 @@ from acmescan.formats import labelled, summary_text
 from acmescan.jobs.job import Job
 from acmescan.jobs.step import DoneWork, Step, Work
 from acmescan.model.susie import fine_map
-from acmescan.remarks import examples
+from acmescan.remarks import CodedWarning, examples
 from acmescan.results import sealed
 from acmescan.results.ahead import in_order
 from acmescan.results.folder import BAYES_FACTORS, CREDIBLE_SETS
@@ -121,14 +121,20 @@ class FineMap(GenewiseStep):
         warnings = list(done.details["warnings"])
         if stuck := [gene for part in done.parts for gene in part.note["unconverged"]]:
             warnings.append(
-                f"Genes whose fine-mapping did not converge, so that their sets are in doubt: "
-                f"{len(stuck):,} ({examples(stuck)})."
+                CodedWarning(
+                    "finemap_not_converged",
+                    f"Genes whose fine-mapping did not converge, so that their sets are in doubt: "
+                    f"{len(stuck):,} ({examples(stuck)}).",
+                )
             )
         leads = sets.filter(sets["is_lead"]).to_pylist()
         if lacking := [lead["gene_id"] for lead in leads if lead["log2_afc"] is None]:
             warnings.append(
-                f"Leads without a joint fold change: {len(lacking):,} "
-                f"({examples(list(dict.fromkeys(lacking)))}). Their status says why."
+                CodedWarning(
+                    "leads_without_fold_change",
+                    f"Leads without a joint fold change: {len(lacking):,} "
+                    f"({examples(list(dict.fromkeys(lacking)))}). Their status says why.",
+                )
             )
         genes = sum(part.note["genes"] for part in done.parts)
         return {"counts": _counts(sets, genes), "warnings": warnings}

@@ -16,7 +16,7 @@ from acmescan.jobs.step import DoneWork, Plan, Work
 from acmescan.model.acme.tile import ROBUST
 from acmescan.model.significance.null_law import NullLaw
 from acmescan.model.significance.permutation import storey
-from acmescan.remarks import examples
+from acmescan.remarks import CodedWarning, examples
 from acmescan.results import sealed
 from acmescan.results.ahead import in_order
 from acmescan.results.evidence import F_TEST
@@ -207,13 +207,19 @@ class Permute(GenewiseStep):
             warnings += doubt_rare_alleles(found, fdr)
         if limits.max() > (kept := results.settings["p_threshold"]):
             warnings.append(
-                f"The scan kept only pairs with p up to {kept:g}, and thresholds reach "
-                f"{limits.max():.2g}, so {SIGNIFICANT_PAIRS} lacks some pairs."
+                CodedWarning(
+                    "significant_pairs_cut_off",
+                    f"The scan kept only pairs with p up to {kept:g}, and thresholds reach "
+                    f"{limits.max():.2g}, so {SIGNIFICANT_PAIRS} lacks some pairs.",
+                )
             )
         elif kept < 1 and len(found) and results.test is not F_TEST:
             warnings.append(
-                f"The scan kept only pairs whose F test has p up to {kept:g}, so "
-                f"{SIGNIFICANT_PAIRS} may lack a few that only the robust test finds."
+                CodedWarning(
+                    "significant_pairs_cut_off",
+                    f"The scan kept only pairs whose F test has p up to {kept:g}, so "
+                    f"{SIGNIFICANT_PAIRS} may lack a few that only the robust test finds.",
+                )
             )
         written = _write_significant(results, limits, done.threads)
         counts = PermuteCounts(genes=len(table), egenes=len(found), significant_pairs=written)
