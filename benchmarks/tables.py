@@ -40,7 +40,7 @@ def chart(results: list[Result], path: Path) -> None:
     """Bars of wall time for the workloads that a peer also ran."""
     from matplotlib.figure import Figure
 
-    from acmescan.report.style import COLOURS, styled
+    from acmescan.analyses.drawing import COLOURS, styled
 
     shown = {"acmescan", "acmescan, VCF", "floor", "QTLtools", "tensorQTL", "Matrix eQTL"}
     groups = _by_workload([result for result in results if result["program"] in shown])

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from acmescan.analyses.drawing import LOG2_AFC
 from acmescan.arrow import Row
 from acmescan.formats import number
-from acmescan.report.drawing import LOG2_AFC
 from acmescan.report.findings import Findings
 from acmescan.report.fold_changes import CAP_MEANING, UNCORRECTED
 from acmescan.report.markup import Html, facts, table

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from acmescan.analyses.diagnose.evidence import examine
+from acmescan.analyses.diagnose.figures import FIGURES
 from acmescan.analyses.diagnose.findings import findings
 from acmescan.analyses.diagnose.tables import SUSPECT_COLUMNS, Table, tables
 from acmescan.analyses.diagnose.verdict import verdict
+from acmescan.analyses.drawing import rendered_together
 from acmescan.errors import InputError
 from acmescan.jobs.threads import available_threads
-from acmescan.report.diagnostics_figures import FIGURES
 from acmescan.report.diagnostics_record import checksum
-from acmescan.report.drawing import rendered_together
 from acmescan.report.products import DiagnoseReceipt, Diagnostics, ListedFigure
 from acmescan.results.folder import draft
 from acmescan.results.records import Stamped, read_record, stamp, write_record

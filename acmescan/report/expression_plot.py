@@ -8,11 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
+from acmescan.analyses.drawing import COLOURS, INK, MOST_VECTOR_POINTS, NAMES, PALE
 from acmescan.arrow import Row
 from acmescan.formats import shortened
-from acmescan.report.drawing import INK, MOST_VECTOR_POINTS, PALE
 from acmescan.report.locus import PairExpression
-from acmescan.report.style import COLOURS, NAMES
 from acmescan.results.reader import Results
 
 _JITTER = 0.14

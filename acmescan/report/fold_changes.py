@@ -1,8 +1,8 @@
 """Fold changes in words, as the plots and the page give them."""
 
+from acmescan.analyses.drawing import LOG2_AFC
 from acmescan.arrow import Row
 from acmescan.model.layouts import LARGEST_FOLD
-from acmescan.report.drawing import LOG2_AFC
 from acmescan.scan.folds import TYPESET, fold_interval, marked_fold
 
 UNCORRECTED = "Uncorrected: the pseudocount shrinks it"  # in format version 1

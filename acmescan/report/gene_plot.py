@@ -9,10 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 
-from acmescan.arrow import Row
-from acmescan.formats import probability, pvalue, shortened
-from acmescan.genome import chrom_key
-from acmescan.report.drawing import (
+from acmescan.analyses.drawing import (
+    COLOURS,
     INK,
     LOG2_AFC,
     MINUS_LOG_P,
@@ -20,12 +18,14 @@ from acmescan.report.drawing import (
     PALE,
     rendered_together,
 )
+from acmescan.arrow import Row
+from acmescan.formats import probability, pvalue, shortened
+from acmescan.genome import chrom_key
 from acmescan.report.expression_plot import draw_expression
 from acmescan.report.findings import full_name, keeping_tests
 from acmescan.report.fold_changes import UNCORRECTED, effect_in_words
 from acmescan.report.group_plot import draw_groups
 from acmescan.report.locus import GeneView, GroupExpression
-from acmescan.report.style import COLOURS
 from acmescan.results.reader import Results
 
 _LINKAGE = {0.0: PALE, 0.2: "#8FC1DE", 0.4: "#3E9BC4", 0.6: "#F0B040", 0.8: "#C8401A"}

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from acmescan.analyses.drawing import LOG2_AFC
 from acmescan.arrow import Row
 from acmescan.formats import probability
 from acmescan.report.columns import (
@@ -12,7 +13,6 @@ from acmescan.report.columns import (
     table_of,
     text_column,
 )
-from acmescan.report.drawing import LOG2_AFC
 from acmescan.report.findings import Findings, full_name
 from acmescan.report.gene_plot import gene_pictures
 from acmescan.report.locus import interaction_view

@@ -7,11 +7,10 @@ from matplotlib.ticker import EngFormatter, NullFormatter
 from numpy.typing import NDArray
 from scipy.special import betaincinv
 
+from acmescan.analyses.drawing import COLOURS, INK, LOG2_AFC, MINUS_LOG_P, PALE
 from acmescan.formats import shortened
 from acmescan.model.checks.calibration import neg_log10
-from acmescan.report.drawing import INK, LOG2_AFC, MINUS_LOG_P, PALE
 from acmescan.report.findings import Findings
-from acmescan.report.style import COLOURS
 from acmescan.report.thinning import Thinned
 
 _WIDTH = 9.6

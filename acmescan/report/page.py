@@ -6,6 +6,7 @@ from hashlib import sha256
 from importlib.resources import files
 from pathlib import Path
 
+from acmescan.analyses.drawing import LOG2_AFC, rendered_together
 from acmescan.arrow import Row
 from acmescan.export.inputs import study_if_readable
 from acmescan.export.target import target
@@ -14,7 +15,6 @@ from acmescan.jobs.progress import progress
 from acmescan.jobs.threads import available_threads
 from acmescan.report import interactions, overview, signals
 from acmescan.report.checks import Checks
-from acmescan.report.drawing import LOG2_AFC, rendered_together
 from acmescan.report.findings import Findings, full_name, keeping_tests
 from acmescan.report.fold_changes import effect_in_words
 from acmescan.report.freshness import record_page, state_of

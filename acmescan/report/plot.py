@@ -4,10 +4,10 @@ import re
 from functools import partial
 from pathlib import Path
 
+from acmescan.analyses.drawing import rendered
 from acmescan.export.inputs import study_if_readable
 from acmescan.export.target import target
 from acmescan.remarks import log
-from acmescan.report.drawing import rendered
 from acmescan.report.findings import Findings
 from acmescan.report.gene_plot import gene_figure
 from acmescan.report.locus import gene_view, interaction_view, tested_gene

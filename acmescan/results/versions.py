@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 from acmescan.remarks import NO_CODE, CodedWarning
-from acmescan.settings import LOG_SCALES, ScanSettings
 
 
 @dataclass(frozen=True)
@@ -55,9 +54,9 @@ class Format:
             "with --overwrite, and then its analyses."
         )
 
-    def study_settings(self, settings: ScanSettings) -> ScanSettings:
-        """The settings with which to reopen the study of a scan that stored `settings`."""
-        if not self.corrected_fold_changes and settings.expression_scale in LOG_SCALES:
+    def study_settings(self, settings: Any) -> Any:
+        """The `ScanSettings` with which to reopen the study of a scan that stored `settings`."""
+        if not self.corrected_fold_changes and settings.expression_scale in ("log", "log2"):
             # Such a scan stored the default pseudocount, although the logs may hold none.
             return replace(settings, pseudocount=0)
         return settings

@@ -12,9 +12,9 @@ import numpy as np
 
 from acmescan import InputError, ScanSettings, run_scan
 from acmescan.analyses.diagnose.evidence import Evidence, examine, workers
+from acmescan.analyses.drawing import styled
 from acmescan.analyses.simulate.study import simulate
 from acmescan.jobs.threads import available_threads
-from acmescan.report.style import styled
 from benchmarks.paper import null, power, tail, timing
 from benchmarks.paper.outcome import Outcome
 from benchmarks.paper.setting import COVARIATES, Setting

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from acmescan.analyses.diagnose.evidence import Evidence
+from acmescan.analyses.diagnose.figures import draw_qq
 from acmescan.analyses.diagnose.null import null_pvalues
 from acmescan.analyses.diagnose.tables import null_row
 from acmescan.model.checks.calibration import inflation
-from acmescan.report.diagnostics_figures import draw_qq
 from benchmarks.paper.outcome import Outcome
 
 _MODELS = ("acme", "loglinear")

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from acmescan import fit_pairs
 from acmescan.analyses.diagnose.null import COLUMNS
 from acmescan.analyses.diagnose.tables import Table
+from acmescan.analyses.drawing import COLOURS, NAMES
 from acmescan.model.checks.calibration import neg_log10
-from acmescan.report.style import COLOURS, NAMES
 from benchmarks.paper.outcome import Outcome
 from benchmarks.paper.sampler import BETA0
 from benchmarks.paper.setting import ETAS, Setting

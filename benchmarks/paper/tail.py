@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from acmescan.analyses.diagnose.tables import Table
-from acmescan.report.style import COLOURS
+from acmescan.analyses.drawing import COLOURS
 from benchmarks.paper.outcome import Outcome
 from benchmarks.paper.sampler import Case, probability, weighted_draws
 

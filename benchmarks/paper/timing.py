@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import fdtrc
 
 from acmescan import fit_pair, fit_pairs
-from acmescan.report.style import COLOURS
+from acmescan.analyses.drawing import COLOURS
 from benchmarks.paper.outcome import Outcome
 from benchmarks.paper.setting import ETAS, Setting
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from acmescan import open_results, run_scan
+from acmescan.analyses.drawing import rendered
 from acmescan.report import overview
-from acmescan.report.drawing import rendered
 from acmescan.report.findings import Findings
 from acmescan.report.thinning import Thinned
 from tests.conftest import acmescan

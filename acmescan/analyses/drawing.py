@@ -1,18 +1,39 @@
-"""What the figures share, and turning them into files."""
+"""The look that the figures of `diagnose`, `plot` and `report` share, and turning them into files.
+
+Figures are drawn without pyplot, so no display is needed.
+"""
 
 import threading
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import matplotlib
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from acmescan.jobs.workers import side_by_side
-from acmescan.report.style import DPI, styled
 
+DPI = 130
+# Told apart with any colour vision. A model keeps its colour in every figure.
+COLOURS = {
+    "acme": "#0072B2",
+    "loglinear": "#D55E00",
+    "qn": "#009E73",
+    "raw": "#CC79A7",
+    "ancova": "#E69F00",
+    "muted": "#8A9199",
+}
+NAMES = {
+    "acme": "ACME",
+    "loglinear": "log-linear",
+    "qn": "quantile-normalised",
+    "raw": "raw linear",
+    "ancova": "log-ANCOVA",
+}
 MINUS_LOG_P = "\N{MINUS SIGN}log\N{SUBSCRIPT ONE}\N{SUBSCRIPT ZERO} p"
 LOG2_AFC = "log\N{SUBSCRIPT TWO} aFC"
 INK, PALE = "#22282E", "#C3C9CF"
@@ -21,6 +42,23 @@ MOST_VECTOR_POINTS = 5_000
 # Without dates, the same results give the same file.
 _METADATA: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _ONE_AT_A_TIME = threading.Lock()  # Matplotlib's style is the whole process's.
+
+
+def styled() -> AbstractContextManager[None]:
+    """Make and save figures inside this context."""
+    return matplotlib.rc_context(
+        {
+            "axes.spines.right": False,
+            "axes.spines.top": False,
+            "axes.titlelocation": "left",
+            "axes.titlesize": 10,
+            "figure.constrained_layout.use": True,
+            "font.size": 9,
+            "legend.frameon": False,
+            "savefig.dpi": DPI,
+            "text.parse_math": False,  # IDs from the user's files may hold a $
+        }
+    )
 
 
 def rendered(draw: Callable[[], Figure], kind: str = "png") -> bytes:
@@ -38,7 +76,7 @@ def rendered(draw: Callable[[], Figure], kind: str = "png") -> bytes:
 
 
 def rendered_together(draws: Sequence[Callable[[], Figure]], threads: int) -> list[bytes]:
-    """The same for several PNGs, on forked workers where there can be any."""
+    """Draw several figures as PNGs, on forked workers where there can be any."""
     if min(threads, len(draws)) < 2:
         return [rendered(draw) for draw in draws]
     with TemporaryDirectory(prefix="acmescan-") as folder:

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from acmescan.analyses.diagnose.evidence import BINS, GOODNESS_OF_FIT, Evidence
 from acmescan.analyses.diagnose.sample import COMMON_MAF
 from acmescan.analyses.diagnose.tables import Table, effect_pairs
+from acmescan.analyses.drawing import COLOURS, NAMES
 from acmescan.model.checks.calibration import neg_log10, qq
 from acmescan.model.checks.residuals import POWERS, SCALES
-from acmescan.report.style import COLOURS, NAMES
 
 _SCALE_COLOURS = {"raw": COLOURS["raw"], "log": COLOURS["acme"], "qn": COLOURS["qn"]}
 _SCALE_NAMES = {"raw": "raw", "log": "log", "qn": NAMES["qn"]}
