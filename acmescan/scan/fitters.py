@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from acmescan.model.acme.rows import distances
 from acmescan.model.acme.tile import PAIRS_AT_A_TIME, Pairs, RawFits, Tile
 from acmescan.model.errors.design import Traits
+from acmescan.model.gene_set import GeneSet
 from acmescan.model.interaction.pairs import Interactions
 from acmescan.model.rivals.compare import Comparison
 from acmescan.model.significance.pvalues import f_quantile
@@ -18,7 +19,6 @@ from acmescan.model.variants import Variants
 from acmescan.scan.interactions import CAUCHY, STRENGTH, TOO_FEW
 from acmescan.scan.rows import PairRows, Repeated
 from acmescan.study.block import Block
-from acmescan.study.gene_set import GeneSet
 from acmescan.study.stream import Study
 
 

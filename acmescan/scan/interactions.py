@@ -8,12 +8,12 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
+from acmescan.model.gene_set import GeneSet
 from acmescan.model.interaction.groups import group_folds
 from acmescan.model.interaction.pairs import INTERACTION
 from acmescan.model.significance.pvalues import cauchy_pvalue, qvalues
 from acmescan.results.manifest import InteractionOutcome, StoredContext
 from acmescan.scan.tally import GeneTotals, Tally, Totals
-from acmescan.study.gene_set import GeneSet
 from acmescan.study.stream import Study
 
 STRENGTH, CAUCHY, TOO_FEW = "int_strength", "int_cauchy", "interaction_too_few_carriers"

@@ -10,10 +10,10 @@ import acmescan.arrow as arrow
 from acmescan.model import layouts as at
 from acmescan.model.acme.rows import tally
 from acmescan.model.effects.intervals import profile_intervals
+from acmescan.model.gene_set import GeneSet
 from acmescan.results.schema import INTERVAL
 from acmescan.scan.rows import PairRows
 from acmescan.study.block import Block
-from acmescan.study.gene_set import GeneSet
 
 
 class GeneTotals(TypedDict):

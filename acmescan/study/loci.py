@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.acme.tile import Pairs, Tile
+from acmescan.model.gene_set import GeneSet
 from acmescan.model.variants import Variants
 from acmescan.study.block import Block
-from acmescan.study.gene_set import GeneSet
 from acmescan.study.stream import Study
 from acmescan.study.windows import genome_order, merge
 

@@ -19,6 +19,7 @@ from acmescan.model.acme.tile import Pairs
 from acmescan.model.arrays import group_by_missingness
 from acmescan.model.errors.covariance import ErrorCovariance
 from acmescan.model.errors.design import Design
+from acmescan.model.gene_set import GeneSet
 from acmescan.model.interaction.context import Context
 from acmescan.model.rivals.compare import refuse_dependent_errors
 from acmescan.model.significance.robust import hashes
@@ -29,7 +30,6 @@ from acmescan.results.records import FORMAT_VERSION
 from acmescan.settings import LOG_SCALES, ScanSettings
 from acmescan.study.block import Block
 from acmescan.study.filters import passing
-from acmescan.study.gene_set import GeneSet
 from acmescan.study.provenance import Digests, stored_settings
 from acmescan.study.sharing import restored_inputs
 from acmescan.study.windows import Windows, merge
@@ -117,14 +117,25 @@ class Study:
     def gene_sets(self, genes: NDArray[np.intp]) -> list[GeneSet]:
         """Group genes by their missing values, keeping their order within each group."""
         y = self.inputs.y[genes]
+        related = self.covariance is not None and self.covariance.related
         gene_sets = []
         for rows, present in group_by_missingness(y):
             complete = len(rows) == len(y) and present.all()
             values = y if complete else y[rows][:, present]
             names = [self.inputs.genes.ids[gene] for gene in genes[rows].tolist()]
-            lots = hashes(names), self.sample_hashes[present]
-            design, context = self.design_of(present), self.context_of(present)
-            gene_sets.append(GeneSet(genes[rows], present, design, values, *lots, context))
+            gene_sets.append(
+                GeneSet(
+                    genes[rows],
+                    present,
+                    self.design_of(present),
+                    values,
+                    hashes(names),
+                    self.sample_hashes[present],
+                    self.context_of(present),
+                    self.pseudocount,
+                    related,
+                )
+            )
         return gene_sets
 
     def clip(self, region: Region) -> list[Region]:

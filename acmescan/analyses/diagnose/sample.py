@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.analyses.genewise import nothing_tested
 from acmescan.genome import Region
+from acmescan.model.gene_set import GeneSet
 from acmescan.model.variants import with_nan
 from acmescan.results.reader import Results
 from acmescan.scan.fitters import CisFitter
 from acmescan.scan.rows import PairRows
 from acmescan.study.block import Block
-from acmescan.study.gene_set import GeneSet
 from acmescan.study.stream import Study
 from acmescan.study.windows import merge
 

@@ -9,6 +9,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.model.gene_set import GeneSet
 from acmescan.model.significance.null_law import NullLaw
 from acmescan.model.significance.permutation import ROUND, Shuffles, null_pvalues
 from acmescan.model.significance.robust import (
@@ -18,7 +19,6 @@ from acmescan.model.significance.robust import (
     whitened_residuals,
 )
 from acmescan.model.significance.shared_null import NullVectors
-from acmescan.study.gene_set import GeneSet
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
 from acmescan.study.windows import merge
