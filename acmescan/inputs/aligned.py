@@ -1,4 +1,4 @@
-"""A study's files, read and aligned."""
+"""Reads a study's files and aligns them: `load_inputs` turns a scan's settings into arrays."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -50,9 +50,10 @@ __all__ = ["Genes", "Inputs", "genotypes_of", "load_inputs"]
 
 @dataclass(frozen=True)
 class Inputs:
-    """Aligned arrays. Samples stand in the order of the genotype file.
+    """A study's aligned arrays and its open genotypes. Samples are in the genotypes' order.
 
-    In a task of an array `y` may lie on disk, so a step takes rows of it only, as `y[genes]`.
+    In a task of a job array `y` may lie on disk, so a step must take only rows of it, as
+    `y[genes]`.
     """
 
     samples: list[str]  # as the expression file names them
@@ -67,7 +68,7 @@ class Inputs:
     genotypes: GenotypeSource
     genotype_columns: NDArray[np.intp]  # each sample's index in `genotypes.samples`
     pairs: dict[int, list[str]] | None  # with --pairs: gene index to the wanted variant IDs
-    variant_lists: dict[Path, Sites]  # those that `genotypes` has read, by their files
+    variant_lists: dict[Path, Sites]  # each genotype file's variants, kept to be read only once
     remarks: Transcript
     pseudocount: float  # the c in y = ln(c + x), as given or as decided
     depths: NDArray[np.float64] | None = None  # (samples,): for counts, relative library sizes
@@ -76,7 +77,7 @@ class Inputs:
 def genotypes_of(
     settings: ScanSettings, remarks: Remarks, variant_lists: dict[Path, Sites]
 ) -> GenotypeSource:
-    """`open_genotypes`, as the settings ask."""
+    """Open the genotypes that the settings name, reusing and adding to the `variant_lists`."""
     return open_genotypes(
         settings.genotypes,
         remarks,
@@ -87,19 +88,22 @@ def genotypes_of(
     )
 
 
-def _open(
+def _open_genotypes_and_expression(
     settings: ScanSettings, threads: int, remarks: Transcript, variant_lists: dict[Path, Sites]
 ) -> tuple[GenotypeSource, ExpressionMatrix]:
+    """Open the two large inputs, side by side if there is a thread for each."""
     opening = partial(genotypes_of, settings, remarks, variant_lists)
     if threads == 1:
         return opening(), read_expression(settings.expression, remarks)
-    later = Transcript(held=True)  # so that the order does not depend on the faster thread
+    later = Transcript(held=True)  # The log's order must not depend on which thread is faster.
     with ThreadPoolExecutor(1) as pool:
         opened = pool.submit(opening)
         try:
             data = read_expression(settings.expression, later)
         finally:
-            genotypes = opened.result()  # its error comes first, as on one thread
+            genotypes = (
+                opened.result()
+            )  # If both fail, the genotypes' error wins, as on one thread.
     remarks.repeat(later.lines)
     return genotypes, data
 
@@ -107,6 +111,7 @@ def _open(
 def _match_samples(
     settings: ScanSettings, data: ExpressionMatrix, genotyped: list[str], remarks: Remarks
 ) -> MatchedSamples:
+    """Match the expression's samples to the `genotyped` ones, and apply the sample lists."""
     table = SampleMap.read(settings.sample_map, remarks) if settings.sample_map else None
     mapped = set[str]().union(*table.columns) if table else set[str]()
     data.align_names(mapped.union(genotyped), remarks)
@@ -123,6 +128,7 @@ def _match_samples(
 def _locate(
     settings: ScanSettings, data: ExpressionMatrix, genotypes: GenotypeSource, remarks: Remarks
 ) -> Genes:
+    """Locate the genes, from --gene-locations or else from the expression file's own columns."""
     builds = dict(genotypes.builds)
     if path := settings.gene_locations or location_matrix(settings.expression):
         annotation = read_locations(path, data.ids, remarks)
@@ -143,8 +149,10 @@ def _locate(
     return match_chromosomes(genes, genotypes.chromosomes, remarks)
 
 
-def _scale(settings: ScanSettings, data: ExpressionMatrix, remarks: Remarks) -> tuple[str, float]:
-    """The scale of the values, and the pseudocount that y will hold."""
+def _scale_and_pseudocount(
+    settings: ScanSettings, data: ExpressionMatrix, remarks: Remarks
+) -> tuple[str, float]:
+    """The scale of the expression values, and the pseudocount c in y = ln(c + x)."""
     named = "counts" if settings.tmm or settings.library_sizes else settings.expression_scale
     scale = choose_scale(data, named, remarks)
     if scale not in LOG_SCALES:
@@ -166,9 +174,18 @@ def _depths(
     matched: MatchedSamples,
     remarks: Remarks,
 ) -> NDArray[np.float64]:
-    """(the file's samples,): each library size over their mean, for counts.
+    """Find how deeply each sample of a file of counts was sequenced.
 
-    Samples without a size are dropped from `matched`. The mean does not depend on any filter.
+    Args:
+        settings: Says whether sizes are totals, are corrected by TMM, or come from a file.
+        data: The counts, with all of the file's samples.
+        measured: (the file's samples,) which samples have any value.
+        matched: The study's samples. Those without a size or without reads are dropped from it.
+        remarks: Told where the sizes came from.
+
+    Returns:
+        (the file's samples,) each library size over the mean size. The mean is taken before any
+        filter, so that leaving a sample out does not change the others' expression.
     """
     if settings.library_sizes:
         listed = read_library_sizes(settings.library_sizes, matched.known, remarks)
@@ -192,7 +209,15 @@ def _depths(
 def _hidden_factors(
     asked: int | str, y: NDArray[np.float64], genes: NDArray[np.intp], room: int, remarks: Remarks
 ) -> list[tuple[str, NDArray[np.float64]]]:
-    """Names and (samples,) columns of the PCs of `genes`. "auto" takes at most `room`."""
+    """The expression PCs as named covariates.
+
+    Args:
+        asked: How many PCs to take, or "auto".
+        y: (genes, samples) log expression.
+        genes: The rows of `y` that the PCs are made from.
+        room: The most PCs that "auto" may take and still leave a degree of freedom.
+        remarks: Told how many were taken.
+    """
     from acmescan.inputs.phenotypes.factors import count_pcs, expression_pcs
 
     if asked == "auto":
@@ -210,7 +235,7 @@ def _hidden_factors(
 
 
 def _check_genotypes(settings: ScanSettings, inputs: Inputs) -> None:
-    """Warn of what is amiss on the chromosomes that the scan needs."""
+    """Warn of chromosomes that the genotypes lack, and of doubtful codings on those scanned."""
     genes, source = inputs.genes, inputs.genotypes
     wanted = {Region.parse(text).chrom for text in settings.region}
     if settings.trans:
@@ -223,17 +248,24 @@ def _check_genotypes(settings: ScanSettings, inputs: Inputs) -> None:
 
 
 def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
-    """Read, check and align the inputs on at most `threads` threads.
+    """Read, check and align a study's files.
 
-    Every gene of the expression file keeps its row; one that cannot be analysed is marked in
-    `genes.skipped`. Samples that are not in every file are dropped. `remarks` counts both. Of the
-    genotypes only a few are decoded, to check their coding.
+    Args:
+        settings: Names the files and the filters.
+        threads: The most threads to use.
+
+    Returns:
+        The aligned inputs. Every gene of the expression file keeps its row, and one that cannot be
+        analysed is marked in `genes.skipped`. Samples that are not in every file are dropped.
+        `remarks` counts both. Only a few genotypes are decoded, to check their coding.
     """
     remarks = Transcript()
     variant_lists: dict[Path, Sites] = {}
-    genotypes, data = _open(settings, max(threads, 1), remarks, variant_lists)
+    genotypes, data = _open_genotypes_and_expression(
+        settings, max(threads, 1), remarks, variant_lists
+    )
     matched = _match_samples(settings, data, genotypes.samples, remarks)
-    scale, pseudocount = _scale(settings, data, remarks)
+    scale, pseudocount = _scale_and_pseudocount(settings, data, remarks)
     genes = _locate(settings, data, genotypes, remarks)
     pairs = read_pairs(settings.pairs, data.ids, remarks) if settings.pairs else None
     listed = read_genes(settings.genes, data.ids, remarks) if settings.genes else None
@@ -247,12 +279,13 @@ def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
     fewest_pcs = 0 if settings.expression_pcs == "auto" else int(settings.expression_pcs)
     cov.check_samples_suffice(len(samples), fewest_pcs, len(columns) + fewest_pcs)
     data.keep(order)
+    depths = None if depths is None else depths[order]
 
     unusable = unusable_genes(data.values, settings, detection_limit(scale, pseudocount))
     genes = skip_genes(select_genes(genes, listed, pairs), unusable)
     used = np.array([reason is None for reason in genes.skipped])
-    y = take_logs(data, scale, pseudocount, None if depths is None else depths[order], used)
-    # Counts in proportion to the totals are constant only now, and only up to rounding.
+    y = take_logs(data, scale, pseudocount, depths, used)
+    # A gene whose counts follow the library sizes becomes constant only now, and up to rounding.
     low, high = np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1)
     flat = ~(high - low > 1e-13 * abs(high))
     if settings.expression_pcs:
@@ -279,7 +312,7 @@ def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
         variant_lists=variant_lists,
         remarks=remarks,
         pseudocount=pseudocount,
-        depths=None if depths is None else depths[order],
+        depths=depths,
     )
     _check_genotypes(settings, inputs)
     return inputs

@@ -1,4 +1,4 @@
-"""Whether the genes and the genotypes lie on one genome: chromosome names, and builds."""
+"""Checks that the genes and the genotypes lie on one genome, by chromosome names and by builds."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -11,33 +11,35 @@ from acmescan.inputs.phenotypes.genes import Genes
 from acmescan.remarks import Remarks, examples
 
 
-def _renaming(ours: set[str], genotyped: Collection[str]) -> dict[str, str]:
-    """For each of the genes' chromosomes that the genotypes have only under another key, that."""
-    human = not has_nonhuman_number((*ours, *genotyped))
-    unused = [key for key in genotyped if key not in ours]
+def _renaming(names: set[str], genotyped: Collection[str]) -> dict[str, str]:
+    """Map each of the genes' chromosomes to the genotypes' name for it, where the two differ."""
+    # PLINK's numbers for X, Y and MT are ordinary autosomes in species with more chromosomes.
+    human = not has_nonhuman_number((*names, *genotyped))
+    unused = [key for key in genotyped if key not in names]
     others = {key.lstrip("0"): key for key in unused}  # 01 is 1
     if human:
         for code, name in HUMAN_CODES.items():
             if either := others.get(name) or others.get(code):
                 others = {name: either, code: either} | others
+    # Genes of the pseudoautosomal regions, which PLINK numbers 25, are often genotyped under X.
     if x := "X" if "X" in genotyped else others.get("X"):
         others |= dict.fromkeys(PSEUDOAUTOSOMAL, x)
-    if human and "23" in ours and (x := "23" if "23" in genotyped else others.get("23")):
+    if human and "23" in names and (x := "23" if "23" in genotyped else others.get("23")):
         others |= dict.fromkeys((*PSEUDOAUTOSOMAL, "25"), x)
-    lost = sorted(ours.difference(genotyped), key=chrom_order)
+    lost = sorted(names.difference(genotyped), key=chrom_order)
     return {key: others[key.lstrip("0")] for key in lost if key.lstrip("0") in others}
 
 
 def match_chromosomes(genes: Genes, genotyped: Collection[str], remarks: Remarks) -> Genes:
-    """Rename the genes' chromosomes as the genotypes need, and demand an overlap."""
-    ours = set(genes.chrom) - {""}
-    renamed = _renaming(ours, genotyped)
+    """Give the genes the genotypes' chromosome names, and refuse files with none in common."""
+    names = set(genes.chrom) - {""}
+    renamed = _renaming(names, genotyped)
     for old, new in renamed.items():
         remarks.decide(f"The genes' chromosome {old} is taken for the genotypes' chromosome {new}.")
-    if not renamed and ours.isdisjoint(genotyped):
+    if not renamed and names.isdisjoint(genotyped):
         raise InputError(
             "the genes and the genotypes have no chromosome in common.\n"
-            f"  genes:     {examples(sorted(ours, key=chrom_order), 5) or 'none has a location'}\n"
+            f"  genes:     {examples(sorted(names, key=chrom_order), 5) or 'none has a location'}\n"
             f"  genotypes: {examples(genotyped, 5)}",
             "Check that the files belong together and name chromosomes alike; chr1 and 1 match.",
         )
@@ -47,7 +49,14 @@ def match_chromosomes(genes: Genes, genotyped: Collection[str], remarks: Remarks
 def warn_of_lost_genes(
     genes: Genes, genotyped: Collection[str], wanted: Collection[str], remarks: Remarks
 ) -> None:
-    """Warn of genes on a chromosome without variants, unless others alone are `wanted`."""
+    """Warn of genes that cannot be tested because the genotypes lack their chromosome.
+
+    Args:
+        genes: All genes. Those that are skipped anyway are not counted.
+        genotyped: The genotypes' chromosomes.
+        wanted: The chromosomes of --region. If there are any, genes elsewhere are not counted.
+        remarks: Takes the warning.
+    """
     lost = Counter(
         chrom
         for chrom, skipped in zip(genes.chrom, genes.skipped, strict=True)

@@ -1,4 +1,4 @@
-"""Lists of samples, genes and gene-variant pairs to keep."""
+"""Reads the lists that select or group things: samples, genes, gene-variant pairs and groups."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -24,7 +24,13 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def read_ids(path: Path, hits: Callable[[list[str]], int], remarks: Remarks) -> list[str]:
-    """The IDs in a file: its lines, its only row or its best column, whichever has most `hits`."""
+    """Read a list of IDs, without repeats.
+
+    Args:
+        path: A file with one ID a line, all IDs on one line, or a table with a column of IDs.
+        hits: Counts how many of some IDs are in the study. The reading with the most is taken.
+        remarks: Told of doubts about the file.
+    """
     readings = []
     if not signature(path).startswith(b"PAR1"):
         text = b"".join(read_chunks(path, remarks)).decode()
@@ -49,7 +55,7 @@ def read_ids(path: Path, hits: Callable[[list[str]], int], remarks: Remarks) -> 
 
 
 def _indices(path: Path, ids: Sequence[str], listed: list[str]) -> dict[str, int]:
-    """The listed names that are genes, with their indices."""
+    """The index in `ids` of each listed name that is a gene. A list without any is refused."""
     index = {name: at for at, name in enumerate(ids)}
     found = {name: index[gene] for name, gene in match_genes(listed, ids).items()}
     if not found:
@@ -73,7 +79,7 @@ def read_genes(path: Path, ids: Sequence[str], remarks: Remarks) -> set[int]:
 
 
 def read_pairs(path: Path, ids: Sequence[str], remarks: Remarks) -> dict[int, list[str]]:
-    """Each listed gene's index in `ids` to its variant IDs, without repeats."""
+    """The listed variant IDs of each listed gene, without repeats, by the gene's index in `ids`."""
     table = open_table(path, remarks, header=_is_header)
     variant, width = table.find(*_VARIANT_NAMES), len(table.names)
     if width < 2 or (variant is None and width > 2 and table.has_header):

@@ -1,4 +1,8 @@
-"""Matching samples between files, by their IDs as text and never by position."""
+"""Matches samples between files, by their IDs as text and never by position.
+
+A sample is a column of the expression file, and its donor is a column of the genotypes. The two
+have the same ID unless a sample map says otherwise, and a donor may have several samples.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -40,7 +44,7 @@ class SampleMap:
         return cls(path, names, columns)
 
     def donors(self, samples: Collection[str], genotyped: Collection[str]) -> dict[str, str]:
-        """Sample to donor, from the two columns that link the most samples to genotypes."""
+        """Each sample's donor, from the two columns that link the most samples to genotypes."""
         wanted, known = set(samples), set(genotyped)
         rows = [{at for at, name in enumerate(cells) if name in wanted} for cells in self.columns]
 
@@ -69,7 +73,15 @@ class SampleMap:
 
 
 class MatchedSamples:
-    """The samples still in the analysis, in the order of the genotype file."""
+    """The samples that are still in the analysis, in the order of the genotype file.
+
+    Each reader of a file drops the samples that its file lacks, through `keep`.
+
+    Attributes:
+        expression_columns: (samples,) each sample's column in the expression file.
+        genotype_columns: (samples,) the column of each sample's donor in the genotypes.
+        known: Every ID of the expression and the genotypes, whether or not it was matched.
+    """
 
     def __init__(
         self,
@@ -78,7 +90,14 @@ class MatchedSamples:
         donors: dict[str, str],
         remarks: Remarks,
     ) -> None:
-        """Keep the expression's `samples` that are genotyped, themselves or through `donors`."""
+        """Keep the samples that have genotypes, and count the others on both sides as dropped.
+
+        Args:
+            samples: The IDs in the expression file.
+            genotyped: The IDs in the genotypes.
+            donors: The donor of each sample that a sample map lists. Others are their own donors.
+            remarks: Counts the dropped samples, now and in `keep`.
+        """
         self._remarks, self._all, self._genotyped = remarks, samples, genotyped
         index = {name: at for at, name in enumerate(genotyped)}
         columns = np.array([index.get(donors.get(name, name), -1) for name in samples], np.intp)
@@ -96,21 +115,20 @@ class MatchedSamples:
         order = np.argsort(columns, kind="stable")
         self.expression_columns: NDArray[np.intp] = order[columns[order] >= 0]
         self.genotype_columns: NDArray[np.intp] = columns[self.expression_columns]
-        # Every ID under which a sample of the study may be listed.
         self.known = dict.fromkeys([*samples, *genotyped])
 
     @property
     def samples(self) -> list[str]:
-        """The IDs in the expression file."""
+        """Each sample's ID in the expression file."""
         return [self._all[column] for column in self.expression_columns.tolist()]
 
     @property
     def donors(self) -> list[str]:
-        """The IDs in the genotype file."""
+        """Each sample's donor, as the genotypes name it."""
         return [self._genotyped[column] for column in self.genotype_columns.tolist()]
 
     def find(self, ids: Sequence[str]) -> NDArray[np.intp]:
-        """(samples,): each one's index in `ids`, under its own ID or its donor's; else -1."""
+        """Each sample's index in `ids`, under its own ID or else its donor's; -1 if neither."""
         index = {name: at for at, name in enumerate(ids)}
         # A donor's ID that is also another sample's own stands for that sample.
         by_donor = index.keys() - set(self._all)
@@ -136,7 +154,7 @@ class MatchedSamples:
         self.genotype_columns = self.genotype_columns[wanted]
 
     def listed(self, path: Path) -> NDArray[np.bool_]:
-        """(samples,): which ones a file lists."""
+        """A (samples,) mask of the samples that a file lists, by their own or their donor's ID."""
         ids = read_ids(path, lambda names: len(self.known.keys() & names), self._remarks)
         ids = respell(ids, self.known, path.name, self._remarks)
         if unknown := [name for name in ids if name not in self.known]:

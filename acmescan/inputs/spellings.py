@@ -1,4 +1,8 @@
-"""Sample IDs as programs rewrite them, traced back to the IDs that other files have."""
+"""Traces sample IDs that a program has rewritten back to the IDs that the other files have.
+
+Each rule undoes one program's rewriting. A rule is used only if it makes more samples match and
+merges no two IDs, so that it cannot spoil files that matched already.
+"""
 
 import re
 from collections import Counter
@@ -7,36 +11,37 @@ from collections.abc import Collection, Sequence
 from acmescan.remarks import Remarks
 
 _FILE = re.compile(r"^.*[/\\]|\.(bam|sam|cram)$")
-_STEPS = re.compile(
+_PIPELINE_SUFFIXES = re.compile(
     r"([._]?Aligned(\.sortedByCoord)?\.out|[._](sort(ed)?|dedup|markdup|rmdup|md))+$"
 )
 _FAMILY = re.compile(r"0_(.+)|(.+)_\2")
 
 
 def _file_stems(names: Sequence[str], known: Collection[str]) -> list[str]:
-    """featureCounts names a column by its alignment file."""
+    """Undo featureCounts, which names a column by its alignment file, as in /data/S1.sorted.bam."""
     stems = [_FILE.sub("", name) for name in names]
-    return [stem if stem in known else _STEPS.sub("", stem) for stem in stems]
+    return [stem if stem in known else _PIPELINE_SUFFIXES.sub("", stem) for stem in stems]
 
 
 def _without_families(names: Sequence[str], known: Collection[str]) -> list[str]:
-    """PLINK exports FID_IID, where the family is 0 or the sample's own ID."""
+    """Undo PLINK, which exports FID_IID, where the family is 0 or the sample's own ID."""
     found = [match[1] or match[2] for match in map(_FAMILY.fullmatch, names) if match]
     return found if len(found) == len(names) else list(names)
 
 
-def _in_r(name: str) -> str:
+def _as_r_writes(name: str) -> str:
     return re.sub(r"[^\w.]", ".", name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}")
 
 
 def _before_r(names: Sequence[str], known: Collection[str]) -> list[str]:
-    """R's data frames turn the column GTEX-1 into GTEX.1, and 17 into X17."""
+    """Undo R's data frames, which turn the column GTEX-1 into GTEX.1, and 17 into X17."""
     numbered = [name for name in names if re.fullmatch(r"X\d+", name)]
     if numbered and numbered == [f"X{at + 1}" for at in range(len(numbered))]:
         return list(names)  # what R calls columns that never had names
-    if any(name in known and name != _in_r(name) for name in names):
+    # A name that R would have changed and did not shows that the file is not from R.
+    if any(name in known and name != _as_r_writes(name) for name in names):
         return list(names)
-    rewritten = list(map(_in_r, known))
+    rewritten = list(map(_as_r_writes, known))
     counts, original = Counter(rewritten), dict(zip(rewritten, known, strict=True))
     return [original[name] if counts[name] == 1 else name for name in names]
 
@@ -44,7 +49,17 @@ def _before_r(names: Sequence[str], known: Collection[str]) -> list[str]:
 def respell(
     names: Sequence[str], known: Collection[str], source: str, remarks: Remarks
 ) -> list[str]:
-    """The `names` in the file `source`, undoing a program's rewriting if more are `known` then."""
+    """Undo a program's rewriting of sample IDs, if more of them match then.
+
+    Args:
+        names: The IDs as one file has them.
+        known: The IDs that they should match.
+        source: What to call the file in the log.
+        remarks: Told if the IDs were respelled.
+
+    Returns:
+        One ID for each of `names`, in order.
+    """
 
     def hits(spelled: Sequence[str]) -> int:
         return sum(name in known for name in spelled)

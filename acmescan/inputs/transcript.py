@@ -1,4 +1,8 @@
-"""Remarks that can be made again: later, or in another process."""
+"""Records remarks so that they can be made again, later or in another process.
+
+The tasks of a job array share one reading of the inputs, and each must report what that reading
+decided and dropped. A second thread's remarks are held back too, to keep the log in one order.
+"""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -6,11 +10,11 @@ from typing import Any
 
 from acmescan.remarks import Remarks
 
-_NAMES_KEPT = 4  # enough for `examples` to word them as it would all
+_NAMES_KEPT = 4  # `examples` shows three names, and needs a fourth to add its "...".
 
 
 class Transcript(Remarks):
-    """Keeps each remark as a line of JSON values. While `held`, it does nothing else."""
+    """Remarks that are also kept as `lines` of JSON values. While `held`, they are only kept."""
 
     def __init__(self, held: bool = False) -> None:
         super().__init__()
@@ -34,7 +38,7 @@ class Transcript(Remarks):
             super().drop(kind, reason, names)
 
     def repeat(self, lines: list[list[Any]]) -> None:
-        """Make the remarks of another transcript."""
+        """Make the remarks that another transcript kept as its `lines`."""
         for verb, *words in lines:
             if verb == "drop":
                 kind, reason, first, count = words

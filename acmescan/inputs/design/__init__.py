@@ -1,1 +1,1 @@
-"""What a study's design adds to the model: kinship, sample weights and an interaction's context."""
+"""Reads what a study's design adds to the model: kinship, weights and an interaction's context."""

@@ -1,6 +1,8 @@
-"""A file that gives each sample one value. It is read as a file of one covariate would be."""
+"""Reads the files that give each sample one value: weights, and the context of an interaction.
 
-from collections.abc import Sequence
+Such a file is read as a file of one covariate would be, so it may have either orientation.
+"""
+
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,28 +18,24 @@ from acmescan.inputs.tables.table import name_key
 from acmescan.remarks import Remarks, examples
 
 
-class _RenamedRemarks(Remarks):
-    """Passes remarks on, with the file called by what it holds."""
-
-    def __init__(self, remarks: Remarks, holds: str) -> None:
-        super().__init__(remarks.decisions, remarks.warnings, remarks.dropped)
-        self._holds = holds
-
-    def drop(self, kind: str, reason: str, names: Sequence[object]) -> None:
-        super().drop(kind, reason.replace("covariates", self._holds), names)
-
-
 def read_column(path: Path, matched: MatchedSamples, remarks: Remarks, holds: str) -> Covariate:
-    """The values of the matched samples, from which those without one are dropped.
+    """Read one value for each sample.
 
-    `holds` names the values in messages and in the reasons for drops, as "weight" does. Of
-    several columns, the one with that name is taken.
+    Args:
+        path: The file.
+        matched: The study's samples. Those without a value are dropped from it.
+        remarks: Told what was dropped.
+        holds: What the values are, such as "weight", for messages and for the reasons for drops. Of
+            several columns, the one with this name is taken.
+
+    Returns:
+        The values of the samples that are left.
     """
     remedy = f"Give two columns: the sample's ID and its {holds}, with a row for each sample."
     table = open_table(path, remarks)
     if len(table.names) < 2 or next(table.blocks(), None) is None:
         raise InputError(f"the file gives no {holds} for the samples.", remedy, path=path)
-    file = read_covariates(path, matched.known, _RenamedRemarks(remarks, f"{holds}_file"))
+    file = read_covariates(path, matched.known, remarks, f"{holds}_file")
     columns = [column for column in file.columns if name_key(column.name) == holds] or file.columns
     if len(columns) > 1:
         names = examples(column.name for column in file.columns)
@@ -53,7 +51,10 @@ def read_column(path: Path, matched: MatchedSamples, remarks: Remarks, holds: st
 
 
 def read_weights(path: Path, matched: MatchedSamples, remarks: Remarks) -> NDArray[np.float64]:
-    """(samples,): positive weights, as written. Samples without one are dropped from `matched`."""
+    """Read a positive weight for each sample, and drop the samples without one from `matched`.
+
+    A sample's error variance is in inverse proportion to its weight. The weights are not rescaled.
+    """
     column = read_column(path, matched, remarks, "weight")
     if column.levels is not None:
         words = examples(repr(level) for level in column.levels if not is_number(level))

@@ -1,4 +1,4 @@
-"""The context of an interaction: what the fold change may depend on."""
+"""Reads the context of an interaction: the variable that the fold change may depend on."""
 
 import re
 import unicodedata
@@ -15,12 +15,16 @@ from acmescan.inputs.samples import MatchedSamples
 from acmescan.remarks import Remarks, examples
 
 MAX_LEVELS = 50
+# The names that the reader of covariates gives to a column or a row that has none.
 _MADE_UP_NAME = re.compile(r"(column|line|row)_\d+")
 
 
 @dataclass(frozen=True)
 class ContextColumn:
-    """Numbers, levels, or both: a number that takes two values has levels and keeps its unit."""
+    """Each sample's context, as numbers, as levels, or as both.
+
+    A number that takes only two values is both: it has levels, and effects keep its unit.
+    """
 
     name: str
     values: NDArray[np.float64] | None  # (samples,); None for text
@@ -29,7 +33,7 @@ class ContextColumn:
 
     @classmethod
     def of(cls, column: Covariate, path: Path | None = None) -> "ContextColumn":
-        """From a column without missing values. `path` is for messages."""
+        """Make a context from a column without missing values. `path` is named in errors."""
         distinct, codes = np.unique(column.values, return_inverse=True)
         if column.levels is None:
             names = [f"{value:.15g}" for value in distinct]
@@ -55,6 +59,7 @@ class ContextColumn:
 
 
 def _check_levels(name: str, levels: list[str], path: Path | None) -> None:
+    """Refuse too many levels, and two levels that are likely to be one, such as Male and male."""
     if len(levels) > MAX_LEVELS:
         cause = (
             f"{name} has {len(levels):,} levels ({examples(levels)}); the limit is {MAX_LEVELS}."

@@ -1,4 +1,8 @@
-"""All that is known of the samples beside their expression and genotypes."""
+"""Reads all that is known of the samples beside their expression and genotypes.
+
+Covariates, weights, context and kinship may each lack some samples. They are read in turn, and each
+is then cut down to the samples that all of them have.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -19,9 +23,9 @@ NamedColumn = tuple[str, NDArray[np.float64]]
 
 @dataclass(frozen=True)
 class SampleFacts:
-    """Each of these is over the samples that are left in the end."""
+    """The covariates and the design, each over the samples that are in every file."""
 
-    covariates: list[NamedColumn]  # the context among them
+    covariates: list[NamedColumn]  # including the context, as the interaction's main effect
     kinship: list[KinshipBlock] | None
     weights: NDArray[np.float64] | None
     context: ContextColumn | None
@@ -30,7 +34,13 @@ class SampleFacts:
 def read_sample_facts(
     settings: ScanSettings, matched: MatchedSamples, remarks: Remarks
 ) -> SampleFacts:
-    """Read the files that the settings name. A sample that one of them lacks leaves `matched`."""
+    """Read the covariates, weights, context and kinship that the settings name.
+
+    Args:
+        settings: The scan's settings.
+        matched: The study's samples. Those that any of the files lacks are dropped from it.
+        remarks: Told what was decided and dropped.
+    """
     covariates = _read_covariates(settings, matched, remarks)
     with_covariates = matched.expression_columns
     weights = context = kinship = None
@@ -43,27 +53,29 @@ def read_sample_facts(
     if settings.kinship:
         kinship = read_kinship(settings.kinship, matched, remarks)
 
-    def left(earlier: NDArray[np.intp]) -> NDArray[np.bool_]:
+    def still_matched(earlier: NDArray[np.intp]) -> NDArray[np.bool_]:
         return np.isin(earlier, matched.expression_columns)
 
-    columns = cov.encode(covariates, left(with_covariates), remarks)
+    columns = cov.encode(covariates, still_matched(with_covariates), remarks)
     if context is not None:
-        context = context.select(left(with_context))
+        context = context.select(still_matched(with_context))
         columns += _not_spanned(_context_columns(context), columns)
     elif settings.interaction_covariate:
-        named = _named(covariates, settings.interaction_covariate, settings)
-        context = ContextColumn.of(replace(named, values=named.values[left(with_covariates)]))
+        named = _covariate_named(covariates, settings.interaction_covariate, settings)
+        context = ContextColumn.of(
+            replace(named, values=named.values[still_matched(with_covariates)])
+        )
     if context is not None and context.values is None:
         levels = examples(context.levels, 6)
         remarks.decide(f"The levels of {context.name} are {levels}; the first is the reference.")
-    weights = None if weights is None else weights[left(with_weights)]
+    weights = None if weights is None else weights[still_matched(with_weights)]
     return SampleFacts(columns, kinship or _shared_donors(matched, remarks), weights, context)
 
 
 def _read_covariates(
     settings: ScanSettings, matched: MatchedSamples, remarks: Remarks
 ) -> list[cov.Covariate]:
-    """Samples that lack a value are dropped from `matched`."""
+    """Read --covariates, and drop the samples that lack a value from `matched`."""
     if settings.covariates is None:
         return []
     file = cov.read_covariates(settings.covariates, matched.known, remarks)
@@ -81,7 +93,10 @@ def _read_covariates(
     return [replace(column, values=column.values[complete]) for column in columns]
 
 
-def _named(covariates: list[cov.Covariate], name: str, settings: ScanSettings) -> cov.Covariate:
+def _covariate_named(
+    covariates: list[cov.Covariate], name: str, settings: ScanSettings
+) -> cov.Covariate:
+    """The covariate that --interaction names, in any letter case if that leaves only one."""
     exact = [each for each in covariates if each.name == name]
     alike = exact or [each for each in covariates if each.name.casefold() == name.casefold()]
     if len(alike) != 1:
@@ -95,6 +110,7 @@ def _named(covariates: list[cov.Covariate], name: str, settings: ScanSettings) -
 
 
 def _context_columns(context: ContextColumn) -> list[NamedColumn]:
+    """The context as covariates: its numbers, or an indicator for each level but the first."""
     if context.values is not None:
         return [(context.name, context.values)]
     return [
@@ -105,7 +121,7 @@ def _context_columns(context: ContextColumn) -> list[NamedColumn]:
 
 
 def _not_spanned(new: list[NamedColumn], known: list[NamedColumn]) -> list[NamedColumn]:
-    """The new columns that the known ones and an intercept do not give already."""
+    """The `new` columns that are no linear combination of the `known` ones and an intercept."""
     added: list[NamedColumn] = []
     for name, values in new:
         centred = np.array([each - each.mean() for _, each in (*known, *added, (name, values))])
@@ -117,8 +133,9 @@ def _not_spanned(new: list[NamedColumn], known: list[NamedColumn]) -> list[Named
 
 
 def _shared_donors(matched: MatchedSamples, remarks: Remarks) -> list[KinshipBlock] | None:
-    """A kinship of 1 within each donor, if any has several samples. Those stand side by side."""
+    """A kinship of 1 between the samples of a donor, or None if no donor has several samples."""
     donors = matched.genotype_columns
+    # Samples stand in the order of the genotypes, so those of one donor are side by side.
     if np.diff(donors).all():
         return None
     runs = np.split(np.arange(len(donors)), np.flatnonzero(np.diff(donors)) + 1)

@@ -1,1 +1,1 @@
-"""Expression, the genes' locations, and covariates."""
+"""Reads expression, the genes' locations and covariates, and puts expression on the log scale."""

@@ -1,4 +1,8 @@
-"""Covariates: read in either orientation, coded as numbers, and freed of redundant columns."""
+"""Reads covariates in either orientation, codes them as numbers, and drops redundant ones.
+
+The steps are `read_covariates`, `usable`, `encode` and `full_rank`. They are separate because other
+files drop samples in between, and levels and rank depend on the samples that are left.
+"""
 
 import re
 from collections.abc import Callable, Collection, Sequence
@@ -14,14 +18,22 @@ from acmescan.errors import InputError
 from acmescan.inputs.spellings import respell
 from acmescan.inputs.tables.numbers import is_missing, is_number
 from acmescan.inputs.tables.opening import open_table
-from acmescan.inputs.tables.table import Rows, Table, check_unique, is_index_name, name_key
+from acmescan.inputs.tables.table import (
+    Rows,
+    Table,
+    check_unique,
+    column_text,
+    is_index_name,
+    name_key,
+)
 from acmescan.remarks import Remarks, examples
 
 MAX_COVARIATES = 1000
+# A number, perhaps with a sign or a unit attached, as in >89 or 5%.
 _QUANTITY = re.compile(r"[^\w]{0,3}(\d[\d.,]*(e[-+]?\d+)?|inf|infinity)[^\w]{0,2}", re.IGNORECASE)
 _PLINK_COLUMNS = ("fid", "iid", "sid", "pat", "mat")
 _ID_COLUMNS = 12  # how many leading columns are searched for the sample IDs
-_REDUNDANT = 1e-7  # the share of a column's length below which what is new in it counts as nothing
+_REDUNDANT = 1e-7  # A column is redundant if earlier ones leave less than this share of its length.
 
 
 @dataclass(frozen=True)
@@ -35,7 +47,7 @@ class Covariate:
 
 @dataclass(frozen=True)
 class Covariates:
-    """A covariate file."""
+    """A covariate file: the samples that it names, and each covariate's values for them."""
 
     path: Path
     samples: list[str]
@@ -44,7 +56,7 @@ class Covariates:
 
 @dataclass(frozen=True)
 class _RawCovariate:
-    """One covariate's cells, to be had as numbers or as text."""
+    """One covariate's cells, which can be read as numbers or as text."""
 
     name: str
     numbers: Callable[[], NDArray[np.float64]]
@@ -57,7 +69,8 @@ def _check_count(count: int, what: str) -> None:
         raise InputError(f"{what}; the limit is {MAX_COVARIATES:,}.", remedy)
 
 
-def _covariate(cells: _RawCovariate) -> Covariate:
+def _parse(cells: _RawCovariate) -> Covariate:
+    """Read a covariate as numbers or else as levels, but refuse numbers with typing errors."""
     try:
         return Covariate(cells.name, cells.numbers())
     except InputError:
@@ -65,7 +78,7 @@ def _covariate(cells: _RawCovariate) -> Covariate:
         text = [x if x.lower() == "none" or not is_missing(x) else None for x in cells.strings()]
         levels = sorted(set(filter(None, text)))
         numeric = list(filter(_QUANTITY.fullmatch, levels))
-        # Mostly numbers, unless they are a few codes such as 1, 2 and 2b: that is a typing error.
+        # Text among mostly numbers is a typing error, unless they are a few codes: 1, 2 and 2b.
         codes = all(map(str.isdecimal, numeric)) and len(numeric) <= min(10, len(text) // 2)
         if 2 * len(numeric) > len(levels) and not codes:
             raise
@@ -74,14 +87,13 @@ def _covariate(cells: _RawCovariate) -> Covariate:
 
 
 def _in_rows(
-    table: Table, blocks: list[Rows], known: Collection[str], remarks: Remarks
+    table: Table, blocks: list[Rows], known: Collection[str]
 ) -> tuple[list[str], list[_RawCovariate]]:
-    """Samples and covariates of a file with one covariate a row."""
+    """Read a file with one covariate a row: all of its samples, and the `known` ones' cells."""
     # PEER's and other programs' matrices may come without a column of names.
     first = int(table.names[0] not in known)
     names = table.names[first:]
     check_unique(names, "sample", table.path, lambda at: f"header, column {at + first + 1}")
-    remarks.drop("samples", "only_in_covariates", [name for name in names if name not in known])
     columns = np.flatnonzero([name in known for name in table.names])
 
     def numbers(row: Rows) -> NDArray[np.float64]:
@@ -96,18 +108,14 @@ def _in_rows(
             row = rows.select(np.array([at]))
             label = name if first and name else f"{rows.unit}_{rows.lines[at]}"
             cells.append(_RawCovariate(label, partial(numbers, row), partial(strings, row)))
-    return [name for name in names if name in known], cells
-
-
-def _strings(blocks: list[Rows], column: int) -> list[str]:
-    return [cell for rows in blocks for cell in rows.strings(column)]
+    return names, cells
 
 
 def _in_columns(
     table: Table, blocks: list[Rows], id_column: int, remarks: Remarks
 ) -> tuple[list[str], list[_RawCovariate]]:
     """Samples and covariates of a file with one sample a row."""
-    samples = _strings(blocks, id_column)
+    samples = column_text(blocks, id_column)
     lines = np.concatenate([rows.lines for rows in blocks])
     check_unique(samples, "sample", table.path, lambda at: f"{blocks[0].unit} {lines[at]}")
     plink = table.find("IID") is not None or (not table.has_header and id_column == 1)
@@ -126,15 +134,15 @@ def _in_columns(
         # An unnamed column before the IDs holds row numbers or family IDs.
         label = name_key(name) in _PLINK_COLUMNS if plink or column == 0 else False
         if not (column == id_column or label or (column < id_column and is_index_name(name))):
-            readers = partial(numbers, column), partial(_strings, blocks, column)
+            readers = partial(numbers, column), partial(column_text, blocks, column)
             cells.append(_RawCovariate(name or f"column_{column + 1}", *readers))
     return samples, cells
 
 
 def _id_column(table: Table, blocks: list[Rows], known: Collection[str]) -> tuple[int, int]:
-    """How many known samples the best column names, and that column."""
+    """Find the column that names the most `known` samples. Returns that count, and the column."""
     width = min(len(table.names), _ID_COLUMNS)
-    columns = [_strings(blocks, column) for column in range(width)]
+    columns = [column_text(blocks, column) for column in range(width)]
     hits = [sum(name in known for name in set(cells)) for cells in columns]
     iid = table.find("IID")
     if iid is not None and iid < width and hits[iid]:
@@ -145,8 +153,17 @@ def _id_column(table: Table, blocks: list[Rows], known: Collection[str]) -> tupl
     return hits[best], best
 
 
-def read_covariates(path: Path, known: Collection[str], remarks: Remarks) -> Covariates:
-    """Read a file whose orientation shows from where the `known` sample IDs stand."""
+def read_covariates(
+    path: Path, known: Collection[str], remarks: Remarks, label: str = "covariates"
+) -> Covariates:
+    """Read a file of covariates, whose orientation shows from where the sample IDs stand.
+
+    Args:
+        path: The file.
+        known: Every ID of the study's samples and donors.
+        remarks: Told of samples that are only in this file.
+        label: What to call the file in the reason for dropping them.
+    """
     table = open_table(path, remarks)
     blocks = list(table.blocks())
     if not blocks:
@@ -171,27 +188,26 @@ def read_covariates(path: Path, known: Collection[str], remarks: Remarks) -> Cov
             path=path,
         )
     if across > down:
-        samples, cells = _in_rows(table, blocks, known, remarks)
+        listed, cells = _in_rows(table, blocks, known)
+        samples = [name for name in listed if name in known]
     else:
         above = table.names[id_column + 1 :]
         numeric = any(map(is_number, above)) and not all(map(str.isdecimal, above))
+        # The first row is data if it names a sample, or holds fractions where names should be.
         if table.names[id_column] in known or (numeric and table.names[id_column]):
             table = open_table(path, remarks, header=False)
             blocks = list(table.blocks())
         samples, cells = _in_columns(table, blocks, id_column, remarks)
-        remarks.drop(
-            "samples", "only_in_covariates", [name for name in samples if name not in known]
-        )
+        listed = samples
+    remarks.drop("samples", f"only_in_{label}", [name for name in listed if name not in known])
     _check_count(len(cells), f"{path} has {len(cells):,} covariates")
     if not cells:
         raise InputError("the file has no covariates.", "Leave out --covariates.", path=path)
     parsed: dict[int, Covariate] = {}
     for at, one in enumerate(cells):
         with suppress(InputError):  # a later covariate may show which decimal mark the file has
-            parsed[at] = _covariate(one)
-    return Covariates(
-        path, samples, [parsed.get(at) or _covariate(c) for at, c in enumerate(cells)]
-    )
+            parsed[at] = _parse(one)
+    return Covariates(path, samples, [parsed.get(at) or _parse(c) for at, c in enumerate(cells)])
 
 
 def usable(covariates: Covariates, rows: NDArray[np.intp], remarks: Remarks) -> list[Covariate]:
@@ -212,7 +228,17 @@ def usable(covariates: Covariates, rows: NDArray[np.intp], remarks: Remarks) -> 
 def encode(
     covariates: Sequence[Covariate], keep: NDArray[np.bool_], remarks: Remarks
 ) -> list[tuple[str, NDArray[np.float64]]]:
-    """Named columns over the samples in `keep`: one indicator for each level but the first."""
+    """Code the covariates as numbers.
+
+    Args:
+        covariates: The covariates, without missing values.
+        keep: A mask of the samples to use. A level that none of them has gets no column.
+        remarks: Told which covariates are categorical.
+
+    Returns:
+        Named columns. A categorical covariate has an indicator, NAME=LEVEL, for each level but the
+        first.
+    """
     columns: list[tuple[str, NDArray[np.float64]]] = []
     for covariate in covariates:
         values = covariate.values[keep]
@@ -247,7 +273,16 @@ def _warn_of_lookalikes(name: str, levels: Sequence[str], remarks: Remarks) -> N
 def full_rank(
     columns: Sequence[tuple[str, NDArray[np.float64]]], n: int, remarks: Remarks
 ) -> tuple[list[str], NDArray[np.float64]]:
-    """Names and (n, p) values of the columns that add to an intercept and to those before them."""
+    """Drop the columns that are constant, or are combinations of an intercept and earlier columns.
+
+    Args:
+        columns: Named (n,) columns, in order of preference.
+        n: The number of samples.
+        remarks: Counts the dropped columns.
+
+    Returns:
+        The names of the p columns that are kept, and their (n, p) values as given.
+    """
     basis = np.empty((min(len(columns), n), n))
     kept: list[tuple[str, NDArray[np.float64]]] = []
     constant, redundant = [], []
@@ -259,7 +294,8 @@ def full_rank(
         rest = values / size - np.mean(values / size)
         rest /= np.sqrt(np.square(rest).sum())
         known = basis[: len(kept)]
-        for _ in range(2):  # the second pass removes what rounding left; einsum starts no thread
+        # Gram-Schmidt. A second pass removes what rounding left. Unlike @, einsum starts no thread.
+        for _ in range(2):
             rest -= np.einsum("k,kn", np.einsum("kn,n", known, rest), known)
         if (length := np.sqrt(np.square(rest).sum())) < _REDUNDANT:
             redundant.append(name)
@@ -274,7 +310,13 @@ def full_rank(
 
 
 def check_samples_suffice(n: int, rank: int, asked: int) -> None:
-    """Refuse `n` samples that leave no degree of freedom beside `rank` of `asked` covariates."""
+    """Refuse a study with too few samples to estimate the noise.
+
+    Args:
+        n: The number of samples.
+        rank: How many covariates are certain to be fitted, beside the intercept and the variant.
+        asked: How many covariates the message says were asked for.
+    """
     if n < rank + 3:
         raise InputError(
             f"too few samples: {n:,} in all files and filters, "

@@ -1,4 +1,7 @@
-"""The expression file: a matrix with one gene a row, and annotation columns of any layout."""
+"""Reads the expression file: a matrix with one gene a row, after annotation columns of any layout.
+
+Most of the work is to tell the column of gene IDs and the annotation from the samples.
+"""
 
 import re
 from collections.abc import Collection, Iterator
@@ -35,17 +38,17 @@ _SUMMARY = re.compile(
 
 @dataclass
 class ExpressionMatrix:
-    """The whole file, on its own scale."""
+    """The whole expression file, on the file's own scale."""
 
     path: Path
     ids: list[str]
     samples: list[str]
     values: NDArray[np.float64]  # (genes, samples): NaN where missing
     locations: list[Location] | None
-    symbols: list[str]  # the cells of a column that may hold them; empty without one
+    symbols: list[str]  # one for each gene, or none at all if no column holds gene symbols
 
     def keep(self, columns: NDArray[np.intp]) -> None:
-        """Keep these samples, in this order. The matrix is rewritten in place, block by block."""
+        """Keep the samples `columns`, in that order. This works in place, to spare a copy."""
         if np.array_equal(columns, np.arange(len(self.samples))):
             return
         genes, step = len(self.values), max(1, _BLOCK_CELLS // len(self.samples))
@@ -55,7 +58,7 @@ class ExpressionMatrix:
         self.samples, self.values = [self.samples[at] for at in columns.tolist()], kept
 
     def align_names(self, known: Collection[str], remarks: Remarks) -> None:
-        """Respell the samples, or transpose the matrix, if only then `known` has their IDs."""
+        """Respell the samples, or transpose the matrix, if that makes them match `known` IDs."""
         self.samples = respell(self.samples, known, self.path.name, remarks)
         if any(sample in known for sample in self.samples):
             return
@@ -71,12 +74,19 @@ class ExpressionMatrix:
 
 
 def _is_text(cells: list[str]) -> bool:
+    """Whether a column holds words and no numbers, so that it cannot be a sample."""
     present = [cell for cell in cells if not is_missing(cell)]
     return bool(present) and not any(is_number(cell.replace(" ", "")) for cell in present)
 
 
 def _id_column(table: Table, top: Rows, located: LocationColumns | None) -> int | None:
-    """The column of gene IDs; None where a BED file has none."""
+    """Find the column of gene IDs, or None if a BED file has none.
+
+    Args:
+        table: The expression file.
+        top: The first block of its rows.
+        located: The columns that locate the genes, if it has any.
+    """
     named, first = table.find(*GENE_ID_NAMES), top.strings(0)
     if located is not None and 0 in located.used:
         after = min(set(range(len(table.names) + 1)) - located.used)
@@ -102,10 +112,12 @@ def _id_column(table: Table, top: Rows, located: LocationColumns | None) -> int 
 
 
 def _is_label(cell: str) -> bool:
+    """Whether a cell could be a gene ID: text, or a whole number such as an Entrez ID."""
     return cell.isdecimal() or not is_number(cell)
 
 
 def _sample_columns(table: Table, top: Rows, taken: set[int], remarks: Remarks) -> list[int]:
+    """The columns that hold samples: those that are neither `taken` nor annotation."""
     annotation = set(map(name_key, _ANNOTATION_NAMES))
     rest = [column for column in range(len(table.names)) if column not in taken]
     known = {column for key, column in table.keys.items() if key in annotation} - taken
@@ -118,7 +130,10 @@ def _sample_columns(table: Table, top: Rows, taken: set[int], remarks: Remarks) 
 
 
 def _gct_shape(table: Table) -> list[int]:
-    """What a GCT file declares: genes, samples and in version 1.3 annotation columns and rows."""
+    """The sizes that a GCT file declares, or [] for any other file.
+
+    They count genes, samples, annotation columns and annotation rows. Version 1.2 has no last two.
+    """
     above = [re.findall(r"[\w.#]+", line) for line in table.preamble]
     if len(above) >= 2 and above[-2] in (["#1.2"], ["#1.3"]) and all(map(str.isdecimal, above[-1])):
         return [*map(int, above[-1]), 0, 0, 0, 0][:4]
@@ -126,6 +141,7 @@ def _gct_shape(table: Table) -> list[int]:
 
 
 def _without_first(blocks: Iterator[Rows], count: int) -> Iterator[Rows]:
+    """Yield the blocks without their first `count` rows in all."""
     for rows in blocks:
         if count < len(rows):
             yield rows.select(np.arange(count, len(rows))) if count else rows
@@ -133,7 +149,15 @@ def _without_first(blocks: Iterator[Rows], count: int) -> Iterator[Rows]:
 
 
 def read_expression(path: Path, remarks: Remarks) -> ExpressionMatrix:
-    """Read BED, GCT, featureCounts output or a plain matrix."""
+    """Read BED, GCT, featureCounts output or a plain matrix.
+
+    Args:
+        path: The file.
+        remarks: Told of the columns taken for annotation, and the summary rows left out.
+
+    Returns:
+        Every gene and sample, with the values as written. Gene and sample IDs are unique.
+    """
     table = open_table(path, remarks)
     gct = _gct_shape(table)
     blocks = _without_first(table.blocks(), gct[3] if gct else 0)

@@ -1,4 +1,4 @@
-"""Genes, and how their IDs are matched between files."""
+"""A study's genes: how their IDs match between files, and which are skipped for what reason."""
 
 import re
 from collections import Counter
@@ -50,10 +50,13 @@ class Genes:
 
 
 def match_genes(ids: Sequence[str], others: Sequence[str]) -> dict[str, str]:
-    """For each of `ids` that `others` has too, its spelling there.
+    """Match gene IDs between two files, allowing for version suffixes such as ENSG00000123.4.
 
-    A version suffix may be absent from one side if the rest is unique on both. Two different
+    A suffix may be absent from one side if the rest of the ID is unique on both. Two different
     suffixes match only on accessions, since AC000068.1 and AC000068.2 are different genes.
+
+    Returns:
+        For each of `ids` that `others` has too, its spelling in `others`.
     """
     ours, theirs = dict.fromkeys(ids), dict.fromkeys(others)
     found = {name: name for name in ours if name in theirs}
@@ -73,7 +76,16 @@ def match_genes(ids: Sequence[str], others: Sequence[str]) -> dict[str, str]:
 def unusable_genes(
     values: NDArray[np.float64], settings: ScanSettings, detection_limit: float
 ) -> dict[str, NDArray[np.bool_]]:
-    """Reason to (genes,): which genes their own (genes, samples) values rule out."""
+    """Find the genes that their own values rule out.
+
+    Args:
+        values: (genes, samples) expression on the file's scale, NaN where missing.
+        settings: Holds --min-expression and --min-detected.
+        detection_limit: The value above which a gene counts as detected in a sample.
+
+    Returns:
+        A (genes,) mask for each reason, in the order in which the reasons apply.
+    """
     low, high = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
     reasons = {"all_missing": np.isnan(low), "unexpressed": (low == 0) & (high == 0)}
     reasons["constant"] = low == high
@@ -97,7 +109,7 @@ def skip_genes(genes: Genes, reasons: dict[str, NDArray[np.bool_]]) -> Genes:
 
 
 def select_genes(genes: Genes, *chosen: set[int] | dict[int, list[str]] | None) -> Genes:
-    """Mark the genes that any of the lists leaves out; no other reason matters for them."""
+    """Skip the genes that any of the `chosen` lists leaves out, whatever other reason they had."""
     skipped = genes.skipped
     for indices in chosen:
         if indices is not None:

@@ -1,4 +1,4 @@
-"""Genes from GTF and GFF3 annotation."""
+"""Reads the genes' positions and names from GTF and GFF3 annotation."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -42,7 +42,10 @@ def annotation_build(path: Path) -> str | None:
 
 
 def _lines(path: Path, marker: str, remarks: Remarks) -> Iterator[tuple[int, str]]:
-    """The records that contain `marker`, with their line numbers."""
+    """Yield the records that contain `marker`, with their line numbers.
+
+    Most of an annotation is exons, so Arrow picks out the few lines that Python has to parse.
+    """
     first = 1
     for chunk in read_chunks(path, remarks):
         records, sequences, _ = chunk.partition(b"##FASTA")
@@ -62,8 +65,10 @@ def _lines(path: Path, marker: str, remarks: Remarks) -> Iterator[tuple[int, str
             return
 
 
-def _read(path: Path, genes_only: bool, remarks: Remarks) -> dict[str, tuple[str, list[Feature]]]:
-    """Each gene's ID to its name and its features."""
+def _read_features(
+    path: Path, genes_only: bool, remarks: Remarks
+) -> dict[str, tuple[str, list[Feature]]]:
+    """Each gene's name and features, by its ID. With `genes_only`, only gene records count."""
     found: dict[str, tuple[str, list[Feature]]] = {}
     for number, line in _lines(path, "gene\t" if genes_only else "gene_id", remarks):
         if line.startswith("#"):
@@ -89,20 +94,28 @@ def _read(path: Path, genes_only: bool, remarks: Remarks) -> dict[str, tuple[str
 
 def read_annotation(
     path: Path, ids: Sequence[str], remarks: Remarks
-) -> tuple[dict[str, dict[str, list[Feature]]], dict[str, str]]:
-    """Label to gene ID to features, and gene ID to name.
+) -> tuple[dict[str, list[list[Feature]]], dict[str, str]]:
+    """Read the genes of a GTF or GFF3 file.
 
-    Labels are IDs, or names where more of `ids` are names. The features are the gene records, or
-    in a file without any all records that have a gene_id.
+    Args:
+        path: The file.
+        ids: The expression's genes. They are matched to the annotation's gene IDs, or to its gene
+            names if more of them match then.
+        remarks: Told which of the two was taken.
+
+    Returns:
+        First, for each ID or name, the features of every gene that has it; genes may share a name.
+        The features are the gene records, or in a file without any, all records with a gene_id.
+        Second, the name of each gene ID.
     """
-    genes = _read(path, True, remarks) or _read(path, False, remarks)
+    genes = _read_features(path, True, remarks) or _read_features(path, False, remarks)
     if not genes:
         remedy = "Give an annotation with gene records, or with a gene_id on its exons."
         raise InputError("the file describes no genes.", remedy, path=path)
     names = [name for name, _ in genes.values()]
     by_name = len(match_genes(ids, names)) > len(match_genes(ids, list(genes)))
     remarks.decide(f"Gene locations: {path.name}, matched by gene {'name' if by_name else 'ID'}.")
-    found: dict[str, dict[str, list[Feature]]] = {}
+    found: dict[str, list[list[Feature]]] = {}
     for gene, (name, features) in genes.items():
-        found.setdefault(name if by_name else gene, {})[gene] = features
+        found.setdefault(name if by_name else gene, []).append(features)
     return found, dict(zip(genes, names, strict=True))

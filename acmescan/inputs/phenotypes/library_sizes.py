@@ -1,4 +1,8 @@
-"""Library sizes other than the samples' totals: from a file, or by the trimmed mean of M values."""
+"""Library sizes other than the samples' total counts: read from a file, or corrected by TMM.
+
+TMM, the trimmed mean of M values, allows for a few very high genes taking a different share of the
+reads in each sample.
+"""
 
 import math
 from collections.abc import Collection
@@ -21,7 +25,7 @@ _LAYOUT = "Give two columns: the sample's ID, and its library size or size facto
 
 
 def read_library_sizes(path: Path, known: Collection[str], remarks: Remarks) -> dict[str, float]:
-    """The size of each of the `known` samples that has one. Only their ratios matter."""
+    """Read the library size of each `known` sample that has one. Only the sizes' ratios matter."""
     table = open_table(path, remarks, header=lambda cells: not _has_value(cells))
     blocks = list(table.blocks())
     if not blocks or len(table.names) < 2:
@@ -73,11 +77,17 @@ def _sizes(rows: Rows, columns: list[int]) -> NDArray[np.float64]:
 
 
 def tmm_factors(counts: NDArray[np.float64], totals: NDArray[np.float64]) -> NDArray[np.float64]:
-    """(samples,): what to multiply the `totals` (samples,) of (genes, samples) `counts` by.
+    """Compute TMM factors, by the method of Robinson and Oshlack (2010) with edgeR's defaults.
 
-    This is the method of Robinson and Oshlack (2010), with edgeR's defaults. Each sample is held
-    against the one whose upper quartile is the most typical. A missing count is taken as 0, and a
-    sample without reads gets 1. The others' factors have a geometric mean of 1.
+    Each sample is compared with the one whose upper quartile is the most typical.
+
+    Args:
+        counts: (genes, samples) reads. A missing count is taken as 0.
+        totals: (samples,) each sample's total.
+
+    Returns:
+        (samples,) the factors to multiply the totals by. A sample without reads gets 1, and the
+        others' factors have a geometric mean of 1.
     """
     genes, samples = np.fmax.reduce(counts, axis=1) > 0, np.flatnonzero(totals > 0)
 
@@ -115,7 +125,10 @@ def _trimmed_mean(
 
 
 def _log2(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The last bit decides ties, and NumPy's own varies with the processor's instructions."""
+    """Take log2 through the C library, so that every processor gives the same factors.
+
+    The last bit decides ties at the trim, and NumPy's log2 varies with the instruction set.
+    """
     return np.fromiter(map(math.log2, values.tolist()), np.float64, len(values))
 
 

@@ -1,4 +1,4 @@
-"""Where genes lie: from columns of the expression file, a table, a GTF/GFF3 or a filematrix."""
+"""Finds where genes lie, from the expression file's own columns, a table, a GTF or a filematrix."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -10,11 +10,11 @@ import numpy as np
 from acmescan.errors import InputError
 from acmescan.genome import chrom_key
 from acmescan.inputs.phenotypes.genes import GENE_ID_NAMES, SYMBOL_NAMES, Genes, match_genes
-from acmescan.inputs.phenotypes.gtf import annotation_build, is_annotation, read_annotation
+from acmescan.inputs.phenotypes.gtf import Feature, annotation_build, is_annotation, read_annotation
 from acmescan.inputs.tables.filematrix import FileMatrix, is_filematrix
 from acmescan.inputs.tables.numbers import is_missing, is_number
 from acmescan.inputs.tables.opening import open_table
-from acmescan.inputs.tables.table import Rows, Table
+from acmescan.inputs.tables.table import Rows, Table, column_text
 from acmescan.remarks import Remarks, examples
 
 _CHROM = ("chr", "chrom", "chromosome", "chromosome_name", "chromosome_scaffold_name", "seqnames")
@@ -27,7 +27,7 @@ _STRANDS |= dict.fromkeys(("-", "-1", "-1.0", "\u2212", "\u22121"), -1)
 
 
 class Location(NamedTuple):
-    """1-based and inclusive. `chrom` is a `chrom_key`, or "" for nowhere."""
+    """A gene's extent, 1-based and inclusive. `chrom` is a `chrom_key`, or "" if it is unknown."""
 
     chrom: str = ""
     start: int = 0
@@ -41,7 +41,7 @@ AMBIGUOUS = Location(start=-1)
 
 @dataclass(frozen=True)
 class GeneAnnotation:
-    """What a file says of each gene of the expression."""
+    """What a file of locations says of each gene of the expression, in the expression's order."""
 
     places: list[Location]
     symbols: list[str]  # "" for none
@@ -64,7 +64,7 @@ class LocationColumns:
 
     @classmethod
     def find(cls, table: Table, top: Rows) -> "LocationColumns | None":
-        """Recognise the columns by name, or in a BED file by their place."""
+        """Recognise the columns by name, or in a BED file by place; None if there are none."""
         chrom, strand = table.find(*_CHROM, *_CHROM_OTHERS), table.find("strand")
         start, end = table.find(*_START, *_POINT), table.find(*_END)
         named_bed = ".bed" in map(str.lower, table.path.suffixes)
@@ -83,19 +83,17 @@ class LocationColumns:
     @property
     def used(self) -> set[int]:
         """The columns' indices."""
-        return {
-            self.chrom,
-            self.start,
-            self.end,
-            self.chrom if self.strand is None else self.strand,
-        }
+        return {at for at in (self.chrom, self.start, self.end, self.strand) if at is not None}
 
     def read(self, rows: Rows) -> list[Location]:
-        """One location a row."""
+        """Each row's location, or NOWHERE for a row with a missing chromosome or position."""
         chroms = rows.strings(self.chrom)
-        strands = [""] * len(rows) if self.strand is None else rows.strings(self.strand)
+        # Without strands, featureCounts' lists still need an entry for each exon.
+        unknown = [";" * chrom.count(";") for chrom in chroms]
+        strands = unknown if self.strand is None else rows.strings(self.strand)
         if any(";" in start for start in rows.strings(self.start)):
-            return [self._span(rows, row, cells) for row, cells in enumerate(self._lists(rows))]
+            lists = zip(chroms, *map(rows.strings, (self.start, self.end)), strands, strict=True)
+            return [self._span(rows, row, cells) for row, cells in enumerate(lists)]
         starts = rows.positions(self.start, optional=True)
         ends = rows.positions(self.end, optional=True)
         placed = (starts >= 0) & (ends >= 0)
@@ -114,29 +112,22 @@ class LocationColumns:
             for chrom, start, end, strand, known in columns
         ]
 
-    def _lists(self, rows: Rows) -> Iterable[tuple[str, ...]]:
-        strand = self.chrom if self.strand is None else self.strand
-        return zip(*map(rows.strings, (self.chrom, self.start, self.end, strand)), strict=True)
-
     def _span(self, rows: Rows, row: int, cells: tuple[str, ...]) -> Location:
         """The extent of a gene whose exons are listed, as by featureCounts."""
         chroms, starts, ends, strands = (cell.split(";") for cell in cells)
         try:
-            return settle(
-                spans(
-                    Location(chrom_key(chrom), int(start), int(end), _STRANDS.get(strand, 0))
-                    for chrom, start, end, strand in zip(chroms, starts, ends, strands, strict=True)
-                )
-            )
+            exons = zip(chroms, map(int, starts), map(int, ends), strands, strict=True)
+            return _main_location(_spans(exons))
         except ValueError:
             cause = "the lists of chromosomes, starts, ends and strands do not fit together."
             raise rows.error(row, None, cause, "Use featureCounts' output as written.") from None
 
 
-def spans(features: Iterable[Location]) -> list[Location]:
+def _spans(features: Iterable[Feature]) -> list[Location]:
     """The extent of a gene's features on each chromosome that has some."""
     found: dict[str, Location] = {}
-    for feature in features:
+    for chrom, start, end, sign in features:
+        feature = Location(chrom_key(chrom), start, end, _STRANDS.get(sign, 0))
         seen = found.get(feature.chrom, feature)
         strand = feature.strand if feature.strand == seen.strand else 0
         start, end = min(seen.start, feature.start), max(seen.end, feature.end)
@@ -144,8 +135,11 @@ def spans(features: Iterable[Location]) -> list[Location]:
     return list(found.values())
 
 
-def settle(candidates: Iterable[Location]) -> Location:
-    """The one location of a gene. Copies on Y and on alternative contigs yield to the main one."""
+def _main_location(candidates: Iterable[Location]) -> Location:
+    """Choose among a gene's locations, or return AMBIGUOUS.
+
+    Copies on Y and on alternative contigs yield to one on a numbered chromosome or X.
+    """
     distinct = set(candidates) - {NOWHERE}
     if len(distinct) > 1:
         main = {place for place in distinct if place.chrom.isdecimal() or place.chrom == "X"}
@@ -156,7 +150,7 @@ def settle(candidates: Iterable[Location]) -> Location:
 def _read_table(
     path: Path, ids: Sequence[str], remarks: Remarks
 ) -> tuple[dict[str, list[Location]], dict[str, str]]:
-    """Each label's locations, and its symbol."""
+    """Read a table of locations: the locations and the symbol of each gene that it names."""
     table = open_table(path, remarks, header=lambda cells: not any(map(is_number, cells[2:4])))
     blocks = list(table.blocks())
     width = len(table.names)
@@ -164,7 +158,7 @@ def _read_table(
     if columns is None and blocks and width >= 3:
         # By place: chromosome, start, end and gene as in BED, or Matrix eQTL's gene first.
         def hits(column: int) -> int:
-            return len(match_genes(ids, [name for rows in blocks for name in rows.strings(column)]))
+            return len(match_genes(ids, column_text(blocks, column)))
 
         lead = int(blocks[0].is_numbered() and width > 4 and hits(1) > hits(0))
         bed = width > 3 and hits(3) > hits(lead) and all(map(is_number, blocks[0].strings(1)))
@@ -181,7 +175,7 @@ def _read_table(
         )
     preferred = table.find(*GENE_ID_NAMES)
     others = sorted(set(range(width)) - columns.used, key=lambda column: column != preferred)
-    labels = ([name for rows in blocks for name in rows.strings(c)] for c in others[:12])
+    labels = (column_text(blocks, c) for c in others[:12])
     names = max(labels, key=lambda names: len(match_genes(ids, names)))
     base = "0-based, as in BED" if columns.bed else "1-based"
     remarks.decide(f"Gene locations: {path.name}, whose starts are taken as {base}.")
@@ -191,11 +185,11 @@ def _read_table(
         found.setdefault(name, []).append(place)
     if (symbol := table.find(*SYMBOL_NAMES)) is None:
         return found, {}
-    symbols = [cell for rows in blocks for cell in rows.strings(symbol)]
-    return found, dict(zip(names, symbols, strict=True))
+    return found, dict(zip(names, column_text(blocks, symbol), strict=True))
 
 
 def _read_filematrix(path: Path, ids: Sequence[str]) -> dict[str, list[Location]]:
+    """Read ACMEeqtl's gene_loc. If its rows have no names, they are in the order of `ids`."""
     matrix = FileMatrix.open(path)
     chroms, positions = matrix.locations()
     names = matrix.row_names or ids
@@ -221,7 +215,16 @@ def _read_filematrix(path: Path, ids: Sequence[str]) -> dict[str, list[Location]
 
 
 def read_locations(path: Path, ids: Sequence[str], remarks: Remarks) -> GeneAnnotation:
-    """The location and the symbol that a file gives each of `ids`."""
+    """Read --gene-locations.
+
+    Args:
+        path: A table, a BED file, a GTF or GFF3, or a filematrix.
+        ids: The expression's genes.
+        remarks: Told how positions and IDs were interpreted.
+
+    Returns:
+        The location and symbol of each of `ids`. A gene that the file lacks lies NOWHERE.
+    """
     symbols: dict[str, str] = {}
     build = None
     if is_filematrix(path):
@@ -230,14 +233,7 @@ def read_locations(path: Path, ids: Sequence[str], remarks: Remarks) -> GeneAnno
         annotated, symbols = read_annotation(path, ids, remarks)
         build = annotation_build(path)
         found = {
-            name: [
-                place
-                for features in genes.values()
-                for place in spans(
-                    Location(chrom_key(chrom), start, end, _STRANDS.get(strand, 0))
-                    for chrom, start, end, strand in features
-                )
-            ]
+            name: [place for features in genes for place in _spans(features)]
             for name, genes in annotated.items()
         }
     else:
@@ -251,7 +247,9 @@ def read_locations(path: Path, ids: Sequence[str], remarks: Remarks) -> GeneAnno
         )
     if inexact := [f"{ours} as {theirs}" for ours, theirs in spelling.items() if ours != theirs]:
         remarks.decide(f"Genes located despite version suffixes: {len(inexact):,} ({inexact[0]}).")
-    places = [settle(found[spelling[name]]) if name in spelling else NOWHERE for name in ids]
+    places = [
+        _main_location(found[spelling[name]]) if name in spelling else NOWHERE for name in ids
+    ]
     return GeneAnnotation(places, [symbols.get(spelling.get(name, ""), "") for name in ids], build)
 
 
@@ -262,9 +260,13 @@ def _symbol(gene: str, candidates: Sequence[str]) -> str | None:
 
 
 def locate(ids: list[str], places: list[Location], *symbols: list[str]) -> Genes:
-    """Genes at their locations; those without one are marked as skipped.
+    """Build the study's genes, and mark those without one clear location as skipped.
 
-    Each list of `symbols` has a cell for each gene, or is empty. The first that gives one counts.
+    Args:
+        ids: The expression's genes.
+        places: Each gene's location.
+        symbols: Lists of gene symbols, each with a cell for every gene, or empty. A gene takes its
+            symbol from the first list that gives one.
     """
     chrom, start, end, strand = zip(*places, strict=True)
     why = {NOWHERE: "no_location", AMBIGUOUS: "ambiguous_location"}

@@ -1,4 +1,9 @@
-"""The scale of the expression values: deciding it, checking it, and taking logarithms."""
+"""Decides and checks the scale of the expression values, and turns them into y = ln(c + x).
+
+A wrong scale gives wrong fold changes and no other sign of trouble, so the scale is inferred only
+where the values leave no doubt. The c is the pseudocount. Values that are already logarithms hold
+one without saying so, and fold changes need it taken out again.
+"""
 
 import math
 
@@ -11,9 +16,9 @@ from acmescan.inputs.phenotypes.standardised import is_centred, standardisation
 from acmescan.remarks import Remarks
 from acmescan.settings import LOG_SCALES
 
-_LARGEST_LOG = 50.0
+_LARGEST_LOG = 50.0  # No measured expression reaches 2 ** 50.
 _LIBRARY_GENES = 500  # with fewer genes, a sample's total says little about its depth
-_UNEVEN = 1.5  # the `_spread` of the samples' totals from which they disagree
+_UNEVEN = 1.5  # Totals with this `_spread` or more differ too much for normalised values.
 _CHOICES = (
     "Name the scale with --expression-scale: counts (raw reads), linear (normalised counts, TPM, "
     "RPKM), log (natural logarithms) or log2."
@@ -22,6 +27,7 @@ _ROUNDING = 0.01  # how far a logarithm that was written with two decimals may b
 
 
 def _refusal(data: ExpressionMatrix, bad: NDArray[np.bool_], cause: str, remedy: str) -> InputError:
+    """An error that names the first value of the (genes, samples) mask `bad`, and its place."""
     gene, sample = np.unravel_index(bad.argmax(), bad.shape)
     place = f"gene {data.ids[gene]}, sample {data.samples[sample]}"
     message = f"the value {data.values[gene, sample]:g} {cause}."
@@ -29,12 +35,12 @@ def _refusal(data: ExpressionMatrix, bad: NDArray[np.bool_], cause: str, remedy:
 
 
 def sample_totals(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """(samples,): the sum over all genes."""
+    """Each sample's sum over all genes, leaving out missing values."""
     return np.sum(values, axis=0, where=~np.isnan(values))
 
 
 def _mean_levels(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """(samples,): the totals with each gene divided by its own, so that all weigh alike."""
+    """Each sample's total after every gene is divided by its own sum, so that genes weigh alike."""
     values = np.nan_to_num(values)
     sums = values.sum(axis=1, keepdims=True)
     return (values / np.where(sums > 0, sums, 1)).sum(axis=0)
@@ -56,7 +62,11 @@ def _whole_share(values: NDArray[np.float64]) -> float:
 
 
 def _check_thousands(data: ExpressionMatrix) -> None:
-    """Refuse counts in which 1.234 stands for 1234: fractions are small, yet none is below 1."""
+    """Refuse counts in which 1.234 stands for 1234.
+
+    Such a file has many whole numbers. Its fractions have three decimals, are never below 1, and
+    are much smaller than its whole numbers, which run up to 999.
+    """
     top = data.values[: 1 + 2**16 // len(data.samples)]
     fraction = top > np.floor(top)
     fractions, whole = top[fraction], top[(top > 0) & ~fraction]
@@ -84,7 +94,8 @@ def _doubt_totals(values: NDArray[np.float64], spread: float, remarks: Remarks) 
         )
 
 
-def _decide(data: ExpressionMatrix, low: float, high: float, remarks: Remarks) -> str:
+def _infer_scale(data: ExpressionMatrix, low: float, high: float, remarks: Remarks) -> str:
+    """The scale of values that run from `low` to `high`, or an error if they leave a doubt."""
     if low < 0:
         doubt = f"they go down to {low:g}, as logarithms of any base do"
     elif high <= _LARGEST_LOG:
@@ -105,7 +116,16 @@ def _decide(data: ExpressionMatrix, low: float, high: float, remarks: Remarks) -
 
 
 def choose_scale(data: ExpressionMatrix, named: str | None, remarks: Remarks) -> str:
-    """The named scale if the values can be on it, or else the one that they leave no doubt of."""
+    """Settle the scale of the expression, and refuse or warn of values that do not fit it.
+
+    Args:
+        data: The expression file.
+        named: The scale that the user gave, or None to infer it.
+        remarks: Told what was inferred, and warned of doubts.
+
+    Returns:
+        "counts", "linear", "log" or "log2".
+    """
     values = data.values
     low, high = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
     if np.isnan(low):
@@ -123,7 +143,7 @@ def choose_scale(data: ExpressionMatrix, named: str | None, remarks: Remarks) ->
             "pass --expression-scale log.",
             path=data.path,
         )
-    scale = named or _decide(data, low, high, remarks)
+    scale = named or _infer_scale(data, low, high, remarks)
     if scale in LOG_SCALES:
         if max(high, -low) > _LARGEST_LOG:
             remedy = "For unlogged values use --expression-scale counts or linear; for gaps, NA."
@@ -170,10 +190,18 @@ def take_logs(
     depth: NDArray | None,
     used: NDArray[np.bool_],
 ) -> NDArray[np.float64]:
-    """Turn `data.values` into y, in place.
+    """Turn the expression into y = ln(c + x), overwriting `data.values` to spare a copy.
 
-    `depth` (samples,) is each library size over the mean one, for counts. Genes that are not `used`
-    (genes,) get NaN where they have no logarithm.
+    Args:
+        data: The expression of the samples that are analysed.
+        scale: The scale of its values.
+        pseudocount: The c. Values on a log scale hold it already.
+        depth: (samples,) for counts, each library size over the mean size; otherwise None.
+        used: (genes,) which genes are analysed. With c = 0, a zero in one of them is refused. The
+            other genes get NaN there.
+
+    Returns:
+        (genes, samples) y, NaN where missing.
     """
     y = data.values
     if scale in LOG_SCALES:
@@ -209,7 +237,18 @@ def detection_limit(scale: str, pseudocount: float) -> float:
 def logged_pseudocount(
     values: NDArray[np.float64], scale: str, declared: float | None, remarks: Remarks
 ) -> float:
-    """The c inside (genes, samples) logarithms: as declared if they can hold it, else 1 or 0."""
+    """Find the pseudocount c that values of log(c + x) hold.
+
+    Args:
+        values: (genes, samples) logarithms.
+        scale: "log" or "log2".
+        declared: The --pseudocount, if the user gave one.
+        remarks: Told what was inferred, and warned if the declared c is not used.
+
+    Returns:
+        The declared c if the values can hold it. Otherwise 1 if the lowest value is exactly 0,
+        which is log(1 + 0), and else 0.
+    """
     if declared == 0:
         return 0.0
     low = float(np.fmin.reduce(values, axis=None))

@@ -1,22 +1,27 @@
-"""Tell values that were rank-normalised or standardised, and so carry no effect size."""
+"""Recognises expression that was rank-normalised or standardised, and so carries no effect size.
+
+Most eQTL pipelines prepare such values, and fold changes from them would look plausible and mean
+nothing. The signs are judged on a sample of the genes, to keep the check quick.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.ranks import doubled_ranks, rank_quantiles
 
-_PROBED = 200  # genes that stand for the file
+_PROBED = 200  # the most genes that are looked at
 
 
-def _spread(count: int, most: int) -> NDArray[np.intp]:
+def _evenly_spaced(count: int, most: int) -> NDArray[np.intp]:
+    """Up to `most` indices, spread evenly over range(count)."""
     return np.linspace(0, count - 1, min(count, most)).astype(np.intp)
 
 
 def _probe(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Evenly spread rows among those that have three values and vary."""
+    """A sample of evenly spread rows, among those that vary and have at least three values."""
     varies = np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1)
     most = min(_PROBED, 20 + 2**17 // values.shape[1])
-    rows = values[np.flatnonzero(varies)[_spread(int(varies.sum()), most)]]
+    rows = values[np.flatnonzero(varies)[_evenly_spaced(int(varies.sum()), most)]]
     return rows[(~np.isnan(rows)).sum(axis=1) >= 3]
 
 
@@ -47,7 +52,14 @@ def _follows_ranks(row: NDArray[np.float64]) -> bool:
 
 
 def standardisation(values: NDArray[np.float64]) -> str | None:
-    """What shows that (genes, samples) values have lost their scale, or None if nothing does."""
+    """Look for a sign that expression has lost its scale.
+
+    Args:
+        values: (genes, samples) as in the file, NaN where missing.
+
+    Returns:
+        The first sign found, as a clause for a message, or None.
+    """
     rows = _probe(values)
     if not len(rows):
         return None
@@ -69,9 +81,9 @@ def standardisation(values: NDArray[np.float64]) -> str | None:
         return "genes all have the same standard deviation"
     if np.mean((low == 0) & (high == 1) & ((rows > 0) & (rows < 1)).any(axis=1)) >= 0.8:
         return "genes all run from 0 to 1"
-    if np.mean([_follows_ranks(row) for row in rows[_spread(len(rows), 5)]]) >= 0.5:
+    if np.mean([_follows_ranks(row) for row in rows[_evenly_spaced(len(rows), 5)]]) >= 0.5:
         return "each gene's values follow from their ranks alone"
-    columns = _probe(values[:, _spread(values.shape[1], 20)].T)
+    columns = _probe(values[:, _evenly_spaced(values.shape[1], 20)].T)
     if len(columns):
         n, mean, sd = _moments(columns)
         if np.mean((abs(mean) < 0.02) & _is_unit(n, sd, 0.02 + 2 / n.max())) >= 0.8:

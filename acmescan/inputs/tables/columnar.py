@@ -1,4 +1,4 @@
-"""Tables whose values are stored as numbers already: Parquet and filematrix."""
+"""Reads the tables whose values are already stored as numbers: Parquet and filematrix."""
 
 import re
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from acmescan.arrow import from_numpy, from_strings, to_numpy
 from acmescan.errors import InputError
 from acmescan.inputs.tables.filematrix import FileMatrix
-from acmescan.inputs.tables.numbers import BadNumberError, NumberParser
+from acmescan.inputs.tables.numbers import NumberParser
 from acmescan.inputs.tables.table import Rows, Table, check_width
 
 _BLOCK_CELLS = 1 << 20
@@ -24,6 +24,7 @@ _EMPTY = from_strings([""])[0]
 
 @contextmanager
 def _parquet(path: Path) -> Iterator[pq.ParquetFile]:
+    """Open a Parquet file, and turn any error in reading it into an InputError."""
     try:
         with pq.ParquetFile(path, pre_buffer=False, page_checksum_verification=True) as file:
             yield file
@@ -103,18 +104,13 @@ class ParquetRows(Rows):
             if _is_numeric(cells.type):
                 flags = pa.types.is_boolean(cells.type)
                 out[:] = to_numpy(cells.cast(pa.int8()) if flags else cells)
-                continue
-            cells = self.text(column)
-            try:
-                out[:] = self.table.parser.parse(cells, whole=whole)
-            except BadNumberError as bad:
-                cause = f"{cells[bad.index].as_py()[:40]!r} {bad.cause}."
-                raise self.error(bad.index, column, cause, bad.remedy) from None
+            else:
+                out[:] = self.parse(self.table.parser, self.text(column), [column], whole)
         return np.ascontiguousarray(values.T)
 
 
 class MatrixTable(Table):
-    """A filematrix, transposed. Columns without names are numbered from 1."""
+    """A filematrix, transposed so that its samples form the header. Unnamed rows count from 1."""
 
     def __init__(self, matrix: FileMatrix) -> None:
         self.path, self.matrix = matrix.path, matrix
@@ -138,7 +134,7 @@ class MatrixTable(Table):
 
 @dataclass
 class MatrixRows(Rows):
-    """Columns of a filematrix."""
+    """Rows of a `MatrixTable`, which are columns of its filematrix."""
 
     table: MatrixTable
     lines: NDArray[np.int64]

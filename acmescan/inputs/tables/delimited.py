@@ -1,6 +1,7 @@
-"""Delimited text as people save it: the layout is found from the top, the rest is streamed.
+"""Reads delimited text as people save it, with any separator, titles, comments and quotes.
 
-A block's cells lie in one flat array, so that a wide table costs no more than a long one.
+The layout is found from the first lines, and the rest is streamed. A block's cells lie in one flat
+array, so that a wide table costs no more than a long one.
 """
 
 import csv
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 
 from acmescan.arrow import to_numpy
 from acmescan.errors import InputError
-from acmescan.inputs.tables.numbers import BadNumberError, NumberParser, is_missing, is_number
+from acmescan.inputs.tables.numbers import NumberParser, is_missing, is_number
 from acmescan.inputs.tables.strings import Cells
 from acmescan.inputs.tables.table import HeaderRule, Rows, Table, check_width
 from acmescan.inputs.tables.text import read_chunks
@@ -28,6 +29,7 @@ _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces", "|
 _QUOTED = re.compile(r'"[^"]*"')
 _OPEN_QUOTE = re.compile(r'(^|[\t;,| ])"([^"]|"")*$')
 _CLOSING_QUOTE = re.compile(r'([^"]|"")*"($|[\t;,| ])')
+# Two numbers with only spaces between them, unless the space may group thousands, as in 1 000.
 _SIDE_BY_SIDE = re.compile(r"\d +(?!\d{3}\b)[-+]?\d")
 _TOP_LINES = 24  # how many lines decide the layout
 
@@ -46,7 +48,10 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _lines(chunk: bytes) -> list[str]:
-    """A chunk's lines. Those that continue a quoted cell are joined to it, and left blank."""
+    """A chunk's lines, with a quoted cell that spans lines joined onto its first line.
+
+    The lines that it continued on are left blank, so that line numbers stay right.
+    """
     lines = chunk[:-1].decode().split("\n")
     for at, line in enumerate(lines):
         if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not _is_comment(line):
@@ -57,14 +62,15 @@ def _lines(chunk: bytes) -> list[str]:
     return lines
 
 
-def _trimmed(cells: list[str]) -> list[str]:
+def _without_empty_end(cells: list[str]) -> list[str]:
+    """The cells without the empty ones at the end, which trailing separators leave."""
     end = len(cells)
     while end and not cells[end - 1]:
         end -= 1
     return cells[:end]
 
 
-def _top(path: Path, remarks: Remarks | None) -> list[tuple[int, str]]:
+def _top_lines(path: Path, remarks: Remarks | None) -> list[tuple[int, str]]:
     """The first lines that are not blank, with their numbers."""
     found: list[tuple[int, str]] = []
     number = rows = size = 0
@@ -84,18 +90,18 @@ def _is_comment(line: str) -> bool:
     return line.lstrip('" ').startswith("#")
 
 
-def _usual(widths: list[int]) -> int:
-    """The commonest width; at a tie the later one, since titles come first."""
+def _commonest(widths: list[int]) -> int:
+    """The commonest width. A tie goes to the later one, since titles come first."""
     return Counter(reversed(widths)).most_common(1)[0][0]
 
 
-def _separator(lines: list[str]) -> str:
+def _find_separator(lines: list[str]) -> str:
     """The separator that gives the most lines the same number of cells."""
     bare = [_QUOTED.sub("q", line) for line in lines]
 
     def agreement(separator: str) -> int:
         widths = [len(x.split()) if separator == " " else x.count(separator) + 1 for x in bare]
-        usual = _usual(widths)
+        usual = _commonest(widths)
         if usual == 1:
             return 0
         # R's short header agrees too. A tab is rarely anything but a separator, even if ragged.
@@ -112,23 +118,32 @@ def _separator(lines: list[str]) -> str:
 
 
 def _has_values(cells: list[str]) -> bool:
-    return any(is_number(cell) or is_missing(cell) for cell in _trimmed(cells)[1:])
+    """Whether a row looks like data: a cell after its label is a number or is missing."""
+    return any(is_number(cell) or is_missing(cell) for cell in _without_empty_end(cells)[1:])
 
 
 def _is_preamble(line: str, rows: list[list[str]], width: int) -> bool:
-    """Whether `line`, whose cells are `rows[0]`, stands above the table."""
+    """Whether a line is a title or comment above the table, and not the table's first row.
+
+    Args:
+        line: The line as it stands in the file.
+        rows: The cells of the line, followed by those of the next few lines.
+        width: The table's usual number of columns.
+    """
     cells, below = rows[0], rows[1:]
     if not below:
         return False
     filled = sum(map(bool, cells))
-    fits = len(_trimmed(cells)) <= width <= len(cells) + 1
+    fits = len(_without_empty_end(cells)) <= width <= len(cells) + 1
     header_below = any(
         len(row) >= width - 1 and not _has_values(row) and _has_values(under)
         for row, under in pairwise(below)
     )
     if _is_comment(line):
         prose = line.startswith("# ") and (header_below or width == 1)
+        # BED and PLINK mark their header with "#", so a comment that fits the table may be one.
         return line.startswith("##") or not fits or prose or filled == 1 < width
+    # A spreadsheet pads a title with empty cells to the table's width, so a title may fit too.
     if fits and width <= 2:
         return width == 2 and filled == 1 and bool(cells[0]) and header_below
     if fits:
@@ -141,32 +156,33 @@ class TextTable(Table):
 
     def __init__(self, path: Path, remarks: Remarks | None, header: HeaderRule) -> None:
         self.path, self._remarks = path, remarks
-        top = _top(path, remarks)
+        top = _top_lines(path, remarks)
         lines = [line for _, line in top]
         body = [line for line in lines if not _is_comment(line)] or lines[-1:]
         if not body:
             raise InputError("the file is empty.", "Check that it was written in full.", path=path)
         check_width(path, max(body[-1].count(separator) for separator in _SEPARATORS))
-        self._separator = _separator(body)
+        self._separator = _find_separator(body)
         self.parser = NumberParser("," if self._separator == ";" else None)
         rows = [_split(line, self._separator) for line in lines]
         data = [row for row, line in zip(rows, lines, strict=True) if not _is_comment(line)] or rows
-        usual = _usual([len(row) for row in data])
-        width = max(len(_trimmed(row)) for row in data if len(row) == usual)
+        usual = _commonest([len(row) for row in data])
+        width = max(len(_without_empty_end(row)) for row in data if len(row) == usual)
 
         at = 0
         while _is_preamble(lines[at], rows[at : at + 6], width):
             at += 1
         self.preamble = lines[:at]
-        first, marked = _trimmed(rows[at]), _is_comment(lines[at])
+        first, marked = _without_empty_end(rows[at]), _is_comment(lines[at])
         if marked:
             first = first[1:] if first[0] == "#" and len(first) > width else first
             first[0] = first[0].lstrip("# ")
-        below = [len(_trimmed(row)) for row in rows[at + 1 :]]
+        below = [len(_without_empty_end(row)) for row in rows[at + 1 :]]
         short = len(first) == width - 1 and 2 * below.count(width) > len(below)
         self.has_header = marked or (header(first) if callable(header) else header)
-        as_r = not marked or lines[at].startswith('"')
-        if short and header is not False and len(rows[at]) < usual and as_r:
+        # R's write.table leaves the row labels out of the header. It quotes a name with a "#".
+        may_be_from_r = not marked or lines[at].startswith('"')
+        if short and header is not False and len(rows[at]) < usual and may_be_from_r:
             self.has_header, first = True, ["", *first]
         self.names = first if self.has_header else [""] * width
         number = top[at][0]
@@ -188,11 +204,12 @@ class TextTable(Table):
                     yield rows
 
     def _tokenise(self, chunk: bytes) -> tuple[Cells, NDArray[np.int64]]:
-        """All cells, and (lines + 1,) the index at which each line's cells start."""
+        """Cut a chunk into cells, as `Cells.split` does, but heeding quotes."""
         separator = self._separator
         if b'"' in chunk:
             quoted = b'"'.join(chunk.split(b'"')[1::2])
             if separator.encode() in quoted or b"\n" in quoted or b'""' in chunk:
+                # Only quotes that protect something need the slow reader. No text holds a NUL.
                 lines = ["\0".join(_split(line, separator)) + "\n" for line in _lines(chunk)]
                 return Cells.split("".join(lines).encode(), "\0")
             chunk = chunk.replace(b'"', b"")
@@ -251,14 +268,9 @@ class TextRows(Rows):
     def _values(self, columns: NDArray[np.intp], whole: bool) -> NDArray[np.float64]:
         shape, wanted = (len(self), len(columns)), (self.first[:, None] + columns).ravel()
         parser = self.table.parser
+        # The kernel for plain numbers pays off when much of the table is wanted, as in a matrix.
         if 4 * len(wanted) > len(self.flat) and parser.takes_points(self.flat.take(wanted[:256])):
             values = self.flat.plain_numbers(wanted)
             if values is not None:
                 return values.reshape(shape)
-        cells = self.flat.take(wanted)
-        try:
-            return parser.parse(cells, whole=whole).reshape(shape)
-        except BadNumberError as bad:
-            row, index = divmod(bad.index, len(columns))
-            cause = f"{cells[bad.index].as_py()[:40]!r} {bad.cause}."
-            raise self.error(row, columns[index], cause, bad.remedy) from None
+        return self.parse(parser, self.flat.take(wanted), columns, whole).reshape(shape)

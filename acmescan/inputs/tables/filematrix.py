@@ -1,7 +1,8 @@
-"""The R package filematrix's format, in which ACMEeqtl keeps its inputs.
+"""Reads the format of the R package filematrix, in which ACMEeqtl keeps its inputs.
 
-NAME.bmat holds little-endian values column after column, NAME.desc.txt their shape and type, and
-the optional NAME.nmsrow.txt and NAME.nmscol.txt one name a line. ACMEeqtl has one row a sample.
+NAME.bmat holds little-endian values column after column, and NAME.desc.txt their shape and type.
+The optional NAME.nmsrow.txt and NAME.nmscol.txt hold one name a line. ACMEeqtl has one row for each
+sample.
 """
 
 from dataclasses import dataclass
@@ -42,6 +43,7 @@ def _lines(path: Path) -> list[str]:
 
 
 def _names(path: Path, count: int) -> list[str] | None:
+    """The `count` row or column names in a file, or None if there is no such file."""
     if not path.exists():
         return None
     names = _lines(path)
@@ -96,9 +98,11 @@ class FileMatrix:
         return values
 
     def locations(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """Chromosome numbers and positions, each (ncol, nrow), from 1e9 x chromosome + position.
+        """Decode ACMEeqtl's locations, which are stored as 1e9 x chromosome + position.
 
-        The number is 0 for a plain position, which names no chromosome.
+        Returns:
+            The chromosome numbers and the positions, each (ncol, nrow). The number is 0 for a plain
+            position, which names no chromosome.
         """
         values = self.numbers()
         bad = ~((values >= 0) & (values < 2**53) & (values == np.floor(values)))

@@ -1,4 +1,8 @@
-"""Cells to numbers, correctly rounded, in the spellings of other programs and locales."""
+"""Turns cells into correctly rounded numbers, in the spellings of other programs and locales.
+
+The hard case is 1,234, which is a thousand in one country and about one in another. It is read only
+if another cell or the file's separator shows which is meant.
+"""
 
 import re
 
@@ -15,7 +19,7 @@ MISSING_WORDS = frozenset(
 _MISSING = from_strings(sorted(MISSING_WORDS))
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
-_AHEAD = 256
+_TRIAL_CELLS = 256  # how many cells are tried before a whole array is cast
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -44,33 +48,44 @@ def _has(cells: pa.Array, text: str) -> NDArray[np.bool_]:
     return to_numpy(pc.match_substring(cells, text))
 
 
-def _grouped(cells: pa.Array, mark: str) -> NDArray[np.bool_]:
+def _may_group_thousands(cells: pa.Array, mark: str) -> NDArray[np.bool_]:
     """Which cells could have `mark` between their thousands."""
     return _matches(cells, rf"^[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{_OTHER_MARK[mark]}]\d+)?$")
 
 
-def _shows(cells: pa.Array, mark: str) -> NDArray[np.bool_]:
+def _shows_decimal_mark(cells: pa.Array, mark: str) -> NDArray[np.bool_]:
     """Which cells have `mark` where it can only be a decimal mark."""
-    return _matches(cells, rf"^[^.,]*[{mark}]\d+([eE].*)?$") & ~_grouped(cells, mark)
+    return _matches(cells, rf"^[^.,]*[{mark}]\d+([eE].*)?$") & ~_may_group_thousands(cells, mark)
 
 
 class NumberParser:
     """Parses one file's numbers, and remembers which decimal mark they have shown."""
 
     def __init__(self, likely_mark: str | None = None) -> None:
-        """`likely_mark` settles 1,234 where no other cell does."""
+        """`likely_mark` is the decimal mark to assume for 1,234 if no other cell settles it."""
         self._likely_mark = likely_mark
         self._mark: str | None = None
 
     def parse(self, cells: pa.Array, *, whole: bool = False) -> NDArray[np.float64]:
-        """The cells' values, NaN where missing. If they are to be `whole`, 1,234 is 1234."""
-        if (plain := self._plain(cells)) is not None:
+        """Read cells as numbers.
+
+        Args:
+            cells: Arrow strings.
+            whole: Whether the numbers must be whole, as positions are, so that 1,234 is 1234.
+
+        Returns:
+            (cells,) values, NaN where missing.
+
+        Raises:
+            BadNumberError: For the first cell that is no number, or is ambiguous.
+        """
+        if (plain := self._parse_plain(cells)) is not None:
             return plain
         cells = pc.ascii_lower(pc.ascii_trim_whitespace(cells))
         present = ~to_numpy(pc.is_in(cells, value_set=_MISSING)) & to_numpy(cells.is_valid())
         values = np.full(len(cells), np.nan)
         try:
-            values[present] = self._present(cells.filter(from_numpy(present)), whole)
+            values[present] = self._parse_any(cells.filter(from_numpy(present)), whole)
         except BadNumberError as error:
             error.index = int(np.flatnonzero(present)[error.index])
             raise
@@ -78,22 +93,24 @@ class NumberParser:
 
     def takes_points(self, sample: pa.Array) -> bool:
         """Whether a point is a decimal point in this file, as a `sample` of cells may settle."""
-        if not (self._mark or self._likely_mark) and _shows(sample, ".").any():
+        if not (self._mark or self._likely_mark) and _shows_decimal_mark(sample, ".").any():
             self._mark = "."
         return self._mark != "," and not _has(sample, ",").any()
 
-    def _plain(self, cells: pa.Array) -> NDArray[np.float64] | None:
-        """The values if every cell is a number with at most a decimal point."""
+    def _parse_plain(self, cells: pa.Array) -> NDArray[np.float64] | None:
+        """The values if every cell is a number with at most a decimal point; otherwise None."""
         try:
-            cells[:_AHEAD].cast(pa.float64())  # a cast is slow in proportion to its failures
-            if self.takes_points(cells[:_AHEAD]) or not _has(cells, ".").any():
+            # A cast is slow in proportion to its failures, so a few cells are tried first.
+            cells[:_TRIAL_CELLS].cast(pa.float64())
+            if self.takes_points(cells[:_TRIAL_CELLS]) or not _has(cells, ".").any():
                 return to_numpy(cells.cast(pa.float64()))
         except pa.ArrowInvalid:
             pass
         return None
 
-    def _present(self, cells: pa.Array, whole: bool) -> NDArray[np.float64]:
-        if (plain := self._plain(cells)) is not None:
+    def _parse_any(self, cells: pa.Array, whole: bool) -> NDArray[np.float64]:
+        """Parse cells of which none is missing, with either decimal mark and grouped thousands."""
+        if (plain := self._parse_plain(cells)) is not None:
             return plain
         cells = pc.replace_substring(cells, "\u2212", "-")
         spaced = r"^[-+]?\d{1,3}([ '\x{202f}\x{2019}]\d{3})+([.,]\d+)?$"
@@ -104,7 +121,7 @@ class NumberParser:
         other = _OTHER_MARK[mark]
         stray = _has(cells, other)
         if stray.any():
-            stray &= ~_grouped(cells, other)
+            stray &= ~_may_group_thousands(cells, other)
         cells = pc.replace_substring(pc.replace_substring(cells, other, ""), ",", ".")
         bad = stray | ~_matches(cells, _PLAIN)
         if bad.any():
@@ -113,12 +130,14 @@ class NumberParser:
         return to_numpy(cells.cast(pa.float64()))
 
     def _decimal_mark(self, cells: pa.Array, whole: bool) -> str:
+        """The decimal mark that most cells show. The first one found holds for the whole file."""
         if self._mark is not None and not whole:
             return self._mark
         commas, points = _has(cells, ","), _has(cells, ".")
         # A mark is shown to be decimal where it cannot group thousands, or the other mark must.
         votes = {
-            mark: _shows(cells, mark).sum() + _matches(cells, rf"\d[{other}]\d{{3}}[.,]\d").sum()
+            mark: _shows_decimal_mark(cells, mark).sum()
+            + _matches(cells, rf"\d[{other}]\d{{3}}[.,]\d").sum()
             for mark, other in _OTHER_MARK.items()
         }
         if any(votes.values()):

@@ -1,4 +1,4 @@
-"""The one table reader: delimited text, Parquet and filematrix, told apart by their content."""
+"""Opens a table of any format: delimited text, Parquet or filematrix."""
 
 import re
 from pathlib import Path
@@ -14,11 +14,15 @@ _PARQUET = re.compile(rb"PAR1(?![\t -~]{4})")  # Text may start with PLINK's reg
 
 
 def open_table(path: Path, remarks: Remarks | None = None, *, header: HeaderRule = True) -> Table:
-    """Open a table, whose format is told from its content.
+    """Open a table, whose format is told from its content and not from its name.
 
-    `header` says whether text starts with column names, or is a function that tells from the
-    first row's cells. A first row marked with "#", or one cell short as R writes it, always is a
-    header. A filematrix appears transposed: one row for each of its columns, led by its name.
+    Args:
+        path: The file. A filematrix appears transposed, with one row for each of its columns, led
+            by that column's name.
+        remarks: Warned if the text's encoding had to be guessed.
+        header: Whether text starts with column names, or a function that tells this from the first
+            row's cells. A first row that is marked with "#" is always a header. So is one that is a
+            cell short, as R writes it, unless `header` is False.
     """
     if is_filematrix(path):
         return MatrixTable(FileMatrix.open(path))

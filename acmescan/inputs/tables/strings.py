@@ -1,4 +1,7 @@
-"""Many short strings at once: cut out of bytes, cleaned and converted without a Python loop."""
+"""Handles many short strings at once: cuts them out of bytes, cleans them and converts them.
+
+A genotype or expression file has millions of cells, so nothing here loops over them in Python.
+"""
 
 from dataclasses import dataclass
 
@@ -19,26 +22,27 @@ def windows(data: NDArray[np.uint8], starts: NDArray, width: int) -> NDArray[np.
 
 
 def cut(data: NDArray[np.uint8], starts: NDArray, ends: NDArray) -> pa.Array:
-    """The strings `data[start:end]`."""
+    """The Arrow strings `data[start:end]`, one for each start and end."""
     joined, edges = gather(data, starts, ends)
     buffers = [None, pa.py_buffer(edges), pa.py_buffer(joined)]
     return pa.Array.from_buffers(pa.string(), starts.size, buffers)
 
 
 def cast(strings: pa.Array, kind: pa.DataType) -> NDArray | int:
-    """The strings as numbers, or the index of the first that is none."""
+    """The strings as numbers of type `kind`, or else the index of the first that is no number."""
     try:
         return to_numpy(strings.cast(kind))
     except pa.ArrowInvalid:
         if len(strings) == 1:
             return 0
+    # Arrow does not say which string failed, so it is found by bisection.
     half = len(strings) // 2
     first = cast(strings[:half], kind)
     return first if isinstance(first, int) else half + int(cast(strings[half:], kind))
 
 
 def as_text(raw: bytes) -> str:
-    """UTF-8, or else the Windows code page."""
+    """Decode bytes as UTF-8, or as Windows-1252 if they are not valid UTF-8."""
     try:
         return raw.decode()
     except UnicodeDecodeError:
@@ -46,25 +50,25 @@ def as_text(raw: bytes) -> str:
 
 
 def as_bytes(strings: pa.Array) -> list[bytes]:
-    """The strings in Python, whatever their encoding."""
+    """Arrow strings as a list of bytes, which works whatever their encoding."""
     return strings.view(pa.binary()).to_pylist()
 
 
 def coded(strings: pa.Array) -> tuple[list[bytes], NDArray[np.int32]]:
-    """The distinct strings, and each string's place among them. There are no nulls."""
+    """The distinct strings, and each string's index among them. No string may be missing."""
     codes, firsts = distinct(*letters_of(strings))
     return as_bytes(strings.take(from_numpy(firsts))), codes
 
 
 def as_names(strings: pa.Array) -> pa.Array:
-    """IDs or alleles as valid UTF-8, null for none."""
+    """IDs or alleles as valid UTF-8, missing where the file has nothing or a dot."""
     if letters_of(strings)[0].max(initial=0) > 127:
         strings = from_strings([as_text(name) for name in as_bytes(strings)])
     return null_where(strings, "", ".")
 
 
 def null_where(strings: pa.Array, *words: str) -> pa.Array:
-    """The same strings, null where one of the short `words` stands. The text is not copied."""
+    """Mark the strings that equal one of the short `words` as missing, without copying the text."""
     text, edges = letters_of(strings)
     lengths = edges[1:] - edges[:-1]
     valid = to_numpy(strings.is_valid()) if strings.null_count else np.ones(len(strings), bool)
@@ -83,16 +87,24 @@ def null_where(strings: pa.Array, *words: str) -> pa.Array:
 
 @dataclass(frozen=True)
 class Cells:
-    """Cell i is `chunk[edges[2 i] : edges[2 i + 1]]`."""
+    """A chunk of text, cut into cells without copying it.
+
+    Cell i is `chunk[edges[2 * i] : edges[2 * i + 1]]`.
+    """
 
     chunk: bytes
     edges: NDArray[np.int32]  # (2 cells + 1,)
 
     @classmethod
     def split(cls, chunk: bytes, separator: str) -> tuple["Cells", NDArray[np.int64]]:
-        """The cells of whole lines, and (lines + 1,) the index of each line's first cell.
+        """Cut whole lines into cells. Every line gets at least one cell.
 
-        A space as the separator stands for any run of blanks. Every line has at least one cell.
+        Args:
+            chunk: Lines that each end in LF.
+            separator: One character. A space stands for any run of blanks.
+
+        Returns:
+            The cells, and (lines + 1,) the index of each line's first cell.
         """
         text = np.frombuffer(chunk, np.uint8)
         if separator != " ":
@@ -122,16 +134,19 @@ class Cells:
         return cut(*self._spans(cells))
 
     def filled(self) -> NDArray[np.bool_]:
-        """(cells,): which ones hold more than blanks."""
+        """A (cells,) mask of the cells that hold more than blanks."""
         if b" " in self.chunk:
             trimmed = pc.ascii_trim_whitespace(self.take(np.arange(len(self))))
             return to_numpy(pc.binary_length(trimmed)) > 0
         return self.edges[1::2] > self.edges[:-1:2]
 
     def plain_numbers(self, cells: NDArray[np.int64]) -> NDArray[np.float64] | None:
-        """The values of some cells if each is a plain number, empty or NA; otherwise None."""
+        """The values of some cells if each is a plain number, empty or NA; otherwise None.
+
+        A kernel reads the short decimals. Arrow reads exponents and numbers with many digits.
+        """
         values = decimals(*self._spans(cells))
-        if len(odd := np.flatnonzero(np.isnan(values))):  # gaps, exponents and many digits
+        if len(odd := np.flatnonzero(np.isnan(values))):  # The kernel leaves these to Arrow.
             try:
                 others = null_where(self.take(cells[odd]), "", "NA").cast(pa.float64())
             except pa.ArrowInvalid:

@@ -1,4 +1,7 @@
-"""What every kind of table provides."""
+"""The interface that every kind of table provides: a `Table`, read in blocks of `Rows`.
+
+Rows know their place in the file, so that an error about a cell can name its line and column.
+"""
 
 import re
 from abc import ABC, abstractmethod
@@ -12,14 +15,16 @@ from numpy.typing import NDArray
 
 from acmescan.errors import InputError
 from acmescan.genome import MAX_POSITION
+from acmescan.inputs.tables.numbers import BadNumberError, NumberParser
 
 MAX_SAMPLES = 1_000_000
-MAX_COLUMNS = MAX_SAMPLES + 100
+MAX_COLUMNS = MAX_SAMPLES + 100  # The rest is room for annotation.
 _PUNCTUATION = re.compile(r"[\W_]+")
 _INDEX = re.compile(r"|x|unnamed0\d?|index|level0")
 _THOUSANDS = re.compile(r"[1-9]\d*\.000")
 
 Columns = Sequence[int] | NDArray[np.intp]
+# Whether text starts with column names, or a function that tells this from the first row's cells.
 HeaderRule = bool | Callable[[list[str]], bool]
 
 
@@ -29,12 +34,12 @@ def name_key(name: str) -> str:
 
 
 def is_index_name(name: str) -> bool:
-    """Whether a column is named as R and pandas name the row labels that they save and reread."""
+    """Whether `name` is one that R or pandas gives to saved row labels, such as "", X or index."""
     return _INDEX.fullmatch(name_key(name)) is not None
 
 
 class Table(ABC):
-    """An open table. It holds no file handle, and threads may iterate over it at once."""
+    """An open table. It holds no file handle, so several threads may iterate over it at once."""
 
     path: Path
     names: list[str]  # one a column, without a leading "#"; "" for a column that has none
@@ -46,12 +51,15 @@ class Table(ABC):
         """Yield all rows from the top, a block at a time. No block is empty."""
 
     def find(self, *names: str) -> int | None:
-        """The column called by the first of `names` that occurs, in any case and punctuation."""
+        """The index of the column called by the first of `names` that occurs, or None.
+
+        Letter case and punctuation are ignored.
+        """
         return next((self.keys[key] for key in map(name_key, names) if key in self.keys), None)
 
     @cached_property
     def keys(self) -> dict[str, int]:
-        """Each `name_key` to the first column that has it."""
+        """The index of the first column with each name, by the name's `name_key`."""
         return {name_key(name): at for at, name in reversed(list(enumerate(self.names)))}
 
     def strings(self, *columns: int) -> list[list[str]]:
@@ -75,7 +83,7 @@ class Rows(ABC):
 
     @abstractmethod
     def text(self, column: int) -> pa.Array:
-        """A column as trimmed Arrow strings, never null."""
+        """A column as trimmed Arrow strings. An empty cell is "", never Arrow's null."""
 
     @abstractmethod
     def cells(self, row: int) -> list[str]:
@@ -87,7 +95,7 @@ class Rows(ABC):
 
     @abstractmethod
     def _values(self, columns: NDArray[np.intp], whole: bool) -> NDArray[np.float64]:
-        """(rows, columns): NaN where missing."""
+        """The (rows, columns) numbers, NaN where missing. For `whole`, see `NumberParser`."""
 
     def strings(self, column: int) -> list[str]:
         """A column as a list of text."""
@@ -98,7 +106,11 @@ class Rows(ABC):
         return is_index_name(self.table.names[0]) and all(map(str.isdecimal, self.strings(0)))
 
     def numbers(self, columns: Columns) -> NDArray[np.float64]:
-        """(rows, columns), C order, maybe read-only: finite numbers, or NaN where missing."""
+        """Read some columns as numbers, and refuse a cell that is neither finite nor missing.
+
+        Returns:
+            (rows, columns) values in C order, NaN where missing. The array may be read-only.
+        """
         values = self._values(np.asarray(columns, np.intp), whole=False)
         if np.isinf(values).any():
             row, index = np.argwhere(np.isinf(values))[0]
@@ -107,10 +119,10 @@ class Rows(ABC):
         return values
 
     def positions(self, column: int, *, optional: bool = False) -> NDArray[np.int64]:
-        """(rows,): genome positions. Where one is missing: -1 if `optional`, else an error."""
+        """Read a column of genome positions. A missing one is -1 if `optional`, else an error."""
         values = self._values(np.array([column]), whole=True)[:, 0]
         good = (values >= 0) & (values <= MAX_POSITION) & (values == np.floor(values))
-        if not (values >= 1000).any():  # 1.000 may be a thousand
+        if not (values >= 1000).any():  # Among such small positions, 1.000 may mean a thousand.
             good &= [_THOUSANDS.fullmatch(cell) is None for cell in self.strings(column)]
         bad = ~good & ~np.isnan(values) if optional else ~good
         if bad.any():
@@ -119,12 +131,28 @@ class Rows(ABC):
             raise self.error(row, column, cause, f"Write a whole number up to {MAX_POSITION:,}.")
         return np.where(good, values, -1).astype(np.int64)
 
+    def parse(
+        self, parser: NumberParser, cells: pa.Array, columns: Columns, whole: bool
+    ) -> NDArray[np.float64]:
+        """Parse the `cells` of `columns`, given row after row, and name the place of a bad one."""
+        try:
+            return parser.parse(cells, whole=whole)
+        except BadNumberError as bad:
+            row, index = divmod(bad.index, len(columns))
+            cause = f"{cells[bad.index].as_py()[:40]!r} {bad.cause}."
+            raise self.error(row, columns[index], cause, bad.remedy) from None
+
     def error(self, row: int, column: int | None, cause: str, remedy: str) -> InputError:
-        """An error, to be raised, that names the file and the place of a row or a cell."""
+        """Build an error that names the file and the place of a cell, or of a row if no column."""
         place = f"{self.unit} {self.lines[row]}"
         if column is not None:
             place += f", column {self.table.names[column] or column + 1}"
         return InputError(cause, remedy, path=self.table.path, place=place)
+
+
+def column_text(blocks: Sequence[Rows], column: int) -> list[str]:
+    """A whole column as text, from blocks that are already in memory."""
+    return [cell for rows in blocks for cell in rows.strings(column)]
 
 
 def check_width(path: Path, columns: int) -> None:
@@ -135,7 +163,14 @@ def check_width(path: Path, columns: int) -> None:
 
 
 def check_unique(ids: Sequence[str], kind: str, path: Path, place: Callable[[int], str]) -> None:
-    """Refuse an empty or repeated ID. `place` tells where the ID at an index stands."""
+    """Refuse an empty or repeated ID.
+
+    Args:
+        ids: The IDs, in the file's order.
+        kind: What the IDs name, such as "gene".
+        path: The file.
+        place: Tells where the ID at an index stands in the file, such as "line 7".
+    """
     seen: dict[str, int] = {}
     for at, name in enumerate(ids):
         if not name or seen.setdefault(name, at) != at:

@@ -1,4 +1,4 @@
-"""A text file as UTF-8 lines, however it was compressed, encoded and ended."""
+"""Reads a text file as UTF-8 lines, whatever its compression, encoding and line ends."""
 
 import codecs
 import unicodedata
@@ -17,7 +17,7 @@ from acmescan.remarks import Remarks
 
 MAX_LINE_BYTES = 64 << 20
 _CHUNK_BYTES = 1 << 21
-_FIRST_BYTES = 1 << 16  # little, since a table's layout is found from a separate look at its top
+_FIRST_BYTES = 1 << 16  # The first read is small, since finding a layout needs only the top.
 
 _CODECS = {b"\x28\xb5\x2f\xfd": "zstd"}
 _CODECS |= {b"BZh%d1AY" % level: "bz2" for level in range(1, 10)}
@@ -35,7 +35,7 @@ _COPY_AGAIN = "Copy or create the file again."
 
 
 def signature(path: Path) -> bytes:
-    """The first bytes of a file; an error if it cannot be read."""
+    """The first bytes of a file, which tell its format. A file that cannot be read is refused."""
     try:
         if path.exists() and not path.is_file():
             raise InputError("this is not a regular file.", "Name a file on disk.", path=path)
@@ -48,11 +48,13 @@ def signature(path: Path) -> bytes:
 
 
 def _open(path: Path) -> AbstractContextManager[Any]:
+    """Open a file for reading bytes, through the decompressor that its first bytes call for."""
     magic = signature(path)
     if magic.startswith(b"\xfd7zXZ"):
         import lzma
 
         return lzma.open(path)
+    # A bgzip file that is cut between two blocks is valid gzip. Only its end marker shows the loss.
     if magic[:4] == END_OF_FILE[:4] and magic[12:14] == b"BC":
         with path.open("rb") as file:
             file.seek(max(0, path.stat().st_size - len(END_OF_FILE)))
@@ -85,18 +87,20 @@ def _decompressed(path: Path) -> Iterator[bytes]:
 
 
 def _wide_encoding(start: bytes) -> str | None:
+    """The UTF-16 or UTF-32 encoding that a file's `start` shows, or None for any other."""
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
+    # Without a byte-order mark, UTF-16 shows by the zero in every other byte of ASCII letters.
     even, odd = start[:200:2].count(0), start[1:200:2].count(0)
     if max(even, odd) > len(start[:200]) / 4 and min(even, odd) == 0:
         return "utf-16-be" if even else "utf-16-le"
     return None
 
 
-def _narrow(path: Path) -> Iterator[bytes]:
-    """The content in an encoding that extends ASCII."""
+def _ascii_compatible(path: Path) -> Iterator[bytes]:
+    """Yield the content in pieces, with UTF-16 and UTF-32 converted to UTF-8."""
     pieces = _decompressed(path)
     start = next(pieces, b"")
     for magic, what in _NOT_TEXT.items():
@@ -116,8 +120,9 @@ def _narrow(path: Path) -> Iterator[bytes]:
 
 
 def _whole_lines(path: Path) -> Iterator[bytes]:
+    """Yield the content in chunks that each stop at the end of a line."""
     held: list[bytes] = []
-    for data in _narrow(path):
+    for data in _ascii_compatible(path):
         if b"\0" in data:
             raise InputError("the file is binary or corrupt, not text.", _SAVE_AS_TEXT, path=path)
         # A last \r may be the first half of \r\n, so no chunk ends there.
@@ -134,7 +139,12 @@ def _whole_lines(path: Path) -> Iterator[bytes]:
 
 
 def read_chunks(path: Path, remarks: Remarks | None = None) -> Iterator[bytes]:
-    """Yield a file as valid UTF-8, in chunks of whole lines that each end in LF."""
+    """Yield a file as valid UTF-8, in chunks of whole lines that each end in LF.
+
+    Args:
+        path: The file, which may be compressed.
+        remarks: Warned, once, if the encoding had to be guessed.
+    """
     for chunk in _whole_lines(path):
         if b"\r" in chunk:
             chunk = chunk.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -149,6 +159,7 @@ def read_chunks(path: Path, remarks: Remarks | None = None) -> Iterator[bytes]:
                 )
                 if remarks is not None and message not in remarks.warnings:
                     remarks.warn("not_utf8", message)
+            # Invisible characters and two spellings of one accent would keep equal IDs apart.
             text = text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
             chunk = unicodedata.normalize("NFC", text).encode()
         yield chunk
