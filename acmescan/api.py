@@ -1,16 +1,22 @@
-"""Gathers the public API."""
+"""The public Python API. `acmescan/__init__.py` hands out these names on first use.
 
-from numbers import Integral, Real
+The functions that run a step are defined here, and the other names are gathered from their own
+modules. Defaults and checks come from the declared settings, which the command line uses too.
+"""
+
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, cast
 
 from acmescan.analyses.running import run_in_folder
+from acmescan.analyses.settings import ANALYSES, FineMapSettings, MultiSnpSettings, PermuteSettings
 from acmescan.errors import InputError as InputError
+from acmescan.jobs.registry import step_named
 from acmescan.jobs.step import Step
 from acmescan.model.arrays import Fit as Fit
 from acmescan.model.arrays import fit_pair as fit_pair
 from acmescan.model.arrays import fit_pairs as fit_pairs
+from acmescan.options import REQUIRED, Count, File, Option
 from acmescan.results.reader import Results as Results
 from acmescan.results.reader import open_results as open_results
 from acmescan.scan.step import Scan
@@ -24,96 +30,139 @@ def run_scan(
     threads: int | None = None,
     overwrite: bool = False,
 ) -> Results:
-    """Scan into the folder `out`, or resume there, as `acmescan scan` does.
+    """Fit the ACME model to every gene-variant pair of a study, as `acmescan scan` does.
 
-    Messages go to the logger "acmescan". Bad input raises `InputError`.
+    An interrupted scan is resumed, and a finished one is left alone. Progress and warnings go to
+    the logger "acmescan".
+
+    Args:
+        settings: The input files, and everything else that decides the results.
+        out: The result folder. It is created if need be.
+        threads: The most threads to use; by default, as many as the job was given. The results do
+            not depend on it.
+        overwrite: Start afresh, removing an earlier scan and its analyses from the folder.
+
+    Returns:
+        The finished results.
+
+    Raises:
+        InputError: An argument or an input file is bad, or the folder holds a scan with other
+            settings or inputs and `overwrite` is false.
     """
-    return _run(Scan(settings, Path(out)), threads, overwrite)
+    if not isinstance(settings, ScanSettings):
+        remedy = "Give acmescan.ScanSettings(genotypes=..., expression=...)."
+        raise InputError(f"settings cannot be a {type(settings).__name__}.", remedy)
+    return _run(Scan(settings, _folder("out", out)), threads, overwrite)
 
 
 def run_permute(
     folder: str | PathLike[str],
     *,
-    permutations: int = 1000,
-    seed: int = 1,
-    fdr: float = 0.05,
+    permutations: int = PermuteSettings.permutations,
+    seed: int = PermuteSettings.seed,
+    fdr: float = PermuteSettings.fdr,
     groups: str | PathLike[str] | None = None,
     stop_after: int | None = None,
     threads: int | None = None,
     overwrite: bool = False,
 ) -> Results:
-    """Find a scan's eGenes, as `acmescan permute` does. See `Results.egenes`."""
-    from acmescan.analyses.permute.step import Permute
+    """Find the eGenes of a scan by permutation, as `acmescan permute` does.
 
-    step = Permute(
-        Path(folder),
-        permutations=_whole("permutations", permutations, least=10),
-        seed=_whole("seed", seed, least=0),
-        fdr=_probability("fdr", fdr),
-        stop_after=None if stop_after is None else _whole("stop_after", stop_after, least=1),
-        groups=None if groups is None else Path(groups),
-    )
-    return _run(step, threads, overwrite)
+    Args:
+        folder: A finished cis scan, whose input files must still be there, unchanged.
+        permutations: How many permutations each gene gets; at least 10.
+        seed: Decides the permutations.
+        fdr: The largest q-value of an eGene. Changing only this repeats no permutation.
+        groups: A table of phenotype and group, such as intron and gene. Each group is tested once.
+        stop_after: Stop early for a gene once this many permutations have beaten its top pair.
+        threads: The most threads to use, as in `run_scan`.
+        overwrite: Replace an earlier permutation analysis. The scan is kept.
+
+    Returns:
+        The results, which now have `egenes()` and `significant_pairs()`.
+
+    Raises:
+        InputError: An argument is bad, the scan or its inputs are missing, or the folder holds
+            this analysis with other settings and `overwrite` is false.
+    """
+    draws = {"permutations": permutations, "seed": seed, "stop_after": stop_after}
+    return _analyse("permute", folder, threads, overwrite, fdr=fdr, groups=groups, **draws)
 
 
 def run_multisnp(
     folder: str | PathLike[str],
     *,
-    rule: Literal["entry", "adj-r2"] = "entry",
-    alpha: float = 0.05,
-    max_variants: int = 10,
+    rule: Literal["entry", "adj-r2"] = cast(Any, MultiSnpSettings.rule),
+    alpha: float = MultiSnpSettings.alpha,
+    max_variants: int = MultiSnpSettings.max_variants,
     threads: int | None = None,
     overwrite: bool = False,
 ) -> Results:
-    """Fit several variants a gene, as `acmescan multisnp` does. See `Results.multisnp`."""
-    from acmescan.analyses.multisnp import MultiSnp
+    """Select and jointly fit several variants for each gene, as `acmescan multisnp` does.
 
-    step = MultiSnp(
-        Path(folder),
-        rule=_choice("rule", rule, "entry", "adj-r2"),
-        alpha=_probability("alpha", alpha),
-        max_variants=_whole("max_variants", max_variants, least=1),
+    Args:
+        folder: A finished cis scan, whose input files must still be there, unchanged.
+        rule: When to add another variant. With "entry", while it passes a test that allows for
+            the size of the window. With "adj-r2", while the adjusted R-squared rises.
+        alpha: The significance level of the entry test.
+        max_variants: The most variants in one gene's model.
+        threads: The most threads to use, as in `run_scan`.
+        overwrite: Replace an earlier multi-SNP analysis. The scan is kept.
+
+    Returns:
+        The results, which now have `multisnp()`.
+
+    Raises:
+        InputError: As for `run_permute`.
+    """
+    return _analyse(
+        "multisnp", folder, threads, overwrite, rule=rule, alpha=alpha, max_variants=max_variants
     )
-    return _run(step, threads, overwrite)
 
 
 def run_finemap(
     folder: str | PathLike[str],
     *,
-    select: Literal["egenes", "all"] = "egenes",
+    select: Literal["egenes", "all"] = cast(Any, FineMapSettings.select),
     fdr: float | None = None,
     threads: int | None = None,
     overwrite: bool = False,
 ) -> Results:
-    """Find credible sets, as `acmescan finemap` does. See `Results.credible_sets`."""
-    from acmescan.analyses.finemap.step import FineMap
+    """Find credible sets of causal variants by SuSiE, as `acmescan finemap` does.
 
-    step = FineMap(
-        Path(folder),
-        select=_choice("select", select, "egenes", "all"),
-        fdr=None if fdr is None else _probability("fdr", fdr),
-    )
-    return _run(step, threads, overwrite)
+    If the eGenes have changed since an earlier fine-mapping, this one replaces it.
+
+    Args:
+        folder: A finished cis scan, whose input files must still be there, unchanged.
+        select: Fine-map the "egenes" or "all" genes. The eGenes are those of `run_permute` if it
+            was run, and otherwise go by the scan's Cauchy q-value.
+        fdr: The largest q-value of an eGene; by default that of `run_permute`, or else 0.05. It
+            cannot be given with `select="all"`.
+        threads: The most threads to use, as in `run_scan`.
+        overwrite: Replace an earlier fine-mapping. The scan is kept.
+
+    Returns:
+        The results, which now have `credible_sets()`.
+
+    Raises:
+        InputError: As for `run_permute`.
+    """
+    return _analyse("finemap", folder, threads, overwrite, select=select, fdr=fdr)
+
+
+def _analyse(
+    name: str, folder: Any, threads: int | None, overwrite: bool, **settings: Any
+) -> Results:
+    step_class: Any = step_named(name)  # Imported only now, since a scan needs no analysis.
+    settings = vars(ANALYSES[name](**settings))
+    return _run(step_class(_folder("folder", folder), **settings), threads, overwrite)
 
 
 def _run(step: Step, threads: int | None, overwrite: bool) -> Results:
+    threads = Option(Count(0)).checked("threads", threads)  # Both 0 and None ask for the default.
     run_in_folder(step, threads, None, "always" if overwrite else "never")
     return open_results(step.folder)
 
 
-def _whole(name: str, value: object, least: int) -> int:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}.", f"Give a whole number of at least {least}.")
-    return int(value)
-
-
-def _probability(name: str, value: object) -> float:
-    if not isinstance(value, Real) or not 0 < float(value) <= 1:
-        raise InputError(f"{name} is {value!r}.", "Give a number above 0 and at most 1.")
-    return float(value)
-
-
-def _choice(name: str, value: str, *choices: str) -> str:
-    if value not in choices:
-        raise InputError(f"{name} is {value!r}.", f"Give {' or '.join(map(repr, choices))}.")
-    return value
+def _folder(name: str, value: Any) -> Path:
+    return Option(File(), default=REQUIRED, set_by=name).checked(name, value)

@@ -1,140 +1,261 @@
-"""Everything that decides a scan's results. Thread counts and job arrays do not belong here."""
+"""The settings of a scan: everything that decides its results.
+
+Each field declares one option of `scan`, `trans` and `run`; `acmescan.options` says how. Thread
+counts and job arrays change no result, so they do not belong here.
+"""
 
 import math
-from dataclasses import dataclass, field, fields
-from os import PathLike
+import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from acmescan.errors import InputError
 from acmescan.genome import MAX_POSITION, Region
-
-FILES = (
-    "genotypes",
-    "expression",
-    "covariates",
-    "gene_locations",
-    "variant_locations",
-    "sample_map",
-    "library_sizes",
-    "kinship",
-    "sample_weights",
-    "interaction",
-    "samples",
-    "exclude_samples",
-    "genes",
-    "pairs",
+from acmescan.options import (
+    REQUIRED,
+    Choice,
+    File,
+    Heading,
+    Number,
+    Settings,
+    Switch,
+    Text,
+    Unstated,
+    earlier_stored_values,
+    option,
+    options_of,
+    stored_values,
 )
-CHOICES = {
-    "expression_scale": ("counts", "linear", "log", "log2"),
-    "genotype_field": ("GT", "DS", "GP", "HDS"),
-    "failed_filter": ("keep", "drop"),
-    "dosages": ("exact", "round"),
-    "window_around": ("body", "tss"),
-    "test": ("robust", "f"),
-    "compare": ("loglinear", "ancova", "qn", "raw", "mcc"),
-}
-_RANGES = {
-    "pseudocount": (0, 1e12),
-    "expression_pcs": (0, 10_000),
-    "window": (0, MAX_POSITION),
-    "maf": (0, 0.5),
-    "mac": (0, 1e12),
-    "max_missing": (0, 1),
-    "min_expression": (-math.inf, math.inf),
-    "min_detected": (0, 1e12),
-    "min_imputation_quality": (0, 1),
-    "p_threshold": (0, 1),
-}
-_SHARED_FLAGS = {"tmm": "--library-sizes tmm", "interaction_covariate": "--interaction"}
+
 LOG_SCALES = ("log", "log2")
-
-
-class _Unstated(float):
-    """A default that equals its number, and yet can be told from that number being given."""
-
-
-def flag(name: str) -> str:
-    """The command-line option for a setting."""
-    return _SHARED_FLAGS.get(name, "--" + name.replace("_", "-"))
+_RIVAL_MODELS = ("loglinear", "ancova", "qn", "raw", "mcc")
+_AMOUNT, _SHARE = Number(0, 10**12), Number(0, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
-class ScanSettings:
-    """One field for each `acmescan scan` option of the same name.
+class ScanSettings(Settings):
+    """The settings of a scan, for `run_scan`.
 
-    Paths may be given as strings, and a single value wherever a tuple is asked for.
+    Each argument is the option of `acmescan scan` with the same name, and `acmescan scan --help`
+    describes it. Only `genotypes` and `expression` are required. A path may be a string, and a
+    single value will do wherever a tuple is asked for. Three arguments have no such option.
+
+    Args:
+        tmm: Scale counts by TMM library sizes. `library_sizes="tmm"` sets this too.
+        interaction_covariate: The covariate with which to test for interaction. An `interaction`
+            that is a string and names no file sets this too.
+        trans: Fit the pairs outside the window, as `acmescan trans` does. Unlike that command,
+            this keeps every pair unless `p_threshold` is given.
+
+    Raises:
+        InputError: A value has the wrong type or is out of range, or two values contradict each
+            other. The files are not opened until the scan runs.
     """
 
-    genotypes: tuple[Path, ...]
-    expression: Path
-    covariates: Path | None = None
-    gene_locations: Path | None = None
-    variant_locations: Path | None = None
-    sample_map: Path | None = None
-    library_sizes: Path | None = None  # the text "tmm" sets `tmm` instead
-    kinship: Path | None = None
-    sample_weights: Path | None = None
-    interaction: Path | None = None  # text that is no file's name sets the next instead
-    interaction_covariate: str | None = None
+    genotypes: tuple[Path, ...] = option(
+        REQUIRED,
+        File(),
+        "VCF, BCF, PLINK 1 or 2, BGEN, or a matrix. For several files, repeat the option or give "
+        "a pattern such as 'chr*.pgen'.",
+        Heading.MAIN_FILES,
+        repeated=True,
+    )
+    expression: Path = option(
+        REQUIRED,
+        File(),
+        "BED, GCT, featureCounts output or a matrix, as text or Parquet.",
+        Heading.MAIN_FILES,
+    )
+    covariates: Path | None = option(
+        None, File(), "A table with the samples in its rows or its columns.", Heading.MAIN_FILES
+    )
 
-    expression_scale: str | None = None  # counts, linear, log or log2
-    pseudocount: float = _Unstated(1.0)  # on a log scale, the one that the values already hold
-    tmm: bool = False
-    expression_pcs: int | str = 0  # or auto
-    genotype_field: str | None = None  # GT, DS, GP or HDS
-    dosages: str = "exact"  # or round
-    window: int = 1_000_000
-    window_around: str = "body"  # or tss
+    expression_scale: str | None = option(
+        None,
+        Choice("counts", "linear", *LOG_SCALES),
+        "Raw reads, normalised values such as TPM, natural logs, or base-2 logs. Needed unless "
+        "the values leave no doubt.",
+        Heading.EXPRESSION,
+    )
+    pseudocount: float = option(
+        Unstated(1.0),
+        _AMOUNT,
+        "Added to counts and linear values before taking logs; on a log scale, the one that the "
+        "values hold.  [default: 1; on a log scale, told from the values]",
+        Heading.EXPRESSION,
+        none_is_default=True,
+    )
+    library_sizes: Path | None = option(
+        None,
+        File(is_word=lambda text, path: text.lower() == "tmm"),
+        "What counts are scaled by: a table of samples and sizes, or tmm.  "
+        "[default: each sample's total]",
+        Heading.EXPRESSION,
+        metavar="PATH|tmm",
+    )
+    tmm: bool = option(False, Switch(), set_by="--library-sizes tmm", none_is_default=True)
+    expression_pcs: int | str = option(
+        0,
+        Number(0, 10_000, whole=True, word="auto"),
+        "Add this many principal components of expression as covariates; auto chooses the number.",
+        Heading.EXPRESSION,
+    )
+    gene_locations: Path | None = option(
+        None, File(), "A table, GTF or GFF3, for expression without locations.", Heading.EXPRESSION
+    )
 
-    samples: Path | None = None  # IDs to keep
-    exclude_samples: Path | None = None
-    genes: Path | None = None  # IDs to keep
-    region: tuple[str, ...] = ()  # variants to keep
-    pairs: Path | None = None  # gene-variant pairs to keep
-    maf: float = 0.0
-    mac: float = 0.0
-    max_missing: float = 1.0
-    min_imputation_quality: float = 0.0
-    failed_filter: str = "keep"  # or drop
-    min_expression: float | None = None
-    min_detected: float = 0.0  # samples, or below 1 their share
+    genotype_field: str | None = option(
+        None,
+        Choice("GT", "DS", "GP", "HDS"),
+        "What to read from a VCF.  [default: GT, else DS, else GP, else HDS]",
+        Heading.GENOTYPES,
+    )
+    dosages: str = option(
+        "exact",
+        Choice("exact", "round"),
+        "Fit dosages as they are, or round them as the paper does.",
+        Heading.GENOTYPES,
+        none_is_default=True,
+    )
+    variant_locations: Path | None = option(
+        None, File(), "A table, for a genotype matrix without locations.", Heading.GENOTYPES
+    )
 
-    test: str = field(default="robust", metadata={"earlier": "f"})
-    compare: tuple[str, ...] = ()
-    p_threshold: float = 1.0
-    trans: bool = False
+    sample_map: Path | None = option(
+        None, File(), "A table of expression sample IDs and genotype donor IDs.", Heading.DESIGN
+    )
+    kinship: Path | None = option(
+        None,
+        File(),
+        "Relatedness: a square table, a table of pairs, a GCTA GRM, or plink2's .rel or .kin0.",
+        Heading.DESIGN,
+    )
+    sample_weights: Path | None = option(
+        None,
+        File(),
+        "A table of samples and weights, such as their numbers of cells.",
+        Heading.DESIGN,
+    )
+    interaction: Path | None = option(
+        None,
+        File(is_word=lambda text, path: not os.path.isfile(path)),
+        "Also test whether the fold change depends on a context: a table of samples and numbers "
+        "or levels, or the name of a covariate.",
+        Heading.DESIGN,
+        metavar="PATH|NAME",
+    )
+    interaction_covariate: str | None = option(None, Text(), set_by="--interaction")
+
+    samples: Path | None = option(
+        None, File(), "Keep only the samples in this list.", Heading.SAMPLES_AND_GENES
+    )
+    exclude_samples: Path | None = option(
+        None, File(), "Leave out the samples in this list.", Heading.SAMPLES_AND_GENES
+    )
+    genes: Path | None = option(
+        None, File(), "Keep only the genes in this list.", Heading.SAMPLES_AND_GENES
+    )
+    min_expression: float | None = option(
+        None,
+        Number(-math.inf, math.inf),
+        "Skip genes with a lower mean, on the file's own scale.",
+        Heading.SAMPLES_AND_GENES,
+    )
+    min_detected: float = option(
+        0.0,
+        _AMOUNT,
+        "Skip genes that are expressed in fewer samples; below 1, a share of them.",
+        Heading.SAMPLES_AND_GENES,
+        none_is_default=True,
+    )
+
+    region: tuple[str, ...] = option(
+        (),
+        Text(),
+        "Keep only the variants in chr1 or chr1:100-200. May be repeated.",
+        Heading.VARIANTS,
+        metavar="REGION",
+        repeated=True,
+    )
+    maf: float = option(
+        0.0,
+        Number(0, 0.5),
+        "Drop variants with a lower minor allele frequency.",
+        Heading.VARIANTS,
+        none_is_default=True,
+    )
+    mac: float = option(
+        0.0,
+        _AMOUNT,
+        "Drop variants with a lower minor allele count.",
+        Heading.VARIANTS,
+        none_is_default=True,
+    )
+    max_missing: float = option(
+        1.0, _SHARE, "Drop variants with a greater share of missing calls.", Heading.VARIANTS
+    )
+    min_imputation_quality: float = option(
+        0.0,
+        _SHARE,
+        "Drop variants with a lower R2, DR2 or INFO, which is computed from the dosages where the "
+        "file has none.",
+        Heading.VARIANTS,
+    )
+    failed_filter: str = option(
+        "keep",
+        Choice("keep", "drop"),
+        "What to do with variants that fail their file's FILTER.",
+        Heading.VARIANTS,
+        none_is_default=True,
+    )
+
+    window: int = option(
+        1_000_000,
+        Number(0, MAX_POSITION, whole=True),
+        "Bases on each side of a gene.",
+        Heading.PAIRS,
+    )
+    window_around: str = option(
+        "body",
+        Choice("body", "tss"),
+        "The gene body, or the strand-aware transcription start.",
+        Heading.PAIRS,
+    )
+    pairs: Path | None = option(
+        None, File(), "Keep only the gene-variant pairs in this table.", Heading.PAIRS
+    )
+
+    test: str = option(
+        "robust",
+        Choice("robust", "f"),
+        "The p-value that picks top pairs and makes eGenes: pvalue_robust, or the F test's.",
+        Heading.TESTS,
+        earlier="f",
+    )
+    compare: tuple[str, ...] = option(
+        (),
+        Choice(*_RIVAL_MODELS),
+        f"Add rival models, separated by commas: {','.join(_RIVAL_MODELS)}.",
+        Heading.TESTS,
+        metavar="MODELS",
+        repeated=True,
+        commas=True,
+    )
+    p_threshold: float = option(
+        1.0, _SHARE, "Write only the pairs with a p-value up to this.", Heading.TESTS
+    )
+    trans: bool = option(False, Switch(), set_by="acmescan trans")
 
     def __post_init__(self) -> None:
-        def assign(name: str, value: Any) -> None:
-            object.__setattr__(self, name, value)
+        super().__post_init__()
+        # These two options take a file or a word. A word is kept in a setting of its own, because
+        # a folder stores settings as values and files as fingerprints.
+        if isinstance(self.library_sizes, str):
+            vars(self).update(library_sizes=None, tmm=True)
+        if isinstance(self.interaction, str):
+            vars(self).update(interaction=None, interaction_covariate=self.interaction)
 
-        for name in ("genotypes", "region", "compare"):
-            value = getattr(self, name)
-            assign(name, (value,) if isinstance(value, str | PathLike) else tuple(value))
-        assign("genotypes", tuple(map(Path, self.genotypes)))
-        if self.pseudocount is None:
-            assign("pseudocount", ScanSettings.pseudocount)
-        if isinstance(self.library_sizes, str) and self.library_sizes.lower() == "tmm":
-            assign("library_sizes", None)
-            assign("tmm", True)
-        if isinstance(self.interaction, str) and not Path(self.interaction).is_file():
-            assign("interaction_covariate", self.interaction)
-            assign("interaction", None)
-        for name in FILES[1:]:
-            if getattr(self, name) is not None:
-                assign(name, Path(getattr(self, name)))
-        models = {model.strip() for item in self.compare for model in item.split(",")}
-        assign("compare", tuple(sorted(models - {""})))
-
-        for name, allowed in CHOICES.items():
-            value = getattr(self, name)
-            for item in value if isinstance(value, tuple) else [value]:
-                if item is not None and item not in allowed:
-                    remedy = f"Choose from {', '.join(allowed)}."
-                    raise InputError(f"{flag(name)} cannot be {item!r}.", remedy)
-        for name in _RANGES:
-            assign(name, _checked_number(name, getattr(self, name)))
         for text in self.region:
             Region.parse(text)
         if self.interaction and self.interaction_covariate:
@@ -151,39 +272,30 @@ class ScanSettings:
 
     @property
     def stated_pseudocount(self) -> float | None:
-        """The pseudocount if one was given, and None if it is the default."""
-        return None if isinstance(self.pseudocount, _Unstated) else self.pseudocount
+        """The pseudocount if one was given, and None if it was left at its default."""
+        return None if isinstance(self.pseudocount, Unstated) else self.pseudocount
 
 
-def _checked_number(name: str, value: Any) -> Any:
-    """A numeric setting in its own type, if it lies in its range."""
-    if value is None or isinstance(value, _Unstated) or (name, value) == ("expression_pcs", "auto"):
-        return value
-    low, high = _RANGES[name]
-    whole = name in ("window", "expression_pcs")
-    if isinstance(value, str) or not low <= value <= high or (whole and value != int(value)):
-        kind = "whole number" if whole else "number"
-        ending = ", or auto." if name == "expression_pcs" else "."
-        remedy = f"Give a {kind} from {low:,g} to {high:,g}{ending}"
-        raise InputError(f"{flag(name)} cannot be {value}.", remedy)
-    return int(value) if whole else float(value)
+_OPTIONS = options_of(ScanSettings)
+FILES = tuple(name for name, each in _OPTIONS.items() if isinstance(each.kind, File))
+
+
+def flag(name: str) -> str:
+    """What a user types to give a setting or an input of a scan or an analysis."""
+    return _OPTIONS[name].flag(name) if name in _OPTIONS else "--" + name.replace("_", "-")
 
 
 def plain_values(settings: ScanSettings) -> dict[str, Any]:
-    """The settings that are not paths, as JSON values from which `ScanSettings` can be remade.
+    """The settings that are not files, as JSON values from which `ScanSettings` can be remade.
 
-    Only on a log scale does an unstated pseudocount differ from a stated 1; there it is None.
+    On a log scale an unstated pseudocount is told from the values, so it is stored as None. On the
+    other scales it means 1, and is stored as 1.
     """
-    values = {f.name: getattr(settings, f.name) for f in fields(settings) if f.name not in FILES}
     logged = settings.expression_scale in LOG_SCALES
-    values["pseudocount"] = settings.stated_pseudocount if logged else float(settings.pseudocount)
-    return {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
+    pseudocount = settings.stated_pseudocount if logged else float(settings.pseudocount)
+    return stored_values(settings) | {"pseudocount": pseudocount}
 
 
 def earlier_values() -> dict[str, Any]:
-    """What a folder is taken to have had for each setting that its manifest lacks.
-
-    That is the default, unless the field names another: `field(metadata={"earlier": value})`.
-    """
-    plain = (each for each in fields(ScanSettings) if each.name not in FILES)
-    return {each.name: each.metadata.get("earlier", each.default) for each in plain}
+    """For each setting of a scan, the value that a folder had if its manifest lacks the setting."""
+    return earlier_stored_values(ScanSettings)

@@ -13,8 +13,8 @@ import pytest
 
 import acmescan as package
 from acmescan.cli import main
-from acmescan.cli.headings import HEADINGS
 from acmescan.jobs.registry import all_products
+from acmescan.options import Heading
 from acmescan.steps import OTHER_PRODUCTS, STEPS
 from tests.conftest import ROOT, acmescan
 
@@ -148,7 +148,7 @@ def test_every_option_of_a_scan_is_under_a_heading(command):
     *group, name = command.split()
     parent = main.commands[group[0]] if group else main
     text = acmescan(*command.split(), "--help").stdout
-    assert set(re.findall(r"(?m)^(\w.*):$", text)) <= HEADINGS.keys()
+    assert set(re.findall(r"(?m)^(\w.*):$", text)) <= {each.value for each in Heading}
     shown = re.findall(r"(?m)^  (?:-h, )?(--[\w-]+)", text[text.index("Main files:") :])
     assert sorted(shown) == sorted(["--help", *(p.opts[0] for p in parent.commands[name].params)])
 

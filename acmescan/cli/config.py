@@ -1,4 +1,4 @@
-"""Options from a TOML file."""
+"""Reads --config: a TOML file that gives a command's options, with [slurm] for `submit`'s own."""
 
 import os
 from pathlib import Path
@@ -6,21 +6,15 @@ from typing import Any
 
 import click
 
-from acmescan.cli.options import PATH
+from acmescan.cli.options import Flag
 from acmescan.errors import InputError
-
-_KINDS: dict[str, tuple[tuple[type, ...], str]] = {
-    "integer": ((int,), "a whole number"),
-    "integer range": ((int,), "a whole number"),
-    "integer or auto": ((int, str), 'a whole number or "auto"'),
-    "float": ((int, float), "a number"),
-    "boolean": ((bool,), "true or false"),
-}
+from acmescan.options import File, Heading, Kind, Number, Option, Switch, Text
 
 
-def config_option(text: str) -> dict[str, Any]:
-    """The keywords that make --config, with this help. It is read before the other options."""
-    return {"type": PATH, "is_eager": True, "expose_value": False, "callback": _apply, "help": text}
+def config_flag(text: str) -> Flag:
+    """The flag --config with this help. It is eager, so the file is read before other options."""
+    declared = Option(File(), text, Heading.MAIN_FILES)
+    return Flag("--config", declared, is_eager=True, expose_value=False, callback=_apply)
 
 
 def _apply(context: click.Context, _: click.Parameter, path: Path | None) -> None:
@@ -30,7 +24,16 @@ def _apply(context: click.Context, _: click.Parameter, path: Path | None) -> Non
 
 
 def read_config(path: Path, root: Any) -> dict[str, Any]:
-    """The options of `scan` at the top level, and those that `submit` adds under [slurm]."""
+    """Read and check a config file.
+
+    Args:
+        path: The file. The options of `scan` stand at its top level, and those that `submit` adds
+            stand under [slurm].
+        root: The program's group of commands, from which the options are taken.
+
+    Returns:
+        The values by option name, with relative paths taken from the file's own folder.
+    """
     scan, submit = (
         {option.name: option for option in command.params if option.name != "config"}
         for command in (root.commands["scan"], root.commands["submit"].commands["scan"])
@@ -47,7 +50,7 @@ def _load(path: Path) -> dict[str, Any]:
     import tomllib
 
     try:
-        data = path.read_bytes()
+        data = path.read_bytes()  # Editors on Windows may write UTF-16, or a byte order mark.
         utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
         return tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
     except OSError as error:
@@ -63,6 +66,7 @@ def _load(path: Path) -> dict[str, Any]:
 def _values(
     path: Path, table: dict[str, Any], options: dict[str, Any], others: dict[str, Any], prefix: str
 ) -> dict[str, Any]:
+    """Check one table against its `options`. `others` are the options of the file's other table."""
     values = {}
     for key, value in table.items():
         name, place = key.replace("-", "_"), f"key {prefix}{key}"
@@ -72,36 +76,41 @@ def _values(
         if name in values:
             raise InputError("it is set twice.", "Keep one of the two.", path=path, place=place)
         option = options[name]
+        kind = Text() if option.declared.commas else option.kind  # The settings check such lists.
         items = value if option.multiple and isinstance(value, list) else [value]
-        items = [_checked(path, place, option, item) for item in items]
+        items = [_checked(path, place, kind, item) for item in items]
         values[name] = items if option.multiple else items[0]
     return values
 
 
-def _checked(path: Path, place: str, option: click.Option, value: Any) -> Any:
-    kinds, wanted = _KINDS.get(option.type.name, ((str,), "text in quotes"))
-    if int in kinds and float not in kinds and isinstance(value, float) and value.is_integer():
-        value = int(value)  # 1e6
-    if option.type.name == "text" and type(value) is int:
-        value = str(value)  # region = 22
-    if type(value) not in kinds:
+def _checked(path: Path, place: str, kind: Kind, value: Any) -> Any:
+    """One value of the file at `path`, as its option takes it."""
+    if isinstance(kind, Text) and type(value) is int:
+        value = str(value)  # as in region = 22
+    wanted = ""
+    if not isinstance(kind, Number | Switch) and not isinstance(value, str):
+        wanted = "text in quotes"
+    # Python lets true stand for 1, and "" for the working folder. In a file both are slips.
+    elif (
+        not kind.accepts(value)
+        or isinstance(value, bool) != isinstance(kind, Switch)
+        or (isinstance(kind, File) and not value)
+    ):
+        wanted = kind.wanted
+    if wanted:
         raise InputError(f"{value!r} is not {wanted}.", "Correct it.", path=path, place=place)
-    names_method = option.name == "library_sizes" and value.lower() == "tmm"
-    if isinstance(option.type, click.Path) and not names_method:
-        if not value or "\0" in value:
-            raise InputError(f"{value!r} is not a path.", "Correct it.", path=path, place=place)
-        whole = path.parent / os.path.expanduser(value)
-        if option.name == "interaction" and not whole.is_file():
-            return value  # a covariate's name
-        short = Path(os.path.normpath(whole))  # This drops "configs/..", which a link forbids.
-        return short if os.path.realpath(short) == os.path.realpath(whole) else whole
-    try:
-        return option.type.convert(value, None, None)
-    except click.BadParameter as error:
-        raise InputError(error.message, "Correct it.", path=path, place=place) from error
+    if not isinstance(kind, File):
+        return kind.normalised(value)
+    whole = path.parent / os.path.expanduser(value)
+    if kind.is_word(value, whole):
+        return value
+    # Dropping "configs/.." reads better in messages, but is wrong if configs is a symbolic link.
+    short = Path(os.path.normpath(whole))
+    return short if os.path.realpath(short) == os.path.realpath(whole) else whole
 
 
 def _suggestion(name: str, options: dict[str, Any], others: dict[str, Any], inside: bool) -> str:
+    """The remedy for an unknown key, which lies `inside` the [slurm] table or above it."""
     from difflib import get_close_matches
 
     side = f"{'above' if inside else 'under'} the line [slurm]"

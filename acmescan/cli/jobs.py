@@ -1,42 +1,28 @@
-"""`status` and `finalize`, and the rules behind `make scan`."""
+"""The commands that look after jobs: `status`, `finalize`, and the rules behind `make scan`."""
 
 import re
 import shlex
 import sys
 from contextlib import suppress
-from dataclasses import fields
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from acmescan.cli.options import PATH, folder_argument
+from acmescan.cli.options import FOLDER, PATH, Flag, command
+from acmescan.cli.steps import make_step
 from acmescan.errors import InputError
-from acmescan.settings import ScanSettings
+from acmescan.options import Choice, Count, Option
 from acmescan.steps import STEPS
 
 if TYPE_CHECKING:
     from acmescan.jobs.job import Job
-    from acmescan.jobs.step import Step
 
 # This installation, whatever the PATH and the working folder hold.
 PROGRAM = [sys.executable, "-P", "-m", "acmescan"]
 
-_step_option = click.option(
-    "--step", type=click.Choice(list(STEPS)), help="Only this one.  [default: all that were begun]"
-)
-
-
-def make_step(command: str, values: dict[str, Any]) -> "Step":
-    """The step that a command runs, given the values of its options."""
-    if command not in ("scan", "trans"):
-        return resolve_name(STEPS[command])(**values)
-    given = {
-        field.name: values[field.name] for field in fields(ScanSettings) if field.name in values
-    }
-    settings = ScanSettings(**given, trans=command == "trans")
-    return resolve_name(STEPS["scan"])(settings, values["out"])
+_STEP = Flag("--step", Option(Choice(*STEPS), "Only this one.  [default: all that were begun]"))
+_TASKS_HELP = "Name the missing tasks of an array of this size.  [default: the latest array's]"
 
 
 def _jobs(folder: Path, only: str | None) -> list["Job"]:
@@ -53,15 +39,7 @@ def _jobs(folder: Path, only: str | None) -> list["Job"]:
     return jobs
 
 
-@click.command()
-@folder_argument
-@_step_option
-@click.option(
-    "--tasks",
-    type=click.IntRange(1),
-    metavar="N",
-    help="Name the missing tasks of an array of this size.  [default: the latest array's]",
-)
+@command(FOLDER, _STEP, Flag("--tasks", Option(Count(1), _TASKS_HELP)))
 def status(folder: Path, step: str | None, tasks: int | None) -> None:
     """Show what is done in DIR, and which tasks are missing.
 
@@ -96,9 +74,7 @@ def status(folder: Path, step: str | None, tasks: int | None) -> None:
             click.echo(f"  next: run the same {job.kind.name} command again")
 
 
-@click.command()
-@folder_argument
-@_step_option
+@command(FOLDER, _STEP)
 def finalize(folder: Path, step: str | None) -> None:
     """Finish the job arrays in DIR once all their tasks are done.
 
@@ -123,9 +99,9 @@ def finalize(folder: Path, step: str | None) -> None:
 
 @click.command(hidden=True)
 @click.argument("configs", nargs=-1, required=True, type=PATH)
-@click.option("--command", type=click.Choice(["scan", "run"]), default="scan")
+@click.option("--command", "verb", type=click.Choice(["scan", "run"]), default="scan")
 @click.pass_context
-def make_rules(context: click.Context, configs: tuple[Path, ...], command: str) -> None:
+def make_rules(context: click.Context, configs: tuple[Path, ...], verb: str) -> None:
     """Print a Makefile whose targets are the manifests of the scans in CONFIGS.
 
     File times miss an input that is replaced by an older one and a pattern that loses a file, and
@@ -148,7 +124,7 @@ def make_rules(context: click.Context, configs: tuple[Path, ...], command: str) 
             raise InputError(f"{owner} has the same out.", "Give each its own.", path=config)
         current = False
         with suppress(InputError):  # The recipe will report it, and `make -k` do the other scans.
-            current = command == "scan" and up_to_date(make_step("scan", values))
+            current = verb == "scan" and up_to_date(make_step("scan", values))
         target = str(values["out"] / MANIFEST)
         if not re.fullmatch(r"[\w./+,@ -]+", target):  # make cannot spell it
             target = f"scan-{number}"
@@ -156,6 +132,6 @@ def make_rules(context: click.Context, configs: tuple[Path, ...], command: str) 
         target = target.replace(" ", "\\ ")
         lines += [f"scan: {target}", f".PRECIOUS: {target}"]
         if not current:
-            recipe = shlex.join([*PROGRAM, command, *arguments]).replace("$", "$$")
+            recipe = shlex.join([*PROGRAM, verb, *arguments]).replace("$", "$$")
             lines += [f"{target}: out-of-date", f"\t{recipe}"]
     click.echo("\n".join(lines))

@@ -1,46 +1,103 @@
-"""Options that several commands share."""
+"""Turns declared options into Click's, and holds the options that several commands share."""
 
-import math
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from acmescan.errors import InputError
+from acmescan.options import (
+    REQUIRED,
+    Choice,
+    Count,
+    File,
+    Heading,
+    Kind,
+    Option,
+    Settings,
+    Switch,
+    Text,
+    options_of,
+)
 
 if TYPE_CHECKING:
     from acmescan.jobs.runner import Overwrite
-    from acmescan.jobs.step import Step
-
-Decorator = Callable[[Any], Any]
 
 # The library checks paths, and says more than Click can about what is wrong with them.
 PATH = click.Path(path_type=Path, readable=False)
 
 
-class Probability(click.FloatRange):
-    """A number from 0 to 1. Click's own range lets NaN through."""
+class _KindType(click.ParamType):
+    """Lets Click read a value of a declared kind."""
 
-    def __init__(self, *, zero: bool) -> None:
-        super().__init__(0, 1, min_open=not zero)
+    def __init__(self, kind: Kind) -> None:
+        self.kind, self.name = kind, kind.metavar
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if math.isnan(number := super().convert(value, param, ctx)):
-            self.fail(f"{value} is not a number.", param, ctx)
-        return number
+        # Defaults and the values of a config file also come through here, already parsed.
+        parsed = self.kind.parse(value) if isinstance(value, str) else value
+        if not self.kind.accepts(parsed):
+            self.fail(f"{value} is not {self.kind.wanted}.", param, ctx)
+        return self.kind.normalised(parsed)
+
+    def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> Any:
+        return PATH.shell_complete(ctx, param, incomplete) if isinstance(self.kind, File) else []
 
 
-def together(*decorators: Decorator) -> Decorator:
-    """One decorator that applies several, in the order of the help page."""
+class Flag(click.Option):
+    """The command line's form of a declared option."""
 
-    def apply(function: Any) -> Any:
-        for decorator in reversed(decorators):
-            function = decorator(function)
-        return function
+    def __init__(self, names: str, declared: Option, **more: Any) -> None:
+        """`names` holds Click's spellings of the option, and `more` any of its own keywords."""
+        self.declared, self.kind = declared, declared.typed_kind or declared.kind
+        if isinstance(self.kind, Switch):
+            more["is_flag"] = True
+        elif isinstance(self.kind, Choice):  # The settings split and check a list with commas.
+            more["type"] = click.STRING if declared.commas else click.Choice(self.kind.choices)
+        else:
+            more["type"] = _KindType(self.kind)
+            more["metavar"] = self.kind.metavar
+        if declared.metavar:
+            more["metavar"] = declared.metavar
+        if declared.default is REQUIRED:
+            more["required"] = True
+        elif declared.default not in (None, ()):
+            more |= {"default": declared.default, "show_default": "[default" not in declared.help}
+        super().__init__(names.split(), multiple=declared.repeated, help=declared.help, **more)
 
-    return apply
+    def get_help_extra(self, ctx: click.Context) -> Any:
+        shown = self.kind.shown_range
+        return {**super().get_help_extra(ctx), **({"range": shown} if shown else {})}
+
+
+def flags_of(settings: type[Settings], **defaults: Any) -> list[click.Parameter]:
+    """A flag for each option that a class of settings declares. `defaults` replace its own."""
+    return [
+        Flag(each.flag(name), replace(each, default=defaults.get(name, each.default)))
+        for name, each in options_of(settings).items()
+        if not each.set_by
+    ]
+
+
+class HeadedCommand(click.Command):
+    """A command whose help lists the options under their headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        rows: dict[Heading, list[Any]] = {heading: [] for heading in Heading}
+        for param in self.get_params(ctx):
+            heading = param.declared.heading if isinstance(param, Flag) else Heading.RUNNING
+            rows[heading].append(param.get_help_record(ctx))
+        for heading in filter(rows.get, Heading):
+            with formatter.section(heading.value):
+                formatter.write_dl(rows[heading])
+
+
+def command(*params: click.Parameter, **more: Any) -> Callable[[Any], click.Command]:
+    """A decorator that makes a function a command with these parameters."""
+    return click.command(params=list(params), **more)
 
 
 def _parse_task(_: click.Context, __: click.Parameter, text: str | None) -> tuple[int, int] | None:
@@ -52,49 +109,26 @@ def _parse_task(_: click.Context, __: click.Parameter, text: str | None) -> tupl
     return int(match[1]), int(match[2])
 
 
-folder_argument = click.argument("folder", metavar="DIR", type=PATH)
-threads_option = click.option(
+FOLDER = click.Argument(["folder"], metavar="DIR", type=PATH)
+THREADS = Flag(
     "--threads",
-    type=click.IntRange(1, 4096),
-    metavar="N",
-    help="The most threads to use.  [default: what the job was given]",
+    Option(Count(1, 4096), "The most threads to use.  [default: what the job was given]"),
 )
-overwrite_options = together(
-    click.option("--overwrite", is_flag=True, help="Start afresh, removing only acmescan's files."),
-    click.option(
-        "--refresh", is_flag=True, help="Start afresh only if the inputs or settings have changed."
+SHARD = Flag(
+    "--shard task", Option(Text(), "Do task I of N, from 1.", metavar="I/N"), callback=_parse_task
+)
+OVERWRITE_FLAGS = (
+    Flag("--overwrite", Option(Switch(), "Start afresh, removing only acmescan's files.")),
+    Flag(
+        "--refresh", Option(Switch(), "Start afresh only if the inputs or settings have changed.")
     ),
 )
-job_options = together(
-    threads_option,
-    click.option(
-        "--shard", "task", metavar="I/N", callback=_parse_task, help="Do task I of N, from 1."
-    ),
-    overwrite_options,
-)
-
-
-def seed_option(text: str | None = None) -> Decorator:
-    """--seed, with this help."""
-    return click.option("--seed", type=click.IntRange(0), default=1, metavar="N", help=text)
 
 
 def overwrite_mode(overwrite: bool, refresh: bool) -> "Overwrite":
-    """What the two flags ask of `acmescan.jobs.runner`."""
+    """What --overwrite and --refresh ask of `acmescan.jobs.runner`."""
     if overwrite and refresh:
         raise InputError("--overwrite and --refresh contradict each other.", "Give one of them.")
     if overwrite:
         return "always"
     return "if-changed" if refresh else "never"
-
-
-def run_step(
-    step: "Step", threads: int | None, task: tuple[int, int] | None, overwrite: bool, refresh: bool
-) -> None:
-    """Run a step as `job_options` say, and print its summary if it is finished."""
-    from acmescan.analyses.running import run_in_folder
-    from acmescan.jobs.job import Task
-
-    mode = overwrite_mode(overwrite, refresh)
-    if receipt := run_in_folder(step, threads, Task(*task) if task else None, mode):
-        click.echo(step.summary(step.folder, receipt))

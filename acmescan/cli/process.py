@@ -1,4 +1,4 @@
-"""What belongs to the process and not to a command: messages, signals and the exit status."""
+"""What belongs to the whole program: its list of commands, messages, signals and exit status."""
 
 import atexit
 import ctypes
@@ -10,6 +10,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from typing import Any
 
 import click
@@ -19,15 +20,31 @@ from acmescan.jobs.threads import start_no_library_pools
 from acmescan.remarks import log
 
 
-class Group(click.Group):
-    """Runs a command so that whatever a user can mend ends in a message, not a traceback."""
+class Program(click.Group):
+    """Lists the commands under headings, and runs one of them.
 
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)
+    Whatever a user can mend ends in a message and an exit status, and never in a traceback.
+    """
+
+    def __init__(self, sections: dict[str, list[click.Command]], **more: Any) -> None:
+        super().__init__(commands=list(chain(*sections.values())), **more)
+        self.sections = sections
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Give each command its whole first paragraph, where Click would cut it to one line."""
+        width = max(len(name) for name, command in self.commands.items() if not command.hidden)
+        for heading, commands in self.sections.items():
+            rows = [
+                (f"{command.name:{width}}", command.get_short_help_str(limit=sys.maxsize))
+                for command in commands
+                if not command.hidden
+            ]
+            with formatter.section(heading):
+                formatter.write_dl(rows)
 
     def invoke(self, ctx: click.Context) -> Any:
         start_no_library_pools()
-        _spare_the_collector()
+        _collect_garbage_rarely()
         _keep_freed_memory()
         _start_logging()
         try:
@@ -37,7 +54,9 @@ class Group(click.Group):
             message, status = str(error), 2
         except KeyboardInterrupt:
             message, status = "interrupted. Run the same command again to resume.", 1
-        except BrokenPipeError:  # as under `| head`
+        except BrokenPipeError:
+            # The reader has had enough, as under `| head`. Python flushes stdout at exit, which
+            # would fail again unless stdout leads somewhere.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(0)
         except MemoryError:
@@ -50,10 +69,10 @@ class Group(click.Group):
         sys.exit(status)
 
 
-def _spare_the_collector() -> None:
-    """Imports make many objects and no garbage: look at them rarely, and not again on leaving."""
+def _collect_garbage_rarely() -> None:
+    """Spare the time that Python spends examining imported objects, none of which is garbage."""
     gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # Frozen objects are not examined once more at exit.
 
 
 def _keep_freed_memory() -> None:
@@ -61,13 +80,13 @@ def _keep_freed_memory() -> None:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     with suppress(AttributeError, OSError):  # Only glibc has, and needs, these settings.
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD
-        mallopt(-1, 256 << 20)  # M_TRIM_THRESHOLD
+        mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD: smaller blocks come from the heap.
+        mallopt(-1, 256 << 20)  # M_TRIM_THRESHOLD: the heap keeps this much free memory.
 
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Ctrl-C and SIGTERM raise KeyboardInterrupt, even if a library recasts it as its own error."""
+    """Make Ctrl-C and SIGTERM raise KeyboardInterrupt, even if a library turns it into an error."""
     received = []
 
     def interrupt(number: int, _: object) -> None:
@@ -75,7 +94,7 @@ def _interruptible() -> Iterator[None]:
         raise KeyboardInterrupt
 
     for number in (signal.SIGINT, signal.SIGTERM):
-        if signal.getsignal(number) != signal.SIG_IGN:
+        if signal.getsignal(number) != signal.SIG_IGN:  # A shell's background job ignores Ctrl-C.
             signal.signal(number, interrupt)
     try:
         yield
@@ -86,6 +105,8 @@ def _interruptible() -> Iterator[None]:
 
 
 class _Formatter(logging.Formatter):
+    """Labels warnings, and gives each line the time when it goes to a log file."""
+
     def formatMessage(self, record: logging.LogRecord) -> str:
         stamp = "" if sys.stderr.isatty() else f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} "
         label = "Warning: " if record.levelno >= logging.WARNING else ""

@@ -1,4 +1,4 @@
-"""`query`."""
+"""The `query` command: chosen pairs as aligned text on a terminal, or as TSV in a pipe."""
 
 import shutil
 import sys
@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from acmescan.cli.options import Probability, folder_argument
+from acmescan.cli.options import FOLDER, Flag, command
 from acmescan.errors import InputError
 from acmescan.formats import aligned, probability, pvalue, shortened
 from acmescan.genome import Region
+from acmescan.options import Count, Option, Probability, Text
 from acmescan.remarks import examples, log
 
 if TYPE_CHECKING:
@@ -22,43 +23,41 @@ if TYPE_CHECKING:
     from acmescan.results.evidence import PairTest
     from acmescan.results.query import Query
 
-# In the order shown. Of the two tests' p-values, only the scan's is.
+# The columns that a terminal may get, in order. Of the two tests' p-values it gets only the one
+# that the scan used.
 _ON_A_TERMINAL = (
     *("gene_id", "variant_id", "chrom", "pos", "ref", "alt", "distance", "af", "log2_afc"),
     *("log2_afc_se", "pvalue", "pvalue_robust", "int_log2_afc", "int_pvalue", "status"),
 )
-# Those that are shown only where there is room, the most useful first.
+# The columns that a narrow terminal may do without, the most useful first.
 _IF_THERE_IS_ROOM = (
     *(("int_pvalue",), ("int_log2_afc",), ("alt",), ("af",), ("log2_afc_se",)),
     *(("chrom", "pos"), ("ref",), ("status",), ("distance",)),
 )
-_AS_EXPORTED = ("effect", "effect_se")
+_AS_EXPORTED = ("effect", "effect_se")  # These are not stored, but computed as `export` does.
 _FOLD_CHANGES = {"log2_afc", "log2_afc_se", *_AS_EXPORTED}
-_LONGEST_ALLELE, _SHORTEST_ID, _GAP = 10, 12, 2
-_TEXT = ("gene_id", "variant_id", "chrom", "ref", "alt", "status")
+_LONGEST_ALLELE, _SHORTEST_ID, _GAP = 10, 12, 2  # in characters
+_LEFT_ALIGNED = ("gene_id", "variant_id", "chrom", "ref", "alt", "status")
 _ROWS_ALIGNED_TOGETHER = 10_000
 
-Cells = dict[str, list[str]]  # by column, each with its heading first
+Cells = dict[str, list[str]]  # The text of each column, with the column's name as its first cell.
+
+_GENE_HELP = "An ID, whose version may be left out, or a symbol."
 
 
-@click.command()
-@folder_argument
-@click.option(
-    "--gene",
-    "genes",
-    multiple=True,
-    metavar="ID",
-    help="An ID, whose version may be left out, or a symbol.",
+@command(
+    FOLDER,
+    Flag("--gene genes", Option(Text(), _GENE_HELP, metavar="ID", repeated=True)),
+    Flag("--variant variants", Option(Text(), metavar="ID", repeated=True)),
+    Flag(
+        "--region regions", Option(Text(), "chr1 or chr1:100-200.", metavar="REGION", repeated=True)
+    ),
+    Flag("--p-max", Option(Probability(zero=True), "The largest F-test pvalue.", metavar="P")),
+    Flag("--top", Option(Count(1), "The N strongest by the scan's test.")),
+    Flag(
+        "--columns", Option(Text(), "The columns to print, separated by commas.", metavar="NAMES")
+    ),
 )
-@click.option("--variant", "variants", multiple=True, metavar="ID")
-@click.option("--region", "regions", multiple=True, metavar="REGION", help="chr1 or chr1:100-200.")
-@click.option(
-    "--p-max", type=Probability(zero=True), metavar="P", help="The largest F-test pvalue."
-)
-@click.option(
-    "--top", type=click.IntRange(1), metavar="N", help="The N strongest by the scan's test."
-)
-@click.option("--columns", metavar="NAMES", help="The columns to print, separated by commas.")
 def query(
     folder: Path,
     genes: tuple[str, ...],
@@ -111,7 +110,7 @@ def query(
 
 
 def _select(wanted: "Query", top: int | None, names: list[str]) -> Iterator["pa.Table"]:
-    """The matching pairs, with columns that are stored or _AS_EXPORTED."""
+    """Yield the matching pairs with the named columns, computing any that are not stored."""
     read = wanted.pairs if top is None else partial(wanted.top, top)
     if (stored := [name for name in names if name not in _AS_EXPORTED]) == names:
         yield from read(names)
@@ -126,7 +125,7 @@ def _select(wanted: "Query", top: int | None, names: list[str]) -> Iterator["pa.
 
 
 def _explain_gaps(wanted: "Query") -> None:
-    """Say where the scan has less than was asked for."""
+    """Warn of genes, chromosomes and p-values that the query asks for and the scan left out."""
     for row in wanted.genes:
         (gene,) = wanted.results.genes.slice(row, 1).to_pylist()
         if gene["skipped"]:
@@ -141,7 +140,7 @@ def _explain_gaps(wanted: "Query") -> None:
 
 
 def _rows(tables: Iterable["pa.Table"], tests: Sequence["PairTest"]) -> Iterator[dict[str, Any]]:
-    """The pairs, with the tests' p-values as text, which does not underflow."""
+    """Yield each pair as a dict. P-values become text, since the smallest underflow as floats."""
     for table in tables:
         for start in range(0, len(table), _ROWS_ALIGNED_TOGETHER):
             pairs = table.slice(start, _ROWS_ALIGNED_TOGETHER)
@@ -154,14 +153,17 @@ def _rows(tables: Iterable["pa.Table"], tests: Sequence["PairTest"]) -> Iterator
 
 
 def _print_aligned(names: list[str], rows: Iterator[dict[str, Any]], chosen: bool) -> None:
-    """A long answer comes in stretches, each aligned under a header of its own.
+    """Print the rows in aligned columns. A long answer comes in stretches, each with a header.
 
-    Columns that the user has `chosen` are all shown, in several panels if they are too wide.
+    If the user has `chosen` the columns, all are shown, in several tables if one would be too
+    wide. Otherwise the least useful columns are dropped until the rest fit the terminal.
     """
     room = shutil.get_terminal_size().columns
     while stretch := list(islice(rows, _ROWS_ALIGNED_TOGETHER)):
         cells = {name: [name, *(_cell(name, row[name]) for row in stretch)] for name in names}
-        click.echo("\n\n".join(_panels(cells if chosen else _fitted(cells, room), room)))
+        click.echo(
+            "\n\n".join(_split_to_fit(cells if chosen else _trimmed_to_fit(cells, room), room))
+        )
 
 
 def _cell(name: str, value: Any) -> str:
@@ -178,7 +180,7 @@ def _width(cells: Cells) -> int:
     return sum(max(map(len, column)) + _GAP for column in cells.values()) - _GAP
 
 
-def _fitted(cells: Cells, room: int) -> Cells:
+def _trimmed_to_fit(cells: Cells, room: int) -> Cells:
     """The essential columns, with IDs cut short if need be, and whichever others fit."""
     cells = cells | {
         name: [shortened(each, _LONGEST_ALLELE) for each in cells[name]] for name in ("ref", "alt")
@@ -193,13 +195,13 @@ def _fitted(cells: Cells, room: int) -> Cells:
     return {name: kept[name] for name in cells if name in kept}
 
 
-def _panels(cells: Cells, room: int) -> Iterator[str]:
-    """Aligned tables, each of as many columns as fit."""
-    panels: list[Cells] = []
+def _split_to_fit(cells: Cells, room: int) -> Iterator[str]:
+    """Yield aligned tables, each with as many of the columns as fit in `room` characters."""
+    tables: list[Cells] = []
     for name, column in cells.items():
-        if not panels or _width(panels[-1] | {name: column}) > room:
-            panels.append({})
-        panels[-1][name] = column
-    for panel in panels:
-        left = [k for k, name in enumerate(panel) if name in _TEXT]
-        yield aligned(list(zip(*panel.values(), strict=True)), left)
+        if not tables or _width(tables[-1] | {name: column}) > room:
+            tables.append({})
+        tables[-1][name] = column
+    for table in tables:
+        left = [k for k, name in enumerate(table) if name in _LEFT_ALIGNED]
+        yield aligned(list(zip(*table.values(), strict=True)), left)

@@ -1,4 +1,4 @@
-"""`simulate`."""
+"""The `simulate` command, which writes a study and prints the command that scans it."""
 
 import shlex
 from pathlib import Path

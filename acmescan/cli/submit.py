@@ -1,4 +1,4 @@
-"""`submit`: any command that takes --shard, as a Slurm job array."""
+"""The `submit` command, which sends a scan or an analysis to Slurm as a job array."""
 
 import shlex
 from collections.abc import Iterator
@@ -9,10 +9,10 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from acmescan.cli import jobs
-from acmescan.cli.config import config_option
-from acmescan.cli.options import overwrite_mode
-from acmescan.steps import STEPS
+from acmescan.cli import jobs, steps
+from acmescan.cli.config import config_flag
+from acmescan.cli.options import SHARD, Flag, overwrite_mode
+from acmescan.options import Count, Heading, Option, Switch, Text
 
 _HELP = """Run {name} on Slurm: a job array, and a finalize job that waits for it.
 
@@ -24,51 +24,49 @@ finished nor in the queue. --threads sets each task's processors, 1 unless given
   acmescan submit trans OPTIONS
 {analyses}
 """
-_COUNT: dict[str, Any] = {"type": click.IntRange(1), "metavar": "N"}
-_OPTIONS = [
-    click.Option(["--tasks"], **_COUNT, help="The array's size.  [default: as before, else 16]"),
-    click.Option(["--max-running"], **_COUNT, help="The most tasks to run at once."),
-    click.Option(["--partition"], help="The Slurm partition."),
-    click.Option(["--account"], help="The account to charge."),
-    click.Option(["--time"], help="Each task's time limit, such as 30 (minutes) or 2:00:00."),
-    click.Option(["--memory", "--mem"], help="Each task's memory, such as 4G."),
-    click.Option(
-        ["--sbatch"],
-        multiple=True,
-        metavar="OPTION",
-        help="A further option for sbatch, as in --sbatch=--qos=long. May be repeated.",
-    ),
-    click.Option(["--dry-run"], is_flag=True, help="Print the batch scripts and write nothing."),
+_SLURM_FLAGS = [
+    Flag(names, Option(kind, text, Heading.SLURM))
+    for names, kind, text in [
+        ("--tasks", Count(1), "The array's size.  [default: as before, else 16]"),
+        ("--max-running", Count(1), "The most tasks to run at once."),
+        ("--partition", Text(), "The Slurm partition."),
+        ("--account", Text(), "The account to charge."),
+        ("--time", Text(), "Each task's time limit, such as 30 (minutes) or 2:00:00."),
+        ("--memory --mem", Text(), "Each task's memory, such as 4G."),
+    ]
 ]
-_CONFIG = click.Option(
-    ["--config"],
-    **config_option("A scan's TOML file, for its threads and its [slurm] table. Flags win."),
+_SBATCH_HELP = "A further option for sbatch, as in --sbatch=--qos=long. May be repeated."
+_SBATCH = Flag(
+    "--sbatch", Option(Text(), _SBATCH_HELP, Heading.SLURM, metavar="OPTION", repeated=True)
 )
+_DRY_RUN = Flag("--dry-run", Option(Switch(), "Print the batch scripts and write nothing."))
+_CONFIG = config_flag("A scan's TOML file, for its threads and its [slurm] table. Flags win.")
 
 
 class _ScanByDefault(click.Group):
+    """Takes `submit OPTIONS` to mean `submit scan OPTIONS`."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         named = args and args[0] in self.commands
         return super().parse_args(ctx, args if named else ["scan", *args])
 
 
-def add_if_step(command: click.Command) -> None:
-    """Let `submit` take a command that has --shard, with Slurm's options in place of that."""
-    names = [param.name for param in command.params]
-    if "task" not in names:
-        return
-    params = [param for param in command.params if param.name not in ("task", "dry_run")]
-    if "config" not in names:
+def _for_slurm(command: click.Command) -> click.Command:
+    """The subcommand of `submit` for a command, with Slurm's options in place of --shard."""
+    params = [param for param in command.params if param is not SHARD and param.name != "dry_run"]
+    if command not in steps.SCANS:
         params.append(_CONFIG)
-    usages = [f"  acmescan submit {name} DIR [OPTIONS]" for name in STEPS if name != "scan"]
+    params += [*_SLURM_FLAGS, _SBATCH, _DRY_RUN]
+    usages = [f"  acmescan submit {each.name} DIR [OPTIONS]" for each in steps.ANALYSIS_COMMANDS]
     text = _HELP.format(name=command.name, analyses="\n".join(usages))
-    submit.add_command(
-        type(command)(command.name, callback=_submit, params=params + _OPTIONS, help=text)
-    )
+    return type(command)(command.name, callback=_submit, params=params, help=text)
 
 
 def _words(context: click.Context, values: dict[str, Any]) -> Iterator[str]:
-    """The values as a command line that depends on no config file and no working folder."""
+    """Yield the values that the user gave, as the words of a command line for a batch script.
+
+    The words depend on no config file and no working folder, as either may change in the queue.
+    """
     for param in context.command.params:
         name = param.name or ""
         if name in values and context.get_parameter_source(name) != ParameterSource.DEFAULT:
@@ -78,6 +76,7 @@ def _words(context: click.Context, values: dict[str, Any]) -> Iterator[str]:
 
 
 def _submit(overwrite: bool, refresh: bool, dry_run: bool, **values: Any) -> None:
+    """Send what is left of the step to Slurm, or with `dry_run` print the batch scripts."""
     from acmescan.jobs.runner import spans
     from acmescan.jobs.slurm import SlurmRequest, Submission
 
@@ -85,7 +84,7 @@ def _submit(overwrite: bool, refresh: bool, dry_run: bool, **values: Any) -> Non
     name = context.command.name or ""
     request = SlurmRequest(**{field.name: values.pop(field.name) for field in fields(SlurmRequest)})
     arguments = [name, *_words(context, values | {"threads": request.threads})]
-    step, mode = jobs.make_step(name, values), overwrite_mode(overwrite, refresh)
+    step, mode = steps.make_step(name, values), overwrite_mode(overwrite, refresh)
     submission = Submission(step, request, jobs.PROGRAM, arguments, mode, dry_run)
     folder = shlex.quote(str(step.folder))
     if submission.complete:
@@ -109,4 +108,8 @@ def _submit(overwrite: bool, refresh: bool, dry_run: bool, **values: Any) -> Non
     click.echo("\n".join(lines))
 
 
-submit = _ScanByDefault("submit", help="Run a scan or an analysis as a Slurm job array.")
+submit = _ScanByDefault(
+    "submit",
+    [_for_slurm(command) for command in (*steps.SCANS, *steps.ANALYSIS_COMMANDS)],
+    help="Run a scan or an analysis as a Slurm job array.",
+)

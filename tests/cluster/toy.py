@@ -1,13 +1,22 @@
 """acmescan with one more step, which knows nothing of jobs: `python -m tests.cluster.toy`."""
 
+from dataclasses import dataclass
 from typing import TypedDict
 
-import click
 import pyarrow as pa
 
+from acmescan.analyses.settings import ANALYSES
 from acmescan.jobs.step import Plan, Step
+from acmescan.options import Count, Settings, option
 from acmescan.results import sealed
 from acmescan.steps import STEPS
+
+
+@dataclass(frozen=True)
+class SquaresSettings(Settings):
+    """Add up squares in DIR."""
+
+    count: int = option(60, Count(1), "How many numbers to square.")
 
 
 class Subtotal(TypedDict):
@@ -52,17 +61,10 @@ class Squares(Step):
 
 
 if __name__ == "__main__":
-    STEPS["squares"] = "__main__:Squares"  # before the command line reads the register
+    # Both registers are filled before the command line reads them.
+    STEPS["squares"] = "__main__:Squares"
+    ANALYSES["squares"] = SquaresSettings
 
-    from acmescan.cli import add_command, main
-    from acmescan.cli.options import folder_argument, job_options, run_step
+    from acmescan.cli import main
 
-    @click.command()
-    @folder_argument
-    @click.option("--count", default=60)
-    @job_options
-    def squares(folder, count, **options):
-        run_step(Squares(folder, count), **options)
-
-    add_command(squares)
     main()

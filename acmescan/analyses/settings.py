@@ -1,0 +1,93 @@
+"""The settings of the commands that take a finished scan; `acmescan.options` says how they work.
+
+They stand apart from the analyses themselves so that `--help` can read them without importing
+NumPy. The docstring of each class in `ANALYSES` is the help of its command.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from acmescan.errors import InputError
+from acmescan.options import Choice, Count, File, Probability, Settings, option
+
+
+@dataclass(frozen=True)
+class PermuteSettings(Settings):
+    """Find the eGenes in DIR by permutation, and their pairs."""
+
+    permutations: int = option(1000, Count(10), typed_kind=Count(10, 10**7))
+    seed: int = option(1, Count(0))
+    fdr: float = option(0.05, Probability(), "The q-value that makes an eGene.")
+    groups: Path | None = option(
+        None,
+        File(),
+        "A table of phenotype and group, such as intron and gene. Each group is tested once.",
+    )
+    stop_after: int | None = option(
+        None, Count(1), "Stop early for a gene once N permutations have beaten it."
+    )
+
+
+@dataclass(frozen=True)
+class MultiSnpSettings(Settings):
+    """Select and jointly fit several variants for each gene in DIR."""
+
+    rule: str = option(
+        "entry",
+        Choice("entry", "adj-r2"),
+        "Add a variant while it passes a test that allows for the window's size, or while the "
+        "adjusted R-squared rises, as ACMEeqtl does.",
+    )
+    alpha: float = option(0.05, Probability(), "The level of the entry test.")
+    max_variants: int = option(10, Count(1))
+
+
+@dataclass(frozen=True)
+class FineMapSettings(Settings):
+    """Find credible sets for the eGenes in DIR, by SuSiE.
+
+    The same command again starts afresh if the eGenes have changed.
+    """
+
+    select: str = option(
+        "egenes",
+        Choice("egenes", "all"),
+        "The eGenes are permute's if it was run, and otherwise go by the Cauchy q-value.",
+    )
+    fdr: float | None = option(
+        None,
+        Probability(),
+        "The q-value that makes an eGene.  [default: as permute had it, else 0.05]",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.select == "all" and self.fdr is not None:
+            raise InputError("--fdr has no effect with --select all.", "Give one of them.")
+
+
+# Each entry becomes a command, which runs the step of the same name in `acmescan.steps`.
+ANALYSES: dict[str, type[Settings]] = {
+    "permute": PermuteSettings,
+    "multisnp": MultiSnpSettings,
+    "finemap": FineMapSettings,
+}
+
+
+@dataclass(frozen=True)
+class DiagnoseSettings(Settings):
+    """The settings of `diagnose`."""
+
+    seed: int = option(1, Count(0), "Decides the sample of pairs and the resampled residuals.")
+
+
+@dataclass(frozen=True)
+class ReportSettings(Settings):
+    """The settings of `report`."""
+
+    plots: int = option(
+        6,
+        Count(0, 100),
+        "How many top eGenes, and top interactions, to draw. Their plots show individual samples, "
+        "without names.",
+    )

@@ -1,0 +1,87 @@
+"""The commands that turn a result folder into other files: `plot`, `report` and `export`."""
+
+import shlex
+from pathlib import Path
+
+import click
+
+from acmescan.analyses.settings import ReportSettings
+from acmescan.cli.options import FOLDER, PATH, THREADS, Flag, command, flags_of
+from acmescan.errors import InputError
+from acmescan.options import REQUIRED, Choice, Count, File, Option, Text
+from acmescan.remarks import log
+
+_PICTURES = (".png", ".svg", ".pdf")
+_FORMATS = ("tensorqtl", "eqtl-catalogue", "eqtl-catalogue-susie", "mashr", "genes")
+
+
+@command(
+    FOLDER,
+    Flag("--gene", Option(Text(), "An ID or a symbol.", default=REQUIRED, metavar="ID")),
+    Flag("--variant", Option(Text(), "[default: the gene's top variant]", metavar="ID")),
+    Flag("--out", Option(File(), "A .png, .svg or .pdf file.  [default: GENE.png]")),
+)
+def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None:
+    """Draw a gene's locus, and its expression by genotype.
+
+    After `scan --interaction`, a second row shows the gene's top interaction, or --variant, with a
+    line for each level or tertile.
+    """
+    if out is not None and out.suffix.lower() not in _PICTURES:
+        remedy = f"End --out with one of {', '.join(_PICTURES)}."
+        raise InputError("this name does not say what to draw it as.", remedy, path=out)
+
+    from acmescan.report.plot import write_plot
+    from acmescan.results.reader import Results
+
+    click.echo(write_plot(Results(folder), gene, variant, out))
+
+
+@command(
+    FOLDER,
+    Flag("--out", Option(File(), "An .html file.  [default: DIR/report.html]")),
+    *flags_of(ReportSettings),
+    THREADS,
+)
+def report(folder: Path, out: Path | None, plots: int, threads: int | None) -> None:
+    """Sum up DIR in one HTML page that can be mailed."""
+    if out is not None and out.suffix.lower() not in (".html", ".htm"):
+        raise InputError("the report is a web page.", "End --out with .html.", path=out)
+
+    from acmescan.report.page import write_report
+    from acmescan.results.folder import REPORT
+    from acmescan.results.reader import Results
+
+    out = out or folder / REPORT
+    write_report(Results(folder), out, plots, threads)
+    click.echo(out)
+
+
+_EXPORT_OUT = (
+    "tensorqtl: a .parquet file, or a prefix for one file a chromosome. eqtl-catalogue: a .tsv.gz "
+    "file. eqtl-catalogue-susie: a prefix. mashr: a folder. genes: a .tsv file."
+)
+
+
+@command(
+    click.Argument(["folders"], metavar="DIR...", type=PATH, nargs=-1, required=True),
+    Flag("--format layout", Option(Choice(*_FORMATS), default=REQUIRED)),
+    Flag("--out", Option(File(), _EXPORT_OUT, default=REQUIRED)),
+    Flag("--random", Option(Count(1), "mashr: the pairs in the random set.", default=20_000)),
+    Flag("--seed", Option(Count(0), "mashr: for that set.", default=1)),
+    THREADS,
+)
+def export(
+    folders: tuple[Path, ...], layout: str, out: Path, random: int, seed: int, threads: int | None
+) -> None:
+    """Write the pairs in the layout that another program reads, or a table of the genes.
+
+    P-values are those of the scan's test, and effect / SE is its z. The effect is log2_afc, except
+    for some weak pairs. mashr takes one DIR for each tissue; the other formats take one.
+    """
+    from acmescan.export.layouts import write_layout
+
+    files = write_layout(layout, folders, out, random, seed, threads)
+    click.echo("".join(f"{path}\n" for path in files), nl=False)
+    if layout == "eqtl-catalogue":
+        log.info(f"To index it: tabix -s2 -b3 -e3 -S1 {shlex.quote(str(out))}")
