@@ -1,4 +1,8 @@
-"""Chromosome names and regions."""
+"""Chromosome names, regions and genome builds, as every kind of input file shares them.
+
+Files spell one chromosome in several ways. So chromosomes are compared by their *key*, the spelling
+that `chrom_key` gives, and the file's own spelling is kept only for the output.
+"""
 
 import re
 from collections.abc import Iterable
@@ -6,6 +10,7 @@ from typing import NamedTuple
 
 from acmescan.errors import InputError
 
+# Positions are stored as 32-bit integers.
 MAX_POSITION = 2**31 - 1
 X_KEYS = ("X", "23")
 HUMAN_CODES = {"23": "X", "24": "Y", "26": "MT"}  # PLINK's numbers. Its 25 is the ends of X.
@@ -19,7 +24,7 @@ def chrom_key(name: str) -> str:
 
 
 def chrom_order(key: str) -> tuple[int, int, str]:
-    """Sort key: numbered chromosomes by number, then the others by name."""
+    """A sort key that puts numbered chromosomes first, by number, and the others by name."""
     return (0, int(key), key) if key.isdecimal() else (1, 0, key)
 
 
@@ -49,7 +54,7 @@ class Region(NamedTuple):
         return cls(chrom_key(match[1]), int(match[2]), min(int(match[3] or match[2]), MAX_POSITION))
 
 
-# Each build's names, and the length of its chromosome 1.
+# For each build, a pattern of the names that it goes by, and the length of its chromosome 1.
 _BUILDS = {
     "NCBI36": ("ncbi36|hg18|b36", 247_249_719),
     "GRCh37": ("grch37|hg19|b37|hs37d5|g1k_v37|assembly19", 249_250_621),
@@ -58,7 +63,8 @@ _BUILDS = {
     "GRCm38": ("grcm38|mm10", 195_471_971),
     "GRCm39": ("grcm39|mm39", 195_154_279),
 }
-# Where a header may name a build, surest first: a liftover leaves the later ones as they were.
+# The header lines that may name a build, the most reliable first. A liftover often leaves the later
+# ones as they were, so they count only if the earlier ones say nothing.
 _BUILD_PLACES = (
     r"^##contig=<ID=(?:chr)?1,.*length=(\d+)|^##sequence-region +(?:chr)?1 +1 +(\d+)",
     r"^##contig=.*assembly=([^,>]*)",
@@ -68,7 +74,11 @@ _BUILD_PLACES = (
 
 
 def named_build(header: str) -> str | None:
-    """The human or mouse genome build that the header of a VCF, .pvar, GTF or GFF3 file shows."""
+    """The human or mouse genome build that the header of a VCF, .pvar, GTF or GFF3 file names.
+
+    Returns:
+        A key of `_BUILDS`, or None if the header names no build or contradicts itself.
+    """
     for place in _BUILD_PLACES:
         said = " ".join({"".join(found.groups("")) for found in re.finditer(place, header, re.M)})
         builds = [

@@ -1,10 +1,13 @@
-"""Where acmescan cannot run. This module imports nothing that could fail there."""
+"""Tells a Windows user, in plain words, that acmescan does not run there.
+
+The check comes before every other import, so this module imports nothing that could fail.
+"""
 
 import sys
 
 
 def unsupported() -> str | None:
-    """Why this system will not do, and what will; None if it will."""
+    """A message that says why this system cannot run acmescan, or None if it can."""
     if sys.platform != "win32":
         return None
     return (

@@ -1,6 +1,10 @@
-"""Passes over the bytes of input files.
+"""Typed wrappers of the kernels that cut text into cells and read calls and numbers from them.
 
-`text` is (bytes,), and under 2 GB. Lines and cells are given as `text[start:end]`.
+The readers of VCF files and of tables share these functions. Each one checks its arguments and runs
+the kernel of the same name in decoding_kernels.py.
+
+`text` is always an array of bytes, of under 2 GB so that a place in it fits 32 bits. `starts` and
+`ends` give lines or cells as `text[start:end]`.
 """
 
 import numpy as np
@@ -15,7 +19,7 @@ Places = NDArray[np.int32]
 
 
 def _spans(text: Text, starts: NDArray, ends: NDArray) -> dict[str, NDArray]:
-    """A kernel's first three arguments, checked."""
+    """Check that the lines or cells lie within the text, and return them as kernel arguments."""
     expect(text, np.uint8, ANY)
     expect(ends, ends.dtype, *starts.shape)
     starts, ends = (np.ascontiguousarray(each, np.int32).ravel() for each in (starts, ends))
@@ -25,7 +29,7 @@ def _spans(text: Text, starts: NDArray, ends: NDArray) -> dict[str, NDArray]:
 
 
 def count(text: Text, separator: str) -> tuple[int, int]:
-    """The whole lines, and the cells that end in a separator or with a line."""
+    """Count the whole lines, and the cells that end in a separator or in a line end."""
     expect(text, np.uint8, ANY)
     counts = np.empty(2, np.int64)
     run(__name__, "count", text=text, separator=ord(separator), counts=counts)
@@ -33,10 +37,16 @@ def count(text: Text, separator: str) -> tuple[int, int]:
 
 
 def split(text: Text, separator: str) -> tuple[Places, NDArray[np.int64]]:
-    """Cut whole lines into cells. With a line end as the separator, each line is one cell.
+    """Cut the whole lines of a text into cells.
 
-    Returns the start and the end of each cell in turn, and where a further one would start,
-    (2 cells + 1,); and (lines + 1,) the index of each line's first cell.
+    Args:
+        text: The bytes. Whatever follows the last line end belongs to no line.
+        separator: One character. If it is the line end, each line is one cell.
+
+    Returns:
+        Two arrays. The first, (2 cells + 1,), has the start and the end of each cell in turn, and
+        then where a further cell would start. The second, (lines + 1,), has the number of each
+        line's first cell.
     """
     lines, cells = count(text, separator)
     edges, bounds = np.empty(2 * cells + 1, np.int32), np.empty(lines + 2, np.int64)
@@ -45,7 +55,11 @@ def split(text: Text, separator: str) -> tuple[Places, NDArray[np.int64]]:
 
 
 def gather(text: Text, starts: NDArray, ends: NDArray) -> tuple[Text, Places]:
-    """Some cells one after another, and (cells + 1,) where each starts and the last one ends."""
+    """Copy cells one after another, which is how Arrow stores strings.
+
+    Returns:
+        The joined bytes, and (cells + 1,) where each cell starts and the last one ends.
+    """
     spans = _spans(text, starts, ends)
     size = int((spans["ends"] - spans["starts"]).sum())
     joined, edges = np.empty(size + LANES, np.uint8), np.empty(starts.size + 1, np.int32)
@@ -54,9 +68,16 @@ def gather(text: Text, starts: NDArray, ends: NDArray) -> tuple[Text, Places]:
 
 
 def distinct(text: Text, edges: NDArray) -> tuple[Places, Places]:
-    """Number the kinds among cells that lie as `gather` leaves them, in the order of appearance.
+    """Number the distinct values among cells, in order of first appearance.
 
-    Returns each cell's kind, and each kind's first cell. Arrow takes several times as long.
+    Arrow's dictionary encoding does the same, but takes several times as long.
+
+    Args:
+        text: The cells one after another, as `gather` returns them.
+        edges: (cells + 1,) where each cell starts and the last one ends.
+
+    Returns:
+        (cells,) the number of each cell's value, and (values,) the first cell with each value.
     """
     expect(edges, np.int32, ANY)
     cells = len(_spans(text, edges[:-1], edges[1:])["starts"])
@@ -67,7 +88,10 @@ def distinct(text: Text, edges: NDArray) -> tuple[Places, Places]:
 
 
 def first_tabs(text: Text, starts: NDArray, ends: NDArray, width: int) -> Places:
-    """(lines, width): where each line's first tabs are, and its end for those that it lacks."""
+    """The places of each line's first `width` tabs, as (lines, width).
+
+    For a tab that a line lacks, the place is the line's end.
+    """
     tabs = np.empty((starts.size, width), np.int32)
     run(__name__, "first_tabs", **_spans(text, starts, ends), tabs=tabs)
     return tabs
@@ -76,10 +100,21 @@ def first_tabs(text: Text, starts: NDArray, ends: NDArray, width: int) -> Places
 def fields(
     text: Text, starts: NDArray, ends: NDArray, slots: NDArray, width: int
 ) -> tuple[Places, NDArray[np.int64]]:
-    """Find field `slots[line]` of each cell, where tabs part the cells and colons their fields.
+    """Find one FORMAT field in every sample of some VCF lines.
 
-    Returns (2, lines, width), the field's starts and ends, which are both the cell's end if that
-    stops short; and (lines,) how many cells there are. Past that many, the places are 0.
+    Tabs separate the cells of the samples, and colons the fields within a cell.
+
+    Args:
+        text: The bytes of the lines.
+        starts: (lines,) where each line's first sample starts.
+        ends: (lines,) where each line ends.
+        slots: (lines,) which field of a cell is wanted, counted from 0.
+        width: The number of cells that a line should have.
+
+    Returns:
+        (2, lines, width) the starts and the ends of the field, and (lines,) how many cells each
+        line really has. In a cell with too few fields, start and end are both the cell's end. For a
+        cell that the line lacks, both are 0.
     """
     expect(slots, np.int64, starts.size)
     spans, cells = np.zeros((2, starts.size, width), np.int32), np.empty(starts.size, np.int64)
@@ -88,7 +123,11 @@ def fields(
 
 
 def even_calls(text: Text, starts: NDArray, samples: int) -> NDArray[np.int8]:
-    """(lines, samples): `calls`, of lines with three bytes a sample and a tab between two."""
+    """A faster `calls` for evenly spaced lines: three bytes a sample, with tabs between them.
+
+    Returns:
+        (lines, samples) ALT counts, with -1 for a cell that is no plain call or lacks its tab.
+    """
     expect_within(np.array([samples]), len(text), least=1)
     starts = _spans(text, starts, starts + (4 * samples - 1))["starts"]
     counts = np.empty((len(starts), samples), np.int8)
@@ -97,14 +136,20 @@ def even_calls(text: Text, starts: NDArray, samples: int) -> NDArray[np.int8]:
 
 
 def calls(text: Text, starts: NDArray, ends: NDArray) -> NDArray[np.int8]:
-    """The ALT count of each cell that is a diploid call of 0 and 1, as 0|1 or 1/1; or else -1."""
+    """The ALT count of each plain call, and -1 for any other cell.
+
+    A plain call is diploid and has only the alleles 0 and 1, such as 0|1 or 1/1.
+    """
     counts = np.empty(starts.size, np.int8)
     run(__name__, "calls", **_spans(text, starts, ends), counts=counts)
     return counts.reshape(starts.shape)
 
 
 def decimals(text: Text, starts: NDArray, ends: NDArray) -> NDArray[np.float64]:
-    """The correctly rounded value of each cell such as 7 or -0.25, of up to 15 digits; or NaN."""
+    """The correctly rounded value of each plain decimal, and NaN for any other cell.
+
+    A plain decimal, such as 7 or -0.25, has at most 15 digits and no exponent.
+    """
     values = np.empty(starts.size)
     run(__name__, "decimals", **_spans(text, starts, ends), values=values)
     return values.reshape(starts.shape)

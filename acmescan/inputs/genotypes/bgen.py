@@ -1,4 +1,8 @@
-"""BGEN 1.1 to 1.3, through the optional package bgen. The first allele counts as REF."""
+"""Reads BGEN 1.1 to 1.3, through the optional package bgen.
+
+BGEN does not say which allele is the reference. The first is taken for REF, so the dosages count
+the other alleles.
+"""
 
 import logging
 import threading
@@ -24,20 +28,26 @@ from acmescan.inputs.genotypes.common.values import (
     Numbers,
     check_dosages,
     expected_counts,
-    rows_of,
+    renumbering_errors,
 )
 from acmescan.inputs.genotypes.files import Fileset
 from acmescan.inputs.tables.strings import null_where
 
+# What the package bgen may raise on a damaged file.
 _FAILURES = (ValueError, IndexError, RuntimeError, OverflowError, MemoryError, OSError)
 _PIECE = 1 << 15  # variants listed in one step
-_TO_DIPLOID = np.array([np.nan, 2, 1], np.float32)  # by ploidy
-_QUIET = threading.Lock()  # the warning filters belong to the whole process
+# By ploidy, the factor that puts a dosage on the scale of 0 to 2.
+_TO_DIPLOID = np.array([np.nan, 2, 1], np.float32)
+# The warning filters belong to the whole process, so only one thread at a time may change them.
+_QUIET = threading.Lock()
 
 
 @contextmanager
 def _root_logger_kept() -> Iterator[None]:
-    """The package logs to the root logger, which on having no handler would get one that prints."""
+    """Keep the package bgen from changing the calling program's logging.
+
+    It logs to the root logger, to which Python would add a handler that prints if it had none.
+    """
     handler = logging.NullHandler()
     logging.root.addHandler(handler)
     try:
@@ -47,7 +57,7 @@ def _root_logger_kept() -> Iterator[None]:
 
 
 def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["BgenFileReader"]:
-    """A reader for each file."""
+    """Open a reader for each BGEN file."""
     return [BgenFileReader(fileset, options) for fileset in filesets]
 
 
@@ -86,7 +96,11 @@ class BgenFileReader(ListedReader):
 
     @staticmethod
     def _name_samples(reader: Any, fileset: Fileset, options: ReaderOptions) -> list[str]:
-        """A .sample file renames the samples; one that only reorders their names is mistaken."""
+        """The sample IDs, from the .sample file if there is one, and else from the BGEN file.
+
+        A .sample file may rename the samples. One that has the file's own IDs in another order is
+        mistaken, so the file's order is kept.
+        """
         inside = reader.samples if reader.header.has_sample_ids else []
         if fileset.samples is None:
             if not inside:
@@ -107,9 +121,10 @@ class BgenFileReader(ListedReader):
         return inside if set(inside) == set(beside) else beside
 
     def _open(self) -> tuple[Any, ...]:
-        """A reader, and the means to make its variant at any offset.
+        """Open the file, and return its reader with a function that makes the variant at an offset.
 
         Indexing the reader would trust a .bgi file, or else list all variants again in each thread.
+        The recipe by which a variant is pickled gives a way to make one directly.
         """
         with _root_logger_kept():
             reader = self._reader_type(str(self.path), delay_parsing=True)
@@ -130,11 +145,12 @@ class BgenFileReader(ListedReader):
                 error.row = i
                 raise
             values[first[i] : first[i] + alts[i]] = dosages
-        with rows_of(np.repeat(np.arange(len(rows)), alts)):
+        with renumbering_errors(np.repeat(np.arange(len(rows)), alts)):
             return check_dosages(values)
 
 
 def _list_variants(reader: Any) -> Sites:
+    """Read through the file once, for its records and the offset of each."""
     offsets: list[NDArray[np.int64]] = [np.empty(0, np.int64)]
     sites = Sites.collect(_pieces(reader, offsets))
     sites.offsets = np.concatenate(offsets)
@@ -142,7 +158,7 @@ def _list_variants(reader: Any) -> Sites:
 
 
 def _pieces(reader: Any, offsets: list[NDArray[np.int64]]) -> Iterator[Piece]:
-    """List the variants. `offsets` gains where each starts, and at last where they end."""
+    """Yield the records. `offsets` gains where each starts, and at last where the last one ends."""
     records = (
         (v.fileoffset, v.next_variant_offset, v.chrom, v.pos, v.rsid, v.varid, v.alleles)
         for v in islice(reader, reader.header.nvariants)
@@ -167,18 +183,20 @@ def _pieces(reader: Any, offsets: list[NDArray[np.int64]]) -> Iterator[Piece]:
 
 
 def _dosages(variant: Any, alts: int, samples: NDArray[np.intp]) -> NDArray[np.float32]:
-    """(alts, samples) on the diploid scale, NaN where missing."""
+    """One variant's (alts, samples) dosages on the scale of 0 to 2, with NaN where missing."""
     ploidy = variant.ploidy[samples]
     if ploidy.max() > 2:
         raise CellError([0, int(ploidy.argmax())], "the call is more than diploid.", RESCALE)
     if alts == 1:
         values = variant.alt_dosage[None, samples]
     elif variant.is_phased:
+        # Each haplotype has a probability for each allele. A haploid sample's second is NaN.
         p = variant.probabilities[samples].reshape(len(samples), -1, alts + 1)
         values = (p[:, 0, 1:] + np.nan_to_num(p[:, 1:2, 1:]).sum(axis=1)).T
     else:
         counts = np.where(ploidy == 2, (alts + 1) * (alts + 2) // 2, alts + 1)
         numbers = Numbers(variant.probabilities[None, samples], counts[None])
         values = expected_counts(numbers, alts)[0].T
+        # `expected_counts` has doubled the haploid samples already.
         return np.where((values < 0) | (ploidy == 0), np.nan, values)
     return values if ploidy.min() == 2 else values * _TO_DIPLOID[ploidy]

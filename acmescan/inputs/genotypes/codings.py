@@ -1,7 +1,11 @@
-"""Codings that are valid and yet bend a fold change, found by a look at some of the variants.
+"""Warns of genotype codings that are valid and yet distort a fold change.
 
-The look is the same in every run, so the warnings depend on neither threads nor tasks, and they
-come before the scan.
+The model takes a value of 2 to mean that all of a sample's copies carry ALT. Inbred lines coded
+0/1, and males coded 0 to 1 on X, break that rule without being malformed. They show as an absence
+of values above 1 where Hardy-Weinberg proportions predict many.
+
+The checks read a fixed selection of variants before the scan. So the warnings come early, and do
+not depend on how the work is divided among threads and tasks.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -19,8 +23,10 @@ from acmescan.remarks import Remarks, examples
 
 _BATCH = 64  # variants read at a time
 _MOST_BATCHES = 32
-_ENOUGH = 10  # expected homozygotes; to see none then has a chance under 1e-4
-_X_PLACES = range(5_000_000, 150_000_000, 7_000_000)  # outside the human pseudoautosomal regions
+# If this many ALT homozygotes are expected, the chance of seeing none is under 1e-4.
+_MIN_EXPECTED = 10
+# Where to sample X. These places avoid the human pseudoautosomal regions, where males are diploid.
+_X_PLACES = range(5_000_000, 150_000_000, 7_000_000)
 
 
 def warn_of_codings(
@@ -29,8 +35,16 @@ def warn_of_codings(
     chromosomes: Collection[str],
     remarks: Remarks,
 ) -> None:
-    """Look at the samples `columns` of a source, on the `chromosomes` that will be scanned."""
-    columns = np.flatnonzero(np.bincount(columns))  # each donor once; np.unique is slow to load
+    """Warn if the autosomes seem coded 0/1, or the males on X seem coded 0 to 1.
+
+    Args:
+        source: The open genotypes.
+        columns: The samples of the study, as indices into `source.samples`.
+        chromosomes: The keys of the chromosomes that will be scanned.
+        remarks: Receives the warnings.
+    """
+    # Take each donor once. np.unique would do the same, but its first call is slow.
+    columns = np.flatnonzero(np.bincount(columns))
     scanned = [key for key in source.chromosomes if key in chromosomes]
     autosomes = [key for key in scanned if key not in (*HUMAN_CODES, *HUMAN_CODES.values())]
     with suppress(InputError):  # a bad record is reported if the scan needs it
@@ -41,7 +55,7 @@ def warn_of_codings(
                 "expected. If these are inbred lines or haploids coded 0/1, fold changes will be "
                 "overstated: double the values (in a VCF, write 1/1). A backcross needs no change.",
             )
-        # Beside an X, or before a 27, a chromosome 23 is an autosome.
+        # Chromosome 23 stands for X, unless there is also an X or a chromosome 27.
         x = "X" if "X" in source.chromosomes or "27" in source.chromosomes else "23"
         if x in scanned:
             _check_x(source, columns, x, remarks)
@@ -50,12 +64,13 @@ def warn_of_codings(
 def _first_batches(
     source: GenotypeSource, columns: NDArray[np.intp], chromosomes: Sequence[str]
 ) -> Iterator[Batch]:
+    """The first few batches of these chromosomes."""
     batches = (b for key in chromosomes for b in source.read(Region(key), columns, _BATCH))
     return islice(batches, _MOST_BATCHES)
 
 
 def _frequencies(values: NDArray) -> NDArray[np.float64]:
-    """(variants,): of ALT among the calls in (variants, samples); 0 for a variant that is fixed."""
+    """The ALT frequency of each row of (variants, samples), or 0 if the row does not vary."""
     called = values != MISSING
     total = np.sum(values, axis=1, where=called, dtype=np.float64)
     varies = values.max(axis=1) > np.min(values, axis=1, where=called, initial=2)
@@ -63,18 +78,19 @@ def _frequencies(values: NDArray) -> NDArray[np.float64]:
 
 
 def _never_above_one(batches: Iterator[Batch]) -> bool:
-    """Whether no value exceeds 1, among enough common variants for that to be no accident."""
+    """Whether no value exceeds 1, although enough ALT homozygotes are expected."""
     expected = 0.0
     for batch in batches:
         if batch.values.max() > 1 + ROUNDING:
             return False
         homozygotes = (batch.values != MISSING).sum(axis=1) * _frequencies(batch.values) ** 2
+        # Only common variants count, since many rare ones may well have no homozygote at all.
         expected += homozygotes[homozygotes >= 0.5].sum()
-    return expected >= _ENOUGH
+    return expected >= _MIN_EXPECTED
 
 
 def _spread_batches(source: GenotypeSource, columns: NDArray[np.intp], x: str) -> list[Batch]:
-    """Variants from all over X, since neighbours tell little more than one of them does."""
+    """Batches from all along X. Neighbouring variants are in LD, so they add little evidence."""
     batches: list[Batch] = []
     for start in _X_PLACES:
         if not batches or batches[-1].pos[-1] < start:
@@ -85,14 +101,15 @@ def _spread_batches(source: GenotypeSource, columns: NDArray[np.intp], x: str) -
 
 
 def _check_x(source: GenotypeSource, columns: NDArray[np.intp], x: str, remarks: Remarks) -> None:
-    """Warn if some samples stay within 0 to 1 on X, or if nothing shows that none does."""
+    """Warn if many samples never exceed 1 on X, or if too few variants are there to tell."""
     if not (batches := _spread_batches(source, columns, x)):
         return
     values = np.concatenate([batch.values for batch in batches])
     frequency = _frequencies(values)
-    expected = np.einsum("v,vs->s", frequency**2, values != MISSING)  # homozygous sites a sample
+    # For each sample, the number of sites at which it should be an ALT homozygote.
+    expected = np.einsum("v,vs->s", frequency**2, values != MISSING)
     reaches_two = values.max(axis=0) > 1 + ROUNDING
-    judged = expected >= _ENOUGH
+    judged = expected >= _MIN_EXPECTED
     capped = np.flatnonzero(judged & ~reaches_two)
     remedy = (
         "Fold changes on X need males as 0 to 2: double their values, or give a file that tells "

@@ -1,4 +1,7 @@
-"""ACMEeqtl's genotypes: a filematrix with one column a variant, and its locations beside it."""
+"""Reads the genotypes of the R package ACMEeqtl: a filematrix with one column a variant.
+
+The positions are in a second filematrix beside it, in --variant-locations, or in the IDs.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,18 +17,19 @@ from acmescan.inputs.genotypes.common.descriptions import describe
 from acmescan.inputs.genotypes.common.listed import PlainValuesReader
 from acmescan.inputs.genotypes.common.reader import ReaderOptions, check_samples
 from acmescan.inputs.genotypes.common.sites import Piece, Sites
-from acmescan.inputs.genotypes.common.values import check_dosages, columns
+from acmescan.inputs.genotypes.common.values import check_dosages, take_samples
 from acmescan.inputs.genotypes.files import Fileset
 from acmescan.inputs.tables.columnar import MatrixTable
 from acmescan.inputs.tables.filematrix import FileMatrix, is_filematrix
 from acmescan.inputs.tables.strings import null_where
 
+# A filematrix of two-byte integers holds the dosages times this factor.
 _TWO_BYTE_SCALE = 1000
-_CELLS = 1 << 20  # looked at in one step
+_CELLS = 1 << 20  # How many values are looked at in one step, in the search for a fraction.
 
 
 def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["FileMatrixReader"]:
-    """A reader for each filematrix."""
+    """Open a reader for each filematrix."""
     return [FileMatrixReader(fileset, options) for fileset in filesets]
 
 
@@ -44,7 +48,7 @@ def _packed_sites(path: Path, ids: pa.Array) -> Sites:
 
 
 class FileMatrixReader(PlainValuesReader):
-    """One filematrix."""
+    """The reader of one filematrix. All threads share its memory map."""
 
     def __init__(self, fileset: Fileset, options: ReaderOptions) -> None:
         path, remarks = fileset.data, options.remarks
@@ -59,12 +63,13 @@ class FileMatrixReader(PlainValuesReader):
             sites = _packed_sites(source, ids)
         else:
             sites = locations.look_up(
-                [ids], locations.read_locations(source, options), path, source
+                [ids], locations.read_variant_locations(source, options), path, source
             )
         super().__init__(path, samples, sites, options)
         self._scale = _TWO_BYTE_SCALE if self._matrix.columns.itemsize == 2 else 1
         step = max(1, _CELLS // len(samples))
         blocks = (self._dosages(slice(start, start + step)) for start in range(0, count, step))
+        # If no value has a fraction, the values are hard calls, which are quicker to fit.
         self._whole = not any((values > np.floor(values)).any() for values in blocks)
         self.description = "filematrix, " + ("hard calls" if self._whole else "dosages")
         if self._scale > 1:
@@ -74,9 +79,6 @@ class FileMatrixReader(PlainValuesReader):
     def _dosages(self, rows: slice | NDArray) -> NDArray[np.float64]:
         return self._matrix.numbers(rows) / self._scale
 
-    def _open(self) -> None:
-        """All threads share the memory map."""
-
     def _decode(self, handle: None, rows: NDArray, alts: NDArray, samples: NDArray) -> NDArray:
-        values = check_dosages(columns(self._dosages(rows), samples))
+        values = check_dosages(take_samples(self._dosages(rows), samples))
         return values.astype(np.int8) if self._whole else values

@@ -1,4 +1,8 @@
-"""From what was typed after --genotypes to the files on disk, going by names alone."""
+"""Finds the genotype files that the arguments of --genotypes mean.
+
+An argument may be a file, a companion file such as a .bim, a prefix without a suffix, a folder, or
+a pattern with wildcards or {chrom}. This module goes by names alone and opens no file.
+"""
 
 import glob
 import re
@@ -8,7 +12,8 @@ from pathlib import Path
 
 from acmescan.errors import InputError
 
-# In the order in which a bare prefix tries them. Any other name is told by its content.
+# From a suffix to the module that reads the format, in the order in which a bare prefix tries them.
+# The format of a file with any other suffix is told by its content, in opening.py.
 FORMATS = {
     ".pgen": "plink",
     ".bed": "plink",
@@ -16,19 +21,23 @@ FORMATS = {
     ".vcf.gz": "vcf",
     ".vcf.bgz": "vcf",
     ".vcf": "vcf",
-    **dict.fromkeys((".vcf.zst", ".vcf.bz2", ".vcf.xz"), "vcf"),  # to be refused by name
+    # These cannot be read. They are listed so that the refusal can name the compression.
+    **dict.fromkeys((".vcf.zst", ".vcf.bz2", ".vcf.xz"), "vcf"),
     ".bgen": "bgen",
     ".bmat": "filematrix",
 }
+# The files that may list the variants and the samples of a PLINK file, the preferred one first.
 _VARIANTS = {".pgen": (".pvar", ".pvar.zst", ".pvar.gz", ".bim"), ".bed": (".bim", ".bim.zst")}
 _SAMPLES = {".pgen": (".psam", ".fam"), ".bed": (".fam", ".psam")}
 _FILEMATRIX = (".desc.txt", ".nmsrow.txt", ".nmscol.txt")
+# From the suffix of a companion file to the suffixes that its genotype file may have.
 _COMPANIONS = {
     **dict.fromkeys((".pvar", ".pvar.zst", ".psam"), (".pgen", ".bed")),
     **dict.fromkeys((".bim", ".fam"), (".bed", ".pgen")),
     **dict.fromkeys(_FILEMATRIX, (".bmat",)),
     ".sample": (".bgen",),
 }
+# Indexes and logs, which a pattern such as chr*.vcf.gz* matches by accident.
 _NOT_DATA = (".tbi", ".csi", ".gzi", ".bgi", ".pgi", ".log", ".md5")
 
 
@@ -36,7 +45,7 @@ _NOT_DATA = (".tbi", ".csi", ".gzi", ".bgi", ".pgi", ".log", ".md5")
 class Fileset:
     """A file of genotypes with the files that name its variants and samples."""
 
-    format: str  # a value of FORMATS, or "matrix"
+    format: str  # A value of FORMATS, or "matrix" for a file with any other suffix.
     data: Path
     variants: Path | None = None
     samples: Path | None = None
@@ -44,13 +53,13 @@ class Fileset:
 
 
 def genotype_files(paths: Sequence[Path]) -> list[Path]:
-    """Every data file that `open_genotypes` would read, in a stable order. Opens none."""
+    """Every file that `open_genotypes` would read, without indexes, in a stable order."""
     groups = ((f.data, f.variants, f.samples, *f.others) for f in find_filesets(paths))
     return list(dict.fromkeys(path for group in groups for path in group if path))
 
 
 def find_filesets(paths: Sequence[Path]) -> list[Fileset]:
-    """Expand patterns and prefixes. A file that is named twice counts once."""
+    """The filesets that the arguments of --genotypes mean. A file named twice counts once."""
     if not paths:
         raise InputError("no genotype file was given.", "Name one with --genotypes.")
     found: dict[Path, Path] = {}
@@ -61,12 +70,13 @@ def find_filesets(paths: Sequence[Path]) -> list[Fileset]:
 
 
 def _split(path: Path, suffixes: Sequence[str]) -> tuple[str, str]:
-    """A path's prefix and whichever of `suffixes` it ends with, or "" for none."""
+    """Split a path into its prefix and whichever of `suffixes` it ends with, or "" if none."""
     suffix = next((s for s in suffixes if path.name.lower().endswith(s)), "")
     return str(path)[: len(str(path)) - len(suffix)], suffix
 
 
 def _first(prefix: str, suffixes: Sequence[str]) -> Path | None:
+    """The first existing file among the prefix with each of `suffixes`."""
     return next((path for s in suffixes if (path := Path(prefix + s)).is_file()), None)
 
 
@@ -75,10 +85,12 @@ def _data_file(path: Path) -> Path | None:
     if path.is_file():
         prefix, suffix = _split(path, list(_COMPANIONS))
         return _first(prefix, _COMPANIONS[suffix]) if suffix else path
+    # A folder is taken for one of ACMEeqtl's, which keeps its genotypes as snps.bmat.
     return _first(str(path), list(FORMATS)) or _first(str(path / "snps"), [".bmat"])
 
 
 def _expand(path: Path) -> list[Path]:
+    """The genotype files that one argument means. Raises `InputError` if there is none."""
     if data := _data_file(path):
         return [data]
     if path.is_dir():
@@ -117,10 +129,12 @@ def _matches(pattern: str) -> list[Path]:
     names.sort(key=lambda name: re.sub(r"\d+", lambda number: number[0].zfill(20), name))
     files = [Path(name) for name in names if not name.endswith(_NOT_DATA)]
     found = list(filter(None, map(_data_file, filter(Path.is_file, files))))
+    # If some matches have the suffix of a known format, the others are taken for stray files.
     return [path for path in found if _split(path, list(FORMATS))[1]] or found
 
 
 def _fileset(data: Path) -> Fileset:
+    """Find the companions of a genotype file, and refuse it if a needed one is absent."""
     prefix, suffix = _split(data, list(FORMATS))
 
     def required(suffixes: Sequence[str]) -> Path:

@@ -1,4 +1,8 @@
-"""Several genotype files, or several names for one chromosome, acting as one."""
+"""Lets several genotype files act as one source.
+
+Usually each file has chromosomes of its own, and batches pass straight through. Where files share a
+chromosome, or one file has X under several names, the batches are merged by position.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,11 +15,12 @@ from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key
 from acmescan.inputs.genotypes.common.descriptions import as_spans
 from acmescan.inputs.genotypes.common.reader import Reader
-from acmescan.inputs.genotypes.common.values import columns
+from acmescan.inputs.genotypes.common.values import take_samples
 from acmescan.inputs.genotypes.protocol import Batch, Spans, join_batches
 from acmescan.remarks import Remarks, examples
 
-Holder = tuple[int, str]  # a reader's number, and one of its keys
+# A source of variants on one chromosome: the number of a reader, and its own key for them.
+Holder = tuple[int, str]
 
 
 class MergedSource:
@@ -44,9 +49,10 @@ class MergedSource:
                 f"The genotype files differ in their samples, and only the {len(common):,} that "
                 f"all have are used. {fewest.path.name} has the fewest.",
             )
+        # For each reader, the column in which it has each of the shared samples.
         self._columns = []
         self.chromosomes: dict[str, str] = {}
-        # Each chromosome to the readers that have some of it, with the key under which they do.
+        # For each chromosome, the readers that have variants on it.
         self._holders: dict[str, list[Holder]] = {}
         for number, reader in enumerate(readers):
             index = {name: i for i, name in enumerate(reader.samples)}
@@ -74,6 +80,7 @@ class MergedSource:
     def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
         holders = self._holders.get(region.chrom, [])
         streams = {holder: self._stream(holder, region, samples, size) for holder in holders}
+        # The next batch of each holder that has any left.
         heads = {holder: head for holder in holders if (head := next(streams[holder], None))}
         while len(heads) > 1:
             # No file can still bring a variant that lies before `limit`.
@@ -86,6 +93,7 @@ class MergedSource:
                 else:
                     del heads[holder]
             yield self._join(ready)
+        # At most one holder is left, so its batches need no merging.
         for holder, head in heads.items():
             yield head
             yield from streams[holder]
@@ -93,14 +101,16 @@ class MergedSource:
     def _stream(
         self, holder: Holder, region: Region, samples: NDArray, size: int
     ) -> Iterator[Batch]:
+        """One holder's batches, with the merged source's chromosome name and sample order."""
         number, key = holder
+        # A reader takes samples only in its own order, so `back` restores the order asked for.
         wanted, back = np.unique(self._columns[number][samples], return_inverse=True)
         name = self.chromosomes[region.chrom]
         for batch in self._readers[number].read(region._replace(chrom=key), wanted, size):
-            yield replace(batch, chrom=name, values=columns(batch.values, back))
+            yield replace(batch, chrom=name, values=take_samples(batch.values, back))
 
     def _join(self, ready: dict[Holder, Batch]) -> Batch:
-        """Interleave batches. Those of different files must not share a variant."""
+        """Merge batches by position, and refuse a variant that two files both have."""
         batches = list(ready.values())
         if len(batches) == 1:
             return batches[0]
@@ -120,7 +130,7 @@ class MergedSource:
 
 
 def _take(batch: Batch, rows: NDArray[np.intp], sites: int) -> Batch:
-    """Some of a batch's variants, which come from that many `sites`."""
+    """A batch of the variants `rows`, which come from `sites` records."""
     ids, ref, alt = (names.take(from_numpy(rows)) for names in (batch.ids, batch.ref, batch.alt))
     end = None if batch.end is None else batch.end[rows]
     flags = {key: holds[rows] for key, holds in batch.flags.items() if holds[rows].any()}
@@ -130,7 +140,10 @@ def _take(batch: Batch, rows: NDArray[np.intp], sites: int) -> Batch:
 
 
 def _cut(batch: Batch, limit: int) -> tuple[Batch, Batch | None]:
-    """The variants up to position `limit`, and any others. Their `sites` add up to the batch's."""
+    """Split a batch into the variants up to position `limit`, and the rest if there is any.
+
+    The `sites` of the two parts add up to the batch's.
+    """
     count = int(np.searchsorted(batch.pos, limit, "right"))
     if count == len(batch.pos):
         return batch, None

@@ -1,4 +1,7 @@
-"""Choose a reader for each genotype file."""
+"""Opens the genotype files, each with the reader of its format, as one source of variants.
+
+Most imports stand inside the functions, so that listing the files loads no reader.
+"""
 
 from collections.abc import Sequence
 from importlib import import_module
@@ -15,7 +18,10 @@ if TYPE_CHECKING:
 
 
 def _format(fileset: Fileset) -> str:
-    """A fileset's key in `_READERS`. A VCF or BCF file may have any name."""
+    """The name of the module that reads a fileset.
+
+    A file with an unknown suffix is VCF or BCF if it starts as one, and otherwise a matrix.
+    """
     from acmescan.inputs.genotypes.common.stream import ByteStream
     from acmescan.inputs.tables.text import signature
 
@@ -35,10 +41,22 @@ def open_genotypes(
     quality: bool = False,
     variant_lists: "dict[Path, Sites] | None" = None,
 ) -> "GenotypeSource":
-    """Open files, prefixes or patterns as one source.
+    """Open genotype files as one source.
 
-    `field` is GT, DS, GP or HDS, or None for the best present. With `quality`, batches have theirs.
-    The files in `variant_lists` are not listed again; it gains the other PLINK and BGEN lists.
+    Args:
+        paths: Files, prefixes or patterns, as they were given to --genotypes.
+        remarks: Receives what was decided, warned of and dropped.
+        field: The field to read: GT, DS, GP or HDS. None takes the first of these that is present.
+        variant_locations: A table of positions, for a matrix that has none of its own.
+        quality: Whether batches should carry their imputation quality.
+        variant_lists: The variant lists of PLINK and BGEN files that were read before, by file.
+            They are not read again, and the dictionary gains those that are new.
+
+    Returns:
+        The one file's reader, or a source that merges the readers.
+
+    Raises:
+        InputError: If a file is absent or unreadable, or no variant has a position.
     """
     from acmescan.inputs.genotypes.common.chromosomes import name_pseudoautosomal
     from acmescan.inputs.genotypes.common.reader import FIELDS, ReaderOptions
@@ -69,4 +87,5 @@ def open_genotypes(
             path=readers[0].path,
         )
     renamed = name_pseudoautosomal(readers, remarks)
+    # Even one file needs merging if it has the ends of X under a name of their own.
     return MergedSource(readers, remarks) if renamed or len(readers) > 1 else readers[0]

@@ -1,4 +1,8 @@
-"""PLINK 2 (.pgen) and PLINK 1 (.bed) genotypes, through pgenlib."""
+"""Reads PLINK 2 (.pgen) and PLINK 1 (.bed) genotypes, through pgenlib.
+
+The variants come from common/pvar.py and the samples from common/reader.py. The byte offsets and
+bit masks here follow the PGEN specification.
+"""
 
 import math
 import os
@@ -16,27 +20,29 @@ from acmescan.inputs.genotypes.common.listed import ListedReader
 from acmescan.inputs.genotypes.common.pvar import read_sites
 from acmescan.inputs.genotypes.common.reader import ReaderOptions, read_samples
 from acmescan.inputs.genotypes.common.sites import Sites
-from acmescan.inputs.genotypes.common.values import RESTORE, columns
+from acmescan.inputs.genotypes.common.values import RESTORE, take_samples
 from acmescan.inputs.genotypes.files import Fileset
 from acmescan.remarks import Remarks
 
-_BED = 0x01  # the third byte of a file is its storage mode
+# The third byte of a file is its storage mode, and this mode is PLINK 1's.
+_BED = 0x01
 _HEADER_BLOCK = 1 << 16  # a .pgen's header describes its records in blocks of this many
 
 
 def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["PlinkReader"]:
-    """A reader for each fileset."""
+    """Open a reader for each fileset."""
     paths = [fileset.variants or fileset.data for fileset in filesets]
     for path in paths:
         if path not in options.variant_lists:
             options.variant_lists[path] = read_sites(path, options.remarks, options.quality)
     tables = [options.variant_lists[path] for path in paths]
+    # The species shows only in all the files together, since each may hold one chromosome.
     _name_chromosomes(tables, options.remarks)
     return [PlinkReader(*pair, options) for pair in zip(filesets, tables, strict=True)]
 
 
 def _name_chromosomes(tables: Sequence[Sites], remarks: Remarks) -> None:
-    """Translate the codes 23 to 26, which this format defines, if the species is human."""
+    """Rename PLINK's chromosomes 23 to 26 as X, Y, X and MT, if the species may be human."""
 
     def has_variants(region: Region) -> bool:
         code, start, end = region
@@ -54,14 +60,20 @@ def _name_chromosomes(tables: Sequence[Sites], remarks: Remarks) -> None:
 
 
 def _has_dosages(path: Path, mode: int) -> bool:
-    """Whether any record of a .pgen has a dosage track, by the record types in its header."""
+    """Whether any record of a .pgen file has dosages, going by the record types in its header.
+
+    A file without dosages is read as hard calls, which are smaller and quicker to fit.
+    """
+    # In these modes all records have one type, so the mode itself tells.
     if mode < 0x10:
         return mode in (0x03, 0x04)
+    # From mode 0x20 on, the header is in a file of its own.
     with open(f"{path}.pgi" if mode >= 0x20 else path, "rb") as file:
         head = file.read(12)
         variants, layout = int.from_bytes(head[3:7], "little"), head[11]
         if not 4 <= layout & 15 <= 7:  # types of four bits or fewer have no room for the flags
             return False
+        # Skip the offsets of the blocks. Each block then starts with its records' types.
         file.seek(8 * math.ceil(variants / _HEADER_BLOCK), os.SEEK_CUR)
         for start in range(0, variants, _HEADER_BLOCK):
             count = min(_HEADER_BLOCK, variants - start)
@@ -74,7 +86,7 @@ def _has_dosages(path: Path, mode: int) -> bool:
 
 
 class PlinkReader(ListedReader):
-    """One .pgen or .bed file."""
+    """The reader of one .pgen or .bed file."""
 
     def __init__(self, fileset: Fileset, sites: Sites, options: ReaderOptions) -> None:
         samples = read_samples(fileset.samples or fileset.data, options.remarks)
@@ -87,7 +99,8 @@ class PlinkReader(ListedReader):
             )
         mode = self._check_header(fileset)
         self._dosages = False
-        if len(sites.pos):  # a file that was cut short lacks its last record
+        # Decode the last record now, to find a file that was cut short before the scan starts.
+        if len(sites.pos):
             last = np.array([len(sites.pos) - 1], np.uint32)
             self._decode(self._open(), last, np.ones(1, np.intp), np.zeros(1, np.intp))
             self._dosages = options.field != "GT" and _has_dosages(self.path, mode)
@@ -143,6 +156,7 @@ class PlinkReader(ListedReader):
         alts: NDArray[np.intp],
         samples: NDArray,
     ) -> NDArray:
+        # pgenlib reads each sample once, so repeated samples are copied at the end.
         distinct = np.diff(samples, prepend=-1) > 0
         subset = samples[distinct].astype(np.uint32)
         handle.change_sample_subset(subset)
@@ -152,6 +166,8 @@ class PlinkReader(ListedReader):
             if len(values) == len(rows):
                 read(rows, values)
             else:
+                # pgenlib counts one ALT allele at a time: every record's first, then the second of
+                # those that have one, and so on.
                 first = np.cumsum(alts) - alts
                 for alt in range(alts.max()):
                     having = np.flatnonzero(alts > alt)
@@ -166,4 +182,4 @@ class PlinkReader(ListedReader):
                 path=self.path,
                 place="variant " + " to ".join(ends),
             ) from None
-        return columns(values, np.cumsum(distinct) - 1)
+        return take_samples(values, np.cumsum(distinct) - 1)

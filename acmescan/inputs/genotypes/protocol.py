@@ -1,4 +1,9 @@
-"""What every genotype format provides."""
+"""The contract between the genotype readers and the rest of acmescan.
+
+A reader is a `GenotypeSource`, which gives the variants of a region a `Batch` at a time. A *site*,
+or *record*, is one entry of a file. A *variant* is one ALT allele of a site, so a site with two ALT
+alleles gives two variants. A reader also *flags* variants that deserve caution.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,34 +17,51 @@ from numpy.typing import NDArray
 from acmescan.genome import Region
 from acmescan.remarks import CodedWarning
 
+# The value of a missing call or dosage. pgenlib uses the same, so its arrays need no recoding.
 MISSING = -9
 
-# First and last bases of some ranges, (ranges,) each, in order of their first.
+# The keys of `Batch.flags`.
+FAILED_FILTER = "failed_filter"  # The record's FILTER names a test that it failed.
+UNKNOWN_QUALITY = "unknown_quality"  # Imputation quality is wanted, but these hard calls have none.
+UNKNOWN_PLOIDY = "unknown_ploidy"  # These are dosages on X, and the file does not say who is male.
+# Ranges on a chromosome: their first bases and their last bases, (ranges,) each, sorted by the
+# first base.
 Spans = tuple[NDArray[np.int64], NDArray[np.int64]]
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Variants of one chromosome in order of position, one for each ALT allele of a site."""
+    """Variants of one chromosome, in order of position, with their genotypes.
 
-    chrom: str  # as the file spells it
-    pos: NDArray[np.int32]  # (variants,)
-    ids: pa.Array  # strings, never null: a variant without an ID has chrom_pos_ref_alt
-    ref: pa.Array  # strings, null where the input names no alleles
+    Attributes:
+        chrom: The chromosome, as the file spells it.
+        pos: (variants,) positions, counted from 1.
+        ids: The variants' IDs. A variant that has none in the file is named chrom_pos_ref_alt.
+        ref: The REF alleles, which are missing where the file names no alleles.
+        alt: The ALT alleles, likewise.
+        values: (variants, samples) in C order. They are ALT counts as int8, or dosages from 0 to 2
+            as float32. A missing one is `MISSING`. A haploid call counts as 0 or 2.
+        sites: How many of the file's records these variants come from.
+        end: (variants,) the last base of each variant, which equals `pos` unless the variant is
+            structural. None if the batch has no structural variant.
+        flags: For each flag that holds for any variant of the batch, a (variants,) mask.
+        quality: (variants,) imputation quality, if the source was opened with `quality`.
+    """
+
+    chrom: str
+    pos: NDArray[np.int32]
+    ids: pa.Array
+    ref: pa.Array
     alt: pa.Array
-    # (variants, samples), C order: ALT counts as int8, or dosages in [0, 2] as float32; or MISSING
     values: NDArray
-    sites: int  # how many of the file's records these variants come from
-    # (variants,): the last base of each, which is `pos` unless it is structural; None if none is
+    sites: int
     end: NDArray[np.int32] | None = None
-    # Those of the keys in flags.py that hold for any variant, each to (variants,)
     flags: dict[str, NDArray[np.bool_]] = field(default_factory=dict)
-    # (variants,): imputation quality, if the source was opened with `quality`
     quality: NDArray[np.float32] | None = None
 
 
 def join_batches(batches: Sequence[Batch]) -> Batch:
-    """One after the other, under the first one's `chrom`."""
+    """Concatenate batches in the order given, under the first one's `chrom`."""
     if len(batches) == 1:
         return batches[0]
     ends = [each.pos if each.end is None else each.end for each in batches]
@@ -65,39 +87,60 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
 
 
 class GenotypeSource(Protocol):
-    """An open genotype file, or several that act as one. Chromosomes are named by `chrom_key`."""
+    """An open genotype file, or several that act as one.
+
+    Every method names a chromosome by its key, as `genome.chrom_key` gives it.
+
+    Attributes:
+        samples: The sample IDs, in the file's order.
+        chromosomes: From the key of each chromosome that has variants to the file's spelling, in
+            the file's order.
+        sites: The number of records, or None if only reading them all would tell.
+        builds: The genome build of each file whose header names one.
+    """
 
     samples: list[str]
-    chromosomes: dict[str, str]  # key to the file's spelling, in file order; those with variants
-    sites: int | None  # the number of records, unless only reading them all would tell
-    builds: dict[Path, str]  # the genome build of each file whose header names one
+    chromosomes: dict[str, str]
+    sites: int | None
+    builds: dict[Path, str]
 
     def positions(self, chrom: str) -> NDArray[np.int32] | None:
-        """The sorted positions of a chromosome's sites, or None where only an index is at hand."""
+        """The sorted positions of a chromosome's sites, or None if only its index has been read."""
 
     def long_variants(self, chrom: str) -> Spans:
         """Ranges such that each structural variant of a chromosome lies wholly within one.
 
-        They tell how far before a window `read` has to start. They are the variants' own spans,
-        except for an indexed VCF or BCF file: to spare reading it, they are the wider ranges that
-        its index implies, most of which hold no such variant. `Batch.end` is exact in either case.
+        A long variant can start before a gene's window and reach into it. These ranges tell how far
+        before the window `read` has to start.
+
+        For most files the ranges are the variants' own spans. An indexed VCF or BCF file is not
+        read at opening, so it gives the wider ranges that its index implies, most of which hold no
+        structural variant. `Batch.end` is exact in either case.
         """
 
     def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
-        """Yield the variants whose position lies in `region`, about `size` at a time.
+        """Read the variants whose position lies in a region.
 
-        `samples` indexes `self.samples`; it never decreases and may repeat an index. No batch is
-        empty. Threads may call this at once, and are fastest when they ask in file order.
+        Several threads may call this at once. They are fastest when they ask in the file's order.
+
+        Args:
+            region: The chromosome and the range of positions.
+            samples: The columns wanted, as indices into `self.samples`. They never decrease, but
+                one may repeat, as it does for a donor with several expression samples.
+            size: About how many variants a batch should have.
+
+        Yields:
+            Batches in order of position, none of them empty.
         """
 
 
-FAILED_FILTER = "failed_filter"  # the record's FILTER names a test that it failed
-UNKNOWN_QUALITY = "unknown_quality"  # imputation quality was asked for, of hard calls without any
-UNKNOWN_PLOIDY = "unknown_ploidy"  # dosages on X, of which the file does not say who is haploid
-
-
 def flag_warnings(counts: Mapping[str, int], variants: int) -> list[CodedWarning]:
-    """The warnings for a scan that tested `variants`, of which `counts` have each flag."""
+    """The warnings that the flags of a whole scan call for.
+
+    Args:
+        counts: For each flag, how many of the tested variants have it.
+        variants: How many variants the scan tested.
+    """
     warnings = []
     if failed := counts.get(FAILED_FILTER):
         warnings.append(

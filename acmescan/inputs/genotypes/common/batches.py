@@ -1,4 +1,8 @@
-"""From a file's records to a batch of variants."""
+"""Turns a file's records into a batch of variants, by the same rules for every format.
+
+Here a record with several ALT alleles becomes several variants, and each variant gets its ID, its
+span, its flags and its imputation quality.
+"""
 
 from dataclasses import replace
 
@@ -24,24 +28,28 @@ _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
 def further_alts(alt: pa.Array) -> NDArray[np.intp]:
-    """The site of each allele that is not the first of its ALT list."""
+    """For each ALT allele after a record's first, the number of its record."""
     text, edges = letters_of(alt)
     commas = np.flatnonzero(text[edges[0] : edges[-1]] == ord(",")) + edges[0]
     return np.searchsorted(edges, commas.astype(np.int32), "right") - 1
 
 
 def alt_counts(alt: pa.Array) -> NDArray[np.intp]:
-    """How many variants each site gives: one for each allele of its ALT list, and at least one."""
+    """How many variants each record gives: one for each of its ALT alleles, and at least one."""
     return np.bincount(further_alts(alt), minlength=len(alt)) + 1
 
 
 def make_batch(
     chrom: str, pos: NDArray[np.int32], records: pa.RecordBatch, values: NDArray, quality: bool
 ) -> Batch:
-    """Give each ALT its own row, and each row an ID, a span, flags and on request a quality.
+    """Make a batch with one variant for each ALT allele of some records.
 
-    `pos` and `records`, which are descriptions, have an entry for each record; `values` has a row
-    for each ALT.
+    Args:
+        chrom: The chromosome, as the file spells it.
+        pos: (records,) the positions.
+        records: The records' descriptions, as descriptions.py defines them.
+        values: (variants, samples), with a row for each ALT allele.
+        quality: Whether the batch should carry imputation quality.
     """
     ids, ref, alt = records["id"], records["ref"], records["alt"]
     site = np.arange(len(pos))  # each variant's record
@@ -74,7 +82,7 @@ def make_batch(
 def _made_up_ids(
     chrom: str, pos: NDArray[np.int32], ref: pa.Array, alt: pa.Array, suffixes: dict[int, str]
 ) -> pa.Array:
-    """chrom_pos_ref_alt, and for some rows a suffix."""
+    """IDs of the form chrom_pos_ref_alt. `suffixes` tells apart structural variants, by row."""
     words = [from_strings([chrom])[0], from_numpy(pos).cast(pa.string()), ref, alt, _UNDERSCORE]
     made = pc.binary_join_element_wise(*words, null_handling="replace", null_replacement=".")
     if not suffixes:
@@ -86,10 +94,19 @@ def _made_up_ids(
 def _quality(
     records: pa.RecordBatch, site: NDArray[np.intp], values: NDArray
 ) -> tuple[NDArray[np.float32], NDArray[np.bool_]]:
-    """(variants,) each: the imputation quality, and where it is 1 only for want of evidence.
+    """The imputation quality of each variant.
 
-    It is the one in INFO, or else the dosages' variance over 2 p (1 - p), which is what that of
-    the true calls would be (Li et al. 2010).
+    The quality is the one that INFO states. Failing that, it is the variance of the dosages over 2
+    p (1 - p), the variance that the true genotypes would have (Li et al. 2010). Hard calls give no
+    such estimate, so they get a quality of 1 and count as unknown.
+
+    Args:
+        records: The records' descriptions.
+        site: (variants,) the record of each variant.
+        values: (variants, samples) calls or dosages.
+
+    Returns:
+        (variants,) the qualities, and (variants,) a mask of those that are unknown.
     """
     quality = np.full(len(site), np.nan, np.float32)
     if "quality" in records.schema.names:
@@ -98,7 +115,7 @@ def _quality(
         valid = to_numpy(pc.match_substring_regex(items, _NUMBER))
         stated = np.full(len(items), np.nan, np.float32)
         stated[valid] = to_numpy(items.filter(from_numpy(valid)).cast(pa.float32()))
-        # Beagle gives one for each ALT, the others one for the record.
+        # Beagle states a quality for each ALT allele. Other programs state one for the record.
         alt = np.arange(len(site)) - np.searchsorted(site, site)
         quality = stated[np.minimum(edges[site] + alt, edges[site + 1] - 1)]
     unknown = np.isnan(quality)
@@ -109,13 +126,14 @@ def _quality(
         called = dosages != MISSING
         mean = np.mean(dosages, axis=1, where=called, dtype=np.float64)
         variance = np.var(dosages, axis=1, where=called, dtype=np.float64)
+        # The mean is 2 p, so the denominator is 2 p (1 - p).
         quality[rows] = np.minimum(variance / (mean * (1 - mean / 2)), 1)
         unknown[rows] = False
     return quality, unknown
 
 
 def flag_unknown_ploidy(batch: Batch, unknown: NDArray[np.bool_]) -> Batch:
-    """Flag the variants that are `unknown` (variants,), if they lie on X."""
+    """Flag the variants in the mask `unknown`, if the batch lies on X, where ploidy differs."""
     if chrom_key(batch.chrom) in X_KEYS and unknown.any():
         return replace(batch, flags=batch.flags | {UNKNOWN_PLOIDY: unknown})
     return batch

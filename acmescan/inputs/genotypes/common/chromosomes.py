@@ -1,4 +1,9 @@
-"""Other names for chromosomes, which PLINK gives them and the files that it exports inherit."""
+"""Recognises the names that PLINK gives to the sex chromosomes and the mitochondrion.
+
+For humans PLINK writes X as 23, Y as 24 and MT as 26. The pseudoautosomal ends of X become 25, XY,
+or PAR1 and PAR2. Files that PLINK exports inherit these names, while gene annotations place those
+genes on X.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
@@ -10,15 +15,19 @@ from acmescan.genome import MAX_POSITION, PSEUDOAUTOSOMAL, Region, has_nonhuman_
 from acmescan.inputs.genotypes.common.reader import Reader
 from acmescan.remarks import Remarks
 
-# Where the human 25, the pseudoautosomal regions, and 26, the mitochondrion, have no variants.
+# Stretches in which a human chromosome 25 (the ends of X) or 26 (MT) cannot have variants.
 _NOT_HUMAN = (Region("25", 3_000_001, 87_999_999), Region("26", 17_001, MAX_POSITION))
 
 
 def has_human_codes(keys: Collection[str], has_variants: Callable[[Region], bool]) -> bool:
-    """Whether 23 to 26, among the chromosomes `keys`, may be X, Y, the ends of X, and MT.
+    """Whether the chromosomes 23 to 26 may be PLINK's codes for a human genome.
 
-    Other species have autosomes with these numbers. They show by a higher number, an X under its
-    own name, or positions that no mitochondrion or pseudoautosomal region has.
+    Other species have autosomes with these numbers. Such a species shows by a higher number, by an
+    X under its own name, or by positions that no mitochondrion or pseudoautosomal region has.
+
+    Args:
+        keys: The keys of all chromosomes in the files.
+        has_variants: Tells whether the files have a variant in a region.
     """
     if "X" in keys or has_nonhuman_number(keys):
         return False
@@ -26,7 +35,11 @@ def has_human_codes(keys: Collection[str], has_variants: Callable[[Region], bool
 
 
 def name_pseudoautosomal(readers: Sequence[Reader], remarks: Remarks) -> bool:
-    """Have the readers spell the pseudoautosomal regions as X is spelled. True if any had them."""
+    """Make the readers spell the pseudoautosomal regions as they spell X.
+
+    Returns:
+        Whether any reader has such regions. If so, `MergedSource` must merge them into X.
+    """
     spelling = {key: name for reader in readers[::-1] for key, name in reader.chromosomes.items()}
 
     def has_variants(region: Region) -> bool:

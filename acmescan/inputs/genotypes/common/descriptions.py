@@ -1,12 +1,14 @@
-"""What a file says of its records besides their place and calls, under one set of rules.
+"""Reads what a file says of its records, apart from their positions and their genotypes.
 
-The *descriptions* of some records are a record batch of these columns, of which all but the first
-three are left out where no record has a value:
+The *descriptions* of some records are an Arrow record batch with the columns below. The first three
+are always there. The others are left out where no record needs them.
 
-    id, ref, alt    strings, null for none; several ALTs are separated by commas
+    id, ref, alt    strings, missing for none; several ALTs are separated by commas
     failed          true where FILTER names a failed test
     END, SVLEN      the text of these INFO keys, for records with a symbolic ALT
     quality         the text of the INFO key that gives imputation quality
+
+VCF, BCF and .pvar files all pass through here, so FILTER and INFO mean the same in each.
 """
 
 import re
@@ -23,14 +25,18 @@ from acmescan.genome import MAX_POSITION
 from acmescan.inputs.genotypes.protocol import Spans
 from acmescan.inputs.tables.strings import as_text, coded
 
-# From an INFO key and some of the records to their values as text, null where they have none.
+# Given an INFO key and some record numbers, returns the values as text, missing where absent.
 InfoReader = Callable[[str, NDArray[np.intp]], pa.Array]
 
 _QUALITY_KEYS = ("R2", "DR2", "INFO")  # of Minimac, Beagle and IMPUTE
-_PASSING = {"", ".", "PASS", "GENOTYPED", "GENOTYPED_ONLY"}  # Minimac marks typed sites in FILTER
-_LONGEST_INDEL = 50  # the usual border to structural variants
-_SYMBOLIC = re.compile(r"<(?!\*>|NON_REF>)")  # these two stand for any allele not listed
-_AT_A_POINT = ("<INS", "<BND", "<TRA", "<CTX")  # their END or SVLEN is no stretch of this contig
+# Values of FILTER that name no failure. Minimac uses the column to mark the genotyped sites.
+_PASSING = {"", ".", "PASS", "GENOTYPED", "GENOTYPED_ONLY"}
+# A longer REF makes a structural variant. 50 bases is the usual border.
+_LONGEST_INDEL = 50
+# An ALT such as <DEL>. <*> and <NON_REF> do not count: they stand for any allele not listed.
+_SYMBOLIC = re.compile(r"<(?!\*>|NON_REF>)")
+# Insertions and breakends, whose END or SVLEN is not a stretch of this chromosome.
+_AT_A_POINT = ("<INS", "<BND", "<TRA", "<CTX")
 
 
 def fails(filters: str) -> bool:
@@ -39,20 +45,21 @@ def fails(filters: str) -> bool:
 
 
 def failed_in_text(filters: pa.Array) -> NDArray[np.bool_]:
-    """(records,): `fails` for a FILTER column."""
+    """For each cell of a FILTER column, whether it names a failed test."""
     texts, which = coded(filters)
     return np.array([fails(as_text(text)) for text in texts], bool)[which]
 
 
 def info_in_text(info: pa.Array, key: str) -> pa.Array:
-    """One key's values in an INFO column, null where it is absent."""
+    """One key's numeric values in an INFO column, as text. They are missing where it is absent."""
     pattern = rf"(?:^|;) *{key}=(?P<value>[-+.,0-9eE]+) *(?:;|$)"
     return pc.extract_regex(info.view(pa.binary()), pattern).flatten()[0].view(pa.string())
 
 
 def _symbolic(alt: pa.Array) -> NDArray[np.bool_]:
-    """(records,): which have an ALT such as <DEL>."""
+    """A mask of the records that have a symbolic ALT, such as <DEL>."""
     text, edges = letters_of(alt)
+    # Most files have none, which one look at the bytes shows.
     if ord("<") not in text[edges[0] : edges[-1]]:
         return np.zeros(len(alt), bool)
     listed = pc.replace_substring_regex(alt, r"<(\*|NON_REF)>", "")
@@ -65,7 +72,15 @@ def describe(
     info: InfoReader | None = None,
     quality: bool = False,
 ) -> pa.RecordBatch:
-    """The descriptions of records with these `names`: ID, REF and ALT. `quality` is on request."""
+    """Assemble the descriptions of some records.
+
+    Args:
+        names: The columns ID, REF and ALT.
+        failed: (records,) where FILTER names a failed test, if the format has FILTER.
+        info: Reads INFO, if the format has it. INFO is slow to parse, so only the keys and the
+            records that are needed are asked for.
+        quality: Whether to read imputation quality.
+    """
     columns = dict(zip(("id", "ref", "alt"), names, strict=True))
     if failed is not None and failed.any():
         columns["failed"] = from_numpy(failed)
@@ -80,7 +95,7 @@ def describe(
 
 
 def concatenate(pieces: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
-    """Descriptions one after another. A column that some pieces lack is null there."""
+    """Join descriptions. A column that a piece lacks is missing for that piece's records."""
     if len(pieces) == 1:
         return pieces[0]
     kinds = {field.name: field.type for piece in pieces for field in piece.schema}
@@ -93,16 +108,24 @@ def concatenate(pieces: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
 
 
 class StructuralVariant(NamedTuple):
-    """A symbolic ALT, or any ALT of a long REF."""
+    """A variant that has a symbolic ALT, or a REF of more than 50 bases."""
 
     record: int
-    alt: int  # which of the record's, from 0
-    end: int  # its last base on the reference
-    suffix: str  # what tells its made-up ID from those of others at its position
+    alt: int  # Which of the record's ALT alleles it is, counted from 0.
+    end: int  # The last base that it covers on the reference.
+    suffix: str  # Ends a made-up ID, so that two <DEL>s at one position get different IDs.
 
 
 def structural_variants(pos: NDArray, records: pa.RecordBatch) -> Iterator[StructuralVariant]:
-    """The structural variants among records at `pos` (records,), in their order."""
+    """Find the structural variants among some records, and how far each one reaches.
+
+    Args:
+        pos: (records,) the positions.
+        records: The records' descriptions.
+
+    Yields:
+        The structural variants, in the order of their records.
+    """
     long_ref = np.diff(offsets(records["ref"])) > _LONGEST_INDEL
     rows = np.flatnonzero(long_ref | _symbolic(records["alt"]))
     if not len(rows):
@@ -119,7 +142,7 @@ def structural_variants(pos: NDArray, records: pa.RecordBatch) -> Iterator[Struc
             elif alt.startswith(_AT_A_POINT):
                 suffix = f"_{length or ends[0]}" if length or ends[0] else ""
             elif length or ends[0]:
-                # END is that of the longest ALT, so among several each goes by its own length.
+                # END belongs to the longest ALT, so among several ALTs each goes by its own SVLEN.
                 by_length = length and (len(alts) > 1 or not ends[0])
                 end = max(end, start + length if by_length else ends[0])
                 suffix = f"_{end}"
@@ -127,12 +150,12 @@ def structural_variants(pos: NDArray, records: pa.RecordBatch) -> Iterator[Struc
 
 
 def _whole_numbers(text: str | None) -> list[int]:
-    """The sizes of comma-separated numbers, with 0 for one that is missing."""
+    """Comma-separated whole numbers without their signs, with 0 for one that is missing."""
     items = [item.lstrip("+-") for item in (text or "").split(",")]
     return [int(item) if item.isdecimal() else 0 for item in items]
 
 
 def as_spans(ranges: Sequence[tuple[int, int]]) -> Spans:
-    """Pairs of a first and a last base, in any order."""
+    """Sort pairs of a first and a last base into `Spans`."""
     first, last = np.array(sorted(ranges), np.int64).reshape(-1, 2).T
     return first, last

@@ -1,4 +1,8 @@
-"""The base of every format whose variants are listed up front and can be fetched by number."""
+"""The base class of readers whose format lists all its variants up front.
+
+PLINK, BGEN and the matrices are such formats. With the list in memory, finding a region is a binary
+search, and the file need not be sorted. A subclass only decodes records by their numbers.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -12,14 +16,14 @@ from numpy.typing import NDArray
 from acmescan.genome import Region, chrom_key
 from acmescan.inputs.genotypes.common.batches import alt_counts, flag_unknown_ploidy, make_batch
 from acmescan.inputs.genotypes.common.descriptions import as_spans
-from acmescan.inputs.genotypes.common.reader import ReaderOptions, borrow
+from acmescan.inputs.genotypes.common.reader import ReaderOptions, thread_handle
 from acmescan.inputs.genotypes.common.sites import Sites
 from acmescan.inputs.genotypes.common.values import CellError
 from acmescan.inputs.genotypes.protocol import Batch, Spans
 
 
 class _Labels:
-    """The labels of some records, made only for the few that a message shows."""
+    """The labels of some records, as a lazy sequence: a message shows only the first few."""
 
     def __init__(self, sites: Sites, rows: NDArray[np.intp]) -> None:
         self._sites, self._rows = sites, rows
@@ -32,25 +36,36 @@ class _Labels:
 
 
 class ListedReader(ABC):
-    """Finds a region's records, in whatever order the file has them; a subclass decodes them."""
+    """A `GenotypeSource` over a list of sites. A subclass sets `description` and has `_decode`."""
 
     description: str
 
     def __init__(
         self, path: Path, samples: list[str], sites: Sites, options: ReaderOptions
     ) -> None:
+        """Group the records by chromosome, and drop those that have no position.
+
+        Args:
+            path: The genotype file, for messages.
+            samples: The sample IDs, in the file's order.
+            sites: The file's records, in the file's order.
+            options: What `open_genotypes` was asked for.
+        """
         self.path, self.samples, self._sites = path, samples, sites
         self.chromosomes: dict[str, str] = {}
+        # For each chromosome, its sorted positions and the records' numbers in that same order.
         self._positions: dict[str, NDArray[np.int32]] = {}
         self._rows: dict[str, NDArray[np.uint32]] = {}
         self._token, self._quality = object(), options.quality
         self.builds = {path: sites.build} if sites.build else {}
 
+        # Number the chromosomes. The number 0 stands for a record without a position.
         keys = ["" if name in ("0", ".", "NA") else chrom_key(name) for name in sites.contigs]
         numbers = {key: i for i, key in enumerate(dict.fromkeys(["", *keys]))}
         code = np.array([numbers[key] for key in keys], np.min_scalar_type(len(numbers)))
         code = code[sites.contig]
         code[sites.pos <= 0] = 0
+        # Cut the file into runs of one chromosome. A sorted file has few, and needs no sorting.
         edges = [0, *(np.flatnonzero(code[1:] != code[:-1]) + 1), len(code)]
         if len(edges) > 4 * len(numbers):  # interleaved: bring each chromosome together
             order = np.argsort(code, kind="stable").astype(np.uint32)
@@ -68,9 +83,10 @@ class ListedReader(ABC):
         self.sites: int | None = sum(map(len, self._rows.values()))
 
     def _add(self, rows: NDArray[np.uint32]) -> None:
-        """Enter one chromosome, given its records in file order."""
+        """Add one chromosome, given the numbers of its records in the file's order."""
         name = self._sites.contigs[self._sites.contig[rows[0]]]
         unbroken = rows[-1] - rows[0] + 1 == len(rows)
+        # A slice shares the list's memory, where indexing by `rows` would copy.
         pos = self._sites.pos[slice(rows[0], rows[-1] + 1) if unbroken else rows]
         if (pos[1:] < pos[:-1]).any():
             order = np.argsort(pos, kind="stable")
@@ -83,6 +99,7 @@ class ListedReader(ABC):
 
     @cached_property
     def _long_variants(self) -> dict[str, list[tuple[int, int]]]:
+        """The first and last base of every structural variant, by chromosome."""
         sites = self._sites
         found: dict[str, list[tuple[int, int]]] = {}
         for row, end in sites.structural.tolist():
@@ -99,7 +116,7 @@ class ListedReader(ABC):
         first, last = np.searchsorted(pos, bounds.astype(np.int32), "right")
         if first >= last:
             return
-        with borrow(self._token, self._open) as handle:
+        with thread_handle(self._token, self._open) as handle:
             for start in range(first, last, size):
                 span = slice(start, min(start + size, last))
                 rows = self._rows[region.chrom][span]
@@ -113,18 +130,27 @@ class ListedReader(ABC):
                 chrom = self.chromosomes[region.chrom]
                 yield make_batch(chrom, pos[span], records, values, self._quality)
 
-    @abstractmethod
     def _open(self) -> Any:
-        """A handle for one thread."""
+        """Open the file for one thread. A format whose threads can share it needs no handle."""
+        return None
 
     @abstractmethod
     def _decode(
         self, handle: Any, rows: NDArray[np.uint32], alts: NDArray[np.intp], samples: NDArray
     ) -> NDArray:
-        """The values, as in `Batch.values`, of some records: (sum of alts, samples).
+        """Decode the genotypes of some records.
 
-        `rows` (records,) are their numbers in the file, `alts` (records,) how many ALTs each has,
-        and `samples` is as in `GenotypeSource.read`. A bad value raises `CellError`.
+        Args:
+            handle: What `_open` returned for this thread.
+            rows: (records,) the records' numbers in the file.
+            alts: (records,) how many ALT alleles each record has.
+            samples: The columns wanted, as in `GenotypeSource.read`.
+
+        Returns:
+            (sum of alts, samples) values, as in `Batch.values`.
+
+        Raises:
+            CellError: For a bad value. Its row indexes `rows`, and its column `samples`.
         """
 
 

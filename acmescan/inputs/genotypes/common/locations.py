@@ -1,4 +1,7 @@
-"""Positions for the rows of a genotype matrix: from a table of locations, or from the IDs."""
+"""Finds the positions of the variants in a genotype matrix that does not give them.
+
+They come from the table that --variant-locations names, or else from IDs that spell them out.
+"""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,6 +22,7 @@ from acmescan.inputs.tables.strings import null_where
 from acmescan.inputs.tables.table import Table, is_index_name
 from acmescan.remarks import Remarks, examples
 
+# The names that each column may have, as `name_key` spells them, the preferred one first.
 CHROM = ("chrom", "chr", "chromosome", "chrname", "chrsnp", "chrmsnp", "contig", "seqnames")
 POS = ("pos", "position", "bp", "variantpos", "snppos", "possnp")
 ID = ("variantid", "snpid", "snp", "id", "rsid", "variant", "snps", "marker", "name")
@@ -29,7 +33,7 @@ _ID_WITH_PLACE = (
 
 
 def named_layout(table: Table) -> SiteColumns | None:
-    """The columns of a table whose header names a chromosome and a position."""
+    """The columns that describe the variants, or None if no chromosome and position are named."""
     chrom, pos = table.find(*CHROM), table.find(*POS)
     if chrom is None or pos is None:
         return None
@@ -42,8 +46,11 @@ def named_layout(table: Table) -> SiteColumns | None:
     return SiteColumns(chrom, pos, ids, ref, alt)
 
 
-def read_locations(path: Path, options: ReaderOptions) -> Sites:
-    """A table of ID, chromosome and position, by name or in that order; or a .bim or .pvar."""
+def read_variant_locations(path: Path, options: ReaderOptions) -> Sites:
+    """Read a .bim file, a .pvar file, or a table of ID, chromosome and position.
+
+    The table's columns are found by their names, or else taken in that order.
+    """
     remarks = options.remarks
     if path.suffix == ".bim" or ".pvar" in path.suffixes:
         sites = read_sites(path, remarks, options.quality)
@@ -52,6 +59,7 @@ def read_locations(path: Path, options: ReaderOptions) -> Sites:
     table = open_table(path, remarks, header=lambda cells: not any(map(is_number, cells[1:])))
     layout = named_layout(table)
     if layout is None and len(table.names) >= 3:
+        # pandas and R may have written their row numbers as a first column.
         first = int(table.has_header and is_index_name(table.names[0]) and len(table.names) > 3)
         layout = SiteColumns(first + 1, first + 2, first, None, None)
     if layout is None or layout.id is None:
@@ -64,9 +72,20 @@ def read_locations(path: Path, options: ReaderOptions) -> Sites:
 
 
 def look_up(ids: Sequence[pa.Array], known: Sites, path: Path, source: Path) -> Sites:
-    """The sites of the variants `ids` of `path`. Those that `source` lacks have no position."""
-    wanted, listed = pa.chunked_array(ids, pa.string()), known.column("id")
-    if wanted.equals(listed):  # row for row, so IDs may repeat or be absent
+    """Find the variants of a matrix in a table of locations, by their IDs.
+
+    Args:
+        ids: The IDs of the matrix's rows, in pieces.
+        known: The table of locations.
+        path: The matrix's file, for messages.
+        source: The table's file, for messages.
+
+    Returns:
+        One site for each row of the matrix. A variant that the table lacks has no position.
+    """
+    wanted, listed = pa.chunked_array(ids, pa.string()), known.ids()
+    # If the two agree row for row, no lookup is needed, so IDs may repeat or be missing.
+    if wanted.equals(listed):
         return known
     found = pc.index_in(wanted, value_set=listed, skip_nulls=True)
     if found.null_count == len(wanted):
@@ -95,8 +114,8 @@ def look_up(ids: Sequence[pa.Array], known: Sites, path: Path, source: Path) -> 
 
 
 def _check_repeats(known: Sites, used: np.ndarray, source: Path) -> None:
-    """An ID that is looked up may be listed twice only if both rows say the same."""
-    listed = known.column("id")
+    """Refuse an ID that the table lists twice with different facts, if its row is `used`."""
+    listed = known.ids()
     first = np.nan_to_num(to_numpy(pc.index_in(listed, value_set=listed))).astype(np.intp)
     again = np.flatnonzero(first != np.arange(len(first)))
     again = again[np.isin(first[again], used)]
@@ -117,7 +136,7 @@ def _check_repeats(known: Sites, used: np.ndarray, source: Path) -> None:
 
 
 def from_ids(ids: Sequence[pa.Array], path: Path, remarks: Remarks) -> Sites:
-    """The sites that IDs such as chr1_13550_G_A_b38 or 1:13550 spell out."""
+    """The sites that IDs such as chr1_13550_G_A_b38 or 1:13550 spell out. Others are refused."""
 
     def piece(names: pa.Array) -> Piece:
         chrom, pos, ref, alt = pc.extract_regex(names, _ID_WITH_PLACE).flatten()

@@ -1,7 +1,11 @@
-"""PLINK's variant tables, .pvar and .bim.
+"""Reads the variant lists of PLINK files, .pvar and .bim.
 
-The names of ten million variants take 400 MB. So where the file can be read at any place, only
-positions are kept from opening, and the names are read again when a scan comes to them.
+The IDs and alleles of ten million variants take 400 MB. So if the file is uncompressed, opening it
+keeps only the positions, and the rest is read again when a scan comes to those variants.
+
+A *tidy* file is one as PLINK writes it: every line has the same number of cells, with a single tab
+or space between them and no quotes. Kernels cut such a file up quickly. Any other file goes through
+the general reader of tables.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,23 +29,26 @@ from acmescan.inputs.tables.table import Table, name_key
 from acmescan.inputs.tables.text import read_chunks
 from acmescan.remarks import Remarks
 
-ColumnReader = Callable[[int], pa.Array]  # from a column's number to its cells
+# Given the number of a column, returns its cells.
+ColumnReader = Callable[[int], pa.Array]
 
-_FEW_RUNS = 4  # of sorted records, beyond one for each chromosome
+# A file counts as sorted if its order breaks at fewer places than this, beyond one a chromosome.
+_FEW_RUNS = 4
 
 
 class _UntidyError(Exception):
-    """The file is not as PLINK writes it."""
+    """The file is not tidy, so the general reader has to start again from the top."""
 
 
 def read_sites(path: Path, remarks: Remarks, quality: bool = False) -> Sites:
-    """Read a file as PLINK wrote it by the quickest means, and any other as a general table."""
+    """The records of a .pvar or .bim file, with their imputation quality if `quality` is set."""
     table = TextTable(path, remarks, lambda cells: "pos" in map(name_key, cells))
     variants = _VariantTable(table, quality)
     try:
         sites = Sites.collect(variants.tidy_pieces())
     except _UntidyError:
         sites = Sites.collect(variants.general_pieces())
+    # A scan of an unsorted file jumps between the pieces, and would read each of them many times.
     breaks = (sites.pos[1:] < sites.pos[:-1]) | (sites.contig[1:] != sites.contig[:-1])
     if np.count_nonzero(breaks) >= len(sites.contigs) + _FEW_RUNS:
         sites.hold_names()
@@ -50,28 +57,32 @@ def read_sites(path: Path, remarks: Remarks, quality: bool = False) -> Sites:
 
 
 class _VariantTable:
-    """A table's records as pieces, with their imputation `quality` on request."""
+    """Yields the records of a .pvar or .bim file as pieces, by the tidy or the general way."""
 
     def __init__(self, table: Table, quality: bool) -> None:
         self._table, self._quality, self._layout = table, quality, _layout(table)
         self._filter, self._info = table.find("filter"), table.find("info")
 
     def general_pieces(self) -> Iterator[Piece]:
+        """The pieces of any file, through the general reader of tables."""
         for rows in self._table.blocks():
             pos = rows.positions(self._layout.pos, optional=True)
             yield Piece(rows.text(self._layout.chrom), pos, self._describe(rows.text))
 
     def tidy_pieces(self) -> Iterator[Piece]:
+        """The pieces of a tidy file. Raises `_UntidyError` on finding that the file is not tidy."""
         end = 0
         for chunk in read_chunks(self._table.path):
             start, end = end, end + len(chunk)
             if (column := self._tidy_columns(chunk)) is None:
                 continue
             pos = cast(column(self._layout.pos), pa.int32())
+            # `cast` has returned the row of a cell that is no whole number.
             if isinstance(pos, int):
                 raise _UntidyError
             reread = None
-            # Qualities are slow to parse. A compressed or recoded chunk is not in the file as such.
+            # A piece can stay on disk only if the file holds it as it is, uncompressed and not
+            # recoded. Qualities are too slow to parse twice.
             if not self._quality and self._bytes(start, end) == chunk:
                 reread = partial(self._reread, start, end, xxhash.xxh3_64_intdigest(chunk))
             yield Piece(column(self._layout.chrom), pos, self._describe(column), reread)
@@ -82,6 +93,7 @@ class _VariantTable:
             return file.read(end - start)
 
     def _reread(self, start: int, end: int, checksum: int) -> pa.RecordBatch:
+        """Read the descriptions of a piece again, and refuse a file that has changed since."""
         chunk = self._bytes(start, end)
         if xxhash.xxh3_64_intdigest(chunk) == checksum and (column := self._tidy_columns(chunk)):
             return self._describe(column)
@@ -89,7 +101,7 @@ class _VariantTable:
         raise InputError("the file has changed since it was opened.", remedy, path=self._table.path)
 
     def _tidy_columns(self, chunk: bytes) -> ColumnReader | None:
-        """The means to cut out one column however fat the others; None if all is header."""
+        """A function that cuts one column out of a chunk, or None if the chunk is all header."""
         start, width = 0, len(self._table.names)
         while chunk.startswith(b"#", start):
             start = chunk.index(b"\n", start) + 1
@@ -106,7 +118,8 @@ class _VariantTable:
         failed = None if self._filter is None else failed_in_text(column(self._filter))
         if self._info is None:
             return describe(names, failed)
-        whole_info = cache(partial(column, self._info))  # it is fat, and seldom needed
+        # INFO is most of the file and is seldom needed, so it is cut out only on demand.
+        whole_info = cache(partial(column, self._info))
 
         def values(key: str, rows: NDArray[np.intp]) -> pa.Array:
             return info_in_text(whole_info().take(from_numpy(rows)), key)
@@ -115,6 +128,7 @@ class _VariantTable:
 
 
 def _layout(table: Table) -> SiteColumns:
+    """Find the columns by the header, or take the fixed order of a .bim file."""
     width = len(table.names)
     if not table.has_header and width in (5, 6):  # the centimorgans may be left out
         return SiteColumns(chrom=0, id=1, pos=width - 3, alt=width - 2, ref=width - 1)
@@ -129,7 +143,7 @@ def _layout(table: Table) -> SiteColumns:
 
 
 def _tidy_column(text: NDArray[np.uint8], spans: NDArray, at: int) -> pa.Array:
-    """One column of a text whose cells start and stop at (lines, columns, 2) places."""
+    """Cut out column `at`, given the start and the end of every cell as (lines, columns, 2)."""
     cells = cut(text, spans[:, at, 0], spans[:, at, 1])
     kept = bytes(cells.buffers()[2] or b"")
     if b" " in kept or b'"' in kept:

@@ -1,4 +1,7 @@
-"""What every reader of one file is told, provides and checks."""
+"""What the reader of any one genotype file needs: its options, its handles and its samples.
+
+The samples of a PLINK or BGEN file come from the .psam, .fam or .sample file beside it.
+"""
 
 import os
 import threading
@@ -20,39 +23,51 @@ FIELDS = ("GT", "DS", "GP", "HDS")  # in order of preference
 
 Handle = TypeVar("Handle")
 _kept = threading.local()
-os.register_at_fork(after_in_child=lambda: vars(_kept).clear())  # A fork shares file positions.
+# A forked process would share file positions with its parent, so it starts without a handle.
+os.register_at_fork(after_in_child=lambda: vars(_kept).clear())
 
 
 @dataclass(frozen=True)
 class ReaderOptions:
-    """What each format's `open_all(filesets, options)` is told besides the files."""
+    """What each format's `open_all(filesets, options)` is told besides the files.
+
+    The attributes are the arguments of `open_genotypes`, which describes them.
+    """
 
     remarks: Remarks
     field: str | None
     variant_locations: Path | None
-    quality: bool  # whether batches need their imputation quality
-    variant_lists: dict[Path, Sites]  # by their files: a reader takes its own from here, or adds it
+    quality: bool
+    variant_lists: dict[Path, Sites]
 
     def ignore_field(self, where: str) -> None:
-        """Say that the field asked for is not among the choices of a format."""
+        """Warn, once, that --genotype-field has no effect on the format named `where`."""
         message = f"--genotype-field {self.field} has no effect on {where}."
         if self.field and message not in self.remarks.warnings:
             self.remarks.warn("genotype_field_ignored", message)
 
 
 class Reader(GenotypeSource, Protocol):
-    """The source for one file. Its batches take their `chrom` from the values of `chromosomes`."""
+    """The `GenotypeSource` of one file.
+
+    A batch must take its `chrom` from the values of `chromosomes`, because `name_pseudoautosomal`
+    changes them after opening.
+    """
 
     path: Path
     description: str  # the format and the field, for the log
 
 
 @contextmanager
-def borrow(owner: object, open_handle: Callable[[], Handle]) -> Iterator[Handle]:
-    """The handle that this thread used last if it was `owner`'s, or else a new one.
+def thread_handle(owner: object, open_handle: Callable[[], Handle]) -> Iterator[Handle]:
+    """Lend this thread a handle on a file, and keep it afterwards for the thread's next call.
 
-    A thread keeps a single handle, so open files do not multiply with the chromosomes. One that
-    saw an exception is not kept.
+    A thread keeps a single handle, so the number of open files does not grow with the number of
+    genotype files. A handle that saw an exception is not kept.
+
+    Args:
+        owner: Identifies the file. The kept handle is used again if it has the same owner.
+        open_handle: Makes a new handle otherwise.
     """
     last_owner, handle = vars(_kept).pop("last", (None, None))
     if last_owner is not owner:
@@ -62,7 +77,7 @@ def borrow(owner: object, open_handle: Callable[[], Handle]) -> Iterator[Handle]
 
 
 def check_samples(samples: list[str], path: Path) -> list[str]:
-    """Refuse a file without samples, or with one ID twice."""
+    """Return the sample IDs, having refused a file that has none or has one of them twice."""
     if not samples:
         raise InputError("there are no samples.", "Give a file with genotypes in it.", path=path)
     if repeated := [name for name, count in Counter(samples).items() if count > 1]:
@@ -74,11 +89,15 @@ def check_samples(samples: list[str], path: Path) -> list[str]:
     return samples
 
 
+# The names that the column of individual IDs may have, the preferred one first.
 _INDIVIDUAL = ("iid", "id2", "id", "id1")
 
 
 def read_samples(path: Path, remarks: Remarks) -> list[str]:
-    """The individual IDs; where these repeat across families, FID_IID."""
+    """The sample IDs of a .psam, .fam or .sample file, in its order.
+
+    They are the individual IDs. If those repeat across families, each becomes FID_IID.
+    """
     oxford = path.suffix == ".sample"
     table = open_table(
         path, remarks, header=lambda cells: oxford or "iid" in map(name_key, cells[:2])
@@ -94,7 +113,8 @@ def read_samples(path: Path, remarks: Remarks) -> list[str]:
             path=path,
         )
     families, ids = table.strings(individual if family is None else family, individual)
-    if oxford and ids[:1] == ["0"]:  # the line of column types
+    # The second line of a .sample file gives the types of the columns, and is no sample.
+    if oxford and ids[:1] == ["0"]:
         families, ids = families[1:], ids[1:]
     if len(set(ids)) < len(ids) == len(set(zip(families, ids, strict=True))):
         ids = [f"{fid}_{iid}" for fid, iid in zip(families, ids, strict=True)]

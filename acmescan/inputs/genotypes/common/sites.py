@@ -1,4 +1,8 @@
-"""A list of variant records, compact enough for tens of millions, and its making from a table."""
+"""The list of a file's records, kept compact enough for tens of millions of them.
+
+Chromosomes and positions are NumPy arrays. IDs and alleles, which take most of the memory, stay in
+the *pieces* in which they were read. A piece may even stay on disk until a scan needs it.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -17,13 +21,17 @@ from acmescan.inputs.tables.strings import coded, null_where
 if TYPE_CHECKING:
     from acmescan.inputs.tables.table import Rows
 
-_PIECES_HELD = 8  # of the descriptions that stay on disk, by each process
+# How many of the pieces that stay on disk each process keeps in memory once it has read them.
+_PIECES_HELD = 8
 
 PieceReader = Callable[[], pa.RecordBatch]
 
 
 class Piece(NamedTuple):
-    """Some records. With a way to `reread` their descriptions, a list does not hold those."""
+    """Consecutive records of a file, from which `Sites.collect` makes the list.
+
+    If `reread` is given, the list keeps that function instead of the descriptions.
+    """
 
     chrom: pa.Array
     pos: NDArray[np.integer]
@@ -33,11 +41,12 @@ class Piece(NamedTuple):
 
 @lru_cache(_PIECES_HELD)
 def _read_again(read: PieceReader) -> pa.RecordBatch:
+    """Read a piece from disk, unless it is among the last few that were read."""
     return read()
 
 
 class SiteColumns(NamedTuple):
-    """Which columns of a table describe its variants."""
+    """The numbers of the columns that describe a table's variants, with None for an absent one."""
 
     chrom: int
     pos: int
@@ -46,6 +55,7 @@ class SiteColumns(NamedTuple):
     alt: int | None
 
     def piece(self, rows: "Rows") -> Piece:
+        """The records in a block of the table's rows."""
         names = [
             pa.nulls(len(rows), pa.string()) if i is None else null_where(rows.text(i), "", ".")
             for i in (self.id, self.ref, self.alt)
@@ -57,23 +67,36 @@ class SiteColumns(NamedTuple):
 
 @dataclass
 class Sites:
-    """A file's records, in its order."""
+    """The records of a genotype file, in the file's order.
 
-    contigs: list[str]  # "", ".", "0" and "NA" stand for none; several may spell one chromosome
-    contig: NDArray[np.integer]  # (sites,) indexes `contigs`
-    pos: NDArray[np.int32]  # (sites,) 0 or less for none
-    # Descriptions, in pieces that are never joined: that copies. A piece may stay on disk.
+    Attributes:
+        contigs: The chromosome names that occur. Several may spell the same chromosome, and "",
+            ".", "0" and "NA" stand for none.
+        contig: (sites,) each record's index into `contigs`.
+        pos: (sites,) the positions, with 0 or less for a record that has none.
+        names: The descriptions of each piece, or a function that reads them. The pieces are never
+            joined, because that would copy them.
+        starts: (pieces + 1,) the first record of each piece, and then the number of records.
+        structural: (structural variants, 2) the record and the last base of each.
+        allele_offsets: (sites + 1,) how many alleles come before each record, as pgenlib needs
+            them. None if every record has two alleles.
+        build: The genome build, if the header names one.
+        offsets: (sites + 1,) where each record starts in the file, if the reader needs to know.
+    """
+
+    contigs: list[str]
+    contig: NDArray[np.integer]
+    pos: NDArray[np.int32]
     names: Sequence[pa.RecordBatch | PieceReader]
-    starts: NDArray[np.intp]  # (pieces + 1,): the first record of each, and the number of records
-    structural: NDArray[np.int64]  # (structural variants, 2): the record and the last base of each
-    # (sites + 1,): how many alleles come before each record; None if every one has two
+    starts: NDArray[np.intp]
+    structural: NDArray[np.int64]
     allele_offsets: NDArray[np.uintp] | None
     build: str | None = None
-    offsets: NDArray[np.int64] | None = None  # (sites + 1,): in the file, if its reader needs them
+    offsets: NDArray[np.int64] | None = None
 
     @classmethod
     def collect(cls, pieces: Iterable[Piece]) -> "Sites":
-        """List the pieces one after another."""
+        """Make the list from a file's pieces, in their order."""
         numbers: dict[str, int] = {}
         contig: list[NDArray] = [np.empty(0, np.uint8)]
         pos, names, starts, structural, further = [np.empty(0, np.int32)], [], [0], [], []
@@ -98,20 +121,20 @@ class Sites:
         )
 
     def piece(self, number: int) -> pa.RecordBatch:
-        """One piece of the descriptions."""
+        """The descriptions of one piece, read from disk if need be."""
         names = self.names[number]
         return _read_again(names) if callable(names) else names
 
     def hold_names(self) -> None:
-        """Keep all descriptions in memory, for a caller that takes them in no order."""
+        """Keep all descriptions in memory, for a caller that jumps between the pieces."""
         self.names = [_exact_copy(names()) if callable(names) else names for names in self.names]
 
-    def column(self, name: str) -> pa.ChunkedArray:
-        """Every record's id, ref or alt."""
-        return pa.chunked_array([self.piece(k)[name] for k in range(len(self.names))], pa.string())
+    def ids(self) -> pa.ChunkedArray:
+        """The ID of every record."""
+        return pa.chunked_array([self.piece(k)["id"] for k in range(len(self.names))], pa.string())
 
     def take(self, rows: NDArray[np.integer]) -> pa.RecordBatch:
-        """The descriptions of one or more records."""
+        """The descriptions of the records `rows`, in that order. There must be at least one."""
         if (np.diff(rows) == 1).all():  # the usual case, which needs no copy within a piece
             start, stop = int(rows[0]), int(rows[-1]) + 1
             first, last = np.searchsorted(self.starts, [start, stop - 1], "right") - 1
@@ -120,6 +143,7 @@ class Sites:
                 for k in range(first, last + 1)
             ]
             return concatenate(cuts)
+        # Visit each piece once, and then restore the order that was asked for.
         piece = np.searchsorted(self.starts, rows, "right") - 1
         order = np.argsort(piece, kind="stable")
         taken = [
@@ -131,19 +155,22 @@ class Sites:
         return concatenate(taken).take(from_numpy(np.argsort(order)))
 
     def label(self, row: int) -> str:
-        """A record's ID, or failing that its position."""
+        """The name of a record in a message: its ID, or failing that its position."""
         name = self.take(np.array([row]))["id"][0].as_py()
         return name or f"{self.contigs[self.contig[row]]}:{self.pos[row]}"
 
 
 def _exact_copy(records: pa.RecordBatch) -> pa.RecordBatch:
-    """Arrow's builders leave slack that its own allocator keeps."""
+    """A copy that takes no more memory than it needs.
+
+    Arrow's builders leave spare room, which Arrow's own allocator would not give back.
+    """
     exact = [pa.concat_arrays([each], pa.system_memory_pool()) for each in records.columns]
     return pa.RecordBatch.from_arrays(exact, records.schema.names)
 
 
 def _allele_offsets(further: list[NDArray[np.intp]], count: int) -> NDArray[np.uintp] | None:
-    """From the record of each ALT that is not its first, in pieces, and the number of records."""
+    """Compute `Sites.allele_offsets` for `count` records, from each piece's `further_alts`."""
     if not any(map(len, further)):
         return None
     offsets = np.full(count + 1, 2, np.uintp)

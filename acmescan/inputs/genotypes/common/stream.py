@@ -1,4 +1,9 @@
-"""The bytes of a plain, gzip or BGZF file, from its start or from any place noted earlier."""
+"""Reads the content of a plain, gzip or BGZF file, from its start or from a place noted earlier.
+
+The *content* is the bytes after decompression, and a `Mark` is a place in it. BGZF can be entered
+at any block. Ordinary gzip cannot, so a mark in such a file carries a copy of the decompressor's
+state, a checkpoint.
+"""
 
 import codecs
 import os
@@ -14,7 +19,8 @@ from acmescan.errors import InputError
 from acmescan.inputs.genotypes.common.values import RESTORE
 
 PIECE = 1 << 16
-MOST_CHECKPOINTS = 1000  # for a gzip file; each holds about 40 kB of the decompressor's state
+# A checkpoint holds about 40 kB, so a gzip file gets no more than this many.
+MOST_CHECKPOINTS = 1000
 
 _GZIP = 31  # zlib's code for a gzip member, whose checksum it verifies
 _IsalError: Any = isal_zlib.error  # Its stubs declare an instance.
@@ -23,22 +29,24 @@ _OTHER_COMPRESSION = {b"BZh": "bzip2", b"\xfd7z": "xz", b"\x28\xb5\x2f": "zstd",
 
 
 class Mark(NamedTuple):
-    """A place in the content: start decoding at `offset` of the file, and pass `skip` bytes."""
+    """A place in the content: decode from byte `offset` of the file, and skip `skip` bytes."""
 
     offset: int = 0
     skip: int = 0
-    inflater: Any = None  # within a gzip member: the decompressor as it stood at `offset`
+    inflater: Any = None  # In ordinary gzip, the decompressor as it stood at `offset`.
 
     def plus(self, count: int) -> "Mark":
+        """The place `count` bytes further on."""
         return self._replace(skip=self.skip + count)
 
 
 def _is_bgzf(head: bytes) -> bool:
+    """Whether a block starts as BGZF does. The bytes left out hold a time and a system code."""
     return head[:4] == END_OF_FILE[:4] and head[10:16] == END_OF_FILE[10:16]
 
 
 class ByteStream:
-    """One file. It keeps no handle, so any number of threads may read it at once."""
+    """The content of one file. No handle is kept, so any number of threads may read at once."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -50,7 +58,7 @@ class ByteStream:
         self.bgzf = _is_bgzf(self._head)
 
     def check_whole(self) -> None:
-        """Refuse what the file's first and last bytes show to be unreadable."""
+        """Refuse a BGZF file that is cut short, and any compression other than gzip."""
         if self.bgzf and self._tail != END_OF_FILE:
             cause = "the file is cut short: it lacks the end-of-file block that bgzip writes."
             raise InputError(cause, RESTORE, path=self.path)
@@ -59,7 +67,7 @@ class ByteStream:
             raise InputError(f"the file is compressed with {name}.", remedy, path=self.path)
 
     def pieces(self, start: Mark) -> Iterator[tuple[Mark, bytes]]:
-        """The content from `start` to the end, each piece with the mark of its first byte."""
+        """Yield the content from `start` to the end in pieces, each with the mark of its start."""
         gzip = self._head.startswith(b"\x1f\x8b")
         decode = self._blocks if self.bgzf else self._members if gzip else self._plain
         skip = start.skip
@@ -70,6 +78,7 @@ class ByteStream:
                     if len(data) > skip:
                         yield (mark.plus(skip), data[skip:]) if skip else (mark, data)
                     skip = max(skip - len(data), 0)
+                # The mark lies past the end, so the file is shorter than when the mark was made.
                 if skip or start.offset > self._size:
                     raise zlib.error
             except (zlib.error, _IsalError):
@@ -81,7 +90,7 @@ class ByteStream:
                 ) from None
 
     def _plain(self, file: BinaryIO, mark: Mark) -> Iterator[tuple[Mark, bytes]]:
-        """UTF-16, which PowerShell makes of redirected output, comes out as UTF-8."""
+        """Read an uncompressed file. UTF-16, which PowerShell writes, is recoded as UTF-8."""
         wide = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
         encoding = wide.get(self._head[:2])
         while data := file.read(PIECE):
@@ -89,6 +98,7 @@ class ByteStream:
             mark = Mark(mark.offset + len(data))
 
     def _blocks(self, file: BinaryIO, mark: Mark) -> Iterator[tuple[Mark, bytes]]:
+        """Decompress a BGZF file, block by block."""
         offset = mark.offset
         while head := file.read(_BGZF_HEADER):
             size = int.from_bytes(head[16:], "little") + 1
@@ -99,10 +109,14 @@ class ByteStream:
             offset += size
 
     def _members(self, file: BinaryIO, mark: Mark) -> Iterator[tuple[Mark, bytes]]:
-        """ISA-L is faster, but only zlib's decompressor can be copied for a mark."""
+        """Decompress ordinary gzip, which may be several gzip files (members) joined together.
+
+        ISA-L would be faster, but only zlib's decompressor can be copied for a checkpoint.
+        """
         spacing = max(PIECE, self._size // MOST_CHECKPOINTS)
         inflater = mark.inflater.copy() if mark.inflater else zlib.decompressobj(_GZIP)
         while data := file.read(PIECE // 4):
+            # Zero bytes may pad the end of a member.
             while data := (data.lstrip(b"\0") if inflater.eof else data):
                 if inflater.eof:
                     inflater = zlib.decompressobj(_GZIP)

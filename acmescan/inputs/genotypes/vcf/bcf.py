@@ -1,4 +1,10 @@
-"""BCF 2, decoded thousands of records at a time by array operations that release the GIL."""
+"""Parses BCF 2, thousands of records at a time, with array operations that release the GIL.
+
+A record has a fixed part, then the ID, alleles, FILTER and INFO ("shared"), and then the FORMAT
+fields ("individual"). Each item after the fixed part is a *typed vector*: a byte that gives its
+type and length, followed by its values. Where an item starts depends on all items before it, so the
+loops here step through the items, each step for all records at once.
+"""
 
 import re
 import struct
@@ -16,16 +22,19 @@ from acmescan.genome import named_build
 from acmescan.inputs.genotypes.common.descriptions import fails
 from acmescan.inputs.genotypes.common.reader import FIELDS
 from acmescan.inputs.genotypes.common.stream import ByteStream
-from acmescan.inputs.genotypes.common.values import RESTORE, Numbers, rows_of
+from acmescan.inputs.genotypes.common.values import RESTORE, Numbers, renumbering_errors
 from acmescan.inputs.genotypes.vcf.records import bad_call, count_alleles, parse_numbers
 from acmescan.inputs.genotypes.vcf.text import LONGEST_HEADER, column_names
 from acmescan.inputs.tables.strings import as_names, as_text, cut, windows
 
+# The specification's type codes, and the bytes that a value of each type takes.
 _FLOAT, _CHARACTER = 5, 7
 _TYPES = {1: "<i1", 2: "<i2", 3: "<i4", _FLOAT: "<f4", _CHARACTER: "u1"}
 _SIZES = np.array([np.dtype(_TYPES[code]).itemsize if code in _TYPES else 0 for code in range(16)])
-_FLOAT_PADDING = 0x7F800002  # integers pad with their second smallest value
+# The NaN that pads a short vector of floats. Integers are padded with their second smallest value.
+_FLOAT_PADDING = 0x7F800002
 _LENGTHS = struct.Struct("<II")
+# The fixed part of a record, without its length on the reference and its QUAL.
 _FIXED = np.dtype(
     {
         "names": ["shared", "individual", "contig", "pos", "keys", "alleles", "samples_and_fields"],
@@ -36,7 +45,10 @@ _FIXED = np.dtype(
 
 
 def _dictionary(text: str, kinds: str, first: dict[str, int]) -> dict[str, int]:
-    """The numbers of a header's IDs: as IDX gives them, or else in order of appearance."""
+    """The numbers by which records refer to the IDs in the header lines of some `kinds`.
+
+    A line's IDX gives the number, or else the order of appearance does, after those in `first`.
+    """
     numbers = dict(first)
     for line in re.findall(rf"(?m)^##(?:{kinds})=<(.*)>", text):
         keys = dict(re.findall(r"(?:^|,) *(ID|IDX)=([^,]*)", re.sub(r'"(\\.|[^"\\])*"', "", line)))
@@ -45,7 +57,7 @@ def _dictionary(text: str, kinds: str, first: dict[str, int]) -> dict[str, int]:
 
 
 class BinaryHeader:
-    """The header text, whose contigs and fields the records refer to by number."""
+    """The header of a BCF file, whose contigs and fields the records refer to by number."""
 
     kind = "BCF"
     utf8 = True
@@ -69,14 +81,16 @@ class BinaryHeader:
         self.build = named_build(text)
 
     def records(self, data: bytes) -> "BinaryRecords":
+        """Parse the whole records at the start of `data`."""
         return BinaryRecords(data, self)
 
     def finish(self, rest: bytes) -> bytes:
+        """Refuse bytes that are left at the end of the file: they are part of a record."""
         raise InputError("the file is cut short in its last record.", RESTORE, path=self.path)
 
 
 class BinaryRecords:
-    """The whole records at the start of some bytes."""
+    """The `Records` of BCF: the whole records at the start of some bytes."""
 
     def __init__(self, data: bytes, header: BinaryHeader) -> None:
         self._header, self.samples = header, len(header.samples)
@@ -96,8 +110,10 @@ class BinaryRecords:
         self.contigs: Sequence[str] = header.contigs
         self.contig_numbers: Mapping[str, int] = header.contig_numbers
         self.contig = self._fixed["contig"]
+        # BCF counts positions from 0.
         self.pos = self._fixed["pos"] + np.int32(1)
         self._check((self.contig < len(self.contigs)).all())
+        # The lower 24 bits count the samples, and the upper 8 the FORMAT fields.
         self._check((self._fixed["samples_and_fields"] & 0xFFFFFF == self.samples).all())
 
     def _check(self, sound: bool | np.bool_) -> None:
@@ -106,17 +122,18 @@ class BinaryRecords:
             raise InputError(cause, RESTORE, path=self._header.path)
 
     def _integer(self, at: NDArray) -> tuple[NDArray, NDArray]:
-        """The typed integers at these places, and where they end."""
+        """Read the typed integers at the places `at`. Returns them, and where they end."""
         self._check((at < len(self._data)).all())
         size = _SIZES[self._data[at] & 15]
         word = windows(self._data, at + 1, 4).view("<u4")[:, 0]
         return word & ((1 << 8 * size) - 1), at + 1 + size
 
     def _descriptor(self, at: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """Type, length and start of the typed vectors at these places."""
+        """The type, the length and the first value's place of the typed vectors at `at`."""
         self._check((at < len(self._data)).all())
         byte = self._data[at].astype(np.intp)
         length, start = byte >> 4, at + 1
+        # A length of 15 means that the true length follows, as a typed integer.
         if (long := length == 15).any():
             length[long], start[long] = self._integer(start[long])
         return byte & 15, length, start
@@ -141,7 +158,7 @@ class BinaryRecords:
 
     @cached_property
     def _filter_starts(self) -> NDArray[np.intp]:
-        """(records,): where FILTER stands, after the ID and the alleles."""
+        """Where each record's FILTER starts, which is after its ID and its alleles."""
         strings, at = self._fixed["alleles"].astype(np.intp) + 1, self._starts + _FIXED.itemsize
         for i in range(strings.max(initial=0)):
             _, length, start = self._descriptor(at[strings > i])
@@ -149,9 +166,15 @@ class BinaryRecords:
         return at
 
     def _groups(self, layout: NDArray, repeats: int) -> Iterator[tuple[NDArray, NDArray]]:
-        """Which vectors share a type and a width, and their (vectors, repeats, width) values.
+        """Read typed vectors in groups of one type and width, since each such group is one array.
 
-        `layout` (3, vectors) has their types, widths and starts. Empty ones are left out.
+        Args:
+            layout: (3, vectors) the type, the width and the start of each vector.
+            repeats: How often a vector's width repeats: once for each sample in FORMAT, else 1.
+
+        Yields:
+            The indices of a group's vectors, and their (vectors, repeats, width) values. Empty
+            vectors are left out.
         """
         types, widths, starts = layout
         self._check((starts + repeats * widths * _SIZES[types] <= len(self._data)).all())
@@ -170,6 +193,7 @@ class BinaryRecords:
     def info(self, key: str, rows: NDArray[np.intp]) -> pa.Array:
         if key not in self._header.keys:
             return pa.nulls(len(rows), pa.string())
+        # INFO follows FILTER, as pairs of a key's number and a typed vector.
         kind, width, start = self._descriptor(self._filter_starts[rows])
         at, counts = start + _SIZES[kind] * width, self._fixed["keys"][rows]
         layout = np.zeros((3, len(rows)), np.intp)
@@ -180,6 +204,7 @@ class BinaryRecords:
             at[having] = found[2] + _SIZES[found[0]] * found[1]
             here = number == self._header.keys[key]
             layout[:, having[here]] = found[:, here]
+        # Records that lack the key point to the missing value at place 0.
         texts, places = [pa.nulls(1, pa.string())], np.zeros(len(rows), np.intp)
         for group, raw in self._groups(layout, 1):
             places[group] = sum(map(len, texts)) + np.arange(len(group))
@@ -188,7 +213,11 @@ class BinaryRecords:
 
     @cached_property
     def _layout(self) -> dict[str, NDArray[np.intp]]:
-        """For each of FIELDS, (3, records): type, values a sample (0 if absent) and start."""
+        """Where each of `FIELDS` lies in the records.
+
+        Each field has a (3, records) array: the type, the number of values a sample (0 if the
+        record lacks the field), and the start.
+        """
         layout = {field: np.zeros((3, len(self.pos)), np.intp) for field in FIELDS}
         fields, at = self._fixed["samples_and_fields"] >> 24, self._individual.copy()
         for i in range(fields.max(initial=0)):
@@ -206,7 +235,7 @@ class BinaryRecords:
         return self._layout[field][1] > 0
 
     def _vectors(self, field: str, rows: NDArray[np.intp]) -> Iterator[tuple[NDArray, NDArray]]:
-        """Which of the rows share a type and a width, and their (rows, samples, width) values."""
+        """The values of a FORMAT field in groups, as `_groups` yields them."""
         return self._groups(self._layout[field][:, rows], self.samples)
 
     def calls(self, rows: NDArray[np.intp], alts: int) -> NDArray[np.int8]:
@@ -217,6 +246,7 @@ class BinaryRecords:
             first, second = (np.ascontiguousarray(codes[..., i]) for i in (0, -1))
             if codes.shape[2] > 2:
                 second = codes[..., 1]
+            # A haploid call has padding for its second allele, and counts as the homozygote.
             if second.min() < 0:
                 second = np.where(second < 0, first, second)
             first, second = (first >> 1) - (first >= 0), (second >> 1) - (second >= 0)
@@ -251,11 +281,12 @@ class BinaryRecords:
 
 
 def _allele(code: int) -> str:
+    """One allele of GT, as VCF would write it."""
     return str(code // 2 - 1) if code > 1 else "."
 
 
 def _as_text(raw: NDArray) -> pa.Array:
-    """(records, width) values of an INFO key as VCF would write them, with a dot for a gap."""
+    """The (records, width) values of an INFO key as VCF text, with a dot for a missing one."""
     if raw.dtype.kind == "u":
         return as_names(from_strings([as_text(bytes(row).rstrip(b"\0")) for row in raw]))
     present = raw == raw if raw.dtype.kind == "f" else raw > np.iinfo(raw.dtype).min + 1
@@ -266,10 +297,13 @@ def _as_text(raw: NDArray) -> pa.Array:
 
 
 def _numbers(raw: NDArray, field: str, rows: NDArray[np.intp]) -> Numbers:
-    """Numbers stored as floats, as integers or, where the header did not say, as text."""
+    """Read a FORMAT field that is stored as floats, as integers or as text.
+
+    A field is stored as text if the header of the original VCF did not declare it.
+    """
     if raw.dtype.kind == "u":
         starts = np.arange(0, raw.size, raw.shape[2]).reshape(raw.shape[:2])
-        with rows_of(rows):
+        with renumbering_errors(rows):
             return parse_numbers(raw.ravel(), starts, starts + np.count_nonzero(raw, axis=2), field)
     if raw.dtype.kind == "f":
         padding, absent = raw.view("<u4") == _FLOAT_PADDING, np.isnan(raw)
@@ -277,6 +311,7 @@ def _numbers(raw: NDArray, field: str, rows: NDArray[np.intp]) -> Numbers:
         smallest = np.iinfo(raw.dtype).min
         padding, absent = raw == smallest + 1, raw <= smallest + 1
     values = raw.astype(np.float32, copy=False)
-    values[absent] = np.nan  # BCF's own NaNs signal, which would make NumPy warn
+    # BCF's own NaNs are of the signalling kind, which would make NumPy warn.
+    values[absent] = np.nan
     counts = np.full(raw.shape[:2], raw.shape[2], np.int32)
     return Numbers(values, counts - padding.sum(axis=2) if padding.any() else counts)

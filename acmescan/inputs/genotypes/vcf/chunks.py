@@ -1,4 +1,7 @@
-"""A VCF or BCF file as its header and stretches of whole records."""
+"""Cuts a VCF or BCF file into its header and *chunks*, which are runs of whole records.
+
+A chunk has a few megabytes and is parsed at once, so Python's overhead is paid once a chunk.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -14,11 +17,12 @@ from acmescan.inputs.genotypes.vcf.text import TextHeader
 from acmescan.remarks import Remarks
 
 CHUNK = 1 << 22  # bytes of content parsed at once
+# A longer record is taken for damage. Without a limit it could fill the memory.
 LONGEST_RECORD = 1 << 28
 
 
 class Chunk(NamedTuple):
-    """Some records, with the places before and after them."""
+    """Whole records, with the marks of the places before and after them."""
 
     start: Mark
     records: Records
@@ -26,7 +30,7 @@ class Chunk(NamedTuple):
 
 
 class RecordFile:
-    """One file. Any number of threads may read it at once."""
+    """The header and the records of one file. Any number of threads may read it at once."""
 
     def __init__(self, path: Path, remarks: Remarks) -> None:
         self.path, self.remarks = path, remarks
@@ -43,16 +47,19 @@ class RecordFile:
         return self.peek(self.start, CHUNK // 16)
 
     def warn_once(self, code: str, message: str) -> None:
+        """Warn about this file, unless some thread has given the same warning already."""
         with self._lock:
             if message not in self._warned:
                 self._warned.add(message)
                 self.remarks.warn(code, f"{self.path.name}: {message}")
 
     def chunks(self, mark: Mark, size: int | None = None) -> Iterator[Chunk]:
-        """The records from `mark` on, in stretches of about `size` bytes."""
+        """Yield the records from `mark` on, in chunks of about `size` or else `CHUNK` bytes."""
+        # The pieces of content that have been read, but not yet parsed as whole records.
         held: list[tuple[Mark, bytes]] = []
         pieces, total, ended = self.stream.pieces(mark), 0, False
         while not ended:
+            # Doubling keeps the work linear where one record is longer than a chunk.
             goal, ended = max(size or CHUNK, 2 * total), True
             for piece in pieces:
                 held.append(piece)
@@ -79,7 +86,7 @@ class RecordFile:
                 yield Chunk(held[0][0], records, held[-1][0].plus(len(held[-1][1])))
 
     def peek(self, mark: Mark, size: int = 1) -> Records | None:
-        """The first few records from `mark` on."""
+        """The first few records from `mark` on, or None at the end of the file."""
         return next((chunk.records for chunk in self.chunks(mark, size)), None)
 
 

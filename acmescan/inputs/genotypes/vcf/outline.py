@@ -1,4 +1,9 @@
-"""Finding a region in a VCF or BCF file, through its index or by one pass at opening."""
+"""Finds the records of a region in a VCF or BCF file.
+
+A file's *outline* gives, for each contig (chromosome or scaffold), places from which reading can
+start. It comes from the index if there is one, and otherwise from one pass over the file at
+opening. An index is checked against the file, because a stale one would lose variants silently.
+"""
 
 import shlex
 from collections.abc import Iterator
@@ -11,25 +16,29 @@ from numpy.typing import NDArray
 from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key
 from acmescan.inputs.genotypes.common.descriptions import as_spans, structural_variants
-from acmescan.inputs.genotypes.common.reader import borrow
+from acmescan.inputs.genotypes.common.reader import thread_handle
 from acmescan.inputs.genotypes.common.stream import Mark
 from acmescan.inputs.genotypes.vcf.chunks import Chunk, RecordFile
 from acmescan.inputs.genotypes.vcf.records import Records, descriptions
-from acmescan.inputs.genotypes.vcf.tabix import Contig, find_index, read_index, unfit
+from acmescan.inputs.genotypes.vcf.tabix import Contig, find_index, read_index, stale_index
 from acmescan.inputs.genotypes.vcf.text import TextHeader
 
-_CONTIGS_CHECKED_AT_OPENING = 50  # the others are checked when they are read
-_CHUNKS_SEARCHED_FOR_DAMAGE = 256  # a few seconds
+# An assembly may have thousands of scaffolds. The further ones are checked when they are read.
+_CONTIGS_CHECKED_AT_OPENING = 50
+_CHUNKS_SEARCHED_FOR_DAMAGE = 256  # Reading this many takes a few seconds.
 
 
 class Outline:
-    """Where a file's contigs lie. `first` are its first records, if it has any."""
+    """Where the contigs of one file lie."""
 
     def __init__(self, file: RecordFile, first: Records | None) -> None:
+        """Read the index or pass over the file. `first` holds its first records, if it has any."""
         self._file, self._token = file, object()
         self.index = find_index(file.path) if file.stream.bgzf and first else None
         self.contigs: dict[str, Contig] = {}  # by `chrom_key`
-        for contig in self._load(self.index, first) if self.index and first else self._survey():
+        for contig in (
+            self._from_index(self.index, first) if self.index and first else self._from_one_pass()
+        ):
             if (other := self.contigs.setdefault(chrom_key(contig.name), contig)) is not contig:
                 raise InputError(
                     f"{other.name} and {contig.name} are one chromosome under two names.",
@@ -37,8 +46,12 @@ class Outline:
                     path=file.path,
                 )
 
-    def _load(self, index: Path, first: Records) -> list[Contig]:
-        """Read an index, and hold it against the file: its start, its end and its contigs."""
+    def _from_index(self, index: Path, first: Records) -> list[Contig]:
+        """The contigs that an index lists, once the file is seen to agree with it.
+
+        No record may follow the index's end, the file must start with the index's first record, and
+        each contig must start where the index says.
+        """
         contigs, end = read_index(index, self._file.header.contigs)
         unplaced = []
         try:
@@ -55,13 +68,13 @@ class Outline:
         except InputError:
             fits = False
         if not fits:
-            raise self._blame(index)
+            raise self._index_error(index)
         for contig in unplaced:
             self._drop_unplaced(contig)
         return [contig for contig in contigs if contig.sites != 0]
 
     def _drop_unplaced(self, contig: Contig) -> None:
-        """Count the records at position 0, with which an indexed contig starts."""
+        """Count as dropped the records at position 0, with which an indexed contig starts."""
         count = 0
         for _, records, _ in self._file.chunks(contig.marks[0]):
             ours = records.contig == records.contig_numbers.get(contig.name, -1)
@@ -72,14 +85,19 @@ class Outline:
         self._file.remarks.drop("variants", "no_position", [f"{contig.name}:0"] * count)
         contig.sites = contig.sites and contig.sites - count
 
-    def _blame(self, index: Path) -> InputError:
-        """Reading from a place that the index gave has failed: raise if the file is at fault."""
+    def _index_error(self, index: Path) -> InputError:
+        """The error for an index that pointed to a wrong place.
+
+        The file itself may be the damaged one. So its start is read first, which then raises the
+        file's own error instead.
+        """
         for _ in islice(self._file.chunks(self._file.start), _CHUNKS_SEARCHED_FOR_DAMAGE):
             pass
-        return unfit(index)
+        return stale_index(index)
 
-    def _survey(self) -> list[Contig]:
-        """Pass over a file without an index once, for its contigs, positions and soundness."""
+    def _from_one_pass(self) -> list[Contig]:
+        """Read a whole file that has no index, for its contigs and positions. It must be sorted."""
+        # For each contig, the mark and the positions of every chunk in which it has records.
         found: dict[str, list[tuple[Mark, NDArray[np.int32]]]] = {}
         spans: dict[str, list[tuple[int, int]]] = {}
         name, last, unplaced = None, 0, []
@@ -109,6 +127,7 @@ class Outline:
         return contigs
 
     def _unsorted(self, here: str, before: str) -> InputError:
+        """The error for a variant that is out of order, with a command that sorts the file."""
         name = shlex.quote(str(self._file.path))
         remedy = f"Sort them: bcftools sort -Oz -o sorted.vcf.gz {name}"
         if isinstance(self._file.header, TextHeader):  # bcftools needs contigs and fields declared
@@ -124,15 +143,17 @@ class Outline:
         )
 
     def _check_order(self, name: str, last: int, pos: NDArray[np.int32]) -> None:
+        """Refuse positions that decrease. `last` is the position of the record before them."""
         before = np.concatenate([[last], pos[:-1]])
         if (back := pos < before).any():
             raise self._unsorted(f"{name}:{pos[back.argmax()]}", f"{name}:{before[back.argmax()]}")
 
     def find(self, contig: Contig, region: Region) -> Iterator[tuple[Records, NDArray[np.intp]]]:
-        """Stretches of records, each with the rows of it that lie in the region."""
+        """Yield the records of each chunk that the region needs, with the rows in the region."""
         start, last = max(region.start, 1), np.iinfo(np.int32).min
-        # A thread keeps the chunk that it parsed last, which may hold thousands of scaffolds.
-        with borrow(self._token, list[Chunk]) as kept:
+        # A thread keeps the chunk that it parsed last. The next region often starts in it, above
+        # all where one chunk holds thousands of scaffolds.
+        with thread_handle(self._token, list[Chunk]) as kept:
             if kept and _leads_into(kept[0].records, contig.name, start):
                 chunks: Iterator[Chunk] = chain([kept[0]], self._file.chunks(kept[0].end))
             else:
@@ -149,17 +170,18 @@ class Outline:
                     return
 
     def _seek(self, contig: Contig, start: int) -> Mark:
-        """A place before the contig's first record at `start` or later."""
+        """The mark from which to read, so as to miss no record of the contig from `start` on."""
         step = contig.seek(start)
         if self.index:
-            # In a sorted file, to start on a record before the region is proof enough.
+            # Check the index. The file is sorted, so if the mark leads to a record before the
+            # region, nothing in the region was skipped.
             try:
                 found = self._file.peek(contig.marks[step])
             except InputError:
                 found = None
             name, first = _first_site(found) if found else ("", 0)
             if name != contig.name or (step and first >= start):
-                raise self._blame(self.index)
+                raise self._index_error(self.index)
         return contig.marks[step]
 
 
@@ -168,7 +190,10 @@ def _rows_on(records: Records, contig: str) -> NDArray[np.intp]:
 
 
 def _leads_into(records: Records, contig: str, start: int) -> bool:
-    """Whether the records start before the contig's position `start`, and reach it or pass on."""
+    """Whether reading from position `start` of a contig can begin with these records.
+
+    They must begin before that position, and either reach it or go on to another contig.
+    """
     if not len(rows := _rows_on(records, contig)):
         return False
     begins_before = rows[0] > 0 or records.pos[0] < start

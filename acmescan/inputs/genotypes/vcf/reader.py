@@ -1,4 +1,4 @@
-"""VCF and BCF files: choosing the field to read, and decoding it."""
+"""The reader of a VCF or BCF file, which chooses the FORMAT field and makes the batches."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,27 +15,31 @@ from acmescan.genome import Region
 from acmescan.inputs.genotypes.common.batches import alt_counts, flag_unknown_ploidy, make_batch
 from acmescan.inputs.genotypes.common.descriptions import as_spans, concatenate
 from acmescan.inputs.genotypes.common.reader import FIELDS, ReaderOptions, check_samples
-from acmescan.inputs.genotypes.common.values import CellError, columns, rows_of
+from acmescan.inputs.genotypes.common.values import CellError, renumbering_errors, take_samples
 from acmescan.inputs.genotypes.files import Fileset
 from acmescan.inputs.genotypes.protocol import MISSING, Batch, Spans
 from acmescan.inputs.genotypes.vcf.chunks import RecordFile
 from acmescan.inputs.genotypes.vcf.outline import Outline
 from acmescan.inputs.genotypes.vcf.records import Records, descriptions, field_values
 
-_CROWD = 32  # contigs in one chunk
+# A chunk with this many contigs is decoded whole, as a `_ScaffoldChunk`.
+_MANY_CONTIGS = 32
 
 
 class _Decoded(NamedTuple):
-    """Some records of one chunk."""
+    """Some records of one chunk, with their genotypes decoded."""
 
     pos: NDArray[np.int32]  # (records,)
     descriptions: pa.RecordBatch
-    values: NDArray  # (ALTs, samples)
-    bare: NDArray[np.bool_]  # (ALTs,): from DS, with no other field to tell the ploidy
+    values: NDArray  # (variants, samples)
+    unknown_ploidy: NDArray[np.bool_]  # (variants,) true where DS is the only genotype field
 
 
-class _Crowd:
-    """A chunk that holds many scaffolds, decoded whole: calls for each would cost far more."""
+class _ScaffoldChunk:
+    """A chunk that holds many small scaffolds, decoded once for all of them.
+
+    Decoding each scaffold by itself would cost far more in Python's overhead than in work.
+    """
 
     def __init__(self, samples: NDArray, decoded: _Decoded | None) -> None:
         self.samples, self.decoded = samples, decoded
@@ -43,27 +47,27 @@ class _Crowd:
             self._first_alt = np.append(0, np.cumsum(alt_counts(decoded.descriptions["alt"])))
 
     def part(self, rows: NDArray[np.intp]) -> _Decoded | None:
-        """A run of its records; None if the chunk could not be decoded whole."""
+        """The consecutive records `rows`, or None if the chunk could not be decoded whole."""
         if self.decoded is None:
             return None
-        pos, described, values, bare = self.decoded
+        pos, described, values, unknown_ploidy = self.decoded
         alts = slice(self._first_alt[rows[0]], self._first_alt[rows[-1] + 1])
         return _Decoded(
-            pos[rows], described.take(from_numpy(rows)), values[alts].copy(), bare[alts]
+            pos[rows], described.take(from_numpy(rows)), values[alts].copy(), unknown_ploidy[alts]
         )
 
 
 def open_all(filesets: Sequence[Fileset], options: ReaderOptions) -> list["VcfReader"]:
-    """A reader for each file."""
+    """Open a reader for each VCF or BCF file."""
     return [VcfReader(fileset.data, options) for fileset in filesets]
 
 
 class VcfReader:
-    """One VCF or BCF file."""
+    """The `GenotypeSource` of one VCF or BCF file."""
 
     def __init__(self, path: Path, options: ReaderOptions) -> None:
         self.path, self._quality = path, options.quality
-        self._crowds: WeakKeyDictionary[Records, _Crowd] = WeakKeyDictionary()
+        self._scaffold_chunks: WeakKeyDictionary[Records, _ScaffoldChunk] = WeakKeyDictionary()
         self._file = RecordFile(path, options.remarks)
         header = self._file.header
         self.samples = check_samples(header.samples, path)
@@ -83,6 +87,7 @@ class VcfReader:
         self.description = f"{header.kind} ({indexed}), field {self._field}"
 
     def _choose_field(self, first: Records | None, wanted: str | None) -> str:
+        """The field to read: the one `wanted`, or else the best that the first records have."""
         if first is None:
             return wanted or FIELDS[0]
         present = [field for field in FIELDS if first.has(field).any()]
@@ -96,7 +101,8 @@ class VcfReader:
                 else "Give a file with genotype calls, dosages or probabilities.",
                 path=self.path,
             )
-        if present[0] == "GT" and len(present) > 1:  # dosage files may hold GT as a placeholder
+        # A file of dosages may have GT only as a placeholder, with every call missing.
+        if present[0] == "GT" and len(present) > 1:
             everything = np.arange(len(first.pos)), np.arange(len(self.samples))
             if (self._decode(first, *everything, "GT").values == MISSING).all():
                 return present[1]
@@ -115,7 +121,7 @@ class VcfReader:
         for records, rows in self._outline.find(contig, region):
             while len(rows):
                 now, rows = rows[:room], rows[room:]
-                part = self._from_crowd(records, now, samples)
+                part = self._from_scaffold_chunk(records, now, samples)
                 decoded.append(part or self._decode(records, now, samples, self._field))
                 room -= len(now)
                 if not room:
@@ -124,35 +130,38 @@ class VcfReader:
         if decoded:
             yield self._batch(region.chrom, decoded)
 
-    def _from_crowd(self, records: Records, rows: NDArray, samples: NDArray) -> _Decoded | None:
-        """A run of records, if their chunk is a `_Crowd`."""
-        crowd = self._crowds.get(records)
-        if crowd is None or not np.array_equal(crowd.samples, samples):
-            if np.count_nonzero(np.diff(records.contig)) < _CROWD:
+    def _from_scaffold_chunk(
+        self, records: Records, rows: NDArray, samples: NDArray
+    ) -> _Decoded | None:
+        """The records `rows` from their chunk decoded whole, or None to decode them alone."""
+        chunk = self._scaffold_chunks.get(records)
+        if chunk is None or not np.array_equal(chunk.samples, samples):
+            if np.count_nonzero(np.diff(records.contig)) < _MANY_CONTIGS:
                 return None
             try:
                 whole = self._decode(records, np.arange(len(records.pos)), samples, self._field)
             except InputError:  # The fault may lie on a scaffold that nobody asks for.
                 whole = None
-            crowd = self._crowds[records] = _Crowd(samples, whole)
-        return crowd.part(rows)
+            chunk = self._scaffold_chunks[records] = _ScaffoldChunk(samples, whole)
+        return chunk.part(rows)
 
     def _batch(self, chrom: str, decoded: list[_Decoded]) -> Batch:
-        pos, described, values, bare = zip(*decoded, strict=True)
+        """Join decoded records, which may come from several chunks, into one batch."""
+        pos, described, values, unknown_ploidy = zip(*decoded, strict=True)
         joined = values[0] if len(values) == 1 else np.concatenate(values)
         name = self.chromosomes[chrom]
         batch = make_batch(name, np.concatenate(pos), concatenate(described), joined, self._quality)
-        return flag_unknown_ploidy(batch, np.concatenate(bare))
+        return flag_unknown_ploidy(batch, np.concatenate(unknown_ploidy))
 
     def _decode(self, records: Records, rows: NDArray, samples: NDArray, field: str) -> _Decoded:
-        """Decode `field`, or the best other one where a record lacks it."""
+        """Decode `field` of the records `rows`, or the best other field where one lacks it."""
         described = descriptions(records, rows, self._quality)
         alts = alt_counts(described["alt"])
         has_alt = to_numpy(described["alt"].is_valid())
         first = np.cumsum(alts) - alts
         shape, kind = (alts.sum(), len(samples)), np.int8 if field == "GT" else np.float32
         values: NDArray = np.full(shape, MISSING, kind)
-        left, bare = np.ones(len(rows), bool), np.zeros(len(rows), bool)
+        left, unknown_ploidy = np.ones(len(rows), bool), np.zeros(len(rows), bool)
         for used in dict.fromkeys([field, *FIELDS]):
             chosen = left & records.has(used)[rows] & (has_alt | (used == "GT"))
             if used != field and (chosen & has_alt).any():
@@ -162,12 +171,13 @@ class VcfReader:
                 values = values.astype(np.float32, copy=False)
             if used == "DS":
                 others = [records.has(other)[rows] for other in FIELDS if other != "DS"]
-                bare = chosen & ~np.any(others, axis=0)
+                unknown_ploidy = chosen & ~np.any(others, axis=0)
+            # Records with the same number of ALT alleles have the same shape, and go together.
             for count in np.flatnonzero(np.bincount(alts[chosen])).tolist():
                 group = np.flatnonzero(chosen & (alts == count))
                 decoded = self._values(records, rows[group], count, used)
                 for alt in range(count):
-                    values[first[group] + alt] = columns(decoded[..., alt], samples)
+                    values[first[group] + alt] = take_samples(decoded[..., alt], samples)
             left &= ~chosen
             if not left.any():
                 break
@@ -176,12 +186,12 @@ class VcfReader:
                 "no_genotype_field",
                 "some records have no GT, DS or GP; their calls count as missing.",
             )
-        return _Decoded(records.pos[rows], described, values, np.repeat(bare, alts))
+        return _Decoded(records.pos[rows], described, values, np.repeat(unknown_ploidy, alts))
 
     def _values(self, records: Records, rows: NDArray, alts: int, field: str) -> NDArray:
-        """`field_values`, with a bad one reported by its place."""
+        """Call `field_values`, and report a bad value by its variant and sample."""
         try:
-            with rows_of(rows):
+            with renumbering_errors(rows):
                 return field_values(records, rows, alts, field)
         except CellError as error:
             site = f"{records.contigs[records.contig[error.row]]}:{records.pos[error.row]}"

@@ -1,4 +1,10 @@
-"""Where a region starts in a VCF or BCF file: the outline of a contig, and .tbi and .csi files."""
+"""Reads the .tbi and .csi indexes of VCF and BCF files.
+
+An index divides each contig into nested *bins*, each level eight times as fine as the one above.
+For each bin it lists the stretches of the file, "chunks" in the specification, whose records fit
+that bin and no smaller one. A sorted file is simply read onwards, so this module reduces the bins
+to a list of places from which to start.
+"""
 
 import struct
 from collections.abc import Sequence
@@ -15,13 +21,22 @@ from acmescan.inputs.genotypes.protocol import Spans
 
 @dataclass
 class Contig:
-    """Places in a sorted file from which to read on."""
+    """One chromosome or scaffold of a sorted file, with the places from which it can be read.
+
+    Attributes:
+        name: The contig's name, as the file spells it.
+        marks: Places in the file. The first is at or before the contig's first record.
+        bounds: Ascending positions. No record before `marks[i + 1]` lies past `bounds[i]`.
+        sites: The number of records, if it is known.
+        long_variants: Ranges as `GenotypeSource.long_variants` gives them.
+        positions: The position of every record, if the file was read at opening.
+    """
 
     name: str
-    marks: list[Mark]  # the first is at or before the contig's first record
-    bounds: NDArray[np.integer]  # ascending; no record before marks[i + 1] lies past bounds[i]
+    marks: list[Mark]
+    bounds: NDArray[np.integer]
     sites: int | None
-    long_variants: Spans  # as `GenotypeSource.long_variants` gives them
+    long_variants: Spans
     positions: NDArray[np.int32] | None = None
 
     def seek(self, start: int) -> int:
@@ -30,12 +45,12 @@ class Contig:
 
 
 def find_index(path: Path) -> Path | None:
-    """The newest index beside a file."""
+    """The newer of the .tbi and the .csi beside a file, or None if it has neither."""
     found = [index for kind in ("tbi", "csi") if (index := Path(f"{path}.{kind}")).is_file()]
     return max(found, key=lambda index: index.stat().st_mtime, default=None)
 
 
-def unfit(index: Path) -> InputError:
+def stale_index(index: Path) -> InputError:
     """The error for an index that does not describe its file."""
     flags = "-ft" if index.suffix == ".tbi" else "-f"
     return InputError(
@@ -46,28 +61,42 @@ def unfit(index: Path) -> InputError:
 
 
 def _mark(virtual_offset: int) -> Mark:
+    """Unpack an index's address: a block's offset in the file, and 16 bits of place within it."""
     return Mark(virtual_offset >> 16, virtual_offset & 0xFFFF)
 
 
 def read_index(path: Path, declared: Sequence[str]) -> tuple[list[Contig], Mark]:
-    """The contigs that have records, in file order, and the end of the last record.
+    """Read a .tbi or .csi file.
 
-    The index of a BCF file has no names of its own and takes the `declared` ones.
+    Args:
+        path: The index.
+        declared: The contigs of the data file's header. The index of a BCF file has no names of its
+            own, and refers to these by number.
+
+    Returns:
+        The contigs that have records, in the file's order, and the end of the last record.
     """
     try:
         return _parse(b"".join(data for _, data in ByteStream(path).pieces(Mark())), declared)
     except (ValueError, IndexError, OverflowError, struct.error):
-        raise unfit(path) from None
+        raise stale_index(path) from None
 
 
 def _implied_spans(
     lows: NDArray, begins: NDArray, places: NDArray, offsets: ArrayLike, last: int
 ) -> Spans:
-    """Ranges of which one encloses each record of a contig, from its index alone.
+    """Ranges such that each record of a contig lies within one, from the index alone.
 
-    No record from offset `begins[i]` on starts before `lows[i]`, and none before `offsets[k]`
-    reaches `places[k]`; these positions are 0-based. So a record that ends between one place and
-    the next starts no earlier than the highest low that is known at that place's offset.
+    A record that ends between one of `places` and the next lies at or after that place's offset. So
+    it starts no earlier than the highest of the `lows` that is known at that offset. The arguments'
+    positions count from 0, and the result's from 1.
+
+    Args:
+        lows: For each chunk, the first position of its bin.
+        begins: For each chunk, its offset. No record from there on starts before its low.
+        places: Positions at which the index knows the first overlapping record.
+        offsets: For each place, that record's offset. No earlier record reaches the place.
+        last: The end of the last bin.
     """
     by_place, by_begin = np.argsort(places), np.argsort(begins)
     earliest = np.maximum.accumulate(np.append(0, np.asarray(offsets, np.int64)[by_place]))
@@ -77,6 +106,7 @@ def _implied_spans(
 
 
 def _parse(data: bytes, names: Sequence[str]) -> tuple[list[Contig], Mark]:
+    """Parse a decompressed index, as the tabix and CSI specifications lay it out."""
     csi = data.startswith(b"CSI\1")
     if csi:
         shift, depth, extra = struct.unpack_from("<3I", data, 4)
@@ -88,6 +118,8 @@ def _parse(data: bytes, names: Sequence[str]) -> tuple[list[Contig], Mark]:
         meta, at = data[8 : 36 + length], 36 + length
     else:
         raise ValueError
+    # The smallest bins have 2**shift bases, and `depth` levels lie below the top one. With larger
+    # values than these, positions would overflow.
     if shift + 3 * depth > 60:
         raise ValueError
     if meta:
@@ -117,7 +149,8 @@ def _parse(data: bytes, names: Sequence[str]) -> tuple[list[Contig], Mark]:
             linear = np.frombuffer(data, "<i8", struct.unpack_from("<I", data, at)[0], at + 4)
             at += 4 + linear.nbytes
         if bins:
-            # A chunk begins with a record of its bin, so nothing before it lies past the bin.
+            # A chunk begins with a record of its bin. The file is sorted, so no record before the
+            # chunk lies past the bin's end, which makes that end the chunk's bound.
             level = np.searchsorted(level_starts, bins, "right") - 1
             widths = 1 << (shift + 3 * (depth - level))
             bounds = (bins - level_starts[level] + 1) * widths
@@ -125,6 +158,7 @@ def _parse(data: bytes, names: Sequence[str]) -> tuple[list[Contig], Mark]:
             places = lows if csi else np.arange(len(linear)) << shift
             offsets = first_offsets if csi else linear
             spans = _implied_spans(lows, np.array(begins, np.int64), places, offsets, bounds.max())
+            # For each bound take the latest place that is safe, and keep those that advance.
             order = np.argsort(bounds)
             latest = np.maximum.accumulate(np.array(begins, np.int64)[order])
             new = np.diff(latest, prepend=-1) > 0

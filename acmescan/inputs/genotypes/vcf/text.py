@@ -1,4 +1,8 @@
-"""VCF text, parsed thousands of lines at a time by kernels and array operations."""
+"""Parses VCF text, thousands of lines at a time, with kernels and array operations.
+
+Only what a scan needs is parsed. The parser accepts the marks that editors and spreadsheets leave
+on a file, such as quotes, CRLF line ends and spaces around cells.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -15,7 +19,13 @@ from acmescan.genome import named_build
 from acmescan.inputs import decoding as kernels
 from acmescan.inputs.genotypes.common.descriptions import failed_in_text, info_in_text
 from acmescan.inputs.genotypes.common.stream import ByteStream
-from acmescan.inputs.genotypes.common.values import MEND, RESTORE, CellError, Numbers, rows_of
+from acmescan.inputs.genotypes.common.values import (
+    MEND,
+    RESTORE,
+    CellError,
+    Numbers,
+    renumbering_errors,
+)
 from acmescan.inputs.genotypes.vcf.records import bad_call, count_alleles, parse_numbers
 from acmescan.inputs.tables.strings import (
     as_bytes,
@@ -34,18 +44,22 @@ _NO_CALL = re.compile(rb"(\.([/|]\.)*)?")  # at any ploidy
 
 
 def column_names(line: bytes) -> list[str]:
-    """The cells of a #CHROM line."""
+    """The cells of a #CHROM line, without the quotes and spaces around them."""
     return [name.strip(' "') for name in as_text(line).rstrip().split("\t")]
 
 
 class TextHeader:
-    """The lines up to #CHROM. Nothing in them but the samples has to be right."""
+    """The header of a VCF file, up to and including the #CHROM line.
+
+    Only that line has to be right. Contigs and fields need not be declared.
+    """
 
     kind = "VCF"
     contigs: Sequence[str] = ()
 
     def __init__(self, stream: ByteStream) -> None:
         self.path = stream.path
+        # Read more and more of the file, until the whole #CHROM line is in hand.
         size = 1 << 16
         while True:
             text = stream.first(size)
@@ -75,10 +89,14 @@ class TextHeader:
         self.build = named_build(as_text(text[: self.length]))
 
     def records(self, data: bytes) -> "TextRecords":
+        """Parse the whole lines at the start of `data`."""
         return TextRecords(data, self)
 
     def finish(self, line: bytes) -> bytes:
-        """End a last line that has no line end, unless it was visibly cut."""
+        """Add a line end to a last line that has none, or refuse a line that was visibly cut.
+
+        A line was cut if it has too few samples, or fewer values in its last than in any other.
+        """
         cells = line.rstrip().split(b"\t")[9:]
         value_counts = [len(re.findall(rb"[^:/|,]+", cell)) for cell in cells]
         if len(cells) < len(self.samples) or value_counts[-1] < min(value_counts[:-1], default=0):
@@ -87,7 +105,7 @@ class TextHeader:
 
 
 class TextRecords:
-    """The whole lines at the start of some bytes."""
+    """The `Records` of VCF text: the whole lines at the start of some bytes."""
 
     def __init__(self, data: bytes, header: TextHeader) -> None:
         self._header, self.samples = header, len(header.samples)
@@ -108,6 +126,7 @@ class TextRecords:
         self.contigs: Sequence[str] = [as_text(name) for name in contigs]
         self.contig_numbers: Mapping[str, int] = {name: i for i, name in enumerate(self.contigs)}
         written = self._column(1, everything)
+        # If a cell is no whole number, `cast` returns its row instead of an array.
         pos = cast(written, pa.int32())
         if isinstance(pos, int):
             pos = cast(_plain_integers(written), pa.int32())
@@ -116,6 +135,7 @@ class TextRecords:
         self.pos = pos
 
     def _error(self, row: int, cause: str, remedy: str) -> InputError:
+        """The error for a bad line. Its number is unknown after a seek, so its start is quoted."""
         start = self._starts[row]
         shown = as_text(self._data[start : min(start + 40, self._ends[row])]).replace("\t", " ")
         place = f"the line that starts {shown!r}"
@@ -159,11 +179,12 @@ class TextRecords:
 
     @cached_property
     def _formats(self) -> tuple[list[list[bytes]], NDArray]:
+        """The distinct FORMAT cells as lists of fields, and which of them each record has."""
         formats, which = coded(self._column(8, np.arange(len(self.pos))))
         return [text.upper().split(b":") for text in formats], which
 
     def _slot(self, field: str) -> NDArray[np.intp]:
-        """The place of a field in each record's FORMAT, or -1."""
+        """The place of a field in each record's FORMAT, or -1 where the record lacks it."""
         formats, which = self._formats
         key = field.encode()
         return np.array([f.index(key) if key in f else -1 for f in formats], np.intp)[which]
@@ -176,7 +197,7 @@ class TextRecords:
         return b" " in self._data
 
     def _field(self, field: str, rows: NDArray[np.intp]) -> tuple[NDArray, NDArray, NDArray]:
-        """Some text, and where in it a field starts and ends: (rows, samples) each."""
+        """Find a field in every sample. Returns a text, and (rows, samples) starts and ends."""
         text, starts, ends = self._text, self._tabs[rows, 8] + 1, self._ends[rows]
         if self._has_spaces:
             lines = pc.replace_substring(cut(text, starts, ends).view(pa.binary()), " ", "")
@@ -197,18 +218,24 @@ class TextRecords:
         return ends - starts < 3, (text.take(starts, mode="clip") != _DOT) & (ends > starts)
 
     def calls(self, rows: NDArray[np.intp], alts: int) -> NDArray[np.int8]:
+        # Most lines of calls have just four bytes a sample, and a quicker kernel reads those.
         even = self._ends[rows] - self._tabs[rows, 8] == 4 * self.samples
         even &= self._slot("GT")[rows] == 0
         counts = np.empty((len(rows), self.samples, alts), np.int8)
         if even.any():
             counts[even], even[even] = self._even_calls(rows[even], alts)
         if len(others := np.flatnonzero(~even)):
-            with rows_of(others):
+            with renumbering_errors(others):
                 counts[others] = self._any_calls(rows[others], alts)
         return counts
 
     def _even_calls(self, rows: NDArray[np.intp], alts: int) -> tuple[NDArray, NDArray[np.bool_]]:
-        """The counts of lines that may have four bytes a sample, and which of them really do."""
+        """Read lines whose length allows four bytes a sample.
+
+        Returns:
+            (rows, samples, alts) counts, and a mask of the lines that really are evenly spaced. The
+            counts of the other lines mean nothing.
+        """
         first = self._tabs[rows, 8] + 1
         counts, odd = _by_alt(kernels.even_calls(self._text, first, self.samples), alts)
         good = np.ones(len(rows), bool)
@@ -221,6 +248,7 @@ class TextRecords:
         return counts, good
 
     def _any_calls(self, rows: NDArray[np.intp], alts: int) -> NDArray[np.int8]:
+        """Read GT from lines of any layout, as (rows, samples, alts) counts."""
         text, starts, ends = self._field("GT", rows)
         counts, odd = _by_alt(kernels.calls(text, starts, ends), alts)
         if len(odd):
@@ -234,7 +262,10 @@ class TextRecords:
 
 
 def _by_alt(plain: NDArray[np.int8], alts: int) -> tuple[NDArray[np.int8], NDArray[np.intp]]:
-    """A kernel's (rows, samples) counts as (rows, samples, alts), and the cells that it left."""
+    """Widen a kernel's (rows, samples) counts to (rows, samples, alts).
+
+    Also returns the flat indices of the cells that the kernel could not read.
+    """
     counts = np.zeros((*plain.shape, alts), np.int8)
     counts[..., 0] = plain
     return counts, np.flatnonzero(plain < 0)
@@ -250,13 +281,19 @@ def _plain_integers(cells: pa.Array) -> pa.Array:
 
 
 def _parse_calls(cells: pa.Array, alts: int) -> tuple[NDArray[np.int8], NDArray[np.bool_]]:
-    """(cells, alts) counts, and which cells are calls at all. Each spelling is parsed once."""
+    """Parse calls of any spelling, each distinct spelling once.
+
+    Returns:
+        (cells, alts) counts, and a mask of the cells that are valid calls.
+    """
     spellings, which = coded(cells)
+    # An allele that the site lacks marks a spelling as invalid, unless it is overwritten below.
     alleles = np.full((len(spellings), 2), alts + 1)
     for i, call in enumerate(spellings):
         if _NO_CALL.fullmatch(call):
             alleles[i] = -1
         elif found := _CALL.fullmatch(call):
+            # A haploid call counts as the homozygote.
             pair = (found[1], found[2] or found[1])
             alleles[i] = [-1 if allele == b"." else int(allele) for allele in pair]
     counts = count_alleles(alleles[:, 0], alleles[:, 1], alts)
