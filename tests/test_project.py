@@ -21,6 +21,7 @@ from tests.conftest import ROOT, acmescan
 LAYERS = [
     "jit",
     "model",
+    "pairstats",
     "inputs",
     "results",
     "jobs",

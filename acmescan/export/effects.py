@@ -36,7 +36,7 @@ def evidence(results: Results, pairs: pa.Table) -> dict[str, pa.Array]:
     Format version 1 keeps its effects and standard errors as they are stored.
     """
     effect, se = (arrow.to_numpy(pairs[name]) for name in ("log2_afc", "log2_afc_se"))
-    if results.format_version > 1:
+    if results.format.robust_test:
         z = arrow.to_numpy(pairs["z_robust"])
         f_deviate = np.interp(arrow.to_numpy(pairs["neg_log10_p"]), *_deviate_table())
         if results.test is F_TEST:

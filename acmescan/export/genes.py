@@ -13,13 +13,13 @@ from acmescan.bgzf import END_OF_FILE, bgzipped
 from acmescan.export import text
 from acmescan.export.counts import GENOTYPE_COUNTS, count
 from acmescan.export.effects import evidence, never_zero
-from acmescan.export.names import UniqueIds, top_interactions, top_variants
+from acmescan.export.names import UniqueIds, top_variants
 from acmescan.export.target import target
+from acmescan.pairstats.association import INTERVAL
+from acmescan.pairstats.base import tallied
 from acmescan.remarks import log
 from acmescan.results.query import take
 from acmescan.results.reader import Results
-from acmescan.results.schema import INTERVAL
-from acmescan.scan.interactions import GROUP_COLUMNS
 from acmescan.study.stream import Study
 
 Columns = dict[str, Any]  # Arrow arrays, with a value for each row of genes.parquet
@@ -73,14 +73,12 @@ def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
         **(stored("h2") if "h2" in genes.column_names else {}),
         **_significance(results),
         **_signals(results),
-        **_interactions(results, ids),
+        **_further_statistics(results, ids),
         **stored("status", "skipped"),
     }
     for name, column in columns.items():
         if column.type == pa.string():
             columns[name] = pc.replace_substring_regex(column, _FORMULA, r"'\1")
-        elif "pvalue" in name or "qvalue" in name:
-            columns[name] = never_zero(column)
     return pa.table(columns)
 
 
@@ -102,7 +100,8 @@ def _significance(results: Results) -> Columns:
             "The genes' p-values and q-values are from the Cauchy combination. For those from "
             f"permutations, first run `acmescan permute {results.folder}`."
         )
-    return groups | {"pvalue_gene": p, "qvalue": q, "qvalue_from": _repeated(method, results)}
+    found = {"pvalue_gene": never_zero(p), "qvalue": never_zero(q)}
+    return groups | found | {"qvalue_from": _repeated(method, results)}
 
 
 def _signals(results: Results) -> Columns:
@@ -121,21 +120,13 @@ def _signals(results: Results) -> Columns:
     return {"signals": arrow.from_numpy(signals, known), "signals_from": _repeated(source, results)}
 
 
-def _interactions(results: Results, ids: UniqueIds) -> Columns:
-    """Each gene's top interaction. A list by level or tertile becomes a column for each."""
-    if (context := results.manifest.get("interaction")) is None:
-        return {}
-    genes, groups = results.genes, context["groups"]
-    if context["numeric"]:
-        groups = [group.replace(" ", "_") for group in groups]
-    names = [name for name in genes.column_names if name.startswith("int_")]
-    columns = {name: genes[name] for name in names if name not in GROUP_COLUMNS}
-    columns["int_variant_id"] = ids(top_interactions(results))
-    lists = {name: genes[name].to_pylist() for name in GROUP_COLUMNS}
-    for k, group in enumerate(groups):
-        for name, rows in lists.items():
-            values = np.array([row[k] if row and len(row) == len(groups) else None for row in rows])
-            columns[f"{name}.{group}"] = arrow.from_values(values.astype(float), pa.float32())
+def _further_statistics(results: Results, ids: UniqueIds) -> Columns:
+    """The columns of the statistics that have a top pair of their own, such as the interaction."""
+    columns: Columns = {}
+    for statistic in tallied(results.statistics)[1:]:
+        columns |= statistic.paper_columns(results.genes)
+        columns[f"{statistic.prefix}variant_id"] = ids(top_variants(results, statistic.prefix))
+        columns |= {name: never_zero(columns[name]) for name in statistic.probabilities}
     return columns
 
 

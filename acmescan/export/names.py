@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.export.parts import LABELS, IndexedPairs
 from acmescan.export.text import joined
+from acmescan.pairstats.base import tallied
 from acmescan.remarks import log
 from acmescan.results.ahead import each_part
 from acmescan.results.reader import Results
@@ -35,9 +36,7 @@ class UniqueIds:
     @classmethod
     def of_scan(cls, results: Results, threads: int) -> "UniqueIds":
         """Among all variants of a scan's pairs and top pairs."""
-        tops = [top_variants(results)]
-        if "interaction" in results.manifest:
-            tops.append(top_interactions(results))
+        tops = [top_variants(results, each.prefix) for each in tallied(results.statistics)]
         named = [table.filter(table["variant_id"].is_valid()) for table in tops]
         return cls(chain(named, _all(results, threads)))
 
@@ -50,17 +49,11 @@ class UniqueIds:
         return pc.if_else(shared, _in_full(variants), ids)
 
 
-def top_variants(results: Results) -> pa.Table:
-    """The LABELS of each gene's top pair."""
+def top_variants(results: Results, prefix: str = "") -> pa.Table:
+    """The LABELS of each gene's top variant, by the statistic whose columns have this `prefix`."""
     genes = results.genes
-    chrom = genes["variant_chrom" if results.settings["trans"] else "chrom"]
-    return pa.table({name: chrom if name == "chrom" else genes[name] for name in LABELS})
-
-
-def top_interactions(results: Results) -> pa.Table:
-    """The LABELS of each gene's top interaction."""
-    genes = results.genes
-    return pa.table({name: genes[name if name == "chrom" else f"int_{name}"] for name in LABELS})
+    chrom = genes[f"{prefix}variant_chrom" if results.settings["trans"] else "chrom"]
+    return pa.table({name: chrom if name == "chrom" else genes[prefix + name] for name in LABELS})
 
 
 def is_symbolic(variants: pa.Table) -> NDArray[np.bool_]:

@@ -35,8 +35,8 @@ _TYPES = {
     "slope": pa.float32(),
     "slope_se": pa.float32(),
 }
-_INTERACTION_TYPES = {"pval_gi": pa.float64(), "b_gi": pa.float32(), "b_gi_se": pa.float32()}
-_INTERACTION = {"int_pvalue": "pval_gi", "int_log2_afc": "b_gi", "int_log2_afc_se": "b_gi_se"}
+# The columns of the pairs that tensorQTL has too, with its names. A scan need not have them.
+_COPIED = {"int_pvalue": "pval_gi", "int_log2_afc": "b_gi", "int_log2_afc_se": "b_gi_se"}
 _EVIDENCE = {"pvalue": "pval_nominal", "effect": "slope", "effect_se": "slope_se"}
 
 
@@ -65,8 +65,13 @@ def write(
     return files
 
 
+def _copied(results: Results) -> list[str]:
+    """The columns of _COPIED that the scan has."""
+    return [name for name in _COPIED if name in results.schema.names]
+
+
 def _schema(results: Results) -> pa.Schema:
-    types = _TYPES | (_INTERACTION_TYPES if "int_pvalue" in results.schema.names else {})
+    types = _TYPES | {_COPIED[name]: results.schema.field(name).type for name in _copied(results)}
     start, end = (arrow.to_numpy(results.genes[name]) for name in ("start", "end"))
     if not np.any(end > start):  # as tensorQTL does for a file of transcription starts
         del types["end_distance"]
@@ -75,8 +80,8 @@ def _schema(results: Results) -> pa.Schema:
 
 def _rows(results: Results, study: Study | None, ids: UniqueIds, part: PairsPart) -> pa.Table:
     """A part's rows, with "gene", the row in genes.parquet, and "pos"."""
-    interaction = [name for name in _INTERACTION if name in results.schema.names]
-    pairs = IndexedPairs.read(results, part, ["af", *evidence_columns(results), *interaction])
+    copied = _copied(results)
+    pairs = IndexedPairs.read(results, part, ["af", *evidence_columns(results), *copied])
     variants, variant = counted_variants(pairs, study)
     table, pos = pairs.table, arrow.to_numpy(pairs.table["pos"])
     columns = {
@@ -85,9 +90,9 @@ def _rows(results: Results, study: Study | None, ids: UniqueIds, part: PairsPart
         "variant_id": take(ids(variants), variant),
         **{name: take(variants[name], variant) for name in ("pos", "af", "ma_samples", "ma_count")},
         **{_EVIDENCE[name]: column for name, column in evidence(results, table).items()},
-        **{_INTERACTION[name]: table[name] for name in interaction},
+        **{_COPIED[name]: table[name] for name in copied},
     }
-    if interaction:
+    if "pval_gi" in columns:
         columns["pval_gi"] = never_zero(columns["pval_gi"])
     for edge in ("start", "end"):
         distance = pos - arrow.to_numpy(results.genes[edge])[pairs.gene]

@@ -12,7 +12,7 @@ from acmescan.model.acme.tile import EFFECTS, PAIRS_AT_A_TIME, ROBUST, TESTS, Pa
 from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.errors.design import Design
 from acmescan.model.layouts import COLLINEAR, STATUSES
-from acmescan.model.rivals.compare import MODELS, Comparison, column_names
+from acmescan.model.rivals.compare import MODELS, Comparison, column_types
 from acmescan.model.significance.robust import robust_traits
 from acmescan.model.variants import Variants
 
@@ -90,7 +90,7 @@ def fit_pairs(
     y, values, covariates = _checked(y, genotypes, covariates, compare)
     if not 0 <= pseudocount < math.inf:
         raise InputError(f"the pseudocount is {pseudocount}.", "Give the c in y = ln(c + x), or 0.")
-    names = [*EFFECTS, *TESTS, *ROBUST, *column_names(compare)]
+    names = [*EFFECTS, *TESTS, *ROBUST, *column_types(compare)]
     if (covariance := _covariance(kinship, weights, y.shape[1])) is not None:
         names.append("h2")
     out = {name: np.full((len(y), len(values)), np.nan) for name in names}

@@ -17,12 +17,12 @@ from acmescan.model.checks.calibration import neg_log10
 from acmescan.model.effects.intervals import profile_intervals
 from acmescan.model.effects.joint import mean_weights, unexplained
 from acmescan.model.interaction.groups import GroupFits, fit_groups
-from acmescan.model.interaction.pairs import INTERACTION
 from acmescan.model.variants import Variants
+from acmescan.pairstats.association import INTERVAL
+from acmescan.pairstats.interaction import INTERACTION
 from acmescan.remarks import log
 from acmescan.report.findings import Findings
 from acmescan.results.query import Query
-from acmescan.results.schema import INTERVAL
 from acmescan.study.block import Block
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study

@@ -20,7 +20,7 @@ from acmescan.results.folder import CREDIBLE_SETS, EGENES, GENES, MULTISNP, SIGN
 from acmescan.results.manifest import Manifest, completed, read_manifest, regions_of
 from acmescan.results.receipt import StepReceipt
 from acmescan.results.records import read_record
-from acmescan.results.schema import TEXT_COLUMNS, pairs_schema
+from acmescan.results.schema import TEXT_COLUMNS, pairs_schema, scan_statistics
 from acmescan.results.versions import format_of
 
 
@@ -53,8 +53,9 @@ class Results:
         self.settings = completed(self.manifest["settings"])
         self.format = format_of(self.manifest)
         self.format_version = self.manifest["format_version"]
-        interaction = "interaction" in self.manifest
-        self.schema = pairs_schema(self.settings, self.format_version, interaction)
+        context = self.manifest.get("interaction")
+        self.statistics = scan_statistics(self.settings, context, self.format)
+        self.schema = pairs_schema(self.settings, self.statistics)
         self.test = TESTS_BY_NAME[self.settings["test"]]
         self.parts = [
             PairsPart(number, self.folder / part["file"], regions_of(part["unit"]), part["rows"])

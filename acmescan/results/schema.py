@@ -1,41 +1,49 @@
-"""The columns of the pairs table, and how they are stored."""
+"""Which statistics a scan has, and so which columns its pairs table has."""
+
+from collections.abc import Sequence
 
 import pyarrow as pa
 
-from acmescan.model.acme.tile import EFFECTS, TESTS
-from acmescan.model.interaction.pairs import INTERACTION
-from acmescan.model.rivals.compare import column_names
-from acmescan.results.manifest import StoredSettings
+from acmescan.pairstats.association import AcmeFit, RivalModels, RobustTest
+from acmescan.pairstats.base import PAIR_COLUMNS, Statistic
+from acmescan.pairstats.interaction import InteractionTest
+from acmescan.results.evidence import ROBUST_TEST, TESTS_BY_NAME
+from acmescan.results.manifest import StoredContext, StoredSettings
+from acmescan.results.versions import CURRENT, Format
 
-INTERVAL = ("log2_afc_low", "log2_afc_high")  # in the gene-level tables
 TEXT_COLUMNS = ("gene_id", "variant_id", "chrom", "ref", "alt", "status")
-# Estimates do not compress, so only these are worth a codec's time.
+# Only columns whose values repeat are compressed. Estimates would cost time and hardly shrink.
 REPEATING = frozenset((*TEXT_COLUMNS, "pos", "n", "af"))
 
 
-def pairs_schema(
-    settings: StoredSettings, format_version: int, interaction: bool = False
-) -> pa.Schema:
-    """That of a scan with these settings."""
-    required = {"gene_id", "variant_id", "chrom", "pos", "n", "af", "status"}
-    if not settings["trans"]:
-        required.add("distance")
-    columns = {
-        "gene_id": pa.string(),
-        "variant_id": pa.string(),
-        "chrom": pa.string(),
-        "pos": pa.int32(),
-        "ref": pa.string(),
-        "alt": pa.string(),
-        "distance": pa.int32(),
-        "n": pa.int32(),
-        "af": pa.float32(),
-        **dict.fromkeys(EFFECTS, pa.float32()),
-        **dict.fromkeys(TESTS, pa.float64()),
-        "status": pa.string(),
-    }
-    if format_version > 1:
-        columns |= {"z_robust": pa.float32(), "pvalue_robust": pa.float64()}
-    for name in (*column_names(settings["compare"]), *(INTERACTION if interaction else ())):
-        columns[name] = pa.float64() if name.endswith("pvalue") else pa.float32()
-    return pa.schema(pa.field(name, kind, name not in required) for name, kind in columns.items())
+def scan_statistics(
+    settings: StoredSettings, context: StoredContext | None, folder_format: Format = CURRENT
+) -> list[Statistic]:
+    """The statistics of a scan, in the order of their columns. This is the only list of them.
+
+    Args:
+        settings: The scan's settings.
+        context: The context of --interaction, if the scan has one.
+        folder_format: The format of the scan's folder.
+    """
+    test = TESTS_BY_NAME[settings["test"]]
+    at_top_pair: list[Statistic] = []
+    if folder_format.robust_test:
+        at_top_pair.append(RobustTest(ranks_pairs=test is ROBUST_TEST))
+    if settings["compare"]:
+        at_top_pair.append(RivalModels(settings["compare"]))
+    statistics = [AcmeFit(test.f_stat, at_top_pair, settings["trans"]), *at_top_pair]
+    if context is not None:
+        statistics.append(InteractionTest(context))
+    return statistics
+
+
+def pairs_schema(settings: StoredSettings, statistics: Sequence[Statistic]) -> pa.Schema:
+    """The Arrow schema of the pairs table that a scan with these settings and statistics writes."""
+    never_missing = {"gene_id", "variant_id", "chrom", "pos", "n", "af", "status"}
+    if not settings["trans"]:  # A trans pair may lie on two chromosomes.
+        never_missing.add("distance")
+    columns = dict(PAIR_COLUMNS)
+    for statistic in statistics:
+        columns |= statistic.columns
+    return pa.schema(pa.field(k, kind, k not in never_missing) for k, kind in columns.items())

@@ -1,8 +1,12 @@
-"""Which pairs a set of genes has in a block of variants, and their rows."""
+"""Finds the pairs that a set of genes has in a block of variants, and fits them.
+
+A fitter runs the ACME fit, hands it to each of the scan's statistics, and joins their columns into
+rows. The cis and the trans fitter differ only in which pairs they fit and keep.
+"""
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,84 +14,81 @@ from numpy.typing import NDArray
 
 from acmescan.model.acme.rows import distances
 from acmescan.model.acme.tile import PAIRS_AT_A_TIME, Pairs, RawFits, Tile
-from acmescan.model.errors.design import Traits
 from acmescan.model.gene_set import GeneSet
-from acmescan.model.interaction.pairs import Interactions
-from acmescan.model.rivals.compare import Comparison
 from acmescan.model.significance.pvalues import f_quantile
 from acmescan.model.variants import Variants
-from acmescan.scan.interactions import CAUCHY, STRENGTH, TOO_FEW
+from acmescan.pairstats.base import Columns, FitPairs, Statistic
 from acmescan.scan.rows import PairRows, Repeated
 from acmescan.study.block import Block
 from acmescan.study.stream import Study
 
+_SCREEN_MARGIN = 1e-4  # The screen is this much too lenient, so that rounding loses no pair.
+
 
 class Fitter(ABC):
-    """Fits ACME and the `rivals` for one set of genes. Its rows number them from `offset` on."""
+    """Computes some statistics for the pairs of one set of genes.
+
+    Args:
+        study: The opened study.
+        gene_set: The genes.
+        statistics: What to compute for each pair.
+        offset: The number that the set's first gene has in the rows. A unit numbers the genes of
+            all its sets in one run.
+    """
 
     def __init__(
-        self,
-        study: Study,
-        gene_set: GeneSet,
-        offset: int = 0,
-        rivals: Collection[str] | None = None,
+        self, study: Study, gene_set: GeneSet, statistics: Sequence[Statistic], offset: int = 0
     ) -> None:
         self.study = study
         self.gene_set = gene_set
+        self.statistics = statistics
         self.offset = offset
-        self.rivals = study.settings.compare if rivals is None else rivals
+        # A trans scan makes its fitters before the workers fork, so they share what is made here.
         self.traits = gene_set.traits
-        self.scores = gene_set.scores() if study.has_scores else None
+        self.prepared = [statistic.prepare(gene_set) for statistic in statistics]
         self.tss = study.windows.tss[gene_set.genes].astype(np.int32)
 
     @abstractmethod
     def rows(self, block: Block, counts: Counter[str]) -> Iterator[PairRows]:
-        """The block's rows. `counts` gains the pairs "tested", and those that could not be."""
+        """Yield the block's rows. `counts` gains the pairs "tested", and the others by reason."""
 
     def _rows(
         self,
         block: Block,
         variants: Variants,
         fits: RawFits,
-        scores: Traits | None,
-        rivals: Comparison,
         gene: NDArray,
+        prepared: Sequence[FitPairs],
+        counts: Counter[str],
     ) -> PairRows:
-        """`fits` are of those `variants` that vary, and `gene` is each pair's in the set."""
-        by_f = self.study.settings.test == "f"
-        columns = fits.columns(self.study.pseudocount, np.float32, cauchy=by_f)
-        if scores is not None:
-            columns |= fits.robust_columns(scores, np.float32, cauchy=not by_f)
-        columns |= rivals.columns(fits)
+        """Turn ACME fits into rows with every statistic's columns.
+
+        Args:
+            block: The variants as they were read.
+            variants: The block's genotypes among the set's samples.
+            fits: The fits, which number only those of `variants` that vary.
+            gene: (pairs,) each pair's gene, as an index into the set.
+            prepared: The statistics, prepared for the genes that `fits` numbers.
+            counts: Gains the pairs that a statistic cannot test.
+        """
+        columns: Columns = {}
+        for fit in prepared:
+            columns |= fit(fits, counts)
         variant = fits.pairs.variant
         if len(fits.tile.variants) < len(block):
             variant = np.flatnonzero(variants.varies).astype(np.int32)[variant]
         columns["distance"] = distances(block.pos, variant, self.tss, gene)
-        shared = {
+        samples = np.array([self.gene_set.design.n], np.int32)
+        repeated = {
             "pos": Repeated(block.pos, variant),
             "af": Repeated(variants.af.astype(np.float32), variant),
-            "n": Repeated(
-                np.array([self.gene_set.design.n], np.int32), np.zeros(len(gene), np.uint8)
-            ),
+            "n": Repeated(samples, np.zeros(len(gene), np.uint8)),
         }
-        return PairRows(gene + self.offset if self.offset else gene, variant, columns | shared)
+        return PairRows(gene + self.offset if self.offset else gene, variant, columns | repeated)
 
 
 class CisFitter(Fitter):
-    """Every pair within the window."""
-
-    @cached_property
-    def _comparison(self) -> Comparison:
-        return Comparison(self.rivals, self.gene_set.design, self.gene_set.y)
-
-    @cached_property
-    def _interactions(self) -> Interactions | None:
-        genes = self.gene_set
-        if genes.context is None:
-            return None
-        return Interactions(
-            genes.design, genes.y, self.study.pseudocount, genes.context, self.traits
-        )
+    """Fits and keeps every pair within the window."""
 
     def rows(self, block: Block, counts: Counter[str]) -> Iterator[PairRows]:
         if not len(near := self.study.cis_pairs(self.gene_set.genes, block)):
@@ -99,70 +100,62 @@ class CisFitter(Fitter):
         if len(pairs):
             tile = Tile(self.gene_set.design, variants.select(variants.varies))
             fits = tile.fit(self.traits, pairs)
-            rows = self._rows(block, variants, fits, self.scores, self._comparison, pairs.gene)
-            if self._interactions is not None:
-                found = self._interactions.fit(tile.variants, pairs)
-                counts[TOO_FEW] += int(np.count_nonzero(found.too_few))
-                rows.columns.update(found.columns())
-                rows.columns.update({STRENGTH: found.strength, CAUCHY: found.cauchy()})
-            yield rows
+            yield self._rows(block, variants, fits, pairs.gene, self.prepared, counts)
 
 
 class TransFitter(Fitter):
-    """The pairs outside the window that reach the p-value threshold."""
+    """Keeps the pairs outside the window whose F test reaches the p-value threshold.
+
+    Nearly all pairs miss it. So a cheap screen first finds the genes that reach it with any variant
+    of the block, and only their pairs are fitted in full.
+    """
 
     def rows(self, block: Block, counts: Counter[str]) -> Iterator[PairRows]:
-        study, gene_set, design = self.study, self.gene_set, self.gene_set.design
+        study, gene_set = self.study, self.gene_set
         variants = gene_set.restrict(block.variants)
-        varying = block.select(variants.varies)
-
-        def windows(some: Block) -> tuple[NDArray, NDArray]:
-            return study.windows.spans(gene_set.genes, some.place)
-
-        def outside(some: Block, members: NDArray, first: NDArray, stop: NDArray) -> Pairs:
-            places = np.arange(len(some))
-            distant = (places < first[members, None]) | (places >= stop[members, None])
-            return study.listed(gene_set.genes[members], some, Pairs.where(distant))
-
+        varying, every_gene = block.select(variants.varies), np.arange(len(gene_set.genes))
         if len(varying) < len(block):
-            fixed = block.select(~variants.varies)
-            lost = outside(fixed, np.arange(len(gene_set.genes)), *windows(fixed))
+            lost = self._trans_pairs(every_gene, block.select(~variants.varies))
             counts["monomorphic_in_gene_samples"] += len(lost)
         if not len(varying):
             return
-        first, stop = windows(varying)
-        tile = Tile(design, variants.select(variants.varies))
-        screened = study.inputs.pairs is None  # A few listed pairs are not worth the screen.
+        tile = Tile(gene_set.design, variants.select(variants.varies))
+        screened = study.inputs.pairs is None  # The few pairs of --pairs are not worth a screen.
         if screened:
-            counts["tested"] += len(varying) * len(gene_set.genes) - int((stop - first).sum())
-            counts["tested"] -= len(study.entering_pairs(gene_set.genes, varying))
-        hopeful = self._hopeful(tile) if screened else np.arange(len(gene_set.genes))
+            first, stop = study.windows.spans(gene_set.genes, varying.place)
+            cis = int((stop - first).sum()) + len(study.entering_pairs(gene_set.genes, varying))
+            counts["tested"] += len(varying) * len(every_gene) - cis
+        candidates = self._screen(tile) if screened else every_gene
 
         step = max(1, PAIRS_AT_A_TIME // len(varying))
-        for members in (hopeful[k : k + step] for k in range(0, len(hopeful), step)):
-            pairs = outside(varying, members, first, stop)
+        for members in (candidates[k : k + step] for k in range(0, len(candidates), step)):
+            pairs = self._trans_pairs(members, varying)
             if not screened:
                 counts["tested"] += len(pairs)
             if len(pairs):
-                y, gene = gene_set.y[members], members[pairs.gene].astype(np.int32)
-                rivals = Comparison(self.rivals, design, y)
-                scores = None if self.scores is None else self.scores.select(members)
-                fits = tile.fit(self.traits.select(members), pairs)
-                rows = self._rows(block, variants, fits, scores, rivals, gene)
-                here = study.windows.share_chromosome(
+                subset, gene = gene_set.select(members), members[pairs.gene].astype(np.int32)
+                prepared = [statistic.prepare(subset) for statistic in self.statistics]
+                fits = tile.fit(subset.traits, pairs)
+                rows = self._rows(block, variants, fits, gene, prepared, counts)
+                linked = study.windows.share_chromosome(
                     gene_set.genes[gene], block.place[rows.variant]
                 )
-                rows.columns["distance"] = np.where(here, rows.columns["distance"], np.nan)
+                rows.columns["distance"] = np.where(linked, rows.columns["distance"], np.nan)
                 yield rows.select(rows.columns["pvalue"] <= study.settings.p_threshold)
+
+    def _trans_pairs(self, members: NDArray, block: Block) -> Pairs:
+        """The trans pairs of some of the set's genes, indexing `members` and the block."""
+        return self.study.trans_pairs(self.gene_set.genes[members], block)
 
     @cached_property
     def _needed_gain(self) -> NDArray[np.float64]:
+        """(genes,): the sum of squares that a variant must explain to reach the threshold."""
         df = self.gene_set.design.df
-        f_stat = f_quantile(self.study.settings.p_threshold, df) * (1 - 1e-4)
+        f_stat = f_quantile(self.study.settings.p_threshold, df) * (1 - _SCREEN_MARGIN)
         return np.nan_to_num(self.traits.sst * f_stat / (f_stat + df), nan=np.inf)
 
-    def _hopeful(self, tile: Tile) -> NDArray[np.intp]:
-        """The genes that reach the threshold with any of the variants."""
+    def _screen(self, tile: Tile) -> NDArray[np.intp]:
+        """The genes that reach the threshold with any of the tile's variants."""
         gains = self._needed_gain.copy()
         tile.raise_to_best(self.traits, gains)
         return np.flatnonzero(gains > self._needed_gain)

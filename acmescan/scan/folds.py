@@ -1,15 +1,19 @@
-"""Fold changes and their intervals as text, from base-2 logarithms. What is missing is empty."""
+"""Writes fold changes and their intervals as text, given their base-2 logarithms.
+
+The fit caps a fold change at LARGEST_FOLD, so a value at the cap is marked as "or beyond". A
+missing value gives the empty string.
+"""
 
 import math
 from typing import NamedTuple
 
 from acmescan.model.layouts import LARGEST_FOLD
 
-_CAP = math.log2(LARGEST_FOLD) - 1e-5  # It is stored in single precision.
+_CAP = math.log2(LARGEST_FOLD) - 1e-5  # The margin allows for storage in single precision.
 
 
 class Signs(NamedTuple):
-    """What says "or beyond" of a value at the cap."""
+    """The signs that mark a value at the upper or the lower cap."""
 
     at_least: str
     at_most: str

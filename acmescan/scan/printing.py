@@ -1,4 +1,4 @@
-"""What a scan tells the user: its summary, and its plan in a dry run."""
+"""The text that a scan prints: its summary when it is finished, or its plan in a dry run."""
 
 from pathlib import Path
 
@@ -19,24 +19,24 @@ from acmescan.results.manifest import (
     Manifest,
     TopHit,
     completed,
-    upgrade_advice,
 )
+from acmescan.results.versions import format_of
 from acmescan.scan.folds import ASCII, fold_interval, marked_fold
 from acmescan.scan.records import ScanDetails
 
-BYTES_A_ROW = 72
+BYTES_A_ROW = 72  # roughly what a pair takes on disk
 
 
 def scan_summary(folder: Path, manifest: Manifest) -> str:
-    """What a finished scan used, dropped and found."""
+    """The text that says what a finished scan used, dropped and found."""
     blocks = scan_blocks(folder, manifest, manifest["counts"]["egenes_cauchy"])
     where = f"Results are in {folder}: pairs/, genes.parquet and manifest.json."
     return summary_text(blocks, manifest["warnings"], where)
 
 
 def scan_blocks(folder: Path, manifest: Manifest, egenes: int | None) -> list[str]:
-    """The summary's paragraphs, with the Cauchy count of `egenes` if it is given."""
-    counts = manifest["counts"]
+    """The summary's paragraphs. `egenes` is None where a later analysis gives a better count."""
+    counts, folder_format = manifest["counts"], format_of(manifest)
     lines = {
         "Samples": f"{counts['samples']:,}, with {len(manifest['covariates']):,} covariates",
         "Genes": f"{counts['genes']:,}",
@@ -48,18 +48,18 @@ def scan_blocks(folder: Path, manifest: Manifest, egenes: int | None) -> list[st
     blocks = [labelled(lines)]
     test = TESTS_BY_NAME[completed(manifest["settings"])["test"]]
     if manifest["top_hits"]:
-        spread = "95% interval" if manifest["format_version"] > 1 else "log2 (SE)"
+        spread = "95% interval" if folder_format.corrected_fold_changes else "log2 (SE)"
         head = ["Top genes", "variant", "ALT freq", "fold", spread, f"p ({test.title})"]
         blocks.append(aligned([head, *(_cells(hit, test) for hit in manifest["top_hits"])], (0, 1)))
     if "interaction" in manifest:
         blocks += _interaction_blocks(manifest["interaction"])
-    if manifest["format_version"] == 1:
-        blocks.append(f"Note: {upgrade_advice(folder)}")
+    if advice := folder_format.advice(folder):
+        blocks.append(f"Note: {advice}")
     return blocks
 
 
 def _interaction_blocks(found: InteractionOutcome) -> list[str]:
-    """What the test of interaction found, and its best genes."""
+    """The paragraphs on what the test of interaction found, and on its best genes."""
     groups = found["groups"]
     meaning = f"the change in log2 fold change for each unit of {found['context']}"
     if not found["numeric"]:
@@ -85,7 +85,7 @@ def _interaction_blocks(found: InteractionOutcome) -> list[str]:
 
 
 def plan_summary(job: Job, parts_left: int) -> str:
-    """What a scan would do."""
+    """The text that says what a scan would do, with `parts_left` parts still to make."""
     details: ScanDetails = job.plan.details
     estimate = details["estimated_pairs"]
     pairs = f"roughly {float(f'{estimate:.2g}'):,.0f} before the variant filters"
@@ -104,6 +104,7 @@ def plan_summary(job: Job, parts_left: int) -> str:
 
 
 def _cells(hit: TopHit, test: PairTest) -> list[str]:
+    """One row of the table of top genes. Without an interval, it has the log2 effect and SE."""
     effect, se = hit["log2_afc"], hit["log2_afc_se"]
     spread = fold_interval(hit.get("log2_afc_low"), hit.get("log2_afc_high"), ASCII)
     if "log2_afc_low" not in hit and effect is not None and se is not None:
@@ -118,5 +119,6 @@ def _cells(hit: TopHit, test: PairTest) -> list[str]:
 
 
 def _dropped(dropped: Dropped) -> dict[str, str]:
+    """A labelled line for each kind of thing that was dropped."""
     lines = {f"Dropped {kind}": counted(reasons) for kind, reasons in dropped.items()}
     return lines or {"Dropped": "nothing"}

@@ -1,5 +1,6 @@
-"""Fitted pairs as table rows."""
+"""Holds fitted pairs as NumPy columns, and turns them into the Arrow table that is written."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,6 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.model.acme.tile import EFFECTS, ROBUST, TESTS
 from acmescan.model.layouts import STATUSES
 from acmescan.study.block import Block
 
@@ -17,7 +17,7 @@ _STATUSES = arrow.from_strings(STATUSES)
 
 @dataclass(frozen=True)
 class Repeated:
-    """The column values[codes], which is stored as a dictionary without being spelled out."""
+    """The column values[codes]. Parquet stores it as a dictionary, so it is never spelled out."""
 
     values: NDArray
     codes: NDArray
@@ -31,13 +31,17 @@ class Repeated:
 
 @dataclass(frozen=True)
 class PairRows:
-    """Pairs of one block of variants."""
+    """The fitted pairs of one block of variants.
 
-    gene: NDArray[np.int32]  # indexes the unit's genes
-    variant: NDArray[np.int32]  # indexes the block
-    columns: dict[
-        str, Any
-    ]  # arrays, with the status as a code; "pos", "af" and "n" may be Repeated
+    Attributes:
+        gene: (pairs,) indices into the unit's genes.
+        variant: (pairs,) indices into the block.
+        columns: A (pairs,) array or a `Repeated` for each name. "status" indexes STATUSES.
+    """
+
+    gene: NDArray[np.int32]
+    variant: NDArray[np.int32]
+    columns: dict[str, Any]
 
     def __len__(self) -> int:
         return len(self.gene)
@@ -49,15 +53,25 @@ class PairRows:
 
     @staticmethod
     def join(parts: list["PairRows"]) -> "PairRows":
-        """One after the other."""
+        """The rows of several gene sets for one block, one set after the other."""
         if len(parts) == 1:
             return parts[0]
         columns = {k: np.concatenate([p.columns[k] for p in parts]) for k in parts[0].columns}
         gene, variant = np.hstack([p.gene for p in parts]), np.hstack([p.variant for p in parts])
         return PairRows(gene, variant, columns)
 
-    def table(self, schema: pa.Schema, gene_ids: pa.Array, block: Block) -> pa.Table:
-        """The columns of the pairs schema, with those that repeat as dictionaries."""
+    def table(
+        self, schema: pa.Schema, gene_ids: pa.Array, block: Block, complete_when_ok: Collection[str]
+    ) -> pa.Table:
+        """The rows as a table. Columns whose values repeat are dictionary arrays.
+
+        Args:
+            schema: The columns to give. Any others are left out.
+            gene_ids: The IDs of the unit's genes.
+            block: The variants that the rows index.
+            complete_when_ok: The columns that hold no NaN if every status is "ok". They must have
+                the schema's types already, and are then taken without a look at their values.
+        """
         status, (chrom, chromosomes) = self.columns["status"], block.chromosome_codes()
         chrom = np.zeros(len(self), np.uint8) if len(chromosomes) == 1 else chrom[self.variant]
         arrays = {
@@ -67,7 +81,7 @@ class PairRows:
         }
         for name, labels in zip(block.labels.column_names, block.labels.columns, strict=True):
             arrays[name] = _coded(self.variant, labels)
-        without_nan = () if status.any() else (*EFFECTS, *TESTS, *ROBUST)  # Only odd fits have any.
+        without_nan = () if status.any() else complete_when_ok
         for field in (field for field in schema if field.name not in arrays):
             column = self.columns[field.name]
             if isinstance(column, Repeated):
@@ -80,4 +94,5 @@ class PairRows:
 
 
 def _coded(codes: NDArray, values: pa.Array) -> pa.Array:
+    """The dictionary array values[codes]. The codes are known to be in range."""
     return pa.DictionaryArray.from_arrays(arrow.from_numpy(codes), values, safe=False)

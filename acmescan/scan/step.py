@@ -1,9 +1,13 @@
-"""The scan itself: the streaming loop over one region's variants."""
+"""The scan as a step: it plans the units, streams each unit's variants, and finishes the folder.
+
+`jobs` supplies the workers, resuming and job arrays. `Scan.work` is the loop that every pair
+passes.
+"""
 
 from collections import Counter
 from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -15,8 +19,8 @@ from acmescan.genome import Region
 from acmescan.jobs.step import DoneWork, Plan, Work
 from acmescan.model import warmup
 from acmescan.model.layouts import STATUSES
-from acmescan.remarks import log
-from acmescan.results.evidence import TESTS_BY_NAME
+from acmescan.pairstats.base import tallied
+from acmescan.remarks import CodedWarning, log
 from acmescan.results.folder import GENES, MANIFEST, PAIRS
 from acmescan.results.manifest import (
     Manifest,
@@ -27,15 +31,13 @@ from acmescan.results.manifest import (
     regions_of,
 )
 from acmescan.results.receipt import Fingerprints, StepSettings
-from acmescan.results.schema import REPEATING, pairs_schema
+from acmescan.results.schema import REPEATING, pairs_schema, scan_statistics
 from acmescan.scan import plan
-from acmescan.scan.batches import batches
 from acmescan.scan.fitters import CisFitter, Fitter, TransFitter
-from acmescan.scan.interactions import interaction_tally, interaction_totals, stored_context
 from acmescan.scan.printing import BYTES_A_ROW, scan_summary
-from acmescan.scan.records import ScanDetails, ScanNote
+from acmescan.scan.records import ScanDetails, ScanNote, gene_details, stored_context
 from acmescan.scan.rows import PairRows
-from acmescan.scan.summary import gene_details, summarise
+from acmescan.scan.summary import summarise
 from acmescan.scan.tally import Tally
 from acmescan.settings import ScanSettings, earlier_values, flag, plain_values
 from acmescan.study import provenance
@@ -48,7 +50,14 @@ _VERY_MANY_ROWS = 100_000_000
 
 
 class Scan(StudyStep):
-    """A cis or trans scan into `folder`. `batch_size`, in variants, changes no result."""
+    """A cis or trans scan.
+
+    Args:
+        options: The settings, with the input files.
+        folder: The result folder.
+        batch_size: How many variants to read at a time, in place of the planned number. It changes
+            no result.
+    """
 
     name = "scan"
     outputs = (GENES,)
@@ -94,17 +103,20 @@ class Scan(StudyStep):
     def open(self, threads: int) -> None:
         if threads > 1:
             warmup.compile_ahead()
-        self.study = Study(self.options, threads, self.format_version, self.shared)
-        interaction = self.study.inputs.context is not None
-        self.schema = pairs_schema(completed(self.settings), self.format_version, interaction)
-        if self.options.trans:  # Every unit needs every gene, so the workers share them.
-            self._everywhere = self._fitters(np.hstack(list(self.study.windows.genes.values())))
-        if self.study.covariance:  # Made before the workers fork, so that they share them.
+        self.study = Study(self.options, threads, shared=self.shared)
+        settings, self._context = completed(self.settings), stored_context(self.study)
+        self.statistics = scan_statistics(settings, self._context)
+        self.schema = pairs_schema(settings, self.statistics)
+        # What every unit needs is made now, before the workers fork, so that they share it.
+        if self.options.trans:
+            genes = np.hstack(list(self.study.windows.genes.values()))
+            self._trans_fitters = self._fitters(genes)
+        if self.study.covariance:
             _ = self.study.design_of(np.ones(self.study.covariance.n, bool)).tables
-        inputs, genes = self.study.inputs, sum(map(len, self.study.windows.genes.values()))
+        inputs, count = self.study.inputs, sum(map(len, self.study.windows.genes.values()))
         log.info(
             f"Samples: {len(inputs.samples):,}. Covariates: {len(inputs.covariate_names):,}. "
-            f"Genes: {genes:,}. Threads: {threads}."
+            f"Genes: {count:,}. Threads: {threads}."
         )
 
     def plan(self) -> Plan[ScanDetails]:
@@ -129,41 +141,50 @@ class Scan(StudyStep):
             "sites": inputs.genotypes.sites,
             "listed_pairs": None if inputs.pairs is None else sum(map(len, inputs.pairs.values())),
             "estimated_pairs": round(sum(stretch.pairs for stretch in stretches)),
+            "pseudocount": self.study.pseudocount,
         }
-        if self.study.has_scores:
-            details["pseudocount"] = self.study.pseudocount
-        if inputs.context is not None:
-            details["context"] = stored_context(self.study)
+        if self._context is not None:
+            details["context"] = self._context
         if self.options.trans:
             self._warn_of_size(details)
         return Plan([_stored(regions) for regions in units], costs, details)
 
     def _warn_of_size(self, details: ScanDetails) -> None:
-        """Chance alone puts a share `p_threshold` of a trans scan's pairs under the threshold."""
+        """Warn if a trans scan would write very many rows.
+
+        Chance alone puts a share `p_threshold` of its pairs under the threshold.
+        """
         pairs, threshold = details["estimated_pairs"], self.options.p_threshold
         if details["listed_pairs"] is not None:
             pairs = details["listed_pairs"]
         if (rows := pairs * threshold) > _VERY_MANY_ROWS:
-            log.warning(
+            text = (
                 f"This trans scan keeps every pair with p up to {threshold:g}, and may write "
                 f"{float(f'{rows:.2g}'):,.0f} rows ({rows * BYTES_A_ROW / 1e9:,.0f} GB). To keep "
                 "fewer, lower p_threshold; `acmescan trans` has --p-threshold 1e-5 by default."
             )
+            log.warning(CodedWarning("very_many_rows", text))
 
     def work(self, unit: ScanUnit) -> Work[ScanNote]:
+        """Fit the pairs of the variants in a unit's regions.
+
+        Yields:
+            The rows of each block of variants, or None if it has none.
+
+        Returns:
+            The unit's note, with its counts and each statistic's tally.
+        """
         regions, study, threshold = regions_of(unit), self.study, self.options.p_threshold
-        fitters = (
-            self._everywhere if self.options.trans else self._fitters(study.windows.near(regions))
-        )
-        tally = Tally(
-            [each.gene_set for each in fitters], TESTS_BY_NAME[study.settings.test].f_stat
-        )
+        if self.options.trans:
+            fitters = self._trans_fitters
+        else:
+            fitters = self._fitters(study.windows.near(regions))
+        gene_sets = [fitter.gene_set for fitter in fitters]
+        tallies = [Tally(statistic, gene_sets) for statistic in tallied(self.statistics)]
         gene_ids = arrow.from_strings(
-            [study.inputs.genes.ids[gene] for gene in tally.genes.tolist()]
+            [study.inputs.genes.ids[g] for g in tallies[0].genes.tolist()]
         )
-        interactions = None
-        if study.inputs.context is not None:
-            interactions = interaction_tally([each.gene_set for each in fitters])
+        complete = {name for s in self.statistics if s.complete_when_ok for name in s.columns}
         variants: Counter[str] = Counter()
         pairs: Counter[str] = Counter()
 
@@ -172,32 +193,25 @@ class Scan(StudyStep):
             if not (found := [rows for fitter in fitters for rows in fitter.rows(block, pairs)]):
                 return None
             rows = PairRows.join(found)
-            tally.add(rows, block)
-            if interactions is not None:
-                interactions.add(rows, block)
+            for tally in tallies:  # They come before the threshold, since a gene's test needs all.
+                tally.add(rows, block)
             if threshold < 1:
-                least = np.fmin(rows.columns["pvalue"], rows.columns.get("int_pvalue", 1))
-                rows = rows.select(least <= threshold)
-            if (status := rows.columns["status"]).any():
-                odd = np.bincount(status[status > 0]).tolist()
-                pairs.update(dict(zip(STATUSES, odd, strict=False)))
-            return rows.table(self.schema, gene_ids, block)
+                passes = [rows.columns[tally.statistic.pvalue] <= threshold for tally in tallies]
+                rows = rows.select(np.any(passes, axis=0))
+            if (status := rows.columns["status"]).any():  # The code of "ok" is 0.
+                by_status = np.bincount(status[status > 0]).tolist()
+                pairs.update(dict(zip(STATUSES, by_status, strict=False)))
+            return rows.table(self.schema, gene_ids, block, complete)
 
         for stretch, size in self._batches(regions):
             yield from map(table_of, study.blocks(stretch, size, variants))
-        if self.study.has_scores:
-            tally.add_intervals(self.study.pseudocount)
-        if study.covariance and study.covariance.related:
-            tally.add_h2()
-        note: ScanNote = {
+        note = {
             "warnings": list(study.inputs.remarks.warnings),  # Readers may add some as they go.
             "variants": _plain(variants),
             "pairs": _plain(pairs),
-            "genes": tally.record(),
+            **{tally.statistic.note_key: tally.record() for tally in tallies},
         }
-        if interactions is not None:
-            note["interactions"] = interaction_totals(study, interactions)
-        return note
+        return cast(ScanNote, note)
 
     @staticmethod
     def finish(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
@@ -208,21 +222,27 @@ class Scan(StudyStep):
         return scan_summary(folder, receipt)
 
     def _fitters(self, genes: NDArray[np.intp]) -> list[Fitter]:
+        """A fitter for each set of the genes that have the same samples."""
         kind = TransFitter if self.options.trans else CisFitter
         gene_sets = self.study.gene_sets(genes)
         offsets = np.cumsum([0, *(len(gene_set.genes) for gene_set in gene_sets)]).tolist()
-        return [kind(self.study, *each) for each in zip(gene_sets, offsets, strict=False)]
+        return [
+            kind(self.study, gene_set, self.statistics, offset)
+            for gene_set, offset in zip(gene_sets, offsets, strict=False)
+        ]
 
     def _batches(self, regions: list[Region]) -> list[tuple[list[Region], int]]:
+        """Stretches of a unit, each with the number of variants to read at a time."""
         if self._batch_size or self.options.trans:
             return [(regions, self._batch_size or _TRANS_VARIANTS_AT_A_TIME)]
-        return batches(self.study, regions)
+        return plan.batches(self.study, regions)
 
 
 def _stored(regions: list[Region]) -> list[Any]:
-    """A `ScanUnit`."""
+    """A unit's regions as the JSON of a `ScanUnit`."""
     return list(regions[0]) if len(regions) == 1 else [list(region) for region in regions]
 
 
 def _plain(counts: Counter[str]) -> dict[str, int]:
+    """Counts as JSON, in a fixed order and without zeros."""
     return {name: int(count) for name, count in sorted(counts.items()) if count}

@@ -1,9 +1,11 @@
-"""A study's variants, filtered and paired with its genes. The scan and the analyses share this."""
+"""Opens a study, and streams its variants, filtered and paired with its genes.
+
+The scan and all later analyses go through `Study`, so they see exactly the same pairs.
+"""
 
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -26,58 +28,62 @@ from acmescan.model.significance.robust import hashes
 from acmescan.model.variants import Variants, rounded
 from acmescan.remarks import log
 from acmescan.results.manifest import read_manifest
-from acmescan.results.records import FORMAT_VERSION
-from acmescan.settings import LOG_SCALES, ScanSettings
+from acmescan.results.versions import CURRENT, Format, format_of
+from acmescan.settings import ScanSettings
 from acmescan.study.block import Block
 from acmescan.study.filters import passing
 from acmescan.study.provenance import Digests, stored_settings
 from acmescan.study.sharing import restored_inputs
 from acmescan.study.windows import Windows, merge
 
-_GENOTYPES_AT_A_TIME = 16_000_000
-_REGIONS_A_BLOCK = 32  # A block's sums are made for the genes of all its regions.
+_GENOTYPES_AT_A_TIME = 16_000_000  # This bounds the memory of a block.
+_REGIONS_A_BLOCK = 32  # More scaffolds would waste sums, which cover all the block's genes.
 
 
 class Study:
     """An opened study: its inputs, its genes' windows, and its variants as filtered blocks.
 
-    It is opened for results of some format version. In version 1 there is no robust test, the
-    pseudocount stays in the fold changes, a donor's samples count as independent, and a structural
-    variant pairs by its first base. Whatever is added to such a folder does likewise, so that its
-    numbers agree with each other.
+    Args:
+        settings: The scan's settings, with the input files.
+        threads: How many threads may read the inputs.
+        folder_format: The format of the result folder. The study follows that format's methods, so
+            that what is added to an older folder agrees with its scan.
+        shared: What `StudyStep.to_share` gave in another process for the same settings and files.
+            It saves reading the inputs again.
+
+    Attributes:
+        pseudocount: The constant to take out of fold changes.
+        covariance: The errors' covariance, or None if they are independent and equally precise.
     """
 
     def __init__(
         self,
         settings: ScanSettings,
         threads: int = 1,
-        format_version: int = FORMAT_VERSION,
+        folder_format: Format = CURRENT,
         shared: Shared | None = None,
     ) -> None:
-        """`shared` is what `StudyStep.to_share` gave for the same settings and files."""
-        self.has_scores = current = format_version > 1
-        if not current:
-            unused = 0 if settings.expression_scale in LOG_SCALES else settings.pseudocount
-            settings = replace(settings, test="f", pseudocount=unused)
-        self.settings = settings
+        self.settings = settings = folder_format.study_settings(settings)
         if shared:
             self.inputs = inputs = restored_inputs(shared["inputs"], settings)
         else:
             self.inputs = inputs = load_inputs(settings, threads)
-        self.pseudocount = inputs.pseudocount if current else 0.0  # to take out of fold changes
+        self.pseudocount = inputs.pseudocount if folder_format.corrected_fold_changes else 0.0
         self.sample_hashes = hashes(inputs.samples)
-        self.covariance = None  # of the errors, unless they are independent and alike
-        if current and (inputs.kinship is not None or inputs.weights is not None):
+        self.covariance = None
+        dependent = inputs.kinship is not None or inputs.weights is not None
+        if dependent and folder_format.dependent_errors:
             self.covariance = ErrorCovariance(inputs.kinship, inputs.weights)
             refuse_dependent_errors(settings.compare)
 
         genotyped = inputs.genotypes.chromosomes
-        spans = inputs.genotypes.long_variants if current else None
+        spans = inputs.genotypes.long_variants if folder_format.variant_spans else None
         self.windows = Windows(
             inputs.genes, settings.window, settings.window_around, genotyped, spans
         )
         self._spellings = [genotyped.get(key, key) for key in self.windows.chromosomes]
         self.regions = merge([Region.parse(text) for text in settings.region])
+        # Most genes have all samples, so a few designs serve nearly every gene set.
         self._design = lru_cache(maxsize=4)(self._make_design)
 
     @classmethod
@@ -88,21 +94,21 @@ class Study:
         shared: Shared | None = None,
         digests: Digests | None = None,
     ) -> "Study":
-        """The study of a finished scan, with the scan's settings."""
+        """Open the study of the finished scan in `folder`. Changed inputs raise `InputError`."""
         manifest = read_manifest(folder)
         settings, level = stored_settings(folder, manifest, digests), log.level
         log.setLevel(max(level, logging.WARNING))  # The scan has told what it read and dropped.
         try:
-            return cls(settings, threads, manifest["format_version"], shared)
+            return cls(settings, threads, format_of(manifest), shared)
         finally:
             log.setLevel(level)
 
     def design_of(self, present: NDArray[np.bool_]) -> Design:
-        """The covariates of the samples that are present (samples,)."""
+        """The covariates and error covariance of the samples in the mask `present` (samples,)."""
         return self._design(present.tobytes())
 
     def context_of(self, present: NDArray[np.bool_]) -> Context | None:
-        """That of --interaction, for the samples that are present (samples,)."""
+        """The context of --interaction, if any, for the samples in the mask `present`."""
         if (column := self.inputs.context) is None:
             return None
         if column.values is not None:
@@ -115,7 +121,7 @@ class Study:
         return Design(self.inputs.covariates[mask], covariance)
 
     def gene_sets(self, genes: NDArray[np.intp]) -> list[GeneSet]:
-        """Group genes by their missing values, keeping their order within each group."""
+        """Group genes by which samples they have values for. Each group keeps the genes' order."""
         y = self.inputs.y[genes]
         related = self.covariance is not None and self.covariance.related
         gene_sets = []
@@ -139,7 +145,7 @@ class Study:
         return gene_sets
 
     def clip(self, region: Region) -> list[Region]:
-        """What --region and the genotype file's chromosomes leave of a region."""
+        """The pieces of a region that --region allows, if the genotypes have its chromosome."""
         if region.chrom not in self.inputs.genotypes.chromosomes:
             return []
         cuts = [
@@ -150,9 +156,12 @@ class Study:
         return [cut for cut in cuts if cut.start <= cut.end]
 
     def blocks(self, regions: Sequence[Region], size: int, counts: Counter[str]) -> Iterator[Block]:
-        """The variants in some regions, which are in genome order, about `size` at a time.
+        """Yield the variants that pass the filters, a block at a time.
 
-        `counts` gains the "sites" read, and what `filters.passing` counts.
+        Args:
+            regions: Where to read, in genome order.
+            size: About how many variants to read for a block.
+            counts: Gains the "sites" that were read, and what `filters.passing` counts.
         """
         inputs = self.inputs
         size = max(16, min(size, _GENOTYPES_AT_A_TIME // len(inputs.samples)))
@@ -168,7 +177,7 @@ class Study:
             yield from self._filtered(held, counts)
 
     def _filtered(self, held: list[tuple[Region, Batch]], counts: Counter[str]) -> Iterator[Block]:
-        """Batches, each with the region that it is from, as one block unless nothing passes."""
+        """Join batches, each given with its region, into one block. Yield it unless it is empty."""
         batch = join_batches([batch for _, batch in held])
         place = np.concatenate([self.windows.places(cut.chrom, each.pos) for cut, each in held])
         last = None if batch.end is None else place + (batch.end - batch.pos)
@@ -188,7 +197,10 @@ class Study:
             yield block.select(keep)
 
     def entering_pairs(self, genes: NDArray[np.intp], block: Block) -> Pairs:
-        """The pairs that are cis only through a variant's span, indexing `genes` and the block."""
+        """The pairs whose variant starts before the gene's window but extends into it.
+
+        Only structural variants make such pairs. The result indexes `genes` and the block.
+        """
         if block.last_place is None:
             return Pairs(np.empty(0, np.int32), np.empty(0, np.int32))
         long = np.flatnonzero(block.last_place > block.place).astype(np.int32)
@@ -199,22 +211,24 @@ class Study:
         """The pairs within the window that --pairs allows, indexing `genes` and the block."""
         pairs = Pairs.spanning(*self.windows.spans(genes, block.place))
         if len(entering := self.entering_pairs(genes, block)):
-            at = np.searchsorted(pairs.gene, entering.gene)  # they start before the gene's others
+            # Each goes first among its gene's pairs, since its variant starts before the window.
+            at = np.searchsorted(pairs.gene, entering.gene)
             pairs = Pairs(
                 np.insert(pairs.gene, at, entering.gene),
                 np.insert(pairs.variant, at, entering.variant),
             )
         return self._in_pairs_file(genes, block, pairs)
 
-    def listed(self, genes: NDArray[np.intp], block: Block, pairs: Pairs) -> Pairs:
-        """Of pairs whose variant starts outside the window, the trans ones that --pairs allows."""
-        if len(entering := self.entering_pairs(genes, block)):
-            cis = np.zeros((len(genes), len(block)), bool)
-            cis[entering.gene, entering.variant] = True
-            pairs = pairs.select(~cis[pairs.gene, pairs.variant])
-        return self._in_pairs_file(genes, block, pairs)
+    def trans_pairs(self, genes: NDArray[np.intp], block: Block) -> Pairs:
+        """The pairs outside the window that --pairs allows, indexing `genes` and the block."""
+        first, stop = self.windows.spans(genes, block.place)
+        variants, entering = np.arange(len(block)), self.entering_pairs(genes, block)
+        outside = (variants < first[:, None]) | (variants >= stop[:, None])
+        outside[entering.gene, entering.variant] = False
+        return self._in_pairs_file(genes, block, Pairs.where(outside))
 
     def _in_pairs_file(self, genes: NDArray[np.intp], block: Block, pairs: Pairs) -> Pairs:
+        """Keep the pairs that the file of --pairs lists, or all if there is no such file."""
         if (wanted := self.inputs.pairs) is None:
             return pairs
         places: dict[str, list[int]] = {}

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from acmescan.analyses.genewise import nothing_tested
 from acmescan.genome import Region
 from acmescan.model.gene_set import GeneSet
 from acmescan.model.variants import with_nan
+from acmescan.pairstats.association import AcmeFit, RivalModels
 from acmescan.results.reader import Results
 from acmescan.scan.fitters import CisFitter
 from acmescan.scan.rows import PairRows
@@ -146,8 +147,7 @@ def _fit_regions(
 ) -> Iterator[_Gathered]:
     near = study.windows.near(regions)
     gene_sets = study.gene_sets(near[np.isin(near, genes)])
-    # Without its context, a gene set is spared the tests of interaction.
-    fitters = [CisFitter(study, replace(each, context=None), rivals=_RIVALS) for each in gene_sets]
+    fitters = [CisFitter(study, each, [AcmeFit(), RivalModels(_RIVALS)]) for each in gene_sets]
     for block in study.blocks(regions, _VARIANTS_AT_A_TIME, Counter()):
         if not len(block := block.select(rng.random(len(block)) < share)):
             continue

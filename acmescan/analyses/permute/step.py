@@ -16,6 +16,7 @@ from acmescan.jobs.step import DoneWork, Plan, Work
 from acmescan.model.acme.tile import ROBUST
 from acmescan.model.significance.null_law import NullLaw
 from acmescan.model.significance.permutation import storey
+from acmescan.pairstats.association import INTERVAL
 from acmescan.remarks import CodedWarning, examples
 from acmescan.results import sealed
 from acmescan.results.ahead import in_order
@@ -25,7 +26,6 @@ from acmescan.results.manifest import Dropped
 from acmescan.results.query import gene_rows
 from acmescan.results.reader import PairsPart, Results, warn_if_uncorrected
 from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
-from acmescan.results.schema import INTERVAL
 from acmescan.scan.summary import doubt_rare_alleles
 from acmescan.study.provenance import fingerprint
 

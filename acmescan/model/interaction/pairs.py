@@ -33,7 +33,6 @@ from acmescan.model.significance.pvalues import f_tail
 from acmescan.model.variants import Variants
 
 FEWEST = 10  # on each side of the context: copies of either allele, and samples with expression
-INTERACTION = ("int_log2_afc", "int_log2_afc_se", "int_pvalue")
 _CELLS_AT_A_TIME = 1 << 16
 _PAIRS_AT_A_TIME = 1 << 13  # so that NumPy's temporary arrays stay in the cache
 _DOUBT = 0.2  # the error allowed for in what is put back (see `Damped`), which is of first order
@@ -50,10 +49,6 @@ class InteractionFits:
     pvalue: NDArray[np.float64]  # at least the smallest normal double
     strength: NDArray[np.float64]  # the chi-square behind the p-value
     too_few: NDArray[np.bool_]  # whether a side of the context falls short of FEWEST
-
-    def columns(self) -> dict[str, NDArray]:
-        """INTERACTION."""
-        return dict(zip(INTERACTION, (self.log2_afc, self.log2_afc_se, self.pvalue), strict=True))
 
     def cauchy(self) -> NDArray[np.float64]:
         """The terms of the Cauchy combination, cot(pi p), with p held within 1e-290 and 0.99."""

@@ -1,4 +1,10 @@
-"""The rival models and the goodness-of-fit tests, for the pairs that ACME has just fitted."""
+"""Fits the rival models, and tests goodness of fit, for the pairs that ACME has just fitted.
+
+Three rivals are straight lines in the ALT dosage: "loglinear" for log expression, "qn" for
+quantile-normalised expression, and "raw" for expression itself. "ancova" gives each genotype its
+own mean of log expression. Every other model is a special case of ANCOVA, so an F test against it
+shows whether that model fits. "mcc" approximates the permutation p-value of the correlation.
+"""
 
 from collections.abc import Collection
 from functools import cached_property
@@ -16,29 +22,32 @@ from acmescan.model.significance.pvalues import f_tail, tail_table
 from acmescan.model.variants import Variants, rounded
 
 MODELS = ("loglinear", "ancova", "qn", "raw", "mcc")
-NEED_INDEPENDENT_ERRORS = ("mcc",)  # It stands in for permuting the samples.
-_PREFIXES = {"loglinear": "ll", "qn": "qn", "raw": "raw"}
+NEED_INDEPENDENT_ERRORS = ("mcc",)  # MCC stands in for permuting the samples.
+_PREFIXES = {"loglinear": "ll", "qn": "qn", "raw": "raw"}  # of the linear rivals' columns
 
 
-def column_names(models: Collection[str]) -> list[str]:
-    """The columns that comparing with `models` adds, in their order."""
-    names = [
-        f"{prefix}_{name}"
-        for model, prefix in _PREFIXES.items()
-        if model in models
-        for name in ("slope", "slope_se", "pvalue")
-    ]
+def column_types(models: Collection[str]) -> dict[str, type]:
+    """The columns that comparing with `models` adds, in order, each with its stored type."""
+    linear = {"slope": np.float32, "slope_se": np.float32, "pvalue": np.float64}
+    columns: dict[str, type] = {}
+    for model, prefix in _PREFIXES.items():
+        if model in models:
+            columns |= {f"{prefix}_{name}": kind for name, kind in linear.items()}
     if "ancova" in models:
-        names += ["ancova_pvalue", "gof_acme_pvalue", "gof_ll_pvalue"]
-        if "qn" in models:
-            names.append("gof_qn_pvalue")
+        columns |= dict.fromkeys(_ancova_columns(models), np.float64)
     if "mcc" in models:
-        names.append("mcc_pvalue")
-    return names
+        columns["mcc_pvalue"] = np.float64
+    return columns
+
+
+def _ancova_columns(models: Collection[str]) -> list[str]:
+    """The p-value of ANCOVA, and those of the goodness of fit ("gof") of the other models."""
+    names = ["ancova_pvalue", "gof_acme_pvalue", "gof_ll_pvalue"]
+    return [*names, "gof_qn_pvalue"] if "qn" in models else names
 
 
 def refuse_dependent_errors(models: Collection[str]) -> None:
-    """Refuse, by name, a rival that cannot allow for an error covariance."""
+    """Raise `InputError` if one of `models` cannot allow for relatives or weights."""
     for model in NEED_INDEPENDENT_ERRORS:
         if model in models:
             raise InputError(
@@ -48,9 +57,15 @@ def refuse_dependent_errors(models: Collection[str]) -> None:
 
 
 class Comparison:
-    """Compares with `models` for the genes y (genes, samples), on the natural-log scale.
+    """Fits rival models to some genes.
 
-    With correlated errors every fit is GLS, and the scales qn and raw each get an h2 of their own.
+    With correlated errors every fit is by generalised least squares, and the scales "qn" and "raw"
+    each get an h2 of their own.
+
+    Args:
+        models: Some of MODELS.
+        design: The covariates and the error covariance.
+        y: (genes, samples) natural-log expression.
     """
 
     def __init__(self, models: Collection[str], design: Design, y: NDArray) -> None:
@@ -66,7 +81,11 @@ class Comparison:
             self._scales["raw"] = design.traits(np.exp(y))
 
     def columns(self, fits: RawFits) -> dict[str, NDArray[np.float64]]:
-        """Every column of `column_names`, NaN where it does not exist."""
+        """Fit the rivals to the pairs of `fits`, which are ACME's fits of these genes.
+
+        Returns:
+            A (pairs,) array for each column of `column_types`, with NaN where a value is missing.
+        """
         scales = {"ll": fits}
         for name, traits in self._scales.items():
             scales[name] = fits.tile.fit(traits, fits.pairs, linear_only=True)
@@ -83,11 +102,13 @@ class Comparison:
 
     @cached_property
     def _gene_moments(self) -> NDArray:
+        """The moments of each gene's residuals, which every block of variants needs for MCC."""
         from acmescan.model.rivals import mcc
 
         return mcc.moments(self._design.traits(self._y).residuals())
 
     def _mcc(self, fits: RawFits) -> NDArray:
+        """(pairs,): MCC's p-value for the correlation of residual expression and dosage."""
         from acmescan.model.rivals import mcc
 
         tile, (gene, variant) = fits.tile, (fits.pairs.gene, fits.pairs.variant)
@@ -99,6 +120,7 @@ class Comparison:
 
 
 def _linear(fits: RawFits) -> dict[str, NDArray]:
+    """The slope on the ALT dosage with its SE and p-value, from the sums of a fit."""
     tile, table = fits.tile, tail_table(fits.tile.design.df)
     index, linear_ss, variant = fits.linear_ss(fits.traits)
     out = estimates.linear(
@@ -108,12 +130,15 @@ def _linear(fits: RawFits) -> dict[str, NDArray]:
 
 
 def _ancova(scales: dict[str, RawFits]) -> dict[str, NDArray]:
-    """Log-ANCOVA and the tests against it. Dosages are rounded on both sides of each test."""
+    """The p-values of log-ANCOVA and of each model's misfit, given the fits by scale.
+
+    ANCOVA needs genotype classes. So dosages are rounded and fitted again, which keeps the two
+    models of each test nested.
+    """
     tile, pairs = scales["ll"].tile, scales["ll"].pairs
     if tile.variants.whole.all():
         return _ancova_of_calls(scales)
-    names = column_names(["ancova", *scales])
-    out = {name: np.full(len(pairs), np.nan) for name in names if name.startswith(("anc", "gof"))}
+    out = {name: np.full(len(pairs), np.nan) for name in _ancova_columns(scales)}
     calls = Variants.of(rounded(tile.variants.values))
     if len(left := pairs.among(calls.varies)):
         tile = Tile(tile.design, calls.select(calls.varies))
@@ -124,6 +149,7 @@ def _ancova(scales: dict[str, RawFits]) -> dict[str, NDArray]:
 
 
 def _ancova_of_calls(scales: dict[str, RawFits]) -> dict[str, NDArray]:
+    """The columns of `_ancova`, for fits whose genotypes are all whole numbers."""
     tile, pairs = scales["ll"].tile, scales["ll"].pairs
     df = tile.design.df
     table, tests = tail_table(max(df - 1, 1)), {}

@@ -1,0 +1,123 @@
+"""The statistics of whether, and how, a variant is associated with a gene's expression.
+
+These are the ACME fit with its F test, the robust test, and the rival models of --compare. They
+share one top pair for each gene, which `AcmeFit` tallies.
+"""
+
+from collections.abc import Collection, Sequence
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+import acmescan.arrow as arrow
+from acmescan.model.acme.tile import EFFECTS, TESTS
+from acmescan.model.effects.intervals import profile_intervals
+from acmescan.model.gene_set import GeneSet
+from acmescan.model.layouts import STATUSES
+from acmescan.model.rivals.compare import Comparison, column_types
+from acmescan.model.significance.pvalues import cauchy_pvalue, qvalues
+from acmescan.pairstats.base import (
+    ESTIMATE,
+    PAIR_COLUMNS,
+    PROBABILITY,
+    Columns,
+    FitPairs,
+    GeneTotals,
+    Statistic,
+    TalliedStatistic,
+)
+
+INTERVAL = ("log2_afc_low", "log2_afc_high")  # Only the gene-level tables have these limits.
+
+
+class AcmeFit(TalliedStatistic):
+    """ACME's estimates and F test for each pair, and each gene's top pair and Cauchy p-value.
+
+    Args:
+        strength: The F statistic that ranks a gene's pairs: this fit's own "f_stat", or that of a
+            test among `others`. The same test supplies the array "cauchy".
+        others: The statistics whose columns genes.parquet also gives for the top pair.
+        trans: Whether the scan is trans. It then sees only the pairs under its threshold, which
+            cannot be combined into a gene's p-value.
+    """
+
+    columns = (
+        dict.fromkeys(EFFECTS, ESTIMATE)
+        | dict.fromkeys(TESTS, pa.float64())
+        | {"status": pa.string()}
+    )
+    complete_when_ok = True
+    note_key = "genes"
+    pvalue = "pvalue"
+    cauchy = "cauchy"
+
+    def __init__(
+        self, strength: str = "f_stat", others: Sequence[Statistic] = (), trans: bool = False
+    ) -> None:
+        self.strength, self._trans = strength, trans
+        self.top_columns = PAIR_COLUMNS | self.columns
+        del self.top_columns["gene_id"], self.top_columns["chrom"]  # A gene's row has its own.
+        for statistic in others:
+            self.top_columns |= statistic.columns
+        self.top_columns |= dict.fromkeys(INTERVAL, ESTIMATE) | {"h2": pa.float64()}
+        if trans:
+            self.top_columns["variant_chrom"] = pa.string()
+
+    def prepare(self, genes: GeneSet) -> FitPairs:
+        by_f = self.strength in self.columns
+        return lambda fits, _: fits.columns(genes.pseudocount, np.float32, cauchy=by_f)
+
+    def refit_tops(self, genes: GeneSet, genotypes: NDArray) -> Columns:
+        limits = profile_intervals(
+            genes.design, genes.y, genotypes, genes.pseudocount, genes.traits
+        )
+        found = dict(zip(INTERVAL, limits, strict=True))
+        return found | {"h2": genes.traits.h2} if genes.related else found
+
+    def gene_columns(self, totals: GeneTotals) -> dict[str, pa.Array]:
+        columns = {}
+        for name, kind in self.top_columns.items():
+            if name == "status":  # The fits give it as a code.
+                words = [k if k is None else STATUSES[k] for k in totals.top_values(name)]
+                columns[name] = arrow.from_strings(words)
+            elif name != "h2" or name in totals.recorded:  # Only related samples give an h2.
+                columns[name] = totals.top_column(name, kind)
+        p = cauchy_pvalue(totals.cauchy, totals.tests)
+        if self._trans:
+            p = np.full(len(p), np.nan)
+        columns["pvalue_cauchy"] = arrow.from_values(p, PROBABILITY)
+        columns["qvalue_cauchy"] = arrow.from_values(qvalues(p), PROBABILITY)
+        return columns
+
+
+class RobustTest(Statistic):
+    """The test on robust scores, which holds its level when expression has outliers.
+
+    Args:
+        ranks_pairs: Whether the scan goes by this test. Its tally then needs the Cauchy terms.
+    """
+
+    complete_when_ok = True
+
+    def __init__(self, ranks_pairs: bool) -> None:
+        self.columns = {"z_robust": ESTIMATE, "pvalue_robust": PROBABILITY}
+        self._ranks_pairs = ranks_pairs
+
+    def prepare(self, genes: GeneSet) -> FitPairs:
+        scores = genes.scores()
+        return lambda fits, _: fits.robust_columns(scores, np.float32, cauchy=self._ranks_pairs)
+
+
+class RivalModels(Statistic):
+    """The fits of the `models` that --compare names, and the tests of goodness of fit."""
+
+    def __init__(self, models: Collection[str]) -> None:
+        self.columns = {k: pa.from_numpy_dtype(kind) for k, kind in column_types(models).items()}
+        self._models = models
+
+    def prepare(self, genes: GeneSet) -> FitPairs:
+        # This waits for the first pair, because a trans scan fits only a few of its genes.
+        comparison = cache(lambda: Comparison(self._models, genes.design, genes.y))
+        return lambda fits, _: comparison().columns(fits)
