@@ -1,11 +1,11 @@
-"""The test of whether a pair's fold change depends on the context, and by how much.
+"""Tests whether a pair's fold change depends on the context, and estimates by how much.
 
-The trait is ln(1 + x / c'), which the pseudocount damps alike in every context (`damping`). Its
+The trait is ln(1 + x / c'), which the pseudocount damps alike in every context (see `damping`). Its
 residuals e, after the covariates and a mean for each genotype, are clipped at 2.5 standard
 deviations. With d the product of dosage and context, less the same terms, the score is d'e.
 
-Its variance is the larger of two estimates, each summed over clusters of related samples. The
-sandwich holds however the noise varies with context and genotype, but is too small when a few
+The score's variance is the larger of two estimates, each summed over clusters of related samples.
+The sandwich holds however the noise varies with context and genotype, but is too small when a few
 carriers happen to agree, as in a gene of mostly zeros. The variance under shuffled genotypes is
 sound there, but not when the noise varies with genotype.
 
@@ -32,23 +32,37 @@ from acmescan.model.layouts import INDEX_ROWS, SLOT
 from acmescan.model.significance.pvalues import f_tail
 from acmescan.model.variants import Variants
 
-FEWEST = 10  # on each side of the context: copies of either allele, and samples with expression
-_CELLS_AT_A_TIME = 1 << 16
+# A pair is tested only if each side of the context has this many copies of both alleles, and this
+# many samples with expression.
+FEWEST = 10
+_CELLS_AT_A_TIME = 1 << 16  # dosages, that is variants times samples
 _PAIRS_AT_A_TIME = 1 << 13  # so that NumPy's temporary arrays stay in the cache
-_DOUBT = 0.2  # the error allowed for in what is put back (see `Damped`), which is of first order
-_NORMAL_DF = 10**7
+# The correction that `Damped` puts back is right only to first order, so the variance allows for an
+# error of this share of it.
+_DOUBT = 0.2
+_NORMAL_DF = 10**7  # With so many degrees of freedom, F(1, df) is a chi-square.
 _LARGEST_COMBINED = 0.99  # In a Cauchy combination, a p-value near 1 would cancel one near 0.
 
 
 @dataclass(frozen=True)
 class InteractionFits:
-    """Arrays of shape (pairs,). The numbers are NaN where there is no test."""
+    """The results for some pairs. Each array is (pairs,), and NaN where there is no test.
 
-    log2_afc: NDArray[np.float64]  # for each unit of the context; NaN with over two levels
+    Attributes:
+        log2_afc: The change in log2 fold change for each unit of the context. It is NaN for a
+            context with more than two levels.
+        log2_afc_se: The standard error of that change.
+        pvalue: The p-value, which is at least the smallest normal double.
+        strength: The chi-square statistic, which still ranks pairs where p underflows.
+        too_few: Whether the pair was not tested because a side of the context falls short of
+            FEWEST.
+    """
+
+    log2_afc: NDArray[np.float64]
     log2_afc_se: NDArray[np.float64]
-    pvalue: NDArray[np.float64]  # at least the smallest normal double
-    strength: NDArray[np.float64]  # the chi-square behind the p-value
-    too_few: NDArray[np.bool_]  # whether a side of the context falls short of FEWEST
+    pvalue: NDArray[np.float64]
+    strength: NDArray[np.float64]
+    too_few: NDArray[np.bool_]
 
     def cauchy(self) -> NDArray[np.float64]:
         """The terms of the Cauchy combination, cot(pi p), with p held within 1e-290 and 0.99."""
@@ -56,10 +70,14 @@ class InteractionFits:
 
 
 class Interactions:
-    """Tests genes, y (genes, samples) = ln(pseudocount + expression), against any variants.
+    """The test of interaction, prepared for some genes.
 
-    The context must be among the design's covariates. Whoever has `design.traits(y)` already can
-    pass it as `traits`.
+    Args:
+        design: The covariates, which must include the context, and the error covariance.
+        y: (genes, samples) ln(pseudocount + expression).
+        pseudocount: The pseudocount in y, or 0.
+        context: Each sample's context.
+        traits: `design.traits(y)`, if the caller has made it already.
     """
 
     def __init__(
@@ -84,21 +102,25 @@ class Interactions:
             own = self._space_of == number
             self._residuals[own] = space.residuals(trait[own])
             self._responses[own] = space.residuals(responses[own])
-        self._residuals[np.isnan(traits.sst)] = 0  # They would be only rounding error.
+        self._residuals[np.isnan(traits.sst)] = 0  # The covariates leave these only rounding error.
 
     def fit(self, variants: Variants, pairs: Pairs) -> InteractionFits:
-        """Test pairs of these genes and of variants that all vary."""
+        """Test `pairs`, which index these genes and `variants`. Every variant must vary."""
         out, too_few = np.full((4, len(pairs)), np.nan), np.ones(len(pairs), bool)
         common = variants.minor_count >= FEWEST * (len(self._context.features) + 1)
-        hopeful = self._expressed[pairs.gene] & common[pairs.variant]
+        eligible = self._expressed[pairs.gene] & common[pairs.variant]
         space_of = self._space_of[pairs.gene]
         for number, space in self._spaces.items():
-            if len(own := np.flatnonzero(hopeful & (space_of == number))):
+            if len(own := np.flatnonzero(eligible & (space_of == number))):
                 out[:, own], too_few[own] = self._fit(space, variants.values, pairs.select(own))
         return InteractionFits(out[0], out[1], out[2], out[3], too_few)
 
     def _fit(self, space: Space, values: NDArray, pairs: Pairs) -> tuple[NDArray, NDArray]:
-        """The numbers of `InteractionFits` (4, pairs), and its mask."""
+        """Test the pairs whose genes share one `space`, given the dosages (variants, samples).
+
+        Returns:
+            The four numbers of `InteractionFits` as (4, pairs), and its mask `too_few`.
+        """
         used = np.zeros(len(values), bool)
         used[pairs.variant] = True
         pattern = np.cumsum(used, dtype=np.int32) - np.int32(1)
@@ -141,7 +163,18 @@ def _finish(
     breadth: NDArray,
     response: NDArray,
 ) -> NDArray[np.float64]:
-    """The numbers of `InteractionFits` (4, pairs). The last axis of every array is the pairs."""
+    """Turn the sums over samples into tests and estimates. Each array's last axis is the pairs.
+
+    Args:
+        space: The model that the pairs' genes share.
+        moments: Each pair's slopes, scores and the scores' covariances.
+        described: What the space knows of each pair's variant.
+        breadth: The effective number of independent units behind each sandwich variance.
+        response: The mean response of each pair's gene; see `damping`.
+
+    Returns:
+        The four numbers of `InteractionFits` as (4, pairs).
+    """
     slopes, scores, covariances = moments
     put_back = slopes[at.PULL] * described.offsets
     doubt = _DOUBT**2 * put_back * put_back[:, None]
@@ -160,7 +193,10 @@ def _finish(
 def _change(
     slopes: NDArray, nodes: NDArray, response: NDArray, described: Described
 ) -> NDArray[np.float64]:
-    """(2, pairs): the change in log2 fold change for each unit of the context, and its SE."""
+    """The change in log2 fold change for each unit of the context, and its SE, as (2, pairs).
+
+    The slopes give a fold change at each of the two nodes. The SE is by the delta method.
+    """
     known, shape, sizes, _ = described
     alleles = Alleles(known[at.MEAN_T], known[at.MEAN_BEND], shape[at.KAPPA])
     per_main, per_change = 1 / shape[at.DOSAGE_SIZE], (nodes[:, None] - shape[at.DRIFT]) / sizes
@@ -178,11 +214,21 @@ def _change(
 def _chi_square(
     scores: NDArray, covariances: NDArray, breadth: NDArray, units: int
 ) -> NDArray[np.float64]:
-    """(pairs,): the smaller of the two score statistics, brought to a chi-square's law.
+    """The smaller of the two score statistics, corrected to follow a chi-square law.
 
-    Like a regression's R^2, it is a share of `units`. Bartlett's correction of the likelihood
-    ratio gives that the right tail, and is continued as a line from a half on. The sandwich
-    statistic is a share of only `breadth` (pairs,), and first gets the like correction for that.
+    Like a regression's R^2, a score statistic is a share of the number of units. Bartlett's
+    correction of the likelihood ratio gives that share the right tail, and is continued as a line
+    from a half on. The sandwich statistic is a share of only `breadth`, and first gets the like
+    correction for that.
+
+    Args:
+        scores: (degrees of freedom, pairs).
+        covariances: (2, df, df, pairs), by the sandwich and under shuffling. It is overwritten.
+        breadth: (pairs,) the effective number of units behind the sandwich.
+        units: The number of independent units of the samples.
+
+    Returns:
+        (pairs,) the statistic, or NaN where a covariance is singular.
     """
     count, statistics = len(scores), np.zeros((2, scores.shape[1]))
     left = np.array([scores, scores])
