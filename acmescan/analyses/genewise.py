@@ -14,7 +14,7 @@ from acmescan.jobs.step import DonePart, Plan
 from acmescan.remarks import Remarks, examples
 from acmescan.results.manifest import Dropped
 from acmescan.results.reader import Results, read_table
-from acmescan.results.receipt import Fingerprints, StepSettings
+from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
 from acmescan.study.step import StudyStep
 from acmescan.study.stream import Study
 
@@ -39,6 +39,11 @@ def nothing_tested(results: Results) -> InputError:
 
 
 GeneGroups = list[list[int]]  # each gene by its row in genes.parquet
+
+
+def analysed_genes(receipt: StepReceipt) -> set[int]:
+    """The genes that a finished `GenewiseStep` took, by their rows in genes.parquet."""
+    return {gene for part in receipt["parts"] for group in part["unit"] for gene in group}
 
 
 class GenewiseDetails(TypedDict):

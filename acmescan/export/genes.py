@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 import acmescan.arrow as arrow
+from acmescan.analyses.genewise import analysed_genes
 from acmescan.bgzf import END_OF_FILE, bgzipped
 from acmescan.export import text
 from acmescan.export.counts import GENOTYPE_COUNTS, count
@@ -105,18 +106,18 @@ def _significance(results: Results) -> Columns:
 
 
 def _signals(results: Results) -> Columns:
-    """The number of credible sets, or else of the variants that `multisnp` chose."""
+    """Each gene's number of credible sets, or else of the variants that `multisnp` chose.
+
+    The number is missing for a gene that the analysis did not take, since 0 would be a finding.
+    """
     source, found = None, Counter[str]()
-    if results.receipt_of("finemap"):
-        sets = zip(
-            *results.credible_sets().select(["gene_id", "set"]).to_pydict().values(), strict=True
-        )
-        source, found = "finemap", Counter(gene for gene, _ in set(sets))
-    elif results.receipt_of("multisnp"):
-        genes = results.multisnp()["gene_id"]
-        source, found = "multisnp", Counter(genes.to_pylist())
+    if receipt := results.receipt_of("finemap"):
+        sets = results.credible_sets().select(["gene_id", "set"]).to_pydict().values()
+        source, found = "finemap", Counter(gene for gene, _ in set(zip(*sets, strict=True)))
+    elif receipt := results.receipt_of("multisnp"):
+        source, found = "multisnp", Counter(results.multisnp()["gene_id"].to_pylist())
     signals = np.array([found[gene] for gene in results.genes["gene_id"].to_pylist()], np.int32)
-    known = arrow.to_numpy(results.genes["variant_id"].is_valid()) & (source is not None)
+    known = np.isin(np.arange(len(signals)), list(analysed_genes(receipt)) if receipt else [])
     return {"signals": arrow.from_numpy(signals, known), "signals_from": _repeated(source, results)}
 
 

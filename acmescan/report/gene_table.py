@@ -2,6 +2,7 @@
 
 import json
 
+from acmescan.analyses.genewise import analysed_genes
 from acmescan.arrow import Row
 from acmescan.formats import number, probability, pvalue
 from acmescan.report.columns import (
@@ -29,11 +30,14 @@ def _alleles(gene: Row) -> str:
     return f"{gene['ref']}>{gene['alt']}" if named else ""
 
 
-def _count_column(name: str, title: str, meaning: str, rows_of: dict[str, list[Row]]) -> Column:
-    """How many rows an eGene has. Other genes have no signal to count."""
+def _count_column(
+    name: str, title: str, meaning: str, rows_of: dict[str, list[Row]], analysed: set[int]
+) -> Column:
+    """How many rows an analysis has for each eGene that it took. Other genes' cells are empty."""
 
     def cell(gene: Row) -> str:
-        return number(len(rows_of.get(gene["gene_id"], []))) if gene["egene"] else ""
+        known = gene["egene"] and gene["row"] in analysed
+        return number(len(rows_of.get(gene["gene_id"], []))) if known else ""
 
     return Column(name, title, "number", meaning, cell)
 
@@ -69,10 +73,12 @@ def _columns(findings: Findings) -> list[Column]:
         columns.append(number_column("h2", "h\N{SUPERSCRIPT TWO}", meaning, ".2f"))
     if findings.finemap:
         meaning = "How many credible sets finemap found for an eGene"
-        columns.append(_count_column("credible_sets", "Sets", meaning, findings.credible_sets))
+        sets, analysed = findings.credible_sets, analysed_genes(findings.finemap)
+        columns.append(_count_column("credible_sets", "Sets", meaning, sets, analysed))
     if findings.multisnp:
         meaning = "How many variants multisnp took into an eGene's model, the top one included"
-        columns.append(_count_column("model_variants", "Variants", meaning, findings.models))
+        models, analysed = findings.models, analysed_genes(findings.multisnp)
+        columns.append(_count_column("model_variants", "Variants", meaning, models, analysed))
     return columns
 
 

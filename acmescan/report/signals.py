@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 
+from acmescan.analyses.genewise import analysed_genes
 from acmescan.arrow import Row
 from acmescan.formats import number, probability
 from acmescan.report.columns import (
@@ -28,10 +29,15 @@ def credible_sets(findings: Findings) -> Html:
     sets = findings.credible_sets
     text = (
         "A credible set is one independent signal: variants that are 95% sure to hold its "
-        "cause. An eGene has none if its signal is too weak or too diffuse, or if finemap did "
-        "not take it."
+        "cause. An eGene has none if its signal is too weak or too diffuse."
     )
-    counts = _tally("Credible sets", (len(sets.get(g["gene_id"], [])) for g in findings.egenes))
+    analysed = analysed_genes(findings.finemap)
+    mapped = [gene for gene in findings.egenes if gene["row"] in analysed]
+    if left_out := len(findings.egenes) - len(mapped):
+        text += f" The eGenes that finemap did not take are not counted here: {left_out:,}."
+    counts = Html()
+    if mapped or not left_out:
+        counts = _tally("Credible sets", (len(sets.get(gene["gene_id"], [])) for gene in mapped))
     parts = [tag("p", text), counts]
     if genes := [gene for gene in findings.egenes if gene["gene_id"] in sets]:
         shown = genes[:_MOST_GENES_WITH_SETS]

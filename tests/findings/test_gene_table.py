@@ -1,6 +1,8 @@
 """`export --format genes`."""
 
 import csv
+import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -70,11 +72,26 @@ def test_later_analyses_are_taken_in(run, table_of, cis_copy):
     sets.to_parquet(cis_copy / "credible_sets.parquet")
     assert set(table_of(cis_copy).signals_from) == {"multisnp"}  # No receipt vouches for it.
     (cis_copy / "credible_sets.parquet").unlink()
-    run("finemap", cis_copy, "--threads", 1)
+    run("finemap", cis_copy, "--select", "all", "--threads", 1)
     sets.to_parquet(cis_copy / "credible_sets.parquet")
     found = table_of(cis_copy)
     assert found.signals[GENES[:3]].tolist() == [2, 0, 1]
     assert set(found.signals_from) == {"finemap"}
+
+
+def test_genes_that_were_not_fine_mapped_have_no_count_of_signals(run, table_of, cis_copy):
+    q = pd.read_parquet(cis_copy / "genes.parquet").set_index("gene_id").qvalue_cauchy
+    egenes = q[q <= 0.05].sort_values()
+    taken, fdr = set(egenes.index[:-1]), np.sqrt(egenes.iloc[-2] * egenes.iloc[-1])
+    run("finemap", cis_copy, "--fdr", fdr, "--threads", 1)
+    assert set(table_of(cis_copy).signals.dropna().index) == taken
+
+    run("report", cis_copy, "--plots", 0, "--threads", 1)
+    page = (cis_copy / "report.html").read_text()
+    data = json.loads(re.search(r'id="gene-data">(.*?)</script>', page)[1])
+    shown = pd.DataFrame(data["rows"], columns=data["names"])
+    assert set(shown.gene_id[shown.credible_sets != ""]) == taken
+    assert "finemap did not take are not counted here: 1." in page
 
 
 def test_no_text_is_a_formula(table_of, cis_copy):
