@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, stats
 
 from acmescan import fit_pair
-from acmescan.analyses.simulate.population import DOSAGE_UNIT, Population, impute
+from acmescan.analyses.simulate.genotypes import DOSAGE_UNIT, Population, impute
 from acmescan.errors import InputError
 from acmescan.model.effects.multisnp import Scorer, select
 from acmescan.model.errors.design import Whitened
@@ -230,13 +230,14 @@ def test_neighbouring_repeats_count_as_one_test_and_the_first_is_chosen():
     assert often.entry_pvalue == pytest.approx(once.entry_pvalue, rel=1e-4, abs=0)
 
 
-def test_near_perfect_ld_is_passed_over():
+def test_near_perfect_ld_is_passed_over(monkeypatch):
     rng = np.random.default_rng(12)
     calls = np.tile(rng.binomial(2, 0.4, N).astype(np.int8), (2, 1))
     calls[1, np.flatnonzero(calls[0] == 0)[:5]] = 1
     y = np.log1p(calls[1]) + rng.normal(0, 0.05, N)
     assert select(y, calls, ERRORS, 0).rows.tolist() == [0]
-    assert select(y, calls, ERRORS, 0, max_r2=1).rows.tolist() == [0, 1]
+    monkeypatch.setattr("acmescan.model.effects.multisnp._MOST_R2", 0.999)
+    assert select(y, calls, ERRORS, 0).rows.tolist() == [0, 1]
 
 
 @pytest.mark.filterwarnings("error")
@@ -265,7 +266,7 @@ def test_a_degree_of_freedom_is_always_left():
 
 
 @pytest.mark.parametrize(
-    "option", [{"rule": "aic"}, {"alpha": 0}, {"alpha": np.nan}, {"max_variants": 0}, {"max_r2": 2}]
+    "option", [{"rule": "aic"}, {"alpha": 0}, {"alpha": np.nan}, {"max_variants": 0}]
 )
 def test_bad_options_are_refused(option):
     with pytest.raises(InputError):

@@ -11,10 +11,21 @@ _CONDITIONS = ("control", "treated")
 
 
 class Cohort:
-    """`donors` people in families of siblings, each of whom gives `repeats` samples.
+    """The people and samples of a simulated study.
 
-    The last family may be smaller. With `interaction`, half of the samples are treated, and a
-    donor's samples take the two conditions in turn.
+    Args:
+        donors: The number of people.
+        siblings: The size of each family. The last family may be smaller.
+        repeats: The number of expression samples from each donor.
+        interaction: Whether half of the samples are treated. A donor's samples then take the two
+            conditions in turn.
+        rng: Decides which samples are treated.
+
+    Attributes:
+        donors: The donors' IDs.
+        samples: The samples' IDs.
+        donor: (samples,) the index of each sample's donor.
+        treated: (samples,) 1 for a treated sample and 0 for a control.
     """
 
     def __init__(
@@ -26,11 +37,11 @@ class Cohort:
         self.samples = self.donors
         if repeats > 1:
             self.samples = [f"{name}_{turn + 1}" for name in self.donors for turn in range(repeats)]
-        self.donor, turn = np.divmod(np.arange(donors * repeats), repeats)  # (samples,)
+        self.donor, turn = np.divmod(np.arange(donors * repeats), repeats)
         self.treated = (rng.permutation(donors)[self.donor] + turn) % 2 * int(interaction)
 
     def heritable_noise(self, rng: np.random.Generator) -> NDArray[np.float64]:
-        """(samples,): normal, with a covariance of 1 within a donor and 1/2 between siblings."""
+        """Each sample's normal noise, of covariance 1 within a donor and 1/2 between siblings."""
         values = rng.normal(size=len(self.donors))
         if self._siblings > 1:
             family = np.arange(len(values)) // self._siblings
@@ -38,7 +49,7 @@ class Cohort:
         return values[self.donor]
 
     def write(self, folder: Path) -> None:
-        """Write those of kinship.tsv, sample_map.tsv and context.tsv that the design needs."""
+        """Write kinship.tsv, sample_map.tsv and context.tsv, each only if the design needs it."""
         if self._siblings > 1:
             starts = range(0, len(self.donors), self._siblings)
             pairs = (

@@ -1,7 +1,8 @@
-"""Draws and writes a simulated study's covariates, effects and expression.
+"""Draws and writes a simulated study's covariates, true effects and expression.
 
-A gene's level in a sample is (beta0 + beta1 x ALT count) x exp(covariates + noise), in TPM, and now
-and then an outlier. Reads are Poisson at the sample's depth, and are turned back into TPM with it.
+A gene's level in a sample is (beta0 + beta1 x ALT count) x exp(covariates + noise), in TPM, and a
+few values are made outliers. Reads are then drawn from a Poisson distribution at the sample's depth
+and turned back into TPM, so that weakly expressed genes have zeros, as real ones do.
 """
 
 from contextlib import ExitStack
@@ -13,21 +14,30 @@ from numpy.typing import NDArray
 from acmescan.analyses.simulate.cohort import Cohort
 from acmescan.bgzf import BgzfWriter
 
-_TPM = 0.1, 1000
+_TPM = 0.1, 1000  # the range of beta0, which is uniform on the log scale
 _READS_PER_TPM = 40  # at the median depth
 _DEPTH_SD = 0.35  # This and the other SDs are of natural logs.
-_NOISE_SD = 0.15, 0.6
-_LOG2_FOLD = 3, 0.3  # the shape and scale of its gamma law
+_NOISE_SD = 0.15, 0.6  # the range of a gene's noise, uniform on the log scale
+_LOG2_FOLD = 3, 0.3  # the shape and scale of the gamma distribution of |log2 fold change|
 _MOST_LOG2_FOLD = 4.0
-_COVARIATE_SD = 0.3
+_COVARIATE_SD = 0.3  # of all the covariates' effects together
 _TREATMENT_SD = 0.5
-_MOST_HERITABLE = 0.9
+_MOST_HERITABLE = 0.9  # With relatives, a gene's h2 is uniform from 0 to this.
 _OUTLYING = 0.002  # the share of values that are outliers
-_OUTLIER_FOLD = 10, 200  # up or down
+_OUTLIER_FOLD = 10, 200  # the range of the factor by which an outlier is too high or too low
 
 
 class ExpressionWriter:
-    """Draws the covariates and depths, then each gene's effect and expression, and writes them."""
+    """Writes covariates.txt at once, and then expression.bed.gz and truth.tsv a gene at a time.
+
+    Args:
+        stack: Closes the files.
+        folder: Where the files go.
+        cohort: The samples.
+        covariates: The number of covariates. The first is sex, and the others are normal.
+        genes: The number of genes to come, which sets the width of their IDs.
+        rng: The source of every draw.
+    """
 
     def __init__(
         self,
@@ -64,7 +74,14 @@ class ExpressionWriter:
         self._truth.write("\t".join(["gene_id", "variant_id", *self._truth_columns]) + "\n")
 
     def write(self, chrom: str, body: tuple[int, int, str], variant: str, alt: NDArray) -> None:
-        """Append a gene whose causal `variant`, if any, has ALT dosage `alt`, (donors,)."""
+        """Draw one gene's effect and expression, and append them to the files.
+
+        Args:
+            chrom: The gene's chromosome.
+            body: Its start and end, 1-based, and its strand.
+            variant: The ID of its causal variant, or "" if it has none.
+            alt: (donors,) the ALT dosage of that variant.
+        """
         rng, cohort, gene = self._rng, self._cohort, next(self._names)
         truth = self._effects(causal=bool(variant))
         folds = np.exp2([truth["log2_afc"], truth["log2_afc"] + truth["int_log2_afc"]])
@@ -79,7 +96,7 @@ class ExpressionWriter:
         self._truth.write(f"{gene}\t{variant}\t{effects}\n")
 
     def _effects(self, causal: bool) -> dict[str, float]:
-        """A gene's truth. With an interaction, the line is that of the untreated samples."""
+        """Draw a gene's true values. With an interaction, the betas are those of the controls."""
         rng, cohort = self._rng, self._cohort
         log2_afc = self._log2_fold() if causal else 0.0
         interacts = causal and cohort.interaction and rng.random() < 0.5
@@ -97,7 +114,10 @@ class ExpressionWriter:
         return self._rng.choice([-1, 1]) * min(self._rng.gamma(*_LOG2_FOLD), _MOST_LOG2_FOLD)
 
     def _shifts(self, h2: float) -> NDArray[np.float64]:
-        """(samples,): all that moves ln(level) but the variant. `h2` is a share of the noise."""
+        """Draw what covariates, treatment, noise and outliers add to each sample's log expression.
+
+        `h2` is the heritable share of the noise's variance.
+        """
         rng, cohort, (covariates, samples) = self._rng, self._cohort, self._centred.shape
         noise = rng.normal(size=samples)
         if h2:

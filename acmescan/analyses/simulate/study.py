@@ -1,4 +1,8 @@
-"""Write a study that follows the ACME model, with its true effects beside it."""
+"""Writes a whole study that follows the ACME model, with its true effects beside it.
+
+The genome is drawn and written a run of variants at a time, together with the genes that lie in the
+run, so memory does not grow with the size of the study.
+"""
 
 import json
 import tempfile
@@ -14,8 +18,13 @@ from numpy.typing import NDArray
 
 from acmescan.analyses.simulate.cohort import Cohort
 from acmescan.analyses.simulate.expression import ExpressionWriter
-from acmescan.analyses.simulate.genotypes import GenotypeWriter
-from acmescan.analyses.simulate.population import DOSAGE_UNIT, Population, VariantRun, impute
+from acmescan.analyses.simulate.genotypes import (
+    DOSAGE_UNIT,
+    GenotypeWriter,
+    Population,
+    VariantRun,
+    impute,
+)
 from acmescan.errors import InputError
 
 _RECORD = "simulation.json"
@@ -25,17 +34,18 @@ _FILES = (
 )
 _DESIGN_FILES = ("kinship.tsv", "sample_map.tsv", "context.tsv")
 
+# The lengths of the autosomes, by which the variants are shared out.
 _HUMAN_MEGABASES = (
     *(249, 242, 198, 190, 182, 171, 159, 145, 138, 134, 135),
     *(133, 114, 107, 102, 90, 83, 80, 59, 64, 47, 51),
 )
-_SPACING = 300
+_SPACING = 300  # the usual mean distance between variants, in bases
 _MAX_SPACING = 20_000
-_MIN_CHROMOSOME = 8e6  # several cis windows
+_MIN_CHROMOSOME = 8e6  # A few variants are spread out to fill several cis windows.
 _MAX_CHROMOSOME = 4e8  # safely within the 2**29 bases that a .tbi can address
-_MOST_SIBLINGS = 1000  # kinship.tsv lists their pairs
+_MOST_SIBLINGS = 1000  # kinship.tsv lists every pair in a family.
 _RUN_VARIANTS = 4096
-_CLUSTER_VARIANTS = 512
+_CLUSTER_VARIANTS = 512  # Gene density is constant over stretches of about this many variants.
 _ALLELES = 4 * ["AG", "GA", "CT", "TC"] + ["AC", "CA", "AT", "TA", "CG", "GC", "GT", "TG"]
 
 
@@ -54,11 +64,28 @@ def simulate(
     repeats: int = 1,
     interaction: bool = False,
 ) -> None:
-    """Write genotypes, expression, covariates (if any) and truth.tsv into the folder `out`.
+    """Write genotypes, expression, covariates and truth.tsv into a folder.
 
-    About half of the genes have one causal variant near the TSS. There are `samples` donors, in
-    families of `families` siblings, and each has `repeats` columns of expression. simulation.json
-    records the arguments and which files a later simulation may replace.
+    About half of the genes have one causal variant near the TSS. simulation.json records the
+    arguments, and which files a later simulation may replace.
+
+    Args:
+        out: The folder, which is made if need be.
+        samples: The number of donors.
+        genes: The number of genes.
+        variants: The number of variants over all chromosomes.
+        covariates: The number of covariates. With 0 there is no covariates.txt.
+        chromosomes: The number of chromosomes. By default it grows with `variants`, from 3 to 22.
+        dosages: Whether to write imputed dosages in place of hard calls.
+        vcf: Whether to write a VCF beside the PLINK 2 files.
+        seed: The same seed and arguments give the same files.
+        families: The number of siblings in each family.
+        repeats: The number of expression samples from each donor.
+        interaction: Whether to treat half of the samples, which changes some fold changes.
+
+    Raises:
+        InputError: A count is out of range, the folder cannot be written, or a file that no
+            simulation wrote is in the way.
     """
     _check_count("covariates", covariates, 0)
     _check_count("samples", samples, covariates + 4)
@@ -80,6 +107,7 @@ def simulate(
         out.mkdir(parents=True, exist_ok=True)
         design = compress(_DESIGN_FILES, [families > 1, repeats > 1, interaction])
         earlier = _earlier_files(out, [*_FILES, *design])
+        # An earlier study is replaced only once the new one is complete.
         with tempfile.TemporaryDirectory(prefix=".simulating-", dir=out) as scratch:
             folder = Path(scratch)
             _write_study(folder, dosages=dosages, vcf=vcf, interaction=interaction, **arguments)
@@ -99,6 +127,7 @@ def simulate(
 
 
 def _check_count(name: str, value: int, least: int, most: int | None = None) -> None:
+    """Raise InputError unless the value is a whole number within the limits."""
     if not isinstance(value, Integral) or value < least or (most is not None and value > most):
         allowed = f"of at least {least:,}" if most is None else f"from {least:,} to {most:,}"
         raise InputError(
@@ -107,12 +136,16 @@ def _check_count(name: str, value: int, least: int, most: int | None = None) -> 
 
 
 def _fingerprint(path: Path) -> str:
+    """A file's size and the checksum of its first megabyte, by which a later run recognises it."""
     with path.open("rb") as file:
         return f"{path.stat().st_size}-{zlib.crc32(file.read(1 << 20)):08x}"
 
 
 def _earlier_files(out: Path, needed: list[str]) -> list[Path]:
-    """The files of an earlier simulation in `out`. Any other with a `needed` name is refused."""
+    """The files that an earlier simulation left in `out`, which may be replaced.
+
+    Raises InputError if a file with a `needed` name is not one of them, or has been edited since.
+    """
     try:
         known = dict(json.loads((out / _RECORD).read_bytes())["files"])
     except (OSError, ValueError, KeyError, TypeError):
@@ -145,6 +178,8 @@ def _write_study(
     repeats: int,
     interaction: bool,
 ) -> None:
+    """Draw the study into an empty folder. The arguments are those of `simulate`, checked."""
+    # Separate streams let an option such as `dosages` leave the other draws as they are.
     genome_rng, dosage_rng, gene_rng, cohort_rng = np.random.default_rng(seed).spawn(4)
     cohort = Cohort(samples, families, repeats, interaction, cohort_rng)
     cohort.write(folder)
@@ -167,6 +202,7 @@ def _write_study(
                 for row in wanted.intersection(range(rows.start, rows.stop)):
                     kept[row] = values[row - rows.start].copy()
             for body, row in zip(bodies, causal.tolist(), strict=True):
+                # Among siblings, a variant may turn out not to vary, and it then cannot be causal.
                 if row < 0 or not np.ptp(kept[row]):
                     expression.write(chrom, body, "", np.zeros(samples))
                 else:
@@ -200,7 +236,7 @@ def _sites(chrom: str, positions: NDArray, rng: np.random.Generator) -> list[str
 
 
 def _gene_anchors(genes: int, variants: int, rng: np.random.Generator) -> NDArray[np.int64]:
-    """For each gene in order, the variant by which it starts. Gene density varies widely."""
+    """For each gene, the index of the variant near which it starts, ascending. Genes cluster."""
     edges = np.linspace(0, variants, max(20, variants // _CLUSTER_VARIANTS) + 1)
     density = rng.gamma(0.7, size=len(edges) - 1)
     stretch = rng.choice(len(density), genes, p=density / density.sum())
@@ -210,7 +246,11 @@ def _gene_anchors(genes: int, variants: int, rng: np.random.Generator) -> NDArra
 def _place_genes(
     run: VariantRun, anchors: NDArray, haplotypes: int, rng: np.random.Generator
 ) -> tuple[list[tuple[int, int, str]], NDArray[np.int64]]:
-    """Each gene's start, end (1-based) and strand, and its causal row of `run` or -1."""
+    """Place a gene at each anchor, and give about half of the genes a causal variant.
+
+    Returns:
+        Each gene's start, end (1-based) and strand; and its causal variant's row in `run`, or -1.
+    """
     count, positions = len(anchors), run.positions
     before = positions[np.maximum(anchors - 1, 0)]
     start = np.sort(rng.integers(before, positions[anchors], endpoint=True))
@@ -221,6 +261,7 @@ def _place_genes(
     heterozygosity = run.alt_count * (haplotypes - run.alt_count)
     for gene in np.flatnonzero(rng.random(count) < 0.5):
         distance = np.abs(positions - (start if forward[gene] else end)[gene])
+        # Real eQTLs tend to be common and close to the TSS.
         weight = heterozygosity * np.exp((distance.min() - distance) / 15_000)
         causal[gene] = rng.choice(len(weight), p=weight / weight.sum())
     strands = np.where(forward, "+", "-").tolist()

@@ -1,8 +1,9 @@
-"""The allelic fold change without the pseudocount, and its profile interval.
+"""The allelic fold change without the pseudocount, and its profile confidence interval.
 
-The fit is to ln(c + x), so it gives each homozygote a level c + x. ACME is additive, so c comes
-out again: the fold change is (ALT level - c) / (REF level - c). Where that leaves a homozygote next
-to nothing, it is capped at LARGEST_FOLD, or at the uncorrected value if that is larger.
+The fit is to ln(c + x), where c is the pseudocount and x is expression, so the fitted level of each
+homozygote includes c. ACME is additive, so c can be taken out again: the fold change is (ALT level
+- c) / (REF level - c). If that leaves one homozygote with almost nothing, the fold change is capped
+at LARGEST_FOLD, or at the uncorrected value if that is larger.
 """
 
 from functools import cache
@@ -22,7 +23,17 @@ _PAIRS_AT_A_TIME = 8 * LANES
 
 
 def corrected_levels(ref: NDArray, alt: NDArray, pseudocount: float) -> tuple[NDArray, NDArray]:
-    """Two homozygotes' fitted levels less the pseudocount, with the lower raised to the cap."""
+    """Take the pseudocount out of the fitted levels of the two homozygotes.
+
+    Args:
+        ref: The fitted c + x of the REF homozygote, in an array of any shape.
+        alt: The fitted c + x of the ALT homozygote, in the same shape.
+        pseudocount: c.
+
+    Returns:
+        The REF and ALT levels of x, with the lower one raised if their ratio would pass the cap.
+        Both are NaN if neither level exceeds the pseudocount.
+    """
     low, high = np.minimum(ref, alt), np.maximum(ref, alt)
     with np.errstate(divide="ignore", invalid="ignore"):
         cap = np.where(low > 0, np.maximum(high / low, LARGEST_FOLD), LARGEST_FOLD)
@@ -33,12 +44,21 @@ def corrected_levels(ref: NDArray, alt: NDArray, pseudocount: float) -> tuple[ND
 def profile_intervals(
     design: Design, y: NDArray, genotypes: NDArray, pseudocount: float, traits: Traits | None = None
 ) -> NDArray[np.float64]:
-    """(2, pairs): the 95% limits of log2_afc for each row of y with the same row of genotypes.
+    """The 95% confidence limits of `log2_afc` for some pairs.
 
-    Both are (pairs, samples), and every variant varies. The limits are the extremes of the fold
-    change over all lines whose SSE an F test at 5% would not tell from the least. A limit at the
-    cap means "or beyond". They are NaN where there is no fit. `traits` are those of y, if the
-    caller has them.
+    The limits are the extremes of the fold change over all lines beta0 + beta1 s whose SSE an F
+    test at 5% would not tell from the least SSE.
+
+    Args:
+        design: The covariates and the errors' covariance.
+        y: (pairs, samples) ln(pseudocount + expression) of each pair's gene.
+        genotypes: (pairs, samples) ALT calls or dosages of each pair's variant, which must vary.
+        pseudocount: The pseudocount in y.
+        traits: `design.traits(y)`, if the caller has computed it already.
+
+    Returns:
+        (2, pairs) the lower and upper limits, or NaN where there is no fit. A limit at the cap
+        means "this far or beyond".
     """
     limits = np.empty((2, len(y)))
     for start in range(0, len(y), _PAIRS_AT_A_TIME):
@@ -52,14 +72,18 @@ def profile_intervals(
 
 @cache
 def _critical_f(df: int) -> float:
+    """The critical value of F(1, df) at 5%."""
     return f_quantile(0.05, df)
 
 
 def _limits(fits: RawFits, pseudocount: float) -> NDArray[np.float64]:
-    """The fits pair each gene with the variant of its own number.
+    """The (2, pairs) limits, from fits that pair gene k with variant k.
 
-    SSE rises with phi as the kernel traces, and by n d^2 when both levels move by a factor e^d.
-    So at each phi on the path, what is left of the allowance says how far they can move.
+    The fit has two parameters: phi, the log ratio of the levels at the variant's largest
+    minor-allele dosage and at 0, and an overall level. The kernel traces a path of phi on which the
+    SSE rises by no more than the F test allows. Moving both levels by a factor e^d adds a further
+    d^2 / MEAN_VARIANCE, which is n d^2 for independent errors. So at each phi, what is left of the
+    allowance says how far the levels can move, and that outlines the confidence region.
     """
     genes, signed_top, df = fits.traits.genes, fits.tile.signed_top, fits.tile.design.df
     sse = np.maximum(genes[at.SST] - fits.take(at.GAIN), 1e-16 * genes[at.SST])
@@ -70,6 +94,7 @@ def _limits(fits: RawFits, pseudocount: float) -> NDArray[np.float64]:
     left = np.maximum(allowance[:, None] - path[at.PATH_RISE], 0)
     move = np.sqrt(left * genes[at.MEAN_VARIANCE, :, None]) * np.array([-1, 1])[:, None, None]
     major = np.exp(genes[at.MEAN_Y, :, None] - path[at.PATH_MEAN_F] + move)
+    # Extend the line from the largest observed dosage to the minor homozygote.
     reach = 2 / np.abs(signed_top)[:, None]
     minor = major * (reach * np.exp(path[at.PATH_PHI]) + (1 - reach))
     flipped = signed_top[:, None] < 0
@@ -81,10 +106,12 @@ def _limits(fits: RawFits, pseudocount: float) -> NDArray[np.float64]:
     corrected_ref, corrected_alt = corrected_levels(ref, alt, pseudocount)
     folds = np.log2(corrected_alt / corrected_ref)
     estimate = fits.columns(pseudocount)["log2_afc"]
-    # Towards a level of zero the uncorrected value, and so the cap, grows without bound.
+    # Towards a level of zero the uncorrected fold change, and so the cap, grows without bound. Such
+    # points are left out here, and are given the cap below.
     folds[np.minimum(ref, alt) <= pseudocount] = np.nan
     cap = np.log2(LARGEST_FOLD)
     no_alt, no_ref = (alt <= pseudocount).any(axis=1), (ref <= pseudocount).any(axis=1)
+    # If the region holds a line on which an allele has no expression, a limit reaches the cap.
     low, high = np.fmin.reduce(folds, axis=1), np.fmax.reduce(folds, axis=1)
     low, high = (
         np.where(no_alt, np.fmin(high, -cap), np.fmin(low, np.where(no_ref, cap, np.nan))),

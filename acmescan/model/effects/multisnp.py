@@ -1,9 +1,11 @@
 """Forward selection of one gene's variants for the multi-SNP ACME model.
 
-Each step gives every variant a score test against the current fit, in single precision, then fits
-the few best jointly with the model, in double precision, and takes the one with the least SSE.
-Under the robust test, the scores of the current fit's residuals take the place of the residuals,
-and the variant that explains the most of them is taken.
+Fitting every candidate at every step would be slow. So each step gives every variant a score test
+against the current fit, in single precision. It then fits the few best jointly with the model, in
+double precision, and takes the one with the least SSE.
+
+Under the robust test, the robust scores of the current residuals take the place of the residuals,
+and the variant that explains the most of those scores is taken.
 """
 
 from collections.abc import Iterator
@@ -16,50 +18,55 @@ from scipy import special
 
 from acmescan.errors import InputError
 from acmescan.model.effects.joint import (
+    JointEffects,
     fit_many,
     fit_one,
     residualise,
     unexplained,
     unwhitened_products,
 )
-from acmescan.model.effects.joint_effects import JointEffects
 from acmescan.model.errors.design import Whitened
 from acmescan.model.significance.robust import normal_scores
 
 Rule = Literal["entry", "adj-r2"]
 
-_SHORTLIST = 6  # variants fitted exactly at each step
-_LD_BLOCK = 64  # neighbours among which each variant's closest proxy is sought
+_SHORTLIST = 6  # This many variants are fitted exactly at each step.
+_MOST_R2 = 0.9  # A variant is passed over if the chosen ones explain more of it than this.
+_LD_BLOCK = 64  # A variant's closest proxy is sought within a block of this many neighbours.
 _EARLIER = np.triu(np.ones((_LD_BLOCK, _LD_BLOCK), np.float32), 1)
-_REPEAT = 1 - 1e-5  # a proxy this close is the same variant, as far as single precision can tell
+# A proxy with this |r| is the same variant, as far as single precision can tell.
+_REPEAT = 1 - 1e-5
 _TILE_CELLS = 1 << 18
-_COLLINEAR = 1e-9  # a variance, or a share of one, below which nothing is left to fit
-_UNSCORABLE = 1e-3  # the same, for a score in single precision
-_LOPSIDED = 0.02  # the mean squared weight of the samples, over the largest
-_TIE = 1e-7  # SSEs this close, relatively, are equal, and the earlier row wins
+_COLLINEAR = 1e-9  # A variance, or a share of one, below this leaves nothing to fit.
+_UNSCORABLE = 1e-3  # Single precision cannot score a variant with less than this share left.
+_LOPSIDED = 0.02  # Weights are lopsided if their mean square is below this share of the largest.
+_TIE = 1e-7  # SSEs that differ by less than this share are equal, and the earlier variant wins.
 
 
 class Scorer(NamedTuple):
-    """What the robust test needs of a gene."""
+    """Makes the robust scores of one gene's residuals, at each step of the selection."""
 
-    errors: Whitened  # at the h2 of its scores
-    genes: NDArray | None = None  # the hashes of `normal_scores`
+    errors: Whitened  # at the h2 of the gene's scores, which is not that of its expression
+    genes: NDArray | None = None  # the hashes with which `normal_scores` breaks ties
     samples: NDArray | None = None
 
     def scores(self, values: NDArray, known: NDArray) -> NDArray[np.float64]:
-        """Of values (n,), free of `known` (n, k), which is orthonormal in the whitened space."""
+        """The robust scores of values (n,), with `known` removed in place of the covariates.
+
+        `known` (n, k) is orthonormal in the whitened space.
+        """
         whitened = self.errors.whiten(values[None] - np.median(values))
         return residualise(normal_scores(known, whitened, self.genes, self.samples), known)[0]
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The chosen variants in order of entry. Arrays have shape (chosen,).
+    """The chosen variants in order of entry, and their joint fit. Arrays have shape (chosen,).
 
-    Every figure is NaN if the covariates explain the first variant or the expression.
+    Every estimate is NaN if the covariates explain the first variant or the expression.
     """
 
-    rows: NDArray[np.intp]
+    rows: NDArray[np.intp]  # the variants' rows in the genotypes
     effects: JointEffects
     adj_r2: NDArray[np.float64]  # after each step, of what the covariates leave unexplained
     entry_pvalue: NDArray[np.float64]  # of each step's test, adjusted for the window
@@ -74,20 +81,27 @@ def select(
     rule: Rule = "entry",
     alpha: float = 0.05,
     max_variants: int = 10,
-    max_r2: float = 0.9,
     scorer: Scorer | None = None,
     pseudocount: float = 0,
 ) -> Selection:
-    """Add rows of `genotypes` to the model that starts from row `first`, until `rule` says stop.
+    """Choose a gene's variants one at a time, and fit them jointly.
 
-    y: (n,), finite. genotypes: (variants, n) ALT calls or dosages in genome order, negative where
-    missing. `errors` holds the covariates, at the gene's h2.
+    Args:
+        y: (n,) ln(pseudocount + expression), with no missing value.
+        genotypes: (variants, n) ALT calls or dosages in genome order, negative where missing.
+        errors: The covariates and the errors' covariance, at the gene's h2.
+        first: The row of the variant that enters first, which is the scan's top variant.
+        rule: "entry" adds a variant while its entry p-value is at most `alpha`, and "adj-r2" while
+            the adjusted R-squared rises.
+        alpha: The level of the "entry" rule.
+        max_variants: The most variants that the model may have.
+        scorer: With a scorer the test is the robust one, and otherwise it is the F test.
+        pseudocount: The pseudocount in y, which is taken out of the fold changes.
 
-    "entry" adds a variant while its entry p-value is at most `alpha`; "adj-r2" while the adjusted
-    R-squared rises. A variant is passed over if the chosen ones explain more than `max_r2` of it.
-    With a `scorer` the test is the robust one, and otherwise the F test.
+    Returns:
+        The selection, which always holds `first`.
     """
-    _check(y, rule, alpha, max_variants, max_r2)
+    _check(y, rule, alpha, max_variants)
     y = np.asarray(y, np.float64)
     null_df = len(y) - errors.basis.shape[1]
     x, missing = _centre(genotypes[[first]], np.float64)
@@ -105,27 +119,30 @@ def select(
     variances = [fit.sse / (null_df - 1)]
     before, after = sst, fit.sse
     if scorer:
-        before, (after,) = _tested(scorer.scores(y, tested.basis), tested.whiten(x), tested.basis)
+        trait = scorer.scores(y, tested.basis)
+        before, (after,) = _sums_of_squares(trait, tested.whiten(x), tested.basis)
     entry = [window.entry_pvalue(before, after, null_df - 1)]
     while len(rows) < min(max_variants, null_df - 1) and fit.sse > _COLLINEAR * sst:
+        # The test removes the covariates and the directions in which the current fit can move.
         tangents = (
             fit.tangents if tested is errors else unexplained(errors.colour(fit.tangents), tested)
         )
         known = np.column_stack([tested.basis, np.linalg.qr(tangents.T)[0]])
         trait = scorer.scores(y - fit.log_mean, known) if scorer else fit.residuals
         weight = 1 / (1 + fit.b @ x)  # A new variant's tangent is its centred count times this.
-        shortlist = window.shortlist(trait, weight, x, known, max_r2)
+        shortlist = window.shortlist(trait, weight, x, known)
         if not len(shortlist):
             break
         if scorer:
             tangents = tested.whiten(weight * _centre(genotypes[shortlist], np.float64)[0])
-            before, left = _tested(trait, tangents, known)
-            shortlist, after = shortlist[[_least(left)]], left.min()
+            before, left = _sums_of_squares(trait, tangents, known)
+            shortlist, after = shortlist[[_first_least(left)]], left.min()
+        # Fit the chosen variants with each candidate, starting from the current fit.
         models = np.column_stack([np.tile(rows, (len(shortlist), 1)), shortlist])
         xs, gaps = _centre(genotypes[models], np.float64)
         fits = fit_many(y, errors, xs, gaps, np.tile([*fit.b, 0], (len(models), 1)))
         sse = np.array([candidate.sse for candidate in fits])
-        best = _least(sse)
+        best = _first_least(sse)
         if not scorer:
             before, after = fit.sse, sse[best]
 
@@ -143,34 +160,34 @@ def select(
     return Selection(np.array(rows), effects, adj_r2, np.array(entry))
 
 
-def _check(y: NDArray, rule: str, alpha: float, max_variants: int, max_r2: float) -> None:
+def _check(y: NDArray, rule: str, alpha: float, max_variants: int) -> None:
+    """Raise InputError for a setting of `select` that is out of range, or for a missing y."""
     if rule not in get_args(Rule):
         raise InputError(f"{rule!r} is not a stopping rule.", "Use entry or adj-r2.")
-    for name, value in (("alpha", alpha), ("max_r2", max_r2)):
-        if not 0 < value <= 1:
-            raise InputError(f"{name} is {value}.", "Give a number above 0 and at most 1.")
+    if not 0 < alpha <= 1:
+        raise InputError(f"alpha is {alpha}.", "Give a number above 0 and at most 1.")
     if max_variants < 1:
         raise InputError(f"max_variants is {max_variants}.", "Allow at least one variant.")
     if not np.isfinite(y).all():
         raise InputError("y has values that are not finite.", "Leave those samples out.")
 
 
-def _tested(trait: NDArray, tangents: NDArray, basis: NDArray) -> tuple[float, NDArray]:
-    """The sum of squares of a trait (n,), and what each of the tangents (k, n) leaves of it."""
+def _sums_of_squares(trait: NDArray, tangents: NDArray, basis: NDArray) -> tuple[float, NDArray]:
+    """The SSE of a trait (n,), and its SSE after regression on each of the tangents (k, n)."""
     free, whole = residualise(tangents, basis), float(trait @ trait)
     return whole, np.maximum(whole - (free @ trait) ** 2 / np.vecdot(free, free), 0)
 
 
-def _least(sse: NDArray) -> int:
-    """The first of those that are least but for rounding."""
+def _first_least(sse: NDArray) -> int:
+    """The index of the least SSE, or of the first one that equals it but for rounding."""
     return int(np.argmax(sse <= sse.min() * (1 + _TIE)))
 
 
 def _centre(genotypes: NDArray, dtype: type) -> tuple[NDArray, NDArray[np.bool_]]:
-    """Counts, (..., n), less their mean and 0 where missing; and where they are missing."""
+    """Allele counts (..., n) less their mean, with 0 for a missing call; and the missing mask."""
     missing = genotypes < 0
     x: NDArray = genotypes.astype(dtype)
-    x -= 1  # so that swapping alleles changes the sign and nothing else, rounding included
+    x -= 1  # Swapping the alleles now changes the sign and nothing else, even in rounding.
     if missing.any():
         x[missing] = 0
         called = np.maximum(1, x.shape[-1] - missing.sum(axis=-1, keepdims=True))
@@ -182,7 +199,10 @@ def _centre(genotypes: NDArray, dtype: type) -> tuple[NDArray, NDArray[np.bool_]
 
 
 class _Window:
-    """A gene's candidate variants, worked on a tile at a time so that memory stays small."""
+    """A gene's candidate variants, without those that are constant or repeat a neighbour.
+
+    The variants are converted to floats a tile at a time, so that memory stays small.
+    """
 
     def __init__(self, genotypes: NDArray, errors: Whitened) -> None:
         self._errors = errors
@@ -192,6 +212,8 @@ class _Window:
         self._genotypes = genotypes
         self._squares = squares[self._rows]
         proxy = proxy[self._rows].astype(np.float64)
+        # If a variant with correlation r to its proxy is at the threshold t, the proxy falls short
+        # with a chance that grows with t sqrt((1 - r) / (1 + r)). The first variant counts in full.
         self._novelty = np.sqrt((1 - proxy) / (1 + proxy))
         self._novelty[:1] = np.inf
 
@@ -199,31 +221,37 @@ class _Window:
         return self._errors.whiten(tile).astype(np.float32, copy=False)
 
     def entry_pvalue(self, before: float, after: float, df: int) -> float:
-        """The chance that some variant of the window lowers the SSE this much under the null.
+        """The chance under the null that some variant lowers the SSE from `before` to `after`.
 
-        Hunter's improved Bonferroni bound: a variant counts only by the chance that it passes the
-        threshold while its closest earlier proxy does not.
+        This is Hunter's improved Bonferroni bound: a variant counts only by the chance that it
+        passes the threshold while its closest earlier proxy does not.
         """
         t = np.sqrt(max(before - after, 1e-300) / max(after, 1e-100) * df)
         tests = max(1, special.erf(t * self._novelty / np.sqrt(2)).sum())
         return float(min(1, 2 * special.stdtr(df, -t) * tests))
 
     def shortlist(
-        self, trait: NDArray, weight: NDArray, x: NDArray, known: NDArray, max_r2: float
+        self, trait: NDArray, weight: NDArray, x: NDArray, known: NDArray
     ) -> NDArray[np.intp]:
-        """The rows, ascending, whose centred counts times weight (n,) explain most of a trait (n,).
+        """The few variants that a score test finds likeliest to improve the current fit.
 
-        x (k, n) holds the centred variants of the current fit. `known` (n, rank + k) is
-        orthonormal, and spans the covariates and that fit's tangents.
+        Args:
+            trait: (n,) the residuals of the current fit, or their robust scores.
+            weight: (n,) what a new variant's centred count is multiplied by to give its tangent.
+            x: (k, n) the centred counts of the chosen variants.
+            known: (n, rank + k) an orthonormal basis of the covariates and the fit's tangents.
+
+        Returns:
+            Rows of the genotypes in ascending order; none if every variant is passed over.
         """
-        gains = self._gains(trait, weight / weight.max(), x, known, max_r2)
+        gains = self._gains(trait, weight / weight.max(), x, known)
         best = np.argsort(-gains, kind="stable")[:_SHORTLIST]
         return self._rows[np.sort(best[gains[best] > 0])]
 
-    def _gains(
-        self, trait: NDArray, weight: NDArray, x: NDArray, known: NDArray, max_r2: float
-    ) -> NDArray:
-        """Each variant's fall in SSE by one Gauss-Newton step; 0 for those passed over."""
+    def _gains(self, trait: NDArray, weight: NDArray, x: NDArray, known: NDArray) -> NDArray:
+        """Each variant's fall in SSE by one Gauss-Newton step, or 0 if it is passed over."""
+        # One product of each variant with these columns gives its score, the part of it that the
+        # current fit explains, and its LD with the chosen variants.
         fitted = np.column_stack([trait, known])
         chosen = np.linalg.qr(self._errors.whiten(x).T)[0]
         columns = unwhitened_products(np.column_stack([fitted, chosen]).T, self._errors).T
@@ -231,7 +259,7 @@ class _Window:
         columns, weight2 = columns.astype(np.float32), (weight**2).astype(np.float32)
 
         def squares(tile: NDArray) -> NDArray:
-            """Of each variant's tangent. It may overwrite the tile."""
+            """The sum of squares of each variant's tangent. The tile may be overwritten."""
             if self._errors.covariance is None:
                 return np.square(tile, out=tile) @ weight2
             return np.square(self._whitened(tile * weight)).sum(axis=1)
@@ -248,12 +276,12 @@ class _Window:
         along, explained, linked = np.split(products, [1, fitted.shape[1]], axis=1)
         left = whole - np.vecdot(explained, explained)
         usable = left > _UNSCORABLE * whole
-        usable &= np.vecdot(linked, linked) <= min(max_r2, 1 - _UNSCORABLE) * self._squares
+        usable &= np.vecdot(linked, linked) <= _MOST_R2 * self._squares
         return np.divide(along[:, 0] ** 2, left, out=np.zeros_like(left), where=usable)
 
 
 def _tiles(genotypes: NDArray, rows: NDArray | None = None) -> Iterator[NDArray[np.float32]]:
-    """The centred `rows`, or all, in a whole number of LD blocks at a time."""
+    """Yield the centred counts of `rows`, or of all variants, in tiles of whole LD blocks."""
     size = _LD_BLOCK * max(1, _TILE_CELLS // (_LD_BLOCK * genotypes.shape[1]))
     for at in range(0, len(genotypes if rows is None else rows), size):
         span = slice(at, at + size)

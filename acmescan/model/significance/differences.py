@@ -1,4 +1,10 @@
-"""Products with genotypes that are stored as their differences from a neighbour's."""
+"""Fast products of many variants with the null vectors of the permutation test.
+
+Variants in LD differ in few samples, so each variant is stored as its differences from a neighbour,
+and a product sums over those samples only. `differences_kernels` explains the storage.
+
+A panel is a block of WIDTH columns of the matrix that the variants are multiplied by.
+"""
 
 from typing import NamedTuple
 
@@ -12,32 +18,40 @@ from acmescan.model.significance.layouts import CHAIN, STOP
 
 
 class Differences(NamedTuple):
-    """Rows of minor-allele dosages, as `link` makes them."""
+    """The minor-allele dosages of some variants, each stored as differences from a neighbour."""
 
-    links: NDArray[np.int64]  # (variants, 4)
-    samples: NDArray[np.uint32]
-    steps: NDArray[np.float32]
-    n: int
+    links: NDArray[np.int64]  # (variants, 4); `layouts` names the columns
+    samples: NDArray[np.uint32]  # the sample of each difference
+    steps: NDArray[np.float32]  # the size of each difference
+    n: int  # the number of samples
 
     @property
     def arrays(self) -> dict[str, NDArray]:
-        """As the kernels name them."""
+        """The three arrays, by the names of the kernels' arguments."""
         return {"links": self.links, "samples": self.samples, "steps": self.steps}
 
 
 def link(
     values: NDArray, flip: NDArray, means: NDArray, most: float
 ) -> tuple[Differences, NDArray[np.float64]] | None:
-    """The rows and their sums of squares (variants,); None if over `most` of the values differ.
+    """Store each variant as its differences from a similar earlier variant.
 
-    values is (variants, samples). Where `flip` (variants,) is set, REF is counted. A negative value
-    is missing, and counts as `means` (variants,).
+    Args:
+        values: (variants, samples) ALT calls or dosages, negative where missing.
+        flip: (variants,) whether REF is the minor allele, and so is the one to count.
+        means: (variants,) the mean minor-allele dosage, which stands in for a missing value.
+        most: The largest share of the values that may differ.
+
+    Returns:
+        The differences, and each variant's sum of squared dosages. None if too many values differ,
+        in which case a plain product is quicker.
     """
     expect(values, np.int8 if values.dtype == np.int8 else np.float32, ANY, ANY)
     count, n = values.shape
     expect(flip, np.bool_, count)
     expect(means, np.float64, count)
     links, squares = np.full((count, 4), -1), np.empty(count)
+    # The kernel starts a variant only if it has room for the worst case, two entries a sample.
     room = int(most * values.size) + 2 * n
     rows = Differences(links, np.empty(room, np.uint32), np.empty(room, np.float32), n)
     run(
@@ -52,17 +66,27 @@ def link(
         **rows.arrays,
         squares=squares,
     )
+    # If the kernel ran out of room, the last variant's links still hold -1.
     return None if count and links[-1, STOP] < 0 else (rows, squares)
 
 
 def _zeros(*shape: int) -> NDArray[np.float32]:
+    """A single-precision array of zeros, aligned for vector loads."""
     out = aligned(shape, np.float32)
     out[:] = 0
     return out
 
 
 def explained(rows: Differences, panels: NDArray) -> NDArray[np.float64]:
-    """(variants,): the summed squares of the products with panels (panels, samples, WIDTH)."""
+    """The part of each variant's sum of squares that an orthonormal basis explains.
+
+    Args:
+        rows: The variants.
+        panels: (panels, samples, WIDTH) the basis.
+
+    Returns:
+        (variants,) the sum of the variant's squared products with the columns of the basis.
+    """
     expect(panels, np.float32, ANY, rows.n, WIDTH)
     calls, out = _zeros(CHAIN + 1, WIDTH), np.zeros(len(rows.links))
     run(__name__, "explained", **rows.arrays, panels=panels, calls=calls, out=out)
@@ -72,9 +96,16 @@ def explained(rows: Differences, panels: NDArray) -> NDArray[np.float64]:
 def largest(
     rows: Differences, panels: NDArray, scale: NDArray, edges: NDArray
 ) -> NDArray[np.float32]:
-    """(edges - 1, columns): the largest scale x |row @ column| between each edge and the next.
+    """The largest scaled product with each column, within each run of consecutive variants.
 
-    panels is (panels, samples, WIDTH) and scale (variants,). The edges rise from 0 to the variants.
+    Args:
+        rows: The variants.
+        panels: (panels, samples, WIDTH) the columns to multiply by.
+        scale: (variants,) a factor for each variant's products.
+        edges: The bounds of the runs, rising from 0 to the number of variants.
+
+    Returns:
+        (runs, panels x WIDTH) the largest scale x |variant @ column| in each run.
     """
     segment = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
     expect(panels, np.float32, ANY, rows.n, WIDTH)

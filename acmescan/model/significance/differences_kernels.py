@@ -1,9 +1,14 @@
-"""Products with genotypes that are stored as their differences from a neighbour's.
+"""The loops of `differences`: products with variants that are stored as differences.
 
-A variant's row of minor-allele dosages is its nearest calls plus what rounding took off. The calls
-are those of a *base*, an earlier variant in LD with it, but for a few samples. So a row is two
-short lists of a sample and a step: the *changes* from its base's calls, and its *fractions*.
+A variant's minor-allele dosages are split into the nearest hard calls and the fractions that
+rounding took off. Its calls equal those of its *base*, an earlier variant in LD with it, in all but
+a few samples. So a variant is two short lists of (sample, step): the *changes* from its base's
+calls, and its *fractions*. For any column v,
 
+    calls @ v   = (the base's calls) @ v + the sum over the changes of step x v[sample]
+    dosages @ v = calls @ v + the sum over the fractions of step x v[sample]
+
+Calls are compared as bit planes, in which one 64-bit word holds one bit for each of 64 samples.
 Sums are in single precision, so the choice of bases moves their last bits.
 """
 
@@ -16,13 +21,15 @@ from acmescan.jit.simd import bits, count_bits, fma, load, lowest_bit, splat, to
 from acmescan.jit.singles import Singles
 from acmescan.model.significance.layouts import BASE, CHAIN, CHANGES, FRACTIONS, STOP
 
-_NEIGHBOURS = 48  # earlier variants that may serve as a base
-_CLOSE_ENOUGH = 2  # differing samples
-_ONE, _TWO, _BETWEEN = range(3)  # planes of bits: at least one copy, two, not a whole number
+_NEIGHBOURS = 48  # How many of the preceding variants are tried as a base.
+_CLOSE_ENOUGH = 2  # The search stops at a base that differs in this few samples.
+# The bit planes: the call has at least one copy; it has two; the dosage is not a whole number.
+_ONE, _TWO, _BETWEEN = range(3)
 
 
 @jit
 def _minor_dosages(values: NDArray, v: int, flip: bool, mean: float, row: NDArray) -> None:
+    """Fill `row` with the minor-allele dosages of variant v, and `mean` where one is missing."""
     origin, sign = (2.0, -1.0) if flip else (0.0, 1.0)
     for s in range(values.shape[1]):
         row[s] = mean if values[v, s] < 0 else origin + sign * values[v, s]
@@ -46,7 +53,10 @@ def _mark(row: NDArray, planes: NDArray, here: int) -> float:
 
 @jit
 def _nearest(planes: NDArray, carriers: NDArray, here: int) -> int:
-    """The earlier row of planes whose calls differ least, or the last row, which is empty."""
+    """The earlier variant of the chain whose calls differ least from those in planes[here].
+
+    Returns CHAIN, whose planes are empty, if listing the variant's own carriers is shortest.
+    """
     carriers[here] = 0
     for k in range(planes.shape[2]):
         carriers[here] += count_bits(planes[here, _ONE, k])
@@ -54,6 +64,7 @@ def _nearest(planes: NDArray, carriers: NDArray, here: int) -> int:
     for other in range(here - 1, max(here - _NEIGHBOURS, 0) - 1, -1):
         if least <= _CLOSE_ENOUGH:
             break
+        # Two variants differ in at least as many samples as their numbers of carriers do.
         if abs(carriers[here] - carriers[other]) < least:
             distance = 0
             for k in range(planes.shape[2]):
@@ -77,7 +88,10 @@ def link(
     steps: NDArray,
     squares: NDArray,
 ) -> None:
-    """List each variant's changes and fractions, for as long as `samples` is sure to have room."""
+    """Fill `links`, `samples`, `steps` and `squares`, and stop early if the lists might overflow.
+
+    `row`, `planes` and `carriers` are scratch space.
+    """
     used = 0
     for v in range(len(values)):
         if used + 2 * values.shape[1] > len(samples):
@@ -90,7 +104,7 @@ def link(
         for k in range(planes.shape[2]):
             one, two = planes[here, _ONE, k], planes[here, _TWO, k]
             was_one, was_two = planes[base, _ONE, k], planes[base, _TWO, k]
-            word = (one ^ was_one) | (two ^ was_two)
+            word = (one ^ was_one) | (two ^ was_two)  # the samples whose call is not the base's
             while word:
                 j = lowest_bit(word)
                 step = (one >> j & 1) + (two >> j & 1) - (was_one >> j & 1) - (was_two >> j & 1)
@@ -111,7 +125,9 @@ def link(
 
 @jit
 def _sum(samples: NDArray, steps: NDArray, start: int, stop: int, panel: NDArray) -> Singles:
+    """The sum of step x panel[sample] over the list entries from `start` to `stop`."""
     sums = singles.repeat(0)
+    # With unsigned indices Numba adds no test for a negative index.
     for j in range(np.uint64(start), np.uint64(stop)):
         sums = singles.fma(singles.repeat(steps[j]), singles.load(panel, (samples[j], 0)), sums)
     return sums
@@ -121,7 +137,11 @@ def _sum(samples: NDArray, steps: NDArray, start: int, stop: int, panel: NDArray
 def _products(
     links: NDArray, samples: NDArray, steps: NDArray, v: int, panel: NDArray, calls: NDArray
 ) -> Singles:
-    """Row v @ panel. calls keeps the same of the nearest calls along a chain, and ends in zeros."""
+    """The products of variant v with a panel's columns. Variants must be taken in order.
+
+    `calls` (CHAIN + 1, WIDTH) keeps the products of the chain's hard calls, for the later variants
+    that build on them. Its last row stays 0, and serves the variants that have no base.
+    """
     changes = _sum(samples, steps, links[v, CHANGES], links[v, FRACTIONS], panel)
     whole = singles.add(singles.load(calls, (links[v, BASE], 0)), changes)
     singles.store(calls, (v % CHAIN, 0), whole)
@@ -132,7 +152,7 @@ def _products(
 def explained(
     links: NDArray, samples: NDArray, steps: NDArray, panels: NDArray, calls: NDArray, out: NDArray
 ) -> None:
-    """out (variants,) += the squares of each row's products with the panels' columns."""
+    """Add to out[v] the squares of variant v's products with every column of the panels."""
     for p in range(len(panels)):
         for v in range(len(links)):
             products = _products(links, samples, steps, v, panels[p], calls)
@@ -150,7 +170,7 @@ def largest(
     calls: NDArray,
     out: NDArray,
 ) -> None:
-    """Raise out[segment[v]] (columns,) to scale[v] |row v @ columns|, for every v."""
+    """Raise each column of out[segment[v]] to at least scale[v] x |variant v @ that column|."""
     for p in range(len(panels)):
         for v in range(len(links)):
             products = _products(links, samples, steps, v, panels[p], calls)

@@ -1,7 +1,10 @@
-"""The buffers of `differences` and `candidates`. Like `layouts`, this must not import Numba."""
+"""The buffer layout that `differences` and its kernels agree on. It must not import Numba."""
 
-CHAIN = 1024  # variants; none has its base before the last multiple of this
+# Variants are linked in chains of this length, and a variant's base lies in its own chain. That
+# bounds the scratch memory, and the rounding error that builds up from base to base.
+CHAIN = 1024
 
-# The columns of `links`: the row of the variant's base within its chain, or CHAIN for none; and
-# where in the lists its changes start, its fractions start, and these stop.
+# The columns of `Differences.links`. BASE is the place of the variant's base within the chain, or
+# CHAIN if it has no base. The others are places in the lists of samples and steps: where the
+# variant's changes start, where its fractions start, and where its fractions stop.
 BASE, CHANGES, FRACTIONS, STOP = range(4)

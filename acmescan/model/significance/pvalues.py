@@ -1,4 +1,13 @@
-"""Tail probabilities of F(1, df), and false discovery rates."""
+"""P-values of F(1, df) and of normal deviates, their Cauchy combination, and q-values.
+
+A scan needs a p-value for every pair and must not import SciPy. So the tail of F is integrated here
+once for each df, and is stored as a table of polynomial coefficients that the kernels of
+`acmescan.model.acme.estimates` evaluate. The tables are functions of
+
+    z = sqrt(df ln(1 + F / df))
+
+which is close to the normal deviate that has the same two-sided p-value as F.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,14 +24,18 @@ from acmescan.model.layouts import COEFFICIENTS, NEAR
 
 @cache
 def _quadrature() -> tuple[NDArray, NDArray]:
+    """The nodes and weights of Gauss-Legendre integration from 0 to 1."""
     nodes, weights = legendre.leggauss(48)
     return (nodes + 1) / 2, weights / 2
 
 
 def _scaled_tail(z: NDArray, df: float) -> NDArray:
-    """p exp(z^2 / 2), but for a constant. With an infinite df it is the normal's Mills ratio."""
+    """The tail probability beyond each z, times exp(z^2 / 2) and a constant.
+
+    With an infinite df this is the Mills ratio of the normal distribution.
+    """
     nodes, weights = _quadrature()
-    width = 80 / (z + np.sqrt(z * z + 80))  # over which the density falls by e^40
+    width = 80 / (z + np.sqrt(z * z + 80))  # Over this width the density falls by e^40.
     ahead = width[:, None] * nodes
     u = z[:, None] + ahead
     density = np.exp(-ahead * (u - ahead / 2))
@@ -32,24 +45,28 @@ def _scaled_tail(z: NDArray, df: float) -> NDArray:
 
 
 def _log_scaled_tail(z: NDArray, df: float) -> NDArray:
-    """ln p + z^2 / 2."""
+    """ln p + z^2 / 2. Dividing by the tail at z = 0, where p is 1, removes the constant."""
     return np.log(_scaled_tail(z, df) / _scaled_tail(np.zeros(1), df))
 
 
 def _table(df: int, function: Callable[[NDArray], NDArray]) -> NDArray[np.float64]:
-    """A function of z that is 0 at 0, for the kernels.
+    """Approximate a function of z that is 0 at 0, in the form that the kernels evaluate.
 
-    Up to NEAR it is z times a polynomial in z. Beyond, it is y times a Chebyshev series in
-    y = ln(1 + z), which reaches to where SSE = 1e-16 SST.
+    Up to NEAR the form is z times a polynomial in z. Beyond, it is y times a Chebyshev series in y
+    = ln(1 + z), which reaches to where SSE = 1e-16 SST.
+
+    Returns:
+        One array: df, the largest y, the place where the far coefficients start, and then the near
+        and the far coefficients.
     """
-    reach = np.log1p(np.sqrt(37.0 * df))
+    reach = np.log1p(np.sqrt(37.0 * df))  # 37 is about ln(1e16).
     near = chebyshev.cheb2poly(_chebyshev(lambda z: function(z) / z, NEAR, 39))
     far = _chebyshev(lambda y: function(np.expm1(y)) / y, reach, 79)
     return np.concatenate([[df, reach, COEFFICIENTS + len(near)], near, far])
 
 
 def _chebyshev(function: Callable[[Any], Any], end: float, degree: int) -> NDArray[np.float64]:
-    """The coefficients that matter from 0 to `end`, an even number of them."""
+    """A function's Chebyshev series from 0 to `end`, cut to an even number of terms that matter."""
     coefficients = chebyshev.chebinterpolate(lambda x: function((x + 1) * end / 2), degree)
     last = np.flatnonzero(np.abs(coefficients) > 1e-10).max(initial=0)
     return coefficients[: last // 2 * 2 + 2]
@@ -67,7 +84,7 @@ def tail_table(df: int) -> NDArray[np.float64]:
 
 @cache
 def deviate_table(df: int) -> NDArray[np.float64]:
-    """The table of the normal deviate of p less z, which is close to 0."""
+    """The table of what must be added to z to give the normal deviate of p. It is close to 0."""
     return _table(df, lambda z: _deviate(_log_scaled_tail(z, df) - z * z / 2, z) - z)
 
 
@@ -84,8 +101,9 @@ def f_tail(f_stat: NDArray, df: int) -> NDArray[np.float64]:
 
 
 def f_quantile(p: float, df: int) -> float:
-    """An F whose tail probability is p, or just above it."""
+    """The critical value of F(1, df) at level p, rounded down so that no larger F is missed."""
     low, high = 0.0, np.log1p(1e16)
+    # Each pass narrows the bracket on ln(1 + F / df) 32-fold, so ten reach full precision.
     for _ in range(10):
         grid = np.linspace(low, high, 33)
         k = int(np.clip((f_tail(df * np.expm1(grid), df) > p).sum(), 1, 32))
@@ -94,19 +112,38 @@ def f_quantile(p: float, df: int) -> float:
 
 
 def neg_log10_of_deviate(z: NDArray) -> NDArray[np.float64]:
-    """-log10 of the two-sided p-values of normal deviates (values,), however large. NaN stays."""
+    """-log10 of the two-sided p-value of each normal deviate, even where p itself would underflow.
+
+    z is one-dimensional. NaN stays NaN.
+    """
     size = np.abs(np.asarray(z, np.float64))
     return np.abs(_log_scaled_tail(size, math.inf) - size * size / 2) / math.log(10)
 
 
 def cauchy_pvalue(total: NDArray, tests: NDArray) -> NDArray[np.float64]:
-    """The Cauchy combination (Liu and Xie 2020) from the sum of cot(pi p). NaN without tests."""
+    """Combine each gene's p-values by the Cauchy combination (Liu and Xie 2020).
+
+    Args:
+        total: (genes,) the sum of cot(pi p) over the gene's pairs.
+        tests: (genes,) the number of pairs in that sum.
+
+    Returns:
+        (genes,) the standard Cauchy tail beyond total / tests, or NaN for a gene without tests.
+    """
     return np.where(tests > 0, np.arctan2(tests, total) / np.pi, np.nan)
 
 
 def qvalues(p: NDArray, pi0: float = 1.0) -> NDArray[np.float64]:
-    """Step-up q-values given the share of true nulls; Benjamini-Hochberg's at 1. NaN stays NaN."""
-    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
+    """The least false discovery rate at which each test would be a discovery.
+
+    Args:
+        p: (tests,) p-values. NaN is not counted as a test.
+        pi0: The share of true nulls. At 1 this is Benjamini and Hochberg's method.
+
+    Returns:
+        (tests,) q-values, NaN where p is NaN.
+    """
+    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]  # NaN sorts last.
     rate = pi0 * p[order] * len(order) / np.arange(1, len(order) + 1)
     q = np.full(len(p), np.nan)
     q[order] = np.minimum(np.minimum.accumulate(rate[::-1])[::-1], 1)

@@ -1,8 +1,9 @@
-"""The robust test's trait: expression whose studentised residuals are normal.
+"""The scores of the robust test: expression, transformed until its residuals are normal.
 
-The F test trusts normal errors, so a rare allele turns one outlier into a discovery. Ranking y
-only halves the harm, since removing the covariates undoes it. With P that removal, h the samples'
-leverages, s = sqrt(1 - h), and N the normal quantiles of (rank - 1/2) / n, the scores are
+The F test trusts normal errors, so a rare allele turns one outlier into a discovery. Ranking y only
+halves the harm, since removing the covariates undoes it. So the studentised residuals are ranked
+instead. Let P remove the covariates, h be the samples' leverages, s = sqrt(1 - h), and N replace
+values by the normal quantiles of (rank - 1/2) / n. The scores are
 
     r = P N(y),        then five times        r = P (s N(r / s))
 
@@ -11,7 +12,7 @@ and the allele count is tested on them by the ordinary t test.
 With correlated errors the scores are those of V^-1/2 y, with the whitened covariates. An outlier
 hides the relatives' likeness from REML, and once it is ranked away that likeness would pass for
 signal. So the scores never use the h2 of y. They are taken at h2 = 0, and again at the `coarse_h2`
-of those first scores; the test is GLS at the h2 of the last.
+of those first scores. The test is GLS at the h2 of the final scores.
 """
 
 from collections.abc import Sequence
@@ -24,36 +25,45 @@ from acmescan.model.errors.design import Design, Traits, Whitened
 from acmescan.model.ranks import rank_quantiles
 
 _ROUNDS = 5
-_NUDGE = 1e-9  # times a lot: more than rounding, so that ties fall alike in any order of samples
-_CELLS_AT_A_TIME = 1 << 15
+# Scales a random draw that breaks ties. It exceeds rounding error, so sample order cannot matter.
+_TIE_JITTER = 1e-9
+_CELLS_AT_A_TIME = 1 << 15  # few enough for the rounds to work within the CPU's cache
 _COARSE_H2 = np.array([0, 0.2, 0.5, 0.8, 0.95])
 
 
 def hashes(names: Sequence[str]) -> NDArray[np.uint64]:
-    """(names,): 64 well-mixed bits of each."""
+    """A 64-bit hash of each name, which is the same in every process and on every machine."""
     texts = (name.encode(errors="surrogateescape") for name in names)
     return np.frombuffer(b"".join(blake2b(text, digest_size=8).digest() for text in texts), "<u8")
 
 
 def mix(x: NDArray) -> NDArray[np.uint64]:
-    """SplitMix64's output function: one to one, and every bit depends on every other."""
+    """Scramble 64-bit integers one to one, by the output function of SplitMix64."""
     x = (x ^ x >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ x >> 27) * np.uint64(0x94D049BB133111EB)
     return x ^ x >> 31
 
 
 def normal_quantiles(n: int) -> NDArray[np.float64]:
-    """(n,): those of (rank - 1/2) / n, ascending."""
+    """The normal quantiles of (rank - 1/2) / n for the ranks 1 to n."""
     return rank_quantiles(n, 0.5)[::2].copy()
 
 
 def normal_scores(
     basis: NDArray, y: NDArray, genes: NDArray | None = None, samples: NDArray | None = None
 ) -> NDArray[np.float64]:
-    """(genes, samples): the last s N(r / s) of y (genes, samples), which P turns into the scores.
+    """The robust scores of some genes, before the last removal of the covariates.
 
-    basis (samples, rank) is orthonormal. Ties are broken by lots, drawn from the `hashes` of the
-    genes (genes,) and of the samples (samples,); without those, from the samples' places.
+    Ties are broken by a draw that depends only on the gene's and the sample's hashes.
+
+    Args:
+        basis: (samples, rank) an orthonormal basis of the intercept and the covariates.
+        y: (genes, samples) expression, on any scale that keeps its order.
+        genes: (genes,) the `hashes` of the gene IDs. Without them all genes break ties alike.
+        samples: (samples,) the `hashes` of the sample IDs. Without them positions are used.
+
+    Returns:
+        (genes, samples) the last s N(r / s) of the module's formula. P turns it into the scores.
     """
     n = len(basis)
     genes = np.zeros(len(y), np.uint64) if genes is None else genes
@@ -62,32 +72,44 @@ def normal_scores(
     weight = np.divide(1, spread, out=np.zeros(n), where=spread > 0)
     out, step = np.empty(y.shape), max(8, _CELLS_AT_A_TIME // n)
     for rows in (slice(start, start + step) for start in range(0, len(y), step)):
-        lots = (mix(genes[rows, None] + samples) >> 11) * 2.0**-53
-        values = _normalised(_levels(y[rows]) + lots)
-        nudges = _NUDGE * lots
+        draws = (mix(genes[rows, None] + samples) >> 11) * 2.0**-53  # uniform from 0 to 1
+        # Distinct values are whole ranks apart, so a draw below 1 reorders only the ties.
+        values = _to_quantiles(_dense_ranks(y[rows]) + draws)
+        jitter = _TIE_JITTER * draws
         for _ in range(_ROUNDS):
             values -= values @ basis @ basis.T
-            values = spread * _normalised(values * weight + nudges)
+            values = spread * _to_quantiles(values * weight + jitter)
         out[rows] = values
     return out
 
 
 def coarse_h2(h2: NDArray | float) -> NDArray[np.float64]:
-    """The nearest of a few values, at which genes share a whitened design and null vectors."""
+    """Round h2 to one of five values, so that genes share a whitened design and null vectors."""
     return _COARSE_H2[np.searchsorted((_COARSE_H2[1:] + _COARSE_H2[:-1]) / 2, h2)]
 
 
 def robust_traits(
     design: Design, y: NDArray, genes: NDArray | None = None, samples: NDArray | None = None
 ) -> Traits:
-    """The scores of y (genes, samples), ready to test, with their own h2. See `normal_scores`."""
+    """The robust scores of some genes, ready to be tested against variants.
+
+    Args:
+        design: The covariates and the errors' covariance.
+        y: (genes, samples) log expression.
+        genes: The genes' hashes, as for `normal_scores`.
+        samples: The samples' hashes, as for `normal_scores`.
+
+    Returns:
+        The scores with the covariates removed. With relatives, each has its own estimate of h2.
+    """
     if design.covariance is None:
         return design.traits(normal_scores(design.basis, y, genes, samples))
     genes = np.zeros(len(y), np.uint64) if genes is None else genes
 
     def scores_at(h2: float, rows: NDArray, own: NDArray) -> NDArray[np.float64]:
-        """On the scale of y. Centring keeps the weights, times a gene's level, out of the ranks."""
+        """The scores of `rows` in the space whitened at h2, mapped back to the space of y."""
         whitened = design.whitened(h2)
+        # Whitening would turn a gene's mean into differences between samples, and so into ranks.
         centred = rows - np.median(rows, axis=1, keepdims=True)
         scores = normal_scores(whitened.basis, whitened.whiten(centred), own, samples)
         return np.array([whitened.colour(row) for row in scores])
@@ -100,39 +122,41 @@ def robust_traits(
 
 
 def whitened_residuals(traits: Traits, errors: Whitened) -> NDArray[np.float64]:
-    """(genes, samples): traits at the h2 of `errors`, as residuals in the whitened space."""
+    """The traits as (genes, samples) residuals with independent errors. `errors` is at their h2."""
     if errors.covariance is None:
         return traits.residuals()
+    # A trait holds V^-1 times the GLS residuals, so multiplying by V gives those residuals.
     return errors.whiten(errors.covariance.multiply(traits.residuals(), errors.h2))
 
 
 def residual_spread(basis: NDArray) -> NDArray[np.float64]:
-    """(samples,): s, and 0 for a sample that the covariates fit exactly."""
+    """Each sample's s = sqrt(1 - leverage), or 0 if the covariates fit the sample exactly."""
     left = 1 - np.einsum("ij,ij->i", basis, basis)
     return np.sqrt(np.where(left > 1e-9, left, 0))
 
 
-def _levels(y: NDArray) -> NDArray[np.float64]:
-    """How many distinct values of its row lie below each."""
+def _dense_ranks(y: NDArray) -> NDArray[np.float64]:
+    """For each value, the number of distinct smaller values in its row."""
     order = _flat(np.argsort(y, axis=1))
     ascending, counts = y.ravel().take(order), np.zeros(y.shape)
     np.cumsum(ascending[:, 1:] > ascending[:, :-1], axis=1, out=counts[:, 1:])
-    levels = np.empty(y.shape)
-    levels.ravel()[order] = counts
-    return levels
+    ranks = np.empty(y.shape)
+    ranks.ravel()[order] = counts
+    return ranks
 
 
-def _normalised(values: NDArray) -> NDArray[np.float64]:
-    """N of each row, which has no ties."""
+def _to_quantiles(values: NDArray) -> NDArray[np.float64]:
+    """Replace each value by the normal quantile of its rank in its row. Rows must have no ties."""
     out = np.empty(values.shape)
     out.ravel()[_flat(_order(values))] = normal_quantiles(values.shape[1])
     return out
 
 
 def _order(values: NDArray[np.float64]) -> NDArray[np.int64]:
-    """`argsort` of each row. Sorting values that carry their place in their last bits is quicker.
+    """A quicker `np.argsort` of each row.
 
-    Rows in which those bits decide anything are sorted again.
+    Each value's last bits are replaced by its position, so that a plain sort gives the order. A row
+    in which two values differ only in those bits is sorted again by `np.argsort`.
     """
     n = values.shape[1]
     last_bits = (1 << n.bit_length()) - 1
@@ -147,6 +171,6 @@ def _order(values: NDArray[np.float64]) -> NDArray[np.int64]:
 
 
 def _flat(order: NDArray) -> NDArray[np.intp]:
-    """Places in each row as places in the flattened array."""
+    """Turn positions within each row into positions in the flattened array, in place."""
     order += np.arange(0, order.size, order.shape[1])[:, None]
     return order

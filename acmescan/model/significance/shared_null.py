@@ -1,9 +1,9 @@
-"""The null distribution of a window's least robust p-value, which genes can share.
+"""The null distribution of a window's least robust p-value, from null vectors that genes share.
 
-Every gene's scores have all but the same distribution. So the null vectors are drawn once, each
-variant is tested against them once, and a gene's null is the maximum over its window. With
-correlated errors the vectors are drawn in the whitened space, and genes share those of a
-`acmescan.model.significance.robust.coarse_h2`.
+Every gene's robust scores have almost the same distribution. So the *null vectors*, which are the
+scores of random noise, are drawn once. Each variant is tested against them once, and a gene's null
+is the best result over its window. With correlated errors the vectors are drawn in the whitened
+space, and genes share them if they have the same `robust.coarse_h2`.
 """
 
 from functools import cached_property
@@ -21,23 +21,27 @@ from acmescan.model.significance.pvalues import f_tail
 from acmescan.model.significance.robust import normal_scores
 from acmescan.model.variants import Variants
 
-# The share of differing genotypes above which a plain product is quicker. It is less with so many
-# samples that a panel outgrows the cache.
+# The share of differing genotypes above which a plain product is quicker than `differences`. The
+# share is lower when there are so many samples that a panel outgrows the CPU's cache.
 _MOST_DIFFERENCES, _MOST_IF_UNCACHED, _CACHED_SAMPLES = 0.3, 0.1, 5000
 _VARIANTS_AT_A_TIME = 512  # in a plain product
-_UNRESOLVED = 1e-5  # of a variant's variance: single precision cannot test what is less
+# Single precision cannot test a variant if the covariates leave less than this share of it.
+_UNRESOLVED = 1e-5
 _CONSTANT = 1e-9  # the largest sum of squares that rounding leaves of a constant dosage
 
 
 class _Columns:
-    """A matrix (samples, count) that many variants are multiplied by."""
+    """A (samples, columns) matrix in single precision, in the layouts of both kinds of product."""
 
     def __init__(self, matrix: NDArray) -> None:
         self.matrix = np.ascontiguousarray(matrix, np.float32)
 
     @cached_property
     def panels(self) -> NDArray[np.float32]:
-        """(panels, samples, WIDTH), padded with zeros. Centred, so that variants need not be."""
+        """The columns as (panels, samples, WIDTH), padded with zeros.
+
+        The columns are centred, so that the variants need not be.
+        """
         n, count = self.matrix.shape
         panels = aligned((-(-count // WIDTH), n, WIDTH), np.float32)
         panels[:] = 0
@@ -48,7 +52,14 @@ class _Columns:
 
 
 class NullVectors:
-    """The robust scores of `noise` (vectors, samples), whose ties `samples` hashes break."""
+    """Null traits of unit length, against which variants are tested in place of permuted genes.
+
+    Args:
+        design: The covariates and the errors' covariance.
+        noise: (vectors, samples) random values, whose robust scores become the vectors.
+        samples: (samples,) the samples' hashes, which break ties in `noise`.
+        h2: The heritability at which correlated errors are whitened.
+    """
 
     def __init__(self, design: Design, noise: NDArray, samples: NDArray, h2: float = 0) -> None:
         self._df, self.count = design.df, len(noise)
@@ -60,9 +71,16 @@ class NullVectors:
         self._vectors, self._basis = _Columns(scores.T), _Columns(basis)
 
     def raise_to_best(self, variants: Variants, pairs: Pairs, best: NDArray[np.float32]) -> None:
-        """Raise best (genes, vectors) in place to each gene's largest |correlation|."""
+        """Test some variants against every vector, and update each gene's best result.
+
+        Args:
+            variants: A block of variants.
+            pairs: Which genes are paired with which of the variants.
+            best: (genes, vectors) the largest |correlation| so far, which is raised in place.
+        """
         if not len(pairs):
             return
+        # Cut the pairs into runs of consecutive variants that belong to one gene.
         breaks = np.flatnonzero((np.diff(pairs.gene) != 0) | (np.diff(pairs.variant) != 1)) + 1
         starts, stops = np.append(0, breaks), np.append(breaks, len(pairs))
         genes, first, stop = pairs.gene[starts], pairs.variant[starts], pairs.variant[stops - 1] + 1
@@ -75,7 +93,7 @@ class NullVectors:
             np.maximum(best[gene], largest[low:high].max(axis=0), out=best[gene])
 
     def pvalues(self, best: NDArray) -> NDArray[np.float64]:
-        """The p-values of correlations, of any shape."""
+        """The t test's two-sided p-values for an array of correlations, of any shape."""
         share = np.minimum(best.ravel().astype(np.float64) ** 2, 1 - 1e-7)
         return f_tail(self._df * share / (1 - share), self._df).reshape(best.shape)
 
@@ -83,7 +101,8 @@ class NullVectors:
         """(edges - 1, vectors): the largest |correlation| between each edge and the next.
 
         Calls and most imputed dosages differ from a neighbour's calls in few samples, and only
-        those are summed. None for dosages that are seldom whole, and for correlated errors.
+        those are summed. Returns None if that would not pay: for dosages that are seldom whole
+        numbers, and for correlated errors, whose whitening changes every sample.
         """
         if self._whitened.covariance is not None:
             return None
@@ -97,7 +116,7 @@ class NullVectors:
         return differences.largest(rows, self._vectors.panels, scale, edges)[:, : self.count]
 
     def _by_plain_product(self, variants: Variants, edges: NDArray) -> NDArray[np.float32]:
-        """The same, for any variants."""
+        """What `_by_differences` returns, by a matrix product that works for any variants."""
         largest = np.zeros((len(edges) - 1, self.count), np.float32)
         for start in range(0, len(variants), _VARIANTS_AT_A_TIME):
             sizes = self._correlations(variants, slice(start, start + _VARIANTS_AT_A_TIME))
@@ -108,11 +127,11 @@ class NullVectors:
         return largest
 
     def _correlations(self, variants: Variants, rows: slice) -> NDArray[np.float32]:
-        """(rows, vectors), in size."""
+        """The |correlation| of some variants with each vector, given the covariates."""
         values = variants.values[rows]
         x = values - (2 * variants.af[rows, None]).astype(np.float32)
         if (variants.called[rows] < values.shape[1]).any():
-            x[values < 0] = 0
+            x[values < 0] = 0  # A missing call gets the mean.
         x = self._whitened.whiten(x).astype(np.float32, copy=False)
         explained = x @ self._basis.matrix
         x *= _scale(np.vecdot(x, x), np.vecdot(explained, explained))[:, None]
@@ -121,7 +140,10 @@ class NullVectors:
 
 
 def _scale(whole: NDArray, explained: NDArray) -> NDArray[np.float32]:
-    """1 over the length that the covariates leave of each variant, from two sums of squares."""
+    """1 over each variant's length once the covariates are removed, or 0 if it cannot be tested.
+
+    `whole` is the centred variant's sum of squares, and `explained` is the covariates' part of it.
+    """
     left = whole - explained
     resolved = left > np.maximum(_UNRESOLVED * whole, _CONSTANT)
     return (np.where(resolved, left, np.inf) ** -0.5).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Variants made ready for fine-mapping. No trait enters, so neighbouring genes can share them."""
+"""Variants prepared for fine-mapping. No trait is involved, so neighbouring genes share them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,24 +10,27 @@ from numpy.typing import NDArray
 from acmescan.model.susie import passes
 from acmescan.model.variants import Variants
 
-_CELLS_AT_A_TIME = 1 << 17  # so that every pass over them finds them in the cache
-_LEAST_SHARE_LEFT = 1e-4  # of a variant's variance; float32 measures no smaller share well
+_CELLS_AT_A_TIME = 1 << 17  # few enough to stay in the CPU's cache from one pass to the next
+# Single precision cannot measure a variant if the covariates leave less than this share of it.
+_LEAST_SHARE_LEFT = 1e-4
 _CONSTANT = 1e-11  # the most variance that rounding leaves of a constant dosage
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """The matrix X: a row for each variant, free of covariates and of length 1.
+    """SuSiE's matrix X, with a row for each variant that is free of covariates and has length 1.
 
-    X is never formed. With the matrices stacked as M, its row j is `scale[j] * P M[rows[j]]`, where
-    P projects `basis` out. Selecting and joining copy no matrix.
+    X is never formed, because projected rows could not be stored as small integers. With `matrices`
+    stacked as M, row j of X is `scale[j] * P M[rows[j]]`, where P projects `basis` out. Selecting
+    and joining variants copy no matrix.
     """
 
     basis: NDArray[np.float32]  # (samples, rank)
-    # Each (any, padded samples): imputed, centred and whitened; int16 if that holds every dosage
-    # exactly, or else float32. In int16 the mean that is imputed is rounded, by at most 0.00005.
+    # Genotypes that are imputed, centred and whitened, each matrix (any, padded samples). The type
+    # is int16 if that holds every dosage exactly, and else float32. In int16 the mean that stands
+    # in for a missing call is rounded, by at most 0.00005.
     matrices: tuple[NDArray, ...]
-    rows: NDArray[np.int64]  # (variants,), rising
+    rows: NDArray[np.int64]  # (variants,): each variant's row in M, ascending
     scale: NDArray[np.float32]  # (variants,): 0 where the covariates leave nothing
     keys: NDArray[np.float64]  # (variants,): equal for identical genotypes, of either allele
 
@@ -38,11 +41,16 @@ class Candidates:
         basis: NDArray,
         whiten: Callable[[NDArray], NDArray] | None = None,
     ) -> "Candidates":
-        """Prepare genotypes (variants, samples), calls or dosages. A -9 gets the variant's mean.
+        """Prepare some variants for fine-mapping.
 
-        basis (samples, rank) is orthonormal, and spans the intercept and the covariates. `whiten`
-        is a linear map of (rows, samples) that makes errors independent. With it, `basis` spans
-        the whitened intercept and covariates.
+        Args:
+            genotypes: (variants, samples) calls or dosages. A missing one (-9) gets the mean.
+            basis: (samples, rank) an orthonormal basis of the intercept and the covariates, in the
+                whitened space if there is one.
+            whiten: A linear map of (rows, samples) that makes correlated errors independent.
+
+        Returns:
+            A candidate for each variant, in the same order.
         """
         if not isinstance(genotypes, Variants):
             kind = np.int8 if genotypes.dtype == np.int8 else np.float32
@@ -51,6 +59,7 @@ class Candidates:
         basis, (count, n) = basis.astype(np.float32), values.shape
         counted = None if whiten else passes.count(values, means)
         step = max(_CELLS_AT_A_TIME // n, 64)
+        # If the integer rows are kept, the floats are only scratch space for one step.
         centred = passes.empty_rows(count if counted is None else step, n, np.float32)
         scale, keys = np.zeros(count, np.float32), np.empty(count)
         for part in (slice(start, start + step) for start in range(0, count, step)):
@@ -68,7 +77,7 @@ class Candidates:
 
     @classmethod
     def join(cls, parts: Sequence["Candidates"]) -> "Candidates":
-        """One after the other. All must have been prepared with the same basis and whitening."""
+        """Concatenate candidates that were all prepared with the same basis and whitening."""
         heights = [sum(map(len, part.matrices)) for part in parts]
         return cls(
             parts[0].basis,
@@ -82,12 +91,12 @@ class Candidates:
         return len(self.rows)
 
     def __getitem__(self, which: slice | NDArray) -> "Candidates":
-        """Some of the variants, in their order."""
+        """Select some of the variants. Their order must not change."""
         return replace(self, rows=self.rows[which], scale=self.scale[which], keys=self.keys[which])
 
     @cached_property
     def _pieces(self) -> list[tuple[passes.Chosen, slice]]:
-        """The rows that are used of each matrix, and which of the variants these are."""
+        """For each matrix, the rows in use, and the slice of the variants that they are."""
         pieces, start = [], 0
         for matrix in self.matrices:
             own = slice(*np.searchsorted(self.rows, [start, start + len(matrix)]).tolist())
@@ -96,7 +105,12 @@ class Candidates:
         return pieces
 
     def distinct(self) -> tuple["Candidates", NDArray[np.intp]]:
-        """One of each kind of usable variant, and (variants,) each one's kind, or -1."""
+        """Merge identical variants, which need fitting only once, and drop the unusable ones.
+
+        Returns:
+            The distinct variants, and each variant's *kind*: the index of the distinct variant that
+            stands for it, or -1 if it was dropped.
+        """
         usable = np.flatnonzero(self.scale)
         _, first, inverse = np.unique(self.keys[usable], return_index=True, return_inverse=True)
         in_order = np.sort(first)
@@ -105,11 +119,11 @@ class Candidates:
         return self[usable[in_order]], kinds
 
     def project(self, values: NDArray) -> NDArray:
-        """P: values (..., samples) without the covariates."""
+        """Remove the covariates from values (..., samples)."""
         return values - (values @ self.basis) @ self.basis.T
 
     def products(self, residual: NDArray) -> NDArray[np.float64]:
-        """(variants,): X r, for a residual (samples,) that is free of covariates."""
+        """X r: each variant's product with a residual (samples,) that is free of covariates."""
         (vector,) = passes.empty_rows(1, len(residual), np.float32)
         vector[: len(residual)] = residual
         out = np.empty(len(self))
@@ -118,8 +132,9 @@ class Candidates:
         return out
 
     def combination(self, slopes: NDArray) -> NDArray[np.float32]:
-        """(samples,): X'b, for slopes (variants,). Those too small to count are passed over."""
+        """X'b: the fitted values (samples,) for slopes b (variants,)."""
         size = np.abs(slopes)
+        # Most slopes of a strong effect are too small to count, and a zero costs no time.
         weights = slopes * (size > 1e-9 * size.max())
         (total,) = passes.empty_rows(1, len(self.basis), np.float32)
         total[:] = 0

@@ -1,22 +1,28 @@
-"""The fold changes of a gene's lead variants, from the ACME model of them all."""
+"""The fold changes of the lead variants of a gene's credible sets, from one joint ACME fit."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.effects.joint import fit_many, fit_one, residualise
-from acmescan.model.effects.joint_effects import JointEffects
+from acmescan.model.effects.joint import JointEffects, fit_many, fit_one, residualise
 from acmescan.model.errors.design import Whitened
 
-_LEAST_SHARE_LEFT = 1e-4  # of a lead's variance, given the covariates and the earlier leads
+# A lead is left out if the covariates and the earlier leads leave less than this share of it.
+_LEAST_SHARE_LEFT = 1e-4
 
 
 def fit_leads(
     y: NDArray, genotypes: NDArray, errors: Whitened, pseudocount: float
 ) -> tuple[list[int], JointEffects]:
-    """The leads that can be told from those before them, and the joint effects of these.
+    """Fit a gene's lead variants jointly, leaving out any that the earlier ones explain.
 
-    y is (samples,), ln(pseudocount + x). genotypes is (leads, samples), negative where missing.
-    `errors` holds the covariates, at the gene's h2.
+    Args:
+        y: (samples,) ln(pseudocount + expression).
+        genotypes: (leads, samples) ALT calls or dosages, negative where missing.
+        errors: The covariates and the errors' covariance, at the gene's h2.
+        pseudocount: The pseudocount in y, which is taken out of the fold changes.
+
+    Returns:
+        The rows of `genotypes` that were fitted, and their effects in that order.
     """
     missing = genotypes < 0
     means = genotypes.mean(axis=1, dtype=np.float64, where=~missing, keepdims=True)
@@ -34,7 +40,7 @@ def fit_leads(
 
 
 def _independent(x: NDArray, basis: NDArray) -> list[int]:
-    """The rows of x (leads, samples) that add a direction, while a degree of freedom is left."""
+    """The rows of x that the basis and earlier rows do not explain, for as long as df remain."""
     kept = []
     for row, values in enumerate(x):
         left = residualise(values, basis)

@@ -1,4 +1,7 @@
-"""The passes over a window's genotypes that fine-mapping makes. Rows are padded with zeros."""
+"""The passes that fine-mapping makes over a window's genotypes, as wrappers of their kernels.
+
+Rows are padded with zeros to a multiple of WIDTH samples, so that the loops need no remainder.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,7 +16,7 @@ from acmescan.jit.loader import run
 
 @dataclass(frozen=True)
 class Chosen:
-    """Some rows of a matrix, each times its scale. They are checked once for many passes."""
+    """Some rows of a matrix, each with a scale. Their bounds are checked once, for many passes."""
 
     matrix: NDArray  # (any, padded samples), int16 or float32
     rows: NDArray[np.int64]  # (chosen,)
@@ -28,7 +31,7 @@ class Chosen:
 
 
 def empty_rows(count: int, samples: int, dtype: DTypeLike) -> NDArray:
-    """(count, padded samples), with only the padding filled."""
+    """An aligned (count, padded samples) array, whose padding is zero and whose rest is not set."""
     rows = aligned((count, _padded(samples)), dtype)
     rows[:, samples:] = 0
     return rows
@@ -40,6 +43,7 @@ def _padded(samples: int) -> int:
 
 @lru_cache(maxsize=4)
 def _probe(length: int) -> NDArray[np.float64]:
+    """A fixed random vector. Different genotypes all but surely have different products with it."""
     return np.random.default_rng(0).standard_normal(length)
 
 
@@ -48,9 +52,15 @@ def _expect_genotypes(values: NDArray) -> None:
 
 
 def centre(values: NDArray, means: NDArray, out: NDArray) -> NDArray[np.float64]:
-    """Fill out with values (variants, samples) less their means (variants,), or 0 if missing.
+    """Centre each variant, and give it a key by which its duplicates are found.
 
-    Returns keys (variants,), which are equal for identical genotypes, of either allele.
+    Args:
+        values: (variants, samples) calls or dosages, negative where missing.
+        means: (variants,) each variant's mean.
+        out: (variants, padded samples), filled with values less means, and 0 where missing.
+
+    Returns:
+        (variants,) keys, which are equal for identical genotypes, whichever allele is counted.
     """
     _expect_genotypes(values)
     expect(means, np.float64, len(values))
@@ -61,9 +71,15 @@ def centre(values: NDArray, means: NDArray, out: NDArray) -> NDArray[np.float64]
 
 
 def count(values: NDArray, means: NDArray) -> tuple[NDArray[np.int16], NDArray] | None:
-    """What `centre` makes, as whole numbers; and each row's units to an allele, (variants,).
+    """Centre each variant as `centre` does, but in 16-bit integers, which take half the memory.
 
-    The means are rounded to a unit. None if any value would have to be.
+    Args:
+        values: (variants, samples) calls or dosages, negative where missing.
+        means: (variants,) each variant's mean, which is rounded to a whole unit.
+
+    Returns:
+        The (variants, padded samples) integers, and how many units make one allele in each row.
+        None if any dosage is not a whole number of units.
     """
     _expect_genotypes(values)
     expect(means, np.float64, len(values))
@@ -73,14 +89,14 @@ def count(values: NDArray, means: NDArray) -> tuple[NDArray[np.int16], NDArray] 
 
 
 def products(chosen: Chosen, vector: NDArray, out: NDArray) -> None:
-    """Fill out (chosen,) with the rows' products with a vector (padded samples,)."""
+    """Fill out (chosen,) with each scaled row's product with a vector (padded samples,)."""
     expect(vector, np.float32, chosen.matrix.shape[1])
     expect(out, np.float64, len(chosen.rows))
     run(__name__, "products", **vars(chosen), vector=vector, out=out)
 
 
 def combination(chosen: Chosen, weights: NDArray, out: NDArray) -> None:
-    """Add the rows to out (padded samples,), each times its weight. A weight of 0 takes no time."""
+    """Add each scaled row times its weight to out (padded samples,). A weight of 0 is skipped."""
     expect(weights, np.float64, len(chosen.rows))
     expect(out, np.float32, chosen.matrix.shape[1])
     run(__name__, "combination", **vars(chosen), weights=weights, out=out)

@@ -1,6 +1,6 @@
-"""The passes over a window's genotypes that fine-mapping makes.
+"""The loops of `passes`: fine-mapping's passes over a window's genotypes.
 
-Their speed is that of the memory, so rows are 16-bit integers wherever that loses nothing.
+Memory bandwidth limits their speed, so rows are 16-bit integers wherever that loses nothing.
 """
 
 import numpy as np
@@ -10,9 +10,10 @@ from acmescan.jit import LANES, WIDTH, singles
 from acmescan.jit.compiler import jit
 from acmescan.jit.simd import fma, load, splat, total
 
-# To an allele: in calls and PLINK 2's dosages, in text of up to 4 decimals, and in 8-bit BGEN.
+# The units in one allele that make dosages whole numbers: for calls and PLINK 2's dosages, for text
+# with up to 4 decimals, and for 8-bit BGEN.
 _UNITS = 16384, 10_000, 255 * 64
-_ROUNDING = np.float32(0.005)  # of a unit: what single precision may have done to a dosage
+_ROUNDING = np.float32(0.005)  # Single precision may move a dosage by this share of a unit.
 
 
 @jit
@@ -34,6 +35,7 @@ def centre(values: NDArray, shifts: NDArray, probe: NDArray, out: NDArray, keys:
 
 @jit
 def _is_counted(values: NDArray, v: int, mean: float, units: float, out: NDArray) -> bool:
+    """Fill out[v] with the centred values in these units, and say whether they fit exactly."""
     inexact, origin = False, np.float32(np.rint(units * mean))
     for s in range(values.shape[1]):
         scaled = np.float32(values[v, s]) * np.float32(units)
@@ -46,9 +48,9 @@ def _is_counted(values: NDArray, v: int, mean: float, units: float, out: NDArray
 
 @jit
 def count(values: NDArray, means: NDArray, units: NDArray, out: NDArray) -> None:
-    """out = units x (values - means), in the first units in which a row's values are whole.
+    """out = units x (values - means), in the first of _UNITS in which a row's values are whole.
 
-    It stops at a row that has none. A missing value gives 0.
+    A missing value gives 0. The loop stops at a row that no units suit, and leaves its units at 0.
     """
     for v in range(len(values)):
         for choice in _UNITS:

@@ -1,4 +1,9 @@
-"""One gene's fine-mapping: inclusion probabilities, credible sets and Bayes factors."""
+"""Fine-mapping of one gene: the fit of SuSiE, its inclusion probabilities and its credible sets.
+
+The trait is a sum of a few single effects, each of which belongs to exactly one variant. The
+effects are fitted in turn, each to what the others leave, until the evidence lower bound stops
+rising. This is the iterative Bayesian stepwise selection (IBSS) of Wang et al. (2020).
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,10 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.susie.candidates import Candidates
-from acmescan.model.susie.effects import fit_effects
+from acmescan.model.susie.single_effect import SingleEffect, fit_single_effect
 
-_LEAST_PRIOR_VARIANCE = 1e-9  # as a share of the trait's variance; an effect with less is none
-_FIRST_LOOK = 16  # how many of a set's variants are tried for purity before all are
+_LEAST_PRIOR_VARIANCE = 1e-9  # as a share of the trait's variance; a smaller effect is absent
+_FIRST_LOOK = 16  # Purity is first tried on this many members, which rejects large sets cheaply.
+_MOST_SWEEPS = 100
+_TOLERANCE = 1e-3  # Sweeps end when the evidence lower bound gains less than this.
+# A new effect is first tried at this prior variance, as a share of the trait's variance. That
+# passes over some faint ones, as susieR's local search does.
+_TRIAL_VARIANCE = 0.125
+_LEAST_VARIANCE = 1e-4  # the floor of the error variance, as a share of the trait's variance
 
 
 @dataclass(frozen=True)
@@ -18,7 +29,7 @@ class CredibleSet:
     """The fewest variants that hold one effect with the wanted probability."""
 
     effect: int  # its row in the posterior's arrays
-    variants: NDArray[np.intp]  # the likeliest first; identical ones are all in, by their order
+    variants: NDArray[np.intp]  # likeliest first; identical variants are all members
     coverage: float  # the probability reached
     purity: float  # the least absolute correlation between two members, given the covariates
 
@@ -45,15 +56,25 @@ def fine_map(
     coverage: float = 0.95,
     min_purity: float = 0.5,
 ) -> Posterior:
-    """Fit trait = the sum of `max_effects` single effects + covariates + normal errors.
+    """Fit trait = a sum of single effects + covariates + normal errors.
 
-    The trait is (samples,), and whitened if the candidates are. Every variant is as likely as any
-    other beforehand, but one that is constant or that the covariates explain is left out.
+    Every variant has the same prior probability, but one that is constant or that the covariates
+    explain is left out.
 
-    Without the covariates the data lie in df = samples - rank dimensions, and count as df
-    observations; counting the samples would understate the errors' variance. So the same inputs
-    for susieR are U'y and U'X, where U (samples, df) completes the basis, with each column of U'X
-    scaled to a mean square of 1, `intercept = FALSE` and `standardize = FALSE`.
+    With the covariates removed, the data lie in df = samples - rank dimensions, and count as df
+    observations. Counting the samples would understate the error variance. To give susieR the same
+    problem, pass it U'y and U'X, where U (samples, df) completes the basis. Scale each column of
+    U'X to a mean square of 1, and set `intercept = FALSE` and `standardize = FALSE`.
+
+    Args:
+        trait: (samples,) the trait, whitened if the candidates are.
+        candidates: The variants of the gene's window.
+        max_effects: The number of single effects, which SuSiE calls L.
+        coverage: The probability that a credible set must reach.
+        min_purity: A set is dropped if two members have a smaller absolute correlation.
+
+    Returns:
+        The posterior, with a column for each candidate and a row for each effect.
     """
     distinct, kinds = candidates.distinct()
     copies = np.bincount(kinds[kinds >= 0])
@@ -69,7 +90,8 @@ def fine_map(
     if len(distinct) and size > 1e-10 * (trait @ trait):
         count = min(max_effects, int(copies.sum()))
         unit = size / df
-        fit = fit_effects(residual / math.sqrt(unit), distinct, copies / copies.sum(), count, df)
+        # A distinct variant gets the prior of all its copies, and they share its posterior below.
+        fit = _fit_effects(residual / math.sqrt(unit), distinct, copies / copies.sum(), count, df)
         residual_variance, converged = fit.variance * unit, fit.converged
         for k, effect in enumerate(fit.effects):
             if effect is None:
@@ -85,6 +107,7 @@ def fine_map(
             continue
         purity = distinct[members].purity()
         variants = np.flatnonzero(np.isin(kinds, members))
+        # Two effects can settle on the same variants, and such a set is reported once.
         if purity >= min_purity and all(set(variants) != set(s.variants) for s in sets):
             ranked = variants[np.argsort(-alpha[k, kinds[variants]], kind="stable")]
             sets.append(CredibleSet(k, ranked, float(alpha[k, kinds[ranked]].sum()), purity))
@@ -103,7 +126,68 @@ def fine_map(
 
 
 def _likeliest(alpha: NDArray, copies: NDArray, coverage: float) -> NDArray[np.intp]:
-    """The kinds of variant that reach `coverage`, where each of a kind's copies has `alpha`."""
+    """The likeliest distinct variants that reach `coverage`, if each copy has `alpha`."""
     falling = np.sort(np.repeat(alpha, copies))[::-1]
     last = min(int(np.searchsorted(np.cumsum(falling), coverage)), len(falling) - 1)
     return np.flatnonzero(alpha >= falling[last])
+
+
+@dataclass(frozen=True)
+class _SumOfEffects:
+    """The single effects as IBSS leaves them, for a trait with mean square 1."""
+
+    effects: list[SingleEffect | None]  # None where the prior variance is 0
+    variance: float  # of the errors
+    converged: bool
+
+
+def _fit_effects(
+    trait: NDArray, candidates: Candidates, prior: NDArray, count: int, df: int
+) -> _SumOfEffects:
+    """Fit the single effects by IBSS.
+
+    Args:
+        trait: (samples,) the trait without the covariates, with a sum of squares of `df`.
+        candidates: The distinct variants.
+        prior: (variants,) each variant's prior probability. These sum to 1.
+        count: The number of effects.
+        df: The number of dimensions in which the trait lies.
+
+    Returns:
+        The effects and the error variance after the last sweep.
+    """
+    effects: list[SingleEffect | None] = [None] * count
+    fitted = np.zeros((count, len(trait)))
+    uncertainty = np.zeros(count)  # what each effect adds to the expected residual sum of squares
+    divergence = np.zeros(count)  # of each effect's posterior from its prior
+    residual = trait
+    variance, bound = 1.0, -math.inf
+    for sweep in range(1, _MOST_SWEEPS + 1):
+        # Once a residual is found to hold no effect, the other empty effects need not search it.
+        exhausted = False
+        for k in range(count):
+            if exhausted and effects[k] is None:
+                continue
+            residual = residual + fitted[k]
+            sd = math.sqrt(variance)
+            z = candidates.products(residual) / sd
+            trial = _TRIAL_VARIANCE / (_TRIAL_VARIANCE + variance / df)
+            effect = effects[k] = fit_single_effect(z, prior, None if effects[k] else trial)
+            exhausted = effect is None
+            if effect is None:
+                fitted[k] = uncertainty[k] = divergence[k] = 0
+                continue
+            w, weighted = effect.shrinkage, effect.alpha * effect.z
+            mean_square = float(weighted @ effect.z)
+            second_moment = w * w * mean_square + w  # of the slope, over the error variance
+            fitted[k] = candidates.combination(w * sd * weighted)
+            uncertainty[k] = variance * second_moment - fitted[k] @ fitted[k]
+            divergence[k] = w * mean_square - second_moment / 2 - effect.evidence
+            residual = residual - fitted[k]
+        squares = float(residual @ residual + uncertainty.sum())
+        before, bound = bound, -(df * math.log(variance) + squares / variance) / 2
+        bound -= float(divergence.sum())
+        if bound - before < _TOLERANCE or sweep == _MOST_SWEEPS:
+            break
+        variance = max(squares / df, _LEAST_VARIANCE)
+    return _SumOfEffects(effects, variance, bound - before < _TOLERANCE)

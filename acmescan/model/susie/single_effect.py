@@ -15,7 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.susie import shrinkage as single_effect
+from acmescan.jit.buffers import ANY, expect, padded
+from acmescan.jit.loader import run
 
 
 @dataclass(frozen=True)
@@ -23,24 +24,40 @@ class SingleEffect:
     """The posterior of one effect."""
 
     shrinkage: float  # w
-    evidence: float  # the log Bayes factor of the effect against none
-    z: NDArray[np.float64]  # (variants,)
-    alpha: NDArray[np.float64]  # (variants,): the probability of being the one
+    evidence: float  # the log Bayes factor of one effect against none
+    z: NDArray[np.float64]  # (variants,): the z-scores that were fitted
+    alpha: NDArray[np.float64]  # (variants,): the probability that each variant has the effect
 
     @property
     def log_bayes_factors(self) -> NDArray[np.float64]:
-        """(variants,)."""
+        """The natural log of each variant's Bayes factor, at the fitted shrinkage."""
         return (math.log1p(-self.shrinkage) + self.shrinkage * self.z**2) / 2
 
 
 def fit_single_effect(
     z: NDArray, prior: NDArray, trial: float | None = None
 ) -> SingleEffect | None:
-    """Fit at the prior variance with the most evidence; None if that is 0.
+    """Fit one effect, at the prior variance with the most evidence.
 
-    z and prior are (variants,), and the prior sums to 1. The evidence can have two peaks, one for
-    the best few variants and one for a slight excess of all, so it is climbed from both ends.
-    If 0 is a peak and a `trial` shrinkage is given, there is an effect only if the trial beats 0.
+    The evidence can have two peaks, one for the best few variants and one for a slight excess in
+    all of them, so the search climbs from both ends.
+
+    Args:
+        z: (variants,) each variant's z-score against the residual.
+        prior: (variants,) each variant's prior probability. These sum to 1.
+        trial: A shrinkage that screens out faint effects. If w = 0 is itself a peak, an effect is
+            fitted only if the evidence at `trial` is positive.
+
+    Returns:
+        The posterior, or None if the best prior variance is 0, so that there is no effect.
     """
-    shrinkage, evidence, alpha = single_effect.fit(z, prior, trial)
-    return SingleEffect(shrinkage, evidence, z, alpha) if shrinkage else None
+    expect(z, np.float64, ANY)
+    expect(prior, np.float64, len(z))
+    padded_prior, gaps, alpha = np.zeros((3, padded(len(z))))
+    padded_prior[: len(z)] = prior
+    # A kernel takes no None, so an absent trial is an empty array.
+    trials, out = np.array([] if trial is None else [trial], np.float64), np.zeros(2)
+    given = {"z": z, "prior": padded_prior, "trial": trials}
+    run(__name__, "fit_single_effect", **given, gaps=gaps, alpha=alpha, out=out)
+    shrinkage, evidence = out.tolist()
+    return SingleEffect(shrinkage, evidence, z, alpha[: len(z)]) if shrinkage else None
