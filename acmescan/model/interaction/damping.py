@@ -1,7 +1,9 @@
-"""How the pseudocount damps a fold change, and how to undo that.
+"""How the pseudocount damps a fold change, and how the interaction test allows for that.
 
-When expression x rises by 1%, ln(c + x) rises by x / (c + x) of 1%: call that its response. A
-context that raises a gene's level raises its response, and so makes any eQTL look stronger.
+When expression x rises by 1%, ln(c + x) rises by only x / (c + x) of 1%. We call that share the
+*response*. A context that raises a gene's level raises its response, and so makes any eQTL look
+stronger, although the fold change is the same. So `equally_damped` raises the pseudocount where
+expression is high until the response is even, and `fold_change` undoes the damping that remains.
 """
 
 from collections.abc import Callable
@@ -13,23 +15,31 @@ from numpy.typing import NDArray
 from acmescan.model.interaction.context import Context
 from acmescan.model.layouts import LARGEST_FOLD
 
-_MOST_RAISED = 12.0  # the natural log of the most by which a pseudocount is multiplied
+_MOST_RAISED = 12.0  # A pseudocount is multiplied by at most e to this power.
 _HALVINGS = 16
 _NEWTON_STEPS = 4
-_FARTHEST = 5.0  # half the natural log of a fold change on the scale of c + x
+_FARTHEST = 5.0  # the limit of u in `fold_change`
 
 
 def in_pseudocounts(y: NDArray, pseudocount: float) -> NDArray[np.float64]:
-    """x / c from y = ln(c + x), with what is zero but for rounding at zero."""
+    """Recover x / c from y = ln(c + x). A value that is zero but for rounding becomes zero."""
     x = np.expm1(y - np.log(pseudocount))
     return np.where(x > 1e-6, x, 0)
 
 
 def responses(x: NDArray, pseudocounts: NDArray | float = 1) -> NDArray[np.float64]:
-    """Each value's response, for x (genes, samples) and pseudocounts in units of the given one.
+    """The response of each value.
 
-    A gene with zeros is taken to be counted, in steps of its least value or of c if that is less.
-    Its mean response is then that of Poisson counts, which step up from zero too.
+    A gene with zeros is taken to be counted, in steps of its least positive value, or of c if that
+    is less. Its mean response is then that of Poisson counts, which can step up from zero too. For
+    other genes the step is tiny, and the formula reduces to x / (c + x).
+
+    Args:
+        x: (genes, samples) expression, in units of the scan's pseudocount.
+        pseudocounts: The pseudocount of each value, in the same units.
+
+    Returns:
+        (genes, samples) the responses.
     """
     least = np.min(x, axis=1, keepdims=True, where=x > 0, initial=1)
     step = np.where((x == 0).any(axis=1, keepdims=True), least, 1e-9)
@@ -37,20 +47,30 @@ def responses(x: NDArray, pseudocounts: NDArray | float = 1) -> NDArray[np.float
 
 
 class Damped(NamedTuple):
-    """ln(1 + x / c'), with c' raised from c so that the response has no trend in the context.
+    """The trait ln(1 + x / c'), with c' raised so that the response has no trend in the context.
 
-    That also evens out what a chance excess of an eQTL's high allele adds to one side's response.
-    A test of that variant has to put it back: it is the excess times the square of the slope of
-    `responses` on the dosage.
+    If one side has more of an eQTL's high allele by chance, raising c' evens out that too, and so
+    makes a false interaction at that variant. The test puts back what was taken: the side's excess
+    of the allele, times the square of the slope of `responses` on the dosage.
     """
 
     trait: NDArray[np.float64]  # (genes, samples)
     mean_response: NDArray[np.float64]  # (genes,)
-    responses: NDArray[np.float64]  # (genes, samples), over the root of the mean's own response
+    # (genes, samples), divided by the root of the rate at which their mean rises with expression.
+    responses: NDArray[np.float64]
 
 
 def equally_damped(y: NDArray, pseudocount: float, context: Context) -> Damped:
-    """From y (genes, samples) = ln(c + x)."""
+    """Transform expression so that the pseudocount damps a fold change alike in every context.
+
+    Args:
+        y: (genes, samples) ln(pseudocount + expression).
+        pseudocount: The pseudocount in y. If it is 0 nothing is damped, and y is the trait.
+        context: The context of the same samples.
+
+    Returns:
+        The trait, and the responses that the test and the estimate need.
+    """
     if not pseudocount or not context.varies:
         return Damped(y, np.ones(len(y)), np.zeros(y.shape))
     x = in_pseudocounts(y, pseudocount)
@@ -63,6 +83,7 @@ def equally_damped(y: NDArray, pseudocount: float, context: Context) -> Damped:
 
 
 def _by_slope(x: NDArray, context: Context) -> NDArray[np.float64]:
+    """Each value's c' / c, log-linear in the one feature and 1 at the node of lower response."""
     feature, (low, high) = context.features[0], context.nodes
 
     def raised(power: NDArray) -> NDArray:
@@ -76,6 +97,7 @@ def _by_slope(x: NDArray, context: Context) -> NDArray[np.float64]:
 
 
 def _by_level(x: NDArray, context: Context) -> NDArray[np.float64]:
+    """Each value's c' / c, which brings every level's mean response down to the lowest level's."""
     members = [context.side == side for side in range(len(context.features) + 1)]
 
     def means(raised: NDArray | float) -> NDArray:
@@ -92,7 +114,10 @@ def _by_level(x: NDArray, context: Context) -> NDArray[np.float64]:
 def _root(
     falling: Callable[[NDArray], NDArray], genes: int, low: float, count: int = 1
 ) -> NDArray[np.float64]:
-    """(genes, count): where falling functions cross zero between `low` and _MOST_RAISED."""
+    """Find by bisection where falling functions cross zero, between `low` and _MOST_RAISED.
+
+    `falling` maps a (genes, count) array to another, and each entry has a root of its own.
+    """
     step = (_MOST_RAISED - low) / 2
     middle = np.full((genes, count), low + step)
     for _ in range(_HALVINGS):
@@ -102,21 +127,29 @@ def _root(
 
 
 class Alleles(NamedTuple):
-    """What links a slope on the dosage s to a fold change. With t = s - 1:"""
+    """What `fold_change` must know of a variant's dosages s, in terms of t = s - 1."""
 
     mean_t: NDArray[np.float64]
-    mean_bend: NDArray[np.float64]  # of 1 - t^2
+    mean_bend: NDArray[np.float64]  # the mean of 1 - t^2, which is the share of heterozygotes
     kappa: NDArray[np.float64]  # the slope of 1 - t^2 on t
 
 
 def fold_change(slope: NDArray, alleles: Alleles, response: NDArray) -> tuple[NDArray, NDArray]:
-    """The log2 fold change that gives y this slope on the dosage, and its derivative in that.
+    """Turn a linear slope of log expression on the dosage into ACME's log2 fold change.
 
-    With homozygotes at e^-u and e^u on the scale of c + x, the three genotypes lie on
-    u t + ln cosh(u) (1 - t^2), whose slope is u + kappa ln cosh(u). The pseudocount on that scale
-    is the one that gives the mean response. All arrays have one shape. Each is first turned so
-    that its slope is positive, which makes a swap of the alleles change only the sign.
+    With the homozygotes at e^-u and e^u on the scale of c + x, the logs of the three genotypes lie
+    on u t + ln cosh(u) (1 - t^2), whose slope on t is u + kappa ln cosh(u). That is solved for u.
+    The pseudocount on that scale is the one that gives the mean response, and it is taken out.
+
+    Args:
+        slope: The slopes, in an array that the other arguments broadcast to.
+        alleles: The variant of each slope.
+        response: The mean response of each slope's gene.
+
+    Returns:
+        The log2 fold changes, and their derivatives with respect to the slopes.
     """
+    # Working with a positive slope makes a swap of the alleles change only the sign.
     sign, slope = np.where(slope < 0, -1.0, 1.0), np.abs(slope)
     kappa, mean_t = sign * alleles.kappa, sign * alleles.mean_t
     u = np.minimum(slope, _FARTHEST)
@@ -132,9 +165,10 @@ def fold_change(slope: NDArray, alleles: Alleles, response: NDArray) -> tuple[ND
     by_middle = alleles.mean_bend / middle
     inverse = by_low + by_middle + by_high  # the mean of 1 / (c + x)
     c = (1 - response) / inverse
-    c_speed = c * (by_high + tilt * by_middle - by_low) / inverse
+    c_speed = c * (by_high + tilt * by_middle - by_low) / inverse  # dc / du
 
     top = np.maximum(high - c, 1e-12)
+    # The cap on the fold change is the one that `effects.intervals` describes.
     bottom = np.maximum(low - c, top / np.maximum(high * high, LARGEST_FOLD))
     derivative = (high - c_speed) / top + (low + c_speed) / bottom
     return sign * np.log2(top / bottom), derivative / (np.log(2) * speed)

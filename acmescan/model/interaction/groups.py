@@ -1,4 +1,8 @@
-"""A pair's fold change in each level of the context, or in each of its tertiles."""
+"""A reported pair's fold change within each level of the context, or each of its tertiles.
+
+Each group has its own intercept and slope on the dosage, and the groups share the covariates. The
+slopes have sandwich errors, and `damping.fold_change` turns them into fold changes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,14 +16,17 @@ from acmescan.model.interaction.context import Context
 from acmescan.model.interaction.damping import Alleles, fold_change, in_pseudocounts, responses
 from acmescan.model.interaction.space import Space, spaces
 
-CURVE_DOSAGES = np.linspace(0, 2, 41)
+CURVE_DOSAGES = np.linspace(0, 2, 41)  # where a plot's curves are evaluated
 _FEWEST_COPIES = 3  # of either allele in a group
 _CELLS_AT_A_TIME = 1 << 14
 
 
 @dataclass(frozen=True)
 class GroupFits:
-    """Numbers are NaN for a group without expression, or with under 3 copies of an allele."""
+    """One pair's fit in each group, with what a plot of it needs.
+
+    The estimates are NaN for a group without expression, or with under 3 copies of an allele.
+    """
 
     group: NDArray[np.intp]  # (samples,): the level, or the tertile from the lowest up
     adjusted: NDArray[np.float64]  # (samples,): y less what the covariates do within its group
@@ -29,7 +36,7 @@ class GroupFits:
 
 
 class _Slopes(NamedTuple):
-    """Of some pairs. Each array is (pairs, groups)."""
+    """The fits of some pairs in each group. Each array is (pairs, groups)."""
 
     slope: NDArray[np.float64]  # of y on the dosage
     log2_afc: NDArray[np.float64]
@@ -44,12 +51,18 @@ def group_folds(
     pseudocount: float,
     context: Context,
 ) -> NDArray[np.float64]:
-    """(2, pairs, groups): log2_afc and its SE, for each row of y with that row of genotypes.
+    """The fold change of some pairs in each group.
 
-    y = ln(pseudocount + expression) and the ALT dosages, negative or NaN where missing, are (pairs,
-    samples), and h2 (pairs,) is that of y's traits. Each group has its own level and slope on the
-    dosage, and they share the covariates. The slopes become fold changes as in the test, and have
-    sandwich errors.
+    Args:
+        design: The covariates and the errors' covariance.
+        y: (pairs, samples) ln(pseudocount + expression) of each pair's gene.
+        h2: (pairs,) the heritability of each row of y.
+        genotypes: (pairs, samples) ALT dosages, negative or NaN where missing.
+        pseudocount: The pseudocount in y.
+        context: The context, which defines the groups.
+
+    Returns:
+        (2, pairs, groups) `log2_afc` and its standard error, NaN as in `GroupFits`.
     """
     out = np.empty((2, len(y), context.groups()[1]))
     by_number, number = spaces(design, context, h2)
@@ -64,12 +77,13 @@ def group_folds(
 def fit_groups(
     design: Design, y: NDArray, h2: float, genotype: NDArray, pseudocount: float, context: Context
 ) -> GroupFits:
-    """`group_folds` for one pair, whose arrays are (samples,), with what it takes to draw it."""
+    """Fit one pair for a plot. The arguments are those of `group_folds`, less the pairs' axis."""
     group, count = context.groups()
     y, members = np.asarray(y, np.float64), group == np.arange(count)[:, None]
     (space,) = spaces(design, context, np.array([h2]))[0].values()
     slopes, folds, errors = (each[0] for each in _fit(space, y[None], genotype[None], pseudocount))
 
+    # Take the covariates' effects out of y, but leave each group its own mean.
     called = members & (genotype >= 0)
     rest = y - slopes @ _centred(genotype.astype(float), called)
     known = np.column_stack([design.basis, members.T])
@@ -85,17 +99,17 @@ def fit_groups(
 
 
 def _means(values: NDArray, among: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """Over the last axis, which is the samples."""
+    """The mean of the samples that `among` marks, along the last axis; 0 if it marks none."""
     return np.where(among, values, 0).sum(axis=-1) / np.maximum(among.sum(axis=-1), 1)
 
 
 def _centred(values: NDArray, among: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """The values less their mean, and 0 for the other samples."""
+    """The values less their mean over `among`, and 0 for the other samples."""
     return np.where(among, values - _means(values, among)[..., None], 0)
 
 
 def _fit(space: Space, y: NDArray, genotypes: NDArray, pseudocount: float) -> _Slopes:
-    """y and genotypes are (pairs, samples)."""
+    """Fit the pairs, y and genotypes (pairs, samples), of genes that share one space."""
     group, count = space.context.groups()
     members = group == np.arange(count)[:, None]
     t = genotypes[:, None].astype(float) - 1
@@ -114,9 +128,18 @@ def _fit(space: Space, y: NDArray, genotypes: NDArray, pseudocount: float) -> _S
 def _regress(
     space: Space, y: NDArray, dosages: NDArray, bends: NDArray, members: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """(pairs, groups) each: the slopes of y and of its own bend on each dosage, and the first's SE.
+    """Regress y on every group's dosage and intercept at once, given the covariates.
 
-    dosages and bends are (pairs, groups, samples), and members (groups, samples).
+    Args:
+        space: The covariates, the whitening and the clusters.
+        y: (pairs, samples) log expression.
+        dosages: (pairs, groups, samples) the dosage, centred in each group and 0 outside it.
+        bends: 1 - (dosage - 1)^2, in the same form.
+        members: (groups, samples) whether a sample is in a group.
+
+    Returns:
+        Three (pairs, groups) arrays: the slope of y, the slope of the group's bend, and the first
+        slope's sandwich error. The error is NaN if the other terms explain the dosage.
     """
 
     def each_row(transform: Callable[[NDArray], NDArray], rows: NDArray) -> NDArray:
@@ -125,9 +148,11 @@ def _regress(
     count = len(members)
     terms = np.concatenate([dosages, np.broadcast_to(members, dosages.shape)], axis=1)
     columns, whole = each_row(space.residuals, terms), each_row(space.whiten, terms)
+    # A term that the covariates explain is left as rounding error, which must not be fitted.
     columns *= (np.vecdot(columns, columns) > 1e-12 * np.vecdot(whole, whole))[..., None]
     duals, r = np.linalg.pinv(columns.mT, rcond=1e-9), space.residuals(y)
     slopes = np.vecdot(duals, r[:, None])
+    # Scale each residual up for its leverage, as the HC2 sandwich does.
     left = space.left - (duals * columns).sum(axis=1)
     errors = r - (slopes[..., None] * columns).sum(axis=1)
     errors /= np.sqrt(np.where(left > 1e-6, left, np.inf))

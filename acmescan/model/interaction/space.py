@@ -1,8 +1,9 @@
-"""The samples, transformed so that their errors are about independent and equal.
+"""The space of the interaction test: samples whitened until their errors are about independent.
 
-A variant's columns have to be transformed too, so genes with a similar h2 share one space. Where
-relatives form small clusters, the test's variance allows for any correlation left within them, and
-h2 matters only for power. Else the steps between spaces are finer.
+A variant's columns have to be whitened too, which is costly, so genes with a similar h2 share one
+space. If relatives form small clusters, the test's variance allows for any correlation that is left
+within a cluster. Then h2 matters only for power, and a few spaces are enough. Otherwise the steps
+in h2 between spaces are finer.
 """
 
 from functools import lru_cache
@@ -15,30 +16,49 @@ from acmescan.model import samples
 from acmescan.model.errors.covariance import ErrorCovariance, Stack, connected_blocks
 from acmescan.model.errors.design import Design
 from acmescan.model.interaction import layouts as at
-from acmescan.model.interaction import sums as interaction
+from acmescan.model.interaction import sums
 from acmescan.model.interaction.context import Context
 from acmescan.model.panels import from_panels, to_panels
 
-_FEWEST_CLUSTERS = 20  # A block with more than this share of the samples is no cluster,
-_ALWAYS_A_CLUSTER = 4  # unless it is this small.
-_COARSE_STEP, _FINE_STEP = 1.1, 0.2  # in the standard deviation of the log variances
-_LARGEST_STEP = 2.0  # in the largest log variance, which population structure sets
-# Correlations in K: just under a donor's own, a sibling's and a half-sibling's.
+# A sandwich needs many clusters. So a block of relatives counts as one only if it holds at most a
+# twentieth of the samples, or at most four.
+_FEWEST_CLUSTERS = 20
+_ALWAYS_A_CLUSTER = 4
+# Neighbouring spaces differ by this much in the standard deviation of the log variances.
+_COARSE_STEP, _FINE_STEP = 1.1, 0.2
+# They differ by at most this in the largest log variance, which population structure sets.
+_LARGEST_STEP = 2.0
+# The correlations in K at which large blocks are cut: just under those of a donor's own samples, of
+# siblings and of half-siblings.
 _TIES = (0.8, 0.4, 0.2)
-_H2 = np.append(0, 1 / (1 + np.geomspace(100, 0.001, 80)))
+_H2 = np.append(0, 1 / (1 + np.geomspace(100, 0.001, 80)))  # the h2 of each numbered space
 
 
 class Described(NamedTuple):
-    """What is known of some variants, each array (rows, variants). See `interaction_layouts`."""
+    """What the test needs of some variants. Each array is (rows, variants); see `layouts`."""
 
-    known: NDArray[np.float64]
-    shape: NDArray[np.float64]
-    sizes: NDArray[np.float64]  # of the products
+    known: NDArray[np.float64]  # MEAN_T, MEAN_BEND and SIDES
+    shape: NDArray[np.float64]  # the SHAPE_ROWS
+    sizes: NDArray[np.float64]  # the length of each product, before it was scaled to 1
     offsets: NDArray[np.float64]  # the dosage's slopes on the features, in the columns' units
 
 
 class Space:
-    """The covariates, which `basis` (samples, rank) spans, and the context, whitened at h2."""
+    """The covariates and the context, whitened at one h2, and the clusters of related samples.
+
+    Args:
+        basis: (samples, rank) an orthonormal basis of the intercept and the covariates.
+        context: The context of the same samples.
+        covariance: The errors' covariance, or None if they are independent and alike.
+        h2: The heritability at which to whiten.
+
+    Attributes:
+        left: (samples,) 1 less each sample's leverage.
+        centre: (features,) the weighted mean of each feature.
+        units: The number of independent terms in a score.
+        walk: What the kernels need to know of the samples.
+        shortfall: The factor that makes up for the variance that the covariates absorb.
+    """
 
     def __init__(
         self, basis: NDArray, context: Context, covariance: ErrorCovariance | None, h2: float
@@ -53,7 +73,7 @@ class Space:
         self.basis, self._padded_basis = basis, np.pad(basis, ((0, 0), (0, -rank % 4)))
         self.left = left = np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 0)
 
-        # Centred with the samples' weights, a product is apart from its dosage on average.
+        # Centring with the samples' weights makes a product orthogonal to its dosage on average.
         one, features = self.whiten(np.ones((1, n)))[0], self.whiten(context.features)
         self.centre = features @ one / (one @ one)
         self._features = context.features - self.centre[:, None]
@@ -65,8 +85,8 @@ class Space:
         last = np.append(np.diff(self.clusters[order]) != 0, True)
         starts, df = np.flatnonzero(np.roll(last, 1)), n - rank - at.PRODUCTS
         self._order, self._starts = order, starts
-        self.units = min(df, len(starts))  # independent terms in a score
-        self.walk = interaction.Walk(features, np.array([left, np.sqrt(left)]), order, last, df)
+        self.units = min(df, len(starts))
+        self.walk = sums.Walk(features, np.array([left, np.sqrt(left)]), order, last, df)
 
         # Covariates may take more of a cluster's variance than its samples' leverages say.
         taken = (self.cluster_sums(x[:, None] * basis, axis=0) for x in features)
@@ -78,7 +98,10 @@ class Space:
         return np.add.reduceat(values.take(self._order, axis), self._starts, axis)
 
     def _whiten_panels(self, panels: NDArray) -> None:
-        """In place, for (..., samples, LANES). Every product has one shape, whatever the batch."""
+        """Whiten (..., samples, LANES) in place.
+
+        Every matrix product has the same shape whatever the batch, so results do not depend on it.
+        """
         if self._roots is not None:
             for members, matrices in self._roots:
                 panels[..., members, :] = matrices @ panels.take(members, axis=-2)
@@ -86,30 +109,47 @@ class Space:
             panels *= self._weights
 
     def whiten(self, rows: NDArray) -> NDArray[np.float64]:
-        """Bring rows (count, samples) into the space."""
+        """Whiten rows (count, samples)."""
         self._whiten_panels(panels := to_panels(rows))
         return from_panels(panels, len(rows)).copy()
 
     def residuals(self, y: NDArray) -> NDArray[np.float64]:
-        """What the covariates leave of y (genes, samples) in the space."""
+        """Whiten y (genes, samples), and remove the covariates."""
         self._whiten_panels(panels := to_panels(y - y.mean(axis=1, keepdims=True)))
         samples.residualise(self.basis, panels)
         return from_panels(panels, len(y))
 
     def columns(self, values: NDArray) -> tuple[NDArray, Described]:
-        """The columns of genotypes (padded variants, samples), and what describes them."""
+        """Make the regression columns of some variants.
+
+        Args:
+            values: (variants, samples) dosages, with the variants padded to a multiple of LANES.
+
+        Returns:
+            The columns, whitened and projected as `sums.project` says, and their description.
+        """
         given = self._features, self._duals, self.context.side
-        columns, known, imbalance = interaction.expand(values, *given)
+        columns, known, imbalance = sums.expand(values, *given)
         self._whiten_panels(columns)
-        shape, sizes = interaction.project(self._padded_basis, columns)
+        shape, sizes = sums.project(self._padded_basis, columns)
         squares = np.where(shape[at.APART] > 0, shape[at.DOSAGE_SIZE] ** 2, np.inf)
         return columns, Described(known, shape, sizes, imbalance * sizes / squares)
 
 
 def spaces(design: Design, context: Context, h2: NDArray) -> tuple[dict[int, Space], NDArray]:
-    """The spaces that genes of this h2 (genes,) need, by number, and each gene's number."""
+    """Give each gene a space whose h2 is close to its own.
+
+    Args:
+        design: The covariates and the errors' covariance.
+        context: The context of the design's samples.
+        h2: (genes,) each gene's heritability.
+
+    Returns:
+        The spaces that are needed, by number, and (genes,) the number of each gene's space.
+    """
     covariance, number = design.covariance, np.zeros(len(h2), np.intp)
     if covariance is not None and covariance.related:
+        # Measure how many steps each h2 lies from 0, and round each gene to a whole step.
         logs = np.log(covariance.variances(_H2))
         steps = logs.std(axis=1) / (_COARSE_STEP if _families(covariance)[1] else _FINE_STEP)
         steps = np.maximum.accumulate(np.maximum(steps, logs.max(axis=1) / _LARGEST_STEP))
@@ -121,9 +161,10 @@ def spaces(design: Design, context: Context, h2: NDArray) -> tuple[dict[int, Spa
 
 @lru_cache(maxsize=4)
 def _families(covariance: ErrorCovariance) -> tuple[NDArray[np.intp], bool]:
-    """Each sample's cluster (samples,), and whether all close relatives share one.
+    """Each sample's cluster, and whether every pair of close relatives is within one cluster.
 
-    A small block is a cluster. A large one is cut at the loosest ties that leave small pieces.
+    A small block of the kinship matrix is a cluster. A large block is cut at the loosest of _TIES
+    that leaves small pieces.
     """
     largest = max(covariance.n // _FEWEST_CLUSTERS, _ALWAYS_A_CLUSTER)
     cluster, complete = np.arange(covariance.n), True
@@ -146,7 +187,7 @@ def _families(covariance: ErrorCovariance) -> tuple[NDArray[np.intp], bool]:
 
 
 def _inverse_roots(covariance: ErrorCovariance, h2: float) -> list[Stack]:
-    """The blocks of `covariance.whiten`."""
+    """The whitening of `covariance.whiten` at h2, as an explicit matrix for each block."""
     scale, root = covariance.variances(h2) ** -0.5, np.sqrt(covariance.weights)
     return [
         Stack(members, (u * scale[members][:, None]) @ u.mT / root[members][:, :, None])

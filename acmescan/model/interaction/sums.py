@@ -1,4 +1,8 @@
-"""The sums of the interaction test. `kernels.interaction_layouts` names the rows."""
+"""The interaction test's passes over the samples, as wrappers of their kernels.
+
+`expand` makes each variant's regression columns, `project` removes the covariates from them, and
+`sums` fits the genes to them. `pairs` states the test, and `layouts` names the buffers' rows.
+"""
 
 from typing import NamedTuple
 
@@ -13,17 +17,17 @@ from acmescan.model.interaction import layouts as at
 
 
 class Walk(NamedTuple):
-    """What the test knows of the samples."""
+    """What the kernels need in order to walk through the samples, one cluster after another."""
 
     features: NDArray[np.float64]  # (features, samples), scaled for the shuffled variance
     samples: NDArray[np.float64]  # (SAMPLE_ROWS, samples)
-    order: NDArray[np.uint32]  # (samples,): cluster by cluster
+    order: NDArray[np.uint32]  # (samples,): the samples' indices, cluster by cluster
     last: NDArray[np.bool_]  # (samples,): whether that place in the order ends a cluster
-    df: int
+    df: int  # of the residuals, after the covariates, DOSAGE and BEND
 
 
 class Moments(NamedTuple):
-    """The sums of some pairs, for columns of length 1."""
+    """The sums from which some pairs' tests and estimates are made, for columns of length 1."""
 
     slopes: NDArray[np.float64]  # (SLOPE_ROWS, slots)
     scores: NDArray[np.float64]  # (features, slots)
@@ -31,7 +35,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def empty(cls, features: int, slots: int) -> "Moments":
-        """Room for them."""
+        """Allocate the arrays, without setting them."""
         shapes = (at.SLOPE_ROWS, slots), (features, slots), (2, features, features, slots)
         return cls(*map(aligned, shapes))
 
@@ -39,11 +43,17 @@ class Moments(NamedTuple):
 def expand(
     values: NDArray, features: NDArray, duals: NDArray, side: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """The columns (panels, rows, samples, LANES) of genotypes (padded variants, samples).
+    """Make the regression columns of some variants: DOSAGE, BEND and the PRODUCTS.
 
-    Also their summaries (rows, variants), and their products (features, variants) with `duals`,
-    which like `features` is (features, samples). side (samples,) numbers the sides of the context,
-    of which there is one more than there are features.
+    Args:
+        values: (variants, samples) dosages, negative where missing, in whole panels of variants.
+        features: (features, samples) the centred features of the context.
+        duals: (features, samples) rows whose products with a vector are its slopes on the features.
+        side: (samples,) each sample's side. There is one more side than there are features.
+
+    Returns:
+        The columns (panels, rows, samples, LANES), each variant's summary (rows, variants), and the
+        slopes of its dosage on the features (features, variants).
     """
     expect(values, values.dtype, PADDED, ANY)
     count, n = values.shape
@@ -60,10 +70,17 @@ def expand(
 
 
 def project(basis: NDArray, columns: NDArray) -> tuple[NDArray, NDArray]:
-    """Make the columns ready in place, given the covariates' orthonormal basis (samples, rank).
+    """Remove the covariates from the columns and scale each column to length 1, in place.
 
-    Zeros pad the rank to a multiple of 4. Returns the shapes (SHAPE_ROWS, variants) and the
-    products' lengths (features, variants).
+    DOSAGE is also removed from BEND, and both are removed from the products.
+
+    Args:
+        basis: (samples, rank) the covariates' orthonormal basis, padded with zeros to a rank that
+            is a multiple of 4.
+        columns: The columns from `expand`, whitened.
+
+    Returns:
+        The (SHAPE_ROWS, variants), and the products' lengths before scaling (features, variants).
     """
     expect(basis, np.float64, ANY, basis.shape[1] // 4 * 4)
     expect(columns, np.float64, ANY, max(columns.shape[1], at.PRODUCTS + 1), len(basis), LANES)
@@ -85,12 +102,21 @@ def sums(
     ranges: NDArray,
     out: Moments,
 ) -> NDArray[np.float64]:
-    """Fit residuals (genes, samples) to the projected columns of the variants from `first` on.
+    """Fit each gene to those of the variants that lie in its range, and store the pairs' sums.
 
-    ranges (genes, RANGE_COLUMNS) give each gene's variants and their slots in `out`. The test adds
-    to the residuals PULL x offsets (features, variants) x the products, where PULL comes from
-    responses (genes, samples).
-    Returns (variants,): the number of equal clusters that a product is as widely spread as.
+    Args:
+        columns: The variants' columns, after `project`.
+        offsets: (features, variants). The test adds PULL x offsets x products to the residuals.
+        first: The number by which `ranges` knows the first of these variants.
+        residuals: (genes, samples) the trait, whitened and without the covariates.
+        responses: (genes, samples) the responses, treated likewise, from which PULL comes.
+        walk: The samples and their clusters.
+        ranges: (genes, RANGE_COLUMNS) each gene's variants, and their slots in `out`.
+        out: Receives the sums.
+
+    Returns:
+        (variants,) the *breadth*: the number of equal clusters that would be as widely spread as
+        the variant's products are. It is small for a variant with few carriers.
     """
     expect(walk.features, np.float64, max(len(walk.features), 1), ANY)
     (features, n), slots = walk.features.shape, out.slopes.shape[1]

@@ -1,7 +1,12 @@
-"""The sums of the interaction test, with a variant in each lane.
+"""The loops of `sums`, with one variant in each lane of a vector. `pairs` states the test.
 
-`acmescan.model.interaction.pairs` has the model. Samples are visited in `order`, cluster by
-cluster, and `last` marks the end of each cluster.
+After `project`, a variant's columns a (DOSAGE) and h (BEND) are orthonormal, and each product d has
+length 1 and is orthogonal to both. So for a gene's residuals r every slope is a dot product:
+
+    MAIN = a'r,    e = r - (a'r) a - (h'r) h,    CHANGE = d'r,    score = d' clip(e)
+
+Each variance is a sum over clusters of the square of a sum within the cluster. The samples are
+therefore visited in `order`, cluster by cluster, and `last` marks the end of each cluster.
 """
 
 from numpy.typing import NDArray
@@ -12,8 +17,8 @@ from acmescan.jit.simd import Vec, fma, load, load_down, splat, sqrt, store, whe
 from acmescan.model.interaction import layouts as at
 from acmescan.model.layouts import COLLINEAR_SHARE, FIRST, FIRST_SLOT, STOP
 
-_CLIP = 2.5  # standard deviations
-_LEAST_LEFT = 1e-6  # of a sample's variance: with less, the sample is fitted exactly
+_CLIP = 2.5  # Residuals are clipped at this many standard deviations.
+_LEAST_LEFT = 1e-6  # A sample whose 1 - leverage is below this counts as fitted exactly.
 
 
 @jit
@@ -27,11 +32,12 @@ def expand(
     imbalance: NDArray,
     out: NDArray,
 ) -> None:
-    """Make the variants' columns. A missing call is 0 in all of them.
+    """Fill `out`, `known` and `imbalance` for each panel. A missing call is 0 in every column.
 
-    Working from s - 1 makes a swap of the alleles change signs and nothing else.
+    Working from t = s - 1 makes a swap of the alleles change signs and nothing else.
     """
     for b in range(len(out)):
+        # For each side, `tally` counts the calls and sums their t.
         for k in range(len(tally)):
             store(tally, (k, 0, 0), splat(0.0))
             store(tally, (k, 1, 0), splat(0.0))
@@ -68,6 +74,7 @@ def expand(
 
 @jit
 def _dot(panel: NDArray, j: int, k: int) -> Vec:
+    """The product of rows j and k of a panel, summed over the samples."""
     added = splat(0.0)
     for i in range(panel.shape[1]):
         added = fma(load(panel, (j, i, 0)), load(panel, (k, i, 0)), added)
@@ -76,7 +83,7 @@ def _dot(panel: NDArray, j: int, k: int) -> Vec:
 
 @jit
 def _remove(panel: NDArray, unit: int, k: int) -> Vec:
-    """Take from row k its part along a row of length 1, and return the size of that part."""
+    """Take from row k its part along the row `unit`, of length 1, and return that part's size."""
     along = _dot(panel, unit, k)
     for i in range(panel.shape[1]):
         store(panel, (k, i, 0), fma(-along, load(panel, (unit, i, 0)), load(panel, (k, i, 0))))
@@ -85,7 +92,7 @@ def _remove(panel: NDArray, unit: int, k: int) -> Vec:
 
 @jit
 def _normalise(panel: NDArray, k: int, least: Vec) -> Vec:
-    """Bring row k to length 1, or to 0 unless its square exceeds `least`. Returns the length."""
+    """Scale row k to length 1 and return its old length. A square up to `least` counts as 0."""
     square = _dot(panel, k, k)
     scale = where(square > least, 1.0 / sqrt(square), 0.0)
     for i in range(panel.shape[1]):
@@ -143,12 +150,13 @@ def project(
 
 @jit
 def _boost(left: Vec) -> Vec:
+    """What makes up for the shrinking of a residual by its leverage, given 1 - leverage."""
     return where(left > _LEAST_LEFT, 1.0 / sqrt(left), 0.0)
 
 
 @jit
 def _prepare(panel: NDArray, offsets: NDArray, v: int, walk: tuple, work: NDArray) -> Vec:
-    """Fill what all genes share of `work`. Returns how many clusters a product spreads over."""
+    """Fill the rows of `work` that do not depend on the gene, and return the variants' breadth."""
     samples, order, last = walk
     share, squares = splat(0.0), splat(0.0)
     for j in range(len(order)):
@@ -171,7 +179,7 @@ def _prepare(panel: NDArray, offsets: NDArray, v: int, walk: tuple, work: NDArra
 def _fit(
     panel: NDArray, gene: tuple, df: int, walk: tuple, work: NDArray, out: NDArray, slot: int
 ) -> None:
-    """Fit by least squares, and leave the clipped residuals of the main effect in `work`."""
+    """Store one gene's slopes and their sandwich covariance, and leave clip(e) in `work`."""
     (r, response), (samples, order, last) = gene, walk
     pull = splat(0.0)
     main, bend, change, squares = splat(0.0), splat(0.0), splat(0.0), 0.0
@@ -185,6 +193,7 @@ def _fit(
     reach = _CLIP * sqrt(where(left > 1e-14 * squares, left, 0.0) / df)
 
     pull *= pull
+    # by_a and by_d are the running sums of one cluster, and aa, ad and dd add up their products.
     aa, ad, dd, by_a, by_d = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
     for j in range(len(r)):
         i = order[j]
@@ -212,6 +221,8 @@ def _score(
 ) -> tuple[Vec, Vec, Vec]:
     """Feature k's score, and both estimates of its covariance with that of feature m."""
     _, order, last = walk
+    # The sandwich sums the products times the residuals. The variance under shuffled genotypes sums
+    # the features times the residuals, and so does not depend on who the carriers are.
     score, sandwich, shuffled = splat(0.0), splat(0.0), splat(0.0)
     dk, dm, xk, xm = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
     for j in range(len(order)):
@@ -246,7 +257,7 @@ def sums(
     covariances: NDArray,
     breadth: NDArray,
 ) -> None:
-    """Fit each gene to what its range holds of these variants, whose numbers start at `first`."""
+    """Fit each gene to the panels that lie in its range. The variants are numbered from `first`."""
     walk = (samples, order, last)
     for b in range(len(columns)):
         panel, v = columns[b], first + b * LANES
