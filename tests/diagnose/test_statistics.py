@@ -8,7 +8,6 @@ from scipy import stats
 
 from acmescan.analyses.diagnose import sample
 from acmescan.model.checks.calibration import inflation, qq
-from acmescan.model.checks.normality import shapiro_wilk
 from acmescan.model.checks.residuals import POWERS, residual_shape
 from acmescan.model.errors.design import Design
 from tests.conftest import need
@@ -32,12 +31,6 @@ def test_qq_keeps_the_extremes_and_its_band_holds_95_percent():
     np.testing.assert_allclose((ordered < band.low).mean(axis=0), 0.025, atol=0.003)
     np.testing.assert_allclose((ordered > band.high).mean(axis=0), 0.025, atol=0.003)
     assert len(qq(np.array([])).observed) == 0
-
-
-@pytest.mark.parametrize("n", [4, 5, 6, 11, 12, 358, 5000])
-def test_shapiro_wilk_agrees_with_scipy(n):
-    rows = np.random.default_rng(n).gamma([[3], [30], [3000]], size=(3, n))
-    np.testing.assert_allclose(shapiro_wilk(rows), stats.shapiro(rows, axis=1).pvalue, rtol=2e-3)
 
 
 def gene(n=80, seed=2):

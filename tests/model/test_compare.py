@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from acmescan import fit_pairs
-from acmescan.model.rivals import mcc
 from tests import reference
 from tests.model import cases
+from tests.model.test_mcc import sweep
 
 
 def expected_columns(y, genotype, z):
@@ -55,7 +55,7 @@ def test_without_covariates_mcc_is_the_two_vector_test(dosages):
     genotypes = rng.binomial(2, [[0.1], [0.4], [0.9]], (3, 80)).astype(float)
     genotypes = np.array([cases.blur(rng, s) for s in genotypes]) if dosages else genotypes
     y = rng.exponential(size=(4, 80))
-    expected = [[mcc.correlation_test(s, gene).doubled for s in genotypes] for gene in y]
+    expected = [[sweep(s, gene, np.corrcoef(s, gene)[0, 1:])[0] for s in genotypes] for gene in y]
     np.testing.assert_allclose(
         fit_pairs(y, genotypes, compare=["mcc"])["mcc_pvalue"], expected, 1e-6
     )

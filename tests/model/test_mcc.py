@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from acmescan.errors import InputError
 from acmescan.model.rivals import mcc
 from benchmarks import mcc_calibration
 from benchmarks.multisnp_recovery import read_study
@@ -41,8 +40,8 @@ def test_tails_are_those_of_the_beta_with_these_moments():
     shapes = optimize.fsolve(lambda ab: stats.beta.stats(*ab, moments="sk") - target, [3, 3])
     beta = stats.beta(*shapes)
     left = beta.cdf(beta.mean() + r[0] / r.std() * beta.std())
-    assert mcc.correlation_test(x, y) == pytest.approx((left, 1 - left, 2 * min(left, 1 - left)))
-    assert mcc.correlation_test(-x, y).right == pytest.approx(left)
+    assert sweep(x, y, r[:1]) == pytest.approx([2 * min(left, 1 - left)])
+    assert sweep(-x, y, -r[:1]) == pytest.approx([2 * min(left, 1 - left)])
 
 
 def test_agrees_with_the_r_package(geuvadis):
@@ -50,20 +49,11 @@ def test_agrees_with_the_r_package(geuvadis):
     expected = pd.read_csv(geuvadis / "expected_mcc.tsv", sep="\t")
     rows = {name: row for row, name in enumerate(study.variant_ids)}
     assert len(expected) == 588
-    for gene, variant, *tails in expected.itertuples(index=False):
+    for gene, variant, _, _, doubled in expected.itertuples(index=False):
         pair = np.array([study.calls[rows[variant]], study.y[study.gene_ids.index(gene)]])
         x, y = pair - pair @ study.basis @ study.basis.T
-        assert mcc.correlation_test(x, y) == pytest.approx(tuple(tails), rel=1e-8, abs=0)
-
-
-def test_without_covariates_the_scan_form_is_the_two_vector_test():
-    rng = np.random.default_rng(2)
-    x, y = rng.binomial(2, 0.15, (200, 60)), rng.lognormal(size=(200, 60))
-    moments = [mcc.moments(rows - rows.mean(axis=1, keepdims=True)) for rows in (x, y)]
-    found = mcc.pvalues(stats.pearsonr(x, y, axis=1).statistic, *moments, 60, 58)
-    assert found == pytest.approx(
-        [mcc.correlation_test(*pair).doubled for pair in zip(x, y, strict=True)]
-    )
+        found = sweep(x, y, np.corrcoef(x, y)[0, 1:])
+        assert found == pytest.approx([doubled], rel=1e-8, abs=0)
 
 
 @pytest.mark.parametrize("p", [1e-3, 2e-12, 1e-30])
@@ -115,7 +105,6 @@ def test_nan_in_gives_nan_out():
         r, np.array([good, flat, good, good]), np.array([good, good, flat, good]), 6, 4
     )
     assert np.isnan(found).tolist() == [True, True, True, False]
-    assert np.isnan(mcc.correlation_test(np.full(7, 0.1), np.arange(7))).all()
 
 
 @pytest.mark.parametrize("df", [1, 2, 3, 5])
@@ -128,8 +117,3 @@ def test_few_degrees_of_freedom_give_valid_p_values(df):
     )
     assert ((found > 0) & (found <= 1)).all()
     assert np.mean(found < 0.05) < 0.065
-
-
-def test_vectors_of_unequal_length_are_refused():
-    with pytest.raises(InputError, match="one length"):
-        mcc.correlation_test(np.arange(5), np.arange(6))

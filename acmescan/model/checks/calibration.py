@@ -1,4 +1,4 @@
-"""How a set of p-values compares with the uniform distribution. NaN is passed over."""
+"""How p-values compare with the uniform distribution: inflation and Q-Q plots. NaN is ignored."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -12,7 +12,7 @@ _QQ_POINTS = 300
 
 
 def neg_log10(p: NDArray) -> NDArray[np.float64]:
-    """-log10 p, finite after p has underflowed."""
+    """-log10 p, kept finite for a p that has underflowed to 0."""
     return -np.log10(np.maximum(p, SMALLEST_P))
 
 
@@ -21,6 +21,7 @@ def inflation(p: NDArray) -> float:
     p = p[~np.isnan(p)]
     if not len(p):
         return np.nan
+    # Only the one or two middle p-values need converting, which is the slow part.
     middle = [(len(p) - 1) // 2, len(p) // 2]
     chi_square = chdtri(1, np.maximum(np.sort(p)[middle], SMALLEST_P))
     return float(chi_square.mean() / chdtri(1, 0.5))
@@ -37,7 +38,7 @@ class QQ:
 
 
 def qq(p: NDArray) -> QQ:
-    """The order statistics at ranks evenly spaced in the logarithm, which keeps the extremes."""
+    """The points of a Q-Q plot, thinned to ranks evenly spaced in the log so that extremes stay."""
     p = np.sort(p[~np.isnan(p)])
     rank, low, high = _band(len(p))
     return QQ(*map(neg_log10, (rank / (len(p) + 1), p[rank - 1], low, high)))
@@ -45,5 +46,6 @@ def qq(p: NDArray) -> QQ:
 
 @lru_cache(maxsize=8)
 def _band(n: int) -> tuple[NDArray, NDArray, NDArray]:
+    """The ranks to plot out of n, and the 97.5% and 2.5% quantiles of a uniform p at each rank."""
     rank = np.unique(np.rint(np.geomspace(1, n, _QQ_POINTS)).astype(int)) if n else np.arange(0)
     return rank, betaincinv(rank, n + 1 - rank, 0.975), betaincinv(rank, n + 1 - rank, 0.025)

@@ -1,19 +1,19 @@
-"""Donors whose genotypes are all but the same."""
+"""Finds donors whose genotypes are almost the same: one person under two IDs, or twins."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-_LARGEST_DISTANCE = 0.1
-_FEWEST_INDEPENDENT = 40  # variants; with fewer, strangers may share their haplotypes
+_LARGEST_DISTANCE = 0.1  # leaves room for genotyping errors, and is far below siblings' 1/2
+_FEWEST_INDEPENDENT = 40  # With fewer independent variants, strangers may match by chance.
 _SCREENING_VARIANTS = 128
 _DONORS_AT_A_TIME = 512
 _DONORS_FOR_LD = 1000
 
 
 class Duplicate(NamedTuple):
-    """Two columns of the genotypes."""
+    """Two donors that look like one person, as their columns in the genotypes."""
 
     first: int
     second: int
@@ -21,10 +21,16 @@ class Duplicate(NamedTuple):
 
 
 def find_duplicates(genotypes: NDArray) -> list[Duplicate] | None:
-    """Each column of genotypes (variants, donors; NaN if missing) that repeats an earlier one.
+    """Find each donor that repeats an earlier one.
 
-    None if the variants are too few, or too much in LD, to tell. The most variable of them find
-    each donor's closest forerunner, and then all of them measure the distance.
+    Comparing all pairs on all variants would be slow. So the most variable variants pick each
+    donor's closest earlier donor, and then all variants measure the distance between those two.
+
+    Args:
+        genotypes: (variants, donors) allele counts, NaN where missing.
+
+    Returns:
+        The duplicates, or None if the variants are too few, or too much in LD, to tell.
     """
     centred = np.nan_to_num(genotypes - np.nanmean(genotypes, axis=1, keepdims=True))
     if _independent_variants(centred[:, :_DONORS_FOR_LD]) < _FEWEST_INDEPENDENT:
@@ -36,11 +42,12 @@ def find_duplicates(genotypes: NDArray) -> list[Duplicate] | None:
     for start in range(1, len(screen), _DONORS_AT_A_TIME):
         later = np.arange(start, min(start + _DONORS_AT_A_TIME, len(screen)))
         likeness = screen[later] @ screen[: later[-1]].T
-        likeness[:, start:][later[:-1] >= later[:, None]] = -np.inf
+        likeness[:, start:][later[:-1] >= later[:, None]] = -np.inf  # Only earlier donors count.
         earlier = likeness.argmax(axis=1)
         squares = (genotypes[:, later] - genotypes[:, earlier]) ** 2
         expected = 2 * variance @ ~np.isnan(squares)
         distance = np.nansum(squares, axis=0) / np.maximum(expected, 1e-6)
+        # A pair is judged only if the variants called in both carry over half of the variance.
         half_called = expected > variance.sum()
         for k in np.flatnonzero(half_called & (distance < _LARGEST_DISTANCE)):
             found.append(Duplicate(int(earlier[k]), int(later[k]), float(distance[k])))
@@ -51,6 +58,7 @@ def _independent_variants(centred: NDArray) -> float:
     """How many unlinked variants would make the products of two donors' genotypes vary as much."""
     products = (centred.T @ centred).astype(np.float64)
     between = products[np.triu_indices(len(products), 1)]
-    # The middle half speaks for strangers, however many duplicates there are.
+    # The quartiles describe strangers even if there are many duplicates. A normal distribution's
+    # quartiles lie 1.349 standard deviations apart.
     low, high = np.percentile(between, [25, 75])
     return (np.diag(products).mean() * 1.349 / (high - low)) ** 2 if high > low else 0.0

@@ -1,6 +1,7 @@
-"""One gene's residuals on several scales of expression, and tests of their shape.
+"""Tests of whether one gene's residuals are normal and of equal variance, on several scales.
 
-The mean has a level for each genotype, so that no scale gains by making alleles add up.
+The scales are raw expression, its log, its normal quantiles, and the Box-Cox powers. The mean has a
+free level for each genotype, so that no scale gains merely by making the alleles add up.
 """
 
 from dataclasses import dataclass
@@ -8,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
+from scipy.stats import shapiro
 
-from acmescan.model.checks.normality import shapiro_wilk
 from acmescan.model.ranks import quantile_normalise
 
 SCALES = ("raw", "log", "qn")
 POWERS = np.linspace(-2, 2, 17)  # of the Box-Cox transformation: 0 is the log, 1 is raw
 FEWEST_DF = 3
-_SHAPIRO_SAMPLES = 5000  # its p-value holds up to here
+_SHAPIRO_SAMPLES = 5000  # The Shapiro-Wilk p-value holds up to here, so larger studies are thinned.
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Shape:
     skewness: NDArray[np.float64]  # (SCALES,)
     normality_p: NDArray[np.float64]  # (SCALES,): Shapiro-Wilk
     variance_fitted_p: NDArray[np.float64]  # (SCALES,): Koenker's Breusch-Pagan, on fitted values
-    variance_genotype_p: NDArray[np.float64]  # (SCALES,): the same on the allele count
+    variance_genotype_p: NDArray[np.float64]  # (SCALES,): that test on the allele count
     box_cox_loglik: NDArray[np.float64]  # (POWERS,): per sample, less that of the log
     box_cox_normality_p: NDArray[np.float64]  # (POWERS,)
     baseline: NDArray[np.float64]  # (samples,): what the covariates alone make of y
@@ -34,11 +35,17 @@ class Shape:
 
 
 def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | None:
-    """Examine y (samples,), natural-log expression; None if its fit leaves too little to examine.
+    """Fit one gene on every scale, and describe the residuals.
 
-    genotype (samples,) has NaN where missing. basis (samples, k) is orthonormal, and spans the
-    intercept and the covariates.
+    Args:
+        y: (samples,) natural-log expression.
+        genotype: (samples,) the allele counts of one variant, NaN where missing.
+        basis: (samples, rank) an orthonormal basis of the intercept and the covariates.
+
+    Returns:
+        The description, or None if the fit is exact or leaves under FEWEST_DF degrees of freedom.
     """
+    # The count and its square give each of the three genotypes a level of its own.
     terms = np.column_stack([genotype, genotype**2]).astype(np.float64)
     terms = np.nan_to_num(terms - np.nanmean(terms, axis=0))
     left, singular, _ = np.linalg.svd(terms - basis @ (basis.T @ terms), full_matrices=False)
@@ -56,9 +63,9 @@ def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | Non
         return None
 
     raw, log = (POWERS.tolist().index(power) for power in (1, 0))
-    scales = [raw, log, -1]
+    scales = [raw, log, -1]  # the rows of SCALES; the quantile-normalised values come last
     unit = residuals / size[:, None]
-    normality = shapiro_wilk(unit[:, :: -(-n // _SHAPIRO_SAMPLES)])
+    normality = shapiro(unit[:, :: -(-n // _SHAPIRO_SAMPLES)], axis=1).pvalue
     left = 1 - np.einsum("ij,ij->i", full, full)
     squares = unit[scales] ** 2
     return Shape(
@@ -75,7 +82,7 @@ def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | Non
 
 
 def _trend_pvalue(squares: NDArray, predictor: NDArray) -> NDArray[np.float64]:
-    """n r^2 against chi-square(1), row by row."""
+    """Test each row of squared residuals for a trend in a predictor, by n r^2 on 1 df."""
     a, b = (rows - rows.mean(axis=1, keepdims=True) for rows in (squares, predictor))
     with np.errstate(invalid="ignore"):
         r2 = (a * b).sum(axis=1) ** 2 / ((a * a).sum(axis=1) * (b * b).sum(axis=1))

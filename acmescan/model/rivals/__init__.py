@@ -1,1 +1,4 @@
-"""The models that a scan can fit beside ACME, for comparison."""
+"""The models that `scan --compare` fits beside ACME.
+
+`compare` fits them all and names their columns. `mcc` holds the moment-corrected correlation.
+"""

@@ -14,13 +14,9 @@ behind them, since each mixes many errors. Taking for P the projection that remo
 allows for both. With x3 y3 = x4 y4 = 0 the result is exactly the F test.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy import special
-
-from acmescan.errors import InputError
 
 _SMALLEST = np.finfo(np.float64).tiny
 
@@ -29,36 +25,15 @@ _SMALLEST = np.finfo(np.float64).tiny
 _MOST_GAIN = 1.5
 
 
-class Tails(NamedTuple):
-    """The chances of a correlation at most and at least that observed, and twice the smaller."""
-
-    left: float
-    right: float
-    doubled: float
-
-
-def correlation_test(x: ArrayLike, y: ArrayLike) -> Tails:
-    """Test two vectors, (n,), without covariates. All is NaN if either is constant or holds NaN."""
-    x, y = np.asarray(x, np.float64), np.asarray(y, np.float64)
-    if x.ndim != 1 or x.shape != y.shape or len(x) < 4:
-        raise InputError(
-            f"Cannot correlate arrays of shapes {x.shape} and {y.shape}.",
-            "Give two vectors of one length, at least 4.",
-        )
-    vectors = np.array([x - x[0], y - y[0]])  # so that a constant centres to exactly zero
-    vectors -= vectors.mean(axis=1, keepdims=True)
-    with np.errstate(invalid="ignore"):
-        r = vectors[0] @ vectors[1] / np.linalg.norm(vectors, axis=1).prod()
-    shape = moments(vectors)
-    outer = float(_outer_tail(np.array([r]), shape[:1], shape[1:], len(x), len(x) - 2)[0])
-    left, right = (outer, 1 - outer) if r < 0 else (1 - outer, outer)
-    return Tails(left, right, 2 * min(left, right))
-
-
 def moments(residuals: NDArray) -> NDArray[np.float64]:
-    """Sums of third and fourth powers, (rows, 2), of `residuals`, (rows, n), at unit length.
+    """The two numbers through which a vector's shape enters the test.
 
-    The intercept and covariates must have been regressed out. A row of zeros gives NaN.
+    Args:
+        residuals: (rows, n) vectors from which the intercept and covariates have been removed.
+
+    Returns:
+        (rows, 2) the sums of third and of fourth powers of each row, once it is scaled to length 1.
+        A row of zeros gives NaN.
     """
     residuals = np.asarray(residuals, np.float64)
     squares = residuals * residuals
@@ -71,16 +46,24 @@ def moments(residuals: NDArray) -> NDArray[np.float64]:
 def pvalues(
     r: NDArray, x_moments: NDArray, y_moments: NDArray, n: int, df: int
 ) -> NDArray[np.float64]:
-    """Doubled p-values, (pairs,), of partial correlations `r`, (pairs,). NaN in gives NaN out.
+    """MCC's two-sided p-values, each twice the smaller tail.
 
-    The `moments` of each pair's two vectors are (pairs, 2), and df = n - rank([1, covariates]) - 1.
+    Args:
+        r: (pairs,) the correlation of genotype and expression, given the covariates.
+        x_moments: (pairs, 2) the `moments` of each pair's genotype.
+        y_moments: (pairs, 2) the `moments` of each pair's expression.
+        n: The number of samples.
+        df: n - rank([1, covariates]) - 1.
+
+    Returns:
+        (pairs,) p-values, which are NaN wherever an argument is.
     """
-    outer = _outer_tail(np.asarray(r, np.float64), x_moments, y_moments, n, df)
+    outer = _outer_tail(r, x_moments, y_moments, n, df)
     return 2 * np.minimum(outer, 1 - outer)
 
 
 def null_shape(x_moments: NDArray, y_moments: NDArray, n: int, df: int) -> tuple[NDArray, NDArray]:
-    """The skewness and excess kurtosis, each (pairs,), of r under the null."""
+    """The skewness and excess kurtosis of each pair's r under the null, each (pairs,)."""
     m = df + 1
     isotropic, cubic, quartic = _projection_sums(n, m)
     if min(cubic, quartic) < 1e-9:  # too few dimensions to show a shape
@@ -93,10 +76,12 @@ def null_shape(x_moments: NDArray, y_moments: NDArray, n: int, df: int) -> tuple
 def _projection_sums(n: int, m: int) -> tuple[float, float, float]:
     """A random direction's sum of fourth powers, N3 and N4, for a typical projection of rank m.
 
-    They are exact without covariates. With them, P's diagonal is taken as beta distributed, as it
-    is for normal covariates, and the rest as normal; each row sums to zero and P P = P.
+    The three are exact without covariates. With covariates, P's diagonal is taken as beta
+    distributed, as it is for normal covariates, and its other entries as normal. Their mean and
+    variance follow because each row sums to zero and P P = P.
     """
     order = np.arange(4)
+    # The first four moments of a diagonal entry of P.
     d1, d2, d3, d4 = np.cumprod((n - 1) / n * (m + 2 * order) / (n - 1 + 2 * order)).tolist()
     mean = -d1 / (n - 1)
     variance = (d1 - d2) / (n - 1) - mean**2
@@ -107,12 +92,13 @@ def _projection_sums(n: int, m: int) -> tuple[float, float, float]:
 
 
 def _outer_tail(r: NDArray, x_moments: NDArray, y_moments: NDArray, n: int, df: int) -> NDArray:
-    """The null probability beyond each r, on its own side of zero. It is never 0."""
+    """The null probability beyond each r, on that r's side of zero. It is never 0."""
     skew, kurtosis = null_shape(x_moments, y_moments, n, df)
     skew = np.where(r < 0, -skew, skew)  # mirror, so that the tail is always the upper one
     r = np.minimum(np.abs(r), 1)
     z = r * np.sqrt(df + 1)
 
+    # Solve for the beta distribution that has this skewness and kurtosis.
     with np.errstate(divide="ignore", invalid="ignore"):
         total = 3 * (kurtosis - skew**2 + 2) / (1.5 * skew**2 - kurtosis)  # of the two shapes
         width = np.sqrt((total + 2) ** 2 * skew**2 + 16 * (total + 1)) / 2  # of the support, in SDs
@@ -121,6 +107,7 @@ def _outer_tail(r: NDArray, x_moments: NDArray, y_moments: NDArray, n: int, df: 
         tail = special.betainc(total * above_mean, total * (1 - above_mean), above_r)
 
     f_tail = special.stdtr(df, -r * np.sqrt(df / np.maximum(1 - r**2, 1e-16)))
+    # No beta has these moments, or r lies outside its support: take the most cautious other tail.
     unfit = ~((total > 0) & (above_r > 0) & np.isfinite(tail))
     tail[unfit] = np.maximum(f_tail[unfit], _heavy_tail(z[unfit], skew[unfit], kurtosis[unfit]))
     tail = np.maximum(tail, f_tail**_MOST_GAIN)
