@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal, cast
 
 from acmescan.analyses.running import run_in_folder
-from acmescan.analyses.settings import ANALYSES, FineMapSettings, MultiSnpSettings, PermuteSettings
+from acmescan.analyses.settings import FineMapSettings, MultiSnpSettings, PermuteSettings
 from acmescan.errors import InputError as InputError
 from acmescan.jobs.registry import step_named
 from acmescan.jobs.step import Step
@@ -154,7 +154,6 @@ def _analyse(
     name: str, folder: Any, threads: int | None, overwrite: bool, **settings: Any
 ) -> Results:
     step_class: Any = step_named(name)  # Imported only now, since a scan needs no analysis.
-    settings = vars(ANALYSES[name](**settings))
     return _run(step_class(_folder("folder", folder), **settings), threads, overwrite)
 
 

@@ -1,28 +1,36 @@
-"""What the analyses that take a finished cis scan gene by gene have in common."""
+"""The base of the analyses that take a finished cis scan gene by gene.
 
-import inspect
+`GenewiseStep` checks the options, reopens the scan's study and cuts its genes into units. A
+subclass says what to compute for a unit, and how to join the parts into its tables.
+"""
+
+from abc import abstractmethod
 from copy import deepcopy
 from pathlib import Path
-from typing import Any, ClassVar, TypedDict, get_args
+from typing import Any, ClassVar, TypedDict
 
 import numpy as np
 import pyarrow as pa
 
 import acmescan.arrow as arrow
+from acmescan.analyses.settings import ANALYSES
 from acmescan.errors import InputError
+from acmescan.formats import summary_text
 from acmescan.jobs.step import DonePart, Plan
+from acmescan.options import earlier_stored_values, stored_values
 from acmescan.remarks import Remarks, examples
 from acmescan.results.manifest import Dropped
-from acmescan.results.reader import Results, read_table
+from acmescan.results.reader import Results, read_table, warn_if_uncorrected
 from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
+from acmescan.study.provenance import fingerprint
 from acmescan.study.step import StudyStep
 from acmescan.study.stream import Study
 
-_GENE_COST = 100  # what a gene costs beside its pairs, counted in pairs
+_GENE_COST = 100  # The fixed cost of a gene, as the number of pairs that would take as long.
 
 
 def cis_results(folder: Path, purpose: str) -> Results:
-    """A finished cis scan."""
+    """Open a finished scan, and refuse a trans scan. `purpose` names the command that asks."""
     results = Results(folder)
     if results.settings["trans"]:
         cause = f"this is a trans scan, and {purpose} needs a cis scan."
@@ -38,7 +46,7 @@ def nothing_tested(results: Results) -> InputError:
     return InputError("the scan tested no pair.", "Scan with looser filters.", path=results.folder)
 
 
-GeneGroups = list[list[int]]  # each gene by its row in genes.parquet
+GeneGroups = list[list[int]]  # Groups of genes, with each gene given by its row in genes.parquet.
 
 
 def analysed_genes(receipt: StepReceipt) -> set[int]:
@@ -47,7 +55,7 @@ def analysed_genes(receipt: StepReceipt) -> set[int]:
 
 
 class GenewiseDetails(TypedDict):
-    """The remarks that were made in opening and planning."""
+    """The remarks made in opening and planning, kept in the plan so that `finish` can tell them."""
 
     decisions: list[str]
     warnings: list[str]
@@ -60,58 +68,69 @@ class GenewiseStep(StudyStep):
     rests_on = "scan"
     unit_type = GeneGroups
     details_type: ClassVar[Any] = GenewiseDetails
+    # The work is cut into about `fewest_units`, or into more if a unit would otherwise have more
+    # than `largest_unit` pairs.
     fewest_units = 32
-    largest_unit = 200_000  # pairs
+    largest_unit = 200_000
 
-    def __init__(self, folder: Path, settings: StepSettings) -> None:
-        self.folder = folder
-        self.settings = settings
+    def __init__(self, folder: Path, *values: Any, **named: Any) -> None:
+        """Check the options and open the scan in `folder`.
+
+        The other arguments are those of the class that `ANALYSES` lists under the step's name.
+        """
+        self.options: Any = ANALYSES[self.name](*values, **named)
+        self.folder, self.settings = folder, stored_values(self.options)
         self.results = cis_results(folder, self.name)
 
     @classmethod
     def earlier_settings(cls) -> StepSettings:
-        """The defaults of the constructor's arguments, but for files, which are inputs.
-
-        Override this for a new setting whose default is not what older folders had.
-        """
-        return {
-            each.name: each.default
-            for each in inspect.signature(cls).parameters.values()
-            if each.default is not each.empty and Path not in get_args(each.annotation)
-        }
+        return earlier_stored_values(ANALYSES[cls.name])
 
     def inputs(self) -> Fingerprints:
-        return {"out": [{"path": "the scan", "digest": self.results.manifest["job"]}]}
+        """The scan, known by its job's ID, and each file that the analysis's own options name."""
+        files: Fingerprints = {
+            "out": [{"path": "the scan", "digest": self.results.manifest["job"]}]
+        }
+        for name, value in vars(self.options).items():
+            if isinstance(value, Path):
+                files[name] = [fingerprint(value, self.folder)]
+        return files
 
     def open(self, threads: int) -> None:
         self.study = Study.reopen(self.folder, threads, self.shared, self.digests)
         columns = ["gene_id", "variant_id", "n_variants", "f_stat", "pvalue", "pos", "ref", "alt"]
         columns += [name for name in self.results.test.columns if name not in columns]
-        self.tops: dict[str, list[Any]] = self.results.genes.select(columns).to_pydict()
+        # Each gene's top pair in the scan, by column and then by the gene's row.
+        self.top_pairs: dict[str, list[Any]] = self.results.genes.select(columns).to_pydict()
         self.remarks = Remarks()
 
     def groups(self, genes: list[int]) -> GeneGroups:
-        """The genes that must share a unit, in the order given."""
+        """Sort the tested genes into groups that must share a unit. By default each stands alone.
+
+        The genes come in genome order, and the groups must keep it. A subclass may leave genes out.
+        """
         return [[gene] for gene in genes]
 
     def plan(self) -> Plan[Any]:
+        """Cut the tested genes into runs of neighbours, which share variants, at similar cost."""
         ordered = (gene for genes in self.study.windows.genes.values() for gene in genes.tolist())
-        if not (tested := [gene for gene in ordered if self.tops["pvalue"][gene] is not None]):
+        if not (tested := [gene for gene in ordered if self.top_pairs["pvalue"][gene] is not None]):
             raise nothing_tested(self.results)
         groups = self.groups(tested)
-        tops = zip(*(self.tops[name] for name in ("gene_id", "n_variants", "pvalue")), strict=True)
-        if collinear := [name for name, pairs, p in tops if pairs and p is None]:
+        summaries = zip(
+            *(self.top_pairs[name] for name in ("gene_id", "n_variants", "pvalue")), strict=True
+        )
+        if collinear := [name for name, pairs, p in summaries if pairs and p is None]:
             self.remarks.warn(
                 "collinear_genes",
                 f"Genes whose pairs are all collinear are left out: {len(collinear):,} "
                 f"({examples(collinear)}).",
             )
-        sizes = np.array(
-            [sum(self.tops["n_variants"][gene] + _GENE_COST for gene in g) or 1 for g in groups]
-        )
-        unit_of = (np.cumsum(sizes) - sizes) // min(
-            sizes.sum() / self.fewest_units, self.largest_unit
-        )
+        pair_counts = self.top_pairs["n_variants"]
+        sizes = np.array([sum(pair_counts[gene] + _GENE_COST for gene in g) or 1 for g in groups])
+        # With the groups laid end to end, each goes to the unit in which it starts.
+        unit_size = min(sizes.sum() / self.fewest_units, self.largest_unit)
+        unit_of = (np.cumsum(sizes) - sizes) // unit_size
         members = [np.flatnonzero(unit_of == unit) for unit in np.unique(unit_of)]
         units = [[groups[k] for k in each] for each in members]
         details = GenewiseDetails(
@@ -121,8 +140,20 @@ class GenewiseStep(StudyStep):
         )
         return Plan(units, [int(sizes[each].sum()) for each in members], details)
 
+    @classmethod
+    def summary(cls, folder: Path, receipt: Any) -> str:
+        results = Results(folder)
+        warn_if_uncorrected(results)
+        where = f"Results are in {folder}: {' and '.join(receipt['files'])}."
+        return summary_text(cls.findings(results, receipt), receipt["warnings"], where)
+
+    @staticmethod
+    @abstractmethod
+    def findings(results: Results, receipt: Any) -> list[str]:
+        """What the finished analysis found, as the blocks of text with which its summary opens."""
+
     def table(self, rows: list[arrow.Row]) -> pa.Table:
-        """Rows in the step's schema, with NaN as null."""
+        """Make a table in the step's schema from rows. NaN becomes a missing value."""
         arrays = []
         for field in self.schema:
             values = [row[field.name] for row in rows]
@@ -134,6 +165,6 @@ class GenewiseStep(StudyStep):
 
 
 def joined_parts(parts: list[DonePart]) -> pa.Table:
-    """The rows of all of a job's parts. Those of an earlier release may lack some columns."""
+    """Join the rows of a job's parts. A column that an older part lacks is missing in its rows."""
     tables = [read_table(part.path) for part in parts]
     return pa.concat_tables(tables, promote_options="default")

@@ -1,25 +1,28 @@
-"""The multi-SNP model for every gene of a scan."""
+"""The `multisnp` step: select several variants for each gene of a scan, and fit them jointly.
+
+Selection starts from the scan's top variant and adds one at a time. The statistics are in
+`acmescan.model.effects.multisnp`; this module runs them over the genes and writes the table.
+"""
 
 from collections import Counter
-from pathlib import Path
 from typing import TypedDict
 
 import pyarrow as pa
 
 import acmescan.arrow as arrow
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep, joined_parts
-from acmescan.formats import aligned, summary_text
+from acmescan.formats import aligned
 from acmescan.jobs.step import DoneWork, Work
 from acmescan.model.effects.multisnp import Scorer, select
 from acmescan.remarks import CodedWarning, examples
 from acmescan.results import sealed
 from acmescan.results.folder import MULTISNP
-from acmescan.results.reader import Results, read_table, warn_if_uncorrected
+from acmescan.results.reader import Results, read_table
 from acmescan.results.receipt import StepReceipt
 from acmescan.study.loci import Locus, loci
 
 _EFFECTS = ("beta", "eta", "eta_se")
-_STEPS = ("adj_r2", "entry_pvalue")
+_SELECTION = ("adj_r2", "entry_pvalue")
 _FOLD_CHANGES = ("log2_afc", "log2_afc_se")
 
 
@@ -38,7 +41,7 @@ class MultiSnpOutcome(TypedDict):
 
 
 class MultiSnpReceipt(StepReceipt, MultiSnpOutcome):
-    """multisnp.json."""
+    """The contents of multisnp.json."""
 
 
 class MultiSnp(GenewiseStep):
@@ -49,16 +52,11 @@ class MultiSnp(GenewiseStep):
     receipt_type = MultiSnpReceipt
     schema = pa.schema(
         {"gene_id": pa.string(), "variant_id": pa.string(), "step": pa.int32()}
-        | dict.fromkeys(("beta0", *_EFFECTS, *_STEPS), pa.float64())
+        | dict.fromkeys(("beta0", *_EFFECTS, *_SELECTION), pa.float64())
         | {"status": pa.string()}
         | {"chrom": pa.string(), "pos": pa.int32(), "ref": pa.string(), "alt": pa.string()}
         | dict.fromkeys(("af", *_FOLD_CHANGES), pa.float64())
     )
-
-    def __init__(
-        self, folder: Path, rule: str = "entry", alpha: float = 0.05, max_variants: int = 10
-    ) -> None:
-        super().__init__(folder, {"rule": rule, "alpha": alpha, "max_variants": max_variants})
 
     def work(self, unit: GeneGroups) -> Work[None]:
         rows = []
@@ -68,11 +66,16 @@ class MultiSnp(GenewiseStep):
         yield self.table(rows)
 
     def _rows(self, locus: Locus) -> list[arrow.Row]:
-        block, top = locus.block, {name: column[locus.gene] for name, column in self.tops.items()}
+        """Select and fit one gene's variants, and return a row for each in the order of choice."""
+        block, top = (
+            locus.block,
+            {name: column[locus.gene] for name, column in self.top_pairs.items()},
+        )
         values, gene_set = block.variants.values, locus.gene_set
         errors = gene_set.errors()
         scorer = None
         if self.study.settings.test == "robust":
+            # With correlated errors, the scores have a heritability of their own.
             tested = gene_set.errors(gene_set.scores()) if errors.covariance else errors
             scorer = Scorer(tested, gene_set.gene_hashes, gene_set.sample_hashes)
         first, pseudocount = locus.find(top), self.study.pseudocount
@@ -83,7 +86,7 @@ class MultiSnp(GenewiseStep):
         return [
             {"gene_id": top["gene_id"], "step": step + 1, "beta0": effects.beta0}
             | {name: getattr(effects, name)[step] for name in (*_EFFECTS, *_FOLD_CHANGES)}
-            | {name: getattr(chosen, name)[step] for name in _STEPS}
+            | {name: getattr(chosen, name)[step] for name in _SELECTION}
             | {"status": effects.status, "chrom": block.chrom(row), "pos": block.pos[row]}
             | {"af": block.variants.af[row]}
             | block.labels.slice(row, 1).to_pylist()[0]
@@ -110,10 +113,11 @@ class MultiSnp(GenewiseStep):
         return {"counts": counts, "warnings": warnings}
 
     @staticmethod
-    def summary(folder: Path, receipt: MultiSnpReceipt) -> str:
-        results = Results(folder)
+    def findings(results: Results, receipt: MultiSnpReceipt) -> list[str]:
         qvalues, ids = results.gene_qvalues(), results.genes["gene_id"].to_pylist()
-        variants = Counter(read_table(folder / MULTISNP, ["gene_id"])["gene_id"].to_pylist())
+        variants = Counter(
+            read_table(results.folder / MULTISNP, ["gene_id"])["gene_id"].to_pylist()
+        )
         sizes = Counter(variants[ids[gene]] for gene in qvalues.egenes)
         rows = [["Variants", "eGenes"], *([str(k), f"{sizes[k]:,}"] for k in sorted(sizes))]
         blocks = [
@@ -122,13 +126,15 @@ class MultiSnp(GenewiseStep):
         ]
         if sizes:
             blocks.append(aligned(rows))
-        where = f"Results are in {folder}: {MULTISNP}."
-        warn_if_uncorrected(results)
-        return summary_text(blocks, receipt["warnings"], where)
+        return blocks
 
 
 def renew_qvalues(results: Results) -> None:
-    """Give a finished table that has q-values the genes' present ones."""
+    """Rewrite the qvalue column of a finished multisnp.parquet if the genes' q-values have changed.
+
+    They change when `permute` is run after `multisnp`. The table of a format without that column is
+    left as it is.
+    """
     path = results.folder / MULTISNP
     if results.receipt_of(MultiSnp.name) is None or not sealed.is_sound(path):
         return
@@ -140,6 +146,7 @@ def renew_qvalues(results: Results) -> None:
 
 
 def _with_qvalues(table: pa.Table, results: Results) -> pa.Table:
+    """Append to each row the present q-value of its gene."""
     row_of = {name: row for row, name in enumerate(results.genes["gene_id"].to_pylist())}
     values = results.gene_qvalues().values[[row_of[name] for name in table["gene_id"].to_pylist()]]
     return table.append_column("qvalue", arrow.from_values(values, pa.float64()))

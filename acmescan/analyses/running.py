@@ -1,6 +1,7 @@
-"""Running a step, and keeping what depends on the eGenes in line with them.
+"""Runs a step, and keeps the analyses that depend on the eGenes in line with them.
 
-The analyses are imported only when they are needed, since a scan comes through here too.
+`acmescan.jobs.runner` knows no genetics, so those dependencies are handled here. A scan comes
+through here too, which is why the analyses are imported only when they are needed.
 """
 
 from contextlib import suppress
@@ -17,7 +18,18 @@ from acmescan.results.receipt import StepReceipt
 def run_in_folder(
     step: Step, threads: int | None, task: Task | None, overwrite: runner.Overwrite
 ) -> StepReceipt | None:
-    """As `runner.run`. Fine-mapping starts afresh by itself if only the eGenes have changed."""
+    """Run a step in its result folder, and then update whatever follows from the eGenes.
+
+    Args:
+        step: The scan or the analysis.
+        threads: The most threads to use, or None for as many as the job was given.
+        task: The one task of a job array to do, or None for the whole step.
+        overwrite: When to start afresh. Fine-mapping also does so unasked if only the eGenes have
+            changed, because the user has changed none of its settings.
+
+    Returns:
+        The step's receipt, or None if other tasks or `finalize` have yet to finish it.
+    """
     if step.name == "finemap" and overwrite == "never" and task is None:
         from acmescan.analyses.finemap.step import only_egenes_changed
 
@@ -30,10 +42,10 @@ def run_in_folder(
 
 
 def follow_egenes(folder: Path) -> None:
-    """Renew the q-values of `multisnp`, and say so if `finemap` is out of date."""
+    """Renew the q-values in the table of `multisnp`, and warn if `finemap` has other eGenes."""
     from acmescan.results.reader import Results
 
-    with suppress(InputError):  # Their own commands tell of whatever is wrong with them.
+    with suppress(InputError):  # A fault in another analysis is for its own command to report.
         results = Results(folder)
         if (folder / MULTISNP).exists():
             from acmescan.analyses.multisnp import renew_qvalues

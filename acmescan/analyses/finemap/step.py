@@ -1,13 +1,18 @@
-"""The step that fine-maps a scan's genes."""
+"""The `finemap` step: credible sets by SuSiE, and the joint fold changes of their leads.
+
+SuSiE is fitted to the trait of the scan's test, so that the sets agree with the p-values. The
+lead of a set is its likeliest variant, and a gene's leads are then fitted together by ACME.
+"""
 
 from collections import Counter
-from pathlib import Path
+from functools import cached_property
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from acmescan.analyses.finemap.locus import SharedCandidates, lead_effects, regression_of
+import acmescan.arrow as arrow
 from acmescan.analyses.finemap.tables import (
     CODED_FACTORS,
     MAX_EFFECTS,
@@ -17,34 +22,38 @@ from acmescan.analyses.finemap.tables import (
     rows_of,
 )
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep
-from acmescan.errors import InputError
-from acmescan.formats import labelled, summary_text
+from acmescan.formats import labelled
 from acmescan.jobs.job import Job
 from acmescan.jobs.step import DoneWork, Step, Work
-from acmescan.model.susie import fine_map
+from acmescan.model.significance.robust import whitened_residuals
+from acmescan.model.susie import Candidates, fine_map
+from acmescan.model.susie.leads import fit_leads
 from acmescan.remarks import CodedWarning, examples
 from acmescan.results import sealed
 from acmescan.results.ahead import in_order
+from acmescan.results.egenes import GeneQvalues
 from acmescan.results.folder import BAYES_FACTORS, CREDIBLE_SETS
-from acmescan.results.reader import Results, warn_if_uncorrected
+from acmescan.results.reader import Results
 from acmescan.results.receipt import Fingerprints, StepReceipt
-from acmescan.study.loci import scattered_loci
+from acmescan.study.block import Block
+from acmescan.study.loci import ScatteredLocus, scattered_loci
+from acmescan.study.stream import Study
 
 
 class FineMapNote(TypedDict):
-    """Of a unit's genes."""
+    """What a unit reports: how many genes it had, and the IDs of those that did not converge."""
 
     genes: int
     unconverged: list[str]
 
 
 class FineMapCounts(TypedDict):
-    """How many genes were fine-mapped, and what they have."""
+    """How many genes were fine-mapped, and how many credible sets they have."""
 
     genes: int
     sets: int
-    genes_by_sets: dict[str, int]  # those with at least one
-    median_size: NotRequired[float]  # of the sets, if there are any
+    genes_by_sets: dict[str, int]  # How many genes have 1 set, 2 sets and so on.
+    median_size: NotRequired[float]  # The median number of variants in a set, if there is a set.
 
 
 class FineMapOutcome(TypedDict):
@@ -55,7 +64,7 @@ class FineMapOutcome(TypedDict):
 
 
 class FineMapReceipt(StepReceipt, FineMapOutcome):
-    """finemap.json."""
+    """The contents of finemap.json."""
 
 
 class FineMap(GenewiseStep):
@@ -63,18 +72,20 @@ class FineMap(GenewiseStep):
 
     name = "finemap"
     outputs = (CREDIBLE_SETS, BAYES_FACTORS)
-    largest_unit = 600_000  # Neighbouring units prepare the variants between them twice.
+    largest_unit = (
+        600_000  # Large, because neighbouring units both prepare the variants they share.
+    )
     note_type = FineMapNote
     receipt_type = FineMapReceipt
     schema = PARTS
 
-    def __init__(self, folder: Path, select: str = "egenes", fdr: float | None = None) -> None:
-        super().__init__(folder, {"select": select, "fdr": fdr})
-        if select == "all" and fdr is not None:
-            raise InputError("--fdr has no effect with --select all.", "Give one of them.")
-        self._qvalues = None if select == "all" else self.results.gene_qvalues(fdr)
+    @cached_property
+    def _qvalues(self) -> GeneQvalues | None:
+        """The q-values that pick the eGenes, or None if every gene is to be fine-mapped."""
+        return None if self.options.select == "all" else self.results.gene_qvalues(self.options.fdr)
 
     def inputs(self) -> Fingerprints:
+        """The list of eGenes counts as an input, so a change in it makes the sets out of date."""
         if self._qvalues is None:
             return super().inputs()
         return super().inputs() | {"egenes": [{"path": "the list", "digest": self._qvalues.digest}]}
@@ -93,16 +104,15 @@ class FineMap(GenewiseStep):
 
     def work(self, unit: GeneGroups) -> Work[FineMapNote]:
         genes = [gene for group in unit for gene in group]
-        unconverged, shared = [], SharedCandidates()
+        unconverged, regressions = [], _NeighbouringRegressions(self.study)
         for locus in scattered_loci(self.study, genes):
-            regression = regression_of(self.study, locus)
-            candidates = shared.of(locus, regression)
-            posterior = fine_map(regression.trait, candidates, max_effects=MAX_EFFECTS)
-            gene = self.tops["gene_id"][locus.gene]
+            trait, candidates = regressions.of(locus)
+            posterior = fine_map(trait, candidates, max_effects=MAX_EFFECTS)
+            gene = self.top_pairs["gene_id"][locus.gene]
             if not posterior.converged:
                 unconverged.append(gene)
             if leads := [int(each.variants[0]) for each in posterior.sets]:
-                effects = lead_effects(self.study, locus, leads)
+                effects = _lead_effects(self.study, locus, leads)
                 yield rows_of(gene, locus, posterior, effects, candidates.scale > 0)
             else:
                 yield None
@@ -140,17 +150,58 @@ class FineMap(GenewiseStep):
         return {"counts": _counts(sets, genes), "warnings": warnings}
 
     @staticmethod
-    def summary(folder: Path, receipt: FineMapReceipt) -> str:
-        results, counts = Results(folder), receipt["counts"]
+    def findings(results: Results, receipt: FineMapReceipt) -> list[str]:
+        counts = receipt["counts"]
         which = "genes"
         if receipt["settings"]["select"] != "all":
             which = f"eGenes, at {results.gene_qvalues(receipt['settings']['fdr']).rule}"
         if results.sets_are_stale():
             which = "genes, which were the eGenes then"
         lines = {"Fine-mapped": f"{counts['genes']:,} {which}", **sets_in_words(counts)}
-        where = f"Results are in {folder}: {' and '.join(receipt['files'])}."
-        warn_if_uncorrected(results)
-        return summary_text([labelled(lines)], receipt["warnings"], where)
+        return [labelled(lines)]
+
+
+class _NeighbouringRegressions:
+    """Gives SuSiE its input for one gene after another, in genome order.
+
+    Neighbouring genes share most of their variants, so each block of variants is adjusted for the
+    covariates once, and kept for as long as the next gene uses it too.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self._robust = study.settings.test == "robust"
+        # Keyed by id(block). Holding the block keeps its id from being reused.
+        self._held: dict[int, tuple[Block, Candidates]] = {}
+
+    def of(self, locus: ScatteredLocus) -> tuple[NDArray[np.float64], Candidates]:
+        """The trait of the scan's test, (samples,), and the variants, both free of covariates."""
+        gene_set = locus.gene_set
+        traits = gene_set.scores() if self._robust else gene_set.traits
+        errors = gene_set.errors(traits)
+        trait, basis = whitened_residuals(traits, errors)[0], errors.basis
+        if errors.covariance:  # Whitening depends on the gene's heritability, so nothing is shared.
+            return trait, Candidates.of(locus.joined().block.variants, basis, errors.whiten)
+        # A gene that lacks samples has another basis, but it has blocks of its own too.
+        self._held = {
+            id(block): self._held.get(id(block)) or (block, Candidates.of(block.variants, basis))
+            for block, _ in locus.pieces
+        }
+        return trait, Candidates.join(
+            [self._held[id(block)][1][keep] for block, keep in locus.pieces]
+        )
+
+
+def _lead_effects(study: Study, locus: ScatteredLocus, leads: list[int]) -> list[arrow.Row]:
+    """Fit the leads, given as rows of the locus, jointly. Return a fold change and status for each.
+
+    A lead that the covariates and the earlier leads explain gets only the status "collinear".
+    """
+    genotypes, errors = locus.genotypes(leads), locus.gene_set.errors()
+    kept, effects = fit_leads(locus.gene_set.y[0], genotypes, errors, study.pseudocount)
+    rows: list[arrow.Row] = [{"status": "collinear"} for _ in leads]
+    for lead, fold, error in zip(kept, effects.log2_afc, effects.log2_afc_se, strict=True):
+        rows[lead] = {"log2_afc": fold, "log2_afc_se": error, "status": effects.status}
+    return rows
 
 
 def only_egenes_changed(step: Step) -> bool:
@@ -173,7 +224,7 @@ def _counts(sets: pa.Table, genes: int) -> FineMapCounts:
 
 
 def sets_in_words(counts: FineMapCounts) -> dict[str, str]:
-    """Lines for a summary, by their labels."""
+    """Describe the credible sets for a summary, as lines of text keyed by their labels."""
     if not (by_sets := counts["genes_by_sets"]):
         return {"Credible sets": "none"}
     return {

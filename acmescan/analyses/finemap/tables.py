@@ -1,4 +1,8 @@
-"""The two tables of fine-mapping. A part holds the rows of both; a Bayes factor's has no `set`."""
+"""The layout of fine-mapping's two tables: the credible sets and the Bayes factors.
+
+A unit writes only one part, so the part holds the rows of both tables. A row of Bayes factors is
+known by its missing `set`, and `both_tables` separates the two again.
+"""
 
 from typing import Any
 
@@ -12,8 +16,9 @@ from acmescan.model.susie import Posterior
 from acmescan.results.reader import read_table
 from acmescan.study.loci import ScatteredLocus
 
-MAX_EFFECTS = 10
-FACTOR_COLUMNS = tuple(f"lbf_{number}" for number in range(1, MAX_EFFECTS + 1))  # one for each set
+MAX_EFFECTS = 10  # The most credible sets that a gene can have.
+# Each variant's natural-log Bayes factor for the gene's first set, its second, and so on.
+FACTOR_COLUMNS = tuple(f"lbf_{number}" for number in range(1, MAX_EFFECTS + 1))
 
 _VARIANT = {
     "variant_id": pa.string(),
@@ -32,12 +37,12 @@ _FACTORS = pa.schema(
     {"gene_id": pa.string()} | _VARIANT | dict.fromkeys(FACTOR_COLUMNS, pa.float32())
 )
 PARTS = pa.unify_schemas([_SETS, _FACTORS])
-_REPEATING = ("gene_id", "chrom", "ref", "alt")  # much quicker to copy as dictionaries
+_REPEATING = ("gene_id", "chrom", "ref", "alt")  # Much quicker to copy when dictionary-encoded.
 CODED_FACTORS = pa.schema(
     field.with_type(pa.dictionary(pa.int32(), pa.string())) if field.name in _REPEATING else field
     for field in _FACTORS
 )
-STORAGE = {
+STORAGE = {  # How Parquet stores the parts and the Bayes factors, which have a row for every pair.
     "compression": "zstd",
     "use_dictionary": [*_REPEATING, "status"],
     "column_encoding": {"pos": "DELTA_BINARY_PACKED"},
@@ -52,13 +57,25 @@ def rows_of(
     effects: list[arrow.Row],
     fitted: NDArray[np.bool_],
 ) -> pa.Table:
-    """A gene's rows of a part. `effects` are its sets' leads', and `fitted` is (variants,)."""
+    """Lay out one gene's results as rows of a part.
+
+    Args:
+        gene: The gene's ID.
+        locus: The gene's variants.
+        posterior: SuSiE's fit, which has at least one credible set.
+        effects: For each set, the joint fold change of its lead, with its SE and status.
+        fitted: (variants,), true for those that SuSiE could fit. The others get no Bayes factors.
+
+    Returns:
+        A row for each member of each set, and then a row of Bayes factors for each fitted variant.
+    """
     pieces, sets = locus.pieces, posterior.sets
     labels = [block.labels.filter(arrow.from_numpy(keep)) for block, keep in pieces]
     pos = np.concatenate([block.pos[keep] for block, keep in pieces])
     af = np.concatenate([block.variants.af[keep] for block, keep in pieces])
     block, keep = pieces[0]
     chrom = block.chrom(int(keep.argmax()))
+    # Taking row 0 again and again repeats a string without a Python object for each variant.
     first = arrow.from_numpy(np.zeros(len(pos), np.int32))
     variants = (
         pa.Table.from_batches([pa.concat_batches(labels)])
@@ -88,7 +105,7 @@ def rows_of(
 
 
 def _extended(variants: pa.Table, columns: dict[str, Any]) -> pa.Table:
-    """The variants in the parts' schema, with some more columns and null in the rest."""
+    """Add `columns` to the variants, and fill the rest of the parts' schema with missing values."""
     arrays = dict(zip(variants.column_names, variants.columns, strict=True))
     for name, values in columns.items():
         kind = PARTS.field(name).type
@@ -99,7 +116,7 @@ def _extended(variants: pa.Table, columns: dict[str, Any]) -> pa.Table:
 
 
 def both_tables(part: DonePart) -> tuple[pa.Table, pa.Table]:
-    """Its members of sets, and its Bayes factors."""
+    """Split a part into its rows of the credible sets and its rows of the Bayes factors."""
     table = read_table(part.path, coded=_REPEATING).combine_chunks()
     in_sets = table.select(_SETS.names).filter(table["set"].is_valid())
     return in_sets.cast(_SETS), table.select(_FACTORS.names).filter(table["set"].is_null())

@@ -1,1 +1,1 @@
-"""Gene-level significance by permutation."""
+"""Finds the eGenes by permutation: `step` runs the analysis, and `nulls` makes its draws."""

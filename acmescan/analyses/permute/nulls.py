@@ -1,4 +1,9 @@
-"""Each group's least p-value under the permutations, for either test."""
+"""Draws the null distribution of a gene's least p-value, by permuting the samples.
+
+A draw is the least p-value in the gene's window under one permutation. Genes are handled in
+groups, such as the introns of one gene; most groups have a single member. The F test and the
+robust test each have their own way to make the draws.
+"""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -23,19 +28,24 @@ from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
 from acmescan.study.windows import merge
 
-Group = tuple[int, ...]  # genes that are tested as one
-# A group with its least p-value under each of the next permutations; None where work may stop.
+Group = tuple[int, ...]  # Genes that are tested as one, each given by its row in genes.parquet.
+# Yields a group with its least p-value under each of the next permutations, or None at a point
+# where the work may be interrupted.
 Draws = Iterator[tuple[Group, NDArray[np.float64]] | None]
 
-_ROUNDS_A_PASS = 8  # over the genotypes
-_REMEMBERED_VECTORS = 5  # sets of them: one for each coarse h2
+_ROUNDS_A_PASS = 8  # A round is ROUND permutations. One pass over the genotypes serves this many.
+_REMEMBERED_VECTORS = 5  # Enough sets of null vectors for each rounded heritability to keep one.
 _VARIANTS_AT_A_TIME = 4096
 
 
-class Null(ABC):
-    """The permutations of a study."""
+class PermutationNull(ABC):
+    """Makes the draws for one study, from `permutations` permutations that `seed` decides."""
 
-    tie: float  # A p-value up to this multiple of the observed one equals it but for rounding.
+    # A permuted p-value up to this multiple of the observed one differs from it only by rounding,
+    # so it counts as a tie.
+    tie_factor: float
+    # Fits a curve to a group's draws, so that gene-level p-values can reach beyond their count.
+    fit_curve: Callable[[NDArray], NullLaw]
 
     def __init__(self, study: Study, permutations: int, seed: int) -> None:
         self._study = study
@@ -43,23 +53,24 @@ class Null(ABC):
 
     @abstractmethod
     def draws(self, groups: Sequence[Group], wanted: Callable[[Group], bool]) -> Draws:
-        """Each group's permutations in order, a round at a time, for as long as it is `wanted`."""
+        """Yield each group's draws in the order of the permutations, a round at a time.
 
-    @abstractmethod
-    def law(self, least: NDArray) -> NullLaw:
-        """The law that stands in for a group's draws."""
+        Args:
+            groups: The groups to test, in genome order.
+            wanted: Whether a group still needs draws. It is asked again after each round, so the
+                caller can stop a group early.
+        """
 
 
-class NullOfF(Null):
-    """ACME is fitted to each gene's own permuted residuals."""
+class FTestNull(PermutationNull):
+    """The draws of the F test: ACME is fitted afresh to each gene's own permuted residuals."""
 
-    tie = 1 + 1e-9
-
-    def law(self, least: NDArray) -> NullLaw:
-        return NullLaw.fit(least)
+    tie_factor = 1 + 1e-9
+    fit_curve = NullLaw.fit
 
     def draws(self, groups: Sequence[Group], wanted: Callable[[Group], bool]) -> Draws:
         group_of = {gene: group for group in groups for gene in group}
+        # Loci arrive in genome order, so a group's members wait here until the last has come.
         waiting: dict[Group, list[Locus]] = {}
         for locus in loci(self._study, list(group_of)):
             group = group_of[locus.gene]
@@ -75,15 +86,18 @@ class NullOfF(Null):
         return null_pvalues(locus.gene_set.design, locus.y, locus.block.variants, rounds)
 
 
-class RobustNull(Null):
-    """The null vectors are the scores of permuted values.
+class RobustNull(PermutationNull):
+    """The draws of the robust test: variants are correlated with null vectors.
 
-    Lone genes with the same samples share those of the normal quantiles. A group's members are
-    correlated, so each has its own scores permuted, all in the same way. With an error
-    covariance all this is in the whitened space, and sharing also takes a similar h2.
+    A null vector holds the robust scores of permuted values. Every gene's scores have nearly the
+    same distribution, so ungrouped genes with the same samples share null vectors, made from
+    normal quantiles. The members of a group are correlated, so each has its own scores permuted,
+    all by the same permutations. With relatives or weights this happens after whitening, and
+    genes share vectors only if their heritability (h2) is similar.
     """
 
-    tie = 1 + 1e-3  # The products are in single precision.
+    tie_factor = 1 + 1e-3  # The products are in single precision.
+    fit_curve = NullLaw.fit_tail
 
     def __init__(self, study: Study, permutations: int, seed: int) -> None:
         super().__init__(study, permutations, seed)
@@ -92,16 +106,13 @@ class RobustNull(Null):
         self._order = np.argsort(study.sample_hashes, kind="stable")
         self._shared = lru_cache(maxsize=_REMEMBERED_VECTORS)(self._shared_vectors)
 
-    def law(self, least: NDArray) -> NullLaw:
-        return NullLaw.fit_tail(least)
-
     def draws(self, groups: Sequence[Group], wanted: Callable[[Group], bool]) -> Draws:
         for start in self._passes:
             groups = [group for group in groups if wanted(group)]
             least: dict[int, NDArray[np.float64]] = {}
             for gene_set, vectors in self._vectors(groups, start):
                 best = np.zeros((len(gene_set.genes), vectors.count), np.float32)
-                yield from self._test(gene_set, vectors, best)
+                yield from self._raise_to_best(gene_set, vectors, best)
                 least |= zip(gene_set.genes.tolist(), vectors.pvalues(best), strict=True)
             for group in groups:
                 drawn = np.min([least[gene] for gene in group], axis=0)
@@ -110,7 +121,7 @@ class RobustNull(Null):
                         yield group, drawn[first : first + ROUND]
 
     def _vectors(self, groups: list[Group], start: int) -> Iterator[tuple[GeneSet, NullVectors]]:
-        """Every member once, with the genes that share its vectors."""
+        """Yield sets of genes, each gene once, with the null vectors of the pass at `start`."""
         if lone := [group[0] for group in groups if len(group) == 1]:
             for gene_set in self._study.gene_sets(np.array(lone)):
                 for h2, alike in self._by_h2(gene_set):
@@ -118,12 +129,13 @@ class RobustNull(Null):
         for gene in (gene for group in groups if len(group) > 1 for gene in group):
             (member,) = self._study.gene_sets(np.array([gene]))
             errors, present = member.errors(scores := member.scores()), member.present
+            # Residuals are made equally variable, so that samples can be exchanged.
             spread = np.maximum(residual_spread(errors.basis), 1e-300)
             values = np.where(spread > 1e-300, whitened_residuals(scores, errors)[0] / spread, 0)
             yield member, self._permuted(values[self._places(present)], present, errors.h2, start)
 
     def _by_h2(self, gene_set: GeneSet) -> Iterator[tuple[float, GeneSet]]:
-        """The set's genes by the h2 of the vectors that serve them."""
+        """Split a set of genes by their rounded heritability, which decides their null vectors."""
         covariance = gene_set.design.covariance
         if covariance is None or not covariance.related:
             yield 0, gene_set
@@ -133,17 +145,25 @@ class RobustNull(Null):
             yield h2, self._study.gene_sets(gene_set.genes[levels == h2])[0]
 
     def _shared_vectors(self, present: bytes, h2: float, start: int) -> NullVectors:
+        """The null vectors of ungrouped genes. The mask `present` is bytes so it can be cached."""
         mask = np.frombuffer(present, bool)
         return self._permuted(normal_quantiles(int(mask.sum())), mask, h2, start)
 
     def _places(self, present: NDArray[np.bool_]) -> NDArray[np.intp]:
-        """The present samples in the order of their hashes, each by its place among them."""
+        """The positions of the present samples among themselves, in the order of their hashes."""
         return (np.cumsum(present) - 1)[self._order[present[self._order]]]
 
     def _permuted(
         self, values: NDArray, present: NDArray[np.bool_], h2: float, start: int
     ) -> NullVectors:
-        """A pass of permutations of values (present samples,), in the order of `_places`."""
+        """Make one pass's null vectors.
+
+        Args:
+            values: (present samples,), what to permute, in the order of `_places`.
+            present: (samples,), true where the gene has a value.
+            h2: The heritability at which to whiten.
+            start: The number of the pass's first permutation.
+        """
         rounds = self._shuffles.among(present[self._order], start)
         orders = np.vstack(list(islice(rounds, _ROUNDS_A_PASS)))
         noise = np.empty(orders.shape)
@@ -151,8 +171,10 @@ class RobustNull(Null):
         design = self._study.design_of(present)
         return NullVectors(design, noise, self._study.sample_hashes[present], h2)
 
-    def _test(self, gene_set: GeneSet, vectors: NullVectors, best: NDArray) -> Iterator[None]:
-        """Raise best (genes, vectors) to each gene's largest correlation within its window."""
+    def _raise_to_best(
+        self, gene_set: GeneSet, vectors: NullVectors, best: NDArray
+    ) -> Iterator[None]:
+        """Raise `best` (genes, vectors) in place to the largest |correlation| in each window."""
         study = self._study
         regions = merge([study.windows.reach(gene) for gene in gene_set.genes.tolist()])
         for block in study.blocks(regions, _VARIANTS_AT_A_TIME, Counter()):

@@ -1,6 +1,11 @@
-"""The step that finds the eGenes and their significant pairs."""
+"""The `permute` step: a p-value and a q-value for each gene, and the eGenes' significant pairs.
 
-from pathlib import Path
+A gene's least p-value is compared with its draws, the least p-values under permutation. A curve
+fitted to the draws gives p-values smaller than counting could (Ongen et al. 2016). Storey's
+q-values then pick the eGenes, and each eGene's curve turns the cut-off for genes into a threshold
+for its pairs. Units do the permutations, and `finish` does all that depends on the FDR.
+"""
+
 from typing import TypedDict
 
 import numpy as np
@@ -9,8 +14,8 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep, joined_parts
-from acmescan.analyses.permute.nulls import Group, NullOfF, RobustNull
-from acmescan.formats import labelled, summary_text
+from acmescan.analyses.permute.nulls import FTestNull, Group, RobustNull
+from acmescan.formats import labelled
 from acmescan.inputs.lists import read_groups
 from acmescan.jobs.step import DoneWork, Plan, Work
 from acmescan.model.acme.tile import ROBUST
@@ -24,28 +29,29 @@ from acmescan.results.evidence import F_TEST
 from acmescan.results.folder import EGENES, SIGNIFICANT_PAIRS
 from acmescan.results.manifest import Dropped
 from acmescan.results.query import gene_rows
-from acmescan.results.reader import PairsPart, Results, warn_if_uncorrected
-from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
+from acmescan.results.reader import PairsPart, Results
+from acmescan.results.receipt import StepReceipt, StepSettings
 from acmescan.scan.summary import doubt_rare_alleles
-from acmescan.study.provenance import fingerprint
 
-_TOP_COLUMNS = (
+_TOP_COLUMNS = (  # Copied from genes.parquet, if it has them, to describe each top pair.
     *("chrom", "pos", "ref", "alt", "distance", "af", "log2_afc", "log2_afc_se"),
     *INTERVAL,
     *ROBUST,
 )
-_LAW_COLUMNS = tuple(f"beta_{name}" for name in NullLaw._fields)
-_TAIL = 0.1  # Above this, the robust test's count of permutations is better than its law.
+_CURVE_COLUMNS = tuple(f"beta_{name}" for name in NullLaw._fields)
+# The robust test's curve is fitted to the tail of the draws. Above this gene-level p-value, plainly
+# counting the permutations is more accurate.
+_TAIL = 0.1
 
 
 class PermuteDetails(GenewiseDetails):
-    """With the genes of each group that has several."""
+    """Adds the genes of each group that has several, keyed by the group's ID."""
 
     members: dict[str, list[int]]
 
 
 class PermuteCounts(TypedDict):
-    """A group counts as one gene."""
+    """How many genes were tested and what was found. A group counts as one gene."""
 
     genes: int
     egenes: int
@@ -56,13 +62,13 @@ class PermuteOutcome(TypedDict):
     """What finishing adds to the receipt."""
 
     counts: PermuteCounts
-    pi0: float  # the estimated share of true nulls
+    pi0: float  # Storey's estimate of the share of genes without an eQTL.
     dropped: Dropped
     warnings: list[str]
 
 
 class PermuteReceipt(StepReceipt, PermuteOutcome):
-    """permute.json."""
+    """The contents of permute.json."""
 
 
 class Permute(GenewiseStep):
@@ -83,42 +89,20 @@ class Permute(GenewiseStep):
             "pvalue": pa.float64(),
             "permutations": pa.int32(),
             "pvalue_perm": pa.float64(),
-            **dict.fromkeys(_LAW_COLUMNS, pa.float64()),
+            **dict.fromkeys(_CURVE_COLUMNS, pa.float64()),
             "gene": pa.int32(),
         }
     )
 
-    def __init__(
-        self,
-        folder: Path,
-        permutations: int = 1000,
-        seed: int = 1,
-        fdr: float = 0.05,
-        stop_after: int | None = None,
-        groups: Path | None = None,
-    ) -> None:
-        settings = {
-            "permutations": permutations,
-            "seed": seed,
-            "fdr": fdr,
-            "stop_after": stop_after,
-        }
-        super().__init__(folder, settings)
-        self._groups_file = groups
-        if self.results.test is not F_TEST:  # Units test the variants between them twice.
-            self.fewest_units, self.largest_unit = 8, 2_500_000
-
-    def inputs(self) -> Fingerprints:
-        own = {"groups": [fingerprint(self._groups_file, self.folder)]} if self._groups_file else {}
-        return super().inputs() | own
-
     def open(self, threads: int) -> None:
         super().open(threads)
-        ids, kind = self.tops["gene_id"], NullOfF if self.results.test is F_TEST else RobustNull
-        count, seed = self.settings["permutations"], self.settings["seed"]
-        self._null = kind(self.study, count, seed)
+        ids, kind = (
+            self.top_pairs["gene_id"],
+            FTestNull if self.results.test is F_TEST else RobustNull,
+        )
+        self._null = kind(self.study, self.options.permutations, self.options.seed)
         self._strength = self.results.test.strength(self.results.genes)
-        named = read_groups(self._groups_file, ids, self.remarks) if self._groups_file else {}
+        named = read_groups(self.options.groups, ids, self.remarks) if self.options.groups else {}
         if named and (alone := [name for name in ids if name not in named]):
             self.remarks.warn(
                 "ungrouped_genes",
@@ -128,45 +112,59 @@ class Permute(GenewiseStep):
         self._grouped = [name in named for name in ids]
 
     def groups(self, genes: list[int]) -> GeneGroups:
-        """A gene in no group stands alone, even if a group has its ID for a name."""
+        """Group the genes by --groups. One in no group stands alone, even if a group has its ID."""
         members: dict[tuple[bool, str], list[int]] = {}
         for gene in genes:
             members.setdefault((self._grouped[gene], self._group_ids[gene]), []).append(gene)
         return list(members.values())
 
     def plan(self) -> Plan[PermuteDetails]:
+        # The robust test's cost is mostly by variant, and neighbouring units both pay for the
+        # variants that they share. So it gets fewer and larger units.
+        if self.results.test is not F_TEST:
+            self.fewest_units, self.largest_unit = 8, 2_500_000
         units, costs, details = super().plan()
         groups = [group for unit in units for group in unit]
         members = {self._group_ids[group[0]]: group for group in groups if len(group) > 1}
         return Plan(units, costs, details | {"members": members})
 
     def work(self, unit: GeneGroups) -> Work[None]:
-        pvalues, most_hits = self.tops[self.results.test.pvalue], self.settings["stop_after"]
+        pvalues, most_hits = self.top_pairs[self.results.test.pvalue], self.options.stop_after
         best = {tuple(group): max(group, key=self._strength.__getitem__) for group in unit}
         drawn: dict[Group, list[NDArray]] = {group: [] for group in best}
-        hits = dict.fromkeys(best, 0)
+        hits = dict.fromkeys(best, 0)  # How many draws are at least as small as the observed one.
         for draw in self._null.draws(list(best), lambda group: hits[group] < (most_hits or np.inf)):
             if draw is not None:
                 group, least = draw
                 drawn[group].append(least)
-                hits[group] += int(np.count_nonzero(least <= pvalues[best[group]] * self._null.tie))
+                hits[group] += int(
+                    np.count_nonzero(least <= pvalues[best[group]] * self._null.tie_factor)
+                )
             yield None
         rows = [self._row(best[g], g, np.concatenate(drawn[g]), hits[g]) for g in best if drawn[g]]
         yield self.table(rows)
 
     def _row(self, best: int, group: Group, null: NDArray, hits: int) -> arrow.Row:
-        law, test = self._null.law(null), self.results.test
-        law_is_used = test is F_TEST or hits < _TAIL * len(null)
-        if law_is_used and not law.allows(self.tops[test.pvalue][best], hits, len(null)):
-            law = NullLaw()
-        return {name: column[best] for name, column in self.tops.items()} | {
+        """Make a group's row of a part.
+
+        Args:
+            best: The member with the strongest pair, which stands for the group.
+            group: All the members.
+            null: (permutations,), the group's draws.
+            hits: How many draws are at least as small as the observed p-value.
+        """
+        curve, test = self._null.fit_curve(null), self.results.test
+        curve_is_used = test is F_TEST or hits < _TAIL * len(null)
+        if curve_is_used and not curve.allows(self.top_pairs[test.pvalue][best], hits, len(null)):
+            curve = NullLaw()  # The permutations contradict it, so its parameters are missing.
+        return {name: column[best] for name, column in self.top_pairs.items()} | {
             "gene": best,
-            "pvalue": self.tops[test.pvalue][best],  # the one that was permuted
+            "pvalue": self.top_pairs[test.pvalue][best],  # The p-value of the scan's own test.
             "group_id": self._group_ids[best],
             "group_size": len(group),
             "permutations": len(null),
             "pvalue_perm": (hits + 1) / (len(null) + 1),
-            **dict(zip(_LAW_COLUMNS, law, strict=True)),
+            **dict(zip(_CURVE_COLUMNS, curve, strict=True)),
         }
 
     @staticmethod
@@ -183,12 +181,13 @@ class Permute(GenewiseStep):
         sizes = arrow.to_numpy(results.genes["n_variants"])
         pairs = np.array([sizes[group].sum() for group in members])
 
-        law = NullLaw(*(arrow.to_numpy(table[name]) for name in _LAW_COLUMNS))
-        counted = np.isnan(law.scale) | ((empirical > _TAIL) & (results.test is not F_TEST))
-        p = np.where(counted, np.maximum(empirical, observed), law.pvalue(observed, pairs))
+        curve = NullLaw(*(arrow.to_numpy(table[name]) for name in _CURVE_COLUMNS))
+        # Where there is no usable curve, `pvalue_beta` is the permutation p-value.
+        counted = np.isnan(curve.scale) | ((empirical > _TAIL) & (results.test is not F_TEST))
+        p = np.where(counted, np.maximum(empirical, observed), curve.pvalue(observed, pairs))
         q, pi0, cutoff = storey(p, fdr)
-        threshold = law.threshold(cutoff, pairs)
-        # So that rounding cannot leave an eGene without its top pair.
+        threshold = curve.threshold(cutoff, pairs)
+        # Rounding could otherwise put an eGene's threshold just under its own top pair.
         threshold = np.where(q <= fdr, np.fmax(threshold, observed), threshold)
 
         egenes = table.drop_columns("gene")
@@ -198,7 +197,7 @@ class Permute(GenewiseStep):
             egenes = egenes.append_column(name, results.genes[name].take(table["gene"]))
         sealed.write_table(done.folder / EGENES, egenes)
 
-        limits = np.full(len(results.genes), -1.0)
+        limits = np.full(len(results.genes), -1.0)  # No pair of a gene that is no eGene can pass.
         for row in np.flatnonzero(q <= fdr).tolist():
             limits[members[row]] = threshold[row]
         found = results.genes.take(arrow.from_numpy(gene[q <= fdr]))
@@ -226,7 +225,7 @@ class Permute(GenewiseStep):
         return {"counts": counts, "pi0": pi0, "dropped": details["dropped"], "warnings": warnings}
 
     @staticmethod
-    def summary(folder: Path, receipt: PermuteReceipt) -> str:
+    def findings(results: Results, receipt: PermuteReceipt) -> list[str]:
         counts, settings = receipt["counts"], receipt["settings"]
         tested = "groups" if "groups" in receipt["inputs"] else "genes"
         lines = {
@@ -235,25 +234,23 @@ class Permute(GenewiseStep):
             f"(share of true nulls: {receipt['pi0']:.2f})",
             "Significant pairs": f"{counts['significant_pairs']:,}",
         }
-        where = f"Results are in {folder}: {' and '.join(receipt['files'])}."
-        warn_if_uncorrected(Results(folder))
-        return summary_text([labelled(lines)], receipt["warnings"], where)
+        return [labelled(lines)]
 
 
 def permutations_in_words(settings: StepSettings) -> str:
-    """How many permutations a gene gets."""
+    """Say how many permutations a gene gets, as in "up to 1,000 permutations" with --stop-after."""
     count = f"{settings['permutations']:,} permutations"
     return f"up to {count}" if settings["stop_after"] else count
 
 
 def _write_significant(results: Results, limits: NDArray, threads: int) -> int:
-    """Copy out the pairs with p up to their gene's limit, (genes,). Returns how many."""
+    """Write each pair whose p-value is at most its gene's entry in `limits`. Return the count."""
     schema = results.schema.append(pa.field("pvalue_threshold", pa.float64()))
 
     def significant(part: PairsPart) -> pa.Table:
         pairs = part.read(coded=True)
         p = arrow.to_numpy(pairs[results.test.pvalue])
-        hopeful = p <= limits.max()
+        hopeful = p <= limits.max()  # Most pairs fail this, which spares looking up their genes.
         pairs = pairs.filter(arrow.from_numpy(hopeful)).cast(results.schema)
         limit = limits[gene_rows(results, pairs)]
         pairs = pairs.append_column(schema.field(-1), arrow.from_numpy(limit))
