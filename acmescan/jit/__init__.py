@@ -5,12 +5,18 @@ is called only by its wrapper: the typed function of the same name in NAME.py be
 checks the types, shapes and padding that the loops rely on, and allocates the outputs and the
 scratch, because a kernel checks no bounds and can neither allocate nor raise.
 
-A NAME_kernels.py is imported only when it has to be compiled. No other module may import Numba at
-its top, because importing Numba takes about as long as scanning a chromosome.
+A wrapper calls `loader.run`, which takes the machine code from `cache`, or has `compiler` make it
+in a child `process`. Only that child imports Numba, the NAME_kernels.py, and the vector types that
+they use (`simd`, `singles` and `elementary`). No other module may import any of these, because
+importing Numba takes about as long as scanning a chromosome.
 
 Kernels work on vectors of LANES values, so each axis that is read as a vector is padded to a
 multiple of LANES. No lane's result depends on its neighbours, and sums are exact or run in sample
 order, so no bit of a scan depends on how the work is cut up.
+
+Two habits recur in the kernels. Indices of inner loops are cast to an unsigned type, which spares
+Numba's test for a negative index. A choice between vectors is written `where(mask, a, b)`, and
+`bits(mask)` lets a loop skip work that no lane needs.
 """
 
 import numpy as np

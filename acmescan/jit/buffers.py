@@ -1,4 +1,8 @@
-"""Making the kernels' buffers, and checking them."""
+"""Allocates the arrays that kernels work on, and lets their wrappers check them.
+
+A kernel that is given a wrong shape reads or writes outside its arrays without any error. So a
+wrapper states each shape with `expect`, and a failure there is a bug in the caller, not bad input.
+"""
 
 import math
 from enum import Enum
@@ -10,7 +14,7 @@ from acmescan.jit import LANES
 
 
 class Length(Enum):
-    """What `expect` takes in place of a number."""
+    """The lengths of an axis that `expect` accepts in place of an exact number."""
 
     ANY = "any"
     PADDED = f"a multiple of {LANES}"
@@ -20,17 +24,17 @@ ANY, PADDED = Length.ANY, Length.PADDED
 
 
 def padded(count: int) -> int:
-    """The next multiple of LANES."""
+    """Round a count up to a multiple of LANES."""
     return -(-count // LANES) * LANES
 
 
 def words(samples: int) -> int:
-    """The 64-bit words that hold a bit for each sample."""
+    """The number of 64-bit words that hold one bit for each sample."""
     return -(-samples // 64)
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
-    """An empty array that starts on a cache line, so that no vector straddles two."""
+    """An uninitialised array that starts on a cache line, so that vectors load quickly."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + 64, np.uint8)
     skip = -memory.ctypes.data % 64

@@ -1,8 +1,11 @@
-"""Compiled kernels on disk.
+"""Stores compiled kernels on disk, so that only the first run has to compile them.
 
 A file's name holds a digest of the processor and of all source that went into the kernel, so stale
 or foreign code is never opened. A file is renamed into place whole and carries a checksum, so the
 tasks of a job array can share the cache without locks.
+
+A kernel is named as "module.function". It is compiled once for each signature that it is called
+with.
 """
 
 import contextlib
@@ -17,7 +20,7 @@ from pathlib import Path
 import llvmlite
 import llvmlite.binding as llvm
 
-# Each argument's name, dtype and dimensions; an integer has no dimensions.
+# Each argument's name, dtype and number of dimensions. An integer has 0 dimensions.
 Signature = tuple[tuple[str, str, int], ...]
 
 _CHECKSUM_BYTES = 32
@@ -26,7 +29,7 @@ _OWN_IMPORT = re.compile(rb"(?m)^from (acmescan[\w.]*) import (\([^)]*\)|.*)")
 
 
 def read(kernel: str, signature: Signature) -> bytes | None:
-    """The object code, if it is stored and sound."""
+    """A kernel's object code, or None if it is not stored or fails its checksum."""
     if (place := folder()) is not None:
         name = _file_name(kernel, signature)
         with contextlib.suppress(OSError):
@@ -52,7 +55,7 @@ def write(kernel: str, signature: Signature, code: bytes) -> None:
 
 
 def holds(kernel: str) -> bool:
-    """Whether the kernel, named as "module.function", is stored under any signature."""
+    """Whether the kernel is stored under any signature."""
     with contextlib.suppress(OSError):
         if (place := folder()) is not None:
             return any(name.startswith(_prefix(kernel)) for name in os.listdir(place))
@@ -61,7 +64,11 @@ def holds(kernel: str) -> bool:
 
 @cache
 def folder() -> Path | None:
-    """The first usable place for compiled kernels. Without one, every run compiles."""
+    """The folder for compiled kernels, or None if there is none and every run must compile.
+
+    It is $ACMESCAN_CACHE_DIR if that is set. Otherwise it lies in the user's cache folder or, where
+    that cannot be written, as on some compute nodes, in the temporary folder.
+    """
     if chosen := os.environ.get("ACMESCAN_CACHE_DIR"):
         return Path(chosen)
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -75,7 +82,7 @@ def folder() -> Path | None:
         place = Path(tempfile.gettempdir(), f"acmescan-{os.getuid()}")
         place.mkdir(mode=0o700, exist_ok=True)
         status = place.lstat()
-        # Anyone can create this name, and what it holds is run.
+        # Anyone could have made a folder of this name, and the code in it will be run.
         private = status.st_uid == os.getuid() and not status.st_mode & 0o022
         if private and stat.S_ISDIR(status.st_mode):
             return place
@@ -84,12 +91,12 @@ def folder() -> Path | None:
 
 @cache
 def processor() -> tuple[str, str]:
-    """This CPU's name and features."""
+    """This CPU's name and features, as LLVM spells them."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
+    except RuntimeError:  # LLVM cannot list the features on every platform.
         features = ""
     return llvm.get_host_cpu_name(), features
 
@@ -97,12 +104,14 @@ def processor() -> tuple[str, str]:
 @cache
 def _source(module: str) -> tuple[bytes, list[str]]:
     """A module's source, and the modules of this package that it imports at its top."""
+    # The text is searched, because importing a module of kernels would import Numba.
     path = _ROOT.joinpath(*module.split("."))
     text = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_bytes()
     imported = []
     for origin, names in _OWN_IMPORT.findall(text):
         imported.append(origin := origin.decode())
         if (package := _ROOT.joinpath(*origin.split("."))).is_dir():
+            # In `from package import name`, the name may be a module.
             words = re.findall(r"\w+", names.decode())
             imported += [f"{origin}.{word}" for word in words if (package / f"{word}.py").is_file()]
     return text, imported
@@ -110,7 +119,7 @@ def _source(module: str) -> tuple[bytes, list[str]]:
 
 @cache
 def _build_id(module: str) -> str:
-    """A digest of all that decides a module's machine code, with the functions that it calls."""
+    """A digest of all that decides a module's machine code, including the modules it imports."""
     digest = hashlib.sha256(repr((processor(), llvm.get_process_triple())).encode())
     digest.update(llvmlite.__version__.encode())
     modules = [module, "acmescan.jit.loader"]
@@ -130,4 +139,5 @@ def _file_name(kernel: str, signature: Signature) -> str:
 
 
 def _checksum(name: str, code: bytes) -> bytes:
+    # The name is included so that a file that was renamed, perhaps from another CPU's, is refused.
     return hashlib.sha256(name.encode() + code).digest()

@@ -1,7 +1,12 @@
-"""Turns a kernel into a self-contained LLVM module with one C entry point."""
+"""Turns a kernel into an LLVM module that runs without Numba.
+
+Kernels and their helpers are decorated with this module's `jit`. `compile_kernel` puts a C entry
+point in front of a kernel, which `loader` calls with one array of int64 words.
+"""
 
 import importlib
 import inspect
+import itertools
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -15,41 +20,76 @@ from numba.np.numpy_support import as_dtype
 
 from acmescan.jit.cache import Signature
 
-# No reference counts and no exceptions: the code must run without Numba's runtime.
+# Without reference counts and exceptions, the code needs nothing of Numba's runtime. A division by
+# zero then gives an infinity or NaN, as in NumPy.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_rewrites": True}
 jit = numba.njit(
     forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, boundscheck=False, **_OPTIONS
 )
 
+# The prefixes of the only outside functions that a kernel may call.
 _C_LIBRARY = ("llvm.", "exp", "log", "sqrt", "sinh", "tanh", "mem")
 
 
 def compile_kernel(name: str, signature: Signature, entry: str) -> Any:
-    """`entry` takes int64 words: each array's address and shape, and each integer, in order."""
+    """Compile a kernel for one signature.
+
+    Args:
+        name: The kernel, as "module.function".
+        signature: The arguments in the order in which the entry point receives them. They are
+            matched to the kernel's parameters by name.
+        entry: The name to give the entry point. It takes a pointer to int64 words: the address and
+            then the shape of each array, and the value of each integer.
+
+    Returns:
+        An LLVM module in which only the entry point is visible.
+
+    Raises:
+        TypeError: The arguments are not those that the kernel takes.
+        RuntimeError: The kernel allocates, raises, or otherwise needs Numba's runtime.
+    """
     module_name, function_name = name.rsplit(".", 1)
     kernel = getattr(importlib.import_module(module_name), function_name)
     given = [argument for argument, _, _ in signature]
-    parameters = list(inspect.signature(kernel.py_func).parameters)
-    if sorted(given) != sorted(parameters):
-        raise TypeError(f"the kernel {name} takes {parameters}, and was given {given}")
-    order = [given.index(parameter) for parameter in parameters]
-    kinds = [
-        types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C") if ndim else types.int64
-        for _, dtype, ndim in signature
-    ]
+    parameters = inspect.signature(kernel.py_func).parameters.values()
+    # A parameter that is declared as a NamedTuple stands for the arguments named as its fields.
+    groups = [(each, getattr(each.annotation, "_fields", ())) for each in parameters]
+    taken = [field for each, fields in groups for field in fields or [each.name]]
+    if sorted(given) != sorted(taken):
+        raise TypeError(f"the kernel {name} takes {taken}, and was given {given}")
+    kinds = {
+        argument: types.Array(numba.from_dtype(np.dtype(dtype)), ndim, "C") if ndim else types.int64
+        for argument, dtype, ndim in signature
+    }
+    declared = types.Tuple(
+        [
+            types.BaseTuple.from_types([kinds[field] for field in fields], each.annotation)
+            if fields
+            else kinds[each.name]
+            for each, fields in groups
+        ]
+    )
 
     @intrinsic
     def unpack(_: Any, pointer: Any) -> Any:
-        def generate(context: Any, builder: Any, declared: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
             values = _read_arguments(context, builder, kinds, arguments[0])
-            return context.make_tuple(builder, declared.return_type, [values[k] for k in order])
+            grouped = [
+                context.make_tuple(builder, kind, [values[field] for field in fields])
+                if fields
+                else values[each.name]
+                for kind, (each, fields) in zip(declared, groups, strict=True)
+            ]
+            return context.make_tuple(builder, declared, grouped)
 
-        return types.Tuple([kinds[k] for k in order])(pointer), generate
+        return declared(pointer), generate
 
     @numba.cfunc(types.void(types.CPointer(types.int64)), **_OPTIONS)
     def enter(words: Any) -> None:
         kernel(*unpack(words))
 
+    # Numba's module holds functions that the entry point never calls. Once they are internal they
+    # can be dropped, and with them their needs for Numba's runtime.
     module = llvm.parse_assembly(enter.inspect_llvm())
     for function in module.functions:
         if function.name == enter.native_name:
@@ -63,13 +103,13 @@ def compile_kernel(name: str, signature: Signature, entry: str) -> Any:
     return module
 
 
-def _read_arguments(context: Any, builder: Any, kinds: list[Any], pointer: Any) -> list[Any]:
-    total = sum(1 + getattr(kind, "ndim", 0) for kind in kinds)
-    words = (builder.load(cgutils.gep(builder, pointer, index)) for index in range(total))
-    values = []
-    for kind in kinds:
+def _read_arguments(context: Any, builder: Any, kinds: dict[str, Any], pointer: Any) -> dict:
+    """Emit the code that turns the entry point's words into Numba's arrays and integers."""
+    words = (builder.load(cgutils.gep(builder, pointer, index)) for index in itertools.count())
+    values = {}
+    for name, kind in kinds.items():
         if not isinstance(kind, types.Array):
-            values.append(next(words))
+            values[name] = next(words)
             continue
         array = context.make_array(kind)(context, builder)
         data = builder.inttoptr(next(words), array.data.type)
@@ -78,7 +118,7 @@ def _read_arguments(context: Any, builder: Any, kinds: list[Any], pointer: Any) 
         for length in shape[:0:-1]:
             strides.insert(0, builder.mul(strides[0], length))
         populate_array(array, data, shape, strides, strides[-1], meminfo=None)
-        values.append(array._getvalue())
+        values[name] = array._getvalue()
     return values
 
 

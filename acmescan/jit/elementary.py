@@ -1,4 +1,9 @@
-"""Elementary functions on vectors, good to a few units in the last place."""
+"""The exponential, the logarithm and the cotangent on the vectors of `simd`.
+
+The C library's functions take one number at a time, which would undo the gain from vectors. These
+reduce the argument to a short range and sum a Taylor series there, and are good to a few units in
+the last place.
+"""
 
 import math
 
@@ -8,8 +13,11 @@ from numpy.typing import NDArray
 from acmescan.jit.compiler import jit
 from acmescan.jit.simd import Vec, exponent, fma, power_of_two, splat, where
 
+# ln 2 in two parts. The first ends in zero bits, so its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_ROUNDER = 1.5 * 2.0**52  # adding and removing it rounds to a whole number
+_ROUNDER = 1.5 * 2.0**52  # Adding and then subtracting it rounds to a whole number.
+# The Taylor coefficients of (e^x - 1) / x in x, and of 2 atanh(x) / x, sin(x) / x and cos(x) in
+# x^2.
 _EXP = np.array([1 / math.factorial(k) for k in range(1, 13)])
 _ATANH = np.array([2 / (2 * k + 1) for k in range(10)])
 _SIN = np.array([(-1) ** k / math.factorial(2 * k + 1) for k in range(10)])
@@ -18,19 +26,20 @@ _COS = np.array([(-1) ** k / math.factorial(2 * k) for k in range(10)])
 
 @jit
 def clip(x: Vec, low: float, high: float) -> Vec:
-    """x held within the limits; NaN stays NaN."""
+    """Hold x within the limits. NaN stays NaN."""
     return where(x < low, low, where(x > high, high, x))
 
 
 @jit
 def nearest(x: Vec) -> Vec:
-    """The nearest whole number, ties to even."""
+    """Round to the nearest whole number, with ties to the even one."""
     return (x + _ROUNDER) - _ROUNDER
 
 
 @jit
 def _polynomial(x: Vec, coefficients: NDArray) -> Vec:
-    """An even number of coefficients, lowest first. Odd and even powers are summed side by side."""
+    """Evaluate a polynomial with an even number of coefficients, the lowest power first."""
+    # Odd and even powers are summed apart, so that the CPU can work on both chains at once.
     square, last = x * x, len(coefficients) - 2
     even, odd = splat(coefficients[last]), splat(coefficients[last + 1])
     for k in range(last - 2, -1, -2):
@@ -42,9 +51,11 @@ def _polynomial(x: Vec, coefficients: NDArray) -> Vec:
 def exp_and_expm1(x: Vec) -> tuple[Vec, Vec]:
     """e^x and e^x - 1. The first underflows gradually, as the C library's does."""
     x = clip(x, -750.0, 710.0)
+    # e^x = 2^k e^rest, with |rest| at most ln(2) / 2.
     k = nearest(x * (1 / _LN2_HIGH))
     rest = fma(k, -_LN2_LOW, fma(k, -_LN2_HIGH, x))
     small = rest * _polynomial(rest, _EXP)
+    # 2^k may lie outside the normal floats, so it is applied as two factors.
     half = nearest(k * 0.5)
     first, second = power_of_two(half), power_of_two(k - half)
     scale = first * second
@@ -60,6 +71,7 @@ def exp(x: Vec) -> Vec:
 @jit
 def log(x: Vec) -> Vec:
     """ln(x) for a positive x."""
+    # x = 2^k m with m between 1 / sqrt(2) and sqrt(2), and ln(m) = 2 atanh((m - 1) / (m + 1)).
     k = exponent(x * 1.4142135623730951)
     mantissa = x * power_of_two(-k)
     s = (mantissa - 1.0) / (mantissa + 1.0)

@@ -5,13 +5,10 @@ is unsafe on shared file systems. So Numba only compiles: each kernel becomes an
 later runs load with llvmlite and call through ctypes, with the GIL released.
 """
 
-import contextlib
 import ctypes
-import gc
-import os
 import struct
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -22,6 +19,7 @@ from acmescan.jit import cache
 _ENTRY = "acmescan_entry"
 
 _lock = threading.Lock()
+# Each kernel's function, with the LLVM engine that must stay alive because it owns the code.
 _loaded: dict[tuple[str, cache.Signature], tuple[Callable[[bytes], None], Any]] = {}
 
 
@@ -32,7 +30,8 @@ def run(wrappers: str, name: str, /, **arguments: np.ndarray | int) -> None:
         wrappers: The calling module's `__name__`. The kernel lies beside it, in NAME_kernels.py.
         name: The kernel's function.
         arguments: C-ordered arrays and integers, named as the kernel's parameters are. The wrapper
-            has checked their shapes.
+            has checked their shapes. A parameter that the kernel declares as a NamedTuple is
+            given as one argument for each field.
     """
     kernel = f"{wrappers}_kernels.{name}"
     words: list[int] = []
@@ -47,6 +46,7 @@ def run(wrappers: str, name: str, /, **arguments: np.ndarray | int) -> None:
             words.append(argument)
             signature.append((parameter, "int", 0))
     key = (kernel, tuple(signature))
+    # The lock is taken only for the first call, so that two threads do not both compile.
     if key not in _loaded:
         with _lock:
             if key not in _loaded:
@@ -55,15 +55,17 @@ def run(wrappers: str, name: str, /, **arguments: np.ndarray | int) -> None:
 
 
 def _compile(kernel: str, signature: cache.Signature) -> bytes:
-    with _compiling():
-        from acmescan.jit.compiler import compile_kernel
+    """Compile a kernel to object code for this CPU, and store the code in the cache."""
+    from acmescan.jit.process import compile_in_child  # A warm run is spared its imports.
 
-        code: bytes = _machine().emit_object(compile_kernel(kernel, signature, _ENTRY))
+    module = llvm.parse_bitcode(compile_in_child(kernel, signature, _ENTRY))
+    code: bytes = _machine().emit_object(module)
     cache.write(kernel, signature, code)
     return code
 
 
 def _machine() -> llvm.TargetMachine:
+    """LLVM's code generator for this CPU, set up for code that is loaded into a running process."""
     name, features = cache.processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     reloc = "static" if target.name.startswith("x86") else "default"
@@ -72,25 +74,8 @@ def _machine() -> llvm.TargetMachine:
     )
 
 
-@contextlib.contextmanager
-def _compiling() -> Iterator[None]:
-    """Set aside Numba's debugging switches, which are meant for other code, and the collector."""
-    switches = [key for key in os.environ if key.startswith("NUMBA_") and "THREAD" not in key]
-    saved, collecting = {key: os.environ.pop(key) for key in switches}, gc.isenabled()
-    gc.disable()
-    try:
-        import numba
-
-        numba.config.reload_config()
-        yield
-    finally:
-        os.environ.update(saved)
-        if collecting:
-            gc.enable()
-
-
 def _load(code: bytes) -> tuple[Callable[[bytes], None], Any]:
-    """The callable, and the engine that owns its memory."""
+    """Link object code into this process. Returns its function and the engine that owns it."""
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

@@ -1,7 +1,13 @@
-"""A vector of LANES float64 values for Numba code, with arithmetic, comparisons and masks.
+"""A vector of LANES float64 values for kernels, with arithmetic, comparisons and masks.
 
 LLVM does not vectorise loops that call exp or log, or that stop early, so the kernels say
-explicitly what runs side by side. A number mixed with a vector is repeated in every lane.
+explicitly what runs side by side. The operators + - * / and abs work lane by lane, and a number
+that is mixed with a vector is repeated in every lane. The comparisons < <= > >= give a mask, which
+is false for NaN, and masks combine with & | ~.
+
+A function marked `@intrinsic` runs while Numba compiles. It gets the types of its arguments, after
+a first one that kernels do not pass, and returns a signature and a function that emits the LLVM
+instructions. Its docstring says what those instructions do. The plain functions help to emit them.
 """
 
 import operator
@@ -16,6 +22,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from acmescan.jit import LANES
 from acmescan.jit.cache import processor
 
+# These names only annotate the kernels. Numba's own types are _VEC and _MASK below.
 Vec: TypeAlias = Any
 Mask: TypeAlias = Any
 
@@ -28,6 +35,8 @@ _WORDS = ir.VectorType(_I64, LANES)
 
 
 class _Lanes(types.Type):
+    """Numba's type for a vector or a mask."""
+
     def __init__(self, name: str, element: Any) -> None:
         super().__init__(name)
         self.llvm = ir.VectorType(element, LANES)
@@ -35,12 +44,15 @@ class _Lanes(types.Type):
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """Tells Numba to hold such a value as a plain LLVM vector."""
+
     def __init__(self, manager: Any, kind: _Lanes) -> None:
         super().__init__(manager, kind, kind.llvm)
 
 
 _VEC = _Lanes("Vec", ir.DoubleType())
-_MASK = _Lanes("Mask", _I64)  # all bits set or none: unlike single bits, it is safe in memory
+# A lane of a mask has all 64 bits set or none, since vectors of single bits are not safe in memory.
+_MASK = _Lanes("Mask", _I64)
 
 
 def repeated(builder: Any, value: Any, count: int) -> Any:
@@ -50,12 +62,14 @@ def repeated(builder: Any, value: Any, count: int) -> Any:
 
 
 def call_llvm(builder: Any, name: str, *values: Any) -> Any:
-    """Call an intrinsic whose result is of its first argument's type."""
+    """Call one of LLVM's built-in functions, whose result has the type of its first argument."""
     kind = ir.FunctionType(values[0].type, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
 def _lowering(build: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn `build(builder, *vectors)` into a code generator that also accepts plain numbers."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [
             value
@@ -69,6 +83,7 @@ def _lowering(build: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _operator(function: Any, operand: _Lanes, result: _Lanes, build: Callable[..., Any]) -> None:
+    """Define a binary operator for two vectors, and for a vector with a number on either side."""
     type_callable(function)(lambda _: lambda a, b: result if operand in (a, b) else None)
     for kinds in [(operand, operand), (operand, types.Number), (types.Number, operand)]:
         lower_builtin(function, *kinds)(_lowering(build))
@@ -98,6 +113,7 @@ _unary(operator.invert, _MASK, lambda builder, a: builder.xor(a, _WORDS([-1] * L
 
 
 def _flags(builder: Any, mask: Any) -> Any:
+    """A mask as the vector of single bits that LLVM's instructions take."""
     return builder.icmp_signed("<", mask, _WORDS(None))
 
 
@@ -122,7 +138,7 @@ def fma(_: Any, a: Vec, b: Vec, c: Vec) -> Vec:
 
 @intrinsic
 def where(_: Any, mask: Mask, a: Vec, b: Vec) -> Vec:
-    """a where the mask is set, else b."""
+    """The lanes of a where the mask is set, and those of b elsewhere."""
     build = _lowering(lambda builder, mask, a, b: builder.select(_flags(builder, mask), a, b))
     return _VEC(mask, a, b), build
 
@@ -140,9 +156,7 @@ def bits(_: Any, mask: Mask) -> Any:
 @intrinsic
 def lane(_: Any, a: Vec, index: Any) -> Any:
     """One lane's value."""
-    return types.float64(a, types.int64), lambda _, builder, __, args: builder.extract_element(
-        *args
-    )
+    return types.float64(a, types.int64), lambda _, builder, __, v: builder.extract_element(*v)
 
 
 def _halves_from(start: int) -> Callable[..., Any]:
@@ -153,18 +167,18 @@ def _halves_from(start: int) -> Callable[..., Any]:
 
 @intrinsic
 def low_halves(_: Any, a: Vec, b: Vec) -> Vec:
-    """The first half of a's lanes, and then that of b's."""
+    """The first half of a's lanes, followed by the first half of b's."""
     return _VEC(a, b), _halves_from(0)
 
 
 @intrinsic
 def high_halves(_: Any, a: Vec, b: Vec) -> Vec:
-    """The second half of a's lanes, and then that of b's."""
+    """The second half of a's lanes, followed by the second half of b's."""
     return _VEC(a, b), _halves_from(LANES // 2)
 
 
 def sum_lanes(builder: Any, a: Any) -> Any:
-    """The sum of an LLVM vector, by halves."""
+    """Sum an LLVM vector by adding its halves, which fixes the order of rounding on every CPU."""
     while (half := a.type.count // 2) > 0:
         picks = [ir.VectorType(_I32, half)(list(range(i, i + half))) for i in (0, half)]
         a = builder.fadd(*(builder.shuffle_vector(a, a, pick) for pick in picks))
@@ -182,6 +196,7 @@ def power_of_two(_: Any, k: Vec) -> Vec:
     """2^k for whole k from -1022 to 1023."""
 
     def build(builder: Any, k: Any) -> Any:
+        # Adding 2^52 leaves k + 1023 in the low bits, and the shift makes that the exponent.
         biased = builder.bitcast(builder.fadd(k, _DOUBLES([2.0**52 + 1023] * LANES)), _WORDS)
         return builder.bitcast(builder.shl(biased, _WORDS([52] * LANES)), _DOUBLES)
 
@@ -194,6 +209,7 @@ def exponent(_: Any, a: Vec) -> Vec:
 
     def build(builder: Any, a: Any) -> Any:
         biased = builder.lshr(builder.bitcast(a, _WORDS), _WORDS([52] * LANES))
+        # 0x433 is the exponent of 2^52, so this is the float 2^52 + biased.
         shifted = builder.bitcast(builder.or_(biased, _WORDS([0x433 << 52] * LANES)), _DOUBLES)
         return builder.fsub(shifted, _DOUBLES([2.0**52 + 1023] * LANES))
 
@@ -212,17 +228,19 @@ def address_of(context: Any, builder: Any, kinds: Any, values: Any, step: int = 
 
 
 def as_vector(builder: Any, address: Any, count: int) -> Any:
-    """An address as that of `count` values."""
+    """Cast the address of one value to the address of a vector of `count` values."""
     return builder.bitcast(address, ir.VectorType(address.type.pointee, count).as_pointer())
 
 
 def _widen(builder: Any, vector: Any) -> Any:
+    """Convert a vector of integers or of float32 to float64."""
     if isinstance(vector.type.element, ir.IntType):
         return builder.sitofp(vector, _DOUBLES)
     return vector if vector.type == _DOUBLES else builder.fpext(vector, _DOUBLES)
 
 
 def _collect(builder: Any, addresses: list[Any]) -> Any:
+    """Load one value from each address into a vector."""
     vector = ir.VectorType(addresses[0].type.pointee, LANES)(None)
     for i, address in enumerate(addresses):
         vector = builder.insert_element(vector, builder.load(address), _I32(i))
@@ -304,6 +322,6 @@ def count_bits(_: Any, word: Any) -> Any:
 
 @intrinsic
 def lowest_bit(_: Any, word: Any) -> Any:
-    """The place of the lowest set bit of an int64."""
+    """The index of the lowest set bit of an int64, or 64 if no bit is set."""
     zero_allowed = ir.IntType(1)(0)
     return types.int64(types.int64), lambda _, builder, __, v: builder.cttz(v[0], zero_allowed)

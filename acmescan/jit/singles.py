@@ -1,6 +1,8 @@
-"""A vector of WIDTH float32 values for Numba code: twice as many to a register as `simd` has.
+"""A vector of WIDTH float32 values for kernels.
 
-It is for long sums of products, and has only what these need.
+A register holds twice as many of these as of the float64 values of `simd`. The type is meant for
+long sums of products, and has only the operations that such sums need. `simd` explains how the
+functions are written.
 """
 
 from typing import Any, TypeAlias
@@ -62,13 +64,13 @@ def store(_: Any, array: Any, index: Any, value: Singles) -> Any:
 
 @intrinsic
 def add(_: Any, a: Singles, b: Singles) -> Singles:
-    """a + b."""
+    """The sum a + b, lane by lane."""
     return _SINGLES(a, b), lambda _, builder, __, args: builder.fadd(*args)
 
 
 @intrinsic
 def multiply(_: Any, a: Singles, b: Singles) -> Singles:
-    """a b."""
+    """The product a b, lane by lane."""
     return _SINGLES(a, b), lambda _, builder, __, args: builder.fmul(*args)
 
 
@@ -81,7 +83,7 @@ def fma(_: Any, a: Singles, b: Singles, c: Singles) -> Singles:
 
 @intrinsic
 def raised(_: Any, a: Singles, b: Singles) -> Singles:
-    """The larger of a and |b|."""
+    """The larger of a and |b| in each lane, which keeps a running maximum of sizes."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
         size = call_llvm(builder, f"llvm.fabs.v{WIDTH}f32", values[1])

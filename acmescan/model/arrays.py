@@ -1,4 +1,7 @@
-"""The public fits from arrays."""
+"""The public functions that fit ACME to arrays in memory: `fit_pair` and `fit_pairs`.
+
+They check their arguments, and then take the same steps through the same kernels as a scan does.
+"""
 
 import math
 from collections.abc import Collection
@@ -19,7 +22,22 @@ from acmescan.model.variants import Variants
 
 @dataclass(frozen=True)
 class Fit:
-    """One pair's results, as in the columns of a scan. What cannot be estimated is NaN."""
+    """One pair's results, named as the columns of a scan are. What cannot be estimated is NaN.
+
+    Attributes:
+        beta0: A REF homozygote's expression plus the pseudocount, at average covariates.
+        beta1: The change in expression for each ALT allele.
+        eta: The relative effect, beta1 / beta0.
+        eta_se: The standard error of eta.
+        log2_afc: The log2 allelic fold change, ALT over REF.
+        log2_afc_se: The standard error of log2_afc.
+        f_stat: The F statistic of the fit against no effect.
+        pvalue: The p-value of f_stat.
+        neg_log10_p: -log10 of pvalue, which stays finite where pvalue underflows to 0.
+        status: "ok", "extrapolated", "collinear", "boundary" or "not_converged".
+        z_robust: The robust test's normal deviate, positive if ALT raises expression.
+        pvalue_robust: The robust test's p-value.
+    """
 
     beta0: float
     beta1: float
@@ -37,7 +55,7 @@ class Fit:
 
 @dataclass(frozen=True)
 class CorrelatedFit(Fit):
-    """What `fit_pair` returns when it is given a kinship or weights."""
+    """The result of `fit_pair` with a kinship or weights, which adds the gene's h2."""
 
     h2: float = math.nan
 
@@ -51,7 +69,13 @@ def fit_pair(
     kinship: ArrayLike | None = None,
     weights: ArrayLike | None = None,
 ) -> Fit:
-    """Fit ACME to one gene and one variant, each of shape (samples,). See `fit_pairs`."""
+    """Fit ACME to one gene and one variant.
+
+    `y` and `genotype` have the shape (samples,). The other arguments are those of `fit_pairs`.
+
+    Returns:
+        A `Fit`, which is a `CorrelatedFit` if there is a kinship or there are weights.
+    """
     if np.ndim(y) != 1 or np.ndim(genotype) != 1:
         raise InputError("y and genotype must be vectors.", "Use fit_pairs for matrices.")
     columns = fit_pairs(
@@ -73,17 +97,27 @@ def fit_pairs(
 ) -> dict[str, NDArray]:
     """Fit ACME to every gene with every variant.
 
-    y (genes, samples) is natural-log expression. genotypes (variants, samples) holds ALT counts or
-    dosages from 0 to 2; dosages are read in single precision. Both may have NaN where missing.
-    covariates (samples, p) needs no intercept. `compare` names rivals as `scan --compare` does:
-    a list, or one string with commas. `pseudocount` is the c in y = ln(c + x), which log2_afc and
-    its SE then leave out. Without IDs, the robust test breaks ties in y by the samples' places.
+    With a kinship K or weights W, the errors have the covariance h2 K + (1 - h2) W^-1. The fit is
+    then by generalised least squares at each gene's h2, which REML estimates. There are no sample
+    IDs here, so the robust test breaks ties in y by the samples' order.
 
-    With `kinship` (samples, samples) or `weights` (samples,), on any scale, the errors have the
-    covariance h2 K + (1 - h2) W^-1. The fit is then GLS at each gene's "h2", which REML finds.
+    Args:
+        y: Natural-log expression, (genes, samples), with NaN where missing.
+        genotypes: ALT counts or dosages from 0 to 2, (variants, samples), with NaN where missing.
+            Dosages are read in single precision.
+        covariates: The covariates, (samples, p). An intercept is always added.
+        compare: The rival models to fit too, named as for `scan --compare`: a list, or one string
+            with commas.
+        pseudocount: The c in y = ln(c + x), which is then taken out of log2_afc and its SE.
+        kinship: The samples' relatedness, (samples, samples), on any scale.
+        weights: The samples' positive weights, (samples,), on any scale.
 
-    Returns the fields of `Fit`, and the rivals' columns, as arrays of shape (genes, variants).
-    A variant that does not vary is `collinear`.
+    Returns:
+        The fields of `Fit`, the rivals' columns, and "h2" with a kinship or weights, each as an
+        array (genes, variants). A variant that does not vary has the status "collinear".
+
+    Raises:
+        InputError: The shapes disagree, a value is out of range, or a gene has too few samples.
     """
     listed = [compare] if isinstance(compare, str) else compare
     compare = {model.strip() for item in listed for model in item.split(",")} - {""}
@@ -94,7 +128,9 @@ def fit_pairs(
     if (covariance := _covariance(kinship, weights, y.shape[1])) is not None:
         names.append("h2")
     out = {name: np.full((len(y), len(values)), np.nan) for name in names}
+    # Variants that do not vary are never fitted, and keep this status.
     out["status"] = np.full((len(y), len(values)), COLLINEAR, np.int8)
+    # A design belongs to one set of samples, so genes with the same missing values share one.
     for genes, present in group_by_missingness(y):
         design = None
         if present.any():
@@ -110,6 +146,7 @@ def fit_pairs(
         scores = robust_traits(design, own)
         if covariance is not None:
             out["h2"][genes] = traits.h2[:, None]
+        # The variants are taken a tile at a time, which bounds the memory of the raw fits.
         step = max(64, min(4096, PAIRS_AT_A_TIME // len(genes)))
         for start in range(0, len(values), step):
             variants = Variants.of(values[start : start + step, present])
@@ -127,7 +164,7 @@ def fit_pairs(
 
 
 def group_by_missingness(y: NDArray) -> list[tuple[NDArray[np.intp], NDArray[np.bool_]]]:
-    """The rows of y that have values for the same samples, each group with its mask of samples."""
+    """Group the rows of y by the samples that they have values for, as (rows, mask of samples)."""
     present = ~np.isnan(y)
     groups: dict[bytes, list[int]] = {}
     for gene, key in enumerate(np.packbits(present, axis=1)):
@@ -138,6 +175,7 @@ def group_by_missingness(y: NDArray) -> list[tuple[NDArray[np.intp], NDArray[np.
 def _covariance(
     kinship: ArrayLike | None, weights: ArrayLike | None, n: int
 ) -> ErrorCovariance | None:
+    """Check the kinship and weights of n samples, and make their covariance if there is either."""
     if weights is not None:
         weights = np.asarray(weights, np.float64)
         if weights.shape != (n,) or not (np.isfinite(weights) & (weights > 0)).all():
@@ -151,6 +189,7 @@ def _covariance(
     remedy = "Give the samples' relatedness as a covariance matrix, with its diagonal."
     if k.shape != (n, n) or not np.isfinite(k).all() or not np.trace(k) > 0:
         raise InputError(f"the kinship is not {n} by {n} numbers with a positive diagonal.", remedy)
+    # A mean diagonal of 1 lets the tolerances below be absolute. They allow for rounded input.
     k = k * (n / np.trace(k))
     if np.abs(k - k.T).max() > 1e-5:
         raise InputError("the kinship is not symmetric.", remedy)
@@ -165,6 +204,7 @@ def _covariance(
 def _checked(
     y: ArrayLike, genotypes: ArrayLike, covariates: ArrayLike | None, compare: Collection[str]
 ) -> tuple[NDArray, NDArray, NDArray]:
+    """Check the arguments, and return y, the genotypes with -9 for missing, and the covariates."""
     genes = np.atleast_2d(np.asarray(y, np.float64))
     values = np.atleast_2d(np.asarray(genotypes, np.float32))
     n = genes.shape[-1]

@@ -1,62 +1,71 @@
-"""What each row or column of the kernels' buffers holds. A group's last name is its length.
+"""Names the rows and columns of the arrays that kernels and their wrappers share.
 
-With s the minor dosage and w = s / max(s), the model is f = ln(1 + w (e^phi - 1)). P removes the
-covariates, and r = Py. With correlated errors P_V takes its place, and means are those of GLS.
+A kernel takes only plain arrays, so a record is a row or a column with a number. Modules import
+this one as `at`, and write `raw[at.GAIN]`. In each group of names the last is the group's length.
+The symbols (w, f, phi, P, r, SSE and the gain) are defined in acme/__init__.py.
 """
 
 import numpy as np
 
-BLOCK = 1024  # samples summed at a time, so that their rows of a panel stay in the cache
-STRIDE = 64  # variants fitted to every gene before the next, so that their sums stay in the cache
-CHUNK = 32  # rotated coordinates squared at a time, so that they stay in the cache
-GROUP = 4  # sums held in registers side by side
-TERMS = 6  # Chebyshev terms that stand in for ln(1 + eta s) on dosages
+# The first three sizes keep the data of an inner loop in the CPU's cache.
+BLOCK = 1024  # The samples whose rows of a panel are summed at a time.
+STRIDE = 64  # The variants that are fitted to every gene before the next variants are.
+CHUNK = 32  # The rotated coordinates that are squared at a time.
+GROUP = 4  # The sums that are held in registers side by side. The loops spell out this many.
+TERMS = 6  # The Chebyshev terms that stand in for f on dosages. The loops spell out this many.
 
+# A fit's status, as it is reported and as the kernels code it. From BOUNDARY on there is no
+# estimate.
 STATUSES = ("ok", "extrapolated", "collinear", "boundary", "not_converged")
 OK, EXTRAPOLATED, COLLINEAR, BOUNDARY, NOT_CONVERGED = range(5)
 
-COLLINEAR_SHARE = 1e-8  # of a variant's variance: if the covariates leave less, it is collinear
-PHI_LIMIT = 40.0  # a minimum beyond this fold change (2e17) counts as on the boundary
-LARGEST_FOLD = 100.0  # where a fold change without the pseudocount is capped
-NEAR = 5.0  # up to this normal deviate, a short polynomial gives a p-value
+COLLINEAR_SHARE = 1e-8  # A variant is collinear if the covariates leave less of its variance.
+PHI_LIMIT = 40.0  # A minimum beyond this |phi|, a fold change of 2e17, counts as on the boundary.
+LARGEST_FOLD = 100.0  # Taking the pseudocount out may raise a fold change to this at most.
+NEAR = 5.0  # Up to this normal deviate, a short polynomial gives a p-value.
 
-# How far towards each end of a profile interval its path has points, from the fit itself on.
+# Where the points of a profile interval's path lie, as shares of the way from the fit to each end.
 PATH_SHARES = np.sin(np.linspace(0, np.pi / 2, 9))
 
-# Where a dosage fit looks for a rival minimum before it trusts its series.
+# The values of phi at which a dosage fit looks for a rival minimum before it trusts its series.
 WATCH_PHI = np.concatenate([np.arange(-4.5, -0.75, 0.5), np.arange(1.0, 4.75, 0.5)])
 WATCH_RHO = np.tanh(WATCH_PHI / 4)
 
-# Raw fits, (RAW_ROWS, slots).
+# Raw fits, (RAW_ROWS, slots): what the engines find, and `estimates` turns into columns.
 (
-    PHI,
+    PHI,  # the estimate
     GAIN,  # SST - SSE
     CURVATURE,  # half of SSE''(phi)
-    MEAN_F,
-    MEAN_SLOPE,  # of f in phi
-    CODE,  # a status, or for a while one of the two below
+    MEAN_F,  # the mean of f over the samples, which beta0 needs
+    MEAN_SLOPE,  # the mean of df/dphi
+    CODE,  # a status; between `series.fit` and `exact.finish` also TO_REFINE or TO_SEARCH
     LINEAR,  # w'r
     BOUND,  # the log-ANCOVA gain; hard calls only
     RAW_ROWS,
 ) = range(9)
 TO_REFINE, TO_SEARCH = -1, -2
 
-# Where each pair's numbers are, (INDEX_ROWS, pairs).
+# Each pair's gene, variant and column of the raw fits, (INDEX_ROWS, pairs).
 GENE, VARIANT, SLOT, INDEX_ROWS = range(4)
 
-# The run of patterns that each gene is fitted to, (genes, RANGE_COLUMNS).
+# A gene's range: the patterns from FIRST up to STOP, whose fits go to the slots from FIRST_SLOT on,
+# (genes, RANGE_COLUMNS).
 FIRST, STOP, FIRST_SLOT, RANGE_COLUMNS = range(4)
 
-# A variant's called values, (SUMMARY_ROWS, variants). FRACTIONAL is 1 if any is not whole.
+# Summaries of a variant's called values, (SUMMARY_ROWS, variants). FRACTIONAL is 1 if any of the
+# values is not whole.
 CALLED, TOTAL, LOW, HIGH, FRACTIONAL, SUMMARY_ROWS = range(6)
 
-# The classes of a hard call. Without minor homozygotes, the heterozygotes are on top.
+# The classes of a hard call other than the major homozygote. TOP has w = 1 and MIDDLE has w = 1/2,
+# so without minor homozygotes the heterozygotes are TOP.
 MIDDLE, TOP, MISSING, CLASSES = range(4)
 
-# A pattern's base, or -1, and its stretches in the list of changes, (patterns, LINK_COLUMNS).
+# How a pattern's sums follow from an earlier pattern's, (patterns, LINK_COLUMNS): that base or -1,
+# and where the pattern's changes and then its missing calls lie in the list of changes.
 BASE, CHANGES_START, CHANGES_STOP, MISSING_STOP, LINK_COLUMNS = range(5)
 
-# What a fit to hard calls knows of a pattern, (CALL_ROWS, patterns). `calls` has the symbols.
+# The description of a pattern of hard calls, (CALL_ROWS, patterns), in the symbols of
+# acme/calls_kernels.py.
 (
     LINEAR_SS,  # a
     LINEAR_WEIGHT,  # 1 / a, or 0 if collinear
@@ -69,7 +78,8 @@ BASE, CHANGES_START, CHANGES_STOP, MISSING_STOP, LINK_COLUMNS = range(5)
     CALL_ROWS,
 ) = range(9)
 
-# How a variant's dosages become w = |s - ZERO| / RANGE, (variants, SCALE_COLUMNS).
+# A variant's scale, (variants, SCALE_COLUMNS). Its ALT dosages are the row ROW of the genotypes,
+# COUNT_CALLED of them are not missing, and w = |dosage - ZERO| / RANGE.
 ZERO, RANGE, COUNT_CALLED, ROW, SCALE_COLUMNS = range(5)
 
 # A dosage's carriers have exactly one minor allele, exactly two, or any other value, a missing one
@@ -77,47 +87,52 @@ ZERO, RANGE, COUNT_CALLED, ROW, SCALE_COLUMNS = range(5)
 # (variants, blocks KINDS + 1) says where each list begins.
 ONE, TWO, OTHER, KINDS = range(4)
 
-# What a fit to dosages knows of a variant, (DOSAGE_ROWS, variants). These are where runs start.
+# The description of a variant with dosages, (DOSAGE_ROWS, variants). Each name is the first of a
+# run of rows. acme/series_kernels.py has the symbols.
 COST = 0  # the coefficients of |Pf|^2 for rho^1 to rho^(2 TERMS)
-MEANS = COST + 2 * TERMS  # of the TERMS columns
-LEFT_OUT = MEANS + TERMS  # the size of the first term left out
+MEANS = COST + 2 * TERMS  # the means of the TERMS columns B
+LEFT_OUT = MEANS + TERMS  # the size of the first column left out, relative to B_1
 BARRIERS = LEFT_OUT + 1  # the least that |Pf|^2 can be around each of WATCH_PHI
 DOSAGE_ROWS = BARRIERS + len(WATCH_PHI)
 
-# A sample's block: where it starts among the members, its size, and where the sample's row of its
-# eigenvectors starts, (samples, PLACE_COLUMNS).
+# A sample's block of relatives, (samples, PLACE_COLUMNS): where the block starts among the members,
+# its size, and where the sample's row of the block's eigenvectors starts.
 START, SIZE, OFFSET, PLACE_COLUMNS = range(4)
 
-# The scratch of a fit over the samples, (WORK_ROWS, samples).
+# The scratch of a fit over the samples, (WORK_ROWS, samples): each carrier's f, the first and
+# second derivatives of f in phi, w and r.
 F, F_SLOPE, F_BEND, W, R, WORK_ROWS = range(6)
 
 # What the fits know of a gene, (GENE_ROWS, genes).
 (
-    SST,  # NaN where the covariates leave nothing to explain
+    SST,  # y'r, or NaN where the covariates leave nothing to explain
     MEAN_Y,
-    MEAN_VARIANCE,  # that of MEAN_Y, over that of the errors
+    MEAN_VARIANCE,  # the variance of MEAN_Y, over the variance of the errors
     NULL_VARIANCE,  # SST / df
     OUTLIER_GAIN,  # the most that one outlier could gain past the last of WATCH_PHI
     GENE_ROWS,
 ) = range(6)
 
-# The reported columns, (EFFECT_ROWS, pairs) and (TEST_ROWS, pairs). CAUCHY is cot(pi p).
+# The reported columns, (EFFECT_ROWS, pairs) and (TEST_ROWS, pairs). CAUCHY is cot(pi p), the pair's
+# term in the Cauchy combination of its gene's p-values.
 BETA0, BETA1, ETA, ETA_SE, LOG2_AFC, LOG2_AFC_SE, EFFECT_ROWS = range(7)
 F_STAT, PVALUE, NEG_LOG10_P, CAUCHY, TEST_ROWS = range(5)
 
-# The robust test, (ROBUST_ROWS, pairs); its z has an array of its own.
+# The robust test, (ROBUST_ROWS, pairs). Its z may be single precision, so it has its own array.
 ROBUST_F, ROBUST_PVALUE, ROBUST_CAUCHY, ROBUST_ROWS = range(4)
 
-# Points along a pair's profile interval, (PATH_ROWS, pairs, points). RISE is that of SSE.
+# Points along a pair's profile interval, (PATH_ROWS, pairs, points). PATH_RISE is how far the SSE
+# lies above its minimum.
 PATH_PHI, PATH_RISE, PATH_MEAN_F, PATH_ROWS = range(4)
 
-# The rivals' columns, each (3, pairs).
+# The columns of the linear rival and of ANCOVA, each (3, pairs).
 SLOPE, SLOPE_SE, SLOPE_PVALUE = range(3)
 ANCOVA_PVALUE, LINEAR_MISFIT_PVALUE, ACME_MISFIT_PVALUE = range(3)
 
-# A table of `significance.pvalues`. Its near coefficients come first, and the far ones from the
-# place that FAR_START holds.
+# A table of significance/pvalues.py. The coefficients for z up to NEAR begin at COEFFICIENTS, and
+# those for larger z at the index that FAR_START holds. REACH is the largest ln(1 + z) covered.
 DF, REACH, FAR_START, COEFFICIENTS = range(4)
 
-# A gene's running totals, (genes, TALLY_COLUMNS).
+# A gene's running totals, (genes, TALLY_COLUMNS): its pairs, those of them with a test, the sum of
+# their CAUCHY terms, and their largest test statistic.
 ROWS_SEEN, TESTS_SEEN, CAUCHY_SUM, LARGEST, TALLY_COLUMNS = range(5)

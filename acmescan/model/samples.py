@@ -1,4 +1,4 @@
-"""Passes over the samples."""
+"""Two passes over the samples that precede any fit: of the genotypes, and of expression."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,14 @@ from acmescan.model.layouts import SUMMARY_ROWS
 
 
 def summarise(values: NDArray) -> NDArray[np.float64]:
-    """(SUMMARY_ROWS, variants) of genotypes (variants, samples), negative where missing."""
+    """Count, add up and find the range of each variant's called genotypes.
+
+    Args:
+        values: The genotypes, (variants, samples), negative where missing.
+
+    Returns:
+        The summaries, (SUMMARY_ROWS, variants).
+    """
     expect(values, values.dtype, ANY, ANY)
     out = np.empty((SUMMARY_ROWS, len(values)))
     plane = np.empty(words(values.shape[1]), np.int64)
@@ -19,9 +26,16 @@ def summarise(values: NDArray) -> NDArray[np.float64]:
 
 
 def residualise(basis: NDArray, panels: NDArray) -> NDArray[np.float64]:
-    """Project an orthonormal basis (samples, rank) out of panels (panels, samples, LANES).
+    """Project the covariates out of some panels, in place.
 
-    The panels change in place. Returns their sums of squares, (panels, LANES).
+    A matrix product would do the same, but its last bits would depend on the genes taken together.
+
+    Args:
+        basis: An orthonormal basis of the covariates, (samples, rank).
+        panels: The values, (panels, samples, LANES), which become the residuals.
+
+    Returns:
+        The residual sums of squares, (panels, LANES).
     """
     expect(basis, np.float64, ANY, ANY)
     expect(panels, np.float64, ANY, len(basis), LANES)

@@ -1,4 +1,7 @@
-"""Passes over the samples that hard calls and dosages share."""
+"""The loops of `samples`, and the handling of bit planes that hard calls and dosages share.
+
+A plane is a set of samples, stored as one bit for each sample in 64-bit words.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,12 +11,13 @@ from acmescan.jit.compiler import jit
 from acmescan.jit.simd import count_bits, fma, load, lowest_bit, match, splat, store, total, where
 from acmescan.model import layouts as at
 
+# The bits of the least and the largest genotype, read as integers.
 _ZERO, _TWO = np.array([0, 2], np.float32).view(np.int32)
 
 
 @jit
 def summarise(values: NDArray, plane: NDArray, out: NDArray) -> None:
-    """Any value that is not at least 0 is missing."""
+    """Fill out (SUMMARY_ROWS, variants). Any value that is not at least 0 is missing."""
     for v in range(values.shape[0]):
         if not (values.itemsize == 1 and _count_calls(values, v, plane, out)):
             _survey(values, v, out)
@@ -22,7 +26,9 @@ def summarise(values: NDArray, plane: NDArray, out: NDArray) -> None:
 
 @jit
 def _survey(values: NDArray, v: int, out: NDArray) -> None:
-    """Floats from 0 up are ordered as their bits are, and LLVM turns integer loops into vectors."""
+    """Fill in all of variant v's summaries but its total, for values of any type."""
+    # Floats from 0 up are ordered as their bits are. The range is found on the bits, because LLVM
+    # vectorises a minimum of integers but not of floats.
     called, fractional = np.int32(0), False
     low, high = _TWO, _ZERO
     for i in range(values.shape[1]):
@@ -38,6 +44,7 @@ def _survey(values: NDArray, v: int, out: NDArray) -> None:
 
 @jit
 def _added(values: NDArray, v: int) -> float:
+    """The sum of variant v's called values."""
     n = values.shape[1]
     lanes, rest = splat(0.0), 0.0
     for i in range(0, n - LANES + 1, LANES):
@@ -50,7 +57,10 @@ def _added(values: NDArray, v: int) -> float:
 
 @jit
 def _count_calls(values: NDArray, v: int, plane: NDArray, out: NDArray) -> bool:
-    """Summarise a row far more quickly, if it has only 0, 1, 2 and -9. Returns whether it has."""
+    """Summarise a row by counting bits, which is far quicker than `_survey`.
+
+    Returns whether the summary is right, which needs every value to be 0, 1, 2 or -9.
+    """
     none, one = mark(values, v, 0, False, plane), mark(values, v, 1, False, plane)
     two = mark(values, v, 2, False, plane)
     out[at.CALLED, v], out[at.TOTAL, v], out[at.FRACTIONAL, v] = none + one + two, one + 2 * two, 0
@@ -61,11 +71,15 @@ def _count_calls(values: NDArray, v: int, plane: NDArray, out: NDArray) -> bool:
 
 @jit
 def mark(values: NDArray, v: int, wanted: int, invert: bool, plane: NDArray) -> int:
-    """Set a bit in `plane` for each sample whose value is `wanted`, or is not. Returns how many."""
+    """Mark in `plane` the samples of row v that equal `wanted`, or with `invert` the others.
+
+    Returns how many samples are marked.
+    """
     n = values.shape[1]
     count = 0
     for k in range(len(plane)):
         width = min(64, n - 64 * k)
+        # `match` reads 64 values. It may run into the next row, but not past the end of the array.
         if v * n + 64 * k + 64 <= values.size:
             word = match(values, (v, 64 * k), wanted)
         else:
@@ -80,9 +94,9 @@ def mark(values: NDArray, v: int, wanted: int, invert: bool, plane: NDArray) -> 
 
 @jit
 def list_samples(plane: NDArray, start: int, stop: int, samples: NDArray) -> int:
-    """List the marked samples from `start` to `stop`, multiples of 64. Returns how many.
+    """List the plane's samples from `start` to `stop`, both multiples of 64, and count them.
 
-    `samples` needs LANES places to spare. What lies past the count is a valid sample or stale.
+    `samples` needs LANES places to spare, because places past the count may be written too.
     """
     count = 0
     for k in range(start // 64, min(stop // 64, len(plane))):
@@ -99,7 +113,7 @@ def list_samples(plane: NDArray, start: int, stop: int, samples: NDArray) -> int
 
 @jit
 def residualise(basis: NDArray, panels: NDArray, weights: NDArray, sst: NDArray) -> None:
-    """Find each panel's weights on the basis, and subtract what they fit."""
+    """Subtract from each panel its projection on the basis. `weights` is scratch."""
     n, rank = basis.shape
     for b in range(len(panels)):
         for k in range(rank):

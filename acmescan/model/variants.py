@@ -1,4 +1,8 @@
-"""What each variant's genotypes look like among the analysed samples."""
+"""Holds a batch of genotypes with the summaries that filters and fits need.
+
+The summaries are taken among the analysed samples. Genotypes count the ALT allele, while the fits
+count the minor allele, whose carriers are fewer to sum over; `flip` says where the two differ.
+"""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -12,14 +16,24 @@ from acmescan.model import samples
 
 @dataclass(frozen=True)
 class Variants:
-    """Genotypes (variants, samples), int8 or float32 with -9 for missing, and their summaries."""
+    """Some variants' genotypes, with one summary of each kind for each variant.
+
+    Attributes:
+        values: The ALT counts or dosages, (variants, samples), as int8 or float32 with -9 for
+            missing.
+        called: The number of samples whose genotype is not missing.
+        total: The sum of the called values.
+        low: The least called value.
+        high: The largest called value.
+        whole: Whether all called values are whole, which makes them hard calls in either dtype.
+    """
 
     values: NDArray
     called: NDArray[np.float64]
-    total: NDArray[np.float64]  # of ALT
+    total: NDArray[np.float64]
     low: NDArray[np.float64]
     high: NDArray[np.float64]
-    whole: NDArray[np.bool_]  # hard calls, whatever the dtype
+    whole: NDArray[np.bool_]
 
     @classmethod
     def of(cls, values: NDArray) -> "Variants":
@@ -31,7 +45,7 @@ class Variants:
 
     @classmethod
     def join(cls, parts: list["Variants"]) -> "Variants":
-        """One after the other."""
+        """Concatenate batches of variants that have the same samples."""
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
 
     def __len__(self) -> int:
@@ -60,7 +74,7 @@ class Variants:
 
     @cached_property
     def minor_count(self) -> NDArray[np.float64]:
-        """Copies of the minor allele."""
+        """The number of copies of the minor allele among the called samples."""
         return np.minimum(self.total, 2 * self.called - self.total)
 
     @cached_property
@@ -69,12 +83,12 @@ class Variants:
         return np.where(self.flip, 2 - self.low, self.high)
 
     def imputed(self) -> NDArray[np.float64]:
-        """(variants, samples) ALT dosages, with the variant's mean where a call is missing."""
+        """The ALT dosages (variants, samples), with the variant's mean where one is missing."""
         return np.where(self.values < 0, 2 * self.af[:, None], self.values)
 
 
 def rounded(values: NDArray) -> NDArray[np.int8]:
-    """The nearest hard calls. Halves go to the homozygote, whichever allele is counted."""
+    """Round dosages to hard calls. Halves go to the homozygote, whichever allele is counted."""
     return values if values.dtype == np.int8 else np.rint(values).astype(np.int8)
 
 

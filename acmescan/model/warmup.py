@@ -1,10 +1,10 @@
-"""Sparing a first scan some of its wait for the compiler."""
+"""Shortens a first scan's wait for the compiler, by compiling on a second core.
 
-import atexit
+A scan compiles each kernel when it first calls it. Meanwhile a background process, which runs this
+module, puts the kernels that the scan will reach last into the cache.
+"""
+
 import contextlib
-import os
-import subprocess
-import sys
 
 import numpy as np
 
@@ -16,25 +16,23 @@ from acmescan.model.significance.pvalues import tail_table
 
 
 def is_warm() -> bool:
-    """Whether a scan has filled the cache, going by the kernel that it reaches last."""
+    """Whether a scan has filled the cache, judged by the kernel that a scan reaches last."""
     return cache.holds(f"{rows.__name__}_kernels.tally")
 
 
 def compile_ahead() -> None:
     """On a cold cache, start a process that runs `compile_late_kernels`. Nothing waits for it."""
-    if cache.folder() is None or is_warm():
-        return
-    command = [sys.executable, "-P", "-m", __name__]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    with contextlib.suppress(OSError):
-        quiet = subprocess.DEVNULL
-        helper = subprocess.Popen(command, stdout=quiet, stderr=quiet, env=environment)
-        atexit.register(helper.wait)
-        atexit.register(helper.kill)  # The last to be registered runs first.
+    if cache.folder() is not None and not is_warm():
+        from acmescan.jit.process import start_module  # A warm run is spared its imports.
+
+        with contextlib.suppress(OSError):  # Without the head start, the scan only takes longer.
+            start_module(__name__)
 
 
 def compile_late_kernels() -> None:
-    """Call the kernels that a scan reaches last, on no pairs at all."""
+    """Compile the kernels that a scan reaches last, by calling them on no pairs at all."""
+    # The dtypes and dimensions must be those of a real scan, since they are part of the cache's
+    # key.
     none, no_indices, raw = np.empty(0), np.empty(0, np.int32), np.empty((at.RAW_ROWS, 0))
     index, genes = np.empty((at.INDEX_ROWS, 0), np.int32), np.empty((at.GENE_ROWS, 0))
     ranges = np.empty((0, at.RANGE_COLUMNS), np.int64)

@@ -28,7 +28,7 @@ SCHEDULERS += ["PBS_NUM_PPN"]
 ONE_KERNEL = """
 import sys, numpy
 from acmescan.model.significance.pvalues import f_tail
-print(f_tail(numpy.array([7.0]), 50)[0], "numba" in sys.modules)
+print(f_tail(numpy.array([7.0]), 50)[0], "acmescan.jit.process" in sys.modules)
 """
 
 
@@ -178,6 +178,8 @@ def test_the_option_bounds_the_threads_that_run(study, out, gate, genotypes, thr
     need(Path("/proc/self/task").is_dir(), "/proc")
     pools = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"], "8")
     env = fault("threads", "os.rename", PART, 4, gate) | pools
+    # A first scan fills the kernel cache, so that no compiler's process is counted.
+    acmescan("scan", *inputs(study, genotypes), "--out", out.with_name("first"))
     acmescan("scan", *inputs(study, genotypes), "--out", out, "--threads", threads, env=env)
     names = json.loads((gate / "threads").read_text())
     # The main thread waits for the workers, and the allocator's sleeps. So do the two threads that

@@ -1,19 +1,25 @@
-"""The ACME fit for hard calls, from two sums a pair and three numbers a variant.
+"""The ACME fit for hard calls, from two sums for each pair and a few numbers for each variant.
 
-With w = s / max(s) and `het` marking w = 1/2, the model f = ln(1 + w (e^phi - 1)) is exactly
+The model. Let `het` mark the samples with w = 1/2. Since w is 0, 1/2 or 1, the model f = ln(1 + w
+(e^phi - 1)) is exactly
 
     f = phi w + h het,        h = ln cosh(phi / 2)
 
-A variant with only two genotypes has no middle class, so the fit is linear and ends in one step.
-Split P het into kappa P w and a part e orthogonal to it. With a = |Pw|^2, d = |e|^2 and
-m = phi + kappa h,
+A variant with only two genotypes has no middle class, so its fit is linear and ends in one step.
+
+The gain. Split P het into kappa P w and a part e that is orthogonal to P w. Then Pf = m Pw + h e,
+with m = phi + kappa h. With a = |Pw|^2 and d = |e|^2,
 
     gain = SST - SSE = 2 (m w'r + h e'r) - a m^2 - d h^2
 
-The global minimum. Let pull = het'(Pf - r) at a stationary point. Moving phi by delta changes f
-by delta (w + z het) for some secant slope |z| < 1/2, and h lies above its tangent by between 0 and
-delta^2 / 8. So SSE rises by at least delta^2 (q + min(pull, 0) / 4), where q is the least
-|P(w + z het)|^2. If that is positive the point is the global minimum; the few others are searched.
+The code calls w'r `linear` and e'r `rest`. If m and h were free, the gain would be (w'r)^2 / a +
+(e'r)^2 / d. This is the gain of ANCOVA on the log scale, and bounds ACME's.
+
+The global minimum. Newton's method finds a stationary point, and a cheap test usually proves it the
+best. Let pull = het'(Pf - r) there. Moving phi by delta changes f by delta (w + z het) for some
+secant slope |z| < 1/2, and h lies above its tangent by between 0 and delta^2 / 8. So SSE rises by
+at least delta^2 (q + min(pull, 0) / 4), where q is the least |P(w + z het)|^2 over those z. If that
+is positive, the point is the global minimum. The few other pairs are searched over all phi.
 """
 
 import math
@@ -37,32 +43,33 @@ from acmescan.jit.simd import (
     where,
 )
 from acmescan.model import layouts as at
-from acmescan.model.acme.search_kernels import follow, search
+from acmescan.model.acme.search_kernels import Paths, follow_each, search
 from acmescan.model.layouts import COLLINEAR_SHARE, OK, PHI_LIMIT, STRIDE
 
 
 @jit
 def describe(counts: NDArray, n: int, projections: NDArray, out: NDArray) -> None:
-    """A collinear pattern gets a weight of 0 and a huge |Pw|^2, which hold its fit at zero."""
+    """Fill out (CALL_ROWS, patterns), using D'PD = D'D - (D'Q)(D'Q)'."""
     for v in range(len(counts)):
         p11, p12, p22 = splat(0.0), splat(0.0), splat(0.0)
         for column in range(0, projections.shape[2], LANES):
-            q1, q2 = (
-                load(projections, (v, at.MIDDLE, column)),
-                load(projections, (v, at.TOP, column)),
-            )
+            q1 = load(projections, (v, at.MIDDLE, column))
+            q2 = load(projections, (v, at.TOP, column))
             p11, p12, p22 = fma(q1, q1, p11), fma(q1, q2, p12), fma(q2, q2, p22)
         middles, tops, missing = counts[v, at.MIDDLE], counts[v, at.TOP], counts[v, at.MISSING]
         mean_het, mean_top = middles / (n - missing), tops / (n - missing)
         mean_w = mean_het / 2 + mean_top
         squares = middles / 4 + tops + missing * mean_w * mean_w
+        # a = w'Pw, b = w'P het and c = het'P het. A missing call counts as the column's mean.
         a = squares - (total(p11) / 4 + total(p12) + total(p22))
         b = middles / 2 + missing * mean_het * mean_w - (total(p11) / 2 + total(p12))
         c = middles + missing * mean_het * mean_het - total(p11)
         usable = a > COLLINEAR_SHARE * (squares - n * mean_w * mean_w)
+        # A huge |Pw|^2 and a weight of 0 hold a collinear pattern's fit at zero, without a branch.
         a = a if usable else 1e30
         d = c - b * b / a
         three_classes = usable and middles > 0 and d > COLLINEAR_SHARE * middles
+        # The secant slope at which |P(w + z het)|^2 is least.
         z = min(max(-b / max(c, 1e-30), -0.5), 0.5)
         out[at.LINEAR_SS, v], out[at.LINEAR_WEIGHT, v] = a, 1 / a if usable else 0.0
         out[at.REST_SS, v], out[at.REST_WEIGHT, v] = (d, 1 / d) if three_classes else (0.0, 0.0)
@@ -72,12 +79,22 @@ def describe(counts: NDArray, n: int, projections: NDArray, out: NDArray) -> Non
 
 @jit
 def _objective(phi: Vec, e: Vec, h: Vec, tilt: Vec, pair: tuple) -> tuple[Vec, Vec, Vec, Vec, Vec]:
-    """Gain, half SSE', its Gauss-Newton and residual terms of half SSE'', and the pull.
+    """The gain and its derivatives at phi, for numbers or for vectors.
 
-    e is exp(-|phi|) and tilt is h'. Works on numbers and on vectors.
+    Args:
+        phi: Where to evaluate.
+        e: exp(-|phi|), which cannot overflow.
+        h: ln cosh(phi / 2).
+        tilt: The derivative of h.
+        pair: The pair's w'r, e'r, a, kappa and d.
+
+    Returns:
+        The gain, half of SSE', the Gauss-Newton term and the residual term of half of SSE'', and
+        the pull.
     """
     linear, rest, a, kappa, d = pair
     m = phi + kappa * h
+    # The products of the misfit Pf - r with Pw and with e.
     along, across = a * m - linear, d * h - rest
     pull = kappa * along + across
     speed = 1.0 + kappa * tilt
@@ -88,6 +105,7 @@ def _objective(phi: Vec, e: Vec, h: Vec, tilt: Vec, pair: tuple) -> tuple[Vec, V
 
 @jit
 def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, float]:
+    """One pair's fit at phi, as the searches of `search_kernels` take it."""
     pair, mean_w, mean_het = data
     e = math.exp(-abs(phi))
     h = abs(phi) / 2 + math.log((1 + e) / 2)
@@ -99,7 +117,7 @@ def _evaluate(phi: float, data: tuple) -> tuple[float, float, float, float, floa
 
 @jit
 def fit(
-    u: NDArray,
+    sums: NDArray,
     described: NDArray,
     level: NDArray,
     ranges: NDArray,
@@ -107,21 +125,21 @@ def fit(
     keep_best: int,
     out: NDArray,
 ) -> None:
-    """No gain exceeds that of log-ANCOVA, so a fit whose bound is too low can be skipped."""
-    for start in range(0, len(u), STRIDE):
+    """Fit LANES patterns to one gene at a time. `calls.fit` describes the arguments."""
+    for start in range(0, len(sums), STRIDE):
         for g in range(len(ranges)):
             variants = described[level[g]]
-            for v in range(
-                max(ranges[g, at.FIRST], start), min(ranges[g, at.STOP], start + STRIDE), LANES
-            ):
-                slot = ranges[g, at.FIRST_SLOT] + v - ranges[g, at.FIRST]
-                middle = load_down(u, (v, at.MIDDLE, g))
-                linear = fma(0.5, middle, load_down(u, (v, at.TOP, g)))
+            first, stop = ranges[g, at.FIRST], min(ranges[g, at.STOP], start + STRIDE)
+            for v in range(max(first, start), stop, LANES):
+                slot = ranges[g, at.FIRST_SLOT] + v - first
+                middle = load_down(sums, (v, at.MIDDLE, g))
+                linear = fma(0.5, middle, load_down(sums, (v, at.TOP, g)))
                 rest = middle - load(variants, (at.KAPPA, v)) * linear
                 bound = linear * linear * load(variants, (at.LINEAR_WEIGHT, v))
                 bound = fma(rest * rest, load(variants, (at.REST_WEIGHT, v)), bound)
                 store(out, (at.LINEAR, slot), linear)
                 store(out, (at.BOUND, slot), bound)
+                # No gain exceeds ANCOVA's, so a vector whose bounds are all too low is skipped.
                 wanted = bits(bound >= least_gain[g])
                 if wanted:
                     _fit_lanes(linear, rest, variants, v, wanted, out, slot)
@@ -133,9 +151,10 @@ def fit(
 def _fit_lanes(
     linear: Vec, rest: Vec, variants: NDArray, v: int, wanted: int, out: NDArray, slot: int
 ) -> None:
-    """Gauss-Newton from the log-linear slope, with the full curvature where that is safe."""
+    """Fit the patterns from v on by Newton's method. `wanted` has a bit for each that matters."""
     a, kappa = load(variants, (at.LINEAR_SS, v)), load(variants, (at.KAPPA, v))
     d = load(variants, (at.REST_SS, v))
+    # The start is the slope of the linear model on the log scale.
     phi = clip(linear * load(variants, (at.LINEAR_WEIGHT, v)), -PHI_LIMIT, PHI_LIMIT)
     for _ in range(12):
         e = exp(-abs(phi))
@@ -144,10 +163,12 @@ def _fit_lanes(
         terms = _objective(phi, e, h, tilt, (linear, rest, a, kappa, d))
         gain, slope, gauss_newton, residual_term, pull = terms
         curvature = gauss_newton + residual_term
+        # Where the true curvature is small or negative, the Gauss-Newton term gives a safer step.
         step = -slope / where(curvature > 0.1 * gauss_newton, curvature, gauss_newton)
         settled = abs(step) < 1e-8
         if not bits(~settled) & wanted:
             break
+        # A settled lane stands still, so its result does not depend on how long the others take.
         phi = where(settled, phi, clip(phi + clip(step, -2.0, 2.0), -PHI_LIMIT, PHI_LIMIT))
 
     mean_w, mean_het = load(variants, (at.MEAN_W, v)), load(variants, (at.MEAN_HET, v))
@@ -157,6 +178,7 @@ def _fit_lanes(
     store(out, (at.MEAN_F, slot), phi * mean_w + h * mean_het)
     store(out, (at.MEAN_SLOPE, slot), fma(tilt, mean_het, mean_w))
     store(out, (at.CODE, slot), splat(OK))
+    # A lane that has not settled, or is not proven to be the global minimum, is searched alone.
     rise = fma(0.25, where(pull < 0.0, pull, 0.0), load(variants, (at.LEAST_SS, v)))
     doubtful = bits(~(settled & (rise > 1e-6))) & wanted
     while doubtful:
@@ -167,22 +189,18 @@ def _fit_lanes(
 
 
 @jit
-def trace(
-    u: NDArray,
-    described: NDArray,
-    level: NDArray,
-    pattern: NDArray,
-    phi: NDArray,
-    allowance: NDArray,
-    path: NDArray,
-) -> None:
-    """Follow the SSE of each gene g with pattern[g], unless that is -1."""
-    for g in range(len(pattern)):
-        v, variants = pattern[g], described[level[g]]
-        if v >= 0:
-            middle, kappa = u[v, at.MIDDLE, g], variants[at.KAPPA, v]
-            linear = 0.5 * middle + u[v, at.TOP, g]
-            a, d = variants[at.LINEAR_SS, v], variants[at.REST_SS, v]
-            pair = (linear, middle - kappa * linear, a, kappa, d)
-            data = (pair, variants[at.MEAN_W, v], variants[at.MEAN_HET, v])
-            follow(_evaluate, data, phi[g], allowance[g], path, g)
+def _gather(given: tuple, v: int, g: int) -> tuple:
+    """The data that `_evaluate` takes for pattern v and gene g."""
+    sums, described, level = given
+    variants = described[level[g]]
+    middle, kappa = sums[v, at.MIDDLE, g], variants[at.KAPPA, v]
+    linear = 0.5 * middle + sums[v, at.TOP, g]
+    a, d = variants[at.LINEAR_SS, v], variants[at.REST_SS, v]
+    pair = (linear, middle - kappa * linear, a, kappa, d)
+    return pair, variants[at.MEAN_W, v], variants[at.MEAN_HET, v]
+
+
+@jit
+def trace(sums: NDArray, described: NDArray, level: NDArray, paths: Paths) -> None:
+    """Follow each gene's SSE out to the ends of its profile interval."""
+    follow_each(_evaluate, _gather, (sums, described, level), paths)

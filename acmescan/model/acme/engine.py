@@ -1,4 +1,11 @@
-"""The interface of an engine, and what the two share."""
+"""The interface of the two engines, for hard calls and for dosages, and the code that they share.
+
+An engine prepares some variants once, and then fits them to any genes. It keeps them as *patterns*,
+which are the distinct columns of genotypes, so that variants with the same genotypes can share one
+fit. For each pattern it keeps a *description*: the numbers that the fit needs and that do not
+depend on the gene. With correlated errors the description depends on h2, and is made for each level
+of h2 when a gene first asks for it. Which patterns are collinear is settled once, at level 0.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -18,29 +25,36 @@ from acmescan.model.variants import Variants
 class Engine(ABC):
     """Fits some variants, all of which vary, to any genes.
 
-    `ranges` (genes, RANGE_COLUMNS) give each gene's patterns, and their slots in `out`
-    (RAW_ROWS, slots).
+    Attributes:
+        columns: The number of columns B that f combines, and so of sums that a pair needs.
+        size: The number of patterns, padded to a multiple of LANES.
+        pattern: Each variant's pattern, (variants,).
+        linear_ss: Each pattern's |Pw|^2 at level 0, or NaN if the pattern is collinear.
+        three_classes: Whether each pattern gives ANCOVA a second degree of freedom.
     """
 
-    columns: int  # sums that a pair needs
+    columns: int
     size: int
-    pattern: NDArray[np.int32]  # (variants,)
-    linear_ss: NDArray[np.float64]  # (size,): |Pw|^2 at level 0, NaN where collinear
-    three_classes: NDArray[np.bool_]  # (size,): whether log-ANCOVA has a second degree of freedom
+    pattern: NDArray[np.int32]
+    linear_ss: NDArray[np.float64]
+    three_classes: NDArray[np.bool_]
 
-    _described: NDArray[np.float64]  # (levels so far, rows, size), for the kernel that fits
+    _described: NDArray[np.float64]  # (levels so far, rows, size): the patterns' descriptions
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self._place = np.full(len(H2_GRID), -1)  # of each level in `_described`
+        self._place = np.full(len(H2_GRID), -1)  # Each level's index in `_described`, or -1.
 
     @abstractmethod
-    def fit(self, traits: Traits, ranges: NDArray, out: NDArray) -> None:
-        """Fit ACME."""
+    def fit(self, traits: Traits, ranges: NDArray, linear_only: bool, out: NDArray) -> None:
+        """Fit each gene to its range of patterns.
 
-    @abstractmethod
-    def fit_linear(self, traits: Traits, ranges: NDArray, out: NDArray) -> None:
-        """Fill only the row LINEAR, and for hard calls BOUND."""
+        Args:
+            traits: The genes' residuals.
+            ranges: Each gene's patterns and their slots, (genes, RANGE_COLUMNS).
+            linear_only: Whether to fill only the row LINEAR, and for hard calls BOUND.
+            out: Receives the raw fits, (RAW_ROWS, slots).
+        """
 
     @abstractmethod
     def raise_to_best(self, traits: Traits, gains: NDArray[np.float64]) -> None:
@@ -50,24 +64,40 @@ class Engine(ABC):
     def trace(
         self, traits: Traits, pattern: NDArray, phi: NDArray, allowance: NDArray, path: NDArray
     ) -> None:
-        """Fill path (PATH_ROWS, genes, points), for the genes whose one `pattern` is not -1."""
+        """Follow each gene's SSE from its minimum out to both ends of its profile interval.
+
+        Args:
+            traits: The genes' residuals.
+            pattern: Each gene's one pattern, or -1 to skip the gene.
+            phi: Each gene's estimate.
+            allowance: For each gene, how far the SSE has risen at the ends of the interval.
+            path: Receives the points along the way, (PATH_ROWS, genes, points).
+        """
 
     @abstractmethod
-    def _fill_sums(self, panels: NDArray, spans: NDArray, out: NDArray) -> None: ...
+    def _fill_sums(self, panels: NDArray, spans: NDArray, out: NDArray) -> None:
+        """Fill `out` for `_sums`. Panel b is needed only for the patterns in spans[b]."""
 
     @abstractmethod
     def _describe(self, grams: NDArray, means: NDArray) -> NDArray[np.float64]:
-        """(levels, rows, size), from `_grams` and the columns' means (levels, columns, size)."""
+        """The descriptions (levels, rows, size), from `_grams` and the columns' means.
+
+        The means are (levels, columns, size).
+        """
 
     @abstractmethod
-    def _linear_ss(self, levels: NDArray) -> NDArray[np.float64]: ...
+    def _linear_ss(self, levels: NDArray) -> NDArray[np.float64]:
+        """The patterns' w'P_V w, (levels, size), whether they are collinear or not."""
 
     def linear_ss_at(self, levels: NDArray) -> NDArray[np.float64]:
-        """(levels, size): w'P_V w, NaN where collinear."""
+        """`linear_ss` with correlated errors, at some levels of h2: (levels, size)."""
         return np.where(np.isnan(self.linear_ss), np.nan, self._linear_ss(levels))
 
     def _rotate(self, values: NDArray, scale: NDArray, means: NDArray) -> None:
-        """Take the sums that serve every level. A missing value counts as `means`."""
+        """With correlated errors, make the one pass over the samples that serves every level.
+
+        The arguments are those of `grams.block_sums`.
+        """
         tables = self._design.tables
         if self._design.projection.dense:
             self._shape_sums = dense_squares(self._sums(tables.shapes.panels), tables.shapes.shapes)
@@ -75,13 +105,17 @@ class Engine(ABC):
             self._shape_sums = block_sums(values, scale, means, tables.blocks, tables.knots)
 
     def _grams(self, levels: NDArray | list[int], columns: int) -> NDArray[np.float64]:
-        """(levels, columns, columns, size): B'P_V B of the first `columns`."""
+        """B'P_V B of the first `columns` of B, as (levels, columns, columns, size)."""
         projection = self._design.projection
         mix, factors = projection.mix[levels], projection.factors[levels]
         return combine(self._shape_sums, mix, factors, columns)
 
     def _at_levels(self, traits: Traits, wanted: NDArray) -> tuple[NDArray, NDArray[np.int64]]:
-        """`_described`, with the `wanted` genes' levels in it, and each gene's place there."""
+        """Describe the patterns at any new level of h2 among the genes that `wanted` marks.
+
+        Returns:
+            All descriptions so far, and each gene's index among them.
+        """
         if self._design.covariance is None:
             return self._described, traits.level
         levels = np.unique(traits.level[wanted])
@@ -91,19 +125,25 @@ class Engine(ABC):
             known = self._place.max() + 1
             self._described = np.concatenate([self._described, more]) if known else more
             self._place[new] = known + np.arange(len(new))
+        # A gene that is not wanted may have no description, but the wrappers need a valid index.
         return self._described, np.maximum(self._place[traits.level], 0)
 
     def _sums(self, panels: NDArray, ranges: NDArray | None = None) -> NDArray[np.float64]:
-        """(patterns, columns, genes), filled wherever a gene of the panel needs them."""
+        """Sum each pattern's columns B against the panels, giving (size, columns, lanes or more).
+
+        With `ranges`, only the sums that some gene of a panel needs are sure to be filled.
+        """
         width = len(panels) * LANES
-        if ranges is not None:  # A spare half vector keeps neighbours on different cache sets.
+        if ranges is not None:
+            # The fit reads down this array. Rows of a power-of-two length would compete for the
+            # same few places in the CPU's cache.
             width += LANES // 2
         out = aligned((self.size, self.columns, width))
         self._fill_sums(panels, self._spans(len(panels), ranges), out)
         return out
 
     def _spans(self, panels: int, ranges: NDArray | None) -> NDArray[np.int64]:
-        """(panels, 2): the run of patterns that covers the ranges of each panel's genes."""
+        """The first pattern and the stop that cover the ranges of each panel's genes."""
         spans = np.full((panels, 2), (0, self.size))
         if ranges is not None:
             first, stop = ranges[:, at.FIRST], ranges[:, at.STOP]
@@ -113,19 +153,19 @@ class Engine(ABC):
         return spans
 
     def _whole_ranges(self, genes: int) -> NDArray[np.int64]:
-        """Every gene with every pattern, all in the same slots."""
+        """Ranges that pair every gene with every pattern. All genes share the same slots."""
         ranges = np.zeros((genes, at.RANGE_COLUMNS), np.int64)
         ranges[:, at.STOP] = self.size
         return ranges
 
 
 def busy(ranges: NDArray) -> NDArray[np.bool_]:
-    """The genes that have any pattern."""
+    """A mask of the genes whose range holds any pattern."""
     return ranges[:, at.STOP] > ranges[:, at.FIRST]
 
 
 def scale_of(variants: Variants) -> NDArray[np.float64]:
-    """(variants, SCALE_COLUMNS)."""
+    """The table (variants, SCALE_COLUMNS) with which the kernels turn genotypes into w."""
     scale = np.empty((len(variants), at.SCALE_COLUMNS))
     scale[:, at.ZERO], scale[:, at.RANGE] = 2.0 * variants.flip, variants.top
     scale[:, at.COUNT_CALLED], scale[:, at.ROW] = variants.called, np.arange(len(variants))
@@ -133,6 +173,6 @@ def scale_of(variants: Variants) -> NDArray[np.float64]:
 
 
 def pad_rows(rows: NDArray) -> NDArray:
-    """Repeat the last row up to a multiple of LANES."""
+    """Pad to a multiple of LANES by repeating the last row, so that every lane has valid data."""
     extra = padded(len(rows)) - len(rows)
     return np.concatenate([rows, np.repeat(rows[-1:], extra, axis=0)]) if extra else rows

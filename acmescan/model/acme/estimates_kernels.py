@@ -1,4 +1,16 @@
-"""From raw fits to the reported columns."""
+"""The loops that turn raw fits into the reported columns, for LANES pairs at a time.
+
+A raw fit is of phi, for the minor allele. With `top` the largest minor dosage,
+
+    eta = (e^phi - 1) / top        fold = 1 + 2 eta        ln(beta0) = mean(y) - mean(f)
+
+`fold` is the minor homozygote's expression over the major's. The variance of phi is sigma^2 over
+half of SSE'', and the other standard errors follow by the delta method. Where ALT is the major
+allele, the same line is read from its other end: beta0 becomes beta0 fold, and eta becomes -eta /
+fold.
+
+NaN marks what cannot be estimated, and spreads from there through the arithmetic.
+"""
 
 import math
 
@@ -20,13 +32,13 @@ _LARGEST_COMBINED_P = 0.9999
 
 @jit
 def _look_up(z: Vec, table: NDArray) -> Vec:
-    """The function that a table of `acmescan.model.significance.pvalues` holds."""
+    """Evaluate at z the function that a table of significance/pvalues.py holds."""
     far_start, x = int(table[at.FAR_START]), fma(z, 2 / NEAR, -1.0)
     square, even, odd = x * x, splat(0.0), splat(0.0)
     for k in range(far_start - 2, at.COEFFICIENTS - 1, -2):
         even, odd = fma(even, square, table[k]), fma(odd, square, table[k + 1])
     near = z * fma(odd, x, even)
-    if not bits(z > NEAR):
+    if not bits(z > NEAR):  # Most vectors hold no strong association, and end here.
         return near
     y = log1p(z)
     x = fma(y, 2 / table[at.REACH], -1.0)
@@ -47,6 +59,7 @@ def _log_tail(f_stat: Vec, table: NDArray) -> Vec:
 
 @jit
 def _cauchy(p: Vec) -> Vec:
+    """A p-value's term cot(pi p) in the Cauchy combination."""
     return cot_pi(clip(p, 1e-300, _LARGEST_COMBINED_P))
 
 
@@ -65,7 +78,10 @@ def tail(values: NDArray, table: NDArray) -> None:
 
 @jit
 def _corrected_levels(major: Vec, minor: Vec, c: float) -> tuple[Vec, Vec]:
-    """`acmescan.model.effects.intervals.corrected_levels`, on vectors."""
+    """Both homozygotes' expression less the pseudocount c, with their ratio capped.
+
+    This is `corrected_levels` of effects/intervals.py, on vectors.
+    """
     low, high = where(minor < major, minor, major), where(minor < major, major, minor)
     share = low / high
     share = where((share > 0.0) & (share < 1 / LARGEST_FOLD), share, 1 / LARGEST_FOLD)
@@ -86,17 +102,16 @@ def columns(
     tests: NDArray,
     status: NDArray,
 ) -> None:
-    """The fit is of the minor allele, and the effects are turned to ALT."""
+    """Fill the effects, tests and statuses. `estimates.columns` describes the arguments."""
     df, c = table[at.DF], pseudocount[0]
+    gene, variant, slot = index[at.GENE], index[at.VARIANT], index[at.SLOT]
     for i in range(0, index.shape[1], LANES):
-        sst, signed_top = (
-            take(genes[at.SST], index[at.GENE], i),
-            take(signed_tops, index[at.VARIANT], i),
-        )
+        sst, signed_top = take(genes[at.SST], gene, i), take(signed_tops, variant, i)
         top, flipped = abs(signed_top), signed_top < 0.0
+        # The product is NaN if the covariates explain all of the gene or all of the variant.
         usable = sst * top > 0.0
-        code = where(usable, take(raw[at.CODE], index[at.SLOT], i), COLLINEAR)
-        gain = take(raw[at.GAIN], index[at.SLOT], i)
+        code = where(usable, take(raw[at.CODE], slot, i), COLLINEAR)
+        gain = take(raw[at.GAIN], slot, i)
         gain = where(usable, where(gain > 0.0, gain, 0.0), np.nan)
         variance = _unexplained(sst, gain) * (1 / df)
 
@@ -110,18 +125,17 @@ def columns(
             store(tests, (at.CAUCHY, i), _cauchy(p))
 
         fitted = code < BOUNDARY
-        phi = where(fitted & usable, take(raw[at.PHI], index[at.SLOT], i), np.nan)
+        phi = where(fitted & usable, take(raw[at.PHI], slot, i), np.nan)
         growth, excess = exp_and_expm1(phi)
         per_top = 1.0 / top
         eta = excess * per_top
-        phi_variance = variance / take(raw[at.CURVATURE], index[at.SLOT], i)
+        phi_variance = variance / take(raw[at.CURVATURE], slot, i)
         eta_se = sqrt(phi_variance) * growth * per_top
         reach = per_top + per_top
         fold = fma(reach, growth, 1.0 - reach)  # 1 + 2 eta, exact even when it is tiny
-        log_mean = take(genes[at.MEAN_Y], index[at.GENE], i) - take(
-            raw[at.MEAN_F], index[at.SLOT], i
-        )
+        log_mean = take(genes[at.MEAN_Y], gene, i) - take(raw[at.MEAN_F], slot, i)
         beta0 = where(fitted & usable, exp(log_mean), np.nan)
+        # If no sample is a minor homozygote, the fitted line may fall to zero before it gets there.
         store(status, (i,), where((fold <= 0.0) & (code <= OK), EXTRAPOLATED, code))
         store(effects, (at.BETA0, i), where(flipped, beta0 * fold, beta0))
         sign = where(flipped, -1.0, 1.0)
@@ -132,19 +146,20 @@ def columns(
         store(effects, (at.ETA, i), sign * eta * rescale)
         store(effects, (at.ETA_SE, i), eta_se * rescale * rescale)
         if c > 0:
-            # ln(fold change) moves by `shift` with ln(beta0), and by `turn` with phi. The mean of y
-            # sets the first, independently of phi.
+            # ln(fold change) moves by `shift` with the mean of y, and by `turn` with phi. The two
+            # estimates are independent, so their variances add.
             major, minor = _corrected_levels(beta0, minor_level, c)
             per_major, per_minor = 1.0 / major, 1.0 / minor
             shift = minor_level * per_minor - beta0 * per_major
-            mean_slope = take(raw[at.MEAN_SLOPE], index[at.SLOT], i)
+            mean_slope = take(raw[at.MEAN_SLOPE], slot, i)
             turn = beta0 * per_minor * growth * reach - shift * mean_slope
-            mean_variance = variance * take(genes[at.MEAN_VARIANCE], index[at.GENE], i)
+            mean_variance = variance * take(genes[at.MEAN_VARIANCE], gene, i)
             log_fold = log(minor * per_major)
             error = sqrt(fma(shift * shift, mean_variance, turn * turn * phi_variance))
             store(effects, (at.LOG2_AFC, i), sign * _LOG2_E * log_fold)
             store(effects, (at.LOG2_AFC_SE, i), _LOG2_E * error)
         else:
+            # Near no effect, this puts back the digits of eta that rounding `fold` has lost.
             rounding = where(fold > 0.5, (2.0 * eta - (fold - 1.0)) / fold, 0.0)
             store(effects, (at.LOG2_AFC, i), sign * _LOG2_E * (log(fold) + rounding))
             store(effects, (at.LOG2_AFC_SE, i), 2 * _LOG2_E * eta_se / fold)
@@ -162,9 +177,10 @@ def robust(
     z: NDArray,
     out: NDArray,
 ) -> None:
-    """The t test of w on the scores. weights holds 1 / |Pw|, signed for ALT."""
+    """The t test of w on the robust scores. `weights` holds 1 / |Pw|, signed for ALT."""
     df = table[at.DF]
     for i in range(0, index.shape[1], LANES):
+        # `root` is the signed square root of the gain, and `odds` is the gain over SSE.
         root = take(raw[at.LINEAR], index[at.SLOT], i) * take(weights, index[at.VARIANT], i)
         odds = root * root / _unexplained(take(genes[at.SST], index[at.GENE], i), root * root)
         z_squared = df * log1p(odds)
@@ -187,14 +203,13 @@ def linear(
     table: NDArray,
     out: NDArray,
 ) -> None:
-    """Least squares on w, scaled to ALT dosage."""
+    """Fit least squares on w, and scale the slope to ALT dosage."""
     for i in range(0, index.shape[1], LANES):
         ss, top = take(linear_ss, index[at.VARIANT], i), take(signed_tops, index[at.VARIANT], i)
         product = take(raw[at.LINEAR], index[at.SLOT], i)
         slope = product / ss
-        variance = (
-            _unexplained(take(genes[at.SST], index[at.GENE], i), slope * product) / table[at.DF]
-        )
+        sst = take(genes[at.SST], index[at.GENE], i)
+        variance = _unexplained(sst, slope * product) / table[at.DF]
         store(out, (at.SLOPE, i), slope / top)
         store(out, (at.SLOPE_SE, i), sqrt(variance / ss) / abs(top))
         store(out, (at.SLOPE_PVALUE, i), exp(_log_tail(slope * product / variance, table)))
@@ -204,7 +219,7 @@ def linear(
 def ancova(
     raw: NDArray, index: NDArray, genes: NDArray, linear_ss: NDArray, table: NDArray, out: NDArray
 ) -> None:
-    """The test of one mean for each genotype, and of the two smaller models against it."""
+    """Test one mean for each genotype, and test the two smaller models against it."""
     for i in range(0, index.shape[1], LANES):
         total, ss = take(genes[at.SST], index[at.GENE], i), take(linear_ss, index[at.VARIANT], i)
         bound = where(ss > 0.0, take(raw[at.BOUND], index[at.SLOT], i), np.nan)

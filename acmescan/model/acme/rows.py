@@ -1,4 +1,8 @@
-"""Bookkeeping over a batch's pairs."""
+"""Keeps track of a batch's pairs, which become the rows of the pairs table.
+
+These are small loops that list the pairs, give each a slot for its fit, and add the results up by
+gene. The `expect_` functions check the arguments that the wrappers of several fits share.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,20 +10,11 @@ from numpy.typing import NDArray
 from acmescan.jit import LANES
 from acmescan.jit.buffers import ANY, expect, expect_within, padded
 from acmescan.jit.loader import run
-from acmescan.model.layouts import (
-    FIRST,
-    FIRST_SLOT,
-    INDEX_ROWS,
-    PATH_ROWS,
-    PATH_SHARES,
-    RANGE_COLUMNS,
-    STOP,
-    TALLY_COLUMNS,
-)
+from acmescan.model import layouts as at
 
 
 def span(first: NDArray, stop: NDArray) -> NDArray[np.int32]:
-    """(2, pairs): each gene g with the variants from first[g] up to stop[g]."""
+    """List each gene g with the variants from first[g] up to stop[g], as (genes, variants)."""
     expect(first, np.int64, ANY)
     expect(stop, np.int64, len(first))
     expect_within(stop - first, 2**31)
@@ -31,17 +26,30 @@ def span(first: NDArray, stop: NDArray) -> NDArray[np.int32]:
 def place(
     gene: NDArray, variant: NDArray, pattern: NDArray, genes: int, free: int, index: NDArray
 ) -> tuple[NDArray[np.int64], int]:
-    """Give slots, from `free` on, to the pairs whose variant's `pattern` is not -1.
+    """Give slots for raw fits to the pairs that one engine fits.
 
-    gene and variant are (pairs,), in order of gene. Those pairs' columns of `index` (INDEX_ROWS,
-    padded pairs) are filled. Returns the ranges (genes, RANGE_COLUMNS) and the next free slot.
+    A gene gets a slot for every pattern from its lowest to its highest, rounded out to whole
+    vectors, because the kernels fit LANES neighbouring patterns at once.
+
+    Args:
+        gene: Each pair's gene, in ascending order.
+        variant: Each pair's variant.
+        pattern: Each variant's pattern in the engine, or -1 if the other engine fits the variant.
+        genes: The number of genes.
+        free: The first slot that is not taken yet.
+        index: Receives the gene, variant and slot of this engine's pairs, (INDEX_ROWS, padded
+            pairs).
+
+    Returns:
+        The genes' ranges, (genes, RANGE_COLUMNS), and the next free slot.
     """
     expect(gene, np.int32, ANY)
     expect(variant, np.int32, len(gene))
     expect(pattern, np.int32, ANY)
-    expect(index, np.int32, INDEX_ROWS, padded(len(gene)))
+    expect(index, np.int32, at.INDEX_ROWS, padded(len(gene)))
     expect_within(np.concatenate([gene[:1], gene[-1:]]), genes)
-    ranges, cursor = np.zeros((genes, RANGE_COLUMNS), np.int64), np.array([free], np.int64)
+    # A kernel returns nothing, so the next free slot comes back in an array.
+    ranges, cursor = np.zeros((genes, at.RANGE_COLUMNS), np.int64), np.array([free], np.int64)
     given = {"gene": gene, "variant": variant, "pattern": pattern}
     run(__name__, "place", **given, free=cursor, ranges=ranges, index=index)
     return ranges, int(cursor[0])
@@ -49,15 +57,15 @@ def place(
 
 def expect_ranges(ranges: NDArray, genes: int, patterns: int, slots: int) -> None:
     """Check that ranges (genes, RANGE_COLUMNS) are whole vectors of the patterns and the slots."""
-    expect(ranges, np.int64, genes, RANGE_COLUMNS)
-    expect_within(ranges[:, [FIRST, STOP]], patterns + 1)
-    expect_within(ranges[:, FIRST_SLOT] + ranges[:, STOP] - ranges[:, FIRST], slots + 1)
+    expect(ranges, np.int64, genes, at.RANGE_COLUMNS)
+    expect_within(ranges[:, [at.FIRST, at.STOP]], patterns + 1)
+    expect_within(ranges[:, at.FIRST_SLOT] + ranges[:, at.STOP] - ranges[:, at.FIRST], slots + 1)
     if (ranges % LANES).any():
         raise ValueError(f"a kernel needs ranges in multiples of {LANES}")
 
 
 def expect_levels(level: NDArray, genes: int, levels: int) -> None:
-    """Check each gene's place among some levels of h2."""
+    """Check that `level` gives each gene an index below `levels`."""
     expect(level, np.int64, genes)
     expect_within(level, levels)
 
@@ -65,17 +73,17 @@ def expect_levels(level: NDArray, genes: int, levels: int) -> None:
 def expect_path(
     path: NDArray, pattern: NDArray, patterns: int, phi: NDArray, allowance: NDArray
 ) -> dict[str, NDArray]:
-    """Check what the kernels that trace share: a pattern or -1, phi and an allowance a gene."""
+    """Check the arguments of `Engine.trace`, and return them as the fields of `Paths`."""
     expect(pattern, np.int32, ANY)
     expect_within(pattern, patterns, -1)
     expect(phi, np.float64, len(pattern))
     expect(allowance, np.float64, len(pattern))
-    expect(path, np.float64, PATH_ROWS, len(pattern), 2 * len(PATH_SHARES))
+    expect(path, np.float64, at.PATH_ROWS, len(pattern), 2 * len(at.PATH_SHARES))
     return {"pattern": pattern, "phi": phi, "allowance": allowance, "path": path}
 
 
 def distances(pos: NDArray, variant: NDArray, tss: NDArray, gene: NDArray) -> NDArray[np.int32]:
-    """pos[variant] - tss[gene], several times as fast. Every index must be in range."""
+    """Each pair's pos[variant] - tss[gene], faster than in NumPy. Indices are not checked."""
     for values in (pos, variant, tss):
         expect(values, np.int32, ANY)
     expect(gene, np.int32, len(variant))
@@ -85,15 +93,22 @@ def distances(pos: NDArray, variant: NDArray, tss: NDArray, gene: NDArray) -> ND
 
 
 def tally(gene: NDArray, strength: NDArray, cauchy: NDArray, totals: NDArray) -> NDArray[np.int64]:
-    """Add pairs, each array (pairs,), to the running totals (genes, TALLY_COLUMNS).
+    """Add some pairs to their genes' running totals.
 
-    `strength` is NaN without a test. Returns (genes,): the first pair that is stronger than any
-    before, or -1.
+    Args:
+        gene: Each pair's gene, as a row of `totals`.
+        strength: Each pair's test statistic, which is at least 0, or NaN if it has no test.
+        cauchy: Each pair's cot(pi p).
+        totals: The running totals, (genes, TALLY_COLUMNS), which are changed in place.
+
+    Returns:
+        For each gene, the index of its strongest pair here if that beats all its earlier pairs, and
+        otherwise -1. At a tie the first pair wins.
     """
     expect(gene, np.int32, ANY)
     expect(strength, np.float64, len(gene))
     expect(cauchy, np.float64, len(gene))
-    expect(totals, np.float64, ANY, TALLY_COLUMNS)
+    expect(totals, np.float64, ANY, at.TALLY_COLUMNS)
     best = np.full(len(totals), -1, np.int64)
     run(__name__, "tally", gene=gene, strength=strength, cauchy=cauchy, totals=totals, best=best)
     return best

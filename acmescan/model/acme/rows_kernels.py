@@ -1,4 +1,4 @@
-"""Bookkeeping over a batch's rows, each in one pass where NumPy would need several."""
+"""The loops of `rows`. Each makes one pass over the pairs, where NumPy would need several."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,14 +10,12 @@ from acmescan.model import layouts as at
 
 @jit
 def span(first: NDArray, stop: NDArray, pairs: NDArray) -> None:
-    """pairs (2, rows) gets each gene g with the variants from first[g] up to stop[g]."""
+    """Fill pairs (2, pairs) with each gene g and the variants from first[g] up to stop[g]."""
     done = 0
     for g in range(len(first)):
         for k in range(np.uint64(stop[g] - first[g])):
-            pairs[0, np.uint64(done) + k], pairs[1, np.uint64(done) + k] = (
-                g,
-                np.uint64(first[g]) + k,
-            )
+            pairs[0, np.uint64(done) + k] = g
+            pairs[1, np.uint64(done) + k] = np.uint64(first[g]) + k
         done += stop[g] - first[g]
 
 
@@ -30,9 +28,10 @@ def place(
     ranges: NDArray,
     index: NDArray,
 ) -> None:
-    """A gene gets a slot for each pattern from its lowest to its highest, in whole vectors."""
+    """Give each gene a slot for each pattern from its lowest to its highest, in whole vectors."""
     start = np.uint64(0)
     while start < len(gene):
+        # Find where this gene's pairs stop, and their lowest and highest pattern.
         g, stop, low, high = gene[start], start, 1 << 30, -1
         while stop < len(gene) and gene[stop] == g:
             own = pattern[np.uint32(variant[stop])]
@@ -53,7 +52,7 @@ def place(
 
 @jit
 def distances(pos: NDArray, variant: NDArray, tss: NDArray, gene: NDArray, out: NDArray) -> None:
-    """out = pos[variant] - tss[gene]."""
+    """Fill `out` with pos[variant] - tss[gene]."""
     for i in range(len(out)):
         out[i] = pos[np.uint32(variant[i])] - tss[np.uint32(gene[i])]
 
@@ -62,13 +61,13 @@ def distances(pos: NDArray, variant: NDArray, tss: NDArray, gene: NDArray, out: 
 def tally(
     gene: NDArray, strength: NDArray, cauchy: NDArray, totals: NDArray, best: NDArray
 ) -> None:
-    """Take a gene's run of rows at a time, adding in their order."""
+    """Add up each gene's run of pairs in their order, so that batches do not change the sum."""
     i = np.uint64(0)
     while i < len(gene):
         g, first = gene[i], i
         tested, added, largest = 0, totals[g, at.CAUCHY_SUM], totals[g, at.LARGEST]
         while i < len(gene) and gene[i] == g:
-            if strength[i] >= 0:
+            if strength[i] >= 0:  # NaN, for a pair without a test, fails this comparison.
                 tested += 1
                 added += cauchy[i]
                 if strength[i] > largest:

@@ -1,12 +1,15 @@
-"""Searches along one pair's SSE: for its global minimum, and for its profile interval.
+"""Searches along one pair's SSE: for its global minimum, and for the ends of its profile interval.
 
-`evaluate(phi, data)` returns the gain, half of SSE', half of SSE'', and the means of f and
-of its slope.
+Both engines compile these searches into their own kernels, and supply two functions:
+
+- `gather(given, pattern, gene)` collects one pair's data.
+- `evaluate(phi, data)` returns the gain, half of SSE', half of SSE'', the mean of f, and the mean
+  of df/dphi.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,16 +19,30 @@ from acmescan.model import layouts as at
 from acmescan.model.layouts import BOUNDARY, NOT_CONVERGED, OK, PATH_SHARES, PHI_LIMIT
 
 Evaluate = Callable[[float, Any], tuple[float, float, float, float, float]]
+Gather = Callable[[Any, int, int], Any]
 
-# Steps of 0.13 at zero widen outwards, where SSE is ever closer to a parabola.
+# The values of phi that a search tries. The steps are 0.13 at zero and widen outwards, where SSE is
+# ever closer to a parabola.
 GRID = np.sinh(np.linspace(-3.6, 3.6, 129)) / np.sinh(3.6) * PHI_LIMIT
+
+
+class Paths(NamedTuple):
+    """The intervals to follow, one for each gene. `Engine.trace` describes the fields."""
+
+    pattern: NDArray
+    phi: NDArray
+    allowance: NDArray
+    path: NDArray
 
 
 @jit
 def refine(
     evaluate: Evaluate, data: Any, phi: float, low: float, high: float, fit: NDArray, slot: int
 ) -> None:
-    """Newton's method within a bracket. A minimum better than fit[:, slot] replaces it."""
+    """Find a minimum between `low` and `high` by Newton's method, starting from phi.
+
+    The result replaces the raw fit in fit[:, slot] only if its gain is higher.
+    """
     code = NOT_CONVERGED
     for _ in range(100):
         gain, slope, curvature, mean, mean_slope = evaluate(phi, data)
@@ -37,6 +54,7 @@ def refine(
             low = phi
         else:
             high = phi
+        # A step that would leave the bracket, or lead to a maximum, gives way to bisection.
         phi = phi + step if curvature > 0 and low < phi + step < high else (low + high) / 2
     if gain > fit[at.GAIN, slot]:
         fit[at.PHI, slot] = phi + step if code == OK and abs(step) < 1e-7 else phi
@@ -46,7 +64,10 @@ def refine(
 
 @jit
 def search(evaluate: Evaluate, data: Any, stride: int, fit: NDArray, slot: int) -> None:
-    """Refine every minimum that a change of slope on GRID[::stride] reveals, and keep the best."""
+    """Put the global minimum in fit[:, slot], or mark the fit as on the BOUNDARY.
+
+    Every minimum that a change of slope on GRID[::stride] reveals is refined, and the best is kept.
+    """
     fit[at.GAIN, slot], fit[at.CODE, slot] = -np.inf, NOT_CONVERGED
     edge, previous = -np.inf, 0.0
     for k in range(0, len(GRID), stride):
@@ -64,16 +85,26 @@ def search(evaluate: Evaluate, data: Any, stride: int, fit: NDArray, slot: int) 
 
 
 @jit
-def follow(
+def follow_each(evaluate: Evaluate, gather: Gather, given: Any, paths: Paths) -> None:
+    """Follow the SSE of each gene with its one pattern, unless that is -1."""
+    for g in range(len(paths.pattern)):
+        if paths.pattern[g] >= 0:
+            data = gather(given, paths.pattern[g], g)
+            _follow(evaluate, data, paths.phi[g], paths.allowance[g], paths.path, g)
+
+
+@jit
+def _follow(
     evaluate: Evaluate, data: Any, best: float, allowance: float, path: NDArray, pair: int
 ) -> None:
-    """Fill path[:, pair] from the minimum out to where SSE has risen by `allowance`, either way.
+    """Fill path[:, pair] from the minimum at `best` to where SSE has risen by `allowance`.
 
-    The root of the rise is nearly linear in phi, so Newton's method works on that.
+    The first half of the points goes down in phi, and the second half up.
     """
     top, _, curvature, _, _ = evaluate(best, data)
     for side in range(2):
         way = 2 * side - 1
+        # These distances from the minimum bracket the end. The first try assumes a parabola.
         inside, outside = 0.0, PHI_LIMIT - way * best
         reach = min(math.sqrt(allowance / max(curvature, 1e-300)), outside)
         for _ in range(50):
@@ -85,6 +116,7 @@ def follow(
                 inside = reach
             else:
                 outside = reach
+            # The square root of the rise is nearly linear in phi, so Newton's method works on that.
             guess = reach + (math.sqrt(allowance * rise) - rise) / (way * slope)
             reach = guess if inside < guess < outside else (inside + outside) / 2
         for k in range(len(PATH_SHARES)):

@@ -1,4 +1,11 @@
-"""Fits a batch of variants to the genes near it."""
+"""Fits a batch of variants to the genes near it. The rest of the package fits ACME through here.
+
+    tile = Tile(design, variants)             # prepares the variants, once
+    fits = tile.fit(design.traits(y), pairs)  # finds each pair's phi and gain
+    columns = fits.columns()                  # turns them into effects and p-values
+
+The same tile serves any number of traits, such as robust scores and permutations.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +17,9 @@ from acmescan.jit import LANES
 from acmescan.jit.buffers import aligned, padded
 from acmescan.model import layouts as at
 from acmescan.model.acme import estimates, rows
-from acmescan.model.acme.call_engine import CallEngine
-from acmescan.model.acme.dosage_engine import DosageEngine
+from acmescan.model.acme.calls import CallEngine
 from acmescan.model.acme.engine import Engine
+from acmescan.model.acme.series import DosageEngine
 from acmescan.model.errors.design import Design, Traits
 from acmescan.model.layouts import PATH_SHARES
 from acmescan.model.significance.pvalues import deviate_table, tail_table
@@ -21,8 +28,8 @@ from acmescan.model.variants import Variants
 EFFECTS = ("beta0", "beta1", "eta", "eta_se", "log2_afc", "log2_afc_se")
 TESTS = ("f_stat", "pvalue", "neg_log10_p")
 ROBUST = ("z_robust", "pvalue_robust")
-PAIRS_AT_A_TIME = 200_000
-_SCREENED_GENES = 8 * LANES  # at a time, so that their panels stay in the cache
+PAIRS_AT_A_TIME = 200_000  # Callers fit about this many at once, which bounds the memory.
+_SCREENED_GENES = 8 * LANES  # `raise_to_best` takes so few that their panels stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -57,17 +64,20 @@ class Pairs:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where the fits of some pairs go."""
+    """Which slot of the raw fits belongs to each pair."""
 
     index: NDArray[np.int32]  # (INDEX_ROWS, pairs padded to LANES)
-    slots: int
-    genes: slice  # a run that holds all that have pairs, from a multiple of LANES
+    slots: int  # The number of slots, over both engines.
+    genes: slice  # A run of genes that starts a panel and holds every gene with a pair.
     ranges: list[NDArray[np.int64]]  # (those genes, RANGE_COLUMNS), for each engine
 
 
 @dataclass(frozen=True)
 class RawFits:
-    """The raw fits of some pairs. Pairs with the same gene and genotypes share a slot."""
+    """The fits of some pairs, as the engines leave them. The methods turn them into columns.
+
+    Pairs with the same gene and the same pattern share a slot.
+    """
 
     tile: "Tile"
     traits: Traits
@@ -77,19 +87,25 @@ class RawFits:
 
     @property
     def index(self) -> NDArray[np.int32]:
-        """(INDEX_ROWS, pairs padded to LANES)."""
+        """Each pair's gene, variant and slot, (INDEX_ROWS, pairs padded to LANES)."""
         return self.layout.index
 
     def take(self, row: int) -> NDArray[np.float64]:
-        """One of the raw quantities for each pair."""
+        """One row of the raw fits, such as `at.GAIN`, with a value for each pair."""
         return self.raw[row].take(self.index[at.SLOT, : len(self.pairs)])
 
     def columns(
         self, pseudocount: float = 0, dtype: DTypeLike = np.float64, *, cauchy: bool = False
     ) -> dict[str, NDArray]:
-        """EFFECTS for ALT as `dtype`, TESTS, "status" as a code and, if asked, cot(pi p).
+        """The ACME estimates for the ALT allele, and their F test.
 
-        `pseudocount` is the c in y = ln(c + x), which log2_afc and its SE leave out.
+        Args:
+            pseudocount: The c in y = ln(c + x), which is taken out of log2_afc and its SE.
+            dtype: The type of the EFFECTS.
+            cauchy: Whether to add "cauchy", the cot(pi p) that a gene's combined p-value sums.
+
+        Returns:
+            The columns EFFECTS and TESTS, and "status" as an index into STATUSES.
         """
         tile, table = self.tile, tail_table(self.tile.design.df)
         given = self.raw, self.index, self.traits.genes, tile.signed_top, table
@@ -100,13 +116,20 @@ class RawFits:
     def robust_columns(
         self, scores: Traits, dtype: DTypeLike = np.float64, *, cauchy: bool = False
     ) -> dict[str, NDArray]:
-        """ROBUST with z as `dtype`, its F as "f_robust" and, if asked, cot(pi p).
+        """The robust test of the same pairs, which regresses the robust scores on the genotype.
 
-        `scores` are those of the same genes.
+        Args:
+            scores: The robust scores of the same genes as `traits`.
+            dtype: The type of "z_robust".
+            cauchy: Whether to add "cauchy", the cot(pi p) of the robust p-value.
+
+        Returns:
+            The columns ROBUST, and the test's F statistic as "f_robust".
         """
         tile, df = self.tile, self.tile.design.df
         raw, genes = tile.fill(scores, self.layout, linear_only=True), scores.genes.copy()
-        genes[at.SST, np.isnan(self.traits.sst)] = np.nan  # Such scores are only rounding error.
+        # Where the covariates explain all of a gene, its scores only rank rounding error.
+        genes[at.SST, np.isnan(self.traits.sst)] = np.nan
         index, linear_ss, variant = self.linear_ss(scores)
         weights = np.sign(tile.signed_top)[variant] / np.sqrt(linear_ss)
         tables = tail_table(df), deviate_table(df)
@@ -116,9 +139,14 @@ class RawFits:
         return self._trimmed(columns, cauchy)
 
     def linear_ss(self, traits: Traits) -> tuple[NDArray, NDArray[np.float64], NDArray | slice]:
-        """An index, the values of w'Pw that its row VARIANT points to, and the variant of each.
+        """Each pair's w'Pw, in the form that the functions of `estimates` take.
 
-        With correlated errors each pair has its own, at the h2 of its gene among `traits`.
+        With independent errors there is one value for each variant. With correlated errors there is
+        one for each pair, at the h2 that its gene has in `traits`.
+
+        Returns:
+            An index whose row VARIANT points into the values, the values, and the variant that each
+            value belongs to.
         """
         if self.tile.design.covariance is None:
             return self.index, self.tile.linear_ss, slice(None)
@@ -130,9 +158,13 @@ class RawFits:
         return index, self.tile.linear_ss_at(levels).take(first.take(gene) + variant), variant
 
     def trace(self, allowance: NDArray) -> NDArray[np.float64]:
-        """(PATH_ROWS, pairs, points) out to where SSE has risen by allowance (pairs,), or NaN.
+        """Follow each pair's SSE to the ends of its profile interval. Each gene must have one pair.
 
-        Each gene must have exactly one pair.
+        Args:
+            allowance: For each pair, how far the SSE has risen at the ends.
+
+        Returns:
+            The paths, (PATH_ROWS, pairs, points), which are NaN unless the allowance is positive.
         """
         path = np.full((at.PATH_ROWS, len(self.pairs), 2 * len(PATH_SHARES)), np.nan)
         for engine, pattern in self.tile.engines:
@@ -141,17 +173,24 @@ class RawFits:
         return path
 
     def _trimmed(self, columns: dict[str, NDArray], cauchy: bool) -> dict[str, NDArray]:
+        """Cut the padding off the columns, and drop "cauchy" unless it was filled."""
         wanted = (name for name in columns if cauchy or name != "cauchy")
         return {name: columns[name][: len(self.pairs)] for name in wanted}
 
 
 class Tile:
-    """Variants that all vary, made ready to fit against any gene."""
+    """A batch of variants, prepared once so that it can be fitted to any genes.
+
+    Args:
+        design: The covariates and the covariance of the errors.
+        variants: The genotypes of the design's samples. Every variant must vary. Hard calls and
+            dosages may be mixed, and each kind goes to its own engine.
+    """
 
     def __init__(self, design: Design, variants: Variants) -> None:
         self.design = design
         self.variants = variants
-        # Each engine with the variants' patterns in it: -1 for those that the other one fits.
+        # Each engine with the variants' patterns in it, or -1 for those that the other one fits.
         self.engines: list[tuple[Engine, NDArray[np.int32]]] = []
         for chosen, kind in [(variants.whole, CallEngine), (~variants.whole, DosageEngine)]:
             if chosen.any():
@@ -160,6 +199,7 @@ class Tile:
                 self.engines.append((engine, pattern))
 
     def _by_variant(self, name: str, dtype: DTypeLike) -> NDArray:
+        """Collect an attribute of the engines' patterns into one value for each variant."""
         out = np.empty(len(self.variants), dtype)
         for engine, pattern in self.engines:
             out[pattern >= 0] = getattr(engine, name).take(engine.pattern)
@@ -167,11 +207,11 @@ class Tile:
 
     @cached_property
     def linear_ss(self) -> NDArray[np.float64]:
-        """|Pw|^2 for each variant, w being its minor dosage over the largest; NaN if collinear."""
+        """Each variant's |Pw|^2, or NaN if the variant is collinear with the covariates."""
         return self._by_variant("linear_ss", np.float64)
 
     def linear_ss_at(self, levels: NDArray) -> NDArray[np.float64]:
-        """(levels, variants): `linear_ss` with correlated errors, at some levels of h2."""
+        """`linear_ss` with correlated errors, at some levels of h2: (levels, variants)."""
         out = np.empty((len(levels), len(self.variants)))
         for engine, pattern in self.engines:
             out[:, pattern >= 0] = engine.linear_ss_at(levels).take(engine.pattern, axis=1)
@@ -179,7 +219,7 @@ class Tile:
 
     @cached_property
     def three_classes(self) -> NDArray[np.bool_]:
-        """Whether each variant has three genotypes that the covariates leave apart."""
+        """Whether each variant has three genotypes whose means can be told from the covariates."""
         return self._by_variant("three_classes", bool)
 
     @cached_property
@@ -189,8 +229,16 @@ class Tile:
         return np.where(np.isnan(self.linear_ss), np.nan, signed)
 
     def fit(self, traits: Traits, pairs: Pairs, *, linear_only: bool = False) -> RawFits:
-        """Fit one or more pairs. With `linear_only`, just the LINEAR and BOUND rows are filled."""
+        """Fit ACME to some pairs.
+
+        Args:
+            traits: The genes' residuals, from this tile's design.
+            pairs: At least one pair, as indices into `traits` and into this tile's variants.
+            linear_only: Whether to fill only the rows LINEAR and BOUND, which is enough for the
+                linear model and for ANCOVA's own test.
+        """
         index = np.empty((at.INDEX_ROWS, padded(len(pairs))), np.int32)
+        # The kernels read the padding too, so it must point at something that exists.
         index[:, len(pairs) :] = 0
         genes = slice(pairs.gene[0] // LANES * LANES, pairs.gene[-1] + 1)
         slots, ranges = 0, []
@@ -202,18 +250,17 @@ class Tile:
         return RawFits(self, traits, pairs, raw, layout)
 
     def fill(self, traits: Traits, layout: Layout, *, linear_only: bool) -> NDArray[np.float64]:
-        """(RAW_ROWS, slots): the raw fits of pairs that are laid out already."""
+        """The raw fits (RAW_ROWS, slots) of pairs that have their slots already."""
         raw = aligned((at.RAW_ROWS, layout.slots))
         traits = traits.between(layout.genes.start, layout.genes.stop)
         for (engine, _), ranges in zip(self.engines, layout.ranges, strict=True):
-            fit = engine.fit_linear if linear_only else engine.fit
-            fit(traits, ranges, raw)
+            engine.fit(traits, ranges, linear_only, raw)
         return raw
 
     def raise_to_best(self, traits: Traits, gains: NDArray[np.float64]) -> None:
         """Raise gains (genes,) in place to each gene's best gain over all the variants.
 
-        RawFits whose log-ANCOVA bound cannot beat the gain so far are skipped.
+        A permutation needs only this maximum, so fits that cannot beat the gain so far are skipped.
         """
         for engine, _ in self.engines:
             for start in range(0, len(traits), _SCREENED_GENES):

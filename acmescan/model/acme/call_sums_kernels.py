@@ -1,8 +1,9 @@
 """The sums D'r for hard calls, where D marks a variant's middle and top genotype class.
 
-A sum is the total of the carriers' rows. Variants in LD have nearly the same carriers, so each
-starts from the sum of a close neighbour and adds or subtracts only the samples that differ. Panels
-are rounded so that such sums are exact (`acmescan.model.panels.snap`): the route changes no bit.
+A sum is the total of the carriers' rows of a panel. Variants in LD have nearly the same carriers,
+so each starts from the sum of a close neighbour, its *base*, and adds or subtracts only the samples
+that differ. `panels.snap` has rounded the panels so that such sums are exact, and the choice of
+base therefore changes no bit.
 """
 
 import numpy as np
@@ -15,10 +16,11 @@ from acmescan.model import layouts as at
 from acmescan.model.layouts import BLOCK
 from acmescan.model.samples_kernels import mark
 
-_NEIGHBOURS = 32  # earlier patterns that may serve as a base
-_CLOSE_ENOUGH = 4  # differing samples
+_NEIGHBOURS = 32  # The earlier patterns that are tried as a base.
+_CLOSE_ENOUGH = 4  # With so few differing samples, the search for a better base stops.
 
-# A change is 16 x sample + 4 x its class in the base + its class here, each class as two bits.
+# A change is 16 x sample + 4 x its class in the base + its class here, each class as two bits. By a
+# change's last four bits, this table gives the sample's factor in each sum: -1, 0 or 1.
 _STEPS = np.array(
     [[(code >> bit & 1) - (code >> (bit + 2) & 1) for code in range(16)] for bit in (0, 1)], float
 )
@@ -33,12 +35,14 @@ def pack(
     counts: NDArray,
     pattern: NDArray,
 ) -> None:
-    """Code the calls as bits, and store each distinct pattern once.
+    """Code the calls as bit planes, and store each distinct pattern once.
 
-    `table` is a hash table of -1s, of a power of two above the number of variants.
+    `table` is an empty hash table: all -1, with a length that is a power of two above the number of
+    variants.
     """
     used, words = 0, planes.shape[2]
     for v in range(len(values)):
+        # The variant is written to the first free place, which it keeps only if its pattern is new.
         for c in range(at.CLASSES):
             wanted = (1, 0 if flip[v] else 2, -9)[c]
             counts[used, c] = mark(values, v, wanted, False, planes[used, c])
@@ -52,6 +56,7 @@ def pack(
             digest += 7 * planes[used, at.MISSING, k]
             digest = (digest ^ (digest >> 31)) * 0x2545F4914F6CDD1D
         place = (digest >> 32) & (len(table) - 1)
+        # Step through the table to the same pattern or to an empty entry.
         while table[place] >= 0:
             difference = 0
             for c in range(at.CLASSES):
@@ -76,6 +81,7 @@ def link(planes: NDArray, counts: NDArray, links: NDArray, changes: NDArray) -> 
         for other in range(v - 1, max(v - _NEIGHBOURS, 0) - 1, -1):
             if least <= _CLOSE_ENOUGH:
                 break
+            # Two patterns differ in at least as many samples as their numbers of carriers do.
             if abs(carriers - counts[other, at.MIDDLE] - counts[other, at.TOP]) >= least:
                 continue
             distance = 0
@@ -101,6 +107,7 @@ def link(planes: NDArray, counts: NDArray, links: NDArray, changes: NDArray) -> 
         for k in range(planes.shape[2]):
             word = planes[v, at.MISSING, k]
             while word:
+                # Coded as entering MIDDLE, so that `_add_changes` returns the missing calls' sum.
                 changes[cursor] = 16 * (64 * k + lowest_bit(word)) + 1
                 word &= word - 1
                 cursor += 1
@@ -111,6 +118,7 @@ def link(planes: NDArray, counts: NDArray, links: NDArray, changes: NDArray) -> 
 def _add_changes(
     panels: NDArray, b: int, changes: NDArray, start: int, stop: int
 ) -> tuple[Vec, Vec]:
+    """What the changes from `start` to `stop` add to panel b's middle sum and top sum."""
     middle, top = splat(0.0), splat(0.0)
     for j in range(np.uint64(start), np.uint64(stop)):
         row, code = load(panels, (b, changes[j] >> 4, 0)), np.uint64(changes[j] & 15)
@@ -128,11 +136,9 @@ def sums(
     cursor: NDArray,
     out: NDArray,
 ) -> None:
-    """out (patterns, 2, columns) = D' panels. Panel b serves the patterns up to spans[b, 1].
-
-    A missing call counts as `means` (patterns, 2). cursor starts at each pattern's changes.
-    """
+    """Fill `out` with D' panels. `cursor` is scratch that starts at each pattern's first change."""
     n = panels.shape[1]
+    # All patterns take one BLOCK of samples before the next, so that its rows stay in the cache.
     for done in range(BLOCK, n + BLOCK, BLOCK):
         for v in range(len(links)):
             start, stop = cursor[v], cursor[v] if done < n else links[v, at.CHANGES_STOP]
@@ -142,14 +148,15 @@ def sums(
             for b in range(len(panels)):
                 if v < spans[b, 1]:
                     middle, top = _add_changes(panels, b, changes, start, stop)
-                    so_far = v if done > BLOCK else -1  # the sums of the earlier blocks
-                    base = links[v, at.BASE] if done >= n else -1  # added with the last
+                    so_far = v if done > BLOCK else -1  # Earlier samples' sums are in `out`.
+                    base = links[v, at.BASE] if done >= n else -1  # Complete only at the end.
                     for source in (so_far, base):
                         if source >= 0:
                             middle += load(out, (source, at.MIDDLE, b * LANES))
                             top += load(out, (source, at.TOP, b * LANES))
                     store(out, (v, at.MIDDLE, b * LANES), middle)
                     store(out, (v, at.TOP, b * LANES), top)
+    # Missing calls come last, because their terms are not exact and must not pass into a base.
     for v in range(len(links)):
         start, stop = links[v, at.CHANGES_STOP], links[v, at.MISSING_STOP]
         for b in range(len(panels)):

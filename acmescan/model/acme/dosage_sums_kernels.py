@@ -1,9 +1,14 @@
-"""The sums over the samples that the fit in `series` takes: those of its columns B_k.
+"""The sums over the samples of the columns B_k that series_kernels.py fits to dosages.
 
-B_k = 2 U_k / k, where U_k = 1 - T_k(1 - 2 w) and T_k are the Chebyshev polynomials. It is zero for
-non-carriers, who are skipped. Most imputed values are whole, and the samples with exactly one
-minor allele, or two, share their B_k: they are added up once, and only the others TERMS times.
+B_k = 2 U_k / k, where U_k = 1 - T_k(1 - 2 w). The Chebyshev polynomials follow from T_0 = 1, T_1(x)
+= x and T_(k+1) = 2 x T_k - T_(k-1), which the loops step through as `before` and `current`.
+
+B_k is zero for non-carriers, who are skipped. Most imputed values are whole, and all samples with
+exactly one minor allele, or exactly two, have the same B_k. Their rows of a panel are therefore
+added up once, and only the other carriers' rows are multiplied TERMS times.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,9 +33,23 @@ from acmescan.model.layouts import BLOCK, TERMS
 from acmescan.model.samples_kernels import list_samples, mark
 
 
+class Summands(NamedTuple):
+    """The arguments that `dosage_sums.summands` gives every kernel that sums B against panels."""
+
+    scale: NDArray
+    starts: NDArray
+    samples: NDArray
+    listed: NDArray
+    wholes: NDArray
+    means: NDArray
+    panels: NDArray
+    spans: NDArray
+    basis: NDArray
+
+
 @jit
 def scaled(listed: NDArray, scale: NDArray, j: int, stop: int) -> Vec:
-    """w of the listed values from j on: -1 where missing, and 0 from `stop` on."""
+    """The w of LANES listed dosages from j on: -1 where missing, and 0 from `stop` on."""
     s = load(listed, (j,))
     w = where(s < 0.0, -1.0, abs(s - scale[at.ZERO]) / scale[at.RANGE])
     return where(load(LANE_NUMBERS, (0,)) < stop - j, w, 0.0)
@@ -41,6 +60,7 @@ def mark_carriers(values: NDArray, scale: NDArray, planes: NDArray, counts: NDAr
     """Set a bit in planes (variants, KINDS, words) for each carrier, and count them."""
     for v in range(len(scale)):
         row, zero = int(scale[v, at.ROW]), scale[v, at.ZERO]
+        # OTHER first marks all carriers, and then loses those with a whole dosage.
         counts[v] = mark(values, row, zero, True, planes[v, at.OTHER])
         mark(values, row, 1, False, planes[v, at.ONE])
         mark(values, row, 2 - zero, False, planes[v, at.TWO])
@@ -71,6 +91,7 @@ def list_carriers(
 
 @jit
 def _add_moments(x: Vec, weight: Vec, moments: NDArray) -> None:
+    """Add `weight` times U_k to each row k of `moments`, for x = 1 - 2 w."""
     before, current = splat(1.0), x
     for k in range(1, len(moments)):
         store(moments, (k, 0), fma(weight, 1.0 - current, load(moments, (k, 0))))
@@ -90,14 +111,14 @@ def describe(
 ) -> None:
     """Fill `wholes`, `means` and the lower half of B'B.
 
-    As U_a U_b = U_a + U_b - (U_(a+b) + U_(a-b)) / 2, it needs only the sums of U_0 to
-    U_(2 TERMS). They go in the scratch `moments` (2 TERMS + 1, LANES).
+    Since U_a U_b = U_a + U_b - (U_(a+b) + U_|a-b|) / 2, all products follow from the sums of U_0 to
+    U_(2 TERMS). These sums go in the scratch `moments` (2 TERMS + 1, LANES).
     """
     lanes, u = load(LANE_NUMBERS, (0,)), moments[:, 0]
     for v in range(len(scale)):
         for k in range(len(moments)):
             store(moments, (k, 0), splat(0.0))
-        counts = splat(0.0)  # of the whole values, in the lanes ONE and TWO
+        counts = splat(0.0)  # The lanes ONE and TWO count the carriers of those kinds.
         for k in range(0, starts.shape[1] - 1, at.KINDS):
             for kind in (at.ONE, at.TWO):
                 size = starts[v, k + kind + 1] - starts[v, k + kind]
@@ -106,6 +127,7 @@ def describe(
             for j in range(starts[v, k + at.OTHER], stop, LANES):
                 w = scaled(listed, scale[v], j, stop)
                 _add_moments(where(w < 0.0, 1.0, fma(-2.0, w, 1.0)), splat(1.0), moments)
+        # Each whole dosage enters once, weighted by its count. At x = 1 every U_k is 0.
         x = where(counts > 0.0, 1.0 - 2.0 * (lanes + 1.0) / scale[v, at.RANGE], 1.0)
         _add_moments(x, counts, moments)
         for k in range(len(moments)):
@@ -119,6 +141,7 @@ def describe(
             means[v, a - 1] = u[a] * (2 / a) * (1 / called)
             for b in range(1, a + 1):
                 product = (u[a] + u[b] - 0.5 * (u[a + b] + u[a - b])) * (4 / (a * b))
+                # Each missing dosage adds the product of the columns' means.
                 gram[a - 1, b - 1, v] = product + (n - called) * means[v, a - 1] * means[v, b - 1]
 
 
@@ -126,7 +149,7 @@ def describe(
 def _expand(
     listed: NDArray, scale: NDArray, fill: NDArray, start: int, stop: int, basis: NDArray
 ) -> None:
-    """basis[k, j] = B_(k+1) of listed[start + j], or fill[k] where that is missing."""
+    """Set basis[k, j] to B_(k+1) of listed[start + j], or to fill[k] where that is missing."""
     for j in range(start, stop, LANES):
         w = scaled(listed, scale, j, stop)
         x = fma(-2.0, w, 1.0)
@@ -138,6 +161,7 @@ def _expand(
 
 @jit
 def _add_rows(panel: NDArray, samples: NDArray, start: int, stop: int) -> Vec:
+    """The sum of the panel's rows for samples[start:stop]."""
     added = splat(0.0)
     for j in range(np.uint64(start), np.uint64(stop)):
         added += load(panel, (np.uint32(samples[j]), 0))
@@ -145,12 +169,13 @@ def _add_rows(panel: NDArray, samples: NDArray, start: int, stop: int) -> Vec:
 
 
 @jit
-def sum_run(given: tuple, offset: int, out: NDArray) -> None:
-    """out (run, TERMS or 1, columns) = B' panels, for the variants from `offset` on.
+def sum_run(given: Summands, offset: int, out: NDArray) -> None:
+    """Fill out (run, TERMS or 1, lanes) with B' panels, for a run of variants from `offset` on.
 
-    Panel b serves the variants in spans[b] only. basis (TERMS or 1, BLOCK) is scratch.
+    Panel b serves only the variants in spans[b]. `basis` (TERMS or 1, BLOCK) is scratch.
     """
     scale, starts, samples, listed, wholes, means, panels, spans, basis = given
+    # The whole run takes one BLOCK of samples before the next, so that its rows stay in the cache.
     for first in range(0, starts.shape[1] - 1, at.KINDS):
         for v in range(offset, min(offset + len(out), len(scale))):
             ones, twos = starts[v, first + at.ONE], starts[v, first + at.TWO]
@@ -172,7 +197,8 @@ def sum_run(given: tuple, offset: int, out: NDArray) -> None:
 
 @jit
 def _multiply_rows(panel: NDArray, samples: NDArray, basis: NDArray) -> tuple:
-    """basis times the samples' rows: TERMS sums, which are held in registers."""
+    """Multiply `basis` by the samples' rows of the panel, giving TERMS sums."""
+    # The sums are separate variables so that they stay in registers.
     s0 = s1 = s2 = s3 = s4 = s5 = splat(0.0)
     if len(basis) == 1:
         for j in range(np.uint64(len(samples))):
@@ -184,6 +210,7 @@ def _multiply_rows(panel: NDArray, samples: NDArray, basis: NDArray) -> tuple:
             s2, s3 = fma(basis[2, j], row, s2), fma(basis[3, j], row, s3)
             s4, s5 = fma(basis[4, j], row, s4), fma(basis[5, j], row, s5)
     else:
+        # This CPU has too few registers for six vectors, so it takes half of the lanes at a time.
         low = _multiply_halves(panel, samples, basis, False)
         high = _multiply_halves(panel, samples, basis, True)
         s0, s1 = low_halves(low[0], high[0]), high_halves(low[0], high[0])
@@ -194,7 +221,7 @@ def _multiply_rows(panel: NDArray, samples: NDArray, basis: NDArray) -> tuple:
 
 @jit
 def _multiply_halves(panel: NDArray, samples: NDArray, basis: NDArray, high: bool) -> tuple:
-    """The same for one half of the lanes, with two sums to a vector."""
+    """Do `_multiply_rows` for one half of the lanes, with two sums packed in each vector."""
     s01 = s23 = s45 = splat(0.0)
     for j in range(np.uint64(len(samples))):
         row = load(panel, (np.uint32(samples[j]), 0))
@@ -206,45 +233,22 @@ def _multiply_halves(panel: NDArray, samples: NDArray, basis: NDArray, high: boo
 
 
 @jit
-def sums(
-    scale: NDArray,
-    starts: NDArray,
-    samples: NDArray,
-    listed: NDArray,
-    wholes: NDArray,
-    means: NDArray,
-    panels: NDArray,
-    spans: NDArray,
-    basis: NDArray,
-    out: NDArray,
-) -> None:
-    """Those of all the variants."""
-    sum_run((scale, starts, samples, listed, wholes, means, panels, spans, basis), 0, out)
+def sums(given: Summands, out: NDArray) -> None:
+    """Fill `out` with B' panels for all the variants, as one run."""
+    sum_run(given, 0, out)
 
 
 @jit
-def subtract_projection(
-    scale: NDArray,
-    starts: NDArray,
-    samples: NDArray,
-    listed: NDArray,
-    wholes: NDArray,
-    means: NDArray,
-    panels: NDArray,
-    spans: NDArray,
-    basis: NDArray,
-    u: NDArray,
-    gram: NDArray,
-) -> None:
-    """Turn the lower half of B'B into all of B'PB. The panels hold Q, and u is a run's scratch."""
-    for run in range(-(-len(scale) // len(u))):
-        offset = run * len(u)
-        sum_run((scale, starts, samples, listed, wholes, means, panels, spans, basis), offset, u)
-        for i in range(min(len(u), len(scale) - offset)):
+def subtract_projection(given: Summands, q: NDArray, gram: NDArray) -> None:
+    """Turn the lower half of B'B into all of B'PB = B'B - (B'Q)(B'Q)'. q is scratch for B'Q."""
+    for run in range(-(-len(given.scale) // len(q))):
+        offset = run * len(q)
+        sum_run(given, offset, q)
+        for i in range(min(len(q), len(given.scale) - offset)):
             for j in range(TERMS):
                 for k in range(j + 1):
                     product = splat(0.0)
-                    for column in range(0, len(panels) * LANES, LANES):
-                        product = fma(load(u, (i, j, column)), load(u, (i, k, column)), product)
+                    for column in range(0, len(given.panels) * LANES, LANES):
+                        product = fma(load(q, (i, j, column)), load(q, (i, k, column)), product)
                     gram[j, k, offset + i] -= total(product)
                     gram[k, j, offset + i] = gram[j, k, offset + i]

@@ -1,4 +1,9 @@
-"""The sums over the samples of dosages."""
+"""Sums panels against the columns B of dosages, which is the costly part of their fit.
+
+B is zero for major homozygotes, so `list_carriers` first lists the other samples, and `describe`
+takes the sums that involve no panel. Both run once for a tile. `sums` then serves any panels. The
+fit in `series` takes the same sums inside its own kernel, through `summands`.
+"""
 
 from typing import NamedTuple
 
@@ -12,25 +17,25 @@ from acmescan.model.layouts import BLOCK, KINDS, ROW, SCALE_COLUMNS, STRIDE, TER
 
 
 class Carriers(NamedTuple):
-    """Each variant's samples that are not major homozygotes."""
+    """Each variant's carriers: the samples that are missing or are not major homozygotes."""
 
     scale: NDArray[np.float64]  # (variants, SCALE_COLUMNS)
-    starts: NDArray[np.int64]  # as `layouts` explains at KINDS
-    samples: NDArray[np.int32]
-    listed: NDArray[np.float32]  # their values
+    starts: NDArray[np.int64]  # Where each list begins; layouts.py explains it at KINDS.
+    samples: NDArray[np.int32]  # All the lists of samples, one after another.
+    listed: NDArray[np.float32]  # The listed samples' ALT dosages.
 
 
 class Prepared(NamedTuple):
-    """Dosages of n samples, ready for their sums."""
+    """The dosages of n samples, ready to be summed against any panels."""
 
     n: int
     carriers: Carriers
     wholes: NDArray[np.float64]  # (variants, 2, TERMS): the columns B at one minor allele and two
-    means: NDArray[np.float64]  # (variants, TERMS), of the columns B
+    means: NDArray[np.float64]  # (variants, TERMS): B's means, which a missing dosage takes
 
 
 def mark_carriers(values: NDArray, scale: NDArray) -> tuple[NDArray[np.int64], int]:
-    """Their planes (variants, KINDS, words), and how many they are."""
+    """The carriers as bit planes (variants, KINDS, words), and their number over all variants."""
     expect(values, np.float32, ANY, ANY)
     expect(scale, np.float64, PADDED, SCALE_COLUMNS)
     expect_within(scale[:, ROW], len(values))
@@ -41,9 +46,15 @@ def mark_carriers(values: NDArray, scale: NDArray) -> tuple[NDArray[np.int64], i
 
 
 def list_carriers(values: NDArray, scale: NDArray) -> Carriers:
-    """Those of the rows of values (rows, samples) that `scale` names."""
+    """List the carriers of some variants.
+
+    Args:
+        values: The ALT dosages, (rows, samples), negative where missing.
+        scale: The rows to use, and how each becomes w, (variants, SCALE_COLUMNS).
+    """
     planes, count = mark_carriers(values, scale)
     starts = np.empty((len(scale), -(-values.shape[1] // BLOCK) * KINDS + 1), np.int64)
+    # The kernels read and write whole vectors, so the lists have one to spare.
     samples, listed = np.empty(count + LANES, np.int32), np.empty(count + LANES, np.float32)
     carriers = Carriers(scale, starts, samples, listed)
     run(__name__, "list_carriers", values=values, planes=planes, **carriers._asdict())
@@ -51,7 +62,7 @@ def list_carriers(values: NDArray, scale: NDArray) -> Carriers:
 
 
 def describe(carriers: Carriers, n: int) -> tuple[Prepared, NDArray[np.float64]]:
-    """The variants among n samples, and the lower half of B'B (TERMS, TERMS, variants)."""
+    """Prepare the variants, and return with them B'B's lower half, (TERMS, TERMS, variants)."""
     scale, starts, _, listed = carriers
     wholes, means = np.empty((len(scale), 2, TERMS)), np.empty((len(scale), TERMS))
     gram, moments = np.zeros((TERMS, TERMS, len(scale))), aligned((2 * TERMS + 1, LANES))
@@ -61,22 +72,30 @@ def describe(carriers: Carriers, n: int) -> tuple[Prepared, NDArray[np.float64]]
 
 
 def sums(prepared: Prepared, panels: NDArray, spans: NDArray, out: NDArray) -> None:
-    """Fill out (variants, TERMS, columns) with B' panels. Panel b serves the variants spans[b]."""
+    """Sum the panels against each variant's columns B.
+
+    Args:
+        prepared: The variants.
+        panels: The values to sum, (panels, samples, LANES).
+        spans: The first variant and the stop that each panel is needed for, (panels, 2).
+        out: Receives the sums, (variants, TERMS, lanes of all panels or more).
+    """
     needed = len(panels) * LANES
     expect(out[:, :, :needed], np.float64, len(prepared.means), TERMS, needed)
-    run(__name__, "sums", **to_sum(prepared, panels, spans, TERMS), out=out)
+    run(__name__, "sums", **summands(prepared, panels, spans, TERMS), out=out)
 
 
 def subtract_projection(prepared: Prepared, covariates: NDArray, gram: NDArray) -> None:
-    """Turn the B'B of `describe` into B'PB in place. covariates holds Q as panels."""
+    """Turn the B'B of `describe` into B'PB in place. `covariates` holds the basis Q as panels."""
     expect(gram, np.float64, TERMS, TERMS, len(prepared.means))
     spans = np.full((len(covariates), 2), (0, len(prepared.means)))
-    given, u = to_sum(prepared, covariates, spans, TERMS), run_scratch(prepared, covariates, TERMS)
-    run(__name__, "subtract_projection", **given, u=u, gram=gram)
+    given = summands(prepared, covariates, spans, TERMS)
+    q = run_scratch(prepared, covariates, TERMS)
+    run(__name__, "subtract_projection", **given, q=q, gram=gram)
 
 
-def to_sum(prepared: Prepared, panels: NDArray, spans: NDArray, terms: int) -> dict[str, NDArray]:
-    """The checked arguments of a kernel that makes the sums of TERMS columns, or of the first."""
+def summands(prepared: Prepared, panels: NDArray, spans: NDArray, terms: int) -> dict[str, NDArray]:
+    """The checked fields of the kernels' `Summands`, for TERMS columns or for only the first."""
     expect(panels, np.float64, ANY, prepared.n, LANES)
     expect(spans, np.int64, len(panels), 2)
     given = prepared.carriers._asdict() | {"wholes": prepared.wholes, "means": prepared.means}
@@ -84,6 +103,7 @@ def to_sum(prepared: Prepared, panels: NDArray, spans: NDArray, terms: int) -> d
 
 
 def run_scratch(prepared: Prepared, panels: NDArray, terms: int) -> NDArray[np.float64]:
-    """For the sums of a run of variants. Each run reads the panels, so it grows with them."""
+    """Scratch for the sums of one run of variants."""
+    # Each run reads all the panels from memory, so longer panels call for longer runs.
     length = min(STRIDE * -(-prepared.n // BLOCK), max(len(prepared.means), LANES))
     return aligned((length, terms, len(panels) * LANES + LANES // 2))
