@@ -9,7 +9,7 @@ import pytest
 from acmescan import ScanSettings, run_scan
 from acmescan.analyses.diagnose import null, study_checks
 from acmescan.analyses.diagnose.evidence import examine
-from acmescan.analyses.diagnose.shapes import with_independent_errors
+from acmescan.analyses.diagnose.sample import with_independent_errors
 from acmescan.analyses.diagnose.swaps import check_labels
 from acmescan.analyses.diagnose.tables import tables
 from acmescan.analyses.simulate.study import simulate

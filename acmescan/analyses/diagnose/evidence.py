@@ -1,4 +1,4 @@
-"""Runs the checks on a finished scan."""
+"""Runs every check on a finished scan, and holds what they found."""
 
 from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.analyses.diagnose.null import frequency_groups, null_pvalues
-from acmescan.analyses.diagnose.sample import Columns, Sample, draw_sample
-from acmescan.analyses.diagnose.shapes import residual_shapes
+from acmescan.analyses.diagnose.sample import Columns, Sample, draw_sample, residual_shapes
 from acmescan.analyses.diagnose.study_checks import StudyChecks, check_study
 from acmescan.analyses.diagnose.swaps import check_labels
 from acmescan.analyses.genewise import cis_results
@@ -22,7 +21,9 @@ from acmescan.remarks import log
 from acmescan.results.reader import Results
 from acmescan.study.stream import Study
 
-CUTS = (1e-5, 1e-10, 1e-15)  # of the quantile-normalised p-value
+# Pairs are binned by the strength of their eQTL. The quantile-normalised p-value measures that,
+# since it favours neither ACME nor the log-linear model.
+CUTS = (1e-5, 1e-10, 1e-15)
 BINS = {
     "null": "p >= 1e-5",
     "weak": "1e-10 <= p < 1e-5",
@@ -40,28 +41,28 @@ class Evidence:
     study: Study
     sample: Sample
     shapes: dict[int, Shape]  # of the sampled genes that leave enough residuals
-    null: Columns  # by model, (made-up genes, the sample's variants)
+    null: Columns  # each model's p-values, (made-up genes, the sample's variants)
     checks: StudyChecks
 
     @cached_property
     def bins(self) -> dict[str, NDArray[np.bool_]]:
-        """A mask of the sample's pairs for each of BINS."""
+        """For each of BINS, a mask of the sample's pairs that fall in the bin."""
         passed = np.sum([self.sample.pairs["qn_pvalue"] < cut for cut in CUTS], axis=0)
         return {name: np.equal(passed, k) for k, name in enumerate(BINS)}
 
     @cached_property
     def frequencies(self) -> dict[str, NDArray[np.bool_]]:
-        """Masks of the null's common and rare variants, where there are any."""
+        """Masks of the sample's "common" and "rare" variants. An empty group is left out."""
         return {k: mask for k, mask in frequency_groups(self.sample.variants).items() if mask.any()}
 
     def of_genes(self, name: str) -> NDArray[np.float64]:
-        """One field of `Shape`, (genes, scales or powers)."""
+        """The named field of every gene's `Shape`, stacked as (genes, scales or powers)."""
         return np.array([getattr(shape, name) for shape in self.shapes.values()])
 
 
 @contextmanager
 def workers(threads: int) -> Iterator[Executor]:
-    """A pool that drops its waiting work on an error or an interrupt."""
+    """A thread pool that drops its waiting work on an error or an interrupt."""
     pool = ThreadPoolExecutor(threads, "diagnose")
     try:
         with single_threaded_libraries():
@@ -73,9 +74,16 @@ def workers(threads: int) -> Iterator[Executor]:
 def examine(
     folder: Path, seed: int = 1, threads: int | None = None, study: Study | None = None
 ) -> Evidence:
-    """Gather the evidence on a finished cis scan. It does not depend on `threads`.
+    """Gather the evidence on a finished cis scan, whose input files must still exist.
 
-    Whoever has opened the scan's `study` already can pass it.
+    Args:
+        folder: The scan's result folder.
+        seed: Decides which genes and variants are sampled, and the made-up genes.
+        threads: The number of threads, by default all that are available.
+        study: The scan's study, if the caller has opened it already.
+
+    Returns:
+        The evidence, which does not depend on `threads`.
     """
     results, threads = cis_results(folder, "diagnose"), threads or available_threads()
     with workers(threads) as pool:

@@ -27,7 +27,11 @@ _TEST_NAMES = NAMES | {"robust": "robust test", "acme": "ACME's F test"}
 def _panels(
     rows: int, columns: int, size: tuple[float, float], top: float = 0.3, bottom: float = 0.5
 ) -> tuple[Figure, list[Axes]]:
-    """Margins are fixed, in inches: laying a figure out takes as long as drawing it."""
+    """A figure with a grid of axes, listed row by row from the top left.
+
+    `size` is each cell's width and height. It and the margins are fixed, in inches, because laying
+    a figure out automatically takes as long as drawing it.
+    """
     (width, height), left, right = size, 0.7, 0.12
     figure = Figure(figsize=(columns * width, rows * height))
     figure.set_layout_engine("none")
@@ -45,7 +49,14 @@ def draw_qq(
     lambdas: dict[str, float],
     names: dict[str, str] = NAMES,
 ) -> None:
-    """Each model's p-values against the uniform, over the 95% band, with inflation factors."""
+    """Draw a Q-Q plot of each model's p-values, over the 95% band of uniform ones.
+
+    Args:
+        axes: Where to draw.
+        pvalues: The p-values by model. NaN is ignored.
+        lambdas: Each model's inflation factor, for the legend.
+        names: What the legend calls each model.
+    """
     curves = {model: qq(p) for model, p in pvalues.items()}
     longest = max(curves.values(), key=lambda curve: curve.expected.max(initial=0))
     if not len(longest.expected):
@@ -64,6 +75,7 @@ def draw_qq(
 
 
 def _goodness_of_fit(evidence: Evidence, table: Table) -> Figure:
+    """A Q-Q plot of the models' tests of misfit for each bin of eQTL strength."""
     (figure, panels), pairs = _panels(2, 2, (4, 3.1), top=0.5), evidence.sample.pairs
     for axes, row in zip(panels, table, strict=True):
         mask = evidence.bins[row["bin"]]
@@ -76,6 +88,7 @@ def _goodness_of_fit(evidence: Evidence, table: Table) -> Figure:
 
 
 def _null(evidence: Evidence, table: Table) -> Figure:
+    """A Q-Q plot of the made-up genes' p-values for each group of variants."""
     figure, panels = _panels(1, len(evidence.frequencies), (4.3, 3.6))
     for axes, (group, mask) in zip(panels, evidence.frequencies.items(), strict=True):
         pvalues = {model: p.compress(mask, axis=1) for model, p in evidence.null.items()}
@@ -91,6 +104,7 @@ def _null(evidence: Evidence, table: Table) -> Figure:
 
 
 def _residuals(evidence: Evidence, table: Table) -> Figure:
+    """For each scale, a histogram of the genes' skewness and the shares that fail each test."""
     figure, (left, right) = _panels(1, 2, (4.3, 3.3), bottom=0.8)
     skewness = evidence.of_genes("skewness")
     low, high = np.percentile(skewness, [1, 97])
@@ -118,6 +132,7 @@ def _residuals(evidence: Evidence, table: Table) -> Figure:
 
 
 def _box_cox(evidence: Evidence, table: Table) -> Figure:
+    """By Box-Cox power: the likelihood, the genes that it suits best, and those not normal."""
     (figure, panels), blue = _panels(1, 3, (3, 3)), COLOURS["acme"]
     profile, best, normal = panels
     low, middle, high = np.percentile(evidence.of_genes("box_cox_loglik"), [25, 50, 75], axis=0)
@@ -136,6 +151,7 @@ def _box_cox(evidence: Evidence, table: Table) -> Figure:
 
 
 def _effects(evidence: Evidence, _: Table) -> Figure:
+    """The linear models' effects and p-values against ACME's, coloured by eQTL strength."""
     figure, panels = _panels(2, 2, (3.8, 3.3), top=0.15)
     effects = {"ll_log2_afc": "log-linear log2 fold change", "qn_slope": f"{NAMES['qn']} slope"}
     for name, colour in _BIN_COLOURS.items():
@@ -154,7 +170,7 @@ def _effects(evidence: Evidence, _: Table) -> Figure:
 
 
 class TableFigure(NamedTuple):
-    """The figure of one table."""
+    """How one table is shown: its title, its caption and the function that draws it."""
 
     title: str
     caption: str

@@ -1,4 +1,4 @@
-"""The detail behind the verdict on the model, in plain sentences."""
+"""The findings: the detail behind the verdict on the model, in sentences for the report."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,10 +6,15 @@ from typing import Any
 import numpy as np
 
 from acmescan.analyses.diagnose.evidence import Evidence
-from acmescan.analyses.diagnose.judgements import FEWEST_GENES, Additivity, looks_logged, null_rates
 from acmescan.analyses.diagnose.sample import COMMON_MAF
 from acmescan.analyses.diagnose.tables import Table
-from acmescan.analyses.diagnose.verdict import with_noun
+from acmescan.analyses.diagnose.verdict import (
+    FEWEST_GENES,
+    Additivity,
+    looks_logged,
+    null_rates,
+    with_noun,
+)
 from acmescan.model.checks.residuals import FEWEST_DF
 
 _GROUPS = {
@@ -19,7 +24,7 @@ _GROUPS = {
 
 
 def findings(evidence: Evidence, tables: dict[str, Table]) -> list[str]:
-    """One short paragraph for each question."""
+    """A short paragraph on each question about the model. `tables` comes from `tables.tables`."""
     out = [_basis(evidence)]
     if evidence.study.covariance is not None:
         out.append(
@@ -42,6 +47,7 @@ def findings(evidence: Evidence, tables: dict[str, Table]) -> list[str]:
 
 
 def _basis(evidence: Evidence) -> str:
+    """Say how much of the scan the checks looked at."""
     sample, tops = evidence.sample, evidence.results.genes["pvalue"]
     pairs = evidence.results.manifest["counts"]["pairs_tested"]
 
@@ -55,6 +61,7 @@ def _basis(evidence: Evidence) -> str:
 
 
 def _null(evidence: Evidence, table: Table) -> Iterator[str]:
+    """Say whether p-values hold under the null, for the common and for the rare variants."""
     test, rates = evidence.results.test, null_rates(evidence, table)
     other = "robust test" if test.name == "f" else "F test"
     for rate in rates:
@@ -70,6 +77,7 @@ def _null(evidence: Evidence, table: Table) -> Iterator[str]:
 
 
 def _residuals(table: Table) -> str:
+    """Say how normal and how even the residuals are on the log scale, beside the other scales."""
     raw, log, qn = table
 
     def shares(name: str) -> str:
@@ -85,6 +93,7 @@ def _residuals(table: Table) -> str:
 
 
 def _box_cox(evidence: Evidence, genes: Table) -> str:
+    """Say whether the log is the right transformation."""
     low, middle, high = np.nanpercentile([row["best_power"] for row in genes], [25, 50, 75])
     if len(evidence.shapes) < FEWEST_GENES:
         verdict = "There are too few genes to judge the log scale"
@@ -103,10 +112,12 @@ def _box_cox(evidence: Evidence, genes: Table) -> str:
 
 
 def _strongest(table: Table) -> dict[str, Any] | None:
+    """The row of the strongest bin that has any pairs. The bins run from weak to strong."""
     return next((row for row in reversed(table) if row["pairs"]), None)
 
 
 def _inflation(table: Table) -> str:
+    """Say how well each model fits the pairs of the strongest bin."""
     if (row := _strongest(table)) is None:
         return (
             "Goodness of fit could not be tested: that needs a variant with all three genotypes, "
@@ -122,6 +133,7 @@ def _inflation(table: Table) -> str:
 
 
 def _leads(genes: Table) -> Iterator[str]:
+    """Say whether ACME or log-linear fits the lead variants better, and whether ACME fits them."""
     if (fit := Additivity.of(genes)).genes < FEWEST_GENES:
         yield (
             f"Too few genes have a testable eQTL ({fit.genes}) to say whether alleles add up as "
@@ -147,6 +159,7 @@ def _leads(genes: Table) -> Iterator[str]:
 
 
 def _effects(table: Table) -> Iterator[str]:
+    """Say how well the linear models' effects and p-values agree with ACME's."""
     ranked = [row for row in table if not np.isnan(row["size_rank_correlation"])]
     if (last := _strongest(ranked)) is None:
         return

@@ -1,4 +1,8 @@
-"""P-values where there is no eQTL, with the study's genotypes, covariates and residuals."""
+"""P-values where there is no eQTL, with the study's own genotypes, covariates and residuals.
+
+A *made-up gene* is a real gene's covariate effects plus its residuals, drawn with replacement. It
+keeps the shape of real noise, but no variant affects it, so its p-values should be uniform.
+"""
 
 from concurrent.futures import Executor
 
@@ -16,6 +20,7 @@ from acmescan.model.variants import Variants
 from acmescan.study.stream import Study
 
 NULL_GENES = 1000
+# The p-value column of each model.
 COLUMNS = {"acme": "pvalue", "loglinear": "ll_pvalue", "qn": "qn_pvalue", "raw": "raw_pvalue"}
 _TESTED = {"robust": "pvalue_robust"} | COLUMNS
 _RIVALS = ("loglinear", "qn", "raw")
@@ -25,18 +30,27 @@ _GENES_AT_A_TIME = 125
 def null_pvalues(
     study: Study, shapes: dict[int, Shape], variants: NDArray, seed: int, pool: Executor
 ) -> Columns:
-    """Each model's p-values, (NULL_GENES, variants), for made-up genes with every variant.
+    """Test NULL_GENES made-up genes against some variants, under every model.
 
-    "acme" is the F test and "robust" the robust test.
+    The real genes take turns as templates. With correlated errors the whitened residuals are drawn,
+    and are then given back their covariance at the real gene's h2.
 
-    A made-up gene is a real one's covariate effects plus its residuals, drawn with replacement.
-    With a covariance those are whitened, and once drawn they get it back, at the real gene's h2.
-    The real genes take turns. Without any, there are no rows.
+    Args:
+        study: The study.
+        shapes: The residuals of the real genes, by their rows in the study.
+        variants: (variants, samples) genotypes, NaN where missing.
+        seed: Decides the draws.
+        pool: Runs the fits.
+
+    Returns:
+        Each model's p-values, (NULL_GENES, variants), with no rows if `shapes` is empty. "acme" is
+        the F test and "robust" is the robust test.
     """
     genes, values = list(shapes), np.nan_to_num(variants, nan=-9)
     out = {model: np.full((NULL_GENES if genes else 0, len(values)), np.nan) for model in _TESTED}
 
     def fit(start: int) -> None:
+        # Each batch has a random stream of its own, so the order of the threads does not matter.
         rng = np.random.default_rng([seed, 2, start])
         rows = range(NULL_GENES)[start : start + _GENES_AT_A_TIME]
         own = [genes[k * len(genes) // NULL_GENES] for k in rows]
@@ -67,7 +81,7 @@ def _tests(design: Design, y: NDArray, variants: Variants) -> Columns:
 
 
 def frequency_groups(variants: NDArray) -> dict[str, NDArray[np.bool_]]:
-    """Masks of the common and of the rare among variants (variants, samples)."""
+    """Masks of the "common" and the "rare" rows of genotypes (variants, samples)."""
     af = np.nanmean(variants, axis=1, dtype=np.float64) / 2
     common = np.minimum(af, 1 - af) >= COMMON_MAF
     return {"common": common, "rare": ~common}

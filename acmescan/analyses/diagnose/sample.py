@@ -1,4 +1,9 @@
-"""A seeded sample of a finished scan's pairs, fitted again under every model."""
+"""A seeded sample of a finished scan's pairs, fitted again under every model.
+
+The checks need the rival models, which the scan may not have fitted, and refitting a whole genome
+would be slow. So `draw_sample` refits about a million pairs and picks each gene's lead variant, and
+`residual_shapes` then examines the gene's residuals at that variant.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -11,6 +16,9 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.analyses.genewise import nothing_tested
 from acmescan.genome import Region
+from acmescan.model.checks.residuals import Shape, residual_shape
+from acmescan.model.effects.joint import unexplained
+from acmescan.model.errors.design import Whitened
 from acmescan.model.gene_set import GeneSet
 from acmescan.model.variants import with_nan
 from acmescan.pairstats.association import AcmeFit, RivalModels
@@ -23,9 +31,9 @@ from acmescan.study.windows import merge
 
 MOST_GENES = 1000
 FEWEST_GENES = 50
-MOST_GENOTYPES = 2e9  # pairs times samples; past this, fewer genes are read
-MOST_PAIRS = 1e6  # past this, variants are thinned at random
-KEPT_VARIANTS = 1000
+MOST_GENOTYPES = 2e9  # Past this many pairs times samples, fewer genes are read.
+MOST_PAIRS = 1e6  # Past this many pairs, the variants are thinned at random.
+KEPT_VARIANTS = 1000  # The null and the search for duplicates use the genotypes of this many.
 COMMON_MAF = 0.05
 
 EFFECTS = ("eta", "ll_slope", "qn_slope")
@@ -38,11 +46,13 @@ Columns = dict[str, NDArray]
 
 @dataclass(frozen=True)
 class Lead:
-    """A gene's strongest pair by log-ANCOVA, which favours neither ACME nor log-linear.
+    """A gene's strongest variant by log-ANCOVA, which favours neither ACME nor log-linear.
 
-    Common variants come first: a rare one would explain away the outliers that we look for.
+    Any common variant outranks every rare one, since a rare variant could explain away the very
+    outliers that the checks look for.
     """
 
+    # whether it is common, and minus its p-value; the largest merit leads
     merit: tuple[bool, float]
     variant_id: str
     genotype: NDArray[np.float32]  # (the gene's samples,), NaN where missing
@@ -51,7 +61,7 @@ class Lead:
 
 @dataclass(frozen=True)
 class Sample:
-    """What the checks work on."""
+    """The sampled pairs, their genes' lead variants, and the genotypes of some variants."""
 
     pairs: Columns  # "gene", "distance", EFFECTS and PVALUES, each of shape (pairs,)
     leads: dict[int, Lead]  # by the gene's row in the study
@@ -64,9 +74,11 @@ class _Gathered:
 
     pairs: list[Columns] = field(default_factory=list)
     leads: dict[int, Lead] = field(default_factory=dict)
-    variants: list[tuple[float, NDArray]] = field(default_factory=list)  # with their lots
+    # Each genotype row comes with a random draw. Keeping the smallest draws gives a uniform sample.
+    variants: list[tuple[float, NDArray]] = field(default_factory=list)
 
     def add(self, later: "_Gathered") -> None:
+        """Merge in the next stretch, keeping each gene's better lead."""
         self.pairs += later.pairs
         for gene, lead in later.leads.items():
             if gene not in self.leads or lead.merit > self.leads[gene].merit:
@@ -76,10 +88,18 @@ class _Gathered:
 
 
 def choose_genes(sizes: NDArray, samples: int, rng: np.random.Generator) -> tuple[NDArray, float]:
-    """Genes drawn within the limits, given each one's pairs; and the share of variants to fit.
+    """Choose the genes of the sample, within the limits on its cost.
 
-    The genes are in genome order. They are drawn in about FEWEST_GENES runs of neighbours, whose
-    windows overlap, since most of the cost is in reading and preparing a variant.
+    They are drawn in about FEWEST_GENES runs of neighbours. Neighbours' windows overlap, and most
+    of the cost lies in reading and preparing a variant.
+
+    Args:
+        sizes: (genes,) each gene's number of tested pairs, in genome order.
+        samples: The number of samples in the study.
+        rng: Picks the runs.
+
+    Returns:
+        The chosen indices into `sizes`, ascending, and the share of their variants to fit.
     """
     tested = np.flatnonzero(sizes)
     mean_cost = samples * sizes.sum() / max(1, len(tested))
@@ -92,7 +112,22 @@ def choose_genes(sizes: NDArray, samples: int, rng: np.random.Generator) -> tupl
 
 
 def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sample:
-    """Fit the sample from the study's files, so that --compare and --p-threshold do not matter."""
+    """Choose some of a scan's pairs and fit them under ACME and the rival models.
+
+    The pairs are fitted from the study's files, so --compare and --p-threshold do not matter.
+
+    Args:
+        results: The finished scan.
+        study: The scan's study.
+        seed: Decides which genes and variants are chosen.
+        pool: Fits the parts of the genome side by side.
+
+    Returns:
+        The sample.
+
+    Raises:
+        InputError: The scan tested no pair.
+    """
     tested = ~np.isnan(arrow.to_numpy(results.genes["pvalue"]))
     sizes = np.where(tested, arrow.to_numpy(results.genes["n_variants"]), 0).astype(np.int64)
     ordered = np.concatenate(list(study.windows.genes.values()))
@@ -113,6 +148,7 @@ def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sa
         whole.add(part)
     if not whole.leads:
         raise nothing_tested(results)
+    # Each column's pieces are released as they are joined, which halves the peak memory.
     names = list(whole.pairs[0])
     return Sample(
         {name: np.concatenate([part.pop(name) for part in whole.pairs]) for name in names},
@@ -122,7 +158,7 @@ def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sa
 
 
 def _within(results: Results, windows: list[Region]) -> list[list[Region]]:
-    """What the windows leave of each part's regions, where they leave any."""
+    """The regions of each of the scan's parts, cut down to the windows. Empty parts are dropped."""
     on: dict[str, list[Region]] = {}
     for window in windows:
         on.setdefault(window.chrom, []).append(window)
@@ -145,6 +181,7 @@ def _fit_regions(
     share: float,
     rng: np.random.Generator,
 ) -> Iterator[_Gathered]:
+    """Fit a random `share` of the regions' variants to those of `genes` that are near them."""
     near = study.windows.near(regions)
     gene_sets = study.gene_sets(near[np.isin(near, genes)])
     fitters = [CisFitter(study, each, [AcmeFit(), RivalModels(_RIVALS)]) for each in gene_sets]
@@ -157,14 +194,14 @@ def _fit_regions(
                 untested = np.isnan(rows.columns["pvalue"])
                 tested = rows.select(~untested) if untested.any() else rows
                 used[tested.variant] = True
-                yield _gather(tested, fitter.gene_set, block)
-        lots = rng.random(len(block))
-        drawn = np.flatnonzero(used)[np.argsort(lots[used])[:KEPT_VARIANTS]].tolist()
+                yield _pairs_and_leads(tested, fitter.gene_set, block)
+        draws = rng.random(len(block))
+        drawn = np.flatnonzero(used)[np.argsort(draws[used])[:KEPT_VARIANTS]].tolist()
         # Each row is copied, so that a variant that is kept does not hold on to its block.
-        yield _Gathered(variants=[(lots[k], block.variants.values[k].copy()) for k in drawn])
+        yield _Gathered(variants=[(draws[k], block.variants.values[k].copy()) for k in drawn])
 
 
-def _gather(rows: PairRows, gene_set: GeneSet, block: Block) -> _Gathered:
+def _pairs_and_leads(rows: PairRows, gene_set: GeneSet, block: Block) -> _Gathered:
     """The sample's columns of some tested pairs, and each gene's lead among them."""
     kept = {name: rows.columns[name].astype(np.float32) for name in EFFECTS}
     kept |= {name: rows.columns[name] for name in (*PVALUES, "distance")}
@@ -188,3 +225,41 @@ def _gather(rows: PairRows, gene_set: GeneSet, block: Block) -> _Gathered:
             {name: float(kept[name][best]) for name in PVALUES},
         )
     return _Gathered([kept], leads)
+
+
+def residual_shapes(study: Study, sample: Sample) -> dict[int, Shape]:
+    """Examine each sampled gene's residuals, given the covariates and its lead variant.
+
+    Returns:
+        The shapes by the gene's row in the study. A gene that leaves too few residuals is absent.
+    """
+    shapes = {}
+    for gene, lead in sample.leads.items():
+        (gene_set,) = study.gene_sets(np.array([gene]))
+        y = with_independent_errors(gene_set.y[0], lead.genotype, gene_set.errors())
+        if shape := residual_shape(y, lead.genotype, gene_set.design.basis):
+            shapes[gene] = shape
+    return shapes
+
+
+def with_independent_errors(y: NDArray, genotype: NDArray, errors: Whitened) -> NDArray:
+    """Replace y's correlated errors by whitened ones, so that the tests of residuals apply.
+
+    Args:
+        y: (samples,) log expression.
+        genotype: (samples,) allele counts, NaN where missing.
+        errors: The covariates and the errors' covariance, at the gene's h2.
+
+    Returns:
+        (samples,) the GLS fit of y to the covariates and a level for each genotype, plus that fit's
+        whitened residuals. With independent errors this is y itself.
+    """
+    if errors.covariance is None:
+        return y
+    terms = np.array([genotype, genotype**2], np.float64)
+    terms = np.nan_to_num(terms - np.nanmean(terms, axis=1, keepdims=True))
+    _, singular, directions = np.linalg.svd(unexplained(terms, errors), full_matrices=False)
+    directions = directions[singular > 1e-7 * np.linalg.norm(terms)]
+    residuals = unexplained(y, errors)
+    residuals -= directions @ residuals @ directions
+    return y - errors.colour(residuals) + residuals

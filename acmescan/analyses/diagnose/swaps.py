@@ -1,4 +1,7 @@
-"""The scan's strongest eQTLs, read again to check the samples' labels."""
+"""Checks the samples' labels, by reading the scan's strongest eQTLs again for every donor.
+
+`acmescan.model.checks.identity` has the statistics. This module chooses the eQTLs and the donors.
+"""
 
 from dataclasses import dataclass
 
@@ -15,24 +18,33 @@ from acmescan.study.windows import genome_order
 
 _EQTL_FDR = 0.05
 _FEWEST_EQTLS, _MOST_EQTLS = 10, 400
-_MOST_GENES = 1000  # with the eQTLs' own, for the hidden factors
-_MOST_DONORS = 50_000  # past this, those without expression are not searched
+_MOST_GENES = 1000  # The hidden factors come from this many genes, the eQTLs' genes among them.
+_MOST_DONORS = 50_000  # Past this many donors, only those with expression are searched.
 # With fewer donors and more samples of each, the hidden factors are the donors themselves.
 _FEWEST_DONORS, _MOST_REPEATS = 40, 5
 
 
 @dataclass(frozen=True)
 class Labels:
-    """The check of the samples' labels."""
+    """The result of checking the samples' labels."""
 
-    eqtls: int  # that were at hand
-    donors: list[str]  # as the genotype file names those that were searched
+    eqtls: int  # the number of eQTLs that could be used
+    donors: list[str]  # the donors that were searched, as the genotype file names them
     matches: Matches | None  # None with too few eQTLs or donors to try
-    few_donors: bool = False
+    few_donors: bool = False  # whether it was the donors that were too few
 
 
 def check_labels(results: Results, study: Study, seed: int) -> Labels:
-    """Hold each sample's expression against the genotypes at the genes' top variants."""
+    """Compare each sample's expression with the genotypes at the top variants of the eGenes.
+
+    Args:
+        results: The finished scan, whose table of genes gives the top variants.
+        study: The scan's study.
+        seed: Decides which further genes help to find the hidden factors, and the trials of power.
+
+    Returns:
+        The matches, or the reason why none were sought.
+    """
     inputs, rng = study.inputs, np.random.default_rng([seed, 3])
     everyone = len(inputs.genotypes.samples)
     columns = (
@@ -63,7 +75,11 @@ def check_labels(results: Results, study: Study, seed: int) -> Labels:
 
 
 def _read_tops(study: Study, tops: dict[int, Row], columns: NDArray) -> dict[int, NDArray]:
-    """Each gene's top variant, (columns,) with NaN. One that has a twin record is passed over."""
+    """Read each gene's top variant for the donors in `columns`, with NaN for a missing call.
+
+    A gene is left out if several records have its variant's position, ID and alleles, since the
+    right one cannot be told.
+    """
     inputs, sites = study.inputs, dict[Region, list[int]]()
     for gene, top in tops.items():
         sites.setdefault(Region(inputs.genes.chrom[gene], top["pos"], top["pos"]), []).append(gene)

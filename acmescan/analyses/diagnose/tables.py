@@ -1,4 +1,7 @@
-"""The evidence summed up in small tables. What does not exist is NaN."""
+"""Sums the evidence up in the small tables that `diagnose` writes. A missing value is NaN.
+
+docs/diagnose.md says what each table and column means.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,15 +15,16 @@ from acmescan.model.checks.calibration import inflation
 from acmescan.model.checks.residuals import POWERS, SCALES
 from acmescan.model.ranks import doubled_ranks
 
-Table = list[dict[str, Any]]
+Table = list[dict[str, Any]]  # a dictionary for each row
 
-LEVELS = {"1e-2": 1e-2, "1e-3": 1e-3, "1e-4": 1e-4}
+LEVELS = {"1e-2": 1e-2, "1e-3": 1e-3, "1e-4": 1e-4}  # at which false positives are counted
+# Each column of the residuals table, and the field of `Shape` whose rejections it counts.
 _TESTS = {
     "non_normal": "normality_p",
     "variance_follows_fit": "variance_fitted_p",
     "variance_follows_genotype": "variance_genotype_p",
 }
-_RANKED_PAIRS = 50_000
+_RANKED_PAIRS = 50_000  # A rank correlation uses at most this many pairs of a bin.
 
 # The columns of the tables of suspects, which have no rows in a sound study.
 SUSPECT_COLUMNS = {
@@ -31,7 +35,7 @@ SUSPECT_COLUMNS = {
 
 
 def tables(evidence: Evidence) -> dict[str, Table]:
-    """Every table by name. Those that need residuals are absent where there are none."""
+    """Every table, by name. Three of them need residuals, and are absent if no gene has any."""
     out = {"goodness_of_fit": _goodness_of_fit(evidence), "effects": _effects(evidence)}
     if evidence.shapes:
         out["residuals"] = _residuals(evidence)
@@ -48,6 +52,7 @@ def tables(evidence: Evidence) -> dict[str, Table]:
 
 
 def _swaps(evidence: Evidence) -> Iterator[tuple]:
+    """A row for each sample whose label is suspect."""
     inputs, labels = evidence.study.inputs, evidence.checks.labels
     if (matches := labels.matches) is None:
         return
@@ -58,12 +63,14 @@ def _swaps(evidence: Evidence) -> Iterator[tuple]:
 
 
 def _duplicates(evidence: Evidence) -> Iterator[tuple]:
+    """A row for each pair of donors with the same genotypes."""
     names = evidence.study.inputs.genotypes.samples
     for first, second, distance in evidence.checks.duplicates or []:
         yield names[first], names[second], distance
 
 
 def _outliers(evidence: Evidence) -> Iterator[tuple]:
+    """A row for each sample of outlying variance or depth."""
     checks = evidence.checks
     masks = {"variance": checks.noisy, "depth": checks.odd_depth}
     for k in np.flatnonzero(checks.noisy | checks.odd_depth).tolist():
@@ -80,6 +87,7 @@ def _median(values: NDArray) -> float:
 
 
 def _goodness_of_fit(evidence: Evidence) -> Table:
+    """A row for each bin of eQTL strength, with the inflation of each model's test of misfit."""
     pairs, rows = evidence.sample.pairs, []
     for name, mask in evidence.bins.items():
         testable = mask & ~np.isnan(pairs["gof_acme_pvalue"])
@@ -93,12 +101,20 @@ def _goodness_of_fit(evidence: Evidence) -> Table:
 
 
 def effect_pairs(evidence: Evidence, name: str, most: int) -> Columns:
-    """Up to `most` evenly spaced pairs of a bin, of those that have a fold change.
+    """Evenly spaced pairs of one bin, for comparing the models' effects.
 
-    "acme_log2_afc" and "ll_log2_afc" are the two models' estimates. Both have the pseudocount in,
-    since only an additive model can take it out.
+    Args:
+        evidence: The evidence.
+        name: One of BINS.
+        most: The most pairs to return.
+
+    Returns:
+        The sample's columns for pairs that have a fold change, and the two estimates
+        "acme_log2_afc" and "ll_log2_afc". Both estimates leave the pseudocount in, because the
+        log-linear model cannot take it out.
     """
     pairs = evidence.sample.pairs
+    # The fold change is 1 + 2 eta, which must be positive and finite.
     rows = np.flatnonzero(evidence.bins[name] & (pairs["eta"] > -0.5) & (pairs["eta"] < np.inf))
     rows = rows[:: max(1, -(-len(rows) // most))]
     out = {column: values[rows] for column, values in pairs.items()}
@@ -107,6 +123,7 @@ def effect_pairs(evidence: Evidence, name: str, most: int) -> Columns:
 
 
 def _spearman(a: NDArray, b: NDArray) -> float:
+    """Spearman's rank correlation, or NaN for under three values or a constant side."""
     if len(a) < 3 or np.ptp(a) == 0 or np.ptp(b) == 0:
         return np.nan
     first, second = doubled_ranks(np.array([a, b], np.float64))
@@ -114,6 +131,7 @@ def _spearman(a: NDArray, b: NDArray) -> float:
 
 
 def _effects(evidence: Evidence) -> Table:
+    """A row for each bin and linear model, on how well that model agrees with ACME."""
     rows = []
     for name in BINS:
         pairs = effect_pairs(evidence, name, _RANKED_PAIRS)
@@ -132,6 +150,7 @@ def _effects(evidence: Evidence) -> Table:
 
 
 def _residuals(evidence: Evidence) -> Table:
+    """A row for each scale, with the genes' skewness and the shares that fail each test."""
     skewness = evidence.of_genes("skewness")
     return [
         {"scale": scale, "genes": len(skewness), "median_skewness": _median(skewness[:, k])}
@@ -142,6 +161,7 @@ def _residuals(evidence: Evidence) -> Table:
 
 
 def _box_cox(evidence: Evidence) -> Table:
+    """A row for each Box-Cox power, on how well it suits the genes."""
     loglik, p = evidence.of_genes("box_cox_loglik"), evidence.of_genes("box_cox_normality_p")
     return [
         {"power": float(power), "median_loglik_per_sample": _median(loglik[:, k])}
@@ -159,6 +179,7 @@ def null_row(p: NDArray) -> dict[str, Any]:
 
 
 def _null(evidence: Evidence) -> Table:
+    """A row for each model and group of variants, on its p-values for the made-up genes."""
     return [
         {"variants": group, "model": model} | null_row(p.compress(mask, axis=1))
         for group, mask in evidence.frequencies.items()
@@ -167,6 +188,7 @@ def _null(evidence: Evidence) -> Table:
 
 
 def _genes(evidence: Evidence) -> Table:
+    """A row for each sampled gene, with its lead variant's p-values and its residuals' tests."""
     rows = []
     for gene, lead in evidence.sample.leads.items():
         row = {"gene_id": evidence.study.inputs.genes.ids[gene], "variant_id": lead.variant_id}

@@ -1,25 +1,118 @@
-"""The verdict: a line for each check, which says what is fine, or what is not and what to do."""
+"""The verdict: a line for each check, which says what is fine, or what is wrong and what to do.
+
+The judgements on the model (`null_rates`, `looks_logged` and `Additivity`) come first. `findings`
+words the same judgements at more length, so the two cannot disagree.
+"""
 
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.special import bdtr, pdtrc
 
-from acmescan.analyses.diagnose import judgements
-from acmescan.analyses.diagnose.evidence import Evidence
-from acmescan.analyses.diagnose.judgements import FEWEST_GENES, Additivity
+from acmescan.analyses.diagnose.evidence import CUTS, Evidence
 from acmescan.analyses.diagnose.study_checks import NEAR_TSS
-from acmescan.analyses.diagnose.tables import Table
+from acmescan.analyses.diagnose.tables import LEVELS, Table
 from acmescan.model.checks.identity import MOST_SEARCHED
 from acmescan.remarks import examples
 
-_LEAST_POWER = 0.5
-_USUALLY_NEAR = 0.6  # real studies have a larger share of their eQTLs near the TSS
-_USUAL_MISFITS = 0.25  # and a smaller share that ACME does not fit
+_LEAST_POWER = 0.5  # "No swaps" is said only if this share of wrong labels would be noticed.
+_USUALLY_NEAR = 0.6  # Real studies have a larger share of their eQTLs near the TSS.
+_USUAL_MISFITS = 0.25  # Real studies have a smaller share of eQTLs that ACME does not fit.
+FEWEST_GENES = 10  # Nothing is judged on fewer genes.
+_CHANCE = 0.01  # A result that is less probable than this is not put down to chance.
+_FEWEST_EXPECTED = 20  # A level is judged only if it expects this many false positives.
+_TOLERATED = 1.5  # False positives up to this multiple of the nominal rate draw no warning.
+
+
+def _clearly_under(count: int, total: int, share: float) -> bool:
+    """Whether `count` of `total` is significantly less than `share`, by a binomial test."""
+    return bool(total and bdtr(count, total, share) < _CHANCE)
+
+
+class NullRate(NamedTuple):
+    """The false positives of the scan's test, for the common or the rare variants."""
+
+    variants: str  # "common" or "rare"
+    pairs: int
+    level: str  # a key of LEVELS
+    ratio: float  # false positives over the number expected
+    other_ratio: float  # the ratio of the test that the scan did not use: F or robust
+    inflation: float
+    liberal: bool  # whether the ratio is above _TOLERATED, and beyond chance
+
+
+def null_rates(evidence: Evidence, table: Table) -> list[NullRate]:
+    """Judge the scan's test under the null, for the common and for the rare variants.
+
+    Args:
+        evidence: The evidence, which says what test the scan used.
+        table: The "null" table.
+
+    Returns:
+        Each group's rate at the smallest level for which it has enough pairs. A group with too few
+        pairs for any level is left out.
+    """
+    rows = {(row["variants"], row["model"]): row for row in table}
+    own, other = ("acme", "robust") if evidence.results.test.name == "f" else ("robust", "acme")
+    rates = []
+    for group in dict.fromkeys(row["variants"] for row in table):
+        row = rows[group, own]
+        if usable := [name for name in LEVELS if LEVELS[name] * row["pairs"] >= _FEWEST_EXPECTED]:
+            level = usable[-1]
+            ratio, beside = (rows[group, test][f"ratio_at_{level}"] for test in (own, other))
+            expected = LEVELS[level] * row["pairs"]
+            liberal = ratio > _TOLERATED and pdtrc(round(ratio * expected) - 1, expected) < _CHANCE
+            rates.append(
+                NullRate(group, row["pairs"], level, ratio, beside, row["lambda"], liberal)
+            )
+    return rates
+
+
+def looks_logged(evidence: Evidence, genes: Table) -> bool:
+    """Whether expression that was read as linear looks as if it had been logs already.
+
+    It does if clearly most genes of the "genes" table have a best Box-Cox power of 0.75 or more.
+    """
+    powers = np.array([row["best_power"] for row in genes])
+    suited, judged = int((powers < 0.75).sum()), int((~np.isnan(powers)).sum())
+    linear = evidence.study.inputs.expression_scale == "linear"
+    return linear and judged >= FEWEST_GENES and _clearly_under(suited, judged, 0.5)
+
+
+class Additivity(NamedTuple):
+    """How often alleles add up as ACME assumes, among the genes with a testable eQTL.
+
+    Each gene counts once, at its lead variant, because under LD one gene could dominate the pairs.
+    """
+
+    genes: int
+    wins: int  # genes that ACME fits more closely than log-linear does
+    losses: int  # genes that log-linear fits more closely
+    misfits: int  # genes that fail ACME's goodness-of-fit test at 5%
+    rival_misfits: int  # genes that fail log-linear's test
+
+    @classmethod
+    def of(cls, genes: Table) -> "Additivity":
+        """Count the genes of the "genes" table."""
+        rows = [g for g in genes if g["qn_pvalue"] < CUTS[0] and not np.isnan(g["gof_acme_pvalue"])]
+        acme, rival = (np.array([g[f"gof_{k}_pvalue"] for g in rows]) for k in ("acme", "ll"))
+        sides = acme > rival, acme < rival, acme < 0.05, rival < 0.05
+        return cls(len(rows), *(int(side.sum()) for side in sides))
+
+    @property
+    def decisive(self) -> bool:
+        """Whether one model is the closer more often than chance allows, by a sign test."""
+        fewer, both = min(self.wins, self.losses), self.wins + self.losses
+        return bool(both and 2 * bdtr(fewer, both, 0.5) < _CHANCE)
+
+    def misfits_exceed(self, share: float) -> bool:
+        """Whether clearly more than this share of the genes fail ACME's test."""
+        return _clearly_under(self.genes - self.misfits, self.genes, 1 - share)
 
 
 class Line(NamedTuple):
-    """What one check found. It is "unknown" if the study is too small for it."""
+    """What one check found. Its state is "unknown" if the study is too small for the check."""
 
     text: str
     state: Literal["fine", "warning", "unknown"] = "fine"
@@ -31,7 +124,7 @@ def with_noun(number: int, noun: str) -> str:
 
 
 def verdict(evidence: Evidence, tables: dict[str, Table]) -> list[Line]:
-    """Warnings come first."""
+    """A line for each check, with the warnings first. `tables` comes from `tables.tables`."""
     lines = [
         _labels(evidence, tables["sample_swaps"]),
         _duplicates(evidence, tables["duplicates"]),
@@ -49,6 +142,7 @@ def verdict(evidence: Evidence, tables: dict[str, Table]) -> list[Line]:
 
 
 def _labels(evidence: Evidence, swaps: Table) -> Line:
+    """The line on swapped samples. Finding none is "fine" only if the check had enough power."""
     labels = evidence.checks.labels
     matches, eqtls = labels.matches, with_noun(labels.eqtls, "eQTL")
     searched = ""
@@ -77,6 +171,7 @@ def _labels(evidence: Evidence, swaps: Table) -> Line:
 
 
 def _duplicates(evidence: Evidence, pairs: Table) -> Line:
+    """The line on donors with the same genotypes."""
     if evidence.checks.duplicates is None:
         return Line("Duplicate genotypes: too few independent variants to tell.", "unknown")
     if not pairs:
@@ -91,6 +186,7 @@ def _duplicates(evidence: Evidence, pairs: Table) -> Line:
 
 
 def _outliers(evidence: Evidence, samples: Table) -> Line:
+    """The line on samples of outlying variance or depth."""
     checks = evidence.checks
     if samples:
         found = {"variance": checks.noisy, "depth": checks.odd_depth}
@@ -108,13 +204,15 @@ def _outliers(evidence: Evidence, samples: Table) -> Line:
 
 
 def _positions(evidence: Evidence) -> Line:
+    """The line on whether eQTLs lie near the TSS, which they do not if the genome builds differ."""
     near = evidence.checks.near_tss
+    # In a small window most variants are near the TSS anyway.
     if evidence.results.settings["window"] < 2.5 * NEAR_TSS:
         return Line("Gene positions: the window is too small to tell.", "unknown")
     if len(near) < FEWEST_GENES:
         return Line("Gene positions: too few eQTLs to tell.", "unknown")
     share = f"{near.mean():.0%} of {len(near):,} peak within {NEAR_TSS // 1000} kb"
-    if judgements.clearly_under(int(near.sum()), len(near), _USUALLY_NEAR):
+    if _clearly_under(int(near.sum()), len(near), _USUALLY_NEAR):
         return Line(
             f"eQTLs do not gather near the TSS: {share}. Check that the genes' positions and the "
             "genotypes are of one genome build.",
@@ -126,7 +224,8 @@ def _positions(evidence: Evidence) -> Line:
 
 
 def _pvalues(evidence: Evidence, table: Table) -> Line:
-    test, rates = evidence.results.test, judgements.null_rates(evidence, table)
+    """The line on whether the scan's p-values hold under the null."""
+    test, rates = evidence.results.test, null_rates(evidence, table)
     if not rates:
         return Line("P-values: too few variants or residuals to tell.", "unknown")
     if not (liberal := [rate for rate in rates if rate.liberal]):
@@ -147,7 +246,8 @@ def _pvalues(evidence: Evidence, table: Table) -> Line:
 
 
 def _model(evidence: Evidence, genes: Table) -> Iterator[Line]:
-    if judgements.looks_logged(evidence, genes):
+    """The line on ACME's fit, after a warning if the expression seems to have been logged twice."""
+    if looks_logged(evidence, genes):
         yield Line(
             "The log is too strong for these values. If they were logs already, scan again with "
             "--expression-scale log2 or log.",

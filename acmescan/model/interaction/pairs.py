@@ -24,7 +24,7 @@ from acmescan.model.acme import rows
 from acmescan.model.acme.tile import Pairs
 from acmescan.model.errors.design import Design, Traits
 from acmescan.model.interaction import layouts as at
-from acmescan.model.interaction import sums as interaction
+from acmescan.model.interaction import sums
 from acmescan.model.interaction.context import Context
 from acmescan.model.interaction.damping import Alleles, equally_damped, fold_change, in_pseudocounts
 from acmescan.model.interaction.space import Described, Space, spaces
@@ -131,12 +131,12 @@ class Interactions:
 
         wanted = np.flatnonzero(used)
         wanted = np.pad(wanted, (0, -len(wanted) % LANES), mode="edge")
-        moments, parts = interaction.Moments.empty(len(space.centre), slots), []
+        moments, parts = sums.Moments.empty(len(space.centre), slots), []
         step = padded(max(1, _CELLS_AT_A_TIME // values.shape[1]))
         for first in range(0, len(wanted), step):
             columns, part = space.columns(values[wanted[first : first + step]])
             given = columns, part.offsets, first, self._residuals, self._responses
-            parts.append((*part, interaction.sums(*given, space.walk, ranges, moments)))
+            parts.append((*part, sums.sums(*given, space.walk, ranges, moments)))
         *arrays, breadth = map(np.hstack, zip(*parts, strict=True))
         described = Described(*arrays)
 
@@ -148,7 +148,7 @@ class Interactions:
             own = testable[start : start + _PAIRS_AT_A_TIME]
             out[:, own] = _finish(
                 space,
-                interaction.Moments(*(each.take(slot[own], axis=-1) for each in moments)),
+                sums.Moments(*(each.take(slot[own], axis=-1) for each in moments)),
                 Described(*(each.take(variant[own], axis=1) for each in described)),
                 breadth[variant[own]],
                 self._mean_response[pairs.gene[own]],
@@ -158,7 +158,7 @@ class Interactions:
 
 def _finish(
     space: Space,
-    moments: interaction.Moments,
+    moments: sums.Moments,
     described: Described,
     breadth: NDArray,
     response: NDArray,
