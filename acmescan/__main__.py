@@ -1,4 +1,4 @@
-"""The program `acmescan`, and `python -m acmescan`."""
+"""The entry point of the program `acmescan`, and of `python -m acmescan`."""
 
 import sys
 
@@ -6,7 +6,7 @@ from acmescan.platforms import unsupported
 
 
 def main() -> None:
-    """Run the command line, on a system that can."""
+    """Run the command line, first refusing a system on which even its imports would fail."""
     if reason := unsupported():
         sys.exit(f"Error: {reason}")
     from acmescan.cli import main as command_line

@@ -9,7 +9,7 @@ This module imports neither Click nor NumPy, so both the library and `--help` ca
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import MISSING, dataclass, field, fields
 from enum import Enum
 from os import PathLike
@@ -19,6 +19,8 @@ from typing import Any
 from acmescan.errors import InputError
 
 REQUIRED: Any = MISSING  # The default of an option that must be given.
+# Takes the text that was given, and the path at which a file of that name would be.
+_WordTest = Callable[[str, Path], bool]
 
 
 class Heading(Enum):
@@ -40,7 +42,7 @@ class Kind(ABC):
     """A kind of value, with its range or its choices."""
 
     wanted: str  # Completes the messages "... is not ___" and "Set it to ___".
-    metavar: str  # Stands for the value in `--help`.
+    metavar = ""  # Stands for the value in `--help`. If it is empty, Click chooses.
     shown_range = ""  # Follows the option's help, as in [x>=1].
 
     @abstractmethod
@@ -59,29 +61,20 @@ class Kind(ABC):
 class Text(Kind):
     """Any text."""
 
-    wanted, metavar = "text", "TEXT"
+    wanted = "text"
+
+    def __init__(self, metavar: str = "TEXT") -> None:
+        self.metavar = metavar
 
     def accepts(self, value: Any) -> bool:
         return isinstance(value, str)
 
 
-class Switch(Kind):
-    """On or off: a flag that takes no value."""
-
-    wanted = "true or false"
-
-    def accepts(self, value: Any) -> bool:
-        return Number(0, 1, whole=True).accepts(value)
-
-    def normalised(self, value: Any) -> bool:
-        return bool(value)
-
-
 class Choice(Kind):
     """One of a few words."""
 
-    def __init__(self, *choices: str) -> None:
-        self.choices = choices
+    def __init__(self, *choices: str, metavar: str = "") -> None:
+        self.choices, self.metavar = choices, metavar
         self.wanted = f"one of {', '.join(map(repr, choices))}"
 
     def accepts(self, value: Any) -> bool:
@@ -91,11 +84,11 @@ class Choice(Kind):
 class File(Kind):
     """The path of an input or an output. Whoever opens the file checks that it exists."""
 
-    wanted, metavar = "a path", "PATH"
+    wanted = "a path"
 
-    def __init__(self, is_word: Callable[[str, Path], bool] = lambda text, path: False) -> None:
-        """`is_word` tells whether text, which as a file would be at `path`, names no file."""
-        self.is_word = is_word
+    def __init__(self, metavar: str = "PATH", is_word: _WordTest = lambda *_: False) -> None:
+        """Some options take a file or a word, such as a covariate's name; `is_word` tells which."""
+        self.metavar, self.is_word = metavar, is_word
 
     def accepts(self, value: Any) -> bool:
         text = value.__fspath__() if isinstance(value, PathLike) else value
@@ -114,7 +107,7 @@ class Number(Kind):
 
     def __init__(self, low: float, high: float, whole: bool = False, word: str = "") -> None:
         self.low, self.high, self.word = low, high, word
-        self.type = int if whole else float
+        self.type: type = int if whole else float
         self.wanted = "a whole number" if whole else "a number"
         if low > -math.inf:
             self.wanted += f" from {low:,}" + (f" to {high:,}" if high < math.inf else " up")
@@ -141,6 +134,14 @@ class Number(Kind):
             return text
 
 
+class Switch(Number):
+    """On or off: a flag that takes no value. In Python, 1 and 0 will do as well."""
+
+    def __init__(self) -> None:
+        super().__init__(0, 1)
+        self.type, self.wanted = bool, "true or false"
+
+
 class Count(Number):
     """A whole number whose range `--help` shows."""
 
@@ -153,9 +154,9 @@ class Count(Number):
 class Probability(Number):
     """A number up to 1. A significance level cannot be 0, so 0 is accepted only with `zero`."""
 
-    def __init__(self, zero: bool = False) -> None:
+    def __init__(self, zero: bool = False, metavar: str = "FLOAT RANGE") -> None:
         super().__init__(0 if zero else math.ulp(0), 1)
-        self.metavar, self.shown_range = "FLOAT RANGE", "0<=x<=1" if zero else "0<x<=1"
+        self.metavar, self.shown_range = metavar, "0<=x<=1" if zero else "0<x<=1"
         if not zero:
             self.wanted = "a number above 0 and at most 1"
 
@@ -171,7 +172,6 @@ class Option:
         heading: Where a scan's `--help` lists the option. Other commands have one plain list.
         default: The value when none is given; REQUIRED makes the option required. None is a valid
             value only where it is the default, or with `none_is_default`.
-        metavar: Replaces the kind's placeholder in `--help`.
         repeated: The value is a tuple, and the flag may be given several times.
         commas: Text is split at its commas, and the items are sorted and made distinct.
         none_is_default: None asks for the default.
@@ -184,7 +184,6 @@ class Option:
     help: str = ""
     heading: Heading = Heading.RUNNING
     default: Any = None
-    metavar: str = ""
     repeated: bool = False
     commas: bool = False
     none_is_default: bool = False
@@ -213,10 +212,8 @@ class Option:
             return self.default
         if not self.repeated:
             return self._checked_item(name, value)
-        try:
-            items: list[Any] = [value] if isinstance(value, str | bytes | PathLike) else list(value)
-        except TypeError:
-            items = [value]
+        several = isinstance(value, Iterable) and not isinstance(value, str)
+        items = list(value) if several else [value]
         if self.commas and all(isinstance(item, str) for item in items):
             items = sorted({word.strip() for item in items for word in item.split(",")} - {""})
         return tuple(self._checked_item(name, item) for item in items)
@@ -228,9 +225,9 @@ class Option:
         return self.kind.normalised(value)
 
 
-def option(default: Any, kind: Kind, *more: Any, **named: Any) -> Any:
+def option(default: Any, *declaration: Any, **named: Any) -> Any:
     """Declare a field of a `Settings` dataclass. The other arguments are those of `Option`."""
-    declared = Option(kind, *more, **named | {"default": default})
+    declared = Option(*declaration, **named, default=default)  # type: ignore[misc]
     return field(default=default, metadata={"option": declared})
 
 
@@ -246,7 +243,7 @@ class Settings:
 
 def options_of(settings: type[Settings]) -> dict[str, Option]:
     """The options that a class of settings declares, by name and in order."""
-    return {each.name: each.metadata["option"] for each in fields(settings) if each.metadata}
+    return {each.name: each.metadata["option"] for each in fields(settings)}
 
 
 def stored_values(settings: Settings) -> dict[str, Any]:

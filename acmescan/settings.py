@@ -88,11 +88,10 @@ class ScanSettings(Settings):
     )
     library_sizes: Path | None = option(
         None,
-        File(is_word=lambda text, path: text.lower() == "tmm"),
+        File("PATH|tmm", is_word=lambda text, path: text.lower() == "tmm"),
         "What counts are scaled by: a table of samples and sizes, or tmm.  "
         "[default: each sample's total]",
         Heading.EXPRESSION,
-        metavar="PATH|tmm",
     )
     tmm: bool = option(False, Switch(), set_by="--library-sizes tmm", none_is_default=True)
     expression_pcs: int | str = option(
@@ -139,11 +138,10 @@ class ScanSettings(Settings):
     )
     interaction: Path | None = option(
         None,
-        File(is_word=lambda text, path: not os.path.isfile(path)),
+        File("PATH|NAME", is_word=lambda text, path: not os.path.isfile(path)),
         "Also test whether the fold change depends on a context: a table of samples and numbers "
         "or levels, or the name of a covariate.",
         Heading.DESIGN,
-        metavar="PATH|NAME",
     )
     interaction_covariate: str | None = option(None, Text(), set_by="--interaction")
 
@@ -172,10 +170,9 @@ class ScanSettings(Settings):
 
     region: tuple[str, ...] = option(
         (),
-        Text(),
+        Text("REGION"),
         "Keep only the variants in chr1 or chr1:100-200. May be repeated.",
         Heading.VARIANTS,
-        metavar="REGION",
         repeated=True,
     )
     maf: float = option(
@@ -235,10 +232,9 @@ class ScanSettings(Settings):
     )
     compare: tuple[str, ...] = option(
         (),
-        Choice(*_RIVAL_MODELS),
+        Choice(*_RIVAL_MODELS, metavar="MODELS"),
         f"Add rival models, separated by commas: {','.join(_RIVAL_MODELS)}.",
         Heading.TESTS,
-        metavar="MODELS",
         repeated=True,
         commas=True,
     )

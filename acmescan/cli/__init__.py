@@ -5,7 +5,7 @@ Commands import the library inside their bodies, so that `--help` answers withou
 
 import click
 
-from acmescan.cli import jobs, outputs, query, simulate, steps, submit
+from acmescan.cli import cluster, outputs, query, steps
 from acmescan.cli.process import Program
 from acmescan.version import __version__
 
@@ -14,8 +14,8 @@ _COMMANDS = {
     "Scanning": [steps.run, *steps.SCANS],
     "Analysing a scan": [*steps.ANALYSIS_COMMANDS, steps.diagnose],
     "Reading results": [query.query, outputs.plot, outputs.report, outputs.export],
-    "Working on a cluster": [submit.submit, jobs.status, jobs.finalize, jobs.make_rules],
-    "Trying it out": [simulate.simulate],
+    "Working on a cluster": [cluster.submit, cluster.status, cluster.finalize, cluster.make_rules],
+    "Trying it out": [steps.simulate],
 }
 
 

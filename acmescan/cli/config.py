@@ -8,13 +8,13 @@ import click
 
 from acmescan.cli.options import Flag
 from acmescan.errors import InputError
-from acmescan.options import File, Heading, Kind, Number, Option, Switch, Text
+from acmescan.options import File, Heading, Kind, Number, Switch, Text
 
 
 def config_flag(text: str) -> Flag:
     """The flag --config with this help. It is eager, so the file is read before other options."""
-    declared = Option(File(), text, Heading.MAIN_FILES)
-    return Flag("--config", declared, is_eager=True, expose_value=False, callback=_apply)
+    hooks = {"is_eager": True, "expose_value": False, "callback": _apply}
+    return Flag("--config", File(), text, Heading.MAIN_FILES, hooks=hooks)
 
 
 def _apply(context: click.Context, _: click.Parameter, path: Path | None) -> None:
@@ -88,7 +88,7 @@ def _checked(path: Path, place: str, kind: Kind, value: Any) -> Any:
     if isinstance(kind, Text) and type(value) is int:
         value = str(value)  # as in region = 22
     wanted = ""
-    if not isinstance(kind, Number | Switch) and not isinstance(value, str):
+    if not isinstance(kind, Number) and not isinstance(value, str):
         wanted = "text in quotes"
     # Python lets true stand for 1, and "" for the working folder. In a file both are slips.
     elif (

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
 PATH = click.Path(path_type=Path, readable=False)
 
 
-class _KindType(click.ParamType):
+class _Type(click.ParamType):
     """Lets Click read a value of a declared kind."""
 
     def __init__(self, kind: Kind) -> None:
@@ -48,25 +47,29 @@ class _KindType(click.ParamType):
 
 
 class Flag(click.Option):
-    """The command line's form of a declared option."""
+    """The command line's form of an option."""
 
-    def __init__(self, names: str, declared: Option, **more: Any) -> None:
-        """`names` holds Click's spellings of the option, and `more` any of its own keywords."""
-        self.declared, self.kind = declared, declared.typed_kind or declared.kind
-        if isinstance(self.kind, Switch):
+    def __init__(self, names: str, *declaration: Any, hooks: Any = (), **named: Any) -> None:
+        """Declare a flag.
+
+        Args:
+            names: The flag's spellings, and then its name in Python if that differs, as in
+                "--gene genes".
+            declaration: The arguments of `acmescan.options.Option`, continued by `named`.
+            hooks: Further keywords for `click.Option`, such as a callback.
+        """
+        self.declared = declared = Option(*declaration, **named)
+        self.kind = kind = declared.typed_kind or declared.kind
+        more: dict[str, Any] = dict(hooks, multiple=declared.repeated, metavar=kind.metavar or None)
+        if isinstance(kind, Switch):
             more["is_flag"] = True
-        elif isinstance(self.kind, Choice):  # The settings split and check a list with commas.
-            more["type"] = click.STRING if declared.commas else click.Choice(self.kind.choices)
-        else:
-            more["type"] = _KindType(self.kind)
-            more["metavar"] = self.kind.metavar
-        if declared.metavar:
-            more["metavar"] = declared.metavar
+        elif not declared.commas:  # A list with commas stays text, for the settings to check.
+            more["type"] = click.Choice(kind.choices) if isinstance(kind, Choice) else _Type(kind)
         if declared.default is REQUIRED:
             more["required"] = True
         elif declared.default not in (None, ()):
-            more |= {"default": declared.default, "show_default": "[default" not in declared.help}
-        super().__init__(names.split(), multiple=declared.repeated, help=declared.help, **more)
+            more.update(default=declared.default, show_default="[default" not in declared.help)
+        super().__init__(names.split(), help=declared.help, **more)
 
     def get_help_extra(self, ctx: click.Context) -> Any:
         shown = self.kind.shown_range
@@ -76,7 +79,7 @@ class Flag(click.Option):
 def flags_of(settings: type[Settings], **defaults: Any) -> list[click.Parameter]:
     """A flag for each option that a class of settings declares. `defaults` replace its own."""
     return [
-        Flag(each.flag(name), replace(each, default=defaults.get(name, each.default)))
+        Flag(each.flag(name), **vars(each) | {"default": defaults.get(name, each.default)})
         for name, each in options_of(settings).items()
         if not each.set_by
     ]
@@ -111,17 +114,14 @@ def _parse_task(_: click.Context, __: click.Parameter, text: str | None) -> tupl
 
 FOLDER = click.Argument(["folder"], metavar="DIR", type=PATH)
 THREADS = Flag(
-    "--threads",
-    Option(Count(1, 4096), "The most threads to use.  [default: what the job was given]"),
+    "--threads", Count(1, 4096), "The most threads to use.  [default: what the job was given]"
 )
 SHARD = Flag(
-    "--shard task", Option(Text(), "Do task I of N, from 1.", metavar="I/N"), callback=_parse_task
+    "--shard task", Text("I/N"), "Do task I of N, from 1.", hooks={"callback": _parse_task}
 )
 OVERWRITE_FLAGS = (
-    Flag("--overwrite", Option(Switch(), "Start afresh, removing only acmescan's files.")),
-    Flag(
-        "--refresh", Option(Switch(), "Start afresh only if the inputs or settings have changed.")
-    ),
+    Flag("--overwrite", Switch(), "Start afresh, removing only acmescan's files."),
+    Flag("--refresh", Switch(), "Start afresh only if the inputs or settings have changed."),
 )
 
 

@@ -8,7 +8,7 @@ import click
 from acmescan.analyses.settings import ReportSettings
 from acmescan.cli.options import FOLDER, PATH, THREADS, Flag, command, flags_of
 from acmescan.errors import InputError
-from acmescan.options import REQUIRED, Choice, Count, File, Option, Text
+from acmescan.options import REQUIRED, Choice, Count, File, Text
 from acmescan.remarks import log
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -17,9 +17,9 @@ _FORMATS = ("tensorqtl", "eqtl-catalogue", "eqtl-catalogue-susie", "mashr", "gen
 
 @command(
     FOLDER,
-    Flag("--gene", Option(Text(), "An ID or a symbol.", default=REQUIRED, metavar="ID")),
-    Flag("--variant", Option(Text(), "[default: the gene's top variant]", metavar="ID")),
-    Flag("--out", Option(File(), "A .png, .svg or .pdf file.  [default: GENE.png]")),
+    Flag("--gene", Text("ID"), "An ID or a symbol.", default=REQUIRED),
+    Flag("--variant", Text("ID"), "[default: the gene's top variant]"),
+    Flag("--out", File(), "A .png, .svg or .pdf file.  [default: GENE.png]"),
 )
 def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None:
     """Draw a gene's locus, and its expression by genotype.
@@ -39,7 +39,7 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
 
 @command(
     FOLDER,
-    Flag("--out", Option(File(), "An .html file.  [default: DIR/report.html]")),
+    Flag("--out", File(), "An .html file.  [default: DIR/report.html]"),
     *flags_of(ReportSettings),
     THREADS,
 )
@@ -65,10 +65,10 @@ _EXPORT_OUT = (
 
 @command(
     click.Argument(["folders"], metavar="DIR...", type=PATH, nargs=-1, required=True),
-    Flag("--format layout", Option(Choice(*_FORMATS), default=REQUIRED)),
-    Flag("--out", Option(File(), _EXPORT_OUT, default=REQUIRED)),
-    Flag("--random", Option(Count(1), "mashr: the pairs in the random set.", default=20_000)),
-    Flag("--seed", Option(Count(0), "mashr: for that set.", default=1)),
+    Flag("--format layout", Choice(*_FORMATS), default=REQUIRED),
+    Flag("--out", File(), _EXPORT_OUT, default=REQUIRED),
+    Flag("--random", Count(1), "mashr: the pairs in the random set.", default=20_000),
+    Flag("--seed", Count(0), "mashr: for that set.", default=1),
     THREADS,
 )
 def export(

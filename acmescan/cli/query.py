@@ -14,7 +14,7 @@ from acmescan.cli.options import FOLDER, Flag, command
 from acmescan.errors import InputError
 from acmescan.formats import aligned, probability, pvalue, shortened
 from acmescan.genome import Region
-from acmescan.options import Count, Option, Probability, Text
+from acmescan.options import Count, Probability, Text
 from acmescan.remarks import examples, log
 
 if TYPE_CHECKING:
@@ -47,16 +47,12 @@ _GENE_HELP = "An ID, whose version may be left out, or a symbol."
 
 @command(
     FOLDER,
-    Flag("--gene genes", Option(Text(), _GENE_HELP, metavar="ID", repeated=True)),
-    Flag("--variant variants", Option(Text(), metavar="ID", repeated=True)),
-    Flag(
-        "--region regions", Option(Text(), "chr1 or chr1:100-200.", metavar="REGION", repeated=True)
-    ),
-    Flag("--p-max", Option(Probability(zero=True), "The largest F-test pvalue.", metavar="P")),
-    Flag("--top", Option(Count(1), "The N strongest by the scan's test.")),
-    Flag(
-        "--columns", Option(Text(), "The columns to print, separated by commas.", metavar="NAMES")
-    ),
+    Flag("--gene genes", Text("ID"), _GENE_HELP, repeated=True),
+    Flag("--variant variants", Text("ID"), repeated=True),
+    Flag("--region regions", Text("REGION"), "chr1 or chr1:100-200.", repeated=True),
+    Flag("--p-max", Probability(zero=True, metavar="P"), "The largest F-test pvalue."),
+    Flag("--top", Count(1), "The N strongest by the scan's test."),
+    Flag("--columns", Text("NAMES"), "The columns to print, separated by commas."),
 )
 def query(
     folder: Path,

@@ -1,9 +1,10 @@
-"""The commands that compute results: `run`, `scan`, `trans`, the analyses and `diagnose`.
+"""The commands that compute: `run`, `scan`, the analyses, `diagnose` and `simulate`.
 
-Their options come from the declared settings. A command that runs a step also takes --threads,
---shard, --overwrite and --refresh, which say how to run it and change no result.
+The options of a scan or an analysis come from its declared settings. A command that runs a step
+also takes --threads, --shard, --overwrite and --refresh, which change no result.
 """
 
+import shlex
 from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
@@ -16,6 +17,7 @@ from acmescan.cli.config import config_flag
 from acmescan.cli.options import (
     FOLDER,
     OVERWRITE_FLAGS,
+    PATH,
     SHARD,
     THREADS,
     Flag,
@@ -24,7 +26,7 @@ from acmescan.cli.options import (
     flags_of,
     overwrite_mode,
 )
-from acmescan.options import REQUIRED, File, Heading, Option, Switch, options_of
+from acmescan.options import REQUIRED, File, Heading, Switch, options_of
 from acmescan.settings import ScanSettings
 from acmescan.steps import STEPS
 
@@ -32,8 +34,8 @@ if TYPE_CHECKING:
     from acmescan.jobs.step import Step
 
 _CONFIG = config_flag("A TOML file of options. Flags win, and its paths are relative to the file.")
-_OUT = Flag("--out", Option(File(), "The result folder.", Heading.MAIN_FILES, REQUIRED))
-_DRY_RUN = Flag("--dry-run", Option(Switch(), "Check the inputs and print the plan."))
+_OUT = Flag("--out", File(), "The result folder.", Heading.MAIN_FILES, REQUIRED)
+_DRY_RUN = Flag("--dry-run", Switch(), "Check the inputs and print the plan.")
 _JOB_FLAGS = (THREADS, SHARD, *OVERWRITE_FLAGS)
 
 
@@ -135,3 +137,37 @@ def diagnose(folder: Path, seed: int, threads: int | None) -> None:
 
     click.echo(verdict_text(write_diagnostics(folder, seed, threads)))
     click.echo(f"\nThe detail is in {folder / 'diagnose'}, and `acmescan report` shows it.")
+
+
+@click.command(context_settings={"show_default": True})
+@click.option("--out", type=PATH, required=True, help="The folder for the study.")
+@click.option("--samples", default=300, metavar="N", help="How many donors.")
+@click.option("--genes", default=200, metavar="N")
+@click.option("--variants", default=20_000, metavar="N")
+@click.option("--covariates", default=5, metavar="N")
+@click.option("--dosages", is_flag=True, help="Write imputed dosages instead of hard calls.")
+@click.option("--vcf/--no-vcf", default=True, help="Write a VCF beside the PLINK 2 files.")
+@click.option("--families", default=1, metavar="SIZE", help="Siblings in each family.")
+@click.option("--repeats", default=1, metavar="N", help="Expression samples from each donor.")
+@click.option(
+    "--interaction", is_flag=True, help="Treat half of the samples, which changes some effects."
+)
+@click.option("--seed", default=1, metavar="N")
+def simulate(out: Path, **options: Any) -> None:
+    """Write a study of reads drawn from the ACME model, and its true effects."""
+    from acmescan.analyses.simulate.study import simulate as write_study
+
+    write_study(out, **options)
+    click.echo(f"The study is in {out}, with the true effects in truth.tsv. To scan it:\n")
+    files = {"genotypes": "genotypes.pgen", "expression": "expression.bed.gz"}
+    if options["covariates"]:
+        files["covariates"] = "covariates.txt"
+    if options["families"] > 1:
+        files["kinship"] = "kinship.tsv"
+    if options["repeats"] > 1:
+        files["sample-map"] = "sample_map.tsv"
+    if options["interaction"]:
+        files["interaction"] = "context.tsv"
+    flags = [f"--{option} {shlex.quote(str(out / name))}" for option, name in files.items()]
+    flags.append("--expression-scale linear --out results")
+    click.echo("  acmescan scan " + " \\\n      ".join(flags))
