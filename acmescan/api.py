@@ -85,8 +85,8 @@ def run_permute(
         InputError: An argument is bad, the scan or its inputs are missing, or the folder holds
             this analysis with other settings and `overwrite` is false.
     """
-    draws = {"permutations": permutations, "seed": seed, "stop_after": stop_after}
-    return _analyse("permute", folder, threads, overwrite, fdr=fdr, groups=groups, **draws)
+    values = permutations, seed, fdr, groups, stop_after
+    return _analyse("permute", folder, threads, overwrite, *values)
 
 
 def run_multisnp(
@@ -115,9 +115,7 @@ def run_multisnp(
     Raises:
         InputError: As for `run_permute`.
     """
-    return _analyse(
-        "multisnp", folder, threads, overwrite, rule=rule, alpha=alpha, max_variants=max_variants
-    )
+    return _analyse("multisnp", folder, threads, overwrite, rule, alpha, max_variants)
 
 
 def run_finemap(
@@ -147,14 +145,13 @@ def run_finemap(
     Raises:
         InputError: As for `run_permute`.
     """
-    return _analyse("finemap", folder, threads, overwrite, select=select, fdr=fdr)
+    return _analyse("finemap", folder, threads, overwrite, select, fdr)
 
 
-def _analyse(
-    name: str, folder: Any, threads: int | None, overwrite: bool, **settings: Any
-) -> Results:
+def _analyse(name: str, folder: Any, threads: int | None, overwrite: bool, *values: Any) -> Results:
+    """Run an analysis with the `values` of its settings, in the order of their declaration."""
     step_class: Any = step_named(name)  # Imported only now, since a scan needs no analysis.
-    return _run(step_class(_folder("folder", folder), **settings), threads, overwrite)
+    return _run(step_class(_folder("folder", folder), *values), threads, overwrite)
 
 
 def _run(step: Step, threads: int | None, overwrite: bool) -> Results:

@@ -10,6 +10,7 @@ This module imports neither Click nor NumPy, so both the library and `--help` ca
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import MISSING, dataclass, field, fields
 from enum import Enum
 from os import PathLike
@@ -46,12 +47,11 @@ class Kind(ABC):
     shown_range = ""  # Follows the option's help, as in [x>=1].
 
     @abstractmethod
-    def accepts(self, value: Any) -> bool:
-        """Whether a Python value is of this kind. A value of any type may be asked about."""
+    def convert(self, value: Any) -> Any:
+        """A value in the one type that the settings hold, such as the int 1000000 for 1e6.
 
-    def normalised(self, value: Any) -> Any:
-        """An accepted value in the one type that the settings hold, such as int for 1e6."""
-        return value
+        A value of any type may be given. If it is not of this kind, the result is None.
+        """
 
     def parse(self, text: str) -> Any:
         """The value that a word of the command line spells, or the word if it spells none."""
@@ -66,8 +66,8 @@ class Text(Kind):
     def __init__(self, metavar: str = "TEXT") -> None:
         self.metavar = metavar
 
-    def accepts(self, value: Any) -> bool:
-        return isinstance(value, str)
+    def convert(self, value: Any) -> Any:
+        return value if isinstance(value, str) else None
 
 
 class Choice(Kind):
@@ -77,8 +77,8 @@ class Choice(Kind):
         self.choices, self.metavar = choices, metavar
         self.wanted = f"one of {', '.join(map(repr, choices))}"
 
-    def accepts(self, value: Any) -> bool:
-        return isinstance(value, str) and value in self.choices
+    def convert(self, value: Any) -> Any:
+        return value if isinstance(value, str) and value in self.choices else None
 
 
 class File(Kind):
@@ -90,12 +90,11 @@ class File(Kind):
         """Some options take a file or a word, such as a covariate's name; `is_word` tells which."""
         self.metavar, self.is_word = metavar, is_word
 
-    def accepts(self, value: Any) -> bool:
+    def convert(self, value: Any) -> Any:
         text = value.__fspath__() if isinstance(value, PathLike) else value
-        return isinstance(text, str) and "\0" not in text
-
-    def normalised(self, value: Any) -> Path | str:
-        return value if isinstance(value, str) and self.is_word(value, Path(value)) else Path(value)
+        if not isinstance(text, str) or "\0" in text:
+            return None
+        return text if isinstance(value, str) and self.is_word(text, Path(text)) else Path(text)
 
 
 class Unstated(float):
@@ -114,18 +113,15 @@ class Number(Kind):
         self.wanted += word and f", or {word!r}"
         self.metavar = ("INTEGER" if whole else "FLOAT") + (word and f"|{word}")
 
-    def accepts(self, value: Any) -> bool:
-        if isinstance(value, str):
-            return value == self.word != ""
+    def convert(self, value: Any) -> Any:
+        if isinstance(value, Unstated) or (isinstance(value, str) and value == self.word != ""):
+            return value
         # Trying the value, rather than testing its type, admits NumPy's scalars and Decimal.
-        try:
+        with suppress(TypeError, ValueError, ArithmeticError):
             number = self.type(value)
-            return bool(self.low <= value <= self.high) and (self.type is float or number == value)
-        except (TypeError, ValueError, ArithmeticError):
-            return False
-
-    def normalised(self, value: Any) -> Any:
-        return value if isinstance(value, str | Unstated) else self.type(value)
+            if self.low <= value <= self.high and (self.type is float or number == value):
+                return number
+        return None
 
     def parse(self, text: str) -> Any:
         try:
@@ -219,10 +215,10 @@ class Option:
         return tuple(self._checked_item(name, item) for item in items)
 
     def _checked_item(self, name: str, value: Any) -> Any:
-        if not self.kind.accepts(value):
+        if (converted := self.kind.convert(value)) is None:
             remedy = f"Set {name} to {self.kind.wanted}."
             raise InputError(f"{self.flag(name)} cannot be {value!r}.", remedy)
-        return self.kind.normalised(value)
+        return converted
 
 
 def option(default: Any, *declaration: Any, **named: Any) -> Any:

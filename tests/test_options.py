@@ -14,6 +14,7 @@ import acmescan
 from acmescan import InputError, ScanSettings
 from acmescan.analyses.settings import ANALYSES
 from acmescan.cli import main
+from acmescan.cli.steps import make_step
 from acmescan.settings import plain_values
 
 FILES = {"genotypes": "g.vcf", "expression": "e.bed"}
@@ -83,3 +84,10 @@ def test_the_help_describes_every_command_in_full_under_a_heading():
         for name, command in main.commands.items()
         if not command.hidden
     }
+
+
+@pytest.mark.parametrize(("words", "stated"), [([], None), (["--pseudocount", "1"], 1.0)])
+def test_the_command_line_tells_a_stated_pseudocount_from_the_default(words, stated):
+    words = [*words, "--genotypes", "g.vcf", "--expression", "e.bed", "--out", "results"]
+    values = main.commands["scan"].make_context("scan", words).params
+    assert make_step("scan", values).options.stated_pseudocount == stated

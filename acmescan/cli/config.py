@@ -84,23 +84,17 @@ def _values(
 
 
 def _checked(path: Path, place: str, kind: Kind, value: Any) -> Any:
-    """One value of the file at `path`, as its option takes it."""
+    """Check one value of the file at `path`. A relative path is taken from that file's folder."""
     if isinstance(kind, Text) and type(value) is int:
         value = str(value)  # as in region = 22
-    wanted = ""
-    if not isinstance(kind, Number) and not isinstance(value, str):
-        wanted = "text in quotes"
     # Python lets true stand for 1, and "" for the working folder. In a file both are slips.
-    elif (
-        not kind.accepts(value)
-        or isinstance(value, bool) != isinstance(kind, Switch)
-        or (isinstance(kind, File) and not value)
-    ):
-        wanted = kind.wanted
-    if wanted:
+    slip = isinstance(value, bool) != isinstance(kind, Switch)
+    if slip or (isinstance(kind, File) and not value) or kind.convert(value) is None:
+        lacks_quotes = not isinstance(kind, Number) and not isinstance(value, str)
+        wanted = "text in quotes" if lacks_quotes else kind.wanted
         raise InputError(f"{value!r} is not {wanted}.", "Correct it.", path=path, place=place)
     if not isinstance(kind, File):
-        return kind.normalised(value)
+        return value
     whole = path.parent / os.path.expanduser(value)
     if kind.is_word(value, whole):
         return value

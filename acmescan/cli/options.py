@@ -38,9 +38,9 @@ class _Type(click.ParamType):
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         # Defaults and the values of a config file also come through here, already parsed.
         parsed = self.kind.parse(value) if isinstance(value, str) else value
-        if not self.kind.accepts(parsed):
+        if (converted := self.kind.convert(parsed)) is None:
             self.fail(f"{value} is not {self.kind.wanted}.", param, ctx)
-        return self.kind.normalised(parsed)
+        return converted
 
     def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> Any:
         return PATH.shell_complete(ctx, param, incomplete) if isinstance(self.kind, File) else []

@@ -73,7 +73,13 @@ def _run_step(
         click.echo(step.summary(step.folder, receipt))
 
 
-@command(_CONFIG, *flags_of(ScanSettings), _OUT, *_JOB_FLAGS, _DRY_RUN, cls=HeadedCommand)
+def _scan_command(**defaults: Any) -> Any:
+    """A decorator for a command with a scan's options, some of whose `defaults` may differ."""
+    settings = flags_of(ScanSettings, **defaults)
+    return command(_CONFIG, *settings, _OUT, *_JOB_FLAGS, _DRY_RUN, cls=HeadedCommand)
+
+
+@_scan_command()
 def scan(**values: Any) -> None:
     """Fit the ACME model to every cis gene-variant pair.
 
@@ -82,14 +88,7 @@ def scan(**values: Any) -> None:
     _run_step("scan", **values)
 
 
-@command(
-    _CONFIG,
-    *flags_of(ScanSettings, p_threshold=1e-5),
-    _OUT,
-    *_JOB_FLAGS,
-    _DRY_RUN,
-    cls=HeadedCommand,
-)
+@_scan_command(p_threshold=1e-5)
 def trans(**values: Any) -> None:
     """Fit the pairs outside the window, and keep the significant ones.
 
