@@ -11,8 +11,8 @@ STEPS = {
     "finemap": "acmescan.analyses.finemap.step:FineMap",
 }
 
-# Subclasses of `jobs.step.Product` that are made in one go.
+# Subclasses of `jobs.product.SimpleProduct`, which are made in one go.
 OTHER_PRODUCTS = {
-    "diagnose": "acmescan.report.products:Diagnostics",
+    "diagnose": "acmescan.analyses.diagnose.driver:Diagnostics",
     "report": "acmescan.report.products:Report",
 }

@@ -5,9 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from acmescan.errors import InputError
+from acmescan.jobs.freshness import remember
 from acmescan.jobs.job import parts_in
+from acmescan.jobs.product import Product
 from acmescan.jobs.registry import with_dependents
-from acmescan.jobs.step import Product, Step
+from acmescan.jobs.step import Step
 from acmescan.results import sealed
 from acmescan.results.folder import WORK
 from acmescan.results.receipt import Receipt
@@ -31,9 +33,15 @@ def check_unclaimed(kind: type[Step], folder: Path) -> None:
             )
 
 
-def clear(kind: type[Step], folder: Path) -> None:
-    """Remove what a step wrote, and before that what was built on it. Other files stay."""
-    for each in reversed(with_dependents(kind, folder)):
+def clear(kind: type[Step], folder: Path, forget: bool) -> None:
+    """Remove what a step wrote, and before that the products that rest on it. Other files stay.
+
+    The folder remembers how those products were made, unless the step is the first and `forget`
+    is set.
+    """
+    doomed = with_dependents(kind, folder)
+    remember(doomed[1:], folder, forget=forget and kind.rests_on is None)
+    for each in reversed(doomed):
         _remove(each, folder)
 
 

@@ -167,6 +167,10 @@ class Job:
         settings = self.settings | {name: step.settings[name] for name in step.finishing_settings}
         return self if settings == self.settings else replace(self, settings=settings)
 
+    def must_restart(self, step: Step) -> bool:
+        """Whether the step has work left here, although this program cannot add to the job."""
+        return self.outdated and self.finishing_as(step).receipt() is None
+
     @property
     def work(self) -> Path:
         """The step's private folder."""

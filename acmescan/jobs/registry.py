@@ -3,30 +3,32 @@
 from pathlib import Path
 from pkgutil import resolve_name
 
-from acmescan.jobs.step import Product, Step
+from acmescan.jobs.product import Product
+from acmescan.jobs.step import Step
 from acmescan.results.folder import WORK
 from acmescan.steps import OTHER_PRODUCTS, STEPS
 
 
 def step_named(name: str) -> type[Step]:
-    """A registered step."""
+    """The class of a registered step."""
     return resolve_name(STEPS[name])
 
 
+def product_named(name: str) -> type[Product]:
+    """The class of a registered product, whether or not it is a step."""
+    return resolve_name((STEPS | OTHER_PRODUCTS)[name])
+
+
 def all_products() -> list[type[Product]]:
-    """Everything that is registered."""
-    return [resolve_name(where) for where in (STEPS | OTHER_PRODUCTS).values()]
+    """The class of every registered product, each after the one that it rests on."""
+    return [product_named(name) for name in STEPS | OTHER_PRODUCTS]
 
 
 def products_in(folder: Path) -> list[type[Product]]:
-    """The first step, and all else that has left a plan or a receipt in the folder, in order."""
-    (_, first), *others = (STEPS | OTHER_PRODUCTS).items()
-    begun = [
-        where
-        for name, where in others
-        if (folder / WORK / name).exists() or (folder / f"{name}.json").exists()
-    ]
-    return [resolve_name(where) for where in (first, *begun)]
+    """The first step, and every other product that has a plan or a receipt in the folder."""
+    first, *others = STEPS | OTHER_PRODUCTS
+    begun = [n for n in others if (folder / WORK / n).exists() or (folder / f"{n}.json").exists()]
+    return [product_named(name) for name in (first, *begun)]
 
 
 def with_dependents(kind: type[Product], folder: Path) -> list[type[Product]]:

@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 
 from acmescan.errors import InputError
 from acmescan.jobs import workers
-from acmescan.jobs.changes import changes, check_same, must_restart
 from acmescan.jobs.clearing import check_unclaimed, clear
+from acmescan.jobs.freshness import job_changes
 from acmescan.jobs.job import Job, Task
 from acmescan.jobs.machine import this_machine
 from acmescan.jobs.progress import progress
@@ -78,7 +78,7 @@ def prepare(step: Step, threads: int, overwrite: Overwrite) -> tuple[Job, StepRe
     if job is None:
         job = Job.begin(step, inputs)
         if fate == "cleared":
-            clear(type(step), step.folder)
+            clear(type(step), step.folder, forget=overwrite == "always")
         elif fate == "replaced":
             log.warning(
                 f"The {step.name} in {step.folder} was begun by another version of acmescan, whose "
@@ -147,14 +147,6 @@ def finalize(job: Job) -> StepReceipt:
         return _finish(job, [part for part in parts if part])
 
 
-def up_to_date(step: Step) -> bool:
-    """Whether the step is finished and undamaged, with these very inputs and settings."""
-    job = Job.load(type(step), step.folder)
-    if job is None or changes(job, step, step.inputs()):
-        return False
-    return job.finishing_as(step).receipt() is not None
-
-
 def starts_afresh(step: Step, overwrite: Overwrite) -> bool:
     """Whether `prepare` would remove an earlier job."""
     return _standing(step, Job.load(type(step), step.folder), overwrite).fate != "kept"
@@ -181,14 +173,24 @@ def _standing(step: Step, job: Job | None, overwrite: Overwrite) -> _Standing:
     if job is None:
         check_unclaimed(type(step), step.folder)
         return _Standing(None, inputs, "kept")
-    if overwrite == "always" or (overwrite == "if-changed" and changes(job, step, inputs)):
+    if overwrite == "always" or (overwrite == "if-changed" and job_changes(job, step, inputs)):
         step.shared = None
         return _Standing(None, inputs, "cleared")
-    check_same(job, step, inputs)
-    if must_restart(job, step):
+    _check_same(job, step, inputs)
+    if job.must_restart(step):
         step.shared = None
         return _Standing(None, inputs, "replaced")
     return _Standing(job, inputs, "kept")
+
+
+def _check_same(job: Job, step: Step, inputs: Fingerprints) -> None:
+    """Refuse to go on with a job of other settings or inputs."""
+    if found := job_changes(job, step, inputs):
+        raise InputError(
+            f"this folder holds a {step.name} with other inputs or settings: {'; '.join(found)}.",
+            "Add --overwrite to start afresh, or choose another folder.",
+            path=job.folder,
+        )
 
 
 def _open_new(step: Step, old: Job | None, threads: int) -> _Standing:
@@ -223,7 +225,7 @@ def _store(job: Job, step: Step, inputs: Fingerprints) -> Job:
             raise
         cause = f"results cannot be written here ({error.strerror})."
         raise InputError(cause, "Choose another folder.", path=step.folder) from error
-    check_same(job, step, inputs)
+    _check_same(job, step, inputs)
     return job
 
 

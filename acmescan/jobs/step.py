@@ -1,6 +1,6 @@
 """What a step declares and does. Resuming, workers, arrays and Slurm follow from it."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import pyarrow as pa
 
+from acmescan.jobs.product import Product
 from acmescan.jobs.shared import Shared
-from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
+from acmescan.results.receipt import StepReceipt, StepSettings
 from acmescan.results.records import FORMAT_VERSION
 
 Details = TypeVar("Details")
@@ -47,20 +48,7 @@ class DoneWork(Generic[Details, Note]):
     threads: int = 1
 
 
-class Product:
-    """Files in a result folder, with a receipt that lists them. `acmescan.steps` registers it."""
-
-    name: ClassVar[str]
-    outputs: ClassVar[tuple[str, ...]] = ()  # sealed files; the receipt may list others
-    rests_on: ClassVar[str | None] = None  # the step whose starting afresh removes this too
-
-    @classmethod
-    def receipt_path(cls, folder: Path) -> Path:
-        """The record that is written last. Only the first registered step may rename it."""
-        return folder / f"{cls.name}.json"
-
-
-class Step(Product, ABC):
+class Step(Product):
     """Work that can be cut into units, each of which becomes a part."""
 
     # Parts that are results have a folder of their own, and the step is incomplete without them.
@@ -79,16 +67,10 @@ class Step(Product, ABC):
     note_type: ClassVar[Any] = Any
     receipt_type: ClassVar[type[StepReceipt]] = StepReceipt
 
-    folder: Path
-    settings: StepSettings  # with the inputs, they decide the results
     schema: pa.Schema  # of the parts
     format_version: int = FORMAT_VERSION
     # What `to_share` gave in another process of this job. The runner sets it before `inputs`.
     shared: Shared | None = None
-
-    @abstractmethod
-    def inputs(self) -> Fingerprints:
-        """The fingerprints of each option's files."""
 
     def check_inputs(self) -> None:
         """Raise what `inputs` would, but quickly. That may then run on a thread beside `open`."""
@@ -120,21 +102,6 @@ class Step(Product, ABC):
     def summary(folder: Path, receipt: Any) -> str:
         """What to tell the user of the finished step."""
 
-    @classmethod
-    def earlier_settings(cls) -> StepSettings:
-        """What a folder is taken to have had for a setting that it lacks. Otherwise it is None."""
-        return {}
-
-    @classmethod
-    def describe_change(cls, name: str, before: object, now: object) -> str:
-        """How a setting differs from the folder's, for a message."""
-        return f"{cls.option(name)} was {_shown(before)} and is now {_shown(now)}"
-
-    @staticmethod
-    def option(name: str) -> str:
-        """What the user calls a setting or an input."""
-        return f"--{name.replace('_', '-')}"
-
     def to_share(self) -> Shared | None:
         """What of the opened step would spare the tasks of an array reading the inputs."""
         return None
@@ -146,8 +113,3 @@ class Step(Product, ABC):
     def may_fork(self) -> bool:
         """Whether the workers may be forked processes, rather than threads."""
         return True
-
-
-def _shown(value: object) -> str:
-    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
-    return "not given" if value is None or not text else text

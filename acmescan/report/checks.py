@@ -3,9 +3,9 @@
 from itertools import islice
 from pathlib import Path
 
+from acmescan.analyses.diagnose.driver import DiagnoseReceipt, Diagnostics
 from acmescan.remarks import log
 from acmescan.report.markup import Html, figure, listed, table, tag, together
-from acmescan.report.products import DiagnoseReceipt, Diagnostics
 from acmescan.results.reader import Results
 from acmescan.results.records import read_record
 

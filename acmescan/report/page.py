@@ -17,7 +17,6 @@ from acmescan.report import interactions, overview, signals
 from acmescan.report.checks import Checks
 from acmescan.report.findings import Findings, full_name, keeping_tests
 from acmescan.report.fold_changes import effect_in_words
-from acmescan.report.freshness import record_page, state_of
 from acmescan.report.gene_plot import gene_pictures
 from acmescan.report.gene_table import gene_table
 from acmescan.report.locus import gene_view
@@ -41,13 +40,11 @@ def write_report(
     """
     warn_if_uncorrected(results)
     results.warn_if_sets_are_stale()
-    state = state_of(results.folder)  # first, as an analysis may finish meanwhile
     with target(out, results) as temporary:
         findings, threads = Findings(results), threads or available_threads()
         if study is None and plots:
             study = _study(findings, threads)
         temporary.write_text(_page(findings, study, plots, threads), "utf-8", "backslashreplace")
-    record_page(results, out, state)
 
 
 def _page(findings: Findings, study: Study | None, plots: int, threads: int) -> str:

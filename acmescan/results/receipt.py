@@ -19,6 +19,18 @@ class Fingerprint(TypedDict):
 Fingerprints = dict[str, list[Fingerprint]]  # by the option that names the files
 
 
+def scan_as_input(job: str) -> Fingerprints:
+    """The inputs of a product that is made of the scan with this job ID."""
+    return {"out": [{"path": "the scan", "digest": job}]}
+
+
+class Recipe(TypedDict):
+    """All that decides a product's results."""
+
+    settings: StepSettings
+    inputs: Fingerprints
+
+
 class ListedPart(TypedDict):
     """A part as a receipt lists it."""
 
@@ -42,11 +54,21 @@ class Receipt(Stamped):
     files: list[str]  # its outputs, from the result folder
 
 
-class StepReceipt(Receipt):
+class NamedResult(Recipe):
+    """One result of a product that is made in one go."""
+
+    checksums: dict[str, str]  # of its files
+
+
+class SimpleReceipt(Receipt):
+    """The receipt of a product that is made in one go. Its job is the scan's."""
+
+    results: NotRequired[dict[str, NamedResult]]
+
+
+class StepReceipt(Receipt, Recipe):
     """The receipt of a step, which adds the keys of its own outcome."""
 
-    settings: StepSettings
-    inputs: Fingerprints
     method: NotRequired[int]  # see `Step.method`
     warning_codes: NotRequired[list[str]]  # one for each of the outcome's "warnings"
     created: str

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from acmescan.remarks import NO_CODE, CodedWarning
+from acmescan.results.folder import REPORT
 
 
 @dataclass(frozen=True)
@@ -94,3 +95,26 @@ def coded_warnings(record: Mapping[str, Any]) -> list[CodedWarning]:
         for text in texts
     ]
     return list(map(CodedWarning, codes, texts))
+
+
+def named_results(product: str, receipt: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The `NamedResult`s in the receipt of a product that is made in one go, which may be empty.
+
+    Receipts from before acmescan 0.3.0 have none, so they are worked out from what there is.
+    """
+    results = dict(receipt.get("results", {}))
+    if product == "diagnose" and receipt and not results:
+        results[product] = {
+            "settings": {"seed": receipt.get("seed", 1)},
+            "inputs": {"out": [{"path": "the scan", "digest": receipt["job"]}]},
+            # The first release stored no checksums, and no verdict, so its checks are run again.
+            "checksums": receipt.get("checksums", {"diagnose.json": "none"}),
+        }
+    page = folder / REPORT
+    had_page = page.is_file() or REPORT in receipt.get("files", [])
+    if product == "report" and had_page and REPORT not in results:
+        # The number of --plots was not stored. A later page must not show the genotypes of more
+        # genes than this one does, so a page that is gone counts as having shown none.
+        plots = page.read_bytes().count(b'<figure id="gene-') if page.is_file() else 0
+        results[REPORT] = {"settings": {"plots": plots}, "inputs": {}, "checksums": {}}
+    return results

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from acmescan.analyses.diagnose.driver import write_table
 from acmescan.analyses.diagnose.tables import Table
 from acmescan.formats import aligned
-from acmescan.report.diagnostics import write_table
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from scipy import stats
 
 from acmescan import InputError, ScanSettings, fit_pairs, run_scan
 from acmescan.analyses.permute.step import Permute
+from acmescan.jobs.freshness import up_to_date
 from acmescan.jobs.job import Job, Task
-from acmescan.jobs.runner import finalize, run, up_to_date
+from acmescan.jobs.runner import finalize, run
 from acmescan.model.significance.null_law import NullLaw, fit_beta
 from acmescan.model.significance.permutation import Shuffles, storey
 from tests import reference

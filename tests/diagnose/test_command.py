@@ -9,14 +9,14 @@ from scipy import stats
 
 from acmescan import InputError, ScanSettings, run_scan
 from acmescan.analyses.diagnose import sample
+from acmescan.analyses.diagnose.driver import Diagnostics
 from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.diagnose.findings import findings
 from acmescan.analyses.diagnose.tables import tables
 from acmescan.analyses.diagnose.verdict import verdict
 from acmescan.analyses.simulate.study import simulate
+from acmescan.jobs.freshness import up_to_date
 from acmescan.model.checks.calibration import inflation
-from acmescan.report.diagnostics import diagnose
-from acmescan.report.diagnostics_record import current_diagnostics
 from tests.analyses.test_simulate import pgen
 from tests.conftest import acmescan
 from tests.study import scaffold_studies
@@ -114,17 +114,17 @@ def test_the_record_lists_what_was_written_and_printed(full, printed):
 def test_diagnostics_are_current_until_the_seed_the_scan_or_a_file_changes(full, printed, tmp_path):
     copy = shutil.copytree(full.folder, tmp_path / "copy")
     record = json.loads((copy / "diagnose.json").read_text())
-    assert current_diagnostics(copy) == record
-    assert current_diagnostics(copy, seed=2) is None
-    released = {key: value for key, value in record.items() if key not in ("verdict", "checksums")}
-    for changed in (record | {"job": "another"}, released):
-        (copy / "diagnose.json").write_text(json.dumps(changed))
-        assert current_diagnostics(copy) is None
+    assert up_to_date(Diagnostics(copy))
+    assert not up_to_date(Diagnostics(copy, seed=2))
+    released = {key: value for key, value in record.items() if key not in ("verdict", "results")}
+    for changed in (json.dumps(record).replace(record["job"], "another"), json.dumps(released)):
+        (copy / "diagnose.json").write_text(changed)
+        assert not up_to_date(Diagnostics(copy))
     (copy / "diagnose.json").write_text(json.dumps(record))
     (copy / "diagnose/null.tsv").write_text("damaged")
-    assert current_diagnostics(copy) is None
+    assert not up_to_date(Diagnostics(copy))
     (copy / "diagnose/null.tsv").unlink()
-    assert current_diagnostics(copy) is None
+    assert not up_to_date(Diagnostics(copy))
 
 
 def test_the_tables_agree_with_the_columns_of_the_scan(full, printed):
@@ -168,9 +168,9 @@ def test_null_pvalues_are_uniform_for_normal_errors(full, printed):
 
 def test_only_the_seed_changes_the_answer(settings, full, printed, tmp_path):
     run_scan(ScanSettings(**settings, p_threshold=1e-30), tmp_path)
-    for name in diagnose(tmp_path, threads=3)["files"]:
+    for name in Diagnostics(tmp_path).make(threads=3)["files"]:
         assert (tmp_path / name).read_bytes() == (full.folder / name).read_bytes()
-    diagnose(tmp_path, seed=2)
+    Diagnostics(tmp_path, seed=2).make()
     assert read(tmp_path / "diagnose/null.tsv") != read(full.folder / "diagnose/null.tsv")
 
 
@@ -253,7 +253,7 @@ def test_dosages_and_missing_values_give_the_scans_pvalues(tmp_path):
 @pytest.mark.filterwarnings("error")
 def test_a_tiny_study_says_what_it_cannot_tell(tmp_path, calls, figures, words):
     y = np.random.default_rng(7).normal(4, 1, (1, len(calls)))
-    record = diagnose(scan(tmp_path, y, np.array([calls])))
+    record = Diagnostics(scan(tmp_path, y, np.array([calls]))).make()
     text = " ".join(record["findings"])
     assert words in text
     assert "nan" not in text.split()
@@ -264,12 +264,12 @@ def test_what_cannot_be_diagnosed_is_refused(settings, full, tmp_path):
     assert "no acmescan results" in acmescan("diagnose", tmp_path, status=2).stderr
     run_scan(ScanSettings(**settings, trans=True, p_threshold=1e-5), tmp_path / "trans")
     with pytest.raises(InputError, match="needs a cis scan"):
-        diagnose(tmp_path / "trans")
+        Diagnostics(tmp_path / "trans").make()
     copy = shutil.copytree(full.folder, tmp_path / "a", ignore=shutil.ignore_patterns("diagnose*"))
     for name, message in {"diagnose": "in the way", "diagnose.json": "not written by"}.items():
         (copy / name).write_text("mine")
         with pytest.raises(InputError, match=message):
-            diagnose(copy)
+            Diagnostics(copy).make()
         assert (copy / name).read_text() == "mine"
 
 

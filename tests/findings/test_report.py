@@ -13,7 +13,8 @@ from acmescan import open_results
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute.step import Permute
 from acmescan.jobs import runner
-from acmescan.report.freshness import report_is_current
+from acmescan.jobs.freshness import up_to_date
+from acmescan.report.products import Report
 from acmescan.results.records import write_record
 from acmescan.scan.summary import doubt_rare_alleles
 from tests.conftest import acmescan
@@ -69,7 +70,7 @@ def test_version_1_is_called_uncorrected(run, tmp_path):
     with tarfile.open(HERE / "folders.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     folder = tmp_path / "cis"
-    assert not report_is_current(folder)
+    assert not up_to_date(Report(folder, plots=0))
     assert "uncorrected" in run("report", folder, "--plots", 0).stderr
     page = (folder / "report.html").read_text()
     assert "its fold changes are uncorrected" in page and str(tmp_path) not in page
@@ -90,12 +91,12 @@ def test_a_report_is_current_until_anything_changes(run, cis_copy):
     ]
     for change in changes:
         change()
-        assert not report_is_current(cis_copy)
+        assert not up_to_date(Report(cis_copy, plots=0))
         run("report", cis_copy, "--plots", 0)
-        assert report_is_current(cis_copy)
+        assert up_to_date(Report(cis_copy, plots=0))
     runner.run(MultiSnp(cis_copy), threads=1)
     run("report", cis_copy, "--plots", 0, "--out", cis_copy / "other.html")
-    assert not report_is_current(cis_copy)
+    assert not up_to_date(Report(cis_copy, plots=0))
 
 
 def test_nothing_stale_is_shown_or_kept(run, awkward, scans, tmp_path):

@@ -135,4 +135,4 @@ def test_starting_afresh_removes_all_that_was_built_on_the_scan(root):
     left = {path.name for path in (root / "cis").iterdir()}
     assert left == {".work", "pairs", "genes.parquet", "manifest.json"}
     assert manifest(root / "cis")["format_version"] == CURRENT.version
-    assert [path.name for path in (root / "cis/.work").iterdir()] == ["scan"]
+    assert {path.name for path in (root / "cis/.work").iterdir()} == {"scan", "remembered.json"}
