@@ -1,4 +1,4 @@
-"""The record of what a run decided, doubted and dropped. The manifest keeps it."""
+"""Collects what a run decided, warned of and dropped, for the log and for the receipt."""
 
 import logging
 from collections.abc import Iterable, Sequence

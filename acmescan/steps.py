@@ -1,6 +1,7 @@
-"""The register of everything that writes into a result folder. A new step is one line here.
+"""The register of everything that writes into a result folder. A new product is a line here.
 
-Classes are given by name and imported only when needed. Each stands after the one it rests on.
+Classes are given by name and imported only when needed. Each stands after those that it is
+made from, because `acmescan run` takes them in this order.
 """
 
 # Subclasses of `jobs.step.Step`. `status`, `finalize` and `submit` serve these.

@@ -1,1 +1,1 @@
-"""Running any step: its stored plan, resuming, workers, arrays and Slurm. It knows no genetics."""
+"""Makes any product: freshness, resuming, workers, arrays and Slurm. It knows no genetics."""

@@ -1,4 +1,4 @@
-"""Making room for a step, without harm to anybody else's files."""
+"""Makes room in a folder for a new job, without harm to files that are not acmescan's."""
 
 import shutil
 from contextlib import suppress
@@ -46,7 +46,7 @@ def clear(kind: type[Step], folder: Path, forget: bool) -> None:
 
 
 def _remove(kind: type[Product], folder: Path) -> None:
-    """The receipt goes first and the plan last, so an interruption leaves an unfinished job."""
+    """Remove a product. Its plan goes last, so that an interruption leaves an unfinished job."""
     receipt, work = None, folder / WORK / kind.name
     with suppress(InputError):  # It is somebody else's file.
         receipt = read_record(kind.receipt_path(folder), Receipt)

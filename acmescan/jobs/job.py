@@ -1,4 +1,4 @@
-"""A step's stored plan, and which of its parts are finished.
+"""A job is a step's plan as stored in a folder. This module tells which of its parts are done.
 
 A step is cut into units, and each unit yields one sealed Parquet part. The plan is stored once, and
 its units never change. A part counts only if it is sound and names this job, so tasks need no
@@ -69,21 +69,21 @@ class Job:
 
     kind: type[Step]
     folder: Path
-    id: str  # a digest of the settings, inputs and units that it was begun with
+    id: str  # a digest of the format, method, settings, inputs and units that it was begun with
     settings: StepSettings
     inputs: Fingerprints
     plan: Plan[Any]
-    from_receipt: bool = False  # The work folder is gone, and the plan's details with it.
-    format: Format = CURRENT
+    from_receipt: bool = False  # There is no usable stored plan, so the details are unknown.
+    format: Format = CURRENT  # the one that the job was begun in
     # The job was begun in another format or by another method. If it is finished it stands, but
     # this program cannot add to it.
     outdated: bool = False
-    # The states of the plan's file in which it was found to be this job's.
+    # The states in which the plan's file was found to be this job's. They spare reading it again.
     _seen: list[_FileState] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @classmethod
     def begin(cls, step: Step, inputs: Fingerprints) -> "Job":
-        """A new job for an opened step. It is not yet stored."""
+        """Make a new job for an opened step, without storing it yet."""
         plan = step.plan()
         return cls(
             kind=type(step),
@@ -96,7 +96,7 @@ class Job:
 
     @classmethod
     def load(cls, kind: type[Step], folder: Path) -> "Job | None":
-        """The stored plan, or else what the receipt tells of it."""
+        """The folder's job of this step, if any, from its plan or else from its receipt."""
         receipt = read_record(kind.receipt_path(folder), kind.receipt_type)
         path = folder / WORK / kind.name / _PLAN
         stored = read_record(path, _StoredPlan)
@@ -132,7 +132,7 @@ class Job:
         temporary = self.work / f".{_PLAN}.{os.urandom(6).hex()}.tmp"
         try:
             temporary.write_text(self._plan_text())
-            os.link(temporary, target)
+            os.link(temporary, target)  # Unlike a rename, this fails if the plan exists.
         except (FileExistsError, FileNotFoundError):  # Another task stored it, or even finished.
             return Job.load(self.kind, self.folder) or self
         except OSError:  # no hard links on this file system; a full disk fails again here
@@ -143,7 +143,7 @@ class Job:
         return self
 
     def store_again(self) -> None:
-        """Replace the stored plan, as when a finishing setting has changed."""
+        """Store the plan in place of any other, as when a finishing setting has changed."""
         self.work.mkdir(parents=True, exist_ok=True)
         with draft(self.work / _PLAN) as path:
             path.write_text(self._plan_text())
@@ -163,7 +163,7 @@ class Job:
         return json.dumps(stored)
 
     def finishing_as(self, step: Step) -> "Job":
-        """This job with the step's finishing settings. It is the very same if it has them."""
+        """A copy of this job with the step's finishing settings, or itself if it has them."""
         settings = self.settings | {name: step.settings[name] for name in step.finishing_settings}
         return self if settings == self.settings else replace(self, settings=settings)
 
@@ -173,17 +173,17 @@ class Job:
 
     @property
     def work(self) -> Path:
-        """The step's private folder."""
+        """The step's own folder for its plan and its drafts."""
         return self.folder / WORK / self.kind.name
 
     @property
     def parts_folder(self) -> Path:
-        """Where the parts go."""
+        """The folder that holds the parts."""
         return self.folder / self.kind.parts_folder if self.kind.parts_folder else self.work
 
     @property
     def indices(self) -> range:
-        """Of the units."""
+        """The indices of the units."""
         return range(len(self.plan.units))
 
     def check_standing(self) -> None:
@@ -200,7 +200,7 @@ class Job:
         self._seen.append(state)
 
     def part(self, index: int) -> Path:
-        """The file of one unit."""
+        """The path of one unit's part."""
         return self.parts_folder / f"part-{index:05d}.parquet"
 
     def done(self, index: int, verify: bool = True) -> DonePart[Any] | None:
@@ -217,7 +217,7 @@ class Job:
         return [index for index in self.indices if self.done(index) is None]
 
     def assignment(self, tasks: int) -> list[int]:
-        """The task, from 1, of each unit: the largest units first, each to the least loaded."""
+        """The task, from 1, of each unit. The costliest go first, each to the least busy task."""
         costs = self.plan.costs
         loads = [(0, task) for task in range(1, min(tasks, len(costs)) + 1)]
         owner = [0] * len(costs)
@@ -227,14 +227,14 @@ class Job:
         return owner
 
     def units_of(self, task: Task | None) -> list[int]:
-        """The units of one task, or all of them."""
+        """The indices of one task's units, or with None, of all units."""
         if task is None:
             return list(self.indices)
         owner = self.assignment(task.tasks)
         return [index for index in self.indices if owner[index] == task.number]
 
     def missing_tasks(self, tasks: int, units: list[int]) -> list[int]:
-        """The tasks of an array of `tasks` that the units belong to."""
+        """The numbers of the tasks to which `units` belong, in an array of size `tasks`."""
         owner = self.assignment(tasks)
         return sorted({owner[index] for index in units})
 
@@ -245,7 +245,7 @@ class Job:
                 write_record(self.work / _ARRAY, {"tasks": tasks})
 
     def remembered_tasks(self) -> int | None:
-        """The size of the latest job array."""
+        """The size of the latest job array, if there has been one."""
         array = read_record(self.work / _ARRAY, _StoredArray)
         return array["tasks"] if array else None
 
@@ -279,7 +279,7 @@ class Job:
         outputs = [self.folder / name for name in self.kind.outputs]
         states = {path.name: _state(path) for path in paths + outputs}
         write_record(self.work / _CHECKED, {"files": states})
-        for path in set(parts_in(self.parts_folder)) - set(paths):  # of a plan that is gone
+        for path in set(parts_in(self.parts_folder)) - set(paths):  # left by an earlier plan
             path.unlink(missing_ok=True)
         listed = [
             ListedPart(file=str(path.relative_to(self.folder)), unit=unit, cost=cost, rows=rows)
@@ -308,7 +308,7 @@ class Job:
 
 
 def parts_in(folder: Path) -> list[Path]:
-    """The files that are named as parts are."""
+    """The files in a folder whose names are those of parts."""
     return [path for path in folder.glob("*.parquet") if re.fullmatch(r"part-\d{5,}", path.stem)]
 
 

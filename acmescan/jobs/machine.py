@@ -1,4 +1,4 @@
-"""The processor and the libraries, on which the last digits of a result depend."""
+"""Names the processor and the libraries, on which the last digits of a result depend."""
 
 import os
 import sys
@@ -13,7 +13,7 @@ _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "pyarrow", "pgenlib", "bgen
 
 @cache
 def this_machine() -> Machine:
-    """The processor is named as the kernels are compiled for it."""
+    """Describe this machine. The processor has the name under which kernels are compiled."""
     import llvmlite.binding as llvm
 
     versions = {name: version for name in _LIBRARIES if (version := _installed_version(name))}
@@ -24,7 +24,7 @@ def this_machine() -> Machine:
 
 
 def _installed_version(name: str) -> str | None:
-    """From the name of its metadata folder: importing it, or even importlib.metadata, is slow."""
+    """A library's version, from the name of its metadata folder. Importing anything is slower."""
     if (spec := find_spec(name)) is None or spec.origin is None:
         return None
     package = Path(spec.origin).parent

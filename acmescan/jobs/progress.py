@@ -1,4 +1,4 @@
-"""A progress bar on a terminal, and plain lines in a log."""
+"""Shows progress: as a bar on a terminal, and otherwise as plain lines in the log."""
 
 import logging
 import sys
@@ -13,7 +13,7 @@ _SECONDS_BETWEEN_LINES = 10
 
 @contextmanager
 def progress(name: str, total: int) -> Iterator[Callable[[int], object]]:
-    """Yields a function that takes the work done since its last call."""
+    """Track `total` amounts of work. Call the yielded function with each further amount done."""
     if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
         from tqdm import tqdm
 

@@ -24,7 +24,7 @@ from acmescan.results.receipt import Fingerprints, StepReceipt
 
 Overwrite = Literal["never", "if-changed", "always"]
 
-_EVENED = 4  # how many of each worker's last units may leave the genome's order
+_EVENED = 4  # how many of each worker's last units are sorted by cost instead of by position
 _UNWRITABLE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.EEXIST)
 
 
@@ -35,7 +35,18 @@ def run(
     task: Task | None = None,
     overwrite: Overwrite = "never",
 ) -> StepReceipt | None:
-    """Do what is left of the step, or of one task. Returns the receipt if the step is finished."""
+    """Do whatever is left of a step.
+
+    Args:
+        step: The step, which need not be opened.
+        threads: How many workers to use, or None for all that are available.
+        task: With this, do only that task's units, and leave finishing to `finalize`.
+        overwrite: When to remove the folder's earlier job: "never", "if-changed" (if its settings
+            or inputs differ) or "always". A job that differs and stays raises `InputError`.
+
+    Returns:
+        The receipt if the step is finished, and otherwise None.
+    """
     if task and overwrite != "never":
         raise InputError(
             "a task of an array cannot start afresh: it would delete the other tasks' work.",
@@ -63,15 +74,18 @@ def run(
 
 
 def prepare(step: Step, threads: int, overwrite: Overwrite) -> tuple[Job, StepReceipt | None]:
-    """The step's job, and its receipt if it is finished; otherwise the step is opened.
+    """Get a step ready for work: open it, and store its plan or take up the stored one.
 
-    Nothing is removed until the inputs have been read without fault.
+    Nothing is removed until the inputs have been read without fault. The arguments are `run`'s.
+
+    Returns:
+        The job, and its receipt if it is already finished. In that case the step is not opened.
     """
     old = Job.load(type(step), step.folder)
     if threads > 1 and (old is None or overwrite == "always"):
         job, inputs, fate = _open_new(step, old, threads)
     else:
-        job, inputs, fate = _standing(step, old, overwrite)
+        job, inputs, fate = _how_to_start(step, old, overwrite)
         if job is not None and (receipt := job.finishing_as(step).receipt()) is not None:
             return job, receipt
         step.open(threads)
@@ -102,7 +116,7 @@ def prepare(step: Step, threads: int, overwrite: Overwrite) -> tuple[Job, StepRe
 
 
 def share(step: Step, job: Job) -> None:
-    """Store an opened step's inputs for the tasks of an array, unless somebody has."""
+    """Store an opened step's inputs for the tasks of an array, unless a task already has."""
     if step.shared or read_shared(job.work, job.id) or (contents := step.to_share()) is None:
         return
     write_shared(job.work, job.id, contents)
@@ -112,7 +126,7 @@ def share(step: Step, job: Job) -> None:
 
 def preview(step: Step, threads: int | None, overwrite: Overwrite) -> tuple[Job, list[int]]:
     """Check the inputs without writing anything. Returns the job and the units left to do."""
-    job, inputs, _ = _standing(step, Job.load(type(step), step.folder), overwrite)
+    job, inputs, _ = _how_to_start(step, Job.load(type(step), step.folder), overwrite)
     with single_threaded_libraries():
         step.open(threads or available_threads())
         if job is None:
@@ -122,7 +136,7 @@ def preview(step: Step, threads: int | None, overwrite: Overwrite) -> tuple[Job,
 
 
 def finalize(job: Job) -> StepReceipt:
-    """Check that every part is sound, and write the outputs and the receipt. Can be repeated."""
+    """Check that every part is sound, then write the outputs and the receipt, unless they exist."""
     if (receipt := job.receipt(reread=True)) is not None:
         return receipt
     if job.outdated:
@@ -149,38 +163,40 @@ def finalize(job: Job) -> StepReceipt:
 
 def starts_afresh(step: Step, overwrite: Overwrite) -> bool:
     """Whether `prepare` would remove an earlier job."""
-    return _standing(step, Job.load(type(step), step.folder), overwrite).fate != "kept"
+    return _how_to_start(step, Job.load(type(step), step.folder), overwrite).fate != "kept"
 
 
 def spans(numbers: list[int]) -> str:
-    """Sorted numbers as schedulers write them: "1-3,7"."""
+    """Write sorted numbers as schedulers do: "1-3,7"."""
     present = set(numbers)
     starts = [number for number in numbers if number - 1 not in present]
     ends = [number for number in numbers if number + 1 not in present]
     return ",".join(f"{a}-{b}" if b > a else str(a) for a, b in zip(starts, ends, strict=True))
 
 
-class _Standing(NamedTuple):
-    job: Job | None  # to resume
+class _Start(NamedTuple):
+    """How a step starts, given what its folder holds."""
+
+    job: Job | None  # the job to resume, or None to begin a new one
     inputs: Fingerprints
     fate: Literal["kept", "cleared", "replaced"]  # of whatever job the folder holds
 
 
-def _standing(step: Step, job: Job | None, overwrite: Overwrite) -> _Standing:
-    """What is to become of the folder's job. A step that resumes it takes on what it has."""
+def _how_to_start(step: Step, job: Job | None, overwrite: Overwrite) -> _Start:
+    """Decide what becomes of the folder's job. A step that resumes it gets its shared inputs."""
     step.shared = read_shared(job.work, job.id) if job and overwrite != "always" else None
     inputs = step.inputs()
     if job is None:
         check_unclaimed(type(step), step.folder)
-        return _Standing(None, inputs, "kept")
+        return _Start(None, inputs, "kept")
     if overwrite == "always" or (overwrite == "if-changed" and job_changes(job, step, inputs)):
         step.shared = None
-        return _Standing(None, inputs, "cleared")
+        return _Start(None, inputs, "cleared")
     _check_same(job, step, inputs)
     if job.must_restart(step):
         step.shared = None
-        return _Standing(None, inputs, "replaced")
-    return _Standing(job, inputs, "kept")
+        return _Start(None, inputs, "replaced")
+    return _Start(job, inputs, "kept")
 
 
 def _check_same(job: Job, step: Step, inputs: Fingerprints) -> None:
@@ -193,10 +209,10 @@ def _check_same(job: Job, step: Step, inputs: Fingerprints) -> None:
         )
 
 
-def _open_new(step: Step, old: Job | None, threads: int) -> _Standing:
-    """Where no job is resumed, nothing waits for the fingerprints: take them while opening.
+def _open_new(step: Step, old: Job | None, threads: int) -> _Start:
+    """Open a step that resumes no job, and take its fingerprints meanwhile on another thread.
 
-    The errors come in the order that they have after `_standing`.
+    Errors come in the same order as they would from `_how_to_start` and then `open`.
     """
     step.shared = None
     step.check_inputs()
@@ -208,7 +224,7 @@ def _open_new(step: Step, old: Job | None, threads: int) -> _Standing:
             step.open(threads)
         finally:
             inputs = taken.result()
-    return _Standing(None, inputs, "kept" if old is None else "cleared")
+    return _Start(None, inputs, "kept" if old is None else "cleared")
 
 
 def _with_details(job: Job, step: Step) -> Job:
@@ -230,7 +246,7 @@ def _store(job: Job, step: Step, inputs: Fingerprints) -> Job:
 
 
 def _withdraw_receipt(job: Job) -> None:
-    """A receipt means complete, so it goes when a file turns out to be damaged."""
+    """Remove the receipt if a file turns out to be damaged, since a receipt means complete."""
     path = job.kind.receipt_path(job.folder)
     if not job.from_receipt and path.exists() and job.receipt(reread=True) is None:
         log.warning(f"Some results in {job.folder} are missing or damaged.")
@@ -239,17 +255,17 @@ def _withdraw_receipt(job: Job) -> None:
 
 def _finish(job: Job, parts: list[DonePart], threads: int = 1) -> StepReceipt:
     job.check_standing()
-    done = DoneWork(job.folder, job.format.version, job.settings, job.plan.details, parts, threads)
+    done = DoneWork(job.folder, job.settings, job.plan.details, parts, threads)
     try:
         return job.write_receipt(job.kind.finish(done), parts)
-    except FileNotFoundError:  # A twin has finished first, and swept up our draft.
+    except FileNotFoundError:  # Another process finished the step first, and removed our draft.
         if (receipt := job.receipt()) is None:
             raise
         return receipt
 
 
 def _work(step: Step, job: Job, indices: list[int], threads: int) -> dict[int, DonePart]:
-    """Each worker takes a unit from reading to writing, so one writes while another computes."""
+    """Do the units. Each worker writes its own, so one can write while another computes."""
     job.parts_folder.mkdir(exist_ok=True)
     parts, costs = {}, job.plan.costs
     if threads > 1:  # With the cheapest last, the workers end at about the same time.
@@ -270,6 +286,7 @@ def _work(step: Step, job: Job, indices: list[int], threads: int) -> dict[int, D
 
 
 def _write_part(step: Step, job: Job, index: int, stopped: Callable[[], bool]) -> None:
+    """Do one unit and seal its part. If `stopped()` comes true first, no part is left."""
     try:
         with (
             sealed.write(job.part(index), step.schema, job.work, **step.writer_options()) as writer,
@@ -289,9 +306,9 @@ def _write_part(step: Step, job: Job, index: int, stopped: Callable[[], bool]) -
                     return
                 if table is not None:
                     writer.write(table)
-                del table  # before the next one is made
+                del table  # This frees its memory before the next table is made.
             raise InterruptedError
-    except FileNotFoundError:  # A twin of this task has finished, and swept up our draft.
+    except FileNotFoundError:  # Another process has finished the step, and removed our draft.
         job.check_standing()
         if job.done(index) is None:
             raise

@@ -1,8 +1,8 @@
-"""What one process has made of a step's inputs, stored so that an array's tasks need not.
+"""Stores a step's opened inputs in one file, so that an array's tasks need not each read them.
 
 The contents are JSON values, NumPy arrays, and `Pieces`, of which a task reads only those that it
-needs. The file holds the arrays and pieces, then the JSON, then where that lies. Each has a
-checksum. It is only a short cut: without a sound file of its own job, a task reads the inputs.
+needs. The file holds the arrays and pieces, then the JSON, and last the JSON's position. Each has a
+checksum. The file is only a short cut: without a sound one of its own job, a task reads the inputs.
 """
 
 import io
@@ -30,7 +30,7 @@ SHARED = "inputs.bin"  # in the step's work folder
 
 Shared = dict[str, Any]
 
-_Extent = tuple[int, int, int]  # of some bytes in the file: their offset, length and checksum
+_Extent = tuple[int, int, int]  # the offset, length and checksum of some bytes in the file
 _LAST = struct.Struct("<3Q")  # the extent of the JSON
 _ARRAY, _PIECES = "$array", "$pieces"
 _ABANDONED = 300  # seconds without a write, after which a draft's writer is taken for dead
@@ -44,7 +44,7 @@ class Pieces:
 
 
 class _File:
-    """It stays open, so its removal does not disturb the tasks that are running."""
+    """The stored file. It is held open, so that removing it does not disturb running tasks."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._descriptor = path, os.open(path, os.O_RDONLY)
@@ -75,7 +75,7 @@ class _File:
 
 
 class StoredPieces:
-    """Each is read and checked when it is asked for, on any thread or forked process."""
+    """Stored buffers. Each is read and checked when asked for, on any thread or forked process."""
 
     def __init__(self, file: _File, extents: NDArray[np.uint64]) -> None:
         self._file, self._extents = file, extents
@@ -88,7 +88,7 @@ class StoredPieces:
 
 
 def read_shared(work: Path, job: str) -> Shared | None:
-    """What this version of the program has stored for a job, if it is sound."""
+    """The contents that this version of acmescan stored for a job, or None if none are sound."""
     with suppress(OSError, InputError):
         owner, contents = _File(work / SHARED).contents()
         if owner == [job, __version__]:
@@ -100,7 +100,8 @@ def write_shared(work: Path, job: str, contents: Shared) -> None:
     """Store the contents, unless another task is doing so or there is no room.
 
     All tasks use one draft, so those that start together do not fill the disk with copies. If a
-    writer that was taken for dead publishes its successor's draft, that is unsound until complete.
+    writer that was taken for dead wakes up and publishes its successor's draft, no harm is done:
+    the file fails its checksum until it is complete.
     """
     draft = work / f".{SHARED}.tmp"
     with suppress(FileNotFoundError):
@@ -124,7 +125,7 @@ def write_shared(work: Path, job: str, contents: Shared) -> None:
 
 
 def _set_aside(file: BinaryIO, value: NDArray | Pieces) -> dict[str, object]:
-    """Write what JSON cannot hold, and return what stands for it."""
+    """Write a value that JSON cannot hold, and return the JSON that says where it lies."""
     if isinstance(value, Pieces):
         return {_PIECES: np.array([_append(file, each) for each in value.buffers], np.uint64)}
     np.save(saved := io.BytesIO(), value, allow_pickle=False)

@@ -1,7 +1,7 @@
 """Sends a step to Slurm: an array of its missing tasks, and a job that finalizes after them.
 
-Of the jobs only the cluster is stored. Their names tell the folder, the plan and the array's size,
-so the queue itself says which parts are on their way.
+No Slurm job IDs are stored, only the clusters that were used. A Slurm job's name tells the folder,
+the plan and the array's size, so the queue itself says which parts are on their way.
 """
 
 import os
@@ -30,7 +30,7 @@ from acmescan.jobs.step import Step
 from acmescan.jobs.threads import available_threads
 from acmescan.remarks import log
 
-_TASKS = 16
+_TASKS = 16  # the default size of an array
 _RESERVED = ("--array", "--job-name", "--wrap", "--test-only")
 
 
@@ -55,7 +55,7 @@ class SlurmRequest:
 
     @property
     def clusters(self) -> list[str]:
-        """Those that sbatch may choose from; none means the default one."""
+        """The clusters that sbatch may choose from. An empty list means the default cluster."""
         named = os.environ.get("SBATCH_CLUSTERS") or os.environ.get("SLURM_CLUSTERS", "")
         for name, _, value in (option.partition("=") for option in self.sbatch):
             if "--clusters".startswith(name):  # sbatch takes abbreviations
@@ -87,9 +87,15 @@ class Script(NamedTuple):
 
 
 class Submission:
-    """What is left to send for a step. Unless `dry`, making one stores the plan and the inputs.
+    """The Slurm jobs that a step still needs, given its finished parts and the queue.
 
-    `program` starts acmescan on a node, and `arguments` make it run the whole step.
+    Args:
+        step: The step to submit.
+        request: What to ask of Slurm.
+        program: The command that starts acmescan on a node.
+        arguments: The arguments with which that command runs the whole step.
+        overwrite: When to remove the folder's earlier job, as for `runner.run`.
+        dry: Write nothing. Otherwise the plan and the shared inputs are stored at once.
     """
 
     def __init__(
@@ -211,7 +217,10 @@ class Submission:
         return array_id, finalizer_id
 
     def _sbatch(self, script: Script, log_name: str, *more: str) -> str:
-        """The options go on the command line too, where SBATCH_* variables cannot override them."""
+        """Submit a script, and return its job ID.
+
+        The options go on the command line too, where SBATCH_* variables cannot override them.
+        """
         folder = str(self.logs.absolute())
         if "\\" in folder:  # With a backslash Slurm expands no pattern, so the jobs share a log.
             output = folder.replace("\\", "\\\\") + "/all.log"

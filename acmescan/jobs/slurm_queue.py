@@ -14,13 +14,13 @@ from acmescan.remarks import log
 from acmescan.results.folder import WORK
 
 FINALIZE = "finalize"
-_CLUSTERS = "clusters.txt"  # in a step's work folder: those that sbatch has named
+_CLUSTERS = "clusters.txt"  # in a step's work folder; lists the clusters that sbatch has named
 
 
 class Queued(NamedTuple):
     """A job, or a task of an array, that is waiting or running."""
 
-    id: str  # the whole array's, for a task; it means nothing on another cluster
+    id: str  # A task has its array's ID. IDs are unique only within a cluster.
     task: str
     name: str
     step: str
@@ -28,22 +28,22 @@ class Queued(NamedTuple):
 
 
 def folder_tag(folder: Path) -> str:
-    """What stands for a folder in its jobs' names."""
+    """A short digest of a folder's path, which stands for the folder in its jobs' names."""
     return hashlib.sha256(bytes(folder.resolve())).hexdigest()[:8]
 
 
 def job_ids(jobs: list[Queued]) -> list[str]:
-    """Each array's once."""
+    """The distinct IDs of some jobs. The tasks of an array share one."""
     return list(dict.fromkeys(each.id for each in jobs))
 
 
 def on_cluster(cluster: str | None) -> list[str]:
-    """The option that takes any of Slurm's programs there."""
+    """The option that directs any of Slurm's programs to a cluster."""
     return [f"--clusters={cluster}"] if cluster else []
 
 
 def cancel_commands(jobs: list[Queued]) -> list[list[str]]:
-    """One scancel for each cluster."""
+    """The commands that cancel some jobs: one scancel for each cluster."""
     return [
         ["scancel", *on_cluster(cluster), *job_ids([j for j in jobs if j.cluster == cluster])]
         for cluster in dict.fromkeys(each.cluster for each in jobs)
@@ -51,7 +51,7 @@ def cancel_commands(jobs: list[Queued]) -> list[list[str]]:
 
 
 def remember_cluster(work: Path, cluster: str) -> None:
-    """Note that a step has jobs there, so that a later command looks there whatever its options."""
+    """Note that a step has jobs on a cluster, so that every later command looks at its queue."""
     with (work / _CLUSTERS).open("a") as file:
         file.write(f"{cluster}\n")
 
@@ -59,7 +59,7 @@ def remember_cluster(work: Path, cluster: str) -> None:
 def queued_jobs(folder: Path, asked: Collection[str]) -> list[Queued]:
     """This user's jobs for a folder: on the default cluster, those `asked` and those noted.
 
-    A job that is completing has done all that it will.
+    Jobs that Slurm calls COMPLETING are left out, as they will write nothing more.
     """
     noted = {
         cluster: path

@@ -1,4 +1,8 @@
-"""What a step declares and does. Resuming, workers, arrays and Slurm follow from it."""
+"""The base class of steps: products whose work can be cut into units.
+
+A step says how to cut its work into units, how to do one unit, and how to finish once all are
+done. `jobs.runner` then gives it resuming, workers and job arrays, and `jobs.slurm` submits it.
+"""
 
 from abc import abstractmethod
 from collections.abc import Generator, Mapping
@@ -11,12 +15,12 @@ import pyarrow as pa
 from acmescan.jobs.product import Product
 from acmescan.jobs.shared import Shared
 from acmescan.results.receipt import StepReceipt, StepSettings
-from acmescan.results.records import FORMAT_VERSION
 
 Details = TypeVar("Details")
 Note = TypeVar("Note")
 
-# A unit's work: it yields tables, and None where it may be stopped, and returns its note.
+# The work of one unit. It yields tables of rows, or None merely to allow a stop, and returns the
+# unit's note.
 Work = Generator[pa.Table | None, None, Note]
 
 
@@ -24,8 +28,8 @@ class Plan(NamedTuple, Generic[Details]):
     """How a step is cut up, all as JSON values. It depends on neither threads nor tasks."""
 
     units: list[Any]
-    costs: list[int]  # of each unit, on any one scale
-    details: Details  # what finishing will need, as it does not read the inputs
+    costs: list[int]  # how long each unit takes, on any one scale
+    details: Details  # whatever finishing needs to know, since it does not read the inputs
 
 
 class DonePart(NamedTuple, Generic[Note]):
@@ -38,10 +42,9 @@ class DonePart(NamedTuple, Generic[Note]):
 
 @dataclass(frozen=True)
 class DoneWork(Generic[Details, Note]):
-    """All that finishing may use."""
+    """All that `Step.finish` may use. It may run in another process, without the inputs."""
 
     folder: Path
-    format_version: int
     settings: StepSettings
     details: Details
     parts: list[DonePart[Note]]  # in the order of the units
@@ -49,7 +52,7 @@ class DoneWork(Generic[Details, Note]):
 
 
 class Step(Product):
-    """Work that can be cut into units, each of which becomes a part."""
+    """A product whose work is cut into units. Each unit becomes one sealed file, its part."""
 
     # Parts that are results have a folder of their own, and the step is incomplete without them.
     # Otherwise they are by-products, and lie in the work folder.
@@ -67,13 +70,12 @@ class Step(Product):
     note_type: ClassVar[Any] = Any
     receipt_type: ClassVar[type[StepReceipt]] = StepReceipt
 
-    schema: pa.Schema  # of the parts
-    format_version: int = FORMAT_VERSION
+    schema: pa.Schema  # the columns of the parts
     # What `to_share` gave in another process of this job. The runner sets it before `inputs`.
     shared: Shared | None = None
 
     def check_inputs(self) -> None:
-        """Raise what `inputs` would, but quickly. That may then run on a thread beside `open`."""
+        """Quickly raise any error that `inputs` would, so that `inputs` can run beside `open`."""
         self.inputs()
 
     @abstractmethod
@@ -86,28 +88,39 @@ class Step(Product):
 
     @abstractmethod
     def work(self, unit: Any) -> Work[Any]:
-        """Yield a unit's rows, and return its note: a dict of what `finish` needs, or None.
+        """Do one unit, on any thread or forked process. It can be stopped only where it yields.
 
-        It runs on any thread or forked process, and can be stopped only where it yields. The keys
-        "rows", "job" and "index" of a note are the runner's.
+        Args:
+            unit: One of the plan's units.
+
+        Yields:
+            Tables with the step's schema, or None where a stop is allowed.
+
+        Returns:
+            The unit's note: a dict of the JSON values that `finish` needs, or None. The keys
+            "rows", "job", "index" and "machine" are the runner's.
         """
 
     @staticmethod
     @abstractmethod
     def finish(done: DoneWork[Any, Any]) -> Mapping[str, object]:
-        """Write the outputs, and return the outcome: the step's own keys of its receipt."""
+        """Write the outputs, and return the outcome: the step's own keys of its receipt.
+
+        The list "warnings" of an outcome, a note or a plan's details should hold `CodedWarning`s,
+        whose codes are then stored with it.
+        """
 
     @staticmethod
     @abstractmethod
     def summary(folder: Path, receipt: Any) -> str:
-        """What to tell the user of the finished step."""
+        """The text that tells the user what the finished step found."""
 
     def to_share(self) -> Shared | None:
-        """What of the opened step would spare the tasks of an array reading the inputs."""
+        """The opened step's inputs, in a form that spares an array's tasks reading the files."""
         return None
 
     def writer_options(self) -> dict[str, Any]:
-        """How `sealed.write` stores the parts."""
+        """The options with which `sealed.write` stores the parts."""
         return {}
 
     def may_fork(self) -> bool:

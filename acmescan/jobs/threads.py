@@ -1,4 +1,4 @@
-"""How many threads the job was given, and holding the libraries to that."""
+"""Finds how many threads may be used, and keeps the libraries from starting more."""
 
 import math
 import os
@@ -24,7 +24,7 @@ _POOL_VARIABLES = (
     "NUMBA_NUM_THREADS",
     "ARROW_IO_THREADS",
 )
-_own: list[bool] = []
+_pools_prevented: list[bool] = []  # gains True if the variables were set before NumPy loaded
 
 
 def available_threads(root: Path = Path("/")) -> int:
@@ -54,19 +54,19 @@ def _cgroup_quotas(root: Path) -> Iterator[int]:
 
 
 def start_no_library_pools() -> None:
-    """For a process of our own, before it imports NumPy."""
+    """Keep libraries from starting thread pools. The command line calls this before NumPy loads."""
     os.environ.update(dict.fromkeys(_POOL_VARIABLES, "1"))
-    _own.append("numpy" not in sys.modules)
+    _pools_prevented.append("numpy" not in sys.modules)
 
 
 def owns_process() -> bool:
-    """Whether `start_no_library_pools` came in time."""
-    return any(_own)
+    """Whether this is acmescan's own process, in which no library has started a pool."""
+    return any(_pools_prevented)
 
 
 @contextmanager
 def single_threaded_libraries() -> Iterator[None]:
-    """Hold BLAS and Arrow to one thread inside someone else's process."""
+    """Hold BLAS and Arrow to one thread for a while, inside a program that calls acmescan."""
     if owns_process():
         yield
         return

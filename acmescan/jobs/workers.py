@@ -22,7 +22,7 @@ from acmescan.jobs.threads import owns_process
 # pool waits for ever on a worker that was killed while it was sending a long result.
 DoUnit = Callable[[int, Callable[[], bool]], None]
 
-_PR_SET_PDEATHSIG = 1
+_PR_SET_PDEATHSIG = 1  # asks Linux to send a signal to this process when its parent dies
 
 _in_this_worker: tuple[DoUnit, mmap.mmap]  # set only in a forked worker
 
@@ -30,9 +30,18 @@ _in_this_worker: tuple[DoUnit, mmap.mmap]  # set only in a forked worker
 def side_by_side(
     do: DoUnit, indices: list[int], count: int, fork: bool
 ) -> AbstractContextManager[Iterator[int]]:
-    """Gives each index as it is finished, by `count` workers. Leaving stops them, and waits.
+    """Start workers on some units.
 
-    With `fork` they are processes if that is possible, and then end with this one however it ends.
+    Args:
+        do: Does one unit.
+        indices: The units, in the order in which they are to be started.
+        count: How many workers to use.
+        fork: Use forked processes if that is possible. They end with this process, however it
+            ends. Otherwise the workers are threads.
+
+    Returns:
+        A context that gives an iterator over the indices as their units finish. Leaving the
+        context stops the workers, and waits for them.
     """
     stop = mmap.mmap(-1, 1)  # a flag that forked processes share
     if fork and (pool := _process_pool(do, min(count, len(indices)), stop)):
@@ -59,7 +68,7 @@ def _on_threads(
 
 
 def _process_pool(do: DoUnit, count: int, stop: mmap.mmap) -> Executor | None:
-    """None, unless this is acmescan's own process on Linux, with one thread and with semaphores."""
+    """A pool of forked workers, or None where forking is unsafe or the system lacks semaphores."""
     if sys.platform != "linux" or not owns_process() or threading.active_count() > 1:
         return None
     from concurrent.futures import ProcessPoolExecutor
@@ -75,7 +84,7 @@ def _process_pool(do: DoUnit, count: int, stop: mmap.mmap) -> Executor | None:
 def _on_processes(pool: Executor, indices: list[int], stop: mmap.mmap) -> Iterator[Iterator[int]]:
     from multiprocessing import active_children
 
-    gc.freeze()  # or the collector would make each worker copy every page that holds an object
+    gc.freeze()  # Otherwise the collector makes each worker copy every page that holds an object.
     with suppress(AttributeError):  # Freed memory is copied too, unless glibc hands it back.
         ctypes.CDLL(None).malloc_trim(0)
     children = []
@@ -110,7 +119,7 @@ def _deferring(*signals: signal.Signals) -> Iterator[None]:
 
 
 def _start(do: DoUnit, stop: mmap.mmap, parent: int) -> None:
-    """Set up a forked worker. Ctrl-C stays blocked in it: the parent answers that."""
+    """Set up a forked worker. Ctrl-C stays blocked in it, because the parent handles Ctrl-C."""
     global _in_this_worker
     _in_this_worker = do, stop
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
@@ -121,7 +130,7 @@ def _start(do: DoUnit, stop: mmap.mmap, parent: int) -> None:
 
 
 def _do_in_worker(index: int) -> None:
-    """SIGTERM ends the worker only once the unit has stopped and removed its draft."""
+    """Do one unit. SIGTERM ends the worker only after the unit has removed its draft."""
     do, stop = _in_this_worker
     with _deferring(signal.SIGTERM):
         do(index, lambda: bool(stop[0]) or signal.SIGTERM in signal.sigpending())

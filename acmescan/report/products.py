@@ -26,7 +26,9 @@ class Report(SimpleProduct):
     rests_on = "scan"
     always_remembered = True  # The plots show each sample's genotype, and --plots 0 hides that.
 
-    def __init__(self, folder: Path, plots: int = ReportSettings.plots, out: Path | None = None) -> None:
+    def __init__(
+        self, folder: Path, plots: int = ReportSettings.plots, out: Path | None = None
+    ) -> None:
         self.folder, self.settings = folder, {"plots": plots}
         self.page = out or folder / REPORT
         self._results = Results(folder)

@@ -1,1 +1,1 @@
-"""The result folder: its schema, writing it and reading it back."""
+"""The result folder: its formats, records and tables, and how they are written and read back."""

@@ -1,4 +1,4 @@
-"""Going through files in order, while threads work on the next few."""
+"""Goes through files in order, while other threads already work on the next few."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from acmescan.results.reader import PairsPart, Results
 
-Advance = Callable[[int], object]  # hears of the rows done
+Advance = Callable[[int], object]  # is told how many more rows are done
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -15,8 +15,11 @@ Outcome = TypeVar("Outcome")
 def in_order(
     do: Callable[[Item], Outcome], items: Iterable[Item], threads: int
 ) -> Iterator[Outcome]:
-    """As `map`. Only a few are done ahead, so that their outcomes never fill the memory."""
-    if not threads:  # None is spare, beside the caller's own.
+    """Yield `do(item)` for each item in order, as `map` does, with the help of `threads` threads.
+
+    Only a few items are done ahead, so that their outcomes never fill the memory.
+    """
+    if not threads:  # The caller has no thread to spare.
         yield from map(do, items)
         return
     started: deque[Future[Outcome]] = deque()
@@ -35,7 +38,7 @@ def in_order(
 def each_part(
     results: Results, do: Callable[[PairsPart], Outcome], threads: int, advance: Advance
 ) -> Iterator[tuple[PairsPart, Outcome]]:
-    """Each part of a scan that has rows, with what `do` gives for it."""
+    """Yield each part of a scan that has rows, together with `do(part)`, in genome order."""
     parts = (part for part in results.parts if part.rows)
     for part, outcome in in_order(lambda part: (part, do(part)), parts, threads):
         yield part, outcome

@@ -2,20 +2,28 @@
 
 pyarrow's writer copies each value several times, and hashes each code, which made it the largest
 cost of a scan. This one takes only what the pairs table has: flat columns of numbers and of coded
-text. The field numbers are those of parquet.thrift in the format's specification.
+text. It uses the encodings that cost next to nothing. Plain numbers are their own bytes. A
+dictionary's codes take whole bytes, so that packing them is a cast. Parquet's "levels" mark the
+rows that have a value, and are the same bitmap as Arrow's.
+
+Headers and the footer are Thrift structs. The numbers of their fields are those of parquet.thrift
+in the format's specification.
 """
 
 import os
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.results import pages
-from acmescan.results.thrift import Value, binary, i32, i64, sequence, struct
+from acmescan.results.thrift import Value, binary, i32, i64, sequence, struct, varint
 from acmescan.version import __version__
+
+Bytes = bytes | memoryview
 
 _MAGIC = b"PAR1"
 _TYPES = {pa.int32(): 1, pa.float32(): 4, pa.float64(): 5, pa.string(): 6}
@@ -24,15 +32,21 @@ _ROWS_A_GROUP = 1 << 20  # at most
 # writes also take larger pages, and those cost a virtual machine several times as much to fill.
 _SLICE = 1 << 18
 _PIECES_A_CALL = 1024  # the most that writev takes
-_PLAIN = sequence([i32(pages.PLAIN), i32(pages.RLE)])
-_CODED = sequence([i32(pages.PLAIN), i32(pages.RLE), i32(pages.RLE_DICTIONARY)])
+PLAIN, RLE, RLE_DICTIONARY = 0, 3, 8  # Parquet's numbers for its encodings
+_DATA_PAGE, _DICTIONARY_PAGE = 0, 2
+_PLAIN_ENCODINGS = sequence([i32(PLAIN), i32(RLE)])
+_CODED_ENCODINGS = sequence([i32(PLAIN), i32(RLE), i32(RLE_DICTIONARY)])
 
 
 class DirectWriter:
-    """Writes tables whose columns are those of `schema`, each as `pages.encode` takes it.
+    """Writes one Parquet file, with the methods of pyarrow's writer that `sealed.write` uses.
 
-    The `repeating` columns are compressed. The first column is text, and its range is recorded so
-    that readers can skip row groups. `watch` sees every byte before the footer, in order.
+    Args:
+        path: The file to write.
+        schema: Its columns, which come as `_encode` takes them. The first must be text. Its range
+            is recorded for each row group, so that readers can skip groups.
+        repeating: The columns to compress.
+        watch: Is called with every byte before the footer, in order, so it can make a checksum.
     """
 
     def __init__(
@@ -40,7 +54,7 @@ class DirectWriter:
         path: Path,
         schema: pa.Schema,
         repeating: Collection[str],
-        watch: Callable[[pages.Bytes], None],
+        watch: Callable[[Bytes], None],
     ) -> None:
         self._schema, self._repeating, self._watch = schema, repeating, watch
         self._file = path.open("wb", buffering=0)
@@ -55,7 +69,7 @@ class DirectWriter:
             self._write_group(batch)
 
     def add_key_value_metadata(self, metadata: Mapping[str, str]) -> None:
-        """For the footer."""
+        """Keep these entries for the footer."""
         self._metadata |= metadata
 
     def close(self) -> None:
@@ -66,19 +80,19 @@ class DirectWriter:
                 self._write([footer, len(footer).to_bytes(4, "little"), _MAGIC])
 
     def _write_group(self, batch: pa.RecordBatch) -> None:
-        pieces: list[pages.Bytes] = []
+        pieces: list[Bytes] = []
         columns: list[Value] = []
         start, uncompressed = self._size, 0
         for field, array in zip(self._schema, batch.columns, strict=True):
             if (given := getattr(array.type, "value_type", array.type)) != field.type:
                 raise ValueError(f"the column {field.name} is {given}, not {field.type}")
             snappy = field.name in self._repeating
-            dictionary, data = pages.encode(array, field.nullable, snappy)
+            dictionary, data = _encode(array, field.nullable, snappy)
             own = [dictionary, data] if dictionary else [data]
             stored, whole = sum(p.stored for p in own), sum(p.uncompressed for p in own)
             described = {
                 1: i32(_TYPES[field.type]),
-                2: _CODED if dictionary else _PLAIN,
+                2: _CODED_ENCODINGS if dictionary else _PLAIN_ENCODINGS,
                 3: sequence([binary(field.name)]),
                 4: i32(snappy),
                 5: i64(len(batch)),
@@ -99,8 +113,8 @@ class DirectWriter:
         self._groups.append(struct(group))
         self._rows += len(batch)
 
-    def _append(self, pieces: list[pages.Bytes]) -> None:
-        held: list[pages.Bytes] = []
+    def _append(self, pieces: list[Bytes]) -> None:
+        held: list[Bytes] = []
         for piece in pieces:
             rest = memoryview(piece)
             while rest:
@@ -113,8 +127,8 @@ class DirectWriter:
                     held = []
         self._write(held)
 
-    def _write(self, pieces: list[pages.Bytes]) -> None:
-        """The system may take less than it is given."""
+    def _write(self, pieces: list[Bytes]) -> None:
+        """Write all the pieces. One call to the system may take only some of the bytes."""
         while pieces:
             taken, done = os.writev(self._file.fileno(), pieces[:_PIECES_A_CALL]), 0
             while done < len(pieces) and taken >= len(pieces[done]):
@@ -141,7 +155,7 @@ class DirectWriter:
 
 
 def _element(field: pa.Field) -> Value:
-    """A column in the footer's schema."""
+    """Describe a column for the footer's schema."""
     fields = {1: i32(_TYPES[field.type]), 3: i32(field.nullable), 4: binary(field.name)}
     if field.type == pa.string():  # UTF-8, in the older and in the newer way of saying so
         fields |= {6: i32(0), 10: struct({1: struct({})})}
@@ -149,8 +163,113 @@ def _element(field: pa.Field) -> Value:
 
 
 def _statistics(text: pa.DictionaryArray) -> Value:
-    """That it has no nulls, its largest value and its least."""
+    """A text column's statistics: that no value is missing, the largest value and the least."""
     codes = arrow.values_of(text.indices)
     runs = np.append(codes[0], codes[1:][codes[1:] != codes[:-1]])
     names = [text.dictionary[code].as_py() for code in set(runs.tolist())]
     return struct({3: i64(0), 5: binary(max(names)), 6: binary(min(names))})
+
+
+class Page(NamedTuple):
+    """A page of a column, as the pieces of its header and its contents."""
+
+    pieces: list[Bytes]
+    stored: int  # the size of the pieces, in bytes
+    uncompressed: int
+
+
+def _encode(array: pa.Array, nullable: bool, snappy: bool) -> tuple[Page | None, Page]:
+    """Encode one column of a row group.
+
+    Args:
+        array: Numbers, or a dictionary of numbers or of text. A dictionary may have values that
+            repeat or are not used. Only a dictionary of text may have missing values.
+        nullable: Whether the schema lets the column have missing values.
+        snappy: Whether to compress the pages.
+
+    Returns:
+        The dictionary page, if the array is a dictionary, and the data page.
+    """
+    dictionary = None
+    if isinstance(array, pa.DictionaryArray):
+        values, codes, valid = _tidied(array)
+        header = {1: i32(len(values)), 2: i32(PLAIN)}
+        dictionary = _page(_DICTIONARY_PAGE, header, [_plain(values)], snappy)
+        contents = _packed(codes, len(values))
+    else:
+        numbers, valid = arrow.values_of(array), arrow.validity(array)
+        contents = [_bytes(numbers if valid is None else numbers[valid])]
+    if nullable:
+        contents.insert(0, _levels(len(array), valid))
+    elif valid is not None:
+        raise ValueError("a required column has nulls")
+    encoding = RLE_DICTIONARY if dictionary else PLAIN
+    header = {1: i32(len(array)), 2: i32(encoding), 3: i32(RLE), 4: i32(RLE)}
+    return dictionary, _page(_DATA_PAGE, header, contents, snappy)
+
+
+def _tidied(array: pa.DictionaryArray) -> tuple[pa.Array, NDArray, NDArray[np.bool_] | None]:
+    """The dictionary to store, the codes of the rows that have a value, and a mask of such rows."""
+    values, codes = array.dictionary, arrow.values_of(array.indices)
+    if len(codes) < len(values):  # Many are not used.
+        used, codes = np.unique(codes, return_inverse=True)
+        values = values.take(arrow.from_numpy(used))
+    if values.type != pa.string():
+        return values, codes, None
+    distinct = values.dictionary_encode()  # Readers take a dictionary of text to have no repeats.
+    if len(distinct.dictionary) == len(values):
+        return values, codes, None
+    new_codes = arrow.values_of(distinct.indices).astype(_code_type(len(distinct.dictionary)))
+    if (named := arrow.validity(values)) is None or (valid := named.take(codes)).all():
+        return distinct.dictionary, new_codes.take(codes), None
+    return distinct.dictionary, new_codes.take(codes[valid]), valid
+
+
+def _code_type(count: int) -> np.dtype:
+    return np.min_scalar_type(max(count - 1, 0))
+
+
+def _packed(codes: NDArray, count: int) -> list[Bytes]:
+    """Encode codes that are under `count`, as their width in bits and then a single run."""
+    if count <= 1 or not len(codes):
+        return [b"\x08" + varint(len(codes) << 1) + b"\0"]  # a run of zeros
+    codes, eights = codes.astype(_code_type(count), copy=False), -(-len(codes) // 8)
+    head = bytes([8 * codes.itemsize]) + varint(eights << 1 | 1)
+    return [head, _bytes(codes), bytes(-len(codes) % 8 * codes.itemsize)]
+
+
+def _levels(rows: int, valid: NDArray[np.bool_] | None) -> bytes:
+    """Encode which rows have a value. None stands for all of them."""
+    if valid is None:
+        run = varint(rows << 1) + b"\1"
+    else:
+        bitmap = np.packbits(valid, bitorder="little").tobytes()
+        run = varint(len(bitmap) << 1 | 1) + bitmap
+    return len(run).to_bytes(4, "little") + run
+
+
+def _plain(values: pa.Array) -> memoryview:
+    """Encode numbers as they are, or each text after its length. No value may be missing."""
+    if values.type != pa.string():
+        return _bytes(arrow.values_of(values))
+    text, edges = arrow.letters_of(values)
+    letters, lengths = text[edges[0] : edges[-1]], np.diff(edges)
+    turns = np.column_stack([np.full(len(values), 4), lengths]).ravel()
+    is_length = np.repeat(np.arange(len(turns)) % 2 == 0, turns)
+    out = np.empty(len(is_length), np.uint8)
+    out[is_length], out[~is_length] = lengths.view(np.uint8), letters
+    return out.data
+
+
+def _bytes(numbers: NDArray) -> memoryview:
+    return numbers.view(np.uint8).data
+
+
+def _page(kind: int, header: dict, contents: list[Bytes], snappy: bool) -> Page:
+    size = stored = sum(map(len, contents))
+    if snappy:
+        contents = [pa.compress(b"".join(contents), "snappy", asbytes=True)]
+        stored = len(contents[0])
+    own = 5 if kind == _DATA_PAGE else 7  # the field for a page of this kind
+    _, head = struct({1: i32(kind), 2: i32(size), 3: i32(stored), own: struct(header)})
+    return Page([head, *contents], len(head) + stored, len(head) + size)

@@ -1,4 +1,4 @@
-"""The names in a result folder, and writing files whole."""
+"""The names of the files in a result folder, and how to write a file all or not at all."""
 
 import os
 from collections.abc import Iterator
@@ -19,7 +19,11 @@ WORK = ".work"  # plans, drafts and the analyses' parts; a finished folder reads
 
 @contextmanager
 def draft(target: Path, drafts: Path | None = None) -> Iterator[Path]:
-    """A new path to write, in `drafts` or beside `target`, which replaces `target` on success."""
+    """Give a temporary path to write, and rename that file to `target` if no error is raised.
+
+    Readers therefore never see half a file. The temporary file lies in the folder `drafts`, or
+    else beside the target.
+    """
     path = (drafts or target.parent) / f".{target.name}.{os.urandom(6).hex()}.tmp"
     try:
         yield path

@@ -16,9 +16,9 @@ Dropped = dict[str, dict[str, int]]  # how many of each kind of thing, by reason
 
 
 class StoredSettings(TypedDict):
-    """Those of `ScanSettings` that readers of the results look at. The others are there too."""
+    """The stored scan settings that readers of the results use. The manifest has the rest too."""
 
-    pseudocount: float | None  # None if the input is logged and it was not stated
+    pseudocount: float | None  # None if the expression is on a log scale and none was stated
     window: int
     window_around: str
     region: list[str]
@@ -29,7 +29,7 @@ class StoredSettings(TypedDict):
 
 
 class Whereabouts(TypedDict):
-    """An absolute path, and the same as seen from the result folder."""
+    """Where an input lies: its absolute path, and its path from the result folder."""
 
     path: str
     relative: str
@@ -41,7 +41,7 @@ class ScanCounts(TypedDict):
     samples: int
     genes: int
     variants: int
-    pairs: int  # that were written
+    pairs: int  # the rows that were written, which --p-threshold makes fewer than those tested
     pairs_tested: int
     status: dict[str, int]
     egenes_cauchy: int | None
@@ -56,7 +56,7 @@ class TopHit(TypedDict):
     log2_afc: float | None
     log2_afc_se: float | None
     neg_log10_p: float
-    symbol: NotRequired[str | None]  # The rest are not in format version 1.
+    symbol: NotRequired[str | None]  # Format 1 lacks this key and those after it.
     log2_afc_low: NotRequired[float | None]
     log2_afc_high: NotRequired[float | None]
     pvalue_robust: NotRequired[float]
@@ -64,7 +64,7 @@ class TopHit(TypedDict):
 
 
 class StoredContext(TypedDict):
-    """The context of --interaction."""
+    """The context of --interaction: the condition on which an effect may depend."""
 
     context: str  # its name
     numeric: bool
@@ -72,7 +72,7 @@ class StoredContext(TypedDict):
 
 
 class TopInteraction(TypedDict):
-    """That of one of the best genes."""
+    """The top interaction of one of the genes whose interaction is most significant."""
 
     gene_id: str
     symbol: str | None
@@ -100,7 +100,7 @@ class ScanOutcome(TypedDict):
 
     arguments: dict[str, list[Whereabouts]]
     expression_scale: str
-    pseudocount: NotRequired[float]  # that was taken out of the fold changes
+    pseudocount: NotRequired[float]  # the one that was taken out of the fold changes
     decisions: list[str]
     warnings: list[str]
     counts: ScanCounts
@@ -112,11 +112,11 @@ class ScanOutcome(TypedDict):
 
 
 class Manifest(StepReceipt, ScanOutcome):
-    """manifest.json."""
+    """The contents of manifest.json."""
 
 
 def regions_of(unit: Any) -> list[Region]:
-    """Those of a `ScanUnit`, in genome order."""
+    """The regions of a `ScanUnit`, in genome order."""
     return [Region(*unit)] if isinstance(unit[0], str) else [Region(*each) for each in unit]
 
 
@@ -126,21 +126,12 @@ def as_stored(values: StepSettings) -> StepSettings:
 
 
 def completed(stored: StepSettings) -> StoredSettings:
-    """A scan's stored settings, and for those it lacks the value that it is taken to have had."""
+    """A scan's stored settings, filled in with those that did not exist when it was made."""
     return cast(StoredSettings, as_stored(earlier_values()) | stored)
 
 
-def upgrade_advice(folder: Path) -> str:
-    """What to say of a folder of format version 1."""
-    return (
-        f"{folder} is in format version 1: its fold changes are uncorrected, so the pseudocount "
-        "shrinks them, and its p-values are the F test's. To correct both, repeat the scan with "
-        "--overwrite, and then its analyses."
-    )
-
-
 def read_manifest(folder: Path) -> Manifest:
-    """The manifest of a finished scan."""
+    """Read the manifest of a finished scan. Any other folder raises `InputError`."""
     if (manifest := read_record(folder / MANIFEST, Manifest)) is not None:
         require(completed(manifest["settings"]), StoredSettings, folder / MANIFEST)
         require([part["unit"] for part in manifest["parts"]], list[ScanUnit], folder / MANIFEST)

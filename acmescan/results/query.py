@@ -1,4 +1,4 @@
-"""Picking pairs out of a finished scan, reading only the parts that can hold them."""
+"""Picks pairs out of a finished scan, reading only the parts that can hold them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,11 +17,13 @@ from acmescan.results.evidence import F_TEST
 from acmescan.results.folder import GENES
 from acmescan.results.reader import PairsPart, Results
 
-_SLACK = 1e-6  # A gene's top pair has its largest statistic; rounding may give another a smaller p.
+# A gene's top pair has the largest statistic, yet rounding may give another pair a smaller p-value.
+# Bounds that come from the top pair are widened by this share.
+_SLACK = 1e-6
 
 
 def find_gene(results: Results, name: str) -> int:
-    """A gene's row in genes.parquet, by its ID or else by its symbol in any case.
+    """Find a gene's row in genes.parquet, by its ID or else by its symbol in any case.
 
     The ID's version suffix may be left out if that leaves no doubt.
     """
@@ -47,7 +49,7 @@ def find_gene(results: Results, name: str) -> int:
 
 
 def gene_rows(results: Results, pairs: pa.Table) -> NDArray[np.int32]:
-    """(pairs,): the row in genes.parquet of each pair's gene."""
+    """For each pair, the row of its gene in genes.parquet."""
     return arrow.to_numpy(pc.index_in(pairs["gene_id"], results.genes["gene_id"].combine_chunks()))
 
 
@@ -57,12 +59,12 @@ def take(table: pa.Table, rows: NDArray) -> pa.Table:
 
 
 def chromosomes_of(part: PairsPart) -> list[str]:
-    """Those that a part covers, by `chrom_key`, in genome order."""
+    """The chromosomes that a part covers, spelt as `chrom_key` does, in genome order."""
     return list(dict.fromkeys(region.chrom for region in part.regions))
 
 
 def chromosome_numbers(part: PairsPart, pairs: pa.Table) -> NDArray[np.int64]:
-    """(pairs,): the index of each one's chromosome in `chromosomes_of` the part that it is from."""
+    """For each of a part's pairs, the index of its chromosome in `chromosomes_of(part)`."""
     numbers = {chrom: number for number, chrom in enumerate(chromosomes_of(part))}
     if len(numbers) == 1:
         return np.zeros(len(pairs), np.int64)
@@ -72,19 +74,23 @@ def chromosome_numbers(part: PairsPart, pairs: pa.Table) -> NDArray[np.int64]:
 
 
 def in_genome_order(part: PairsPart, pairs: pa.Table) -> pa.Table:
-    """Pairs of a part by chrom and pos. Ties keep their order."""
+    """Sort pairs from one part by chromosome and position. Ties keep their order."""
     return take(pairs, np.lexsort((arrow.to_numpy(pairs["pos"]), chromosome_numbers(part, pairs))))
 
 
 @dataclass(frozen=True)
 class Query:
-    """A pair must meet every kind of condition that is given, and any one of each kind."""
+    """A selection of a scan's pairs.
+
+    A pair must meet every kind of condition that is given. Among several genes, variants or
+    regions, it must match any one.
+    """
 
     results: Results
     genes: Sequence[int] = ()  # rows of genes.parquet
     variants: Sequence[str] = ()
     regions: Sequence[Region] = ()
-    p_max: float | None = None  # of the column pvalue, whichever the scan's test
+    p_max: float | None = None  # applies to the F test's column `pvalue`, whatever the scan's test
 
     def pairs(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         """The matching pairs in genome order, a part at a time. No table is empty."""
@@ -98,7 +104,7 @@ class Query:
         Ties are in genome order.
         """
         bounds, test = self._strength_bounds(), self.results.test
-        needed = 0.0  # the -log10 p that it takes to be among them
+        needed = 0.0  # the -log10 p that a pair needs to be among the strongest
         held: list[pa.Table] = []
         for number in np.argsort(-bounds, kind="stable").tolist():
             if bounds[number] < needed:
@@ -115,13 +121,16 @@ class Query:
             yield _strongest(held, count).select(columns)
 
     def _strength_bounds(self) -> NDArray[np.float64]:
-        """(parts,): no matching pair has a larger -log10 p. -inf where no pair can match."""
+        """For each part, an upper bound on the -log10 p of its matching pairs.
+
+        The bounds come from the genes' top pairs. A part in which no pair can match has -inf.
+        """
         genes, parts, test = self.results.genes, self.results.parts, self.results.test
         first, last = (arrow.to_numpy(genes[name]) for name in ("first_shard", "last_shard"))
         wanted = ~np.isnan(first)
         if self.genes:
             wanted &= np.isin(np.arange(len(genes)), self.genes)
-        if self.p_max is not None and test is F_TEST:  # Only then has the top pair the least.
+        if self.p_max is not None and test is F_TEST:  # Then the top pair has the least `pvalue`.
             wanted &= arrow.to_numpy(genes["pvalue"]) <= self.p_max * (1 + _SLACK)
         strength = np.nan_to_num(test.strength(genes), nan=-1) * (1 + _SLACK) + _SLACK
         bounds = np.full(len(parts), -np.inf)
@@ -142,7 +151,7 @@ class Query:
         ]
 
     def _within_regions(self, part: PairsPart) -> NDArray[np.bool_]:
-        """(the part's pairs,)."""
+        """For each of a part's pairs, whether its variant lies in one of the regions."""
         pairs, chromosomes = part.read(["chrom", "pos"], coded=True), chromosomes_of(part)
         pos, numbers = arrow.to_numpy(pairs["pos"]), chromosome_numbers(part, pairs)
         within = np.zeros(len(pairs), bool)
@@ -153,7 +162,7 @@ class Query:
     def _read(
         self, part: PairsPart, columns: Sequence[str], least_strength: float | None = None
     ) -> pa.Table | None:
-        """A part's matches, if any. Only then are the columns that no condition needs read."""
+        """A part's matching pairs, or None. The other columns are read only if a pair matches."""
 
         def column(name: str) -> pa.ChunkedArray:
             return part.read([name])[name]

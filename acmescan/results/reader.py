@@ -1,4 +1,4 @@
-"""Reading a finished result folder."""
+"""Reads a finished result folder, of any format, as `Results`."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -30,7 +30,7 @@ def open_results(folder: str | PathLike[str]) -> "Results":
 
 
 class PairsPart(NamedTuple):
-    """One file of a scan's pairs: those of the variants in some regions."""
+    """One file of a scan's pairs. It holds the pairs of all variants in some regions."""
 
     number: int  # as in the columns first_shard and last_shard
     path: Path
@@ -40,19 +40,19 @@ class PairsPart(NamedTuple):
     def read(
         self, columns: Sequence[str] | set[str] | None = None, *, coded: bool = False
     ) -> pa.Table:
-        """Its pairs. Text that is left `coded`, as dictionaries, is much quicker to read."""
+        """Read the pairs. Text that is left `coded`, as dictionaries, is much quicker to read."""
         return read_table(self.path, columns, TEXT_COLUMNS if coded else None)
 
 
 class Results:
-    """A finished scan. Tables are pyarrow's; `.to_pandas()` converts them."""
+    """A finished scan and its analyses. Tables are pyarrow's, and `.to_pandas()` converts them."""
 
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder)
         self.manifest: Manifest = read_manifest(self.folder)
         self.settings = completed(self.manifest["settings"])
         self.format = format_of(self.manifest)
-        self.format_version = self.manifest["format_version"]
+        self.format_version = self.format.version
         context = self.manifest.get("interaction")
         self.statistics = scan_statistics(self.settings, context, self.format)
         self.schema = pairs_schema(self.settings, self.statistics)
@@ -68,43 +68,59 @@ class Results:
         return read_table(self.folder / GENES)
 
     def pairs(self, *, gene: str | None = None, columns: Sequence[str] | None = None) -> pa.Table:
-        """All pairs, or one gene's in order of position, read from only the parts that hold it."""
-        schema = self.schema
-        names = schema.names if columns is None else list(columns)
-        if unknown := [name for name in names if name not in schema.names]:
-            remedy = f"Choose from {', '.join(schema.names)}."
-            raise InputError(f"there is no column {unknown[0]!r}.", remedy, path=self.folder)
+        """Read pairs into one table.
+
+        Args:
+            gene: The ID of one gene, whose pairs then come in order of position. Only the parts
+                that hold them are read. By default every gene's pairs are returned.
+            columns: The names of the columns to read, by default all. An unknown name raises
+                `InputError`.
+        """
+        names = self.known_columns(columns)
         if gene is None:
             tables = list(self.shards(names))
         else:
             whole = (part.read({"gene_id", *names}) for part in self._parts_of(gene))
             tables = [each.filter(pc.equal(each["gene_id"], gene)).select(names) for each in whole]
-        return pa.concat_tables(tables) if tables else schema.empty_table().select(names)
+        return pa.concat_tables(tables) if tables else self.schema.empty_table().select(names)
 
     def shards(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
-        """The pairs a part at a time, in genome order, for results too large to hold."""
-        for part in self.parts:
-            yield part.read(columns)
+        """Read the pairs a part at a time, in genome order, for results too large to hold.
+
+        Args:
+            columns: The names of the columns to read, by default all. An unknown name raises
+                `InputError` at once.
+        """
+        names = self.known_columns(columns)
+        return (part.read(names) for part in self.parts)
 
     def egenes(self) -> pa.Table:
-        """From `permute`: a row for each tested gene or group, with its q-value."""
+        """The table of `permute`, with a row for each tested gene or group and its q-value."""
         return self._table_of("permute", EGENES)
 
     def significant_pairs(self) -> pa.Table:
-        """From `permute`: the eGenes' pairs that pass their gene's threshold."""
+        """The pairs of the eGenes that pass their gene's threshold, as `permute` found them."""
         return self._table_of("permute", SIGNIFICANT_PAIRS)
 
     def multisnp(self) -> pa.Table:
-        """From `multisnp`: a row for each variant of each gene's model."""
+        """The table of `multisnp`, with a row for each variant of each gene's model."""
         return self._table_of("multisnp", MULTISNP)
 
     def credible_sets(self) -> pa.Table:
-        """From `finemap`: a row for each variant of each set."""
+        """The table of `finemap`, with a row for each variant of each credible set."""
         table = self._table_of("finemap", CREDIBLE_SETS)
         self.warn_if_sets_are_stale()
         return table
 
     # The rest is for acmescan's own use.
+
+    def known_columns(self, columns: Sequence[str] | None) -> list[str]:
+        """The given names, which must be columns of the pairs table. None stands for them all."""
+        if columns is None:
+            return self.schema.names
+        names = [columns] if isinstance(columns, str) else list(columns)
+        _check_columns(names, self.schema.names, self.folder)
+        return names
 
     def is_source_of(self, receipt: StepReceipt) -> bool:
         """Whether an analysis was made of this very scan."""
@@ -112,12 +128,15 @@ class Results:
         return scans == [self.manifest["job"]]
 
     def receipt_of(self, analysis: str) -> StepReceipt | None:
-        """An analysis's receipt, if it is finished and is of this scan."""
+        """An analysis's receipt, if the analysis is finished and was made of this scan."""
         receipt = read_record(self.folder / f"{analysis}.json", StepReceipt)
         return receipt if receipt is not None and self.is_source_of(receipt) else None
 
     def gene_qvalues(self, fdr: float | None = None) -> GeneQvalues:
-        """Those of `permute` if it was run, else the Cauchy ones. `fdr` defaults to permute's."""
+        """The genes' q-values: by permutation if `permute` was run, and otherwise Cauchy's.
+
+        `fdr` says which genes are eGenes. By default it is the one that `permute` was given.
+        """
         if (receipt := self.receipt_of("permute")) is None:
             values = arrow.to_numpy(self.genes["qvalue_cauchy"])
             return GeneQvalues(values, fdr or DEFAULT_FDR, "Cauchy")
@@ -125,7 +144,7 @@ class Results:
         return GeneQvalues(values, fdr or receipt["settings"]["fdr"], "permutation")
 
     def sets_are_stale(self) -> bool:
-        """Whether `finemap` took other genes than are the eGenes now."""
+        """Whether the list of eGenes has changed since `finemap` was run on it."""
         receipt = self.receipt_of("finemap")
         if receipt is None or "egenes" not in receipt["inputs"]:
             return False
@@ -133,7 +152,7 @@ class Results:
         return then["digest"] != self.gene_qvalues(receipt["settings"]["fdr"]).digest
 
     def warn_if_sets_are_stale(self) -> None:
-        """For whatever hands on the credible sets, or changes the eGenes."""
+        """Warn of stale sets. Call this on handing on the sets, or on changing the eGenes."""
         if self.sets_are_stale():
             log.warning(
                 f"The eGenes have changed since {self.folder / CREDIBLE_SETS} was made. "
@@ -160,7 +179,7 @@ class Results:
 
 
 def warn_if_uncorrected(results: Results) -> None:
-    """For whatever hands on a scan's fold changes."""
+    """Warn of the shortcomings of an older format. Call this on handing on a scan's numbers."""
     if advice := results.format.advice(results.folder):
         log.warning(advice)
 
@@ -168,13 +187,27 @@ def warn_if_uncorrected(results: Results) -> None:
 def read_table(
     path: Path, columns: Sequence[str] | set[str] | None = None, coded: Sequence[str] | None = None
 ) -> pa.Table:
-    """Read one of the folder's Parquet files on the calling thread."""
+    """Read one of the folder's Parquet files on the calling thread.
+
+    Args:
+        path: The file. One that is missing or damaged raises `InputError`.
+        columns: The columns to read, by default all.
+        coded: The text columns to leave as dictionaries.
+    """
     try:
         with pq.ParquetFile(path, pre_buffer=False, read_dictionary=coded) as file:
-            return file.read(None if columns is None else list(columns), use_threads=False)
+            if columns is not None:  # pyarrow would silently leave out an unknown column.
+                _check_columns(columns := list(columns), file.schema_arrow.names, path)
+            return file.read(columns, use_threads=False)
     except (OSError, pa.ArrowException) as error:
         raise InputError(
             f"this file is missing or damaged ({str(error).strip()}).",
             "Run the command that made it again; only what is damaged is redone.",
             path=path,
         ) from error
+
+
+def _check_columns(names: Sequence[str], known: list[str], path: Path) -> None:
+    if unknown := [name for name in names if name not in known]:
+        remedy = f"Choose from {', '.join(known)}."
+        raise InputError(f"there is no column {unknown[0]!r}.", remedy, path=path)

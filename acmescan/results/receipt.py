@@ -1,14 +1,18 @@
-"""What every receipt holds. It is the record that is written last, and means complete."""
+"""The types of receipts.
+
+A receipt is the JSON record of a product. It is written after the product's files, so its presence
+means that they are complete.
+"""
 
 from typing import Any, NotRequired, TypedDict
 
 from acmescan.results.records import Stamped
 
-StepSettings = dict[str, Any]  # each option's JSON value; which options, only the step knows
+StepSettings = dict[str, Any]  # the JSON value of each of a product's settings, by name
 
 
 class Fingerprint(TypedDict):
-    """One input. Another step's results have that step's job as their digest, and no size."""
+    """Identifies one input by its content. An input that is no file has no size."""
 
     path: str
     relative: NotRequired[str]  # the path from the result folder
@@ -41,7 +45,7 @@ class ListedPart(TypedDict):
 
 
 class Machine(TypedDict):
-    """What a part was computed with."""
+    """The processor and the libraries with which a part was computed."""
 
     processor: str
     libraries: dict[str, str]  # their versions
@@ -51,7 +55,7 @@ class Receipt(Stamped):
     """The receipt of any product."""
 
     job: str
-    files: list[str]  # its outputs, from the result folder
+    files: list[str]  # the paths of its outputs, from the result folder
 
 
 class NamedResult(Recipe):
@@ -67,10 +71,10 @@ class SimpleReceipt(Receipt):
 
 
 class StepReceipt(Receipt, Recipe):
-    """The receipt of a step, which adds the keys of its own outcome."""
+    """The receipt of a step. Each step adds keys of its own, which are called its outcome."""
 
     method: NotRequired[int]  # see `Step.method`
     warning_codes: NotRequired[list[str]]  # one for each of the outcome's "warnings"
     created: str
-    machines: NotRequired[list[Machine]]  # each that wrote a part
+    machines: NotRequired[list[Machine]]  # every kind of machine that wrote a part
     parts: list[ListedPart]

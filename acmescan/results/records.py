@@ -1,4 +1,8 @@
-"""The JSON records of a result folder: writing them whole, and reading them as TypedDicts."""
+"""Writes and reads the JSON records of a result folder, such as plans and receipts.
+
+A record is checked against its TypedDict as it is read, so the code that uses it can trust its
+keys and types, and a damaged file gets a clear error.
+"""
 
 import json
 from collections.abc import Mapping
@@ -11,8 +15,6 @@ from acmescan.errors import InputError
 from acmescan.results.folder import draft
 from acmescan.results.versions import CURRENT, FORMATS
 from acmescan.version import __version__
-
-FORMAT_VERSION = CURRENT.version
 
 Shape = TypeVar("Shape")
 
@@ -33,19 +35,19 @@ class Stamped(TypedDict):
     program_version: str
 
 
-def stamp(format_version: int = FORMAT_VERSION) -> Stamped:
-    """The beginning of a record that this program writes."""
-    return {"format_version": format_version, "program_version": __version__}
+def stamp() -> Stamped:
+    """The versions with which this program begins each record."""
+    return {"format_version": CURRENT.version, "program_version": __version__}
 
 
 def write_record(path: Path, record: Mapping[str, object]) -> None:
-    """Write a record whole, for people to read too. It keeps any versions that it has."""
+    """Write a record in one piece, indented for people to read. It is stamped unless it was."""
     with draft(path) as temporary:
         temporary.write_text(json.dumps({**stamp(), **record}, indent=1) + "\n")
 
 
 def read_record(path: Path, shape: type[Shape]) -> Shape | None:
-    """A record that conforms to the TypedDict `shape`, or None if there is no such file.
+    """Read a record that conforms to the TypedDict `shape`. Returns None if there is no file.
 
     A file that is damaged, somebody else's or of a newer format raises `InputError`.
     """
@@ -56,16 +58,16 @@ def read_record(path: Path, shape: type[Shape]) -> Shape | None:
     except ValueError:
         record = None
     version = record.get("format_version") if isinstance(record, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if isinstance(version, int) and version > CURRENT.version:
         raise InputError(
             f"these results have format version {version}, and acmescan {__version__} reads "
-            f"versions up to {FORMAT_VERSION}.",
+            f"versions up to {CURRENT.version}.",
             f"Upgrade to the acmescan that wrote them ({record.get('program_version')}) or newer.",
             path=path,
         )
     require(record, Stamped, path)
     if version not in FORMATS:
-        raise damaged(path)
+        raise _damaged(path)
     require(record, shape, path)
     return cast(Shape, record)
 
@@ -73,10 +75,10 @@ def read_record(path: Path, shape: type[Shape]) -> Shape | None:
 def require(value: object, shape: Any, path: Path) -> None:
     """Refuse the file `path` unless `value`, which was read from it, conforms to `shape`."""
     if not conforms(value, shape):
-        raise damaged(path)
+        raise _damaged(path)
 
 
-def damaged(path: Path) -> InputError:
+def _damaged(path: Path) -> InputError:
     """The error for a record that cannot be understood."""
     return InputError(
         "this file is damaged, or was not written by acmescan.",
@@ -87,8 +89,9 @@ def damaged(path: Path) -> InputError:
 
 
 def conforms(value: Any, shape: Any) -> bool:
-    """Whether a JSON value is of a type made of plain ones, unions, lists, tuples and dicts.
+    """Whether a JSON value has the type `shape`.
 
+    The type may be built of plain types, unions, lists, tuples, dicts and TypedDicts.
     A TypedDict's `NotRequired` keys may be absent, and keys that it does not name may be present.
     """
     if shape is Any:
@@ -118,7 +121,7 @@ def _all_conform(values: list[Any], shape: Any) -> bool:
 
 @cache
 def _plain_classes(shape: Any) -> set[type]:
-    """The classes of a plain type, or of a union of them. Any other type has none."""
+    """The classes that a plain type, or a union of plain types, allows. Others give none."""
     members = get_args(shape) if get_origin(shape) in (Union, UnionType) else (shape,)
     if not all(member in _PLAIN for member in members):
         return set()

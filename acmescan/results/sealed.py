@@ -1,7 +1,8 @@
-"""Parquet files that vouch for themselves.
+"""Writes and checks sealed files: Parquet files that show whether they are whole.
 
-The footer holds a JSON note and a checksum of the whole file. So one rename publishes the rows, the
-record that they are finished and the means to notice damage, and no second file can disagree.
+The footer holds a JSON note and a checksum of the whole file. One rename therefore publishes the
+rows, the record that they are finished and the means to notice damage. No second file is needed,
+which could disagree with the first.
 """
 
 import json
@@ -23,14 +24,14 @@ from acmescan.results.records import Shape, conforms
 
 _NOTE_KEY = "acmescan"
 _SEAL, _BLANK = b"\nacmescan-xxh3:", b"0" * 16
-_OLD_SEAL, _OLD_DIGITS = b"\nacmescan-checksum:", 8  # as acmescan 0.1.0 writes it
+_OLD_SEAL, _OLD_DIGITS = b"\nacmescan-checksum:", 8  # as the files of format 1 have it
 _BLOCK = 4096
 _CHUNK = 64 * _BLOCK
 _LONGEST_FOOTER = 1 << 28
 
 
 class SealedNote(TypedDict):
-    """What every sealed file says of itself."""
+    """The keys that the note of every sealed file has."""
 
     rows: int
 
@@ -51,7 +52,7 @@ class SealedWriter:
 
 
 class _Hash:
-    """That of a file's first `size` bytes."""
+    """The running hash of a file's first `size` bytes."""
 
     def __init__(self) -> None:
         self.state, self.size = xxhash.xxh3_64(), 0
@@ -69,9 +70,18 @@ def write(
     repeating: Collection[str] | None = None,
     **options: Any,
 ) -> Iterator[SealedWriter]:
-    """Write `target` under a temporary name.
+    """Write a sealed file, which appears under its name only once it is complete.
 
-    `repeating` chooses the DirectWriter, and goes to it. Otherwise `options` go to pyarrow's.
+    Args:
+        target: The file to make.
+        schema: Its columns.
+        drafts: The folder for the temporary file. By default that lies beside the target.
+        repeating: If this is given, the faster `DirectWriter` is used, and compresses these
+            columns alone.
+        **options: Otherwise these go to pyarrow's `ParquetWriter`.
+
+    Yields:
+        The writer, which takes the rows and the note.
     """
     with draft(target, drafts) as path:
         hashed = _Hash()
@@ -89,21 +99,22 @@ def write(
         finally:
             with suppress(OSError):  # A second complaint about a full disk would hide the first.
                 parquet.close()
-            parquet.is_open = False
+            parquet.is_open = False  # Otherwise pyarrow tries to close it again when it is freed.
         with path.open("rb+", buffering=0) as file:
             checksum = _checksum(file.fileno(), hashed)
             os.pwrite(file.fileno(), checksum.computed, checksum.offset)
 
 
 def write_table(target: Path, table: pa.Table) -> None:
-    """Write a small table."""
+    """Write a table that fits in memory as a sealed file."""
     with write(target, table.schema) as writer:
         writer.write(table)
 
 
 def read_note(path: Path, shape: type[Shape], verify: bool = True) -> Shape | None:
-    """The note of a sound file; None if it is missing, damaged, not ours or of another shape.
+    """Read a sealed file's note, which must conform to the TypedDict `shape`.
 
+    Returns None if the file is missing, damaged or not sealed, or if its note has another shape.
     Without `verify` only the footer is read, which will do for a file that was just written.
     """
     try:
@@ -130,7 +141,7 @@ class _Checksum(NamedTuple):
 def _checksum(descriptor: int, hashed: _Hash | None = None) -> _Checksum:
     """The XXH3 hash, in 16 hex digits, of all of a file's bytes but those digits.
 
-    It goes on from what is `hashed` already. A file without a seal raises ValueError.
+    Bytes that are `hashed` already are not read again. A file without a seal raises ValueError.
     """
     size = os.fstat(descriptor).st_size
     if size < 12:
@@ -148,7 +159,7 @@ def _checksum(descriptor: int, hashed: _Hash | None = None) -> _Checksum:
 
 
 def _old_checksum(descriptor: int, start: int, tail: bytes) -> _Checksum:
-    """A CRC-32 in which each whole block before the footer counts by the sum of its words."""
+    """Format 1's CRC-32, in which each whole block before the footer counts by its words' sum."""
     first = tail.rindex(_OLD_SEAL) + len(_OLD_SEAL)
     end, rest, crc = first + _OLD_DIGITS, start % _BLOCK, 0
     for chunk in _chunks(descriptor, 0, start - rest):

@@ -9,7 +9,7 @@ _I32, _I64, _BINARY, _LIST, _STRUCT = 5, 6, 8, 9, 12
 
 
 def varint(number: int) -> bytes:
-    """A number that is not negative, seven bits a byte, the lowest first."""
+    """Encode a number that is not negative in seven bits a byte, the lowest bits first."""
     digits = []
     while number > 127:
         digits.append(number & 127 | 128)
@@ -19,32 +19,32 @@ def varint(number: int) -> bytes:
 
 @lru_cache(maxsize=256)
 def i32(number: int) -> Value:
-    """It must not be negative. Enumerations are these too."""
+    """Encode a 32-bit integer that is not negative, or a member of an enumeration."""
     return _I32, varint(2 * number)
 
 
 @lru_cache(maxsize=256)
 def i64(number: int) -> Value:
-    """It must not be negative."""
+    """Encode a 64-bit integer that is not negative."""
     return _I64, varint(2 * number)
 
 
 @lru_cache(maxsize=256)
 def binary(text: str) -> Value:
-    """In UTF-8."""
+    """Encode text as its length and its UTF-8."""
     data = text.encode()
     return _BINARY, varint(len(data)) + data
 
 
 def sequence(values: Sequence[Value]) -> Value:
-    """Thrift's list. The values have one type, and an empty list is of structs."""
+    """Encode a list of values of one type. An empty list is taken to be of structs."""
     kind, count = values[0][0] if values else _STRUCT, len(values)
     head = bytes([count << 4 | kind]) if count < 15 else bytes([0xF0 | kind]) + varint(count)
     return _LIST, head + b"".join(data for _, data in values)
 
 
 def struct(fields: Mapping[int, Value]) -> Value:
-    """The fields by their numbers, which must rise in steps of at most 15."""
+    """Encode a struct from its fields by number. The numbers must rise in steps of at most 15."""
     out, last = bytearray(), 0
     for number, (kind, data) in fields.items():
         out.append(number - last << 4 | kind)
