@@ -1,4 +1,4 @@
-"""Result folders as the release wrote them open whole with every command. make.py made them."""
+"""Folders of format 1, as make.py made them, open whole with every command."""
 
 import json
 import re
@@ -8,7 +8,7 @@ import tarfile
 import pandas as pd
 import pytest
 
-from acmescan import open_results
+from acmescan import InputError, open_results
 from acmescan.results import sealed
 from acmescan.results.versions import CURRENT
 from tests.cluster.tools import assert_same, manifest, snapshot
@@ -136,3 +136,13 @@ def test_starting_afresh_removes_all_that_was_built_on_the_scan(root):
     assert left == {".work", "pairs", "genes.parquet", "manifest.json"}
     assert manifest(root / "cis")["format_version"] == CURRENT.version
     assert {path.name for path in (root / "cis/.work").iterdir()} == {"scan", "remembered.json"}
+
+
+@pytest.mark.parametrize("columns", [["gene_id", "log2_fac"], "log2_fac"])
+def test_a_misspelt_column_is_refused_at_once(root, columns):
+    results = open_results("cis")
+    for read in (results.shards, lambda names: results.pairs(columns=names)):
+        with pytest.raises(InputError, match=r"no column 'log2_fac'(.|\n)*log2_afc"):
+            read(columns)
+    with pytest.raises(InputError, match="no column 'z_robust'"):  # Format 1 lacks it.
+        results.parts[0].read(["pos", "z_robust"])
