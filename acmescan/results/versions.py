@@ -7,6 +7,8 @@ finished is always of the `CURRENT` format, because an unfinished older one is s
 
 To add a format, give `Format` a field for each new feature, with the default True. Then raise the
 version of `CURRENT`, and derive the previous format from it with those fields set to False.
+Derive each older format from the next newer one, and list them all in `FORMATS`. A new setting
+needs no new format: its declaration says what `earlier` folders had.
 """
 
 import re
