@@ -215,7 +215,7 @@ def make_rules(context: click.Context, configs: tuple[Path, ...], verb: str) -> 
     a touch or a copy fools them. So the fingerprints say which manifests are out of date.
     With --command run the recipe is always called, since `run` decides itself what is left to do.
     """
-    from acmescan.jobs.runner import up_to_date
+    from acmescan.jobs.freshness import up_to_date
     from acmescan.results.folder import MANIFEST
 
     root: Any = context.find_root()

@@ -48,13 +48,11 @@ def report(folder: Path, out: Path | None, plots: int, threads: int | None) -> N
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         raise InputError("the report is a web page.", "End --out with .html.", path=out)
 
-    from acmescan.report.page import write_report
-    from acmescan.results.folder import REPORT
-    from acmescan.results.reader import Results
+    from acmescan.report.products import Report
 
-    out = out or folder / REPORT
-    write_report(Results(folder), out, plots, threads)
-    click.echo(out)
+    product = Report(folder, plots, out)
+    product.make(threads)
+    click.echo(product.page)
 
 
 _EXPORT_OUT = (

@@ -131,10 +131,9 @@ def run(
 @command(FOLDER, *flags_of(DiagnoseSettings), THREADS)
 def diagnose(folder: Path, seed: int, threads: int | None) -> None:
     """Check the study in DIR for swaps, outliers and a wrong build, and how ACME fits it."""
-    from acmescan.report.diagnostics import diagnose as write_diagnostics
-    from acmescan.report.diagnostics_record import verdict_text
+    from acmescan.analyses.diagnose.driver import Diagnostics, verdict_text
 
-    click.echo(verdict_text(write_diagnostics(folder, seed, threads)))
+    click.echo(verdict_text(Diagnostics(folder, seed).make(threads)))
     click.echo(f"\nThe detail is in {folder / 'diagnose'}, and `acmescan report` shows it.")
 
 
