@@ -1,4 +1,8 @@
-"""The genes of a scan, with what `permute`, `multisnp` and `finemap` have added."""
+"""Gathers what a scan found for each gene, with what `permute`, `multisnp` and `finemap` added.
+
+Every section of the report and every plot takes its genes from `Findings`, so they all agree on
+which genes are eGenes. The functions at the end put a finding into words.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -10,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from acmescan.analyses.drawing import LOG2_AFC
 from acmescan.analyses.finemap.step import FineMap, FineMapReceipt
 from acmescan.analyses.multisnp import MultiSnp, MultiSnpReceipt
 from acmescan.analyses.permute.step import Permute, PermuteReceipt, permutations_in_words
@@ -19,12 +24,29 @@ from acmescan.results.folder import CREDIBLE_SETS, EGENES, MULTISNP
 from acmescan.results.reader import Results, read_table
 from acmescan.results.receipt import StepReceipt
 from acmescan.results.records import read_record
+from acmescan.scan.folds import fold_interval, marked_fold
+
+# Results of format 1 left the pseudocount in their fold changes, which then carry this caveat.
+UNCORRECTED = "Uncorrected: the pseudocount shrinks it"
 
 _Receipt = TypeVar("_Receipt", bound=StepReceipt)
 
 
 class Findings:
-    """Gene-level significance is that of the permutations if there are any, else Cauchy's."""
+    """The genes of one result folder, as the report shows them.
+
+    Gene-level significance comes from the permutations if `permute` has run, and otherwise from the
+    scan's Cauchy combination.
+
+    Attributes:
+        results: The open result folder.
+        trans: Whether the scan is of trans pairs. Such a scan has no gene-level p-values.
+        corrected: Whether the pseudocount was taken out of the fold changes.
+        permute, multisnp, finemap: Each analysis's receipt, or None if it has not run on this scan.
+        context: The manifest's record of the interaction test, or None if there was no such test.
+        fdr: The false discovery rate that defines an eGene.
+        grouped: Whether `permute` tested groups of genes as one.
+    """
 
     def __init__(self, results: Results) -> None:
         self.results = results
@@ -38,23 +60,28 @@ class Findings:
         self.grouped = self.permute is not None and "groups" in self.permute["inputs"]
 
     def _receipt(self, step: str, shape: type[_Receipt]) -> _Receipt | None:
+        """A step's receipt, or None if there is none or it belongs to another scan."""
         receipt = read_record(self.results.folder / f"{step}.json", shape)
         return receipt if receipt and self.results.is_source_of(receipt) else None
 
     @property
     def method(self) -> str:
-        """Where the gene-level p-values come from."""
+        """The source of the gene-level p-values, in words that can follow "by"."""
         if self.permute is None:
             return "the Cauchy combination"
         return permutations_in_words(self.permute["settings"])
 
     @cached_property
     def genes(self) -> list[Row]:
-        """The genes that have a top pair, by their gene-level p-value and then by that pair's.
+        """The genes that have a top pair, sorted by gene-level p-value and then by that pair's.
 
-        Each is a row of genes.parquet with "chrom" the variant's and "gene_chrom" the gene's, and
-        with "row", "name" (the symbol, or else the ID), "strength" (-log10 p by the scan's test),
-        "gene_p", "qvalue", "egene", "pvalue_threshold" and "group_id".
+        Each is a row of genes.parquet, with these fields added or changed:
+            row: The gene's row number in genes.parquet.
+            name: The symbol, or else the ID.
+            chrom, gene_chrom: The chromosomes of the top variant and of the gene.
+            strength: The top pair's -log10 p, by the scan's test.
+            gene_p, qvalue, egene: The gene-level p-value, its q-value, and the verdict at `fdr`.
+            pvalue_threshold, group_id: As in egenes.parquet, or None if `permute` has not run.
         """
         results, permuted = self.results, {}
         if self.permute:
@@ -85,12 +112,12 @@ class Findings:
 
     @cached_property
     def egenes(self) -> list[Row]:
-        """The first of `genes`. Whatever on the page speaks of eGenes means these."""
+        """The eGenes among `genes`, the most significant first."""
         return [gene for gene in self.genes if gene["egene"]]
 
     @cached_property
     def interactions(self) -> list[Row]:
-        """Those of `genes` that have a test of interaction, the most significant first."""
+        """The genes that were tested for an interaction, the most significant first."""
         tested = (gene for gene in self.genes if gene.get("int_pvalue_gene") is not None)
         return sorted(tested, key=lambda gene: (gene["int_pvalue_gene"], gene["int_pvalue"]))
 
@@ -100,6 +127,7 @@ class Findings:
         if "h2" not in self.results.genes.column_names:
             return False
         inputs = self.results.manifest["inputs"]
+        # With weights and no kinship, h2 is there but stays 0 unless some donors are repeated.
         weights_alone = "sample_weights" in inputs and "kinship" not in inputs
         return not weights_alone or any(gene["h2"] for gene in self.genes)
 
@@ -119,7 +147,7 @@ class Findings:
 
     @cached_property
     def credible_sets(self) -> dict[str, list[Row]]:
-        """Each set's lead in credible_sets.parquet, with the set's "size", by gene ID."""
+        """By gene ID, the row of each credible set's lead variant, with the set's "size" added."""
         sets = defaultdict(list)
         if self.finemap:
             table = self._members
@@ -139,23 +167,37 @@ class Findings:
 
     @cached_property
     def _members(self) -> pa.Table:
+        """All of credible_sets.parquet, which has a row for each variant of each set."""
         return read_table(self.results.folder / CREDIBLE_SETS)
 
     def column(self, name: str) -> NDArray[np.float64]:
-        """(genes,): one numeric field of `genes`, NaN where it is null."""
+        """One numeric field of `genes` as an array, with NaN where it is missing."""
         return np.array([gene[name] for gene in self.genes], float)
 
 
 def full_name(gene: Row) -> str:
-    """The symbol with the ID, or the ID alone."""
+    """A gene's symbol followed by its ID, or the ID alone if it has no symbol."""
     symbol, gene_id = gene["name"], gene["gene_id"]
     return gene_id if symbol == gene_id else f"{symbol} ({gene_id})"
 
 
+def effect_in_words(pair: Row) -> str:
+    """A pair's fold change with its profile interval, or with its SE if it has no interval."""
+    effect, se = pair["log2_afc"], pair["log2_afc_se"]
+    if effect is None:
+        return f"No fold change ({pair['status'].replace('_', ' ')})"
+    if interval := fold_interval(pair.get("log2_afc_low"), pair.get("log2_afc_high")):
+        spread = f"95% interval {interval}"
+    else:
+        spread = f"{LOG2_AFC} {effect:z.2f}" + ("" if se is None else f", SE {se:.2g}")
+    return f"Fold change {marked_fold(effect)} ({spread})"
+
+
 def keeping_tests(results: Results) -> str:
-    """What --p-threshold went by."""
+    """The names of the tests by which --p-threshold decided to keep a pair."""
     return "F test or interaction" if "interaction" in results.manifest else "F test"
 
 
 def _rank(gene: Row) -> tuple[float, float]:
+    """The sort key of `Findings.genes`. A gene without a gene-level p-value comes last."""
     return math.inf if gene["gene_p"] is None else gene["gene_p"], -gene["strength"]

@@ -1,4 +1,8 @@
-"""A gene's plot: its locus, and its expression by genotype."""
+"""Draws a gene's plot: on the left its locus, and on the right its expression by genotype.
+
+The locus shows each variant's -log10 p by position, coloured by LD with the chosen variant. The
+numbers come from locus.py, and the right-hand panel from expression_plot.py.
+"""
 
 from functools import partial
 from itertools import cycle
@@ -21,13 +25,12 @@ from acmescan.analyses.drawing import (
 from acmescan.arrow import Row
 from acmescan.formats import probability, pvalue, shortened
 from acmescan.genome import chrom_key
-from acmescan.report.expression_plot import draw_expression
-from acmescan.report.findings import full_name, keeping_tests
-from acmescan.report.fold_changes import UNCORRECTED, effect_in_words
-from acmescan.report.group_plot import draw_groups
+from acmescan.report.expression_plot import draw_expression, draw_groups
+from acmescan.report.findings import UNCORRECTED, effect_in_words, full_name, keeping_tests
 from acmescan.report.locus import GeneView, GroupExpression
 from acmescan.results.reader import Results
 
+# The lowest r2 of each class of LD, with the class's colour.
 _LINKAGE = {0.0: PALE, 0.2: "#8FC1DE", 0.4: "#3E9BC4", 0.6: "#F0B040", 0.8: "#C8401A"}
 # The outlines of the credible sets' variants. No two of ten sets get the same shape and colour.
 _SET_SHAPES, _SET_COLOURS = "s^vph", (INK, "#00875F", "#A0389B")
@@ -36,12 +39,12 @@ _LEGEND: dict[str, Any] = {"fontsize": 8, "handlelength": 1.6, "columnspacing": 
 
 
 def gene_pictures(views: list[GeneView], results: Results, threads: int) -> list[bytes]:
-    """A PNG of each view."""
+    """Draw each view as a PNG, up to `threads` of them at once."""
     return rendered_together([partial(gene_figure, view, results) for view in views], threads)
 
 
 def gene_figure(view: GeneView, results: Results, below: GeneView | None = None) -> Figure:
-    """One view, or two in rows."""
+    """The figure of one view, with a second view `below` it if one is given."""
     if below is None:
         _draw_view(figure := Figure(figsize=(9.6, 4.4)), view, results)
         return figure
@@ -52,7 +55,7 @@ def gene_figure(view: GeneView, results: Results, below: GeneView | None = None)
 
 
 def _draw_view(figure: FigureBase, view: GeneView, results: Results) -> None:
-    """The locus and, if the view has it, the expression beside it. Legends stand under them."""
+    """Draw the locus and, if the view has it, the expression beside it, with legends below."""
     effect = (
         _interaction_title(view, results) if view.of_interaction else _effect_title(view, results)
     )
@@ -73,6 +76,7 @@ def _draw_view(figure: FigureBase, view: GeneView, results: Results) -> None:
 
 
 def _effect_title(view: GeneView, results: Results) -> str:
+    """The title that gives the pair's fold change and p-value."""
     pair, lines = view.pair, [effect_in_words(view.pair)]
     if not results.format.corrected_fold_changes:
         lines.append(UNCORRECTED)
@@ -84,6 +88,7 @@ def _effect_title(view: GeneView, results: Results) -> str:
 
 
 def _interaction_title(view: GeneView, results: Results) -> str:
+    """The title that gives the change in the pair's effect, and the interaction's p-value."""
     pair, context = view.pair, results.manifest["interaction"]
     lines = [f"Interaction with {shortened(context['context'], 24)}"]
     if pair["strength"] is None:
@@ -97,7 +102,7 @@ def _interaction_title(view: GeneView, results: Results) -> str:
 
 
 def _draw_locus(axes: Axes, view: GeneView, results: Results) -> list[Line2D]:
-    """Returns what the legend explains."""
+    """Draw the locus panel, and return the entries of its legend."""
     gene, pair = view.gene, view.pair
     height, name = pair["strength"] or 0, shortened(pair["variant_id"], 24)
     marks = axes.plot(
@@ -110,6 +115,7 @@ def _draw_locus(axes: Axes, view: GeneView, results: Results) -> list[Line2D]:
         top = max(top, least)
     marks += [*_draw_variants(axes, view), *_mark_sets(axes, view)]
     title = shortened(full_name(gene), 52)
+    # Only the genes of a trans scan have this field.
     if "variant_chrom" in gene:
         title += _whereabouts(gene, pair)
     else:
@@ -127,6 +133,7 @@ def _draw_locus(axes: Axes, view: GeneView, results: Results) -> list[Line2D]:
 
 
 def _draw_variants(axes: Axes, view: GeneView) -> list[Line2D]:
+    """Draw a dot for each variant, and return the legend's entries for the classes of LD."""
     x = view.pos / 1e6
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 3.6, "markeredgewidth": 0}
     dots["rasterized"] = len(x) > MOST_VECTOR_POINTS
@@ -143,6 +150,7 @@ def _draw_variants(axes: Axes, view: GeneView) -> list[Line2D]:
 
 
 def _mark_sets(axes: Axes, view: GeneView) -> list[Line2D]:
+    """Outline the variants of each credible set, and return the legend's entries."""
     marks = []
     for each, shape, colour in zip(view.sets, cycle(_SET_SHAPES), cycle(_SET_COLOURS)):
         label = f"set {each.number}: {each.size:,} variant{'' if each.size == 1 else 's'}"
@@ -158,11 +166,12 @@ def _chromosome(name: str) -> str:
 
 
 def _tss(gene: Row) -> float:
+    """The position of the gene's transcription start site, in Mb."""
     return gene["end" if gene["strand"] == "-" else "start"] / 1e6
 
 
 def _whereabouts(gene: Row, pair: Row) -> str:
-    """A second line for the title, as a trans pair's gene lies outside the picture."""
+    """A second title line that says where a trans pair's gene lies, which is off the plot."""
     if gene["gene_chrom"] is None:
         return ""
     same = chrom_key(gene["gene_chrom"]) == chrom_key(pair["chrom"])
@@ -171,7 +180,7 @@ def _whereabouts(gene: Row, pair: Row) -> str:
 
 
 def _mark_gene(axes: Axes, gene: Row) -> None:
-    """The TSS with its direction, and the body."""
+    """Shade the gene's body, and mark its TSS with the direction of transcription."""
     tss = _tss(gene)
     axes.axvspan(gene["start"] / 1e6, gene["end"] / 1e6, color=COLOURS["acme"], alpha=0.08, lw=0)
     axes.axvline(tss, ymax=0.945, color=INK, lw=0.8, ls="--", zorder=1)

@@ -1,24 +1,31 @@
-"""The report's table of genes. page.js sorts, searches, pages and saves it."""
+"""The report's table of genes, with one row for each gene and its top variant.
+
+All rows are embedded in the page as JSON, which page.js sorts, searches, pages and saves. The first
+page of rows is also written as HTML, for a reader whose browser runs no scripts.
+"""
 
 import json
 
 from acmescan.analyses.genewise import analysed_genes
 from acmescan.arrow import Row
-from acmescan.formats import number, probability, pvalue
+from acmescan.formats import number, pvalue
 from acmescan.report.columns import (
     Column,
     effect_columns,
     fold_column,
+    frequency_column,
     gene_columns,
     meanings,
     number_column,
+    probability_column,
     text_column,
 )
 from acmescan.report.findings import Findings
 from acmescan.report.markup import Html, tag, together
 
+# The table is cut here to keep the page small, since a scan of exons may have far more genes.
 MOST_GENES = 20_000
-_PAGE = 20
+_ROWS_A_PAGE = 20
 
 
 def _position(gene: Row) -> str:
@@ -31,18 +38,22 @@ def _alleles(gene: Row) -> str:
 
 
 def _count_column(
-    name: str, title: str, meaning: str, rows_of: dict[str, list[Row]], analysed: set[int]
+    name: str, title: str, meaning: str, by_gene: dict[str, list[Row]], analysed: set[int]
 ) -> Column:
-    """How many rows an analysis has for each eGene that it took. Other genes' cells are empty."""
+    """A column that counts an eGene's rows in `by_gene`, if the analysis took that gene.
+
+    `analysed` holds the row numbers of the genes that it took. Other genes' cells are empty.
+    """
 
     def cell(gene: Row) -> str:
         known = gene["egene"] and gene["row"] in analysed
-        return number(len(rows_of.get(gene["gene_id"], []))) if known else ""
+        return number(len(by_gene.get(gene["gene_id"], []))) if known else ""
 
     return Column(name, title, "number", meaning, cell)
 
 
 def _columns(findings: Findings) -> list[Column]:
+    """The table's columns, which depend on the kind of scan and on the analyses that were run."""
     test, columns = findings.results.test, gene_columns(findings)
     if findings.grouped:
         columns.append(text_column("group_id", "Group", "The genes that were tested as one"))
@@ -54,7 +65,7 @@ def _columns(findings: Findings) -> list[Column]:
     if not findings.trans:
         meaning = "The variant's position minus that of the transcription start site, in bases"
         columns.append(number_column("distance", "To TSS", meaning))
-    columns.append(number_column("af", "ALT freq", "Among the analysed samples", ".3f"))
+    columns.append(frequency_column())
     fold, logarithm, se = effect_columns(findings)
     if findings.corrected:
         interval = "limit of the fold change's 95% profile interval"
@@ -67,7 +78,7 @@ def _columns(findings: Findings) -> list[Column]:
     columns.append(Column(test.pvalue, "p", "p", meaning, lambda gene: pvalue(gene["strength"])))
     if not findings.trans:
         meaning = f"The least false discovery rate at which this is an eGene, by {findings.method}"
-        columns.append(Column("qvalue", "q", "p", meaning, lambda g: probability(g["qvalue"])))
+        columns.append(probability_column("qvalue", "q", meaning))
     if findings.related:
         meaning = "The share of the errors' variance that relatives or a donor's samples share"
         columns.append(number_column("h2", "h\N{SUPERSCRIPT TWO}", meaning, ".2f"))
@@ -83,15 +94,18 @@ def _columns(findings: Findings) -> list[Column]:
 
 
 def gene_table(findings: Findings, plotted: int) -> Html:
-    """The first page is in the markup, for readers without scripts, and all rows are data.
-
-    The first `plotted` genes link to their plots.
-    """
+    """The table with its controls and its data. The first `plotted` genes link to their plots."""
     columns, genes = _columns(findings), findings.genes[:MOST_GENES]
     rows = [[column.cell(gene) for column in columns] for gene in genes]
-    egenes = sum(gene["egene"] for gene in genes)  # They come first.
+    egenes = sum(gene["egene"] for gene in genes)  # The eGenes come first, so a count marks them.
     names = [column.name for column in columns]
-    data = {"names": names, "rows": rows, "egenes": egenes, "plotted": plotted, "page": _PAGE}
+    data = {
+        "names": names,
+        "rows": rows,
+        "egenes": egenes,
+        "plotted": plotted,
+        "page": _ROWS_A_PAGE,
+    }
     # With < written as an escape, nothing in the data can end its element.
     encoded = json.dumps(data, separators=(",", ":")).replace("<", r"\u003c")
 
@@ -101,7 +115,7 @@ def gene_table(findings: Findings, plotted: int) -> Html:
     )
     first = (
         tag("tr", *(tag("td", cell, class_=c.kind) for cell, c in zip(row, columns, strict=True)))
-        for row in rows[:_PAGE]
+        for row in rows[:_ROWS_A_PAGE]
     )
     hint = "Search genes, variants, positions"
     only = tag("label", tag("input", type="checkbox", id="only", checked=""), " eGenes only")
@@ -120,9 +134,13 @@ def gene_table(findings: Findings, plotted: int) -> Html:
     )
     return together(
         [
+            # The script reveals the controls, which are of no use without it.
             tag("div", *controls, id="controls", hidden=""),
             tag("div", table, class_="scroll"),
-            tag("noscript", tag("p", f"Sorting, searching and rows past {_PAGE} need JavaScript.")),
+            tag(
+                "noscript",
+                tag("p", f"Sorting, searching and rows past {_ROWS_A_PAGE} need JavaScript."),
+            ),
             tag("p", cut, class_="note") if len(genes) < len(findings.genes) else "",
             meanings(columns),
             tag("script", Html(encoded), type="application/json", id="gene-data"),

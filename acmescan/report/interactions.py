@@ -1,4 +1,7 @@
-"""The report's section on `scan --interaction`."""
+"""The report's section "Interactions", on genes whose fold change depends on a context.
+
+The section is empty unless the scan was run with --interaction.
+"""
 
 from functools import partial
 
@@ -7,9 +10,11 @@ from acmescan.arrow import Row
 from acmescan.formats import probability
 from acmescan.report.columns import (
     Column,
+    frequency_column,
     gene_columns,
     meanings,
     number_column,
+    probability_column,
     table_of,
     text_column,
 )
@@ -22,11 +27,19 @@ from acmescan.results.manifest import InteractionOutcome
 from acmescan.scan.folds import marked_fold
 from acmescan.study.stream import Study
 
+# The table lists the genes that were found, but no fewer and no more than these numbers.
 _FEWEST_ROWS, _MOST_ROWS = 10, 200
 
 
 def section(findings: Findings, study: Study | None, plots: int, threads: int) -> Html:
-    """The count, the top genes, and with the `study` the plots of up to `plots` that were found."""
+    """The whole section: the counts, a table of the top genes, and their plots.
+
+    Args:
+        findings: The scan's genes.
+        study: The scan's inputs, or None to leave the plots out.
+        plots: The most genes to draw. Only genes with a significant interaction are drawn.
+        threads: How many plots may be drawn at once.
+    """
     if (context := findings.context) is None:
         return Html()
     found = context["genes_found"]
@@ -62,23 +75,23 @@ def section(findings: Findings, study: Study | None, plots: int, threads: int) -
 
 
 def _columns(findings: Findings, context: InteractionOutcome) -> list[Column]:
+    """The table's columns, with a fold change for each level or tertile of the context."""
     name, groups = context["context"], context["groups"]
 
     def fold(k: int, gene: Row) -> str:
         folds = gene["int_group_log2_afc"] or []
+        # If a gene's samples give another number of groups, its folds do not match the columns.
         return marked_fold(folds[k]) if len(folds) == len(groups) else ""
-
-    def chance(field: str, title: str, meaning: str) -> Column:
-        return Column(field, title, "p", meaning, lambda gene: probability(gene[field]))
 
     columns = [
         *gene_columns(findings),
         text_column("int_variant_id", "Variant", "The gene's one with the strongest interaction"),
-        number_column("int_af", "ALT freq", "Among the analysed samples", ".3f"),
+        frequency_column("int_af"),
     ]
     for k, group in enumerate(groups):
         meaning = f"An ALT allele's expression over a REF allele's, where {name} is {group}"
         columns.append(Column(group, f"Fold: {group}", "number", meaning, partial(fold, k)))
+    # With three levels or more, no single number gives the change.
     if context["numeric"] or len(groups) == 2:
         meaning = f"The change in {LOG2_AFC} for each unit of {name}"
         if not context["numeric"]:
@@ -89,6 +102,10 @@ def _columns(findings: Findings, context: InteractionOutcome) -> list[Column]:
         ]
     return [
         *columns,
-        chance("int_pvalue", "p", "Of this interaction, not corrected for the number of variants"),
-        chance("int_qvalue", "q", "The least false discovery rate at which the gene has one"),
+        probability_column(
+            "int_pvalue", "p", "Of this interaction, not corrected for the number of variants"
+        ),
+        probability_column(
+            "int_qvalue", "q", "The least false discovery rate at which the gene has one"
+        ),
     ]

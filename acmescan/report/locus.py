@@ -1,4 +1,8 @@
-"""The numbers behind a gene's plot."""
+"""Computes the numbers behind a gene's plot, which gene_plot.py then draws.
+
+The p-values come from the result folder. LD and the samples' expression need the scan's inputs,
+which are read again. Without the inputs a view has only the p-values.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -28,24 +32,34 @@ from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
 
 _COLUMNS = (*LABELS, "beta0", "beta1", "log2_afc", "log2_afc_se", "f_stat", "status")
-_AROUND_A_TRANS_VARIANT = 1_000_000
+_AROUND_A_TRANS_VARIANT = 1_000_000  # The bases shown on each side, as a trans pair has no window.
 _VARIANTS_AT_A_TIME = 1024
 
 
 @dataclass(frozen=True)
 class PairExpression:
-    """One pair's samples that have a call, and its fits, on the natural-log scale."""
+    """One pair's samples and fits, on the natural-log scale. Samples without a call are left out.
 
-    dosage: NDArray[np.float64]  # (samples,), of ALT
-    adjusted: NDArray[np.float64]  # (samples,): less the covariates' part in the ACME fit
-    weights: NDArray[np.float64]  # (samples,)
-    grid: NDArray[np.float64]  # (points,): dosages over the observed range
-    curves: dict[str, NDArray[np.float64]]  # (points,) for each model that has a fit
-    pseudocount: float  # that is taken out of the fold change
-    levels: tuple[float, ...]  # ACME's unlogged fit at 0 and 2 copies, if it has one
+    Attributes:
+        dosage: (samples,) the dosages of ALT.
+        adjusted: (samples,) log expression, less the covariates' part in the ACME fit.
+        weights: (samples,) the samples' weights, which are 1 if none were given.
+        grid: (points,) dosages that span the observed range.
+        curves: For each model that has a fit, its (points,) values on the grid.
+        pseudocount: The pseudocount that is taken out of the fold change.
+        levels: ACME's unlogged fit at 0 and at 2 copies, or nothing if there is no fit.
+    """
+
+    dosage: NDArray[np.float64]
+    adjusted: NDArray[np.float64]
+    weights: NDArray[np.float64]
+    grid: NDArray[np.float64]
+    curves: dict[str, NDArray[np.float64]]
+    pseudocount: float
+    levels: tuple[float, ...]
 
     def unlogged(self, values: NDArray) -> NDArray[np.float64]:
-        """Points or a curve in the expression's own units."""
+        """Convert points or a curve to the expression's own units."""
         return np.exp(values) - self.pseudocount
 
 
@@ -53,7 +67,7 @@ class PairExpression:
 class GroupExpression:
     """One pair's samples, and its fit in each level or tertile of the context."""
 
-    dosage: NDArray[np.float64]  # (samples,), of ALT; negative without a call
+    dosage: NDArray[np.float64]  # (samples,) of ALT, and negative for a missing call
     fits: GroupFits
     names: list[str]  # (groups,)
     pseudocount: float
@@ -64,25 +78,37 @@ class MarkedSet(NamedTuple):
 
     number: int
     size: int
-    shown: list[int]  # its variants among those of a `GeneView`; --p-threshold may drop some
+    # The indices of the set's variants in a `GeneView`. --p-threshold may have dropped some.
+    shown: list[int]
 
 
 @dataclass(frozen=True)
 class GeneView:
-    """A gene, one of its pairs, and the pairs around that one."""
+    """All that one plot shows: a gene, one chosen pair, and the pairs around that one.
 
-    gene: Row  # one of `Findings.genes`
-    pair: Row  # with its "strength", and the interval of its fold change if that is known
-    pos: NDArray  # (variants,)
-    strength: NDArray[np.float64]  # (variants,): -log10 p by the scan's test or the interaction's
-    r2: NDArray[np.float64] | None  # (variants,): with the pair's variant
+    Attributes:
+        gene: One of `Findings.genes`.
+        pair: The chosen pair, with its "strength" and, if known, its fold change's interval.
+        pos: (variants,) the positions of the pairs around it.
+        strength: (variants,) their -log10 p.
+        r2: (variants,) their LD with the chosen variant. None without the inputs, or in trans.
+        sets: The gene's credible sets.
+        expression: The samples and the fits, or None without the inputs.
+        of_interaction: Whether the p-values are of the interaction and not of the scan's test.
+    """
+
+    gene: Row
+    pair: Row
+    pos: NDArray
+    strength: NDArray[np.float64]
+    r2: NDArray[np.float64] | None
     sets: list[MarkedSet]
     expression: PairExpression | GroupExpression | None
     of_interaction: bool = False
 
 
 def tested_gene(findings: Findings, row: int) -> Row:
-    """The one of `Findings.genes` that has this row in genes.parquet."""
+    """The gene in this row of genes.parquet, from `Findings.genes`. Refuses an untested gene."""
     for gene in findings.genes:
         if gene["row"] == row:
             return gene
@@ -96,10 +122,17 @@ def tested_gene(findings: Findings, row: int) -> Row:
 
 
 def gene_view(findings: Findings, gene: Row, variant: str | None, study: Study | None) -> GeneView:
-    """A gene with the named variant, or its top one. Without `study` there is only the locus."""
+    """Gather what the plot of a gene's eQTL shows.
+
+    Args:
+        findings: The scan's genes.
+        gene: One of `findings.genes`.
+        variant: The ID of the variant to show, or None for the gene's top variant.
+        study: The scan's inputs, or None for a view without LD and expression.
+    """
     results = findings.results
     pair = gene if variant is None else _named_pair(findings, gene, variant)
-    around = _around(findings, gene, pair, results.test.columns)
+    around = _pairs_around(findings, gene, pair, results.test.columns)
     pairs = around.select(LABELS).to_pydict()
 
     r2 = expression = None
@@ -119,9 +152,12 @@ def gene_view(findings: Findings, gene: Row, variant: str | None, study: Study |
 def interaction_view(
     findings: Findings, gene: Row, variant: str | None, study: Study | None
 ) -> GeneView:
-    """The same for the test of interaction. By default the variant is the gene's top one by it."""
+    """Gather what the plot of a gene's interaction shows.
+
+    The arguments are as for `gene_view`, but the default variant has the strongest interaction.
+    """
     assert findings.context is not None
-    around = _around(findings, gene, gene, ["f_stat", *INTERACTION])
+    around = _pairs_around(findings, gene, gene, ["f_stat", *INTERACTION])
     pairs = around.select(LABELS).to_pydict()
     pair = (
         _top_interaction(gene, around) if variant is None else _named_pair(findings, gene, variant)
@@ -147,15 +183,19 @@ def interaction_view(
 
 
 def _top_interaction(gene: Row, around: pa.Table) -> Row:
-    """With its F, which tells twin records apart, unless --p-threshold has dropped the pair."""
+    """The gene's pair with the strongest interaction.
+
+    The pair carries its F statistic, by which `Locus.find` tells apart records that have the same
+    labels. The statistic is missing if --p-threshold dropped the pair.
+    """
     pair = {name: gene["chrom" if name == "chrom" else f"int_{name}"] for name in LABELS}
     pair |= {name: gene[name] for name in INTERACTION}
     same = np.array(around["int_pvalue"].to_pylist(), float) == pair["int_pvalue"]
     return pair | {"f_stat": around["f_stat"][int(same.argmax())].as_py() if same.any() else None}
 
 
-def _around(findings: Findings, gene: Row, pair: Row, tests: list[str]) -> pa.Table:
-    """The gene's pairs that the locus shows, with their places and the columns `tests`."""
+def _pairs_around(findings: Findings, gene: Row, pair: Row, tests: list[str]) -> pa.Table:
+    """The gene's pairs that the locus panel shows, with their labels and the columns `tests`."""
     results, region = findings.results, Region(chrom_key(pair["chrom"]))
     if findings.trans:
         reach = _AROUND_A_TRANS_VARIANT
@@ -166,6 +206,7 @@ def _around(findings: Findings, gene: Row, pair: Row, tests: list[str]) -> pa.Ta
 
 
 def _named_pair(findings: Findings, gene: Row, variant: str) -> Row:
+    """The gene's pair with the variant of this ID, or the strongest if the ID is not unique."""
     results, test = findings.results, findings.results.test
     columns = [*_COLUMNS, *test.columns, *(INTERACTION if findings.context else ())]
     named = Query(results, [gene["row"]], [variant]).pairs(columns)
@@ -183,13 +224,14 @@ def _named_pair(findings: Findings, gene: Row, variant: str) -> Row:
 
 
 def _interval(locus: Locus, index: int, pseudocount: float) -> Row:
-    """The profile interval of variant `index`. The results hold only the top pair's."""
+    """Compute the profile interval of variant `index`. The results hold only the top pair's."""
     genotypes = locus.block.variants.values[[index]]
     limits = profile_intervals(locus.gene_set.design, locus.gene_set.y, genotypes, pseudocount)
     return {} if np.isnan(limits).any() else dict(zip(INTERVAL, limits[:, 0].tolist(), strict=True))
 
 
 def _credible_sets(members: list[Row], pairs: dict[str, list]) -> list[MarkedSet]:
+    """Find the `members` of a gene's credible sets among the pairs that are shown."""
     places = list(zip(*(pairs[name] for name in LABELS), strict=True))
     sets = []
     for number, size in sorted(Counter(member["set"] for member in members).items()):
@@ -199,7 +241,7 @@ def _credible_sets(members: list[Row], pairs: dict[str, list]) -> list[MarkedSet
 
 
 def _trans_locus(study: Study, gene: int, pair: Row) -> Locus:
-    """A gene with only the variants at a pair's position."""
+    """A locus with only the variants at the pair's position, to spare reading the whole genome."""
     (gene_set,) = study.gene_sets(np.array([gene]))
     site = Region(chrom_key(pair["chrom"]), pair["pos"], pair["pos"])
     block = Block.join(list(study.blocks([site], _VARIANTS_AT_A_TIME, Counter())))
@@ -207,7 +249,7 @@ def _trans_locus(study: Study, gene: int, pair: Row) -> Locus:
 
 
 def _linkage(locus: Locus, index: int, pairs: dict[str, list]) -> NDArray[np.float64]:
-    """(pairs,): the squared correlation of each one's dosages with those of variant `index`."""
+    """For each of the pairs, the squared correlation of its dosages with variant `index`'s."""
     values = locus.block.variants.values
 
     def standardised(start: int, stop: int) -> NDArray[np.float64]:
@@ -217,13 +259,18 @@ def _linkage(locus: Locus, index: int, pairs: dict[str, list]) -> NDArray[np.flo
 
     lead, step = standardised(index, index + 1)[0], _VARIANTS_AT_A_TIME
     r = np.concatenate([standardised(k, k + step) @ lead for k in range(0, len(values), step)])
+    # The results may hold fewer pairs than the locus has variants, so match them by their labels.
     labels = locus.block.labels.append_column("pos", arrow.from_numpy(locus.block.pos)).to_pydict()
     r_of = dict(zip(zip(*labels.values(), strict=True), r.tolist(), strict=True))
     return np.square([r_of[key] for key in zip(*(pairs[name] for name in labels), strict=True)])
 
 
 def _expression(locus: Locus, index: int, pair: Row, pseudocount: float) -> PairExpression:
-    """Every fit is the scan's kind: GLS at the gene's h2, where the errors have a covariance."""
+    """The samples of variant `index`, with the scan's ACME fit and a log-linear fit beside it.
+
+    Where the errors have a covariance, the fits are by generalised least squares at the gene's h2,
+    as in the scan.
+    """
     y, errors = locus.y, locus.gene_set.errors()
     averaging, _ = mean_weights(errors)
     values = locus.block.variants.values[index].astype(float)
@@ -232,7 +279,7 @@ def _expression(locus: Locus, index: int, pair: Row, pseudocount: float) -> Pair
     grid = np.linspace(dosage.min(), dosage.max(), 101)
 
     def filled(of_called: NDArray) -> NDArray:
-        """As in the fit, a sample without a call has the mean of the others."""
+        """Extend values to all samples. As in the fit, a sample without a call gets the mean."""
         whole = np.full(len(y), of_called.mean())
         whole[called] = of_called
         return whole
@@ -240,7 +287,8 @@ def _expression(locus: Locus, index: int, pair: Row, pseudocount: float) -> Pair
     curves, fitted = {}, np.full(len(y), averaging @ y)
     beta0, beta1 = np.array([pair["beta0"], pair["beta1"]], float)
     levels: tuple[float, ...] = ()
-    if np.all(beta0 + beta1 * grid > 0):  # not so for NaN
+    # A pair without a fit has NaN for its coefficients, which fails this test too.
+    if np.all(beta0 + beta1 * grid > 0):
         levels = (beta0 - pseudocount, beta0 + 2 * beta1 - pseudocount)
         curves["acme"] = np.log(beta0 + beta1 * grid)
         fitted = filled(np.log(beta0 + beta1 * dosage))
@@ -248,6 +296,7 @@ def _expression(locus: Locus, index: int, pair: Row, pseudocount: float) -> Pair
         free = unexplained(filled(dosage), errors)
         slope = (free @ unexplained(y, errors)) / (free @ free)
         curves["loglinear"] = averaging @ (y - slope * filled(dosage)) + slope * grid
+    # Each point is the fitted value plus its residual, so the covariates' part is left out.
     adjusted = (fitted + errors.colour(unexplained(y - fitted, errors)))[called]
     weights = np.ones(len(y)) if errors.covariance is None else errors.covariance.weights
     return PairExpression(dosage, adjusted, weights[called], grid, curves, pseudocount, levels)

@@ -1,4 +1,8 @@
-"""Building HTML. A string is text and is escaped; only these functions make markup."""
+"""Builds HTML so that nothing from the user's files can become markup.
+
+A plain string counts as text, and is escaped wherever it is placed. Only an `Html` string, which
+the functions here return, passes unchanged.
+"""
 
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
@@ -8,28 +12,35 @@ _WITHOUT_END_TAG = ("img", "input", "meta", "link")
 
 
 class Html(str):
-    """Markup, as opposed to text."""
+    """A string that is markup already, and so must not be escaped."""
 
 
 def tag(element: str, /, *children: str, **attributes: str) -> Html:
-    """An element. In an attribute's name _ stands for -, and a last _ is dropped."""
+    """Make an HTML element.
+
+    Args:
+        element: The element's name, such as "p".
+        children: The content. Plain strings are escaped.
+        attributes: In a name, "_" stands for "-". A final "_" is dropped, so that `class_` gives
+            "class".
+    """
     named = (f' {k.rstrip("_").replace("_", "-")}="{escape(v)}"' for k, v in attributes.items())
     end = "" if element in _WITHOUT_END_TAG else f"</{element}>"
     return Html(f"<{element}{''.join(named)}>{together(children)}{end}")
 
 
 def together(children: Iterable[str]) -> Html:
-    """One after the other."""
+    """Join pieces of markup and text into one piece of markup, escaping the text."""
     return Html("".join(child if isinstance(child, Html) else escape(child) for child in children))
 
 
 def listed(items: Sequence[str], kind: str = "") -> Html:
-    """A list, or nothing if it has no items."""
+    """A bulleted list of the CSS class `kind`, or nothing if there are no items."""
     return tag("ul", *(tag("li", item) for item in items), class_=kind) if items else Html()
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]], left: Iterable[int] = (0,)) -> Html:
-    """A table whose columns are flush right but for those in `left`."""
+    """A table. The columns numbered in `left` are aligned as text, and the others as numbers."""
     kinds = ["text" if k in set(left) else "number" for k in range(len(head))]
 
     def line(element: str, cells: Sequence[str]) -> Html:
@@ -40,13 +51,13 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]], left: Iterable[int
 
 
 def facts(values: dict[str, str], kind: str = "") -> Html:
-    """Names and their values, but for the empty ones."""
+    """A list of names with their values. A name whose value is empty is left out."""
     items = (together([tag("dt", k), tag("dd", v)]) for k, v in values.items() if v)
     return tag("dl", *items, class_=kind)
 
 
 def figure(png: bytes, title: str, caption: str, **attributes: str) -> Html:
-    """A picture held in the page itself."""
+    """A captioned picture. The PNG is embedded, so that the page needs no other file."""
     image = tag("img", src=f"data:image/png;base64,{b64encode(png).decode()}", alt=title)
     legend = tag("figcaption", tag("strong", f"{title.rstrip('.')}."), f" {caption}")
     return tag("figure", tag("div", image, class_="scroll"), legend, **attributes)

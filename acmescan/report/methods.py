@@ -1,4 +1,8 @@
-"""The report's account of what was run and dropped."""
+"""The report's section "What was run": the settings, the input files, and what was dropped.
+
+A report is made to be passed on. So this section gives files by name without their folders, and
+counts the dropped samples without naming them.
+"""
 
 from collections.abc import Mapping
 from pathlib import PurePath
@@ -12,9 +16,10 @@ from acmescan.settings import flag
 
 
 def _options(settings: Mapping[str, object]) -> Html:
-    """Settings as they are written on the command line, but for those that are unset or off."""
+    """Settings as they would be typed on the command line, without those that are unset or off."""
     options = []
     for name, value in settings.items():
+        # `trans` is a command of its own, and not an option.
         if value is None or value is False or name == "trans":
             continue
         if value is True:
@@ -27,6 +32,7 @@ def _options(settings: Mapping[str, object]) -> Html:
 
 
 def _pseudocount(findings: Findings) -> str:
+    """The pseudocount, and whether the fold changes still hold it."""
     if not findings.corrected:
         return "Left in the fold changes"
     taken = findings.results.manifest["pseudocount"]
@@ -34,7 +40,7 @@ def _pseudocount(findings: Findings) -> str:
 
 
 def _errors(findings: Findings) -> str:
-    """The error covariance, or nothing if there was none."""
+    """The model of the errors in words, or "" if they were independent and of equal variance."""
     inputs, allowed = findings.results.manifest["inputs"], []
     if findings.related:
         allowed.append("the kinship" if "kinship" in inputs else "a donor effect")
@@ -50,6 +56,7 @@ def _errors(findings: Findings) -> str:
 
 
 def _interaction(findings: Findings) -> str:
+    """The interaction test in words, or "" if the scan had none."""
     if (context := findings.context) is None:
         return ""
     return (
@@ -59,7 +66,7 @@ def _interaction(findings: Findings) -> str:
 
 
 def what_was_run(findings: Findings) -> Html:
-    """Settings, inputs and losses. Files go by their names alone, and samples by their number."""
+    """The whole section."""
     manifest = findings.results.manifest
     settings, covariates = findings.results.settings, manifest["covariates"]
     around = "the TSS" if settings["window_around"] == "tss" else "the gene"

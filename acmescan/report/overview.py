@@ -1,4 +1,7 @@
-"""The figures of a whole scan."""
+"""The figures of the report's overview: the Manhattan plot, the Q-Q plots, and the effects.
+
+A scan has too many pairs to draw one by one, so the figures of pairs take them from thinning.py.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,13 +18,14 @@ from acmescan.report.thinning import Thinned
 
 _WIDTH = 9.6
 _SHADES = (COLOURS["acme"], "#7DB8DA")
-_SMALL_SHARE = 0.005  # of the genome: a sequence that is too narrow to tell from its neighbours
-_MOST_SMALL = 4
-_LEAST_POOL_SHARE = 0.12
+# A scaffold with a smaller share of the genome is too narrow to tell from its neighbours.
+_SMALL_SHARE = 0.005
+_MOST_SMALL = 4  # If more scaffolds than this are small, they are pooled in one band.
+_LEAST_POOL_SHARE = 0.12  # The pooled band's least width, relative to all the other bands.
 
 
 def manhattan(thinned: Thinned, findings: Findings) -> Figure:
-    """Every pair by its variant's position. Each chromosome ends at its last variant."""
+    """Plot every pair's -log10 p by position. Each chromosome ends at its last variant."""
     figure = Figure(figsize=(_WIDTH, 3.1))
     axes = figure.subplots()
     names, spans, band, pos, strength = _bands(thinned)
@@ -35,9 +39,10 @@ def manhattan(thinned: Thinned, findings: Findings) -> Figure:
         axes.ticklabel_format(axis="x", useOffset=False, style="plain")
     else:
         ticks: dict[float, str] = {}
-        room = (starts[-1] + spans[-1]) / 105  # for one character
+        room = (starts[-1] + spans[-1]) / 105  # The width of one character of a label.
         free = np.inf
-        # From the right, so that the pooled scaffolds are sure of their label.
+        # Skip a label that would overlap the one before. Go from the right, so that the pooled
+        # scaffolds are sure to get theirs.
         for middle, name in zip((starts + spans / 2)[::-1], names[::-1], strict=True):
             if middle + room * len(name) / 2 <= free:
                 ticks[middle], free = name, middle - room * (len(name) / 2 + 0.4)
@@ -50,9 +55,13 @@ def manhattan(thinned: Thinned, findings: Findings) -> Figure:
 
 
 def _bands(thinned: Thinned) -> tuple[list[str], NDArray, NDArray, NDArray, NDArray]:
-    """The bands' names and widths, and each point's band, place in it and -log10 p.
+    """Lay the genome out in bands, one for each chromosome, and place the points in them.
 
-    A band is a chromosome, in Mb. Many small scaffolds share the last band, end to end.
+    If there are many small scaffolds, they share one last band, end to end.
+
+    Returns:
+        The bands' names and their widths in Mb. Then, for each point, its band, its place within
+        the band, and its -log10 p.
     """
     chrom, pos, strength = thinned.points()
     lengths, pos = thinned.ends / 1e6, pos / 1e6
@@ -79,7 +88,8 @@ def quantiles(thinned: Thinned, findings: Findings) -> Figure:
     if thinned.count:
         kept, (ranks, strength) = findings.results.settings["p_threshold"], thinned.ranks()
         tests, title = thinned.count, f"{thinned.count:,} pairs"
-        if kept < 1:  # Above the threshold too few pairs were kept for their ranks to be right.
+        # The scan dropped pairs above the threshold, so only the ranks below it are meaningful.
+        if kept < 1:
             tests = findings.results.manifest["counts"]["pairs_tested"]
             title = f"{tests:,} pairs; p up to {kept:g}"
             ranked = 10**-strength <= kept
@@ -96,8 +106,10 @@ def quantiles(thinned: Thinned, findings: Findings) -> Figure:
 
 
 def _qq(axes: Axes, ranks: NDArray, strength: NDArray, tests: int, title: str) -> None:
+    """Draw a Q-Q plot of the -log10 p-values `strength`, which have `ranks` among `tests`."""
     grid = np.geomspace(1, tests, 100)
     diagonal = -np.log10(grid / (tests + 1))
+    # The k-th smallest of n uniform p-values has the distribution Beta(k, n + 1 - k).
     low, high = (-np.log10(betaincinv(grid, tests + 1 - grid, q)) for q in (0.975, 0.025))
     axes.fill_between(diagonal, low, high, color=PALE, alpha=0.6, lw=0)
     axes.plot(diagonal, diagonal, color=INK, lw=0.8)
@@ -106,15 +118,17 @@ def _qq(axes: Axes, ranks: NDArray, strength: NDArray, tests: int, title: str) -
 
 
 def effects(findings: Findings) -> Figure:
-    """The size of each gene's top effect against its distance and its allele frequency."""
+    """Plot each gene's top effect against distance from the TSS and against allele frequency."""
     figure = Figure(figsize=(_WIDTH, 3.2))
     size, af = np.abs(findings.column("log2_afc")), findings.column("af")
+    # The eGenes are highlighted. A trans scan has none, so there all genes are.
     chosen = (findings.column("egene") > 0) | findings.trans
     panels = figure.subplots(1, 1 if findings.trans else 3, squeeze=False)[0]
     _scatter(panels[-1], np.minimum(af, 1 - af), size, chosen, findings.trans)
     panels[-1].set(xlabel="Minor allele frequency", xlim=(0, 0.51), title="Effect by frequency")
     if findings.trans:
         return figure
+    # Flip the genes on the minus strand, so that upstream is always negative.
     minus = np.array([gene["strand"] == "-" for gene in findings.genes])
     distance = findings.column("distance") * np.where(minus, -1, 1) / 1e3
     reach = max(np.abs(distance).max(), 0.001) * 1.03
@@ -135,7 +149,10 @@ def effects(findings: Findings) -> Figure:
 
 
 def _scatter(axes: Axes, x: NDArray, size: NDArray, chosen: NDArray, trans: bool) -> None:
-    """With the chosen genes' median in up to eight bins of equal numbers."""
+    """Plot effect sizes against `x`, with a line through the medians of the `chosen` genes.
+
+    The medians are taken in up to eight bins that hold equal numbers of genes.
+    """
     shown = size > 0
     dot = float(np.clip(90 / np.sqrt(len(x)), 1.6, 4))
     for members, colour in [(shown & ~chosen, PALE), (shown & chosen, COLOURS["acme"])]:

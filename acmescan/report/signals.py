@@ -1,17 +1,23 @@
-"""The report's sections on the eGenes' independent signals, from `finemap` and `multisnp`."""
+"""The report's two sections on eGenes with more than one signal.
+
+"Credible sets" shows the results of `finemap`, and "Several variants" those of `multisnp`. Each
+section is empty if its analysis has not run.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
 
 from acmescan.analyses.genewise import analysed_genes
 from acmescan.arrow import Row
-from acmescan.formats import number, probability
+from acmescan.formats import number
 from acmescan.report.columns import (
     Column,
     effect_columns,
+    frequency_column,
     gene_columns,
     meanings,
     number_column,
+    probability_column,
     table_of,
     text_column,
 )
@@ -23,7 +29,7 @@ _MOST_GENES_WITH_SETS = 100
 
 
 def credible_sets(findings: Findings) -> Html:
-    """How many sets the eGenes have, and those of the most significant."""
+    """The section that counts the eGenes' credible sets, and lists those of the top genes."""
     if findings.finemap is None:
         return Html()
     sets = findings.credible_sets
@@ -51,7 +57,7 @@ def credible_sets(findings: Findings) -> Html:
 
 
 def sets_of(findings: Findings, gene: Row) -> Html:
-    """One gene's credible sets, to stand under its plot."""
+    """The table of one gene's credible sets, which stands under its plot."""
     sets = findings.credible_sets.get(gene["gene_id"])
     return table_of(_set_columns(findings), sets) if sets else Html()
 
@@ -68,7 +74,7 @@ def _set_columns(findings: Findings) -> list[Column]:
 
 
 def several_variants(findings: Findings) -> Html:
-    """How many variants the eGenes' models have, and the largest models."""
+    """The section that counts the variants in the eGenes' models, and lists the largest models."""
     if findings.multisnp is None:
         return Html()
     models = findings.models
@@ -85,10 +91,10 @@ def several_variants(findings: Findings) -> Html:
 
 
 def _model_columns(findings: Findings, example: Row) -> list[Column]:
+    """The columns of the table of models. The row `example` shows which fields the file has."""
     if "log2_afc" in example:
-        frequency = number_column("af", "ALT freq", "Among the analysed samples", ".3f")
-        effects = [frequency, *effect_columns(findings, "the model's other variants")]
-    else:  # as acmescan 0.1.0 wrote the file
+        effects = [frequency_column(), *effect_columns(findings, "the model's other variants")]
+    else:  # A multisnp.parquet of format 1 has eta in place of a fold change.
         eta = "\N{GREEK SMALL LETTER ETA}"
         meaning = "The change in expression for each ALT allele, over the baseline. Uncorrected"
         effects = [
@@ -103,22 +109,22 @@ def _model_columns(findings: Findings, example: Row) -> list[Column]:
         text_column("variant_id", "Variant", "Its ID in the genotype file"),
         *effects,
         number_column("adj_r2", "Adjusted R\N{SUPERSCRIPT TWO}", explained, "z.3f"),
-        Column("entry_pvalue", "Entry p", "p", entry, lambda r: probability(r["entry_pvalue"])),
+        probability_column("entry_pvalue", "Entry p", entry),
     ]
 
 
 def _tally(title: str, sizes: Iterable[int]) -> Html:
-    """How many eGenes have each size."""
+    """A table of how many eGenes have each size, given one size for each eGene."""
     if not (counts := dict(sorted(Counter(sizes).items()))):
         return tag("p", "There are no eGenes.")
     return table([title, *map(str, counts)], [["eGenes", *map(number, counts.values())]])
 
 
-def _named_once(genes: list[Row], rows_of: dict[str, list[Row]]) -> list[Row]:
-    """The genes' rows, with each gene named in its first row alone."""
+def _named_once(genes: list[Row], by_gene: dict[str, list[Row]]) -> list[Row]:
+    """All the rows of these genes, with a gene's name and ID only in the first of its rows."""
     rows = []
     for gene in genes:
-        first, *others = rows_of[gene["gene_id"]]
+        first, *others = by_gene[gene["gene_id"]]
         rows.append(first | {"name": gene["name"]})
         rows += [row | {"name": "", "gene_id": ""} for row in others]
     return rows
