@@ -1,4 +1,8 @@
-"""The report's section for what `diagnose` has left in the folder."""
+"""The report's section "Diagnostics", which shows what `diagnose` has left in the folder.
+
+Nothing is computed here. The verdict comes from the receipt, and the figures and tables from the
+files that the receipt lists.
+"""
 
 from itertools import islice
 from pathlib import Path
@@ -10,7 +14,8 @@ from acmescan.results.reader import Results
 from acmescan.results.records import read_record
 
 _MOST_ROWS = 200
-# The tables that name samples, with what they show. They are not folded away.
+# The tables that name suspect samples, each with its explanation. These are shown openly, while the
+# other tables are folded away.
 _SUSPECTS = {
     f"{Diagnostics.name}/sample_swaps.tsv": "The expression of these samples does not fit their "
     "given genotypes at the strongest eQTLs. best_genotype is the one that fits it, if any does. "
@@ -23,7 +28,7 @@ _SUSPECTS = {
 
 
 class Checks:
-    """The diagnostics of this very scan, if the folder has any."""
+    """The diagnostics of a scan. Those that an earlier scan left in the folder are not shown."""
 
     def __init__(self, results: Results) -> None:
         self._folder = results.folder
@@ -33,14 +38,14 @@ class Checks:
         self._verdict = self._record.get("verdict", []) if self._record else []
 
     def warnings(self) -> list[Html]:
-        """For the top of the page: a pointer to the verdict, unless all is fine."""
+        """A warning for the top of the page that links to the verdict, if any check found fault."""
         if not (count := sum(line["state"] == "warning" for line in self._verdict)):
             return []
         link = tag("a", "diagnostics", href="#diagnostics")
         return [together(["The ", link, f" find fault in {count} of their checks."])]
 
     def section(self) -> Html:
-        """The verdict, any suspect samples, and the detail folded away."""
+        """The whole section: the verdict, any suspect samples, and the detail folded away."""
         if self._stale:
             return _left_out("the diagnostics, which are of an earlier scan")
         if (record := self._record) is None:
@@ -54,48 +59,54 @@ class Checks:
             parts += [tag("h3", "Suspect samples"), suspects]
         detail = [listed(record["findings"])]
         for picture in record["figures"]:
-            if missing := self._missing(picture["file"]):
-                parts.append(missing)
+            if absent := self._note_if_absent(picture["file"]):
+                parts.append(absent)
             else:
                 png = (self._folder / picture["file"]).read_bytes()
                 detail.append(figure(png, picture["title"], picture["caption"]))
         for item in (item for item in record["tables"] if item["file"] not in _SUSPECTS):
-            if missing := self._missing(item["file"]):
-                parts.append(missing)
+            if absent := self._note_if_absent(item["file"]):
+                parts.append(absent)
             else:
-                rows = _shown(_read_tsv(self._folder / item["file"]), item["file"])
+                rows = _table_of(_read_tsv(self._folder / item["file"]), item["file"])
                 detail.append(tag("details", tag("summary", item["title"]), rows))
         title = tag("summary", "The detail: findings, figures and tables")
         return together([*parts, tag("details", title, *detail)])
 
     def _suspects(self, name: str) -> Html:
-        if missing := self._missing(name):
-            return missing
+        """One table of suspect samples with its explanation, or nothing if it has no rows."""
+        if absent := self._note_if_absent(name):
+            return absent
         if len(lines := _read_tsv(self._folder / name)) < 2:
             return Html()
-        return together([tag("p", _SUSPECTS[name]), tag("div", _shown(lines, name), class_="long")])
+        return together(
+            [tag("p", _SUSPECTS[name]), tag("div", _table_of(lines, name), class_="long")]
+        )
 
-    def _missing(self, name: str) -> Html:
-        """A note if a listed file is not in the folder, and otherwise nothing."""
+    def _note_if_absent(self, name: str) -> Html:
+        """A note to show in place of a listed file that is not in the folder, or else nothing."""
         path = self._folder / name
+        # The page must not take in a file from outside the folder, whatever the receipt lists.
         if path.is_file() and path.resolve().is_relative_to(self._folder.resolve()):
             return Html()
         return _left_out(f"{name}, which is not in the folder")
 
 
 def _left_out(what: str) -> Html:
+    """Log that something is left out of the page, and return a note that says the same."""
     message = f"Left out: {what}. Run `acmescan diagnose` again."
     log.warning(message)
     return tag("p", message, class_="note")
 
 
 def _read_tsv(path: Path) -> list[list[str]]:
-    """The header, and one row more than is shown."""
+    """Read the header, the rows to show, and one row more to tell whether the table goes on."""
     with path.open(encoding="utf-8", errors="replace") as file:
         return [line.rstrip("\n").split("\t") for line in islice(file, _MOST_ROWS + 2)]
 
 
-def _shown(lines: list[list[str]], name: str) -> Html:
+def _table_of(lines: list[list[str]], name: str) -> Html:
+    """The table of a file's lines, with a note if it was cut. Text is aligned to the left."""
     head, *rows = lines or [[]]
     left = {k for row in rows for k, cell in enumerate(row) if not _is_number(cell)}
     more = tag("p", f"These are the first {_MOST_ROWS} rows of {name}.", class_="note")

@@ -14,12 +14,13 @@
     words: cells.filter((_, k) => kinds[k] === "text").join("\n").toLowerCase(),
   }));
   const collator = new Intl.Collator("en", { numeric: true });
-  // Without the commas, and without the signs for "or beyond".
+  // A number without its commas, and without the sign that marks a capped value.
   const digits = (cell) => cell.replace(/[,<\u2264\u2265]/g, "");
+  // For each kind of column, the value by which a cell is sorted.
   const keys = {
     text: (cell) => cell,
     number: (cell) => Number(digits(cell)),
-    // A logarithm, since 1e-400 is zero as a number.
+    // P-values sort by their logarithm, since 1e-400 would be zero as a number.
     p: (cell) => {
       if (cell.startsWith("<")) return -Number.MAX_VALUE;
       const [mantissa, exponent] = cell.split("e");
@@ -80,14 +81,15 @@
     filter();
   }
 
+  // A cell of column k as it is written to the TSV file.
   function field(cell, k) {
     if (!cell) return "NA";
     if (kinds[k] !== "text") return digits(cell);
-    // After an apostrophe, a spreadsheet takes as text what it would run as a formula.
+    // A leading apostrophe keeps a spreadsheet from running an ID such as =1+1 as a formula.
     return cell.replace(/[\t\r\n]/g, " ").replace(/^(?=\s*[-=+@"])/, "'");
   }
 
-  // Every row that matches, in the order shown.
+  // Saves every row that matches the search, in the order shown.
   function save() {
     const lines = [data.names, ...matches.map((gene) => gene.cells.map(field))];
     const text = lines.map((fields) => `${fields.join("\t")}\n`);

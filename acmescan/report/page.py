@@ -1,4 +1,8 @@
-"""The report: one HTML page that needs no other file and no network."""
+"""Writes the report: one HTML page that needs no other file and no network.
+
+`_page` lists the sections in their order. The pictures, the style (page.css) and the script
+(page.js) are all embedded, so the page can be mailed or opened on a machine that is offline.
+"""
 
 from base64 import b64encode
 from functools import partial
@@ -15,8 +19,7 @@ from acmescan.jobs.progress import progress
 from acmescan.jobs.threads import available_threads
 from acmescan.report import interactions, overview, signals
 from acmescan.report.checks import Checks
-from acmescan.report.findings import Findings, full_name, keeping_tests
-from acmescan.report.fold_changes import effect_in_words
+from acmescan.report.findings import Findings, effect_in_words, full_name, keeping_tests
 from acmescan.report.gene_plot import gene_pictures
 from acmescan.report.gene_table import gene_table
 from acmescan.report.locus import gene_view
@@ -34,9 +37,16 @@ from acmescan.version import __version__
 def write_report(
     results: Results, out: Path, plots: int, threads: int | None = None, study: Study | None = None
 ) -> None:
-    """Write the page, with the plots of up to `plots` top genes.
+    """Write the report of a finished scan.
 
-    Whoever has opened the scan's `study` already can pass it.
+    Args:
+        results: The open result folder.
+        out: The HTML file to write.
+        plots: How many top genes to draw. These plots show each sample's genotype and expression,
+            so 0 keeps such private data out of the page.
+        threads: How many cores to use, or None for all that are available.
+        study: The scan's inputs, if the caller has them open. Otherwise they are opened here if a
+            plot needs them.
     """
     warn_if_uncorrected(results)
     results.warn_if_sets_are_stale()
@@ -48,6 +58,7 @@ def write_report(
 
 
 def _page(findings: Findings, study: Study | None, plots: int, threads: int) -> str:
+    """The whole page as HTML. A section with nothing to show is left out, as is its link."""
     results, manifest = findings.results, findings.results.manifest
     top_genes, plotted = _top_genes(findings, study, plots, threads)
     checks = Checks(results)
@@ -76,7 +87,7 @@ def _page(findings: Findings, study: Study | None, plots: int, threads: int) -> 
         Html(files(__package__).joinpath(name).read_text("utf-8"))
         for name in ("page.css", "page.js")
     )
-    # The browser itself is told to fetch nothing, and to run no script but ours.
+    # This policy has the browser itself refuse to fetch anything, or to run any other script.
     policy = (
         "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
         f"script-src 'sha256-{b64encode(sha256(script.encode()).digest()).decode()}'"
@@ -104,9 +115,11 @@ def _page(findings: Findings, study: Study | None, plots: int, threads: int) -> 
 
 
 def _warnings(findings: Findings) -> list[str]:
+    """The warnings for the top of the page: those of the scan, and those of its analyses."""
     results = findings.results
     warnings = results.manifest["warnings"]
-    if findings.permute:  # The scan's count of eGenes is superseded, and so is what it says of it.
+    # The permutations replace the scan's count of eGenes, so a warning about that count is stale.
+    if findings.permute:
         warnings = [w for w in coded_warnings(results.manifest) if w.code != "rare_top_variants"]
     if advice := results.format.advice(Path(results.folder.resolve().name)):
         warnings = [advice, *warnings]
@@ -117,6 +130,7 @@ def _warnings(findings: Findings) -> list[str]:
 
 
 def _cards(findings: Findings) -> Html:
+    """The row of headline counts at the top of the page."""
     counts = findings.results.manifest["counts"]
     cards = {"samples": counts["samples"], "genes": counts["genes"], "variants": counts["variants"]}
     cards["pairs tested"] = counts["pairs_tested"]
@@ -136,6 +150,7 @@ def _cards(findings: Findings) -> Html:
 
 
 def _overview(findings: Findings, threads: int) -> Html:
+    """The section "Overview", with the figures of overview.py and their captions."""
     results = findings.results
     with progress("report", results.manifest["counts"]["pairs"]) as advance:
         thinned = Thinned.read(results, threads, advance)
@@ -188,6 +203,7 @@ def _effects_caption(findings: Findings) -> str:
 
 
 def _genes(findings: Findings, plotted: int) -> Html:
+    """The section "Genes". The first `plotted` rows of its table link to their plots."""
     if not findings.genes:
         return Html()
     text = "Each gene with its top variant, the most significant gene first. "
@@ -202,7 +218,7 @@ def _genes(findings: Findings, plotted: int) -> Html:
 
 
 def _study(findings: Findings, threads: int) -> Study | None:
-    """The scan's inputs, if there are genes to draw and they can still be read."""
+    """Open the scan's inputs. Returns None if no gene is to be drawn, or they cannot be read."""
     interacting = findings.context and findings.context["genes_found"]
     if not (interacting or (findings.genes if findings.trans else findings.egenes)):
         return None
@@ -213,7 +229,10 @@ def _study(findings: Findings, threads: int) -> Study | None:
 def _top_genes(
     findings: Findings, study: Study | None, count: int, threads: int
 ) -> tuple[Html, int]:
-    """The section, and how many genes it shows. Of a cis scan it shows eGenes alone."""
+    """The section "Top genes", and the number of genes that it draws, which is at most `count`.
+
+    For a cis scan it draws only eGenes.
+    """
     if not count or not findings.genes:
         return Html(), 0
     if not (genes := (findings.genes if findings.trans else findings.egenes)[:count]):
@@ -238,6 +257,7 @@ def _top_genes(
 
 
 def _caption(gene: Row) -> str:
+    """The caption of a top gene's plot."""
     caption = f"Top variant {gene['variant_id']}, ALT frequency {gene['af']:#.2g}. "
     caption += f"{effect_in_words(gene)}."
     if gene["qvalue"] is not None:

@@ -1,4 +1,4 @@
-"""Writes the picture of `acmescan plot`."""
+"""Writes the picture of `acmescan plot`: one gene, with its interaction below if it has one."""
 
 import re
 from functools import partial
@@ -16,7 +16,19 @@ from acmescan.results.reader import Results, warn_if_uncorrected
 
 
 def write_plot(results: Results, gene: str, variant: str | None, out: Path | None) -> Path:
-    """Draw a gene with a variant or its top one. Returns the file, by default GENE.png."""
+    """Draw one gene of a finished scan.
+
+    If the scan's inputs can no longer be read, only the locus is drawn.
+
+    Args:
+        results: The open result folder.
+        gene: The gene's ID or symbol.
+        variant: The ID of the variant to show, or None for the gene's top variant.
+        out: The file to write, whose suffix gives the format. None means GENE_ID.png.
+
+    Returns:
+        The file that was written.
+    """
     findings = Findings(results)
     chosen = tested_gene(findings, find_gene(results, gene))
     warn_if_uncorrected(results)
@@ -27,6 +39,7 @@ def write_plot(results: Results, gene: str, variant: str | None, out: Path | Non
     elif findings.context:
         log.info(f"No variant of {chosen['gene_id']} could be tested for an interaction.")
     draw = partial(gene_figure, view, results, below)
+    # An ID may hold any character, so make it safe as a file name.
     out = out or Path(re.sub(r"[^\w.-]|^[.-]", "_", chosen["gene_id"])[:60] + ".png")
     with target(out, results) as temporary:
         temporary.write_bytes(rendered(draw, out.suffix.lower()[1:]))
