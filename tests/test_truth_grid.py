@@ -19,7 +19,8 @@ from tests.conftest import need
 
 # The cells that meet every target. Add a cell here once the scan gets it right.
 CELLS_ON_TARGET = [
-    ("intensities", "plain"),
+    ("geuvadis", "relatives"),
+    ("geuvadis", "missing"),
 ]
 
 

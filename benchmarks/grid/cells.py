@@ -61,8 +61,9 @@ def _classes_of_genes(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]
     yield ALL_GENES, table
     for name, (low, high) in _DEPTHS.items():
         yield f"{name} reads", table[table.depth.between(low, high, inclusive="left")]
-    for name, (low, high) in _FOLDS.items():
-        yield f"{name}-fold", table[(2 ** table.truth.abs()).between(low, high, inclusive="right")]
+    folds = 2 ** table.truth.abs()
+    for name, (least, most) in _FOLDS.items():
+        yield f"{name}-fold", table[folds.between(least, most, inclusive="right")]
     for frequency in FREQUENCIES:
         yield f"frequency {frequency}", table[table.frequency == frequency]
 
