@@ -1,11 +1,11 @@
-"""Numbers and tables as a reader wants them. What is missing is the empty string."""
+"""Formats numbers and tables as text for people. A missing value gives the empty string."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
 
 def pvalue(neg_log10_p: float | None) -> str:
-    """A p-value to two digits, from its logarithm so that it may be of any size."""
+    """A p-value to two digits, given as -log10 p so that it may be arbitrarily small."""
     if neg_log10_p is None:
         return ""
     if neg_log10_p <= 3:
@@ -16,19 +16,19 @@ def pvalue(neg_log10_p: float | None) -> str:
 
 
 def probability(p: float | None) -> str:
-    """A p-value or q-value to two digits. Zero is one that underflowed."""
+    """A p-value or q-value to two digits. Zero is shown as a bound, since it underflowed."""
     if p is None:
         return ""
     return pvalue(-math.log10(p)) if p > 0 else "<1e-300"
 
 
 def number(value: float | None, spec: str = ",") -> str:
-    """A number in the given format."""
+    """A number in the format `spec`, by default with commas between thousands."""
     return "" if value is None else format(value, spec)
 
 
 def shortened(name: str, most: int = 40) -> str:
-    """An ID that fits into a figure."""
+    """An ID cut to `most` printable characters, so that it fits into a figure or a table."""
     name = "".join(character if character.isprintable() else " " for character in name)
     return name if len(name) <= most else f"{name[: most - 3]}..."
 
@@ -39,19 +39,15 @@ def counted(counts: Mapping[str, int]) -> str:
 
 
 def aligned(rows: Sequence[Sequence[str]], left: Iterable[int] = ()) -> str:
-    """Rows in columns, flush right but for the columns in `left`."""
+    """Rows as aligned columns, which are flush right unless their index is in `left`."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    flush = [str.ljust if k in set(left) else str.rjust for k in range(len(widths))]
-    return "\n".join(
-        "  ".join(
-            how(cell, width) for how, cell, width in zip(flush, row, widths, strict=True)
-        ).rstrip()
-        for row in rows
-    )
+    flush_left = set(left)
+    line = "  ".join(f"{{:{'<' if k in flush_left else '>'}{w}}}" for k, w in enumerate(widths))
+    return "\n".join(line.format(*row).rstrip() for row in rows)
 
 
 def labelled(lines: Mapping[str, str]) -> str:
-    """Labels beside their texts, but for the empty ones."""
+    """Two aligned columns of labels and texts. A label with an empty text is left out."""
     return aligned([[label, text] for label, text in lines.items() if text], left=(0, 1))
 
 

@@ -1,1 +1,5 @@
-"""Results in the layouts that other programs read."""
+"""Writes results in the layouts that other programs read.
+
+Start at `layouts`, which calls one module for each layout: `genes`, `tensorqtl`, `catalogue`,
+`credible_sets` and `mashr`. The other modules are shared among them.
+"""

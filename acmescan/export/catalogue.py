@@ -1,6 +1,9 @@
-"""The eQTL Catalogue's nominal summary statistics: sorted, bgzipped text."""
+"""Writes the eQTL Catalogue's nominal summary statistics, as sorted and bgzipped text.
 
-from collections.abc import Callable
+The Catalogue's ways of naming genes, chromosomes and variants are here too, and `credible_sets`
+shares them.
+"""
+
 from functools import cache
 from pathlib import Path
 from threading import Lock
@@ -16,11 +19,10 @@ from acmescan.errors import InputError
 from acmescan.export import text
 from acmescan.export.counts import counted_variants
 from acmescan.export.effects import evidence, evidence_columns
-from acmescan.export.names import UniqueIds, is_symbolic
-from acmescan.export.parts import IndexedPairs
+from acmescan.export.parts import IndexedPairs, UniqueIds, is_symbolic
 from acmescan.export.target import target
 from acmescan.genome import chrom_key
-from acmescan.remarks import log
+from acmescan.remarks import CodedWarning, log
 from acmescan.results.ahead import Advance, each_part
 from acmescan.results.query import take
 from acmescan.results.reader import PairsPart, Results
@@ -54,65 +56,72 @@ def write(
         file.write(END_OF_FILE)
     remove_index(out)
     if without_alleles:
-        log.warning(
+        message = (
             f"Rows whose alleles the genotypes do not name: {without_alleles:,}. Their `variant` "
             "is the ID, and their effect is that of the counted allele."
         )
+        log.warning(CodedWarning("rows_without_alleles", message))
     return [out]
 
 
 def remove_index(path: Path) -> None:
-    """An earlier file's index would give wrong rows."""
+    """Delete the tabix index of an earlier file at `path`, since it would give wrong rows."""
     for ending in (".tbi", ".csi"):
         Path(f"{path}{ending}").unlink(missing_ok=True)
 
 
 def chromosome_names(variants: pa.Table) -> pa.Array:
-    """As the Catalogue spells them: without chr."""
+    """The variants' chromosomes as the Catalogue spells them, without chr."""
     coded = variants["chrom"].combine_chunks().dictionary_encode()
     keys = arrow.from_strings([chrom_key(name) for name in coded.dictionary.to_pylist()])
     return keys.take(coded.indices)
 
 
 def unversioned(ids: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Gene IDs, without the versions of Ensembl's."""
+    """Gene IDs, with the version taken off those of Ensembl."""
     return pc.replace_substring_regex(ids, _ENSEMBL_VERSION, r"\1")
 
 
-def variant_names(variants: pa.Table, unique_ids: Callable[[pa.Table], pa.Array]) -> pa.Array:
-    """chr22_24334948_A_C, with the ID added for a symbolic allele. Without alleles, the ID."""
-    chrom = text.joined(["chr", chromosome_names(variants)], "")
-    names = text.joined([chrom, *variants.select(["pos", "ref", "alt"])], "_")
-    with_id = text.joined([names, variants["variant_id"]], ":")
-    names = pc.if_else(arrow.from_numpy(is_symbolic(variants)), with_id, names)
-    named = _has_alleles(variants)
-    if named.all():
-        return names
-    return pc.if_else(arrow.from_numpy(named), names, unique_ids(variants))
+class VariantNames:
+    """Names a scan's variants as the Catalogue does: chr22_24334948_A_C.
+
+    A symbolic allele has the ID added, and a variant without alleles goes by its unique ID.
+    """
+
+    def __init__(self, results: Results, threads: int) -> None:
+        # Unique IDs take a pass over the whole scan, so they wait for a variant that needs one.
+        self._lock, self._ids = Lock(), cache(lambda: UniqueIds.of_scan(results, threads))
+
+    def __call__(self, variants: pa.Table) -> pa.Array:
+        """The name of each row of a table with LABELS."""
+        chrom = text.joined(["chr", chromosome_names(variants)], "")
+        names = text.joined([chrom, *variants.select(["pos", "ref", "alt"])], "_")
+        with_id = text.joined([names, variants["variant_id"]], ":")
+        names = pc.if_else(arrow.from_numpy(is_symbolic(variants)), with_id, names)
+        if (named := _has_alleles(variants)).all():
+            return names
+        with self._lock:
+            return pc.if_else(arrow.from_numpy(named), names, self._ids()(variants))
 
 
 class _Formatter:
-    """Turns a part into blocks of text, and counts its rows without alleles.
+    """Turns a part into bgzipped blocks of text, and counts its rows without alleles.
 
-    A row is joined from stretches of columns, which are made once for each gene or variant.
+    Formatting is the main cost. So neighbouring cells that depend only on the gene, or only on the
+    variant, are joined once and then reused for each pair.
     """
 
     def __init__(self, results: Results, study: Study | None) -> None:
         self._results, self._study = results, study
         ids = results.genes["gene_id"]
         self._trait, self._gene = text.cells([ids]), text.cells([ids, unversioned(ids), "NA"])
-        self._lock, self._ids = Lock(), cache(lambda: UniqueIds.of_scan(results, 1))
-
-    def _unique_ids(self, variants: pa.Table) -> pa.ChunkedArray:
-        """They take a pass over the whole scan, and only variants without alleles need them."""
-        with self._lock:
-            return self._ids()(variants)
+        self._names = VariantNames(results, 1)
 
     def __call__(self, part: PairsPart) -> tuple[list[bytes], int]:
         results = self._results
         pairs = IndexedPairs.read(results, part, ["af", *evidence_columns(results)])
         variants, variant_of = counted_variants(pairs, self._study)
-        af, names = arrow.to_numpy(variants["af"]), variant_names(variants, self._unique_ids)
+        af, names = arrow.to_numpy(variants["af"]), self._names(variants)
         site = [chromosome_names(variants), *variants.select(["pos", "ref", "alt"]), names]
         before = text.cells(
             [*site, variants["ma_samples"], arrow.from_numpy(np.minimum(af, 1 - af))]
@@ -136,9 +145,15 @@ class _Formatter:
 
 
 def rsids_of(variants: pa.Table, variant: NDArray) -> tuple[pa.Array, NDArray, NDArray]:
-    """The layout repeats the row of a variant that has several rsIDs.
+    """Repeat pairs as the layout asks: once for each rsID in the variant's ID, and at least once.
 
-    Given each pair's `variant`, returns the rsIDs and, for each row, its pair and its rsID.
+    Args:
+        variants: A table with variant_id.
+        variant: (pairs,) each pair's row in `variants`.
+
+    Returns:
+        The rsIDs, with a missing one for each variant that has none. Then, for each row to write,
+        the index of its pair and the index of its rsID.
     """
     lists = pc.split_pattern_regex(variants["variant_id"].combine_chunks(), "[;,]")
     names, owner = lists.flatten(), arrow.to_numpy(lists.value_parent_indices())
@@ -155,10 +170,12 @@ def rsids_of(variants: pa.Table, variant: NDArray) -> tuple[pa.Array, NDArray, N
 
 
 def _has_alleles(variants: pa.Table) -> NDArray[np.bool_]:
+    """(variants,): whether REF and ALT are known. A plain dosage matrix does not name them."""
     return arrow.to_numpy(pc.and_(variants["ref"].is_valid(), variants["alt"].is_valid()))
 
 
 def _types(variants: pa.Table) -> pa.Array:
+    """Each variant's type: SNP, INDEL or OTHER, and missing without alleles."""
     alleles = variants.select(["ref", "alt"]).columns
     bases = arrow.to_numpy(pc.match_substring_regex(text.joined(alleles, ""), "^[ACGTNacgtn]+$"))
     ref, alt = (arrow.to_numpy(pc.binary_length(allele)) for allele in alleles)

@@ -1,4 +1,7 @@
-"""The counts of alleles and genotypes that exports have and the pairs do not, from the inputs."""
+"""Counts alleles and genotypes for the exports.
+
+The pairs table does not store these counts, so the variants are found again in the genotype files.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -12,6 +15,7 @@ import acmescan.arrow as arrow
 from acmescan.export.parts import IndexedPairs, numbered, one_of_each
 from acmescan.export.text import joined
 from acmescan.genome import Region, chrom_key
+from acmescan.model.gene_set import GeneSet
 from acmescan.model.variants import Variants, rounded
 from acmescan.study.stream import Study
 from acmescan.study.windows import POSITION_BITS
@@ -20,17 +24,18 @@ Counts = dict[str, Callable[[Variants], NDArray]]  # how to count each column
 
 _NAMES = ("variant_id", "ref", "alt")
 _VARIANTS_AT_A_TIME = 2048
-_GAP = 20_000  # bases without a wanted variant that are not worth reading through
+_GAP = 20_000  # A longer gap between wanted variants, in bases, is skipped.
 
 
 def _carriers(variants: Variants) -> NDArray:
-    """Of the minor allele. A dosage above one half makes one."""
+    """How many samples carry the minor allele, which takes a dosage above one half."""
     values = variants.values
     with_ref = np.count_nonzero((values >= 0) & (values < 1.5), axis=1)
     return np.where(variants.flip, with_ref, np.count_nonzero(values > 0.5, axis=1))
 
 
 def _samples_with(copies: int) -> Callable[[Variants], NDArray]:
+    """A function that counts the samples whose rounded dosage is `copies`."""
     return lambda variants: np.count_nonzero(rounded(variants.values) == copies, axis=1)
 
 
@@ -47,15 +52,17 @@ GENOTYPE_COUNTS: Counts = {
 
 
 def counted_variants(pairs: IndexedPairs, study: Study | None) -> tuple[pa.Table, NDArray]:
-    """The variants with af and ALLELE_COUNTS, and each pair's row among them.
+    """The variants of a part, with their allele counts.
 
-    A variant has a row for each set of samples that its genes have values for.
+    A variant has a row for each set of samples that its genes have values for, since its counts
+    differ between those sets.
+
+    Returns:
+        A table with LABELS, af and ALLELE_COUNTS, and (pairs,) each pair's row in it.
     """
-    af, gene_set_of = arrow.to_numpy(pairs.table["af"]), np.zeros(pairs.gene.max() + 1, int)
-    if study is not None:
-        for number, gene_set in enumerate(study.gene_sets(np.flatnonzero(np.bincount(pairs.gene)))):
-            gene_set_of[gene_set.genes] = number
-    row = numbered(pairs.variant, af, gene_set_of[pairs.gene])
+    af = arrow.to_numpy(pairs.table["af"])
+    samples = [_gene_sets(pairs.gene, study)[1][pairs.gene]] if study else []
+    row = numbered(pairs.variant, af, *samples)
     chosen = one_of_each(row)
     variants = pairs.labels(chosen).append_column("af", arrow.from_numpy(af[chosen]))
     for name, column in count(ALLELE_COUNTS, variants, pairs.gene[chosen], study).items():
@@ -66,10 +73,17 @@ def counted_variants(pairs: IndexedPairs, study: Study | None) -> tuple[pa.Table
 def count(
     counts: Counts, variants: pa.Table, gene: NDArray, study: Study | None
 ) -> dict[str, pa.Array]:
-    """Rounded counts for variants with LABELS and af, each among its `gene`'s called samples.
+    """Count alleles or genotypes from the genotype files.
 
-    They are null without the `study`, where a row has no variant, and where records alike in
-    place, names and frequency disagree.
+    Args:
+        counts: What to count.
+        variants: A table with LABELS and af.
+        gene: (variants,) for each row, the gene among whose samples to count.
+        study: The scan's study, or None if its inputs are gone.
+
+    Returns:
+        A column of rounded counts for each of `counts`. A count is missing without the study, for a
+        row without a variant, and where records alike in place, names and frequency disagree.
     """
     least, most = np.full((2, len(counts), len(variants)), np.nan)
     for rows, found, index in _matches(variants, gene, study) if study else ():
@@ -84,18 +98,21 @@ def count(
 def _matches(
     wanted: pa.Table, gene: NDArray, study: Study
 ) -> Iterator[tuple[NDArray, Variants, NDArray]]:
-    """Rows of `wanted`, genotypes among their genes' samples, and each row's index in those."""
+    """Find the variants of `wanted` in the genotype files, by place, names and frequency.
+
+    Yields:
+        Some rows of `wanted`, a block's genotypes among the samples of those rows' genes, and each
+        row's index into those genotypes.
+    """
     if not len(located := np.flatnonzero(arrow.to_numpy(wanted["pos"].is_valid()))):
         return
     place = _places(wanted.take(arrow.from_numpy(located)), study)
     order, place = located[np.argsort(place)], np.sort(place)
     af, names = arrow.to_numpy(wanted["af"]), joined([wanted[name] for name in _NAMES], "\t")
-    gene_sets = study.gene_sets(np.unique(gene[located]).astype(np.intp))
-    gene_set_of = np.zeros(gene.max() + 1, int)
-    for number, gene_set in enumerate(gene_sets):
-        gene_set_of[gene_set.genes] = number
+    gene_sets, gene_set_of = _gene_sets(gene[located], study)
     for block in study.blocks(_regions(place, study), _VARIANTS_AT_A_TIME, Counter()):
         first, stop = (np.searchsorted(place, block.place, side) for side in ("left", "right"))
+        # Pair each variant of the block with every wanted row at its place.
         variant = np.repeat(np.arange(len(block)), stop - first)
         row = order[np.arange(len(variant)) + (stop - np.cumsum(stop - first))[variant]]
         own = joined([block.labels[name] for name in _NAMES], "\t")
@@ -108,14 +125,24 @@ def _matches(
             yield row[match], found, variant[match]
 
 
+def _gene_sets(genes: NDArray, study: Study) -> tuple[list[GeneSet], NDArray]:
+    """The genes' sets, and an array that gives the number of a gene's set."""
+    gene_sets = study.gene_sets(np.flatnonzero(np.bincount(genes)))
+    numbers = np.zeros(genes.max() + 1, int)
+    for number, gene_set in enumerate(gene_sets):
+        numbers[gene_set.genes] = number
+    return gene_sets, numbers
+
+
 def _places(variants: pa.Table, study: Study) -> NDArray[np.int64]:
+    """(variants,): the variants' places, as `Windows` defines them."""
     chrom = variants["chrom"].combine_chunks().dictionary_encode()
     origins = [study.windows.origin[chrom_key(name)] for name in chrom.dictionary.to_pylist()]
     return np.array(origins)[arrow.to_numpy(chrom.indices)] + arrow.to_numpy(variants["pos"])
 
 
 def _regions(places: NDArray[np.int64], study: Study) -> list[Region]:
-    """Regions that hold some sorted places."""
+    """Regions that cover the sorted places, and skip the long gaps between them."""
     regions = []
     for run in np.split(places, np.flatnonzero(np.diff(places) > _GAP) + 1):
         chrom = study.windows.chromosomes[run[0] >> POSITION_BITS]

@@ -1,8 +1,7 @@
-"""The eQTL Catalogue's two tables of fine-mapping: credible sets, and log Bayes factors."""
+"""Writes the eQTL Catalogue's two tables of fine-mapping: credible sets and log Bayes factors."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,21 +12,13 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.analyses.finemap.tables import FACTOR_COLUMNS
-from acmescan.bgzf import END_OF_FILE, bgzipped
 from acmescan.errors import InputError
-from acmescan.export import text
-from acmescan.export.catalogue import (
-    chromosome_names,
-    remove_index,
-    rsids_of,
-    unversioned,
-    variant_names,
-)
+from acmescan.export import catalogue, text
+from acmescan.export.catalogue import VariantNames, chromosome_names
 from acmescan.export.effects import evidence, evidence_columns
-from acmescan.export.names import UniqueIds
 from acmescan.export.parts import LABELS
 from acmescan.export.target import target
-from acmescan.remarks import log
+from acmescan.remarks import CodedWarning, log
 from acmescan.results import sealed
 from acmescan.results.ahead import each_part
 from acmescan.results.folder import BAYES_FACTORS
@@ -43,8 +34,6 @@ LBF_COLUMNS = (
     *(name.replace("lbf_", "lbf_variable") for name in FACTOR_COLUMNS),
 )
 
-Names = Callable[[pa.Table], pa.Array]  # from variants with LABELS to the column `variant`
-
 
 def write(results: Results, out: Path, threads: int) -> list[Path]:
     """Write `out`.credible_sets.tsv.gz and `out`.lbf_variable.txt.gz."""
@@ -54,11 +43,7 @@ def write(results: Results, out: Path, threads: int) -> list[Path]:
     if not out.name or out.suffix in (".gz", ".tsv", ".txt"):
         remedy = "Give a prefix such as exports/liver, to which the two endings are added."
         raise InputError("--out is not a prefix.", remedy, path=out)
-    unique_ids = cache(lambda: UniqueIds.of_scan(results, threads))  # Few studies need them.
-
-    def names(variants: pa.Table) -> pa.Array:
-        return variant_names(variants, lambda table: unique_ids()(table))
-
+    names = VariantNames(results, threads)
     paths = [Path(f"{out}.credible_sets.tsv.gz"), Path(f"{out}.lbf_variable.txt.gz")]
     with (
         target(paths[0], results) as first,
@@ -67,30 +52,23 @@ def write(results: Results, out: Path, threads: int) -> list[Path]:
     ):
         factors = _Factors(file)
         rows = [_set_rows(results, sets, names, factors.regions, threads)] if len(sets) else []
-        _write_text(first, SET_COLUMNS, rows)
-        _write_text(second, LBF_COLUMNS, factors.sorted_rows(names))
-    remove_index(paths[1])
+        text.write(first, SET_COLUMNS, rows, zipped=True)
+        text.write(second, LBF_COLUMNS, factors.sorted_rows(names), zipped=True)
+    catalogue.remove_index(paths[1])
     return paths
 
 
-def _write_text(path: Path, columns: tuple[str, ...], tables: Iterable[pa.Table]) -> None:
-    with path.open("wb") as file:
-        file.write(bgzipped(text.header(columns)))
-        for table in tables:
-            file.writelines(map(bgzipped, text.lines(table)))
-        file.write(END_OF_FILE)
-
-
 def _set_rows(
-    results: Results, sets: pa.Table, names: Names, regions: dict[str, str], threads: int
+    results: Results, sets: pa.Table, names: VariantNames, regions: dict[str, str], threads: int
 ) -> pa.Table:
+    """The table of SET_COLUMNS: a row for each member of each set, and for each of its rsIDs."""
     ids = text.joined([sets["gene_id"], sets["set"]], "_L")
     sizes = Counter(ids.to_pylist())
     marginal = _marginal(results, sets, threads)
-    rsids, rows, rsid_of = rsids_of(sets, np.arange(len(sets)))
+    rsids, rows, rsid_of = catalogue.rsids_of(sets, np.arange(len(sets)))
     columns = {
         "molecular_trait_id": sets["gene_id"],
-        "gene_id": unversioned(sets["gene_id"]),
+        "gene_id": catalogue.unversioned(sets["gene_id"]),
         "cs_id": ids,
         "variant": names(sets),
         "cs_size": arrow.from_numpy(np.array([sizes[name] for name in ids.to_pylist()])),
@@ -107,7 +85,7 @@ def _set_rows(
 
 
 def _marginal(results: Results, sets: pa.Table, threads: int) -> pa.Table:
-    """The `evidence` of each member's own pair."""
+    """The `evidence` of the scan's own pair for each row of `sets`."""
     members = sets["variant_id"].unique()
 
     def keys(pairs: pa.Table) -> pa.Array:
@@ -121,20 +99,23 @@ def _marginal(results: Results, sets: pa.Table, threads: int) -> pa.Table:
     pairs = pa.concat_tables(found) if found else results.schema.empty_table()
     rows = pc.index_in(keys(sets), keys(pairs))
     if rows.null_count:
-        log.warning(
-            f"Members of sets whose pair the scan did not keep have NA: {rows.null_count:,}."
-        )
+        message = f"Members of sets whose pair the scan did not keep have NA: {rows.null_count:,}."
+        log.warning(CodedWarning("set_members_without_pairs", message))
     return pa.table(evidence(results, pairs.take(rows)))
 
 
 class _Factors:
-    """bayes_factors.parquet, which goes gene by gene, a row group at a time."""
+    """Reads bayes_factors.parquet a row group at a time, since it may be too large to hold.
+
+    The file goes gene by gene, and the layout by position. A first pass notes where each row group
+    starts, and each gene's `regions`.
+    """
 
     def __init__(self, file: pq.ParquetFile) -> None:
         self._file = file
         self._chromosomes: dict[str, int] = {}  # numbered as they come
         self._least_places = []
-        spans: dict[str, tuple[str, int, int]] = {}
+        spans: dict[tuple[str, str], list[int]] = defaultdict(list)
         for group in range(file.num_row_groups):
             table = file.read_row_group(group, ["gene_id", "chrom", "pos"], use_threads=False)
             self._least_places.append(self._places(table).min())
@@ -143,19 +124,17 @@ class _Factors:
                 [("pos", "min"), ("pos", "max")]
             )
             for row in ends.to_pylist():
-                _, start, end = spans.get(row["gene_id"], ("", row["pos_min"], row["pos_max"]))
-                start, end = min(start, row["pos_min"]), max(end, row["pos_max"])
-                spans[row["gene_id"]] = row["name"], start, end
-        self.regions = {gene: "chr{}:{}-{}".format(*span) for gene, span in spans.items()}
+                spans[row["gene_id"], row["name"]] += row["pos_min"], row["pos_max"]
+        self.regions = {g: f"chr{name}:{min(pos)}-{max(pos)}" for (g, name), pos in spans.items()}
 
     def _places(self, table: pa.Table) -> NDArray[np.int64]:
-        """(rows,): they ascend in genome order."""
+        """(rows,): numbers that ascend in genome order."""
         coded, known = chromosome_names(table).dictionary_encode(), self._chromosomes
         numbers = [known.setdefault(name, len(known)) for name in coded.dictionary.to_pylist()]
         return np.array(numbers)[arrow.to_numpy(coded.indices)] << 32 | arrow.to_numpy(table["pos"])
 
-    def sorted_rows(self, names: Names) -> Iterator[pa.Table]:
-        """With LBF_COLUMNS, by position. A row is held until no later group can precede it."""
+    def sorted_rows(self, names: VariantNames) -> Iterator[pa.Table]:
+        """Yield LBF_COLUMNS by position. A row waits until no later group can precede it."""
         held: list[pa.Table] = []
         places = np.empty(0, np.int64)
         for group in range(self._file.num_row_groups):
@@ -167,7 +146,8 @@ class _Factors:
             yield take(rows, order[ready])
             held, places = [take(rows, order[~ready])], places[order[~ready]]
 
-    def _rows(self, table: pa.Table, names: Names) -> pa.Table:
+    def _rows(self, table: pa.Table, names: VariantNames) -> pa.Table:
+        """One row group with the columns of the layout."""
         genes = table["gene_id"].combine_chunks().dictionary_encode()
         regions = arrow.from_strings([self.regions[gene] for gene in genes.dictionary.to_pylist()])
         site = [names(table), chromosome_names(table), table["pos"]]

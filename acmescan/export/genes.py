@@ -1,4 +1,4 @@
-"""A table for a paper, with a row for each gene."""
+"""Writes the table for a paper: a row for each gene, with its top pair and later analyses."""
 
 from collections import Counter
 from pathlib import Path
@@ -10,11 +10,10 @@ import pyarrow.compute as pc
 
 import acmescan.arrow as arrow
 from acmescan.analyses.genewise import analysed_genes
-from acmescan.bgzf import END_OF_FILE, bgzipped
 from acmescan.export import text
 from acmescan.export.counts import GENOTYPE_COUNTS, count
 from acmescan.export.effects import evidence, never_zero
-from acmescan.export.names import UniqueIds, top_variants
+from acmescan.export.parts import UniqueIds, top_variants
 from acmescan.export.target import target
 from acmescan.pairstats.association import INTERVAL
 from acmescan.pairstats.base import tallied
@@ -26,7 +25,9 @@ from acmescan.study.stream import Study
 Columns = dict[str, Any]  # Arrow arrays, with a value for each row of genes.parquet
 
 _FOLD_CHANGES = ("log2_afc", *INTERVAL)
-_FORMULA = r'^(\s*(["=@]|[+-].))'  # A spreadsheet takes the quotes off a cell before it looks.
+# Text that a spreadsheet would run as a formula; it gets a leading apostrophe. A quotation mark
+# counts too, because spreadsheets strip it before they look.
+_FORMULA = r'^(\s*(["=@]|[+-].))'
 
 
 def write(results: Results, out: Path, study: Study | None, threads: int) -> list[Path]:
@@ -35,17 +36,16 @@ def write(results: Results, out: Path, study: Study | None, threads: int) -> lis
         table = _table(results, study, threads)
         strength = results.test.strength(results.genes)
         table = take(table, np.lexsort((-strength, arrow.to_numpy(table["pvalue_gene"]))))
-        content = b"".join([text.header(table.column_names), *text.lines(table)])
-        zipped = out.suffix in (".gz", ".bgz")
-        temporary.write_bytes(bgzipped(content) + END_OF_FILE if zipped else content)
+        text.write(temporary, table.column_names, [table], zipped=out.suffix in (".gz", ".bgz"))
     return [out]
 
 
 def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
+    """The table's columns, with the rows in the order of genes.parquet."""
     genes, tops, ids = results.genes, top_variants(results), UniqueIds.of_scan(results, threads)
 
     def stored(*names: str) -> Columns:
-        """Null where format version 1 lacks the column."""
+        """Columns of genes.parquet. One that an older format lacks is all missing."""
         absent = pa.nulls(len(genes), pa.float32())
         return {name: genes[name] if name in genes.column_names else absent for name in names}
 
@@ -84,7 +84,7 @@ def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
 
 
 def _significance(results: Results) -> Columns:
-    """By the permutations if there are any, and otherwise by the Cauchy combination."""
+    """The genes' p-values and q-values: from `permute` if it was run, else by Cauchy."""
     genes, method, groups = results.genes, None, {}
     p, q = genes["pvalue_cauchy"], genes["qvalue_cauchy"]
     if receipt := results.receipt_of("permute"):
@@ -132,4 +132,5 @@ def _further_statistics(results: Results, ids: UniqueIds) -> Columns:
 
 
 def _repeated(word: str | None, results: Results) -> pa.Array:
+    """A column with the same word for every gene."""
     return arrow.from_strings([word] * len(results.genes))

@@ -1,4 +1,4 @@
-"""Checks the folders for a layout, and calls its writer."""
+"""The entry point of `acmescan export`: checks that the folders suit a layout, and writes it."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +9,7 @@ from acmescan.export import catalogue, genes, mashr, tensorqtl
 from acmescan.export.inputs import study_if_readable
 from acmescan.jobs.progress import progress
 from acmescan.jobs.threads import available_threads
-from acmescan.remarks import log
+from acmescan.remarks import CodedWarning, log
 from acmescan.results.reader import Results, warn_if_uncorrected
 
 _CIS_ONLY = ("tensorqtl", "eqtl-catalogue-susie", "mashr")
@@ -19,7 +19,19 @@ _WITHOUT_INPUTS = "The allele counts are left empty, as they need the inputs."
 def write_layout(
     layout: str, folders: Sequence[Path], out: Path, random: int, seed: int, threads: int | None
 ) -> list[Path]:
-    """Export as `acmescan export` does, and return the files. Only mashr uses `random`, `seed`."""
+    """Export finished scans.
+
+    Args:
+        layout: The value of --format.
+        folders: The result folders. Only mashr takes more than one.
+        out: The file, prefix or folder to write, as the layout has it.
+        random: The size of mashr's random set.
+        seed: The seed that draws mashr's random set.
+        threads: How many threads to use, or None for all that are available.
+
+    Returns:
+        The files that were written.
+    """
     if layout != "mashr" and len(folders) > 1:
         raise InputError(f"--format {layout} takes one folder.", "Export each on its own.")
     scans = [
@@ -31,17 +43,18 @@ def write_layout(
     threads = threads or available_threads()
     results, rows = scans[0], sum(each.manifest["counts"]["pairs"] for each in scans)
     if layout == "mashr":
-        with progress("export", 2 * rows) as advance:
+        with progress("export", 2 * rows) as advance:  # It reads every pair twice.
             return mashr.write(scans, out, random, seed, threads, advance)
     if layout == "eqtl-catalogue-susie":
-        from acmescan.export import credible_sets  # It brings all of fine-mapping with it.
+        from acmescan.export import credible_sets  # It is slow to import fine-mapping.
 
         return credible_sets.write(results, out, threads)
     study = study_if_readable(results, threads, _WITHOUT_INPUTS)
     if layout == "genes":
         return genes.write(results, out, study, threads)
     if (threshold := results.settings["p_threshold"]) < 1:
-        log.warning(f"The scan kept only the pairs with p up to {threshold:g}: {rows:,}.")
+        message = f"The scan kept only the pairs with p up to {threshold:g}: {rows:,}."
+        log.warning(CodedWarning("pairs_thresholded", message))
     write = tensorqtl.write if layout == "tensorqtl" else catalogue.write
     with progress("export", rows) as advance:
         return write(results, out, study, threads, advance)

@@ -1,6 +1,9 @@
-"""Effect and standard-error matrices across result folders, for mashr.
+"""Writes matrices of effects and standard errors across result folders, for mashr.
 
-A pair's key is a seeded 64-bit hash of its gene, its position and its alleles in either order.
+mashr takes a strong set, of each gene's best pair in any folder, and a random set of pairs. To
+match pairs across folders, each has a *key*: a seeded 64-bit hash of its gene, its position and its
+alleles in either order. Its *side*, 0 or 1, says which way round the alleles are.
+
 A first pass over the parts finds each gene's strongest key, and the smallest keys, which are a
 uniform sample of the pairs of all folders. A second pass collects those keys' estimates. So few
 parts are held at a time, however many folders there are and however each was cut.
@@ -22,13 +25,12 @@ import acmescan.arrow as arrow
 from acmescan.errors import InputError
 from acmescan.export import text
 from acmescan.export.effects import evidence, evidence_columns
-from acmescan.export.names import UniqueIds, is_symbolic
-from acmescan.export.parts import IndexedPairs
+from acmescan.export.parts import IndexedPairs, UniqueIds, is_symbolic
 from acmescan.export.target import target
 from acmescan.genome import chrom_key
 from acmescan.inputs.phenotypes.genes import match_genes
 from acmescan.model.significance.robust import hashes, mix
-from acmescan.remarks import log
+from acmescan.remarks import CodedWarning, log
 from acmescan.results.ahead import Advance, each_part
 from acmescan.results.query import take
 from acmescan.results.reader import PairsPart, Results
@@ -52,7 +54,7 @@ class _KeyedPart:
 
 
 class _Folders:
-    """Result folders, with their genes matched."""
+    """Several result folders, with their genes matched and their pairs given keys."""
 
     def __init__(self, folders: Sequence[Results], seed: int, threads: int) -> None:
         self.folders, self._seed, self._threads = folders, seed, threads
@@ -67,11 +69,13 @@ class _Folders:
         self._gene_hashes = self._hashes(self.gene_ids, "gene")
 
     def parts(self, advance: Advance) -> Iterator[_KeyedPart]:
+        """Yield every part of every folder."""
         for folder, results in enumerate(self.folders):
             for _, part in each_part(results, partial(self._keyed, folder), self._threads, advance):
                 yield part
 
     def _keyed(self, folder: int, part: PairsPart) -> _KeyedPart:
+        """Read one part of the folder with this number, and give its usable pairs their keys."""
         results = self.folders[folder]
         pairs = IndexedPairs.read(results, part, evidence_columns(results))
         tested = evidence(results, pairs.table)
@@ -86,6 +90,7 @@ class _Folders:
         )
 
     def _sites(self, variants: pa.Table) -> tuple[NDArray[np.uint64], NDArray[np.intp]]:
+        """Each variant's hash, which is the same with its alleles swapped, and its side."""
         chrom = self._column_hashes(variants["chrom"], "chr")
         place = mix(arrow.to_numpy(variants["pos"]).astype(np.uint64) + chrom)
         ref, alt = (self._column_hashes(variants[name], "allele") for name in ("ref", "alt"))
@@ -97,12 +102,14 @@ class _Folders:
         return mix(place + alleles), (ref < alt).astype(np.intp)
 
     def _column_hashes(self, column: pa.ChunkedArray, kind: str) -> NDArray[np.uint64]:
+        """Hash a column of text, whatever its case or its spelling of chromosomes."""
         coded = column.combine_chunks().dictionary_encode(null_encoding="encode")
         spell = chrom_key if kind == "chr" else str.upper
         names = [spell(name or "") for name in coded.dictionary.to_pylist()]
         return self._hashes(names, kind)[arrow.to_numpy(coded.indices)]
 
     def _hashes(self, names: Sequence[str], kind: str) -> NDArray[np.uint64]:
+        """Hash names with the seed. `kind` keeps a gene apart from an allele of the same name."""
         return hashes([f"{self._seed} {kind} {name}" for name in names])
 
 
@@ -116,7 +123,12 @@ _EITHER = -1
 
 
 def _choose(parts: Iterator[_KeyedPart], genes: int, size: int) -> dict[str, Chosen]:
-    """The strong and the random set."""
+    """The first pass, which picks the keys.
+
+    Returns:
+        The "strong" set, with the best pair of each of the `genes`, and the "random" set of up to
+        `size` pairs.
+    """
     best = np.full(genes, -1.0)
     top_key, top_side = np.zeros(genes, np.uint64), np.zeros(genes, np.intp)
     keys = np.empty(0, np.uint64)
@@ -134,7 +146,7 @@ def _choose(parts: Iterator[_KeyedPart], genes: int, size: int) -> dict[str, Cho
 
 
 class _Estimates:
-    """What every folder has for some keys, with the alleles either way round."""
+    """The second pass, which collects every folder's estimates for sorted keys, on both sides."""
 
     def __init__(self, keys: NDArray[np.uint64], folders: _Folders) -> None:
         self._keys, self._folders = keys, folders
@@ -145,6 +157,7 @@ class _Estimates:
         self._label_row = np.full(shape[:2], -1)  # in those tables, one after the other
 
     def add(self, part: _KeyedPart) -> None:
+        """Take in the pairs of a part that have one of the keys."""
         place = np.searchsorted(self._keys, part.key) % len(self._keys)
         rows = np.flatnonzero(self._keys[place] == part.key)
         side, place = part.side[rows], place[rows]
@@ -158,7 +171,12 @@ class _Estimates:
         self._labels.append(labels.add_column(0, "gene_id", arrow.from_strings(genes)))
 
     def matrices(self, name: str, chosen: Chosen) -> tuple[NDArray, NDArray, pa.Table]:
-        """Effects and standard errors (pairs, folders), NaN where absent, and the pairs' labels."""
+        """Line up the folders' estimates for the set called `name`, and log how well they match.
+
+        Returns:
+            The effects and the standard errors, each (pairs, folders) with NaN where a folder lacks
+            the pair or has it twice, and a table of the pairs' labels.
+        """
         place = np.searchsorted(self._keys, chosen[0])
         seen = self._seen[:, place]
         # A folder with both A/AT and AT/A shows that these are two variants, not one swapped.
@@ -181,12 +199,14 @@ class _Estimates:
             f"every folder. Signs flipped for swapped alleles: {np.sum(found & (swapped > 0)):,}."
         )
         if repeated := np.count_nonzero(same + swapped > 1):
-            log.warning(f"Left out of the {name} set, as their variant is repeated: {repeated:,}.")
+            message = f"Left out of the {name} set, as their variant is repeated: {repeated:,}."
+            log.warning(CodedWarning("repeated_variants", message))
         if not found.all(axis=1).any():
-            log.warning(
+            message = (
                 f"No {name} pair is in every folder. Check that they use the same gene IDs, "
                 "genome build and allele names."
             )
+            log.warning(CodedWarning("no_shared_pairs", message))
         labels = take(pa.concat_tables(self._labels), self._label_row[side, place][keep])
         return effect[keep], se[keep], labels
 
@@ -194,9 +214,18 @@ class _Estimates:
 def write(
     folders: Sequence[Results], out: Path, size: int, seed: int, threads: int, advance: Advance
 ) -> list[Path]:
-    """Write the strong set, and a random set of `size` pairs, into the folder `out`.
+    """Write the strong set and the random set.
 
-    `advance` hears of every row twice.
+    Args:
+        folders: The scans, one for each condition.
+        out: The folder to write into.
+        size: How many pairs the random set has.
+        seed: The seed that draws the random set.
+        threads: How many threads read the parts.
+        advance: Is told of the pairs that are read, each of which is read twice.
+
+    Returns:
+        The six files: effects, standard errors and labels for each set.
     """
     conditions = _conditions(folders)
     paths = {(s, kind): out / f"{s}_{kind}.tsv" for s in ("strong", "random") for kind in _FILES}
@@ -214,22 +243,23 @@ def write(
         for name, (*matrices, labels) in found.items():
             row_names, labels = _row_names(labels), labels.set_column(1, "variant_id", ids(labels))
             if len(folders) > 1 and (unnamed := labels["alt"].null_count):
-                log.warning(
+                message = (
                     f"Pairs of the {name} set without allele names: {unnamed:,}. They are matched "
                     "by ID; make sure that every folder counts the same allele."
                 )
+                log.warning(CodedWarning("pairs_without_alleles", message))
             tables = [
                 pa.table([arrow.from_values(column, pa.float32()) for column in m.T], conditions)
                 for m in matrices
             ]
             for kind, table in zip(_FILES, [*tables, labels], strict=True):
                 table = table.add_column(0, "pair", row_names)
-                with drafts[name, kind].open("wb") as file:
-                    file.writelines([text.header(table.column_names), *text.lines(table)])
+                text.write(drafts[name, kind], table.column_names, [table], zipped=False)
     return list(paths.values())
 
 
 def _row_names(labels: pa.Table) -> pa.Array:
+    """A name for each pair: its gene, its position, and its alleles or else its ID."""
     site = text.joined(labels.select(["gene_id", "chrom", "pos"]).columns, "_")
     alleles = text.joined([labels["ref"], labels["alt"]], "_")
     by_id = arrow.from_numpy(_needs_id(labels))

@@ -1,7 +1,12 @@
-"""A part's pairs, with what concerns a variant done once and not for each pair."""
+"""Reads a scan's parts with their variants numbered, and gives the variants unique names.
 
-from collections.abc import Sequence
+A variant appears in many pairs. Once it has a number, its names and counts are made once and not
+for every pair.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -10,24 +15,35 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
+from acmescan.export.text import joined
+from acmescan.pairstats.base import tallied
+from acmescan.remarks import log
+from acmescan.results.ahead import each_part
 from acmescan.results.query import chromosome_numbers, take
 from acmescan.results.reader import PairsPart, Results
 
-LABELS = ("variant_id", "chrom", "pos", "ref", "alt")
+LABELS = ("variant_id", "chrom", "pos", "ref", "alt")  # Together they identify a variant.
 
 
 @dataclass(frozen=True)
 class IndexedPairs:
-    """A part's pairs as they are stored, each with the index of its gene and of its variant."""
+    """A part's pairs, each with the index of its gene and of its variant.
 
-    table: pa.Table  # with its text coded
-    gene: NDArray[np.int32]  # (pairs,): rows of genes.parquet
-    variant: NDArray[np.int64]  # (pairs,): numbers the distinct LABELS
-    place: NDArray[np.int64]  # (pairs,): ascends in genome order
+    Attributes:
+        table: The stored pairs, with text as dictionary arrays.
+        gene: (pairs,) rows of genes.parquet.
+        variant: (pairs,) a number for each distinct combination of LABELS.
+        place: (pairs,) numbers that ascend in genome order.
+    """
+
+    table: pa.Table
+    gene: NDArray[np.int32]
+    variant: NDArray[np.int64]
+    place: NDArray[np.int64]
 
     @classmethod
     def read(cls, results: Results, part: PairsPart, columns: Sequence[str] = ()) -> Self:
-        """With gene_id, LABELS and the given columns."""
+        """Read a part's gene_id, LABELS and further `columns`."""
         names = list(dict.fromkeys(["gene_id", *LABELS, *columns]))
         table = part.read(names, coded=True).unify_dictionaries().combine_chunks()
         ids = table["gene_id"].chunk(0).dictionary
@@ -51,7 +67,8 @@ class IndexedPairs:
 def numbered(codes: NDArray, *others: NDArray) -> NDArray[np.int64]:
     """(rows,): a number for each distinct combination of some columns, from 0 and without gaps.
 
-    `codes` are small whole numbers. This is quickest where they tell nearly all.
+    `codes` are small whole numbers. One of the `others` costs time only if it tells apart rows that
+    have the same number so far.
     """
     numbers = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
     for column in others:
@@ -68,9 +85,72 @@ def one_of_each(numbers: NDArray[np.int64]) -> NDArray[np.intp]:
 
 
 def _encoded(values: NDArray) -> NDArray[np.int64]:
+    """A small whole number for each distinct value."""
     return arrow.to_numpy(arrow.from_numpy(values).dictionary_encode().indices).astype(np.int64)
 
 
 def _codes(text: pa.ChunkedArray) -> NDArray:
-    """Those of coded text, with -1 for null."""
+    """The codes of a dictionary column of one chunk, with -1 where it is missing."""
     return np.nan_to_num(arrow.to_numpy(text.chunk(0).indices), nan=-1)
+
+
+class UniqueIds:
+    """Adds position and alleles to each ID that several variants share: rs1:chr1_1000_A_C.
+
+    Args:
+        variants: Tables with LABELS, in which a variant may repeat. Only their hashes are kept, so
+            a whole genome fits in memory.
+    """
+
+    def __init__(self, variants: Iterable[pa.Table]) -> None:
+        found = [np.array([_hashes(t["variant_id"]), _hashes(_in_full(t))]) for t in variants]
+        ids, whole = np.hstack([np.empty((2, 0), np.int64), *found])
+        distinct, counts = np.unique(
+            ids[np.unique(whole, return_index=True)[1]], return_counts=True
+        )
+        self._shared = distinct[counts > 1]
+        if count := len(self._shared):
+            log.info(f"IDs that name several alleles get position and alleles added: {count:,}.")
+
+    @classmethod
+    def of_scan(cls, results: Results, threads: int) -> "UniqueIds":
+        """Make IDs unique among all the variants of a scan's pairs and top pairs."""
+        tops = [top_variants(results, each.prefix) for each in tallied(results.statistics)]
+        named = [table.filter(table["variant_id"].is_valid()) for table in tops]
+        parts = each_part(
+            results,
+            lambda part: IndexedPairs.read(results, part).variants(),
+            threads,
+            lambda _: None,
+        )
+        return cls(chain(named, (variants for _, variants in parts)))
+
+    def __call__(self, variants: pa.Table) -> pa.ChunkedArray:
+        """The unique ID of each row of a table with LABELS."""
+        ids = variants["variant_id"]
+        if not len(self._shared):
+            return ids
+        shared = arrow.from_numpy(np.isin(_hashes(ids), self._shared))
+        return pc.if_else(shared, _in_full(variants), ids)
+
+
+def top_variants(results: Results, prefix: str = "") -> pa.Table:
+    """The LABELS of each gene's top variant, by the statistic whose columns have this `prefix`."""
+    genes = results.genes
+    chrom = genes[f"{prefix}variant_chrom" if results.settings["trans"] else "chrom"]
+    return pa.table({name: chrom if name == "chrom" else genes[prefix + name] for name in LABELS})
+
+
+def is_symbolic(variants: pa.Table) -> NDArray[np.bool_]:
+    """(variants,): whether ALT is such as <DEL>, so that only the ID tells two at a site apart."""
+    return arrow.to_numpy(pc.starts_with(variants["alt"], "<"))
+
+
+def _in_full(variants: pa.Table) -> pa.Array:
+    """Each variant's ID, followed by its position and alleles."""
+    site = joined([variants[name] for name in ("chrom", "pos", "ref", "alt")], "_")
+    return joined([variants["variant_id"], site], ":")
+
+
+def _hashes(text: pa.Array | pa.ChunkedArray) -> NDArray[np.int64]:
+    return np.fromiter(map(hash, text.to_pylist()), np.int64, len(text))

@@ -1,4 +1,4 @@
-"""The Parquet files of tensorQTL's cis_nominal mode."""
+"""Writes the pairs in the layout of tensorQTL's cis_nominal mode, as Parquet files."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -14,8 +14,7 @@ import pyarrow.parquet as pq
 import acmescan.arrow as arrow
 from acmescan.export.counts import counted_variants
 from acmescan.export.effects import evidence, evidence_columns, never_zero
-from acmescan.export.names import UniqueIds
-from acmescan.export.parts import IndexedPairs
+from acmescan.export.parts import IndexedPairs, UniqueIds
 from acmescan.export.target import target
 from acmescan.genome import chrom_key, chrom_order
 from acmescan.results.ahead import Advance, each_part
@@ -43,7 +42,7 @@ _EVIDENCE = {"pvalue": "pval_nominal", "effect": "slope", "effect_se": "slope_se
 def write(
     results: Results, out: Path, study: Study | None, threads: int, advance: Advance
 ) -> list[Path]:
-    """Write one file if `out` ends in .parquet, and otherwise one a chromosome with that prefix."""
+    """Write the one file `out` if it ends in .parquet, or else a file for each chromosome."""
     schema, one_file = _schema(results), out.suffix == ".parquet"
     files: list[Path] = []
     with ExitStack() as drafts:
@@ -71,6 +70,7 @@ def _copied(results: Results) -> list[str]:
 
 
 def _schema(results: Results) -> pa.Schema:
+    """The columns that tensorQTL would write for this scan."""
     types = _TYPES | {_COPIED[name]: results.schema.field(name).type for name in _copied(results)}
     start, end = (arrow.to_numpy(results.genes[name]) for name in ("start", "end"))
     if not np.any(end > start):  # as tensorQTL does for a file of transcription starts
@@ -79,7 +79,7 @@ def _schema(results: Results) -> pa.Schema:
 
 
 def _rows(results: Results, study: Study | None, ids: UniqueIds, part: PairsPart) -> pa.Table:
-    """A part's rows, with "gene", the row in genes.parquet, and "pos"."""
+    """A part's rows in the layout, with "gene" (its row in genes.parquet) and "pos" to sort by."""
     copied = _copied(results)
     pairs = IndexedPairs.read(results, part, ["af", *evidence_columns(results), *copied])
     variants, variant = counted_variants(pairs, study)
@@ -103,7 +103,10 @@ def _rows(results: Results, study: Study | None, ids: UniqueIds, part: PairsPart
 def _whole_genes(
     results: Results, parts: Iterator[tuple[PairsPart, pa.Table]]
 ) -> Iterator[pa.Table]:
-    """Regroup parts so that each gene's pairs are together. Only open windows are held back."""
+    """Regroup the parts' rows so that each gene's pairs are together, as tensorQTL has them.
+
+    A part holds a region's variants, so a gene's rows are held back until its last part has come.
+    """
     start, last = (arrow.to_numpy(results.genes[name]) for name in ("start", "last_shard"))
     chrom = [chrom_order(chrom_key(name or "")) for name in results.genes["chrom"].to_pylist()]
     sites = list(zip(chrom, np.nan_to_num(start).tolist(), strict=True))
@@ -123,7 +126,7 @@ def _whole_genes(
 def _by_file(
     results: Results, prefix: Path, tables: Iterator[pa.Table]
 ) -> Iterator[tuple[Path, pa.Table]]:
-    """The tables cut where the chromosome changes, each with that chromosome's file."""
+    """Cut the tables where the chromosome changes, and give each piece the path of its file."""
     chromosomes = [name or "" for name in results.genes["chrom"].to_pylist()]
     names, number = np.unique(chromosomes, return_inverse=True)
     for pairs in tables:

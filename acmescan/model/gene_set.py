@@ -55,12 +55,8 @@ class GeneSet:
 
     def select(self, members: NDArray[np.intp]) -> "GeneSet":
         """The genes at the indices `members`. What is already prepared for them is reused."""
-        subset = replace(
-            self,
-            genes=self.genes[members],
-            y=self.y[members],
-            gene_hashes=self.gene_hashes[members],
-        )
+        genes, y, hashes = self.genes[members], self.y[members], self.gene_hashes[members]
+        subset = replace(self, genes=genes, y=y, gene_hashes=hashes)
         subset._prepared.update({key: each.select(members) for key, each in self._prepared.items()})
         return subset
 

@@ -17,7 +17,6 @@ from acmescan.model.effects.intervals import profile_intervals
 from acmescan.model.gene_set import GeneSet
 from acmescan.model.layouts import STATUSES
 from acmescan.model.rivals.compare import Comparison, column_types
-from acmescan.model.significance.pvalues import cauchy_pvalue, qvalues
 from acmescan.pairstats.base import (
     ESTIMATE,
     PAIR_COLUMNS,
@@ -84,12 +83,10 @@ class AcmeFit(TalliedStatistic):
                 columns[name] = arrow.from_strings(words)
             elif name != "h2" or name in totals.recorded:  # Only related samples give an h2.
                 columns[name] = totals.top_column(name, kind)
-        p = cauchy_pvalue(totals.cauchy, totals.tests)
+        combined = totals.significance("pvalue_cauchy", "qvalue_cauchy")
         if self._trans:
-            p = np.full(len(p), np.nan)
-        columns["pvalue_cauchy"] = arrow.from_values(p, PROBABILITY)
-        columns["qvalue_cauchy"] = arrow.from_values(qvalues(p), PROBABILITY)
-        return columns
+            combined = dict.fromkeys(combined, pa.nulls(len(totals.rows), PROBABILITY))
+        return columns | combined
 
 
 class RobustTest(Statistic):

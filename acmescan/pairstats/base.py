@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.model.acme.tile import RawFits
 from acmescan.model.gene_set import GeneSet
+from acmescan.model.significance.pvalues import cauchy_pvalue, qvalues
 from acmescan.remarks import CodedWarning
 
 ESTIMATE = pa.float32()  # Seven digits are far more than any estimate's precision.
@@ -159,13 +160,19 @@ class GeneTotals:
             self.first_part[gene] = np.fmin(self.first_part[gene], number)
             self.last_part[gene] = number
             if record["top"]:
-                found = np.array(record["top"][strength])
+                found = np.array(record["top"][strength], float)
                 # The comparison is negated so that any test beats the initial NaN.
                 better = np.flatnonzero((np.array(record["tests"]) > 0) & ~(found <= largest[gene]))
                 largest[gene[better]] = found[better]
                 winners[gene[better], 0], winners[gene[better], 1] = number, better
         self._tops = [(records[k]["top"] if k >= 0 else None, row) for k, row in winners.tolist()]
         self.recorded = {name for record in records for name in record["top"]}
+
+    def significance(self, pvalue: str, qvalue: str) -> dict[str, pa.Array]:
+        """Each gene's Cauchy combination of its pairs, and its q-value, under the given names."""
+        p = cauchy_pvalue(self.cauchy, self.tests)
+        columns = {pvalue: p, qvalue: qvalues(p)}
+        return {name: arrow.from_values(values, PROBABILITY) for name, values in columns.items()}
 
     def top_values(self, name: str) -> list[Any]:
         """One column of the genes' top pairs, with None for a gene without a test."""

@@ -17,7 +17,6 @@ from acmescan.model.acme.tile import RawFits
 from acmescan.model.gene_set import GeneSet
 from acmescan.model.interaction.groups import group_folds
 from acmescan.model.interaction.pairs import FEWEST, Interactions
-from acmescan.model.significance.pvalues import cauchy_pvalue, qvalues
 from acmescan.pairstats.base import (
     ESTIMATE,
     PAIR_COLUMNS,
@@ -82,10 +81,7 @@ class InteractionTest(TalliedStatistic):
             self.prefix + name.removeprefix(self.prefix): totals.top_column(name, kind)
             for name, kind in self.top_columns.items()
         }
-        p = cauchy_pvalue(totals.cauchy, totals.tests)
-        columns["int_pvalue_gene"] = arrow.from_values(p, PROBABILITY)
-        columns["int_qvalue"] = arrow.from_values(qvalues(p), PROBABILITY)
-        return columns
+        return columns | totals.significance("int_pvalue_gene", "int_qvalue")
 
     def outcome(
         self, genes: pa.Table, totals: GeneTotals, counts: Counter[str], fdr: float

@@ -2,36 +2,22 @@
 
 from pathlib import Path
 
-from acmescan.formats import (
-    aligned,
-    counted,
-    labelled,
-    number,
-    probability,
-    pvalue,
-    summary_text,
-)
+from acmescan.formats import aligned, counted, labelled, number, probability, pvalue, summary_text
 from acmescan.jobs.job import Job
 from acmescan.results.evidence import TESTS_BY_NAME, PairTest
-from acmescan.results.manifest import (
-    Dropped,
-    InteractionOutcome,
-    Manifest,
-    TopHit,
-    completed,
-)
+from acmescan.results.manifest import Dropped, InteractionOutcome, Manifest, TopHit, completed
 from acmescan.results.versions import format_of
 from acmescan.scan.folds import ASCII, fold_interval, marked_fold
-from acmescan.scan.records import ScanDetails
+from acmescan.scan.summary import ScanDetails
 
 BYTES_A_ROW = 72  # roughly what a pair takes on disk
 
 
-def scan_summary(folder: Path, manifest: Manifest) -> str:
+def scan_summary(folder: Path, receipt: Manifest) -> str:
     """The text that says what a finished scan used, dropped and found."""
-    blocks = scan_blocks(folder, manifest, manifest["counts"]["egenes_cauchy"])
+    blocks = scan_blocks(folder, receipt, receipt["counts"]["egenes_cauchy"])
     where = f"Results are in {folder}: pairs/, genes.parquet and manifest.json."
-    return summary_text(blocks, manifest["warnings"], where)
+    return summary_text(blocks, receipt["warnings"], where)
 
 
 def scan_blocks(folder: Path, manifest: Manifest, egenes: int | None) -> list[str]:
@@ -78,9 +64,8 @@ def _interaction_blocks(found: InteractionOutcome) -> list[str]:
         folds = "; ".join(marked_fold(each, ASCII) or "-" for each in hit["int_group_log2_afc"])
         change = number(hit["int_log2_afc"], ".3g") or "-"
         chances = map(probability, (hit["int_pvalue"], hit["int_qvalue"]))
-        rows.append(
-            [hit["symbol"] or hit["gene_id"], hit["int_variant_id"], change, folds, *chances]
-        )
+        gene = hit["symbol"] or hit["gene_id"]
+        rows.append([gene, hit["int_variant_id"], change, folds, *chances])
     return [labelled(lines), aligned(rows, (0, 1))] if found["top_hits"] else [labelled(lines)]
 
 
@@ -111,11 +96,8 @@ def _cells(hit: TopHit, test: PairTest) -> list[str]:
         spread = f"{effect:.2f} ({se:.2f})"
     fold = marked_fold(effect, ASCII)
     numbers = [f"{hit['af']:.3f}", fold, spread, pvalue(test.strength_of(hit))]
-    return [
-        hit.get("symbol") or hit["gene_id"],
-        hit["variant_id"],
-        *(cell or "-" for cell in numbers),
-    ]
+    gene = hit.get("symbol") or hit["gene_id"]
+    return [gene, hit["variant_id"], *(cell or "-" for cell in numbers)]
 
 
 def _dropped(dropped: Dropped) -> dict[str, str]:

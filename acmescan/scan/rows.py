@@ -1,6 +1,11 @@
-"""Holds fitted pairs as NumPy columns, and turns them into the Arrow table that is written."""
+"""Holds fitted pairs as NumPy columns, on their way into a unit's part and its note.
 
-from collections.abc import Collection
+`PairRows` becomes the Arrow table that is written. A `Tally` keeps each gene's counts, Cauchy sum
+and top pair for the note, so that finishing a scan never has to read the pairs.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +14,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
+from acmescan.model import layouts as at
+from acmescan.model.acme.rows import tally
+from acmescan.model.gene_set import GeneSet
 from acmescan.model.layouts import STATUSES
+from acmescan.pairstats.base import TalliedStatistic, TallyRecord
 from acmescan.study.block import Block
 
 _STATUSES = arrow.from_strings(STATUSES)
@@ -96,3 +105,52 @@ class PairRows:
 def _coded(codes: NDArray, values: pa.Array) -> pa.Array:
     """The dictionary array values[codes]. The codes are known to be in range."""
     return pa.DictionaryArray.from_arrays(arrow.from_numpy(codes), values, safe=False)
+
+
+class Tally:
+    """One statistic's running totals for a unit's genes, which are numbered set after set."""
+
+    def __init__(self, statistic: TalliedStatistic, gene_sets: Sequence[GeneSet]) -> None:
+        self.statistic, self._gene_sets = statistic, gene_sets
+        self.genes = np.concatenate([np.empty(0, np.intp), *(each.genes for each in gene_sets)])
+        self._totals = np.zeros((len(self.genes), at.TALLY_COLUMNS))
+        self._totals[:, at.LARGEST] = -1  # Any test is stronger than this.
+        self._tops: dict[str, dict[int, Any]] = defaultdict(dict)  # by column, then by gene
+        self._genotypes: dict[int, NDArray] = {}  # each gene's top variant, in all samples
+
+    def add(self, rows: PairRows, block: Block) -> None:
+        """Take in a block's rows. Of equally strong pairs, the first stays on top."""
+        strength, cauchy = self.statistic.strength, self.statistic.cauchy
+        best = tally(rows.gene, rows.columns[strength], rows.columns[cauchy], self._totals)
+        if not (improved := np.flatnonzero(best >= 0).tolist()):
+            return
+        top = rows.select(best[improved])
+        values = {name: np.asarray(column).tolist() for name, column in top.columns.items()}
+        values |= block.labels.take(arrow.from_numpy(top.variant)).to_pydict()
+        values["variant_chrom"] = map(block.chrom, top.variant)
+        for name in (strength, *self.statistic.top_columns):
+            if name in values:
+                self._tops[name].update(zip(improved, values[name], strict=True))
+        for gene, variant in zip(improved, top.variant, strict=True):
+            # A view would keep the whole block in memory.
+            self._genotypes[gene] = block.variants.values[variant].copy()
+
+    def record(self) -> TallyRecord:
+        """Refit the top pairs, and give the totals of the genes that have rows as JSON values."""
+        start = 0
+        for gene_set in self._gene_sets:
+            stop = start + len(gene_set.genes)
+            if found := [gene for gene in range(start, stop) if gene in self._genotypes]:
+                genes = gene_set.select(np.array(found) - start)
+                genotypes = np.array([self._genotypes[gene] for gene in found])[:, genes.present]
+                for name, values in self.statistic.refit_tops(genes, genotypes).items():
+                    self._tops[name].update(zip(found, values.tolist(), strict=True))
+            start = stop
+        seen = np.flatnonzero(self._totals[:, at.ROWS_SEEN]).tolist()
+        return {
+            "gene": self.genes[seen].tolist(),
+            "rows": self._totals[seen, at.ROWS_SEEN].tolist(),
+            "tests": self._totals[seen, at.TESTS_SEEN].tolist(),
+            "cauchy": self._totals[seen, at.CAUCHY_SUM].tolist(),
+            "top": {name: list(map(column.get, seen)) for name, column in self._tops.items()},
+        }

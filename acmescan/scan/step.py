@@ -16,29 +16,20 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.errors import InputError
 from acmescan.genome import Region
-from acmescan.jobs.step import DoneWork, Plan, Work
+from acmescan.jobs.step import Plan, Work
 from acmescan.model import warmup
 from acmescan.model.layouts import STATUSES
 from acmescan.pairstats.base import tallied
 from acmescan.remarks import CodedWarning, log
 from acmescan.results.folder import GENES, MANIFEST, PAIRS
-from acmescan.results.manifest import (
-    Manifest,
-    ScanOutcome,
-    ScanUnit,
-    as_stored,
-    completed,
-    regions_of,
-)
+from acmescan.results.manifest import Manifest, ScanUnit, as_stored, completed, regions_of
 from acmescan.results.receipt import Fingerprints, StepSettings
 from acmescan.results.schema import REPEATING, pairs_schema, scan_statistics
 from acmescan.scan import plan
 from acmescan.scan.fitters import CisFitter, Fitter, TransFitter
 from acmescan.scan.printing import BYTES_A_ROW, scan_summary
-from acmescan.scan.records import ScanDetails, ScanNote, gene_details, stored_context
-from acmescan.scan.rows import PairRows
-from acmescan.scan.summary import summarise
-from acmescan.scan.tally import Tally
+from acmescan.scan.rows import PairRows, Tally
+from acmescan.scan.summary import ScanDetails, ScanNote, gene_details, stored_context, summarise
 from acmescan.settings import ScanSettings, earlier_values, flag, plain_values
 from acmescan.study import provenance
 from acmescan.study.block import Block
@@ -66,6 +57,8 @@ class Scan(StudyStep):
     details_type = ScanDetails
     note_type = ScanNote
     receipt_type = Manifest
+    finish = staticmethod(summarise)
+    summary = staticmethod(scan_summary)
 
     def __init__(self, options: ScanSettings, folder: Path, batch_size: int | None = None) -> None:
         self.options = options
@@ -212,14 +205,6 @@ class Scan(StudyStep):
             **{tally.statistic.note_key: tally.record() for tally in tallies},
         }
         return cast(ScanNote, note)
-
-    @staticmethod
-    def finish(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:
-        return summarise(done)
-
-    @staticmethod
-    def summary(folder: Path, receipt: Manifest) -> str:
-        return scan_summary(folder, receipt)
 
     def _fitters(self, genes: NDArray[np.intp]) -> list[Fitter]:
         """A fitter for each set of the genes that have the same samples."""

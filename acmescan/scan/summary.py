@@ -1,27 +1,114 @@
-"""Finishes a scan: makes genes.parquet and the body of the manifest from the parts' notes."""
+"""Finishes a scan: makes genes.parquet and the body of the manifest.
+
+Finishing reads only the plan's `ScanDetails` and each unit's `ScanNote`, which are defined here. So
+it needs neither the input files nor the pairs.
+"""
 
 from collections import Counter
-from typing import Any, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
+from acmescan.inputs.aligned import Inputs
 from acmescan.jobs.step import DoneWork
 from acmescan.model.layouts import STATUSES
-from acmescan.pairstats.base import GeneTotals, TalliedStatistic, tallied
+from acmescan.pairstats.base import GeneTotals, TalliedStatistic, TallyRecord, tallied
 from acmescan.remarks import CodedWarning, log
 from acmescan.results import sealed
 from acmescan.results.egenes import DEFAULT_FDR
 from acmescan.results.evidence import F_TEST, TESTS_BY_NAME, PairTest
 from acmescan.results.folder import GENES
-from acmescan.results.manifest import ScanOutcome, TopHit, completed
+from acmescan.results.manifest import (
+    Dropped,
+    ScanOutcome,
+    StoredContext,
+    TopHit,
+    Whereabouts,
+    completed,
+)
 from acmescan.results.schema import scan_statistics
-from acmescan.scan.records import GeneDetails, ScanDetails, ScanNote
 from acmescan.study.filters import pop_flag_warnings
+from acmescan.study.stream import Study
 
 _TOP_HITS = 5
 _FEW_COPIES = 5
+
+
+class GeneDetails(TypedDict):
+    """The columns of genes.parquet that come from the inputs. Each list has every gene."""
+
+    gene_id: list[str]
+    symbol: NotRequired[list[str | None]]  # The plans of older formats lack it.
+    chrom: list[str | None]
+    start: list[int]
+    end: list[int]
+    strand: list[int]  # 1, -1, or 0 where it is unknown
+    skipped: list[str | None]  # why a gene is not analysed, or None
+
+
+class ScanDetails(TypedDict):
+    """What the plan keeps of the inputs."""
+
+    decisions: list[str]
+    warnings: list[str]
+    dropped: Dropped
+    arguments: dict[str, list[Whereabouts]]
+    expression_scale: str
+    pseudocount: NotRequired[float]  # taken out of the fold changes; older formats lack it
+    samples: list[str]
+    covariates: list[str]
+    genes: GeneDetails
+    sites: int | None  # how many the genotype files hold, if they say so in advance
+    listed_pairs: int | None  # how many pairs the file of --pairs lists
+    estimated_pairs: int
+    context: NotRequired[StoredContext]  # of --interaction
+
+
+class ScanNote(TypedDict):
+    """What a unit found. The footer of the unit's part holds it."""
+
+    warnings: list[str]
+    variants: dict[str, int]  # the "sites" read, the variants "tested", and drops by reason
+    pairs: dict[str, int]  # the pairs "tested", those not "ok" by status, and drops by reason
+    # Each `TalliedStatistic` has its tally under its `note_key`.
+    genes: TallyRecord
+    interactions: NotRequired[TallyRecord]
+
+
+def gene_details(inputs: Inputs) -> GeneDetails:
+    """The genes of the inputs, with chromosomes spelt as in the genotype files."""
+    genes, spelling = inputs.genes, inputs.genotypes.chromosomes
+    return {
+        "gene_id": genes.ids,
+        "symbol": genes.symbols,
+        "chrom": [spelling.get(chrom, chrom) or None for chrom in genes.chrom],
+        "start": genes.start.tolist(),
+        "end": genes.end.tolist(),
+        "strand": genes.strand.tolist(),
+        "skipped": genes.skipped,
+    }
+
+
+def stored_context(study: Study) -> StoredContext | None:
+    """The context of --interaction, with a name for each group that gets its own fold change."""
+    column = study.inputs.context
+    context = study.context_of(np.ones(len(study.inputs.samples), bool))
+    if column is None or context is None:
+        return None
+    names = column.levels
+    if column.values is not None:
+        group, count = context.groups()
+        names = [_range(column.values[group == number]) for number in range(count)]
+    return {"context": column.name, "numeric": column.values is not None, "groups": names}
+
+
+def _range(values: NDArray) -> str:
+    """The name of a group of a numeric context: "1.5 to 3", or "2" if it has one value."""
+    ends = [f"{end:.4g}" for end in (values.min(), values.max())] if len(values) else ["none"]
+    return " to ".join(dict.fromkeys(ends))
 
 
 def summarise(done: DoneWork[ScanDetails, ScanNote]) -> ScanOutcome:

@@ -1,4 +1,4 @@
-"""A run of variants, with their names and genotypes."""
+"""The block: a run of variants with their names and genotypes, as the fits take them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,17 +15,26 @@ from acmescan.study.windows import POSITION_BITS
 
 @dataclass(frozen=True)
 class Block:
-    """Variants in genome order. They lie on one chromosome, or on several small ones."""
+    """Variants in genome order, on one chromosome or on several small ones.
 
-    chromosomes: Sequence[str]  # by their numbers in `Windows`, as the genotype file spells them
-    place: NDArray[np.int64]  # (variants,): of the first base, as `Windows` counts places
-    labels: pa.RecordBatch  # variant_id, ref, alt
+    Attributes:
+        chromosomes: The names of all chromosomes as the genotype file spells them, by their numbers
+            in `Windows`.
+        place: (variants,) the place of each first base; `Windows` defines places.
+        labels: The columns variant_id, ref and alt.
+        variants: The genotypes.
+        last_place: (variants,) the place of each last base, or None without structural variants.
+    """
+
+    chromosomes: Sequence[str]
+    place: NDArray[np.int64]
+    labels: pa.RecordBatch
     variants: Variants
-    last_place: NDArray[np.int64] | None = None  # (variants,), if any variant is structural
+    last_place: NDArray[np.int64] | None = None
 
     @classmethod
     def join(cls, blocks: Sequence["Block"]) -> "Block":
-        """One after the other."""
+        """One block with the variants of several, in the order given."""
         if len(blocks) == 1:
             return blocks[0]
         last = None
@@ -43,15 +52,15 @@ class Block:
 
     @cached_property
     def pos(self) -> NDArray[np.int32]:
-        """(variants,): positions on their chromosomes."""
+        """(variants,): each variant's position on its chromosome."""
         return (self.place & ((1 << POSITION_BITS) - 1)).astype(np.int32)
 
     def chrom(self, variant: int) -> str:
-        """One variant's chromosome."""
+        """The name of one variant's chromosome."""
         return self.chromosomes[self.place[variant] >> POSITION_BITS]
 
     def chromosome_codes(self) -> tuple[NDArray[np.int64], Sequence[str]]:
-        """(variants,) indices into the names of the chromosomes from its first to its last."""
+        """The chromosomes as a dictionary column: (variants,) codes, and the names they index."""
         numbers = self.place >> POSITION_BITS
         return numbers - numbers[0], self.chromosomes[numbers[0] : numbers[-1] + 1]
 

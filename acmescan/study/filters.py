@@ -1,4 +1,4 @@
-"""Which variants the settings keep, and what to say of the flags on those."""
+"""Applies the variant filters of the settings, and counts what is dropped or flagged."""
 
 from collections import Counter
 
@@ -22,10 +22,19 @@ def passing(
     quality: NDArray | None,
     counts: Counter[str],
 ) -> NDArray[np.bool_]:
-    """(variants,): those that are `near` a gene and pass every filter.
+    """Decide which variants to keep.
 
-    `counts` gains the others, each under the first reason that applies, and those that are kept
-    with each of the reader's flags, for `pop_flag_warnings`.
+    Args:
+        settings: The thresholds.
+        variants: The genotypes, in all analysed samples.
+        near: (variants,) whether each pairs with any gene.
+        flags: (variants,) masks of what the reader found odd, by name.
+        quality: (variants,) the imputation quality, if it is to be filtered on.
+        counts: Gains each dropped variant under the first reason that applies. It also gains the
+            kept variants under each of their flags, for `pop_flag_warnings`.
+
+    Returns:
+        (variants,) a mask of the variants that are near a gene and pass every filter.
     """
     n, filters = variants.values.shape[1], {"outside_windows": near}
     if settings.failed_filter == "drop" and FAILED_FILTER in flags:
@@ -49,6 +58,6 @@ def passing(
 
 
 def pop_flag_warnings(counts: Counter[str], variants: int) -> list[CodedWarning]:
-    """Take the flags out of a whole scan's `counts`, and word them, given the `variants` tested."""
+    """Remove the flags from a scan's `counts`, and word them as shares of its `variants`."""
     keys = [key for key in counts if key.startswith(_FLAGGED)]
     return flag_warnings({key.removeprefix(_FLAGGED): counts.pop(key) for key in keys}, variants)

@@ -1,4 +1,7 @@
-"""Whole cis windows, a gene at a time, for the analyses that need all of a gene's variants."""
+"""Gives whole cis windows, a gene at a time, to the analyses that need all of a gene's variants.
+
+The genotypes are read once in genome order, and held only while a later window may need them.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,7 +26,7 @@ class Locus:
     """A gene with exactly the variants that the scan tested for it, among its own samples."""
 
     gene: int  # its row in the study and in genes.parquet
-    gene_set: GeneSet  # of this gene alone
+    gene_set: GeneSet  # holds this gene alone
     block: Block
 
     @property
@@ -32,7 +35,10 @@ class Locus:
         return self.gene_set.y[0]
 
     def find(self, pair: Mapping[str, Any]) -> int:
-        """Where in the block a row of results stands. Twin records are told apart by their F."""
+        """The index in the block of the variant that a row of results names.
+
+        Records that are alike in position and names are fitted again, and told apart by their F.
+        """
         block = self.block
         here = np.flatnonzero(block.pos == pair["pos"]).tolist()
         labels = {int(row): block.labels.slice(row, 1).to_pylist()[0] for row in here}
@@ -40,7 +46,7 @@ class Locus:
         def agreeing(*names: str) -> list[int]:
             return [row for row in labels if all(labels[row][name] == pair[name] for name in names)]
 
-        # In a version 1 folder, the made-up ID of a structural variant lacks its end.
+        # The ID may differ: older scans made up a structural variant's ID without its end.
         alike = agreeing("variant_id", "ref", "alt") or agreeing("ref", "alt") or list(labels)
         if len(alike) == 1:
             return alike[0]
@@ -59,12 +65,12 @@ class ScatteredLocus:
     pieces: list[tuple[Block, NDArray[np.bool_]]]  # each block, with a mask of the gene's variants
 
     def joined(self) -> Locus:
-        """With a copy of its variants."""
+        """The `Locus`, with a copy of the gene's variants in one block."""
         blocks = [block.select(keep) for block, keep in self.pieces]
         return Locus(self.gene, self.gene_set, Block.join(blocks))
 
     def genotypes(self, variants: list[int]) -> NDArray:
-        """(variants, samples): some of the rows that `joined` would have."""
+        """(variants, samples): the genotypes at some indices of `joined`, without copying all."""
         rows = [np.flatnonzero(keep) for _, keep in self.pieces]
         piece = np.repeat(np.arange(len(rows)), [len(each) for each in rows])
         places = zip(piece[variants], np.concatenate(rows)[variants], strict=True)
@@ -72,19 +78,19 @@ class ScatteredLocus:
 
 
 def loci(study: Study, genes: Sequence[int]) -> Iterator[Locus]:
-    """Yield the genes that have variants, in genome order. Neighbours share what is read."""
+    """Yield the locus of each of the genes that has variants, in genome order."""
     return (locus.joined() for locus in scattered_loci(study, genes))
 
 
 def scattered_loci(study: Study, genes: Sequence[int]) -> Iterator[ScatteredLocus]:
-    """As `loci`, without copying each gene's genotypes."""
+    """Yield the same genes as `loci`, without copying each gene's genotypes."""
     windows = study.windows
     ordered = sorted(genes, key=lambda gene: genome_order(windows.of(gene)))
     source = study.blocks(
         merge([windows.reach(g) for g in ordered]), _VARIANTS_AT_A_TIME, Counter()
     )
     held: list[Block] = []
-    read_to = 0
+    read_to = 0  # the place of the last variant read
     for gene in ordered:
         chrom, *edges = windows.of(gene)
         start, end = windows.places(chrom, np.array(edges)).tolist()
@@ -98,13 +104,14 @@ def scattered_loci(study: Study, genes: Sequence[int]) -> Iterator[ScatteredLocu
 
 
 def _reaching(block: Block, place: int) -> Block | None:
-    """What is worth holding of a block for the windows that start at `place` or later."""
+    """The part of a block that windows from `place` on may need, or None if there is none."""
     if block.place[-1] >= place:
         return block
     return None if block.last_place is None else block.select(block.last_place >= place)
 
 
 def _locus(study: Study, gene: int, held: Sequence[Block]) -> ScatteredLocus | None:
+    """Pick one gene's variants from the held blocks. Returns None if it has none."""
     genes = np.array([gene])
     (gene_set,) = study.gene_sets(genes)
     pieces = []

@@ -1,4 +1,8 @@
-"""Recording a scan's settings and inputs, and finding them again."""
+"""Records which files a scan read, and finds them again for later analyses.
+
+A file is known by a digest of its content, so a folder may be moved or copied with its inputs, and
+an input that has changed is noticed.
+"""
 
 import hashlib
 import os
@@ -18,13 +22,14 @@ from acmescan.settings import FILES, ScanSettings, earlier_values, flag
 _READ_WHOLE = 256 << 20
 _PIECES, _PIECE = 256, 64 << 10
 
-Digests = dict[str, str]  # of files, each by its path, size and times when it was read
+Digests = dict[str, str]  # keyed by a file's path, size and times when it was read
 
 
 def digest(path: Path) -> str:
-    """SHA-256 of a file up to 256 MiB; of a larger one's size and 256 evenly spaced pieces.
+    """The SHA-256 that identifies a file's content.
 
-    It depends on neither the name nor the times, so it survives copying.
+    A file of up to 256 MiB is read whole. For a larger one, reading would take longer than a small
+    scan, so only its size and 256 evenly spaced pieces count.
     """
     size = path.stat().st_size
     with path.open("rb", buffering=0) as file:
@@ -37,10 +42,8 @@ def digest(path: Path) -> str:
 
 
 def _digest_once(path: Path, known: Digests | None) -> str:
-    """A file is not read again while it is as `known` has it. `known` gains the others."""
-    if known is None:
-        return digest(path)
-    status = path.stat()
+    """A file's digest. It is taken from `known` if the file is unchanged, and else added to it."""
+    known, status = {} if known is None else known, path.stat()
     state = f"{path.resolve()} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
     if state not in known:
         known[state] = digest(path)
@@ -49,7 +52,7 @@ def _digest_once(path: Path, known: Digests | None) -> str:
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
-    """Refuse what is no regular file, or turns out to be unreadable."""
+    """Raise `InputError` if `path` is no regular file, or if the block fails to read it."""
     try:
         if path.exists() and not path.is_file():
             cause = "this is not a regular file."
@@ -61,36 +64,33 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def fingerprint(path: Path, folder: Path, known: Digests | None = None) -> Fingerprint:
-    """Where a file is, also as seen from the result folder, and what it holds."""
+    """A file's absolute path, its path from the result folder, its size and its digest."""
     with _reading(path):
-        where, size = _whereabouts(path, folder), path.stat().st_size
-        content = _digest_once(path, known)
-    return Fingerprint(path=where["path"], relative=where["relative"], bytes=size, digest=content)
+        size, content = path.stat().st_size, _digest_once(path, known)
+        return {**_whereabouts(path, folder), "bytes": size, "digest": content}
 
 
 def _whereabouts(path: Path, folder: Path) -> Whereabouts:
+    """A path in both forms. A link keeps its own name, by which its companions are found."""
     whole = path.absolute().parent.resolve() / path.name
     return {"path": str(whole), "relative": os.path.relpath(whole, folder.resolve())}
 
 
 def _given(settings: ScanSettings) -> dict[str, tuple[Path, ...]]:
+    """The paths that the user gave, by the name of their setting."""
     values = {role: getattr(settings, role) for role in FILES}
     return {role: v if isinstance(v, tuple) else (v,) for role, v in values.items() if v}
 
 
-def input_files(settings: ScanSettings) -> dict[str, list[Path]]:
-    """Every file that each option stands for."""
-    return {role: _files(role, paths) for role, paths in _given(settings).items()}
-
-
 def _files(role: str, paths: Sequence[Path]) -> list[Path]:
+    """The files that one setting's paths stand for, such as the three of a PLINK prefix."""
     if role == "genotypes":
         return genotype_files(paths)
     return kinship_files(paths[0]) if role == "kinship" else _with_companions(paths[0])
 
 
 def _with_companions(path: Path) -> list[Path]:
-    """A file; or the parts of a filematrix, and of the one that locates its rows."""
+    """A plain file alone, or the files of a filematrix and of the one that locates its rows."""
     if not is_filematrix(path):
         return [path]
     name = path.name.removesuffix(".bmat").removesuffix(".desc.txt")
@@ -100,9 +100,9 @@ def _with_companions(path: Path) -> list[Path]:
 
 
 def check_readable(settings: ScanSettings) -> None:
-    """Refuse the files that `fingerprints` would, without reading any."""
-    for paths in input_files(settings).values():
-        for path in paths:
+    """Raise `InputError` for any input that cannot be opened, without reading it."""
+    for role, paths in _given(settings).items():
+        for path in _files(role, paths):
             with _reading(path):
                 path.open("rb").close()
 
@@ -110,22 +110,31 @@ def check_readable(settings: ScanSettings) -> None:
 def fingerprints(
     settings: ScanSettings, folder: Path, known: Digests | None = None
 ) -> Fingerprints:
-    """The fingerprints of `input_files`."""
-    files = input_files(settings)
-    return {role: [fingerprint(path, folder, known) for path in files[role]] for role in files}
+    """The fingerprint of every input file, by the name of its setting."""
+    given = _given(settings)
+    return {k: [fingerprint(path, folder, known) for path in _files(k, given[k])] for k in given}
 
 
 def arguments(settings: ScanSettings, folder: Path) -> dict[str, list[Whereabouts]]:
-    """The paths as they were given: prefixes and patterns too."""
+    """Where the paths that the user gave point to. They may be prefixes or patterns."""
     return {
         role: [_whereabouts(p, folder) for p in paths] for role, paths in _given(settings).items()
     }
 
 
 def stored_settings(folder: Path, manifest: Manifest, known: Digests | None = None) -> ScanSettings:
-    """The settings of a finished scan, with its inputs found and known to be unchanged.
+    """Rebuild the settings of a finished scan, with its input files found.
 
-    Each is sought where it was relative to the folder, and then where it was.
+    Each input is sought first at its old path relative to the folder, and then at its old absolute
+    path.
+
+    Args:
+        folder: The result folder.
+        manifest: The folder's manifest.
+        known: Digests that need not be computed again. It gains the new ones.
+
+    Raises:
+        InputError: An input is gone or has changed.
     """
     paths: dict[str, Any] = {}
     for role, places in manifest["arguments"].items():

@@ -1,7 +1,8 @@
-"""The aligned inputs as the tasks of an array share them, and back again.
+"""Stores the aligned inputs once for all tasks of a job array, and restores them in each task.
 
-A task reads a gene's expression, or a run of variant names, only when it comes to them. It opens
-the genotype files itself, and no other input.
+Otherwise every task would parse the whole expression file. A task reads a gene's expression, or a
+run of variant names, only when it comes to them. It opens the genotype files itself, and no other
+input.
 """
 
 from dataclasses import replace
@@ -22,7 +23,10 @@ from acmescan.settings import ScanSettings
 
 
 def stored_inputs(inputs: Inputs, settings: ScanSettings) -> Shared:
-    """What `restored_inputs` takes. Files go by order, as a task may spell paths otherwise."""
+    """The inputs as plain values and arrays, for `restored_inputs`.
+
+    The genotype files are known by their order, since a task may spell their paths differently.
+    """
     lists = [inputs.variant_lists.get(path) for path in genotype_files(settings.genotypes)]
     stored = vars(inputs) | {
         "genes": vars(inputs.genes),
@@ -37,10 +41,13 @@ def stored_inputs(inputs: Inputs, settings: ScanSettings) -> Shared:
 
 
 def restored_inputs(stored: Shared, settings: ScanSettings) -> Inputs:
-    """The same inputs, with the same remarks made again. Of `y`, only rows can be taken."""
+    """Rebuild the inputs from `stored_inputs`, and log their remarks again.
+
+    The result's `y` stays on disk, and can only be indexed by an array of genes.
+    """
     files = zip(genotype_files(settings.genotypes), stored["variant_lists"], strict=True)
     lists = {path: _restored_sites(sites) for path, sites in files if sites}
-    remarks = Transcript(held=True)  # What opening has to say is among the stored lines.
+    remarks = Transcript(held=True)  # The stored lines already have what opening would say.
     genotypes = genotypes_of(settings, remarks, lists)
     remarks.lines, remarks.held = [], False
     remarks.repeat(stored["remarks"])
@@ -58,7 +65,7 @@ def restored_inputs(stored: Shared, settings: ScanSettings) -> Inputs:
 
 
 class _StoredRows:
-    """Stands in for the (genes, samples) expression."""
+    """Stands in for the (genes, samples) expression, and reads the rows that are asked for."""
 
     def __init__(self, rows: StoredPieces, samples: int) -> None:
         self._rows, self.shape = rows, (len(rows), samples)
@@ -71,18 +78,20 @@ class _StoredRows:
 
 
 def _stored_sites(sites: Sites) -> Shared:
+    """A file's list of variants, with the names in pieces that can be read one by one."""
     pieces = map(sites.piece, range(len(sites.names)))
     return vars(sites) | {"names": Pieces(map(_serialised, pieces))}
 
 
 def _restored_sites(stored: Shared) -> Sites:
-    """A list of variants whose names stay on disk."""
+    """A file's list of variants, whose names stay on disk until they are needed."""
     pieces: StoredPieces = stored["names"]
     names = [partial(_deserialised, pieces, number) for number in range(len(pieces))]
     return replace(Sites(**stored), names=names)
 
 
 def _serialised(records: pa.RecordBatch) -> pa.Buffer:
+    """The records in Arrow's stream format."""
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, records.schema) as writer:
         writer.write_batch(records)
@@ -90,4 +99,5 @@ def _serialised(records: pa.RecordBatch) -> pa.Buffer:
 
 
 def _deserialised(pieces: StoredPieces, number: int) -> pa.RecordBatch:
+    """The records in one stored piece."""
     return pa.ipc.open_stream(pieces[number]).read_next_batch()

@@ -1,4 +1,4 @@
-"""The base of the steps that fit a study."""
+"""The base class of the steps that fit a study: the scan and its later analyses."""
 
 from functools import cached_property
 
@@ -17,7 +17,7 @@ class StudyStep(Step):
 
     @cached_property
     def digests(self) -> Digests:
-        """Of the study's files, as far as this process or the one that shared them has them."""
+        """The digests of input files that are known already, here or from a job array's plan."""
         return dict(self.shared["digests"]) if self.shared else {}
 
     def to_share(self) -> Shared:
@@ -25,5 +25,5 @@ class StudyStep(Step):
         return {"inputs": inputs, "digests": self.digests}
 
     def may_fork(self) -> bool:
-        """On a cold cache, threads compile each kernel once where processes would each do so."""
+        """Only on a warm cache: otherwise each process would compile every kernel for itself."""
         return warmup.is_warm()

@@ -129,19 +129,9 @@ class Study:
             complete = len(rows) == len(y) and present.all()
             values = y if complete else y[rows][:, present]
             names = [self.inputs.genes.ids[gene] for gene in genes[rows].tolist()]
-            gene_sets.append(
-                GeneSet(
-                    genes[rows],
-                    present,
-                    self.design_of(present),
-                    values,
-                    hashes(names),
-                    self.sample_hashes[present],
-                    self.context_of(present),
-                    self.pseudocount,
-                    related,
-                )
-            )
+            design, context = self.design_of(present), self.context_of(present)
+            given = genes[rows], present, design, values, hashes(names), self.sample_hashes[present]
+            gene_sets.append(GeneSet(*given, context, self.pseudocount, related))
         return gene_sets
 
     def clip(self, region: Region) -> list[Region]:

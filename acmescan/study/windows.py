@@ -1,4 +1,4 @@
-"""The interval index: which genes lie near which positions."""
+"""The genes' cis windows, with quick searches for which genes lie near which variants."""
 
 from collections.abc import Callable, Collection, Sequence
 
@@ -17,10 +17,18 @@ class Windows:
 
     A variant pairs with a gene if any base of its span lies in the window. Variants are read by
     their first base, so each gene also has a *reach*: its window, drawn back to the start of the
-    structural variants that may extend into it. Without `long_variants` the two are the same.
+    structural variants that may extend into it.
 
-    A *place* is a chromosome's number, shifted by POSITION_BITS, plus a position. So all
+    A *place* is a chromosome's number, shifted left by POSITION_BITS, plus a position. So all
     chromosomes lie on one line, and many small ones can be searched at once.
+
+    Args:
+        genes: All genes of the inputs. The methods name a gene by its index here.
+        window: How many bases a window extends on each side.
+        around: "tss" if it extends from the transcription start, or else from the gene's ends.
+        genotyped: The chromosomes that have genotypes.
+        long_variants: Gives the spans of a chromosome's structural variants. Without it, each
+            gene's reach is its window.
     """
 
     def __init__(
@@ -65,19 +73,20 @@ class Windows:
         genes = np.concatenate([none, *(self.genes.get(chrom, none) for chrom in chromosomes)])
         starts = np.array([self.origin[each.chrom] + each.start for each in regions], np.int64)
         ends = np.array([self.origin[each.chrom] + each.end for each in regions], np.int64)
+        # A gene overlaps a region if more regions start by its end than end before its reach.
         begun = np.searchsorted(starts, self._origins[genes] + self.end[genes], "right")
         return genes[begun > np.searchsorted(ends, self._origins[genes] + self._reach_start[genes])]
 
     def places(self, chrom: str, positions: NDArray) -> NDArray[np.int64]:
-        """Those of some positions on one chromosome."""
+        """The places of some positions on one chromosome."""
         return positions.astype(np.int64) + self.origin[chrom]
 
     def share_chromosome(self, genes: NDArray, places: NDArray) -> NDArray[np.bool_]:
-        """Whether each gene lies on the chromosome of the place beside it."""
+        """For genes and places of equal length, whether each pair is on one chromosome."""
         return self._origins[genes] >> POSITION_BITS == places >> POSITION_BITS
 
     def spans(self, genes: NDArray, places: NDArray) -> tuple[NDArray, NDArray]:
-        """Two (genes,) indices into sorted places: the first in each window, and past it."""
+        """Two (genes,) arrays: where each gene's window starts and stops in the sorted places."""
         origins = self._origins[genes]
         first = np.searchsorted(places, origins + self.start[genes])
         return first, np.searchsorted(places, origins + self.end[genes], "right")
@@ -90,15 +99,12 @@ class Windows:
         return np.cumsum(opened)[:-1]
 
     def entered(self, genes: NDArray, first: NDArray, last: NDArray) -> NDArray[np.bool_]:
-        """(genes, variants): where a variant starts before the window and extends into it.
+        """(genes, variants): whether a variant starts before a gene's window and extends into it.
 
-        `first` and `last` are the variants' places, (variants,) each.
+        `first` and `last` are the places of the variants' first and last bases.
         """
-        origins = self._origins[genes, None]
-        earliest, start = (
-            origins + self._reach_start[genes, None],
-            origins + self.start[genes, None],
-        )
+        earliest = (self._origins[genes] + self._reach_start[genes])[:, None]
+        start = (self._origins[genes] + self.start[genes])[:, None]
         return (earliest <= first) & (first < start) & (start <= last)
 
     def covered(self, chrom: str, gap: int) -> list[Region]:
@@ -112,22 +118,22 @@ class Windows:
 
 
 def _earliest_starts(spans: Spans, positions: NDArray) -> NDArray:
-    """(positions,): the first base of the earliest span that holds each, or else itself."""
+    """For each position, the start of the earliest span that holds it, or the position itself."""
     first, last = spans
     reaching = np.searchsorted(np.maximum.accumulate(last), positions)
     return np.minimum(np.append(first, MAX_POSITION)[reaching], positions)
 
 
 def genome_order(region: Region) -> tuple[tuple[int, int, str], int, int]:
-    """A sort key."""
+    """The key that sorts regions by chromosome, start and end."""
     return chrom_order(region.chrom), region.start, region.end
 
 
-def merge(regions: list[Region], gap: int = 0) -> list[Region]:
-    """Put regions in genome order, and join those that overlap or lie within `gap` bases."""
+def merge(regions: list[Region]) -> list[Region]:
+    """Put regions in genome order, and join those that overlap or touch."""
     merged: list[Region] = []
     for region in sorted(regions, key=genome_order):
-        if merged and merged[-1].chrom == region.chrom and region.start <= merged[-1].end + gap + 1:
+        if merged and merged[-1].chrom == region.chrom and region.start <= merged[-1].end + 1:
             if region.end > merged[-1].end:
                 merged[-1] = merged[-1]._replace(end=region.end)
         else:
