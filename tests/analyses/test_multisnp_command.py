@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from acmescan import run_scan
+from acmescan import InputError, run_multisnp, run_scan
 from tests.conftest import acmescan
 from tests.study import make_study
 
@@ -28,3 +28,12 @@ def test_each_model_starts_from_the_scans_top_pair_and_finds_a_second_signal(tmp
     assert list(both.variant_id) == [f"v{k}" for k in planted]
     assert list(both.beta) == pytest.approx([8, 4], rel=0.1)
     assert both.beta0.iloc[0] == pytest.approx(10, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "option", [{"rule": "aic"}, {"alpha": 0}, {"alpha": np.nan}, {"max_variants": 0}]
+)
+def test_bad_options_are_refused(option, tmp_path):
+    (name,) = option
+    with pytest.raises(InputError, match=f"Set {name} to"):
+        run_multisnp(tmp_path, **option)

@@ -5,7 +5,6 @@ from scipy import optimize, stats
 
 from acmescan import fit_pair
 from acmescan.analyses.simulate.genotypes import DOSAGE_UNIT, Population, impute
-from acmescan.errors import InputError
 from acmescan.model.effects.multisnp import Scorer, select
 from acmescan.model.errors.design import Whitened
 from benchmarks.multisnp_recovery import read_study
@@ -263,14 +262,6 @@ def test_a_degree_of_freedom_is_always_left():
     genotypes = rng.uniform(0, 2, (30, 6)).astype(np.float32)
     found = select(rng.normal(size=6), genotypes, Whitened(np.full((6, 1), 6**-0.5)), 0, alpha=1)
     assert len(found.rows) == 4
-
-
-@pytest.mark.parametrize(
-    "option", [{"rule": "aic"}, {"alpha": 0}, {"alpha": np.nan}, {"max_variants": 0}]
-)
-def test_bad_options_are_refused(option):
-    with pytest.raises(InputError):
-        select(np.zeros(N), np.zeros((1, N), np.int8), ERRORS, 0, **option)
 
 
 def test_one_variant_agrees_with_acmeeqtl(geuvadis):

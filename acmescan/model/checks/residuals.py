@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
-from scipy.stats import shapiro
 
 from acmescan.model.ranks import quantile_normalise
 
@@ -45,6 +44,8 @@ def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | Non
     Returns:
         The description, or None if the fit is exact or leaves under FEWEST_DF degrees of freedom.
     """
+    from scipy.stats import shapiro  # It is slow to import, and only this function needs it.
+
     # The count and its square give each of the three genotypes a level of its own.
     terms = np.column_stack([genotype, genotype**2]).astype(np.float64)
     terms = np.nan_to_num(terms - np.nanmean(terms, axis=0))

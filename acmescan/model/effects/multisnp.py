@@ -10,13 +10,12 @@ and the variant that explains the most of those scores is taken.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from acmescan.errors import InputError
 from acmescan.model.effects.joint import (
     JointEffects,
     fit_many,
@@ -101,7 +100,6 @@ def select(
     Returns:
         The selection, which always holds `first`.
     """
-    _check(y, rule, alpha, max_variants)
     y = np.asarray(y, np.float64)
     null_df = len(y) - errors.basis.shape[1]
     x, missing = _centre(genotypes[[first]], np.float64)
@@ -158,18 +156,6 @@ def select(
     effects = JointEffects.of(y, genotypes[rows], errors, fit, variances[-1], pseudocount)
     adj_r2 = 1 - np.array(variances) / (sst / null_df)
     return Selection(np.array(rows), effects, adj_r2, np.array(entry))
-
-
-def _check(y: NDArray, rule: str, alpha: float, max_variants: int) -> None:
-    """Raise InputError for a setting of `select` that is out of range, or for a missing y."""
-    if rule not in get_args(Rule):
-        raise InputError(f"{rule!r} is not a stopping rule.", "Use entry or adj-r2.")
-    if not 0 < alpha <= 1:
-        raise InputError(f"alpha is {alpha}.", "Give a number above 0 and at most 1.")
-    if max_variants < 1:
-        raise InputError(f"max_variants is {max_variants}.", "Allow at least one variant.")
-    if not np.isfinite(y).all():
-        raise InputError("y has values that are not finite.", "Leave those samples out.")
 
 
 def _sums_of_squares(trait: NDArray, tangents: NDArray, basis: NDArray) -> tuple[float, NDArray]:
