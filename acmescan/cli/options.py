@@ -1,7 +1,6 @@
 """Turns declared options into Click's, and holds the options that several commands share."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,6 @@ from acmescan.options import (
     Count,
     File,
     Heading,
-    Kind,
     Option,
     Settings,
     Switch,
@@ -29,21 +27,20 @@ if TYPE_CHECKING:
 PATH = click.Path(path_type=Path, readable=False)
 
 
-class _Type(click.ParamType):
-    """Lets Click read a value of a declared kind."""
+class _DeclaredType(click.ParamType):
+    """Lets Click read the value of a `Flag`, by the flag's own kind."""
 
-    def __init__(self, kind: Kind) -> None:
-        self.kind, self.name = kind, kind.metavar
+    name = "value"
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
         # Defaults and the values of a config file also come through here, already parsed.
-        parsed = self.kind.parse(value) if isinstance(value, str) else value
-        if (converted := self.kind.convert(parsed)) is None:
-            self.fail(f"{value} is not {self.kind.wanted}.", param, ctx)
+        parsed = param.kind.parse(value) if isinstance(value, str) else value
+        if (converted := param.kind.convert(parsed)) is None:
+            self.fail(f"{value} is not {param.kind.wanted}.", param, ctx)
         return converted
 
-    def shell_complete(self, ctx: click.Context, param: click.Parameter, incomplete: str) -> Any:
-        return PATH.shell_complete(ctx, param, incomplete) if isinstance(self.kind, File) else []
+    def shell_complete(self, ctx: Any, param: Any, incomplete: str) -> Any:
+        return PATH.shell_complete(ctx, param, incomplete) if isinstance(param.kind, File) else []
 
 
 class Flag(click.Option):
@@ -64,7 +61,9 @@ class Flag(click.Option):
         if isinstance(kind, Switch):
             more["is_flag"] = True
         elif not declared.commas:  # A list with commas stays text, for the settings to check.
-            more["type"] = click.Choice(kind.choices) if isinstance(kind, Choice) else _Type(kind)
+            more["type"] = (
+                click.Choice(kind.choices) if isinstance(kind, Choice) else _DeclaredType()
+            )
         if declared.default is REQUIRED:
             more["required"] = True
         elif declared.default not in (None, ()):
@@ -72,8 +71,10 @@ class Flag(click.Option):
         super().__init__(names.split(), help=declared.help, **more)
 
     def get_help_extra(self, ctx: click.Context) -> Any:
-        shown = self.kind.shown_range
-        return {**super().get_help_extra(ctx), **({"range": shown} if shown else {})}
+        extra = super().get_help_extra(ctx)
+        if self.kind.shown_range:
+            extra["range"] = self.kind.shown_range
+        return extra
 
 
 def flags_of(settings: type[Settings], **defaults: Any) -> list[click.Parameter]:
@@ -98,7 +99,7 @@ class HeadedCommand(click.Command):
                 formatter.write_dl(rows[heading])
 
 
-def command(*params: click.Parameter, **more: Any) -> Callable[[Any], click.Command]:
+def command(*params: click.Parameter, **more: Any) -> Any:
     """A decorator that makes a function a command with these parameters."""
     return click.command(params=list(params), **more)
 

@@ -15,6 +15,7 @@ from acmescan.analyses.diagnose.sample import Columns, Sample, draw_sample, resi
 from acmescan.analyses.diagnose.study_checks import StudyChecks, check_study
 from acmescan.analyses.diagnose.swaps import check_labels
 from acmescan.analyses.genewise import cis_results
+from acmescan.analyses.settings import DiagnoseSettings
 from acmescan.jobs.threads import available_threads, single_threaded_libraries
 from acmescan.model.checks.residuals import Shape
 from acmescan.remarks import log
@@ -72,7 +73,10 @@ def workers(threads: int) -> Iterator[Executor]:
 
 
 def examine(
-    folder: Path, seed: int = 1, threads: int | None = None, study: Study | None = None
+    folder: Path,
+    seed: int = DiagnoseSettings.seed,
+    threads: int | None = None,
+    study: Study | None = None,
 ) -> Evidence:
     """Gather the evidence on a finished cis scan, whose input files must still exist.
 

@@ -155,11 +155,12 @@ class Permute(GenewiseStep):
         """
         curve, test = self._null.fit_curve(null), self.results.test
         curve_is_used = test is F_TEST or hits < _TAIL * len(null)
-        if curve_is_used and not curve.allows(self.top_pairs[test.pvalue][best], hits, len(null)):
+        observed = self.top_pairs[test.pvalue][best]
+        if curve_is_used and not curve.allows(observed, hits, len(null)):
             curve = NullLaw()  # The permutations contradict it, so its parameters are missing.
         return {name: column[best] for name, column in self.top_pairs.items()} | {
             "gene": best,
-            "pvalue": self.top_pairs[test.pvalue][best],  # The p-value of the scan's own test.
+            "pvalue": observed,  # The p-value of the scan's own test.
             "group_id": self._group_ids[best],
             "group_size": len(group),
             "permutations": len(null),
