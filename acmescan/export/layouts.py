@@ -6,11 +6,11 @@ from pathlib import Path
 from acmescan.analyses.genewise import cis_results
 from acmescan.errors import InputError
 from acmescan.export import catalogue, genes, mashr, tensorqtl
-from acmescan.export.inputs import study_if_readable
 from acmescan.jobs.progress import progress
 from acmescan.jobs.threads import available_threads
 from acmescan.remarks import CodedWarning, log
 from acmescan.results.reader import Results, warn_if_uncorrected
+from acmescan.study.stream import Study
 
 _CIS_ONLY = ("tensorqtl", "eqtl-catalogue-susie", "mashr")
 _WITHOUT_INPUTS = "The allele counts are left empty, as they need the inputs."
@@ -49,7 +49,7 @@ def write_layout(
         from acmescan.export import credible_sets  # It is slow to import fine-mapping.
 
         return credible_sets.write(results, out, threads)
-    study = study_if_readable(results, threads, _WITHOUT_INPUTS)
+    study = Study.if_readable(results.folder, threads, _WITHOUT_INPUTS)
     if layout == "genes":
         return genes.write(results, out, study, threads)
     if (threshold := results.settings["p_threshold"]) < 1:

@@ -12,7 +12,6 @@ from pathlib import Path
 
 from acmescan.analyses.drawing import LOG2_AFC, rendered_together
 from acmescan.arrow import Row
-from acmescan.export.inputs import study_if_readable
 from acmescan.export.target import target
 from acmescan.formats import probability
 from acmescan.jobs.progress import progress
@@ -223,7 +222,7 @@ def _study(findings: Findings, threads: int) -> Study | None:
     if not (interacting or (findings.genes if findings.trans else findings.egenes)):
         return None
     otherwise = "The gene plots are left out, as they need the inputs."
-    return study_if_readable(findings.results, threads, otherwise)
+    return Study.if_readable(findings.results.folder, threads, otherwise)
 
 
 def _top_genes(

@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 
 from acmescan.analyses.drawing import rendered
-from acmescan.export.inputs import study_if_readable
 from acmescan.export.target import target
 from acmescan.remarks import log
 from acmescan.report.findings import Findings
@@ -13,6 +12,7 @@ from acmescan.report.gene_plot import gene_figure
 from acmescan.report.locus import gene_view, interaction_view, tested_gene
 from acmescan.results.query import find_gene
 from acmescan.results.reader import Results, warn_if_uncorrected
+from acmescan.study.stream import Study
 
 
 def write_plot(results: Results, gene: str, variant: str | None, out: Path | None) -> Path:
@@ -32,7 +32,9 @@ def write_plot(results: Results, gene: str, variant: str | None, out: Path | Non
     findings = Findings(results)
     chosen = tested_gene(findings, find_gene(results, gene))
     warn_if_uncorrected(results)
-    study = study_if_readable(results, 1, "Only the locus is drawn, as the rest needs the inputs.")
+    study = Study.if_readable(
+        results.folder, 1, "Only the locus is drawn, as the rest needs the inputs."
+    )
     view, below = gene_view(findings, chosen, variant, study), None
     if findings.context and (variant or chosen["int_pvalue"] is not None):
         below = interaction_view(findings, chosen, variant, study)

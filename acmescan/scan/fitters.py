@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.acme.rows import distances
-from acmescan.model.acme.tile import PAIRS_AT_A_TIME, Pairs, RawFits, Tile
+from acmescan.model.acme.tile import PAIRS_AT_A_TIME, RawFits, Tile
 from acmescan.model.gene_set import GeneSet
 from acmescan.model.significance.pvalues import f_quantile
 from acmescan.model.variants import Variants
@@ -115,7 +115,7 @@ class TransFitter(Fitter):
         variants = gene_set.restrict(block.variants)
         varying, every_gene = block.select(variants.varies), np.arange(len(gene_set.genes))
         if len(varying) < len(block):
-            lost = self._trans_pairs(every_gene, block.select(~variants.varies))
+            lost = study.trans_pairs(gene_set.genes, block.select(~variants.varies))
             counts["monomorphic_in_gene_samples"] += len(lost)
         if not len(varying):
             return
@@ -129,7 +129,7 @@ class TransFitter(Fitter):
 
         step = max(1, PAIRS_AT_A_TIME // len(varying))
         for members in (candidates[k : k + step] for k in range(0, len(candidates), step)):
-            pairs = self._trans_pairs(members, varying)
+            pairs = study.trans_pairs(gene_set.genes[members], varying)
             if not screened:
                 counts["tested"] += len(pairs)
             if len(pairs):
@@ -142,10 +142,6 @@ class TransFitter(Fitter):
                 )
                 rows.columns["distance"] = np.where(linked, rows.columns["distance"], np.nan)
                 yield rows.select(rows.columns["pvalue"] <= study.settings.p_threshold)
-
-    def _trans_pairs(self, members: NDArray, block: Block) -> Pairs:
-        """The trans pairs of some of the set's genes, indexing `members` and the block."""
-        return self.study.trans_pairs(self.gene_set.genes[members], block)
 
     @cached_property
     def _needed_gain(self) -> NDArray[np.float64]:

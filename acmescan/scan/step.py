@@ -57,6 +57,7 @@ class Scan(StudyStep):
     details_type = ScanDetails
     note_type = ScanNote
     receipt_type = Manifest
+    option = staticmethod(flag)
     finish = staticmethod(summarise)
     summary = staticmethod(scan_summary)
 
@@ -69,10 +70,6 @@ class Scan(StudyStep):
     @classmethod
     def receipt_path(cls, folder: Path) -> Path:
         return folder / MANIFEST
-
-    @staticmethod
-    def option(name: str) -> str:
-        return flag(name)
 
     @classmethod
     def earlier_settings(cls) -> StepSettings:

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.inputs.aligned import load_inputs
 from acmescan.inputs.genotypes.protocol import Batch, join_batches
@@ -26,7 +27,7 @@ from acmescan.model.interaction.context import Context
 from acmescan.model.rivals.compare import refuse_dependent_errors
 from acmescan.model.significance.robust import hashes
 from acmescan.model.variants import Variants, rounded
-from acmescan.remarks import log
+from acmescan.remarks import CodedWarning, log
 from acmescan.results.manifest import read_manifest
 from acmescan.results.versions import CURRENT, Format, format_of
 from acmescan.settings import ScanSettings
@@ -102,6 +103,15 @@ class Study:
             return cls(settings, threads, format_of(manifest), shared)
         finally:
             log.setLevel(level)
+
+    @classmethod
+    def if_readable(cls, folder: Path, threads: int, otherwise: str) -> "Study | None":
+        """Like `reopen`, but changed inputs give None and the warning `otherwise`."""
+        try:
+            return cls.reopen(folder, threads)
+        except InputError as error:
+            log.warning(CodedWarning("inputs_unreadable", f"{otherwise} {error}"))
+            return None
 
     def design_of(self, present: NDArray[np.bool_]) -> Design:
         """The covariates and error covariance of the samples in the mask `present` (samples,)."""
