@@ -91,7 +91,8 @@ def run_summary(folder: Path, done: dict[str, bool]) -> str:
     results = Results(folder)
     blocks = scan_blocks(folder, results.manifest, egenes=None)
     receipts: dict[str, Any] = {n: results.receipt_of(n) for n in [*STEPS][1:] if n in done}
-    warnings = [w for each in (results.manifest, *receipts.values()) for w in each["warnings"]]
+    records = (results.manifest, *receipts.values())
+    warnings = [warning for each in records for warning in each.get("warnings", [])]
     if receipts:
         counts, fdr = receipts["permute"]["counts"], receipts["permute"]["settings"]["fdr"]
         tested = "groups" if "groups" in receipts["permute"]["inputs"] else "genes"

@@ -21,7 +21,7 @@ from acmescan.options import earlier_stored_values, stored_values
 from acmescan.remarks import Remarks, examples
 from acmescan.results.manifest import Dropped
 from acmescan.results.reader import Results, read_table, warn_if_uncorrected
-from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings
+from acmescan.results.receipt import Fingerprints, StepReceipt, StepSettings, scan_as_input
 from acmescan.study.provenance import fingerprint
 from acmescan.study.step import StudyStep
 from acmescan.study.stream import Study
@@ -88,9 +88,7 @@ class GenewiseStep(StudyStep):
 
     def inputs(self) -> Fingerprints:
         """The scan, known by its job's ID, and each file that the analysis's own options name."""
-        files: Fingerprints = {
-            "out": [{"path": "the scan", "digest": self.results.manifest["job"]}]
-        }
+        files = scan_as_input(self.results.manifest["job"])
         for name, value in vars(self.options).items():
             if isinstance(value, Path):
                 files[name] = [fingerprint(value, self.folder)]
@@ -165,6 +163,5 @@ class GenewiseStep(StudyStep):
 
 
 def joined_parts(parts: list[DonePart]) -> pa.Table:
-    """Join the rows of a job's parts. A column that an older part lacks is missing in its rows."""
-    tables = [read_table(part.path) for part in parts]
-    return pa.concat_tables(tables, promote_options="default")
+    """Join the rows of a job's parts into one table."""
+    return pa.concat_tables([read_table(part.path) for part in parts])

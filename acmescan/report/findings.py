@@ -7,7 +7,6 @@ which genes are eGenes. The functions at the end put a finding into words.
 import math
 from collections import Counter, defaultdict
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -22,14 +21,10 @@ from acmescan.arrow import Row, from_strings
 from acmescan.results.egenes import DEFAULT_FDR
 from acmescan.results.folder import CREDIBLE_SETS, EGENES, MULTISNP
 from acmescan.results.reader import Results, read_table
-from acmescan.results.receipt import StepReceipt
-from acmescan.results.records import read_record
 from acmescan.scan.folds import fold_interval, marked_fold
 
 # Results of format 1 left the pseudocount in their fold changes, which then carry this caveat.
 UNCORRECTED = "Uncorrected: the pseudocount shrinks it"
-
-_Receipt = TypeVar("_Receipt", bound=StepReceipt)
 
 
 class Findings:
@@ -52,17 +47,12 @@ class Findings:
         self.results = results
         self.trans: bool = results.settings["trans"]
         self.corrected = results.format.corrected_fold_changes
-        self.permute = self._receipt(Permute.name, PermuteReceipt)
-        self.multisnp = self._receipt(MultiSnp.name, MultiSnpReceipt)
-        self.finemap = self._receipt(FineMap.name, FineMapReceipt)
+        self.permute: PermuteReceipt | None = results.receipt_of(Permute.name, PermuteReceipt)
+        self.multisnp: MultiSnpReceipt | None = results.receipt_of(MultiSnp.name, MultiSnpReceipt)
+        self.finemap: FineMapReceipt | None = results.receipt_of(FineMap.name, FineMapReceipt)
         self.context = results.manifest.get("interaction")
         self.fdr: float = self.permute["settings"]["fdr"] if self.permute else DEFAULT_FDR
         self.grouped = self.permute is not None and "groups" in self.permute["inputs"]
-
-    def _receipt(self, step: str, shape: type[_Receipt]) -> _Receipt | None:
-        """A step's receipt, or None if there is none or it belongs to another scan."""
-        receipt = read_record(self.results.folder / f"{step}.json", shape)
-        return receipt if receipt and self.results.is_source_of(receipt) else None
 
     @property
     def method(self) -> str:

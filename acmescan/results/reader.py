@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -122,15 +122,11 @@ class Results:
         _check_columns(names, self.schema.names, self.folder)
         return names
 
-    def is_source_of(self, receipt: StepReceipt) -> bool:
-        """Whether an analysis was made of this very scan."""
-        scans = [file["digest"] for file in receipt["inputs"].get("out", [])]
-        return scans == [self.manifest["job"]]
-
-    def receipt_of(self, analysis: str) -> StepReceipt | None:
-        """An analysis's receipt, if the analysis is finished and was made of this scan."""
-        receipt = read_record(self.folder / f"{analysis}.json", StepReceipt)
-        return receipt if receipt is not None and self.is_source_of(receipt) else None
+    def receipt_of(self, analysis: str, shape: type[StepReceipt] = StepReceipt) -> Any:
+        """An analysis's receipt, as a `shape`. It is None unless that was finished on this scan."""
+        receipt = read_record(self.folder / f"{analysis}.json", shape)
+        scans = [file["digest"] for file in receipt["inputs"].get("out", [])] if receipt else []
+        return receipt if scans == [self.manifest["job"]] else None
 
     def gene_qvalues(self, fdr: float | None = None) -> GeneQvalues:
         """The genes' q-values: by permutation if `permute` was run, and otherwise Cauchy's.

@@ -28,7 +28,7 @@ def study(tmp_path):
 
 @pytest.fixture
 def without_diagnose(monkeypatch):
-    """Its figures take longer than all the rest."""
+    """The figures of diagnose take longer than all the rest of a run."""
     monkeypatch.setattr("acmescan.pipeline._ALWAYS_MADE", ("permute", "finemap", "report"))
 
 

@@ -31,7 +31,7 @@ STORED = ".work/scan/inputs.bin"
 
 @pytest.fixture
 def settings(study, tmp_path):
-    """Of a copy of the study, which a test may change."""
+    """Uses a copy of the study, which a test may change."""
     folder = shutil.copytree(study, tmp_path / "study")
     return ScanSettings(
         genotypes=folder / "genotypes.pgen",
