@@ -21,6 +21,12 @@ from tests.conftest import need
 CELLS_ON_TARGET = [
     ("geuvadis", "relatives"),
     ("geuvadis", "missing"),
+    ("intensities", "plain"),
+    ("intensities", "relatives"),
+    ("intensities", "pooled"),
+    ("montgomery", "relatives"),
+    ("montgomery", "auto-pcs"),
+    ("montgomery", "dosages"),
 ]
 
 
