@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -30,6 +31,19 @@ def need(present, what):
     if not present:
         stop = pytest.fail if os.environ.get("ACMESCAN_TEST_EVERYTHING") else pytest.skip
         stop(f"needs {what}")
+
+
+def rscript_with(package):
+    """The path of an Rscript that can load an R package which Debian does not have.
+
+    .ci/run gives each such package a conda environment of its own, named after the package, in the
+    folder ACMESCAN_TEST_TOOLS. Without that environment, the Rscript on the PATH is tried.
+    """
+    tools = Path(os.environ.get("ACMESCAN_TEST_TOOLS", "/opt/acmescan-ci"))
+    rscript = shutil.which(tools / package / "bin" / "Rscript") or shutil.which("Rscript")
+    check = [rscript, "-e", f"quit(status = !nzchar(system.file(package = '{package}')))"]
+    need(rscript and not subprocess.run(check, capture_output=True).returncode, f"R with {package}")
+    return str(rscript)
 
 
 def acmescan(*arguments, status=0, **options):

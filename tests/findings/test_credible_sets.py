@@ -6,10 +6,9 @@ import subprocess
 
 import numpy as np
 import pandas as pd
-import pytest
 
 from acmescan import run_finemap, run_scan
-from tests.conftest import ROOT, acmescan, need
+from tests.conftest import ROOT, acmescan, need, rscript_with
 from tests.model.test_susie import linked_calls
 from tests.study import Study, make_study
 
@@ -71,9 +70,7 @@ def test_without_sets_or_without_their_pairs(tmp_path):
 
 
 def test_coloc_tells_a_shared_signal_from_a_distinct_one(tmp_path):
-    check = ["Rscript", "-e", "library(coloc)"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        pytest.skip("needs R with coloc, which Debian does not package")
+    rscript = rscript_with("coloc")
     rng = np.random.default_rng(0)
     sites = pd.DataFrame({"chrom": "chr1", "pos": range(1, 301), "variant_id": "."})
     genes = pd.DataFrame({"gene_id": [GENE], "chrom": "chr1", "start": 1, "end": 1, "strand": "+"})
@@ -88,7 +85,7 @@ def test_coloc_tells_a_shared_signal_from_a_distinct_one(tmp_path):
     (recipe,) = (block for block in blocks if "bf_bf" in block)
     script = f"found <- local({{\n{recipe}}})\nwrite.csv(found, 'found.csv')"
     (tmp_path / "recipe.R").write_text(script)
-    subprocess.run(["Rscript", "recipe.R"], cwd=tmp_path, check=True)
+    subprocess.run([rscript, "recipe.R"], cwd=tmp_path, check=True)
     found = pd.read_csv(tmp_path / "found.csv", index_col=["idx1", "idx2"])
     assert len(found) == 4 and found["PP.H4.abf"][2, 1] > 0.9
     assert found["PP.H3.abf"].drop((2, 1)).gt(0.99).all()

@@ -2,7 +2,6 @@
 
 import io
 import re
-import shutil
 import subprocess
 import tarfile
 
@@ -12,7 +11,7 @@ import pytest
 from scipy import special, stats
 
 from acmescan import run_scan
-from tests.conftest import ROOT
+from tests.conftest import ROOT, rscript_with
 from tests.findings.study import all_pairs
 from tests.released.make import HERE
 from tests.study import Study
@@ -115,9 +114,7 @@ def test_format_version_1_is_exported_as_stored(run, tmp_path):
 
 @pytest.mark.parametrize(("causal", "verdict"), [(4, "PP.H4.abf"), (9, "PP.H3.abf")])
 def test_the_documented_coloc_recipe(run, underflowing, tmp_path, causal, verdict):
-    check = ["Rscript", "-e", "library(coloc)"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        pytest.skip("needs R with coloc, which Debian does not package")
+    rscript = rscript_with("coloc")
     section = (ROOT / "docs/export.md").read_text().split("## coloc\n")[1]
     command = re.search(r"acmescan query results (.*) > gene.tsv", section)[1]
     (tmp_path / "gene.tsv").write_text(run("query", underflowing, *command.split()).stdout)
@@ -129,5 +126,5 @@ def test_the_documented_coloc_recipe(run, underflowing, tmp_path, causal, verdic
         cat("", found$summary[["{verdict}"]])
     """
     (tmp_path / "recipe.R").write_text(script)
-    printed = subprocess.check_output(["Rscript", "recipe.R"], cwd=tmp_path, text=True)
+    printed = subprocess.check_output([rscript, "recipe.R"], cwd=tmp_path, text=True)
     assert float(printed.split()[-1]) > 0.99
