@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.model.acme.tile import EFFECTS, TESTS
-from acmescan.model.effects.intervals import profile_intervals
+from acmescan.model.effects.refit import REFIT_COLUMNS, refit
 from acmescan.model.gene_set import GeneSet
 from acmescan.model.layouts import STATUSES
 from acmescan.model.rivals.compare import Comparison, column_types
@@ -66,14 +66,12 @@ class AcmeFit(TalliedStatistic):
 
     def prepare(self, genes: GeneSet) -> FitPairs:
         by_f = self.strength in self.columns
-        return lambda fits, _: fits.columns(genes.pseudocount, np.float32, cauchy=by_f)
+        return lambda fits, _: genes.quick_columns(fits, np.float32, by_f)
 
     def refit_tops(self, genes: GeneSet, genotypes: NDArray) -> Columns:
-        limits = profile_intervals(
-            genes.design, genes.y, genotypes, genes.pseudocount, genes.traits
-        )
-        found = dict(zip(INTERVAL, limits, strict=True))
-        return found | {"h2": genes.traits.h2} if genes.related else found
+        refits = refit(genes.design, genes.expression, genotypes[:, None])
+        found = {name: getattr(refits, name)[:, 0] for name in REFIT_COLUMNS}
+        return found | {"h2": genes.traits.h2} if genes.samples.kinship else found
 
     def gene_columns(self, totals: GeneTotals) -> dict[str, pa.Array]:
         columns = {}
@@ -96,15 +94,13 @@ class RobustTest(Statistic):
         ranks_pairs: Whether the scan goes by this test. Its tally then needs the Cauchy terms.
     """
 
-    complete_when_ok = True
-
     def __init__(self, ranks_pairs: bool) -> None:
         self.columns = {"z_robust": ESTIMATE, "pvalue_robust": PROBABILITY}
         self._ranks_pairs = ranks_pairs
 
     def prepare(self, genes: GeneSet) -> FitPairs:
-        scores = genes.scores()
-        return lambda fits, _: fits.robust_columns(scores, np.float32, cauchy=self._ranks_pairs)
+        genes.scores()  # They are made now, so that the workers of a trans scan share them.
+        return lambda fits, _: genes.robust_columns(fits, np.float32, self._ranks_pairs)
 
 
 class RivalModels(Statistic):

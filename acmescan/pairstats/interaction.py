@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.model.acme.tile import RawFits
+from acmescan.model.effects.refit import refit_levels
 from acmescan.model.gene_set import GeneSet
-from acmescan.model.interaction.groups import group_folds
 from acmescan.model.interaction.pairs import FEWEST, Interactions
 from acmescan.pairstats.base import (
     ESTIMATE,
@@ -71,10 +71,8 @@ class InteractionTest(TalliedStatistic):
     def refit_tops(self, genes: GeneSet, genotypes: NDArray) -> Columns:
         """Each group's own fold change and its standard error, as (genes, groups)."""
         assert genes.context is not None
-        folds = group_folds(
-            genes.design, genes.y, genes.traits.h2, genotypes, genes.pseudocount, genes.context
-        )
-        return dict(zip(_BY_GROUP, folds, strict=True))
+        refits = refit_levels(genes.design, genes.expression, genotypes, *genes.context.groups())
+        return dict(zip(_BY_GROUP, (refits.log2_afc, refits.log2_afc_se), strict=True))
 
     def gene_columns(self, totals: GeneTotals) -> dict[str, pa.Array]:
         columns = {

@@ -35,6 +35,11 @@ class Format:
             Otherwise all samples count as independent and equally precise.
         variant_spans: A structural variant is cis wherever its span enters a gene's window.
             Otherwise only its first base counts.
+        weighted_traits: Counts, weights and repeated donors enter the robust test through its
+            trait, and the fit has an unweighted variance term beside weights. Otherwise the test
+            ranks log counts, and whitens by a covariance that takes the weights to be exact.
+        refits: The fold changes of reported pairs are refitted on expression's own scale.
+            Otherwise they are the scan's quick estimates.
         old_defaults: For each setting whose default has changed, its name, the value that was
             stored and today's default. Repeating the command that made the folder is no change.
         shortcomings: What users should know before they rely on such a folder, if anything.
@@ -45,6 +50,8 @@ class Format:
     corrected_fold_changes: bool = True
     dependent_errors: bool = True
     variant_spans: bool = True
+    weighted_traits: bool = True
+    refits: bool = True
     old_defaults: tuple[tuple[str, object, object], ...] = ()
     shortcomings: str = ""
 
@@ -65,9 +72,17 @@ class Format:
         return settings
 
 
-CURRENT = Format(version=2)
-_FORMAT_1 = replace(
+CURRENT = Format(version=3)
+_FORMAT_2 = replace(
     CURRENT,
+    version=2,
+    weighted_traits=False,
+    refits=False,
+    shortcomings="its fold changes are not refitted, so they are biased where reads are few or "
+    "conditions are pooled, and with sample weights its p-values can be too small. To correct both",
+)
+_FORMAT_1 = replace(
+    _FORMAT_2,
     version=1,
     robust_test=False,
     corrected_fold_changes=False,
@@ -77,7 +92,7 @@ _FORMAT_1 = replace(
     shortcomings="its fold changes are uncorrected, so the pseudocount shrinks them, and its "
     "p-values are the F test's. To correct both",
 )
-FORMATS = {each.version: each for each in (_FORMAT_1, CURRENT)}
+FORMATS = {each.version: each for each in (_FORMAT_1, _FORMAT_2, CURRENT)}
 
 
 def format_of(record: Mapping[str, Any]) -> Format:

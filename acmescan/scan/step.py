@@ -101,8 +101,9 @@ class Scan(StudyStep):
         if self.options.trans:
             genes = np.hstack(list(self.study.windows.genes.values()))
             self._trans_fitters = self._fitters(genes)
-        if self.study.covariance:
-            _ = self.study.design_of(np.ones(self.study.covariance.n, bool)).tables
+        samples = self.study.samples
+        for design in (*samples.designs, samples.tested.design):
+            _ = design.covariance and design.tables
         inputs, count = self.study.inputs, sum(map(len, self.study.windows.genes.values()))
         log.info(
             f"Samples: {len(inputs.samples):,}. Covariates: {len(inputs.covariate_names):,}. "

@@ -6,6 +6,7 @@ The scan and all later analyses go through `Study`, so they see exactly the same
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -15,22 +16,21 @@ from numpy.typing import NDArray
 
 from acmescan.errors import InputError
 from acmescan.genome import Region
-from acmescan.inputs.aligned import load_inputs
+from acmescan.inputs.aligned import Inputs, load_inputs
 from acmescan.inputs.genotypes.protocol import Batch, join_batches
 from acmescan.jobs.shared import Shared
 from acmescan.model.acme.tile import Pairs
-from acmescan.model.arrays import group_by_missingness
 from acmescan.model.errors.covariance import ErrorCovariance
-from acmescan.model.errors.design import Design
-from acmescan.model.gene_set import GeneSet
+from acmescan.model.gene_set import GeneSet, gene_sets
 from acmescan.model.interaction.context import Context
 from acmescan.model.rivals.compare import refuse_dependent_errors
+from acmescan.model.sample_model import SampleModel
 from acmescan.model.significance.robust import hashes
 from acmescan.model.variants import Variants, rounded
 from acmescan.remarks import CodedWarning, log
 from acmescan.results.manifest import read_manifest
 from acmescan.results.versions import CURRENT, Format, format_of
-from acmescan.settings import ScanSettings
+from acmescan.settings import LOG_SCALES, ScanSettings
 from acmescan.study.block import Block
 from acmescan.study.filters import passing
 from acmescan.study.provenance import Digests, stored_settings
@@ -54,7 +54,8 @@ class Study:
 
     Attributes:
         pseudocount: The constant to take out of fold changes.
-        covariance: The errors' covariance, or None if they are independent and equally precise.
+        format: The format whose methods the study follows.
+        samples: The covariates, kinship, weights and donors of all samples.
     """
 
     def __init__(
@@ -70,11 +71,9 @@ class Study:
         else:
             self.inputs = inputs = load_inputs(settings, threads)
         self.pseudocount = inputs.pseudocount if folder_format.corrected_fold_changes else 0.0
-        self.sample_hashes = hashes(inputs.samples)
-        self.covariance = None
-        dependent = inputs.kinship is not None or inputs.weights is not None
-        if dependent and folder_format.dependent_errors:
-            self.covariance = ErrorCovariance(inputs.kinship, inputs.weights)
+        self.format = folder_format
+        self.samples = _sample_model(inputs, folder_format)
+        if self.samples.kinship is not None or self.samples.weights is not None:
             refuse_dependent_errors(settings.compare)
 
         genotyped = inputs.genotypes.chromosomes
@@ -84,8 +83,10 @@ class Study:
         )
         self._spellings = [genotyped.get(key, key) for key in self.windows.chromosomes]
         self.regions = merge([Region.parse(text) for text in settings.region])
-        # Most genes have all samples, so a few designs serve nearly every gene set.
-        self._design = lru_cache(maxsize=4)(self._make_design)
+        # Most genes have all samples, so a few models serve nearly every gene set.
+        self._samples_among = lru_cache(maxsize=4)(
+            lambda present: self.samples.among(np.frombuffer(present, bool))
+        )
 
     @classmethod
     def reopen(
@@ -113,36 +114,29 @@ class Study:
             log.warning(CodedWarning("inputs_unreadable", f"{otherwise} {error}"))
             return None
 
-    def design_of(self, present: NDArray[np.bool_]) -> Design:
-        """The covariates and error covariance of the samples in the mask `present` (samples,)."""
-        return self._design(present.tobytes())
+    def samples_among(self, present: NDArray[np.bool_]) -> SampleModel:
+        """The model of the samples in the mask `present` (samples,)."""
+        return self._samples_among(present.tobytes())
 
-    def context_of(self, present: NDArray[np.bool_]) -> Context | None:
-        """The context of --interaction, if any, for the samples in the mask `present`."""
+    @property
+    def context(self) -> Context | None:
+        """The context of --interaction, if any, for all samples."""
         if (column := self.inputs.context) is None:
             return None
         if column.values is not None:
-            return Context(column.values).among(present)
-        return Context(np.asarray(column.codes), len(column.levels)).among(present)
+            return Context(column.values)
+        return Context(np.asarray(column.codes), len(column.levels))
 
-    def _make_design(self, present: bytes) -> Design:
-        mask = np.frombuffer(present, bool)
-        covariance = self.covariance.among(mask) if self.covariance else None
-        return Design(self.inputs.covariates[mask], covariance)
+    def gene_sets(self, genes: NDArray[np.intp], y: NDArray | None = None) -> list[GeneSet]:
+        """Group genes into sets that share a design. Each set keeps the genes' order.
 
-    def gene_sets(self, genes: NDArray[np.intp]) -> list[GeneSet]:
-        """Group genes by which samples they have values for. Each group keeps the genes' order."""
-        y = self.inputs.y[genes]
-        related = self.covariance is not None and self.covariance.related
-        gene_sets = []
-        for rows, present in group_by_missingness(y):
-            complete = len(rows) == len(y) and present.all()
-            values = y if complete else y[rows][:, present]
-            names = [self.inputs.genes.ids[gene] for gene in genes[rows].tolist()]
-            design, context = self.design_of(present), self.context_of(present)
-            given = genes[rows], present, design, values, hashes(names), self.sample_hashes[present]
-            gene_sets.append(GeneSet(*given, context, self.pseudocount, related))
-        return gene_sets
+        Args:
+            genes: Their rows in the study's expression.
+            y: (genes, samples) values that stand in for their log expression, as under a null.
+        """
+        y = self.inputs.y[genes] if y is None else y
+        names = hashes([self.inputs.genes.ids[gene] for gene in genes.tolist()])
+        return list(gene_sets(genes, y, names, self.samples_among, self.pseudocount, self.context))
 
     def clip(self, region: Region) -> list[Region]:
         """The pieces of a region that --region allows, if the genotypes have its chromosome."""
@@ -238,3 +232,18 @@ class Study:
         for row, gene in zip(allowed, genes.tolist(), strict=True):
             row[[place for name in wanted.get(gene, ()) for place in places.get(name, ())]] = True
         return pairs.select(allowed[pairs.gene, pairs.variant])
+
+
+def _sample_model(inputs: Inputs, folder_format: Format) -> SampleModel:
+    """The model of a study's samples, by the methods of a folder's format."""
+    samples = SampleModel(
+        inputs.covariates,
+        hashes(inputs.samples),
+        sizes=inputs.depths,
+        logarithms=inputs.expression_scale in LOG_SCALES and not inputs.pseudocount,
+        trusts_covariance=not folder_format.weighted_traits,
+    )
+    if not folder_format.dependent_errors:
+        return samples
+    kinship = None if inputs.kinship is None else ErrorCovariance(inputs.kinship)
+    return replace(samples, kinship=kinship, weights=inputs.weights, donors=inputs.genotype_columns)

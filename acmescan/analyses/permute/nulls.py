@@ -92,8 +92,9 @@ class RobustNull(PermutationNull):
     A null vector holds the robust scores of permuted values. Every gene's scores have nearly the
     same distribution, so ungrouped genes with the same samples share null vectors, made from
     normal quantiles. The members of a group are correlated, so each has its own scores permuted,
-    all by the same permutations. With relatives or weights this happens after whitening, and
-    genes share vectors only if their heritability (h2) is similar.
+    all by the same permutations. A donor's samples are one value in the scores, so they move as one.
+    With relatives the values are permuted after whitening, and genes share vectors only if their
+    heritability (h2) is similar.
     """
 
     tie_factor = 1 + 1e-3  # The products are in single precision.
@@ -103,7 +104,7 @@ class RobustNull(PermutationNull):
         super().__init__(study, permutations, seed)
         self._passes = range(0, permutations, _ROUNDS_A_PASS * ROUND)
         # Samples are shuffled in the order of their hashes, which no file's order changes.
-        self._order = np.argsort(study.sample_hashes, kind="stable")
+        self._order = np.argsort(study.samples.hashes, kind="stable")
         self._shared = lru_cache(maxsize=_REMEMBERED_VECTORS)(self._shared_vectors)
 
     def draws(self, groups: Sequence[Group], wanted: Callable[[Group], bool]) -> Draws:
@@ -128,26 +129,34 @@ class RobustNull(PermutationNull):
                     yield alike, self._shared(alike.present.tobytes(), h2, start)
         for gene in (gene for group in groups if len(group) > 1 for gene in group):
             (member,) = self._study.gene_sets(np.array([gene]))
-            errors, present = member.errors(scores := member.scores()), member.present
+            errors, present = member.score_errors(), member.present
             # Residuals are made equally variable, so that samples can be exchanged.
             spread = np.maximum(residual_spread(errors.basis), 1e-300)
-            values = np.where(spread > 1e-300, whitened_residuals(scores, errors)[0] / spread, 0)
-            yield member, self._permuted(values[self._places(present)], present, errors.h2, start)
+            residuals = whitened_residuals(member.scores(), errors)[0]
+            values = np.where(spread > 1e-300, residuals / spread, 0)
+            places = self._places(self._tested(present))
+            yield member, self._permuted(values[places], present, errors.h2, start)
 
     def _by_h2(self, gene_set: GeneSet) -> Iterator[tuple[float, GeneSet]]:
         """Split a set of genes by their rounded heritability, which decides their null vectors."""
-        covariance = gene_set.design.covariance
+        covariance = gene_set.samples.tested.design.covariance
         if covariance is None or not covariance.related:
             yield 0, gene_set
             return
         levels = coarse_h2(gene_set.scores().h2)
         for h2 in np.unique(levels).tolist():
-            yield h2, self._study.gene_sets(gene_set.genes[levels == h2])[0]
+            yield h2, gene_set.select(np.flatnonzero(levels == h2))
+
+    def _tested(self, present: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """The mask of the present samples that stand for their donors in the robust test."""
+        tested = present.copy()
+        tested[present] = self._study.samples_among(present).tested.kept
+        return tested
 
     def _shared_vectors(self, present: bytes, h2: float, start: int) -> NullVectors:
         """The null vectors of ungrouped genes. The mask `present` is bytes so it can be cached."""
         mask = np.frombuffer(present, bool)
-        return self._permuted(normal_quantiles(int(mask.sum())), mask, h2, start)
+        return self._permuted(normal_quantiles(int(self._tested(mask).sum())), mask, h2, start)
 
     def _places(self, present: NDArray[np.bool_]) -> NDArray[np.intp]:
         """The positions of the present samples among themselves, in the order of their hashes."""
@@ -159,17 +168,17 @@ class RobustNull(PermutationNull):
         """Make one pass's null vectors.
 
         Args:
-            values: (present samples,), what to permute, in the order of `_places`.
+            values: (tested samples,), what to permute, in the order of `_places`.
             present: (samples,), true where the gene has a value.
             h2: The heritability at which to whiten.
             start: The number of the pass's first permutation.
         """
-        rounds = self._shuffles.among(present[self._order], start)
+        mask, tested = self._tested(present), self._study.samples_among(present).tested
+        rounds = self._shuffles.among(mask[self._order], start)
         orders = np.vstack(list(islice(rounds, _ROUNDS_A_PASS)))
         noise = np.empty(orders.shape)
-        noise[:, self._places(present)] = values[orders]
-        design = self._study.design_of(present)
-        return NullVectors(design, noise, self._study.sample_hashes[present], h2)
+        noise[:, self._places(mask)] = values[orders]
+        return NullVectors(tested.design, noise, tested.hashes, h2)
 
     def _raise_to_best(
         self, gene_set: GeneSet, vectors: NullVectors, best: NDArray
@@ -179,5 +188,5 @@ class RobustNull(PermutationNull):
         regions = merge([study.windows.reach(gene) for gene in gene_set.genes.tolist()])
         for block in study.blocks(regions, _VARIANTS_AT_A_TIME, Counter()):
             pairs = study.cis_pairs(gene_set.genes, block)
-            vectors.raise_to_best(gene_set.restrict(block.variants), pairs, best)
+            vectors.raise_to_best(gene_set.for_test(gene_set.restrict(block.variants)), pairs, best)
             yield None

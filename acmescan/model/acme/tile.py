@@ -127,7 +127,9 @@ class RawFits:
             The columns ROBUST, and the test's F statistic as "f_robust".
         """
         tile, df = self.tile, self.tile.design.df
-        raw, genes = tile.fill(scores, self.layout, linear_only=True), scores.genes.copy()
+        fitted = scores is self.traits
+        raw = self.raw if fitted else tile.fill(scores, self.layout, linear_only=True)
+        genes = scores.genes.copy()
         # Where the covariates explain all of a gene, its scores only rank rounding error.
         genes[at.SST, np.isnan(self.traits.sst)] = np.nan
         index, linear_ss, variant = self.linear_ss(scores)

@@ -60,6 +60,29 @@ class ErrorCovariance:
         diagonal = sum(np.einsum("bii->", stack.matrices) for stack in stacks) / self.n
         self._stacks = [Stack(members, k / (diagonal or 1)) for members, k in stacks]
 
+    @classmethod
+    def of_groups(cls, groups: NDArray[np.intp]) -> "ErrorCovariance":
+        """A kinship of 1 within each group of samples, which stand side by side, and 0 between."""
+        starts = np.flatnonzero(np.diff(groups, prepend=groups[0] - 1))
+        sizes, stacks = np.diff(starts, append=len(groups)), []
+        for size in np.unique(sizes).tolist():
+            members = starts[sizes == size, None] + np.arange(size)
+            stacks.append(Stack(members, np.ones((len(members), size, size))))
+        return cls._of_stacks(stacks, None, related=True)
+
+    @classmethod
+    def _of_stacks(
+        cls, stacks: list[Stack], weights: NDArray | None, related: bool
+    ) -> "ErrorCovariance":
+        """A constructor for blocks that are stacked already."""
+        covariance = object.__new__(cls)
+        covariance._set_up(stacks, weights, related)
+        return covariance
+
+    def weighted(self, weights: NDArray) -> "ErrorCovariance":
+        """The covariance with this kinship and other weights."""
+        return self._of_stacks(self._stacks, weights, self.related)
+
     def among(self, present: NDArray[np.bool_]) -> "ErrorCovariance":
         """The covariance of the samples that the mask `present` keeps, rescaled for them."""
         if present.all():
@@ -73,10 +96,7 @@ class ErrorCovariance:
                 own = kept & (sizes == size)[:, None]
                 cut = matrices[own[:, :, None] & own[:, None, :]].reshape(-1, size, size)
                 stacks.append(Stack(place[members[own]].reshape(-1, size), cut))
-        # The constructor is bypassed because it takes single blocks, and these are stacked already.
-        restricted = object.__new__(ErrorCovariance)
-        restricted._set_up(stacks, self.weights[present], self.related)
-        return restricted
+        return self._of_stacks(stacks, self.weights[present], self.related)
 
     @cached_property
     def block(self) -> NDArray[np.intp]:

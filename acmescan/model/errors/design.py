@@ -135,6 +135,11 @@ class Design:
         self._whitened: dict[float, Whitened] = {}
 
     @cached_property
+    def uncorrelated(self) -> "Design":
+        """The same covariates with independent errors of one variance."""
+        return self if self.covariance is None else Design(self.basis)
+
+    @cached_property
     def projection(self) -> Projection:
         """The projection P_V. Only a design with a covariance has one."""
         if self.covariance is None:

@@ -68,7 +68,10 @@ class Projection:
         eigenvalues, covariates = covariance.eigenvalues, covariance.rotate(basis.T).T
         largest = np.bincount(covariance.block).max()
         self.dense = covariance.related and (n <= _FEW_SAMPLES or largest > n / 2)
+        # The rotation's own part of the REML deviance, by which other weights can be compared.
+        rotation = -np.log(covariance.weights).sum()
         if self.dense:
+            rotation += np.linalg.slogdet(covariates.T @ covariates).logabsdet
             rest = np.linalg.qr(covariates, mode="complete").Q[:, rank:]
             eigenvalues, vectors = np.linalg.eigh(rest.T * eigenvalues @ rest)
             self._vectors = np.ascontiguousarray(covariance.rotate_back((rest @ vectors).T))
@@ -87,7 +90,7 @@ class Projection:
         roots = np.linalg.cholesky(np.tensordot(self.mix, grams, 1))
         self.factors = np.linalg.inv(roots)
         # ln |Z'V^-1 Z| + ln |V| is the part of the REML deviance that is the same for every gene.
-        self._log_determinants = 2 * np.log(np.einsum("lii->li", roots)).sum(axis=1)
+        self._log_determinants = 2 * np.log(np.einsum("lii->li", roots)).sum(axis=1) + rotation
         self._log_determinants -= [np.log(mix @ self.shapes).sum() for mix in self.mix]
         self._means: dict[int, tuple[NDArray, float]] = {}
         self._diagonals: dict[int, NDArray] = {}
@@ -103,13 +106,17 @@ class Projection:
         back = self.covariance.rotate_back
         return np.concatenate([back(self.covariates.T * shape) for shape in self.shapes])
 
-    def best_level(self, y: NDArray) -> int:
-        """The level that maximises the REML likelihood of y (samples,); at a tie, the lowest."""
+    def deviances(self, y: NDArray) -> NDArray[np.float64]:
+        """The REML deviance of y (samples,) at every level, up to a constant."""
         rotated = self._rotate(y)
         weighted = self.shapes * rotated
         explained = self.factors @ (self.mix @ (weighted @ self.covariates))[:, :, None]
         left = self.mix @ (weighted @ rotated) - (explained**2).sum(axis=(1, 2))
-        deviance = self._log_determinants + self._dimensions * np.log(np.maximum(left, 1e-300))
+        return self._log_determinants + self._dimensions * np.log(np.maximum(left, 1e-300))
+
+    def best_level(self, y: NDArray) -> int:
+        """The level that maximises the REML likelihood of y (samples,); at a tie, the lowest."""
+        deviance = self.deviances(y)
         # Where the likelihood is flat, the margin keeps rounding error from choosing the level.
         return int(np.argmax(deviance <= deviance.min() + 1e-6))
 

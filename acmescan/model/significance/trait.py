@@ -1,0 +1,63 @@
+"""What the robust test makes its scores of: each sample's or donor's evidence on a gene.
+
+A score test of a variant sums, over the samples, the genotype times a weighted residual. Those
+weighted residuals do not depend on the variant, so they can serve as the trait. The test then has
+the power of a weighted fit. Yet it is still a test against the plain allele count, which holds its
+level whether or not the weights are right.
+
+- For counts, the residual is (x - mu) / (1 + phi mu), from the gene's negative binomial null model.
+  So a shallow sample counts for less than a deep one.
+- With sample weights or repeated donors, the residuals are multiplied by the inverse of their
+  covariance, and summed for each donor.
+- Otherwise the trait is the log expression itself.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acmescan.model.effects import layouts as at
+from acmescan.model.effects.means import Expression, fit_means
+from acmescan.model.errors.design import Design
+from acmescan.model.sample_model import SampleModel
+from acmescan.model.significance.robust import normal_scores
+
+_TOLERANCE = 0.05  # In standard errors. The scores remove what the null fit leaves of a covariate.
+_CELLS_AT_A_TIME = 1 << 15  # So that the arrays of a fit stay in the processor's cache.
+
+
+def trait_to_test(
+    samples: SampleModel, design: Design, expression: Expression, genes: NDArray
+) -> NDArray[np.float64]:
+    """The values (genes, tested samples) of which `robust_traits` makes the scores.
+
+    Args:
+        samples: The model of the samples that have expression.
+        design: The design of the genes' fit.
+        expression: Of the genes.
+        genes: (genes,) the hashes of their IDs, to break ties.
+    """
+    if expression.sizes is not None and not samples.trusts_covariance:
+        residuals, roots = _count_residuals(design.uncorrelated, expression)
+    elif samples.sums_trait:
+        # Ranking first keeps one outlier from deciding its donor's sum, or the weights.
+        residuals, roots = normal_scores(design.basis, expression.y, genes, samples.hashes), 1.0
+    else:
+        return expression.y
+    if samples.sums_trait:
+        weighted = samples.trait_design(design).traits(residuals).residuals()
+        trait = samples.donor_sums(roots * weighted)
+    else:
+        trait = roots * residuals
+    # Values that differ only by rounding must tie, or the order of the samples would rank them.
+    return trait.astype(np.float32).astype(np.float64)
+
+
+def _count_residuals(design: Design, expression: Expression) -> NDArray[np.float64]:
+    """(2, genes, samples): the null model's bounded Pearson residuals, and its weights' roots."""
+    out, step = np.empty((2, *expression.y.shape)), max(1, _CELLS_AT_A_TIME // design.n)
+    for rows in (slice(start, start + step) for start in range(0, len(expression.y), step)):
+        some = expression.select(rows)
+        no_variants = np.empty((len(some.y), 0, design.n)), np.empty((len(some.y), 0))
+        fit, _ = fit_means(design, some, *no_variants, _TOLERANCE)
+        out[:, rows] = fit.of_samples(at.RESIDUAL), np.sqrt(fit.of_samples(at.WEIGHT))
+    return out
