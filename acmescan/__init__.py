@@ -19,11 +19,13 @@ from acmescan.version import __version__ as __version__
 __all__ = [
     "Fit",
     "InputError",
+    "Refit",
     "Results",
     "ScanSettings",
     "fit_pair",
     "fit_pairs",
     "open_results",
+    "refit_pair",
     "run_finemap",
     "run_multisnp",
     "run_permute",

@@ -14,8 +14,10 @@ from acmescan.errors import InputError as InputError
 from acmescan.jobs.registry import step_named
 from acmescan.jobs.step import Step
 from acmescan.model.arrays import Fit as Fit
+from acmescan.model.arrays import Refit as Refit
 from acmescan.model.arrays import fit_pair as fit_pair
 from acmescan.model.arrays import fit_pairs as fit_pairs
+from acmescan.model.arrays import refit_pair as refit_pair
 from acmescan.options import REQUIRED, Count, File, Option
 from acmescan.results.reader import Results as Results
 from acmescan.results.reader import open_results as open_results

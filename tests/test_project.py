@@ -44,8 +44,8 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 
 
 def test_the_public_names():
-    names = "Fit InputError Results ScanSettings fit_pair fit_pairs open_results"
-    names += " run_finemap run_multisnp run_permute run_scan"
+    names = "Fit InputError Refit Results ScanSettings fit_pair fit_pairs open_results"
+    names += " refit_pair run_finemap run_multisnp run_permute run_scan"
     assert [getattr(package, name).__name__ for name in package.__all__] == names.split()
 
 

@@ -5,15 +5,19 @@ Selection starts from the scan's top variant and adds one at a time. The statist
 """
 
 from collections import Counter
+from dataclasses import replace
 from typing import TypedDict
 
 import pyarrow as pa
+from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep, joined_parts
 from acmescan.formats import aligned
 from acmescan.jobs.step import DoneWork, Work
 from acmescan.model.effects.multisnp import Scorer, select
+from acmescan.model.gene_set import GeneSet
+from acmescan.model.significance.trait import trait_to_test
 from acmescan.remarks import CodedWarning, examples
 from acmescan.results import sealed
 from acmescan.results.folder import MULTISNP
@@ -73,11 +77,7 @@ class MultiSnp(GenewiseStep):
         )
         values, gene_set = block.variants.values, locus.gene_set
         errors = gene_set.errors()
-        scorer = None
-        if self.study.settings.test == "robust":
-            # With correlated errors, the scores have a heritability of their own.
-            tested = gene_set.errors(gene_set.scores()) if errors.covariance else errors
-            scorer = Scorer(tested, gene_set.gene_hashes, gene_set.sample_hashes)
+        scorer = _scorer(gene_set) if self.study.settings.test == "robust" else None
         first, pseudocount = locus.find(top), self.study.pseudocount
         chosen = select(
             locus.y, values, errors, first, **self.settings, scorer=scorer, pseudocount=pseudocount
@@ -150,3 +150,19 @@ def _with_qvalues(table: pa.Table, results: Results) -> pa.Table:
     row_of = {name: row for row, name in enumerate(results.genes["gene_id"].to_pylist())}
     values = results.gene_qvalues().values[[row_of[name] for name in table["gene_id"].to_pylist()]]
     return table.append_column("qvalue", arrow.from_values(values, pa.float64()))
+
+
+def _scorer(gene: GeneSet) -> Scorer:
+    """What the selection needs in order to use the robust test on a set of one gene."""
+    samples = gene.samples
+    scorer = Scorer(gene.score_errors(), gene.gene_hashes, samples.tested.hashes)
+    if not (samples.sums_trait or samples.models_counts):
+        return scorer
+
+    def trait(residuals: NDArray, chosen: NDArray) -> NDArray:
+        # The null model of counts takes in the chosen variants itself, and so needs the counts.
+        own = replace(gene.expression, y=gene.y if samples.models_counts else residuals[None])
+        return trait_to_test(samples, gene.design, own, gene.gene_hashes, chosen[None])[0]
+
+    kept = samples.tested.kept if samples.has_repeats else scorer.kept
+    return scorer._replace(trait=trait, kept=kept)

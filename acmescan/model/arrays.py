@@ -5,18 +5,22 @@ They check their arguments, and then take the same steps through the same kernel
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from acmescan.errors import InputError
 from acmescan.model.acme.tile import EFFECTS, PAIRS_AT_A_TIME, ROBUST, TESTS, Pairs, Tile
+from acmescan.model.effects.refit import REFIT_COLUMNS, refit
 from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.errors.design import Design
+from acmescan.model.gene_set import gene_sets
 from acmescan.model.layouts import COLLINEAR, STATUSES
 from acmescan.model.rivals.compare import MODELS, Comparison, column_types
-from acmescan.model.significance.robust import robust_traits
+from acmescan.model.sample_model import SampleModel
+from acmescan.model.significance.robust import place_hashes
 from acmescan.model.variants import Variants
 
 
@@ -60,6 +64,23 @@ class CorrelatedFit(Fit):
     h2: float = math.nan
 
 
+@dataclass(frozen=True)
+class Refit:
+    """One pair's fold change as `refit_pair` estimates it. What cannot be estimated is NaN.
+
+    Attributes:
+        log2_afc: The log2 fold change of ALT against REF. It is capped at 100-fold either way.
+        log2_afc_se: The standard error of `log2_afc`.
+        log2_afc_low: The lower limit of its 95% interval.
+        log2_afc_high: The upper limit. A limit at the cap means "or beyond".
+    """
+
+    log2_afc: float
+    log2_afc_se: float
+    log2_afc_low: float
+    log2_afc_high: float
+
+
 def fit_pair(
     y: ArrayLike,
     genotype: ArrayLike,
@@ -97,8 +118,9 @@ def fit_pairs(
 ) -> dict[str, NDArray]:
     """Fit ACME to every gene with every variant.
 
-    With a kinship K or weights W, the errors have the covariance h2 K + (1 - h2) W^-1. The fit is
-    then by generalised least squares at each gene's h2, which REML estimates. There are no sample
+    With a kinship or weights, the errors' variance has a part that follows the kinship, a part that
+    shrinks with the weights, and a part that does neither. REML estimates each gene's shares, of
+    which the first is its h2, and the fit is by generalised least squares. There are no sample
     IDs here, so the robust test breaks ties in y by the samples' order.
 
     Args:
@@ -125,27 +147,19 @@ def fit_pairs(
     if not 0 <= pseudocount < math.inf:
         raise InputError(f"the pseudocount is {pseudocount}.", "Give the c in y = ln(c + x), or 0.")
     names = [*EFFECTS, *TESTS, *ROBUST, *column_types(compare)]
-    if (covariance := _covariance(kinship, weights, y.shape[1])) is not None:
+    samples = _sample_model(covariates, kinship, weights)
+    if kinship is not None or weights is not None:
         names.append("h2")
     out = {name: np.full((len(y), len(values)), np.nan) for name in names}
     # Variants that do not vary are never fitted, and keep this status.
     out["status"] = np.full((len(y), len(values)), COLLINEAR, np.int8)
-    # A design belongs to one set of samples, so genes with the same missing values share one.
-    for genes, present in group_by_missingness(y):
-        design = None
-        if present.any():
-            design = Design(covariates[present], covariance and covariance.among(present))
-        if design is None or design.df < 1:
-            raise InputError(
-                f"gene {genes[0]} has {present.sum()} samples, too few for "
-                f"{covariates.shape[1]} covariates.",
-                "Leave the gene out, or use fewer covariates.",
-            )
-        own = y[genes][:, present]
-        traits, comparison = design.traits(own), Comparison(compare, design, own)
-        scores = robust_traits(design, own)
-        if covariance is not None:
-            out["h2"][genes] = traits.h2[:, None]
+    _check_enough_samples(y, samples)
+    numbers, no_names = np.arange(len(y)), np.zeros(len(y), np.uint64)
+    for gene_set in gene_sets(numbers, y, no_names, partial(_among, samples), pseudocount):
+        genes, present, design = gene_set.genes, gene_set.present, gene_set.design
+        traits, comparison = gene_set.traits, Comparison(compare, design, gene_set.y)
+        if "h2" in out:
+            out["h2"][genes] = 0 if kinship is None else traits.h2[:, None]
         # The variants are taken a tile at a time, which bounds the memory of the raw fits.
         step = max(64, min(4096, PAIRS_AT_A_TIME // len(genes)))
         for start in range(0, len(values), step):
@@ -154,37 +168,107 @@ def fit_pairs(
                 continue
             pairs = Pairs.spanning(np.zeros_like(genes), np.full_like(genes, len(kept)))
             fits = Tile(design, variants.select(variants.varies)).fit(traits, pairs)
-            columns = (
-                fits.columns(pseudocount) | fits.robust_columns(scores) | comparison.columns(fits)
-            )
+            columns = fits.columns(pseudocount) | gene_set.robust_columns(fits, np.float64)
+            columns |= comparison.columns(fits)
             for name in out.keys() - {"h2"}:
                 out[name][np.ix_(genes, kept)] = columns[name].reshape(len(genes), -1)
     out["status"] = np.array(STATUSES)[out["status"]]
     return out
 
 
-def group_by_missingness(y: NDArray) -> list[tuple[NDArray[np.intp], NDArray[np.bool_]]]:
-    """Group the rows of y by the samples that they have values for, as (rows, mask of samples)."""
-    present = ~np.isnan(y)
-    groups: dict[bytes, list[int]] = {}
-    for gene, key in enumerate(np.packbits(present, axis=1)):
-        groups.setdefault(key.tobytes(), []).append(gene)
-    return [(np.array(genes), present[genes[0]]) for genes in groups.values()]
+def refit_pair(
+    expression: ArrayLike,
+    genotype: ArrayLike,
+    covariates: ArrayLike | None = None,
+    *,
+    expression_scale: str = "linear",
+    library_sizes: ArrayLike | None = None,
+    kinship: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+) -> Refit:
+    """Estimate one pair's fold change on expression's own scale, as a scan does for its top pairs.
+
+    This is the estimate to report. It needs no pseudocount, weighs each sample by its precision,
+    and bounds the influence of outliers. The quick estimate of `fit_pair` does none of these.
+
+    Args:
+        expression: The gene's values, (samples,), with NaN where missing.
+        genotype: ALT counts or dosages from 0 to 2, (samples,), with NaN where missing.
+        covariates: The covariates, (samples, p). An intercept is always added.
+        expression_scale: "counts" for raw reads, "linear" for TPM and the like, or "log" or "log2"
+            for logarithms that hold no pseudocount. Undo a logarithm that holds one.
+        library_sizes: Each sample's total reads, (samples,). Giving them means "counts". Counts
+            without them are taken to come from libraries of one size.
+        kinship: The samples' relatedness, (samples, samples), on any scale.
+        weights: The samples' positive weights, (samples,), on any scale.
+
+    Raises:
+        InputError: The shapes disagree, a value is out of range, or there are too few samples.
+    """
+    if np.ndim(expression) != 1 or np.ndim(genotype) != 1:
+        raise InputError("expression and genotype must be vectors.", "Give one pair at a time.")
+    x, values, covariates = _checked(expression, genotype, covariates, ())
+    logarithms = expression_scale in ("log", "log2")
+    if not logarithms and expression_scale not in ("counts", "linear"):
+        cause = f"expression_scale cannot be {expression_scale!r}."
+        raise InputError(cause, "Choose from counts, linear, log, log2.")
+    if not logarithms and (x < 0).any():
+        raise InputError("some expression is negative.", "For logarithms, give expression_scale.")
+    if logarithms and library_sizes is not None:
+        raise InputError("library sizes scale counts, not logarithms.", "Give the raw reads.")
+    sizes = _positive(library_sizes, "library sizes", x.shape[1])
+    if sizes is None and expression_scale == "counts":
+        sizes = np.ones(x.shape[1])
+    samples = _sample_model(covariates, kinship, weights)
+    samples = replace(samples, sizes=sizes if sizes is None else sizes / sizes.mean())
+    _check_enough_samples(x, samples)
+    if logarithms:
+        y = x * np.log(2) if expression_scale == "log2" else x
+    else:
+        y = np.log1p(x if samples.sizes is None else x / samples.sizes)
+    among, one = replace(samples, logarithms=logarithms).among, np.zeros(1, np.intp)
+    (gene,) = gene_sets(one, y, one.view(np.uint64), among, 0.0 if logarithms else 1.0)
+    found = refit(gene.design, gene.expression, values[None, :, gene.present])
+    return Refit(*(getattr(found, name).item() for name in REFIT_COLUMNS))
 
 
-def _covariance(
-    kinship: ArrayLike | None, weights: ArrayLike | None, n: int
-) -> ErrorCovariance | None:
-    """Check the kinship and weights of n samples, and make their covariance if there is either."""
-    if weights is not None:
-        weights = np.asarray(weights, np.float64)
-        if weights.shape != (n,) or not (np.isfinite(weights) & (weights > 0)).all():
+def _among(samples: SampleModel, present: NDArray[np.bool_]) -> SampleModel:
+    """The model of some samples. They have no IDs, so their order among themselves breaks ties."""
+    return replace(samples.among(present), hashes=place_hashes(int(present.sum())))
+
+
+def _check_enough_samples(y: NDArray, samples: SampleModel) -> None:
+    """Raise InputError if the covariates leave a row of y (genes, samples) nothing to fit."""
+    count, present = samples.covariates.shape[1], ~np.isnan(y)
+    for gene in np.flatnonzero(present.sum(axis=1) < count + 3).tolist():
+        if not present[gene].any() or Design(samples.covariates[present[gene]]).df < 1:
             raise InputError(
-                f"the weights are not {n} positive numbers.",
-                "Give one for each sample, and leave out samples that should count for nothing.",
+                f"gene {gene} has {present[gene].sum()} samples, too few for {count} covariates.",
+                "Leave the gene out, or use fewer covariates.",
             )
+
+
+def _positive(values: ArrayLike | None, what: str, n: int) -> NDArray[np.float64] | None:
+    """Check that values, if given, are a positive number for each of n samples."""
+    if values is None:
+        return None
+    numbers = np.asarray(values, np.float64)
+    if numbers.shape != (n,) or not (np.isfinite(numbers) & (numbers > 0)).all():
+        raise InputError(
+            f"the {what} are not {n} positive numbers.",
+            "Give one for each sample, and leave out samples that should count for nothing.",
+        )
+    return numbers
+
+
+def _sample_model(
+    covariates: NDArray, kinship: ArrayLike | None, weights: ArrayLike | None
+) -> SampleModel:
+    """Check the kinship and the weights, and join them with the covariates (samples, p)."""
+    n = len(covariates)
+    samples = SampleModel(covariates, place_hashes(n), weights=_positive(weights, "weights", n))
     if kinship is None:
-        return None if weights is None else ErrorCovariance(None, weights)
+        return samples
     k = np.asarray(kinship, np.float64)
     remedy = "Give the samples' relatedness as a covariance matrix, with its diagonal."
     if k.shape != (n, n) or not np.isfinite(k).all() or not np.trace(k) > 0:
@@ -198,7 +282,7 @@ def _covariance(
         raise InputError(
             f"the kinship is not positive semi-definite: it has the eigenvalue {least:.3g}.", remedy
         )
-    return ErrorCovariance(blocks, weights)
+    return replace(samples, kinship=ErrorCovariance(blocks))
 
 
 def _checked(

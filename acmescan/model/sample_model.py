@@ -124,6 +124,11 @@ class SampleModel:
         """Whether the robust test weights the samples' residuals, and sums them for each donor."""
         return not self.trusts_covariance and (self.has_repeats or self.weights is not None)
 
+    @property
+    def models_counts(self) -> bool:
+        """Whether the robust test's trait comes from a null model of counts."""
+        return not self.trusts_covariance and self.sizes is not None
+
     def donor_sums(self, rows: NDArray) -> NDArray[np.float64]:
         """Sum rows (..., samples) over each donor's samples."""
         return np.add.reduceat(rows, self.donor_starts, axis=-1)

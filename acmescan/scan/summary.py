@@ -95,7 +95,7 @@ def gene_details(inputs: Inputs) -> GeneDetails:
 def stored_context(study: Study) -> StoredContext | None:
     """The context of --interaction, with a name for each group that gets its own fold change."""
     column = study.inputs.context
-    context = study.context_of(np.ones(len(study.inputs.samples), bool))
+    context = study.context
     if column is None or context is None:
         return None
     names = column.levels

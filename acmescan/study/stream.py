@@ -127,14 +127,9 @@ class Study:
             return Context(column.values)
         return Context(np.asarray(column.codes), len(column.levels))
 
-    def gene_sets(self, genes: NDArray[np.intp], y: NDArray | None = None) -> list[GeneSet]:
-        """Group genes into sets that share a design. Each set keeps the genes' order.
-
-        Args:
-            genes: Their rows in the study's expression.
-            y: (genes, samples) values that stand in for their log expression, as under a null.
-        """
-        y = self.inputs.y[genes] if y is None else y
+    def gene_sets(self, genes: NDArray[np.intp]) -> list[GeneSet]:
+        """Group genes into sets that share a design. Each set keeps the genes' order."""
+        y = self.inputs.y[genes]
         names = hashes([self.inputs.genes.ids[gene] for gene in genes.tolist()])
         return list(gene_sets(genes, y, names, self.samples_among, self.pseudocount, self.context))
 

@@ -26,7 +26,7 @@ _GROUPS = {
 def findings(evidence: Evidence, tables: dict[str, Table]) -> list[str]:
     """A short paragraph on each question about the model. `tables` comes from `tables.tables`."""
     out = [_basis(evidence)]
-    if evidence.study.covariance is not None:
+    if evidence.study.samples.designs[0].covariance is not None:
         out.append(
             "Every model is fitted with the scan's error covariance. Residuals are whitened at "
             "each gene's h2, and the null genes get that covariance back."

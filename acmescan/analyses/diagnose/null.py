@@ -11,11 +11,9 @@ from numpy.typing import NDArray
 
 from acmescan.analyses.diagnose.sample import COMMON_MAF, Columns
 from acmescan.model.acme.tile import Pairs, Tile
-from acmescan.model.arrays import group_by_missingness
 from acmescan.model.checks.residuals import Shape
-from acmescan.model.errors.design import Design
+from acmescan.model.gene_set import GeneSet, gene_sets
 from acmescan.model.rivals.compare import Comparison
-from acmescan.model.significance.robust import robust_traits
 from acmescan.model.variants import Variants
 from acmescan.study.stream import Study
 
@@ -59,25 +57,29 @@ def null_pvalues(
             (gene_set,), shape = study.gene_sets(np.array([gene])), shapes[gene]
             drawn = rng.choice(shape.errors, len(shape.errors))
             row[gene_set.present] = shape.baseline + gene_set.errors().colour(drawn)
-        for members, present in group_by_missingness(y):
-            among = Variants.of(values[:, present])
+        no_names = np.zeros(len(y), np.uint64)
+        for made_up in gene_sets(
+            np.array(rows), y, no_names, study.samples_among, study.pseudocount
+        ):
+            among = Variants.of(values[:, made_up.present])
             if not among.varies.any():
                 continue
-            columns = _tests(study.design_of(present), y[members][:, present], among)
+            columns = _tests(made_up, among)
             for model, name in _TESTED.items():
-                cells = start + members[:, None], np.flatnonzero(among.varies)
-                out[model][cells] = columns[name].reshape(len(members), -1)
+                cells = made_up.genes[:, None], np.flatnonzero(among.varies)
+                out[model][cells] = columns[name].reshape(len(made_up.genes), -1)
 
     list(pool.map(fit, range(0, len(out["acme"]), _GENES_AT_A_TIME)))
     return out
 
 
-def _tests(design: Design, y: NDArray, variants: Variants) -> Columns:
-    """The scan's columns for each gene of y (genes, samples) with each variant that varies."""
-    tile, first = Tile(design, variants.select(variants.varies)), np.zeros(len(y), np.intp)
-    fits = tile.fit(design.traits(y), Pairs.spanning(first, first + len(tile.variants)))
-    robust = fits.robust_columns(robust_traits(design, y))
-    return fits.columns(0) | robust | Comparison(_RIVALS, design, y).columns(fits)
+def _tests(genes: GeneSet, variants: Variants) -> Columns:
+    """The scan's columns for each of some genes with each variant that varies."""
+    tile = Tile(genes.design, variants.select(variants.varies))
+    first = np.zeros(len(genes.y), np.intp)
+    fits = tile.fit(genes.traits, Pairs.spanning(first, first + len(tile.variants)))
+    rivals = Comparison(_RIVALS, genes.design, genes.y).columns(fits)
+    return fits.columns(0) | genes.robust_columns(fits, np.float64) | rivals
 
 
 def frequency_groups(variants: NDArray) -> dict[str, NDArray[np.bool_]]:

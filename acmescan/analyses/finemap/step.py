@@ -176,14 +176,17 @@ class _NeighbouringRegressions:
     def of(self, locus: ScatteredLocus) -> tuple[NDArray[np.float64], Candidates]:
         """The trait of the scan's test, (samples,), and the variants, both free of covariates."""
         gene_set = locus.gene_set
-        traits = gene_set.scores() if self._robust else gene_set.traits
-        errors = gene_set.errors(traits)
+        if self._robust:
+            traits, errors, among = gene_set.scores(), gene_set.score_errors(), gene_set.for_test
+        else:
+            traits, errors, among = gene_set.traits, gene_set.errors(), lambda variants: variants
         trait, basis = whitened_residuals(traits, errors)[0], errors.basis
         if errors.covariance:  # Whitening depends on the gene's heritability, so nothing is shared.
-            return trait, Candidates.of(locus.joined().block.variants, basis, errors.whiten)
+            return trait, Candidates.of(among(locus.joined().block.variants), basis, errors.whiten)
         # A gene that lacks samples has another basis, but it has blocks of its own too.
         self._held = {
-            id(block): self._held.get(id(block)) or (block, Candidates.of(block.variants, basis))
+            id(block): self._held.get(id(block))
+            or (block, Candidates.of(among(block.variants), basis))
             for block, _ in locus.pieces
         }
         return trait, Candidates.join(

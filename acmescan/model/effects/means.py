@@ -93,6 +93,13 @@ class Linearised:
     leverages: NDArray[np.float64]  # (genes, samples), those of the covariates.
 
 
+def centred_dosages(genotypes: NDArray, called: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
+    """The `dosages` and `centres` that `fit_means` takes, of the genotypes that are `called`."""
+    values = np.where(called, genotypes, 0).astype(np.float64)
+    centres = values.sum(axis=2) / np.maximum(called.sum(axis=2), 1)
+    return (values - centres[..., None]) * called, centres
+
+
 def fit_means(
     design: Design, expression: Expression, dosages: NDArray, centres: NDArray, tolerance: float
 ) -> tuple[MeanFit, Linearised]:
@@ -142,7 +149,7 @@ def _started(basis: NDArray, expression: Expression, dosages: NDArray, centres: 
     # The slopes at which one homozygote has LARGEST_FOLD times the expression of the other.
     changes = np.array([1 / LARGEST_FOLD, LARGEST_FOLD]) - 1
     limits = changes / (2 + changes * centres[..., None])
-    given = _padded(np.ones(n)), _padded(sizes, 1), _padded(dosages), limits
+    given = _padded(np.ones(n)), _padded(sizes, 1), _padded(dosages), np.ascontiguousarray(limits)
     return MeanFit(kind, *given, rows, genes, np.zeros(centres.shape), n)
 
 

@@ -8,7 +8,7 @@ Under the robust test, the robust scores of the current residuals take the place
 and the variant that explains the most of those scores is taken.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -43,17 +43,29 @@ _TIE = 1e-7  # SSEs that differ by less than this share are equal, and the earli
 
 
 class Scorer(NamedTuple):
-    """Makes the robust scores of one gene's residuals, at each step of the selection."""
+    """Makes the robust scores of what the chosen variants leave of one gene, at each step.
 
-    errors: Whitened  # at the h2 of the gene's scores, which is not that of its expression
-    genes: NDArray | None = None  # the hashes with which `normal_scores` breaks ties
+    Attributes:
+        errors: The model of the tested samples, at the h2 of the gene's scores.
+        genes: The hash of the gene, with which `normal_scores` breaks ties.
+        samples: The hashes of the tested samples.
+        trait: Turns the residuals of y (n,) and the chosen genotypes (k, n) into what is scored.
+            By default the residuals themselves are scored.
+        kept: The tested samples among all, which are fewer with repeated donors.
+    """
+
+    errors: Whitened
+    genes: NDArray | None = None
     samples: NDArray | None = None
+    trait: Callable[[NDArray, NDArray], NDArray] | None = None
+    kept: NDArray | slice = slice(None)
 
-    def scores(self, values: NDArray, known: NDArray) -> NDArray[np.float64]:
-        """The robust scores of values (n,), with `known` removed in place of the covariates.
+    def scores(self, residuals: NDArray, chosen: NDArray, known: NDArray) -> NDArray[np.float64]:
+        """The robust scores, with `known` removed in place of the covariates.
 
-        `known` (n, k) is orthonormal in the whitened space.
+        `known` (tested samples, k) is orthonormal in the whitened space.
         """
+        values = self.trait(residuals, chosen) if self.trait else residuals
         whitened = self.errors.whiten(values[None] - np.median(values))
         return residualise(normal_scores(known, whitened, self.genes, self.samples), known)[0]
 
@@ -110,29 +122,33 @@ def select(
             np.array([first]), JointEffects.missing("collinear", 1), *np.full((2, 1), np.nan)
         )
 
-    tested = scorer.errors if scorer else errors
-    window = _Window(genotypes, tested)
+    tested, kept = (scorer.errors, scorer.kept) if scorer else (errors, slice(None))
+    test_df = len(tested.basis) - tested.basis.shape[1]
+    window = _Window(genotypes[:, kept], tested)
     fit = fit_one(y, errors, x, missing)
     rows = [first]
     variances = [fit.sse / (null_df - 1)]
     before, after = sst, fit.sse
     if scorer:
-        trait = scorer.scores(y, tested.basis)
-        before, (after,) = _sums_of_squares(trait, tested.whiten(x), tested.basis)
-    entry = [window.entry_pvalue(before, after, null_df - 1)]
-    while len(rows) < min(max_variants, null_df - 1) and fit.sse > _COLLINEAR * sst:
+        trait = scorer.scores(y, genotypes[:0], tested.basis)
+        before, (after,) = _sums_of_squares(trait, tested.whiten(x[:, kept]), tested.basis)
+    entry = [window.entry_pvalue(before, after, test_df - 1)]
+    while len(rows) < min(max_variants, null_df - 1, test_df - 1) and fit.sse > _COLLINEAR * sst:
         # The test removes the covariates and the directions in which the current fit can move.
-        tangents = (
-            fit.tangents if tested is errors else unexplained(errors.colour(fit.tangents), tested)
-        )
+        weight = 1 / (1 + fit.b @ x[:, kept])  # A tangent is the centred count times this.
+        if len(tested.basis) < len(y):
+            tangents = unexplained(weight * x[:, kept], tested)
+        elif tested.covariance is None and errors.covariance is None:
+            tangents = fit.tangents
+        else:
+            tangents = unexplained(errors.colour(fit.tangents), tested)
         known = np.column_stack([tested.basis, np.linalg.qr(tangents.T)[0]])
-        trait = scorer.scores(y - fit.log_mean, known) if scorer else fit.residuals
-        weight = 1 / (1 + fit.b @ x)  # A new variant's tangent is its centred count times this.
-        shortlist = window.shortlist(trait, weight, x, known)
+        trait = scorer.scores(y - fit.log_mean, genotypes[rows], known) if scorer else fit.residuals
+        shortlist = window.shortlist(trait, weight, x[:, kept], known)
         if not len(shortlist):
             break
         if scorer:
-            tangents = tested.whiten(weight * _centre(genotypes[shortlist], np.float64)[0])
+            tangents = tested.whiten(weight * _centre(genotypes[shortlist], np.float64)[0][:, kept])
             before, left = _sums_of_squares(trait, tangents, known)
             shortlist, after = shortlist[[_first_least(left)]], left.min()
         # Fit the chosen variants with each candidate, starting from the current fit.
@@ -145,7 +161,7 @@ def select(
             before, after = fit.sse, sse[best]
 
         df = null_df - len(rows) - 1
-        pvalue = window.entry_pvalue(before, after, df)
+        pvalue = window.entry_pvalue(before, after, test_df - len(rows) - 1)
         if not (pvalue <= alpha if rule == "entry" else sse[best] / df < variances[-1]):
             break
         fit, x = fits[best], xs[best]

@@ -11,7 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.effects import layouts as at
-from acmescan.model.effects.means import Expression, Linearised, MeanFit, fit_means, inverse_among
+from acmescan.model.effects.means import (
+    Expression,
+    Linearised,
+    MeanFit,
+    centred_dosages,
+    fit_means,
+    inverse_among,
+)
 from acmescan.model.errors.design import Design
 from acmescan.model.layouts import LARGEST_FOLD
 
@@ -98,9 +105,7 @@ def refit_levels(
 
 def _refit(design: Design, expression: Expression, genotypes: NDArray, members: NDArray) -> Refits:
     called = members & (genotypes >= 0)
-    values = np.where(called, genotypes, 0).astype(np.float64)
-    centres = values.sum(axis=2) / np.maximum(called.sum(axis=2), 1)
-    dosages = (values - centres[..., None]) * called
+    dosages, centres = centred_dosages(genotypes, called)
     whole, explained = np.vecdot(dosages, dosages), dosages @ design.basis
     usable = whole - np.vecdot(explained, explained) > _LEAST_SHARE_LEFT * whole + 1e-9
     if not expression.logarithms:  # Without expression in its samples, a variant has no effect.
@@ -169,13 +174,14 @@ def _interval(
     bins = np.rint((dosages + centres[..., None]) * ((_DOSAGE_BINS - 1) / 2)).astype(np.intp)
     bins += _DOSAGE_BINS * np.arange(centres.size).reshape(*centres.shape, 1)
     weights = called * fit.of_samples(at.WEIGHT)[:, None]
-    weight, dosage, counting = (
+    sums = (
         np.bincount(bins.ravel(), each.ravel(), _DOSAGE_BINS * centres.size).reshape(
             *centres.shape, 1, _DOSAGE_BINS
         )
         for each in (weights, weights * dosages, weights * shares[:, None])
     )
-    dosage, counting = (each / np.maximum(weight, 1e-300) for each in (dosage, counting))
+    weight: NDArray = next(sums)
+    dosage, counting = (each / np.maximum(weight, 1e-300) for each in sums)
 
     fold = 2 ** ((_LOG2_FOLDS[1:] + _LOG2_FOLDS[:-1]) / 2)
     mean = 2 + (fold - 1) * centres[..., None]  # (genes, variants, steps of the fold change)

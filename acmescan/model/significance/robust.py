@@ -44,6 +44,11 @@ def mix(x: NDArray) -> NDArray[np.uint64]:
     return x ^ x >> 31
 
 
+def place_hashes(n: int) -> NDArray[np.uint64]:
+    """Hashes for n samples that have no IDs, from their positions."""
+    return mix(np.arange(1, n + 1, dtype=np.uint64))
+
+
 def normal_quantiles(n: int) -> NDArray[np.float64]:
     """The normal quantiles of (rank - 1/2) / n for the ranks 1 to n."""
     return rank_quantiles(n, 0.5)[::2].copy()
@@ -67,7 +72,7 @@ def normal_scores(
     """
     n = len(basis)
     genes = np.zeros(len(y), np.uint64) if genes is None else genes
-    samples = mix(np.arange(1, n + 1, dtype=np.uint64)) if samples is None else samples
+    samples = place_hashes(n) if samples is None else samples
     spread = residual_spread(basis)
     weight = np.divide(1, spread, out=np.zeros(n), where=spread > 0)
     out, step = np.empty(y.shape), max(8, _CELLS_AT_A_TIME // n)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.effects import layouts as at
-from acmescan.model.effects.means import Expression, fit_means
+from acmescan.model.effects.means import Expression, centred_dosages, fit_means
 from acmescan.model.errors.design import Design
 from acmescan.model.sample_model import SampleModel
 from acmescan.model.significance.robust import normal_scores
@@ -26,7 +26,11 @@ _CELLS_AT_A_TIME = 1 << 15  # So that the arrays of a fit stay in the processor'
 
 
 def trait_to_test(
-    samples: SampleModel, design: Design, expression: Expression, genes: NDArray
+    samples: SampleModel,
+    design: Design,
+    expression: Expression,
+    genes: NDArray,
+    known: NDArray | None = None,
 ) -> NDArray[np.float64]:
     """The values (genes, tested samples) of which `robust_traits` makes the scores.
 
@@ -35,9 +39,10 @@ def trait_to_test(
         design: The design of the genes' fit.
         expression: Of the genes.
         genes: (genes,) the hashes of their IDs, to break ties.
+        known: (genes, variants, samples) genotypes that the null model of counts should include.
     """
-    if expression.sizes is not None and not samples.trusts_covariance:
-        residuals, roots = _count_residuals(design.uncorrelated, expression)
+    if samples.models_counts:
+        residuals, roots = _count_residuals(design.uncorrelated, expression, known)
     elif samples.sums_trait:
         # Ranking first keeps one outlier from deciding its donor's sum, or the weights.
         residuals, roots = normal_scores(design.basis, expression.y, genes, samples.hashes), 1.0
@@ -52,12 +57,14 @@ def trait_to_test(
     return trait.astype(np.float32).astype(np.float64)
 
 
-def _count_residuals(design: Design, expression: Expression) -> NDArray[np.float64]:
+def _count_residuals(
+    design: Design, expression: Expression, known: NDArray | None
+) -> NDArray[np.float64]:
     """(2, genes, samples): the null model's bounded Pearson residuals, and its weights' roots."""
     out, step = np.empty((2, *expression.y.shape)), max(1, _CELLS_AT_A_TIME // design.n)
+    known = np.empty((len(expression.y), 0, design.n)) if known is None else known
     for rows in (slice(start, start + step) for start in range(0, len(expression.y), step)):
-        some = expression.select(rows)
-        no_variants = np.empty((len(some.y), 0, design.n)), np.empty((len(some.y), 0))
-        fit, _ = fit_means(design, some, *no_variants, _TOLERANCE)
+        dosages = centred_dosages(known[rows], known[rows] >= 0)
+        fit, _ = fit_means(design, expression.select(rows), *dosages, _TOLERANCE)
         out[:, rows] = fit.of_samples(at.RESIDUAL), np.sqrt(fit.of_samples(at.WEIGHT))
     return out
