@@ -43,16 +43,17 @@ def trait_to_test(
     """
     if samples.models_counts:
         residuals, roots = _count_residuals(design.uncorrelated, expression, known)
+        if samples.sums_trait:
+            weighting = samples.trait_design(design)
+            assert weighting.covariance is not None
+            residuals = weighting.covariance.solve(residuals, weighting.traits(residuals).h2)
+        trait = samples.donor_sums(roots * residuals)
     elif samples.sums_trait:
         # Ranking first keeps one outlier from deciding its donor's sum, or the weights.
-        residuals, roots = normal_scores(design.basis, expression.y, genes, samples.hashes), 1.0
+        scores = normal_scores(design.basis, expression.y, genes, samples.hashes)
+        trait = samples.donor_sums(samples.trait_design(design).traits(scores).residuals())
     else:
         return expression.y
-    if samples.sums_trait:
-        weighted = samples.trait_design(design).traits(residuals).residuals()
-        trait = samples.donor_sums(roots * weighted)
-    else:
-        trait = roots * residuals
     # Values that differ only by rounding must tie, or the order of the samples would rank them.
     return trait.astype(np.float32).astype(np.float64)
 
