@@ -113,7 +113,7 @@ class GeneSet:
     def robust_columns(
         self, fits: RawFits, dtype: type, cauchy: bool = False
     ) -> dict[str, NDArray]:
-        """The robust tests of the pairs of some fits of these genes; see `RawFits.robust_columns`."""
+        """The robust tests of the pairs in these fits. See `RawFits.robust_columns`."""
         design, scores = self.samples.tested.design, self.scores()
         if design is self.design:
             return fits.robust_columns(scores, dtype, cauchy=cauchy)

@@ -92,9 +92,9 @@ class RobustNull(PermutationNull):
     A null vector holds the robust scores of permuted values. Every gene's scores have nearly the
     same distribution, so ungrouped genes with the same samples share null vectors, made from
     normal quantiles. The members of a group are correlated, so each has its own scores permuted,
-    all by the same permutations. A donor's samples are one value in the scores, so they move as one.
-    With relatives the values are permuted after whitening, and genes share vectors only if their
-    heritability (h2) is similar.
+    all by the same permutations. A donor's samples are one value in the scores, so they move as
+    one. With relatives the values are permuted after whitening, and genes share vectors only if
+    their heritability (h2) is similar.
     """
 
     tie_factor = 1 + 1e-3  # The products are in single precision.

@@ -10,9 +10,9 @@ no variant this is a gene's null model. The variance has a counting part and a p
 
     Var x = phi mu (mu + c)
 
-For counts c = 1 / phi, which is the negative binomial variance. Other values have lost their counts,
-so c is a fixed share of the gene's mean. Logarithms that hold no pseudocount are on the right scale
-already, and get least squares.
+For counts c = 1 / phi, which is the negative binomial variance. Other values have lost their
+counts, so c is a fixed share of the gene's mean. Logarithms that hold no pseudocount are on the
+right scale already, and get least squares.
 
 The estimates solve J'V^-1 e = 0. Here e holds the Pearson residuals, J their slopes in gamma and b,
 and V the correlation of the errors. Each residual is bounded, so no sample can decide a fit alone.
@@ -243,7 +243,7 @@ def _correlated(design: Design, means: MeanFit, tolerance: float) -> Linearised:
 
 
 def inverse_among(matrices: NDArray) -> NDArray[np.float64]:
-    """The inverses of Gram matrices (..., k, k) among their rows that are not 0, and 0 elsewhere."""
+    """Invert Gram matrices (..., k, k) among their rows that are not 0. The rest stays 0."""
     diagonal = np.einsum("...kk->...k", matrices)
     scale = np.divide(1, np.sqrt(diagonal), np.zeros(diagonal.shape), where=diagonal > 0)
     outer = scale[..., None] * scale[..., None, :]

@@ -136,8 +136,8 @@ def _remove_covariates(frame: NDArray, weights: NDArray, work: NDArray, column: 
     """Subtract from a column the best multiple of the frame's fit to it, under the true weights.
 
     Returns:
-        The share of the column's weighted sum of squares that went. Repeating converges to the exact
-        weighted residual, and the first pass reaches it if the frame is fresh.
+        The share of the column's weighted sum of squares that went. Repeating converges to the
+        exact weighted residual, and the first pass reaches it if the frame is fresh.
     """
     weighted, explained = work[at.WEIGHTED], work[at.EXPLAINED]
     _multiply(weighted, weights, column, 1.0)
@@ -243,7 +243,8 @@ def fit(
             for k in range(variants):
                 _remove_covariates(frame, weights, work, left[g, k])
             _slope_steps(weights, left[g], b, limits[g], work, system)
-            # `move` is the change of each log mean. The levels make the part that the slopes do not.
+            # `move` is the change of each log mean. The levels make the part that the slopes do
+            # not.
             _project(frame, len(frame), pull, 1 / mean_weight, move)
             for i in range(0, len(live), LANES):
                 moved, by_slopes = load(move, (i,)), splat(0.0)
