@@ -4,8 +4,10 @@ These are the ACME fit with its F test, the robust test, and the rival models of
 share one top pair for each gene, which `AcmeFit` tallies.
 """
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,14 +23,19 @@ from acmescan.pairstats.base import (
     ESTIMATE,
     PAIR_COLUMNS,
     PROBABILITY,
+    QUICK,
     Columns,
     FitPairs,
     GeneTotals,
     Statistic,
     TalliedStatistic,
 )
+from acmescan.remarks import CodedWarning
 
 INTERVAL = ("log2_afc_low", "log2_afc_high")  # Only the gene-level tables have these limits.
+# A quick estimate is far from its refit if it is off by this share, and by a standard error too.
+_FAR = 0.2
+_MANY_GENES, _MANY_SHARE = 3, 0.2  # The scan warns if so many eGenes are, in number and in share.
 
 
 class AcmeFit(TalliedStatistic):
@@ -85,6 +92,27 @@ class AcmeFit(TalliedStatistic):
         if self._trans:
             combined = dict.fromkeys(combined, pa.nulls(len(totals.rows), PROBABILITY))
         return columns | combined
+
+    def outcome(
+        self, genes: pa.Table, totals: GeneTotals, counts: Counter[str], fdr: float
+    ) -> tuple[dict[str, Any], list[CodedWarning]]:
+        """Warn if the pairs table's quick estimates are far from the refits for many eGenes."""
+        is_egene = arrow.to_numpy(genes["qvalue_cauchy"]) <= fdr
+        quick, refitted, se = (
+            np.array(totals.top_values(name), float)[is_egene]
+            for name in (QUICK + "log2_afc", "log2_afc", "log2_afc_se")
+        )
+        far = np.count_nonzero(np.abs(quick - refitted) > np.maximum(_FAR * np.abs(refitted), se))
+        if far < max(_MANY_GENES, _MANY_SHARE * len(quick)):
+            return {}, []
+        text = (
+            f"For {far:,} of {len(quick):,} eGenes, the top pair's fold change in the pairs table "
+            f"is over {_FAR:.0%} from its refit. The pairs table has quick estimates, which are "
+            "biased where reads are few or a gene is off in some samples. Report the refits, which "
+            "every table of genes holds. For another pair, use `acmescan plot --variant` or "
+            "acmescan.refit_pair. The p-values are not affected."
+        )
+        return {}, [CodedWarning("quick_estimates_far", text)]
 
 
 class RobustTest(Statistic):

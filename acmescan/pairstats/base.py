@@ -17,6 +17,7 @@ from acmescan.remarks import CodedWarning
 
 ESTIMATE = pa.float32()  # Seven digits are far more than any estimate's precision.
 PROBABILITY = pa.float64()  # Single precision would underflow at 1e-38.
+QUICK = "quick_"  # A tally keeps a top pair's first estimate under this prefix, beside its refit.
 
 Columns = dict[str, NDArray]
 ColumnTypes = dict[str, pa.DataType]

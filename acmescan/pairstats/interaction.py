@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.model.acme.tile import RawFits
-from acmescan.model.effects.refit import refit_levels
+from acmescan.model.effects.refit import refit_levels, trend
 from acmescan.model.gene_set import GeneSet
 from acmescan.model.interaction.pairs import FEWEST, Interactions
 from acmescan.pairstats.base import (
@@ -69,10 +69,14 @@ class InteractionTest(TalliedStatistic):
         return fit
 
     def refit_tops(self, genes: GeneSet, genotypes: NDArray) -> Columns:
-        """Each group's own fold change and its standard error, as (genes, groups)."""
-        assert genes.context is not None
-        refits = refit_levels(genes.design, genes.expression, genotypes, *genes.context.groups())
-        return dict(zip(_BY_GROUP, (refits.log2_afc, refits.log2_afc_se), strict=True))
+        """Each group's own fold change and SE, as (genes, groups), and the line through them."""
+        context = genes.context
+        assert context is not None
+        refits = refit_levels(genes.design, genes.expression, genotypes, *context.groups())
+        found = dict(zip(_BY_GROUP, (refits.log2_afc, refits.log2_afc_se), strict=True))
+        if context.has_slope:
+            found["int_log2_afc"], found["int_log2_afc_se"] = trend(refits, context.group_means())
+        return found
 
     def gene_columns(self, totals: GeneTotals) -> dict[str, pa.Array]:
         columns = {

@@ -18,7 +18,7 @@ from acmescan.model import layouts as at
 from acmescan.model.acme.rows import tally
 from acmescan.model.gene_set import GeneSet
 from acmescan.model.layouts import STATUSES
-from acmescan.pairstats.base import TalliedStatistic, TallyRecord
+from acmescan.pairstats.base import QUICK, TalliedStatistic, TallyRecord
 from acmescan.study.block import Block
 
 _STATUSES = arrow.from_strings(STATUSES)
@@ -144,6 +144,8 @@ class Tally:
                 genes = gene_set.select(np.array(found) - start)
                 genotypes = np.array([self._genotypes[gene] for gene in found])[:, genes.present]
                 for name, values in self.statistic.refit_tops(genes, genotypes).items():
+                    if name in self.statistic.columns:
+                        self._tops[QUICK + name].update((g, self._tops[name][g]) for g in found)
                     self._tops[name].update(zip(found, values.tolist(), strict=True))
             start = stop
         seen = np.flatnonzero(self._totals[:, at.ROWS_SEEN]).tolist()

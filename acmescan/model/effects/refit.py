@@ -49,6 +49,7 @@ class Refits:
     # normalised scale, with the covariates at a typical value for the gene or for the level.
     ref_level: NDArray[np.float64]
     adjusted: NDArray[np.float64]
+    correlation: NDArray[np.float64]  # (genes, variants, variants), of the estimates' errors.
 
 
 REFIT_COLUMNS = ("log2_afc", "log2_afc_se", "log2_afc_low", "log2_afc_high")
@@ -103,6 +104,30 @@ def refit_levels(
     return refit(design, expression, np.where(enough[..., None], genotypes[:, None], -9), members)
 
 
+def trend(refits: Refits, places: NDArray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Fit a line to each gene's fold changes in the levels of a context.
+
+    Args:
+        refits: From `refit_levels`.
+        places: (levels,), the mean value of the context in each level.
+
+    Returns:
+        The line's slope and its standard error, each (genes,). With two levels that lie 1 apart,
+        the slope is their difference. Both are NaN unless two levels have a fold change.
+    """
+    known = np.isfinite(refits.log2_afc) & (refits.log2_afc_se > 0)
+    estimates, se = np.where(known, refits.log2_afc, 0), np.where(known, refits.log2_afc_se, 1)
+    # The line is unweighted. Weights of 1 / SE^2 would favour a level whose estimate is small by
+    # chance, as the SE grows with the fold change. The levels of a numeric context are about equal
+    # in size anyway.
+    count = known.sum(axis=1, keepdims=True)
+    centred = known * (places - (known @ places)[:, None] / np.maximum(count, 1))
+    contrast = centred / np.where(count > 1, np.vecdot(centred, centred)[:, None], np.nan)
+    errors = contrast * se
+    variance = np.einsum("gj,gjk,gk->g", errors, np.nan_to_num(refits.correlation), errors)
+    return np.vecdot(contrast, estimates), np.sqrt(variance)
+
+
 def _refit(design: Design, expression: Expression, genotypes: NDArray, members: NDArray) -> Refits:
     called = members & (genotypes >= 0)
     dosages, centres = centred_dosages(genotypes, called)
@@ -120,7 +145,10 @@ def _refit(design: Design, expression: Expression, genotypes: NDArray, members: 
     log2_afc, se = np.log2(alt / ref), slope_se * 2 / (ref * alt * np.log(2))
     low, high = _interval(fit, called, centres, log2_afc, se * _t_quantile(df))
     typical, adjusted = _adjusted(expression, fit, members)
-    return Refits(log2_afc, se, low, high, typical * ref, adjusted)
+    covariance = inverse_among(linear.columns @ linear.columns.mT)
+    sd = np.sqrt(np.einsum("gkk->gk", covariance))
+    correlation = covariance / (sd[..., None] * sd[:, None])
+    return Refits(log2_afc, se, low, high, typical * ref, adjusted, correlation)
 
 
 def _slope_errors(

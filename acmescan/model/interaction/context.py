@@ -85,6 +85,12 @@ class Context:
             return self.values.astype(np.intp), self.levels
         return _tertiles(np.asarray(self.values, np.float64).tobytes())
 
+    def group_means(self) -> NDArray[np.float64]:
+        """(groups,): the mean of the first feature in each group, or 0 in an empty one."""
+        group, count = self.groups()
+        sizes = np.bincount(group, minlength=count)
+        return np.bincount(group, self.features[0], count) / np.maximum(sizes, 1)
+
 
 @lru_cache(maxsize=1)  # Every gene set of a study asks about the same values.
 def _tertiles(doubles: bytes) -> tuple[NDArray[np.intp], int]:
