@@ -48,7 +48,7 @@ demo: $(INSTALLED)
 # acmescan writes one rule for each config, with its manifest as the target.
 scan run: $(PROGRAM)
 	$(if $(CONFIG),,$(error Name one config or more: make $@ CONFIG="liver.toml lung.toml"))
-	@rules=$$($(ACMESCAN) make-rules --command $@ $(CONFIG)) && \
+	@rules=$$($(ACMESCAN) make-rules --command $@ -- $(CONFIG)) && \
 		printf '%s\n' "$$rules" | $(MAKE) --no-print-directory -f - scan
 
 test: $(INSTALLED_DEV)

@@ -1,5 +1,6 @@
 """The commands for clusters: `submit`, `status`, `finalize`, and the rules behind `make scan`."""
 
+import os
 import re
 import shlex
 import sys
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
 # How a batch script or a Makefile calls this very installation. -P keeps a folder named acmescan
 # in the working folder from being imported instead.
 _PROGRAM = [sys.executable, "-P", "-m", "acmescan"]
+# make ends a command at a line break, even between quotes. So a recipe takes that character from
+# the environment, where these lines of the Makefile put it.
+_DEFINE_NEWLINE = ["define ACMESCAN_NEWLINE", "", "", "endef", "export ACMESCAN_NEWLINE"]
 
 _STEP = Flag("--step", Choice(*STEPS), "Only this one.  [default: all that were begun]")
 _TASKS_HELP = "Name the missing tasks of an array of this size.  [default: the latest array's]"
@@ -220,7 +224,7 @@ def make_rules(context: click.Context, configs: tuple[Path, ...], verb: str) -> 
 
     root: Any = context.find_root()
     owners: dict[Path, Path] = {}
-    lines = [".PHONY: scan out-of-date", "scan:"]
+    lines = [*_DEFINE_NEWLINE, ".PHONY: scan out-of-date", "scan:"]
     for number, config in enumerate({path.resolve(): path for path in configs}.values()):
         arguments = ["--config", str(config), "--refresh"]
         try:
@@ -239,6 +243,11 @@ def make_rules(context: click.Context, configs: tuple[Path, ...], verb: str) -> 
         target = target.replace(" ", "\\ ")
         lines += [f"scan: {target}", f".PRECIOUS: {target}"]
         if not current:
-            recipe = shlex.join([*_PROGRAM, verb, *arguments]).replace("$", "$$")
-            lines += [f"{target}: out-of-date", f"\t{recipe}"]
-    click.echo("\n".join(lines))
+            lines += [f"{target}: out-of-date", _recipe([*_PROGRAM, verb, *arguments])]
+    click.echo(os.fsencode("\n".join(lines)))  # as bytes, since a file's name need not be text
+
+
+def _recipe(words: list[str]) -> str:
+    """The line of a Makefile that runs a command with exactly these words, whatever they hold."""
+    quoted = shlex.join(words).replace("\n", "'\"$ACMESCAN_NEWLINE\"'")
+    return "\t" + quoted.replace("$", "$$")

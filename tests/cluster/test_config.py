@@ -160,6 +160,20 @@ def test_make_does_what_is_out_of_date_and_no_more(project, reference):
     assert len(manifest(a)["covariates"]) == len(manifest(reference)["covariates"]) - 1
 
 
+def test_any_name_of_a_config_reaches_the_scan(project):
+    names = ["two\nlines", "back\\\nslash", "$(HOME) `x` it's #1; 100%", "\x1b[1m\r\udce9", "-dash"]
+    for number, name in enumerate(names):
+        settings = f"{SCAN}out = 'out{number}'\nthreads = 1\nregion = 'chr1'\n"
+        (project / f"{name}.toml").write_text(settings)
+    env = {name: value for name, value in os.environ.items() if not name.startswith(("MAKE", "MF"))}
+    env |= {"ACMESCAN": shlex.join(COMMAND), "PYTHONIOENCODING": "utf-8"}
+    need(shutil.which("make"), "make")
+    command = ["make", "-f", ROOT / "Makefile", "scan", "CONFIG=*.toml"]
+    done = subprocess.run(command, cwd=project, env=env, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    assert all(manifest(project / f"out{number}")["counts"]["pairs"] for number in range(5))
+
+
 def test_make_explains_bad_configs(project):
     configs = [project / f"{name}.toml" for name in "abc"]
     for config in configs[:2]:
