@@ -20,14 +20,12 @@ from acmescan.pairstats.base import tallied
 from acmescan.remarks import log
 from acmescan.results.query import take
 from acmescan.results.reader import Results
+from acmescan.spreadsheet import with_text_cells
 from acmescan.study.stream import Study
 
 Columns = dict[str, Any]  # Arrow arrays, with a value for each row of genes.parquet
 
 _FOLD_CHANGES = ("log2_afc", *INTERVAL)
-# Text that a spreadsheet would run as a formula; it gets a leading apostrophe. A quotation mark
-# counts too, because spreadsheets strip it before they look.
-_FORMULA = r'^(\s*(["=@]|[+-].))'
 
 
 def write(results: Results, out: Path, study: Study | None, threads: int) -> list[Path]:
@@ -77,10 +75,7 @@ def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
         **_further_statistics(results, ids),
         **stored("status", "skipped"),
     }
-    for name, column in columns.items():
-        if column.type == pa.string():
-            columns[name] = pc.replace_substring_regex(column, _FORMULA, r"'\1")
-    return pa.table(columns)
+    return with_text_cells(pa.table(columns))
 
 
 def _significance(results: Results) -> Columns:

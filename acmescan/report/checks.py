@@ -4,6 +4,7 @@ Nothing is computed here. The verdict comes from the receipt, and the figures an
 files that the receipt lists.
 """
 
+import csv
 from itertools import islice
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from acmescan.remarks import log
 from acmescan.report.markup import Html, figure, listed, table, tag, together
 from acmescan.results.reader import Results
 from acmescan.results.records import read_record
+from acmescan.spreadsheet import without_apostrophe
 
 _MOST_ROWS = 200
 # The tables that name suspect samples, each with its explanation. These are shown openly, while the
@@ -101,8 +103,9 @@ def _left_out(what: str) -> Html:
 
 def _read_tsv(path: Path) -> list[list[str]]:
     """Read the header, the rows to show, and one row more to tell whether the table goes on."""
-    with path.open(encoding="utf-8", errors="replace") as file:
-        return [line.rstrip("\n").split("\t") for line in islice(file, _MOST_ROWS + 2)]
+    with path.open(encoding="utf-8", errors="replace", newline="") as file:
+        rows = islice(csv.reader(file, delimiter="\t"), _MOST_ROWS + 2)
+        return [list(map(without_apostrophe, row)) for row in rows]
 
 
 def _table_of(lines: list[list[str]], name: str) -> Html:

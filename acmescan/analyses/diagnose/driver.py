@@ -18,6 +18,7 @@ from acmescan.jobs.product import SimpleProduct
 from acmescan.results.folder import draft
 from acmescan.results.manifest import read_manifest
 from acmescan.results.receipt import Fingerprints, SimpleReceipt, scan_as_input
+from acmescan.spreadsheet import as_text
 
 _LABELS = {"fine": "Fine     ", "warning": "Warning  ", "unknown": "Unknown  "}
 _TITLES = {
@@ -118,12 +119,12 @@ class Diagnostics(SimpleProduct):
 
 
 def write_table(path: Path, table: list[dict[str, Any]], columns: Sequence[str] = ()) -> None:
-    """Write rows as tab-separated text, with four significant digits and NA for NaN."""
+    """Write rows as TSV for a spreadsheet, with four significant digits and NA for NaN."""
 
     def cell(value: Any) -> Any:
         if isinstance(value, float):
             return "NA" if math.isnan(value) else f"{value:.4g}"
-        return value
+        return as_text(value) if isinstance(value, str) else value
 
     with draft(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
