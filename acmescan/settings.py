@@ -241,6 +241,13 @@ class ScanSettings(Settings):
     p_threshold: float = option(
         1.0, _SHARE, "Write only the pairs with a p-value up to this.", Heading.TESTS
     )
+    pair_columns: str = option(
+        "all",
+        Choice("all", "lean"),
+        "With lean, a pair has only its names, n, af, the fold change with its SE, the robust test "
+        "and status, in a third of the space.",
+        Heading.TESTS,
+    )
     trans: bool = option(False, Switch(), set_by="acmescan trans")
 
     def __post_init__(self) -> None:

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from acmescan.cli.options import FOLDER, Flag, command
-from acmescan.errors import InputError
 from acmescan.formats import aligned, probability, pvalue, shortened
 from acmescan.genome import Region
 from acmescan.options import Count, Probability, Text
@@ -43,6 +42,7 @@ _ROWS_ALIGNED_TOGETHER = 10_000
 Cells = dict[str, list[str]]  # The text of each column, with the column's name as its first cell.
 
 _GENE_HELP = "An ID, whose version may be left out, or a symbol."
+_P_MAX_HELP = "The largest F-test pvalue; after --pair-columns lean, the largest pvalue_robust."
 
 
 @command(
@@ -50,7 +50,7 @@ _GENE_HELP = "An ID, whose version may be left out, or a symbol."
     Flag("--gene genes", Text("ID"), _GENE_HELP, repeated=True),
     Flag("--variant variants", Text("ID"), repeated=True),
     Flag("--region regions", Text("REGION"), "chr1 or chr1:100-200.", repeated=True),
-    Flag("--p-max", Probability(zero=True, metavar="P"), "The largest F-test pvalue."),
+    Flag("--p-max", Probability(zero=True, metavar="P"), _P_MAX_HELP),
     Flag("--top", Count(1), "The N strongest by the scan's test."),
     Flag("--columns", Text("NAMES"), "The columns to print, separated by commas."),
 )
@@ -76,15 +76,12 @@ def query(
 
     results, terminal = Results(folder), sys.stdout.isatty()
     names = list(results.schema.names)
-    known = [*names, *_AS_EXPORTED]
     if columns is not None:
-        names = list(dict.fromkeys(name.strip() for name in columns.split(",")))
+        chosen = list(dict.fromkeys(name.strip() for name in columns.split(",")))
+        names = results.known_columns(chosen, _AS_EXPORTED)
     elif terminal:
         other_test = {"pvalue", "pvalue_robust"} - {results.test.pvalue}
-        names = [name for name in _ON_A_TERMINAL if name in known and name not in other_test]
-    if unknown := [name for name in names if name not in known]:
-        remedy = f"Choose from {', '.join(known)}."
-        raise InputError(f"there is no column {unknown[0]!r}.", remedy, path=folder)
+        names = [name for name in _ON_A_TERMINAL if name in names and name not in other_test]
     rows = [find_gene(results, name) for name in genes]
     wanted = Query(results, rows, variants, [Region.parse(each) for each in regions], p_max)
     _explain_gaps(wanted)
@@ -131,6 +128,8 @@ def _explain_gaps(wanted: "Query") -> None:
     )
     for chrom in sorted({region.chrom for region in wanted.regions} - set(scanned)):
         log.warning(f"The scan has no chromosome {chrom}, only {examples(scanned)}.")
+    if wanted.p_max is not None and wanted.p_column != "pvalue":
+        log.info(f"These lean pairs have no F test, so --p-max applies to {wanted.p_column}.")
     if (kept := wanted.results.settings["p_threshold"]) < (wanted.p_max or 0):
         log.warning(f"The scan kept only the pairs with p up to {kept:g}.")
 

@@ -45,7 +45,11 @@ def evidence(results: Results, pairs: pa.Table) -> dict[str, pa.Array]:
     effect, se = (arrow.to_numpy(pairs[name]) for name in ("log2_afc", "log2_afc_se"))
     if results.format.robust_test:
         z = arrow.to_numpy(pairs["z_robust"])
-        f_deviate = np.interp(arrow.to_numpy(pairs["neg_log10_p"]), *_deviate_table())
+        if "neg_log10_p" in pairs.column_names:
+            f_deviate = np.interp(arrow.to_numpy(pairs["neg_log10_p"]), *_deviate_table())
+        else:  # A lean scan has no F test. For weak pairs, the fit's own z is close to its deviate.
+            with np.errstate(divide="ignore", invalid="ignore"):
+                f_deviate = np.abs(np.where(se > 0, effect / se, z))
         if results.test is F_TEST:
             z = np.copysign(f_deviate, np.where(np.isnan(effect), z, effect))
         effect, se = _agreeing(z, effect, se, f_deviate)

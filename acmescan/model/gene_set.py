@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.acme.tile import ROBUST, RawFits, Tile
+from acmescan.model.acme.tile import ROBUST, Pairs, RawFits, Tile
 from acmescan.model.effects.means import Expression
 from acmescan.model.errors.design import Design, Traits, Whitened
 from acmescan.model.interaction.context import Context
@@ -93,14 +93,21 @@ class GeneSet:
         design = self.samples.tested.design
         return design.whitened(0 if design.covariance is None else self.scores().h2.item())
 
-    def quick_columns(self, fits: RawFits, dtype: type, cauchy: bool = False) -> dict[str, NDArray]:
+    def fit_each(self, genotypes: NDArray) -> RawFits:
+        """Fit each gene to its own variant. `genotypes` is (genes, present samples)."""
+        each = np.arange(len(self.genes), dtype=np.int32)
+        return Tile(self.design, Variants.of(genotypes)).fit(self.traits, Pairs(each, each))
+
+    def quick_columns(
+        self, fits: RawFits, dtype: type, cauchy: bool = False, lean: bool = False
+    ) -> dict[str, NDArray]:
         """The ACME estimates and F tests of some fits of these genes; see `RawFits.columns`.
 
         A gene's h2 is estimated without variants, so with repeated donors a strong eQTL passes for
         noise between donors. The fold change's SE therefore takes its variance from what the fit
         leaves between donors, and not from all residuals.
         """
-        columns = fits.columns(self.pseudocount, dtype, cauchy=cauchy)
+        columns = fits.columns(self.pseudocount, dtype, cauchy=cauchy, lean=lean)
         if self.samples.has_repeats and not self.samples.trusts_covariance:
             within, df_within = self.samples.within_donors(self.design, self.y)
             df, traits = self.design.df, self.traits

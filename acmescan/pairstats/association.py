@@ -14,7 +14,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.model.acme.tile import EFFECTS, TESTS
+from acmescan.model.acme.tile import EFFECTS, LEAN, TESTS
 from acmescan.model.effects.refit import REFIT_COLUMNS, refit
 from acmescan.model.gene_set import GeneSet
 from acmescan.model.layouts import STATUSES
@@ -47,6 +47,8 @@ class AcmeFit(TalliedStatistic):
         others: The statistics whose columns genes.parquet also gives for the top pair.
         trans: Whether the scan is trans. It then sees only the pairs under its threshold, which
             cannot be combined into a gene's p-value.
+        lean: Whether to compute only the fold change, its SE and the status for every pair. The
+            top pairs get all columns either way.
     """
 
     columns = (
@@ -60,9 +62,13 @@ class AcmeFit(TalliedStatistic):
     cauchy = "cauchy"
 
     def __init__(
-        self, strength: str = "f_stat", others: Sequence[Statistic] = (), trans: bool = False
+        self,
+        strength: str = "f_stat",
+        others: Sequence[Statistic] = (),
+        trans: bool = False,
+        lean: bool = False,
     ) -> None:
-        self.strength, self._trans = strength, trans
+        self.strength, self._trans, self._lean = strength, trans, lean
         self.top_columns = PAIR_COLUMNS | self.columns
         del self.top_columns["gene_id"], self.top_columns["chrom"]  # A gene's row has its own.
         for statistic in others:
@@ -70,14 +76,19 @@ class AcmeFit(TalliedStatistic):
         self.top_columns |= dict.fromkeys(INTERVAL, ESTIMATE) | {"h2": pa.float64()}
         if trans:
             self.top_columns["variant_chrom"] = pa.string()
+        if lean:
+            self.columns = {name: self.columns[name] for name in LEAN}
 
     def prepare(self, genes: GeneSet) -> FitPairs:
         by_f = self.strength in self.columns
-        return lambda fits, _: genes.quick_columns(fits, np.float32, by_f)
+        return lambda fits, _: genes.quick_columns(fits, np.float32, by_f, self._lean)
 
     def refit_tops(self, genes: GeneSet, genotypes: NDArray) -> Columns:
         refits = refit(genes.design, genes.expression, genotypes[:, None])
         found = {name: getattr(refits, name)[:, 0] for name in REFIT_COLUMNS}
+        if self._lean:
+            quick = genes.quick_columns(genes.fit_each(genotypes), np.float32)
+            found = {name: quick[name] for name in quick if name not in LEAN} | found
         return found | {"h2": genes.traits.h2} if genes.samples.kinship else found
 
     def gene_columns(self, totals: GeneTotals) -> dict[str, pa.Array]:

@@ -31,7 +31,7 @@ from acmescan.study.block import Block
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
 
-_COLUMNS = (*LABELS, "beta0", "beta1", "log2_afc", "log2_afc_se", "f_stat", "status")
+_COLUMNS = (*LABELS, "log2_afc", "log2_afc_se", "f_stat", "status")
 _AROUND_A_TRANS_VARIANT = 1_000_000  # The bases shown on each side, as a trans pair has no window.
 _VARIANTS_AT_A_TIME = 1024
 
@@ -157,7 +157,7 @@ def interaction_view(
     The arguments are as for `gene_view`, but the default variant has the strongest interaction.
     """
     assert findings.context is not None
-    around = _pairs_around(findings, gene, gene, ["f_stat", *INTERACTION])
+    around = _pairs_around(findings, gene, gene, ["f_stat", "log2_afc", *INTERACTION])
     pairs = around.select(LABELS).to_pydict()
     pair = (
         _top_interaction(gene, around) if variant is None else _named_pair(findings, gene, variant)
@@ -185,13 +185,14 @@ def interaction_view(
 def _top_interaction(gene: Row, around: pa.Table) -> Row:
     """The gene's pair with the strongest interaction.
 
-    The pair carries its F statistic, by which `Locus.find` tells apart records that have the same
-    labels. The statistic is missing if --p-threshold dropped the pair.
+    The pair carries the estimates by which `Locus.find` tells apart records that have the same
+    labels. They are missing if --p-threshold dropped the pair.
     """
     pair = {name: gene["chrom" if name == "chrom" else f"int_{name}"] for name in LABELS}
     pair |= {name: gene[name] for name in INTERACTION}
     same = np.array(around["int_pvalue"].to_pylist(), float) == pair["int_pvalue"]
-    return pair | {"f_stat": around["f_stat"][int(same.argmax())].as_py() if same.any() else None}
+    stored = around.slice(int(same.argmax()), 1).to_pylist()[0] if same.any() else {"f_stat": None}
+    return stored | pair
 
 
 def _pairs_around(findings: Findings, gene: Row, pair: Row, tests: list[str]) -> pa.Table:
@@ -200,7 +201,7 @@ def _pairs_around(findings: Findings, gene: Row, pair: Row, tests: list[str]) ->
     if findings.trans:
         reach = _AROUND_A_TRANS_VARIANT
         region = region._replace(start=pair["pos"] - reach, end=pair["pos"] + reach)
-    columns = [*LABELS, *tests]
+    columns = [name for name in (*LABELS, *tests) if name in results.schema.names]
     tables = list(Query(results, [gene["row"]], regions=[region]).pairs(columns))
     return pa.concat_tables(tables or [results.schema.empty_table().select(columns)])
 
@@ -209,6 +210,7 @@ def _named_pair(findings: Findings, gene: Row, variant: str) -> Row:
     """The gene's pair with the variant of this ID, or the strongest if the ID is not unique."""
     results, test = findings.results, findings.results.test
     columns = [*_COLUMNS, *test.columns, *(INTERACTION if findings.context else ())]
+    columns = [name for name in columns if name in results.schema.names]
     named = Query(results, [gene["row"]], [variant]).pairs(columns)
     rows = [row for table in named for row in table.to_pylist()]
     if not rows:
@@ -285,7 +287,8 @@ def _expression(locus: Locus, index: int, pair: Row, pseudocount: float) -> Pair
         return whole
 
     curves, fitted = {}, np.full(len(y), averaging @ y)
-    beta0, beta1 = np.array([pair["beta0"], pair["beta1"]], float)
+    quick = locus.quick_columns([index])
+    beta0, beta1 = float(quick["beta0"][0]), float(quick["beta1"][0])
     levels: tuple[float, ...] = ()
     # A pair without a fit has NaN for its coefficients, which fails this test too.
     if np.all(beta0 + beta1 * grid > 0):

@@ -25,6 +25,7 @@ class StoredSettings(TypedDict):
     test: str
     compare: list[str]
     p_threshold: float
+    pair_columns: str
     trans: bool
 
 

@@ -13,7 +13,6 @@ from acmescan.errors import InputError
 from acmescan.genome import Region, chrom_key
 from acmescan.inputs.phenotypes.genes import match_genes
 from acmescan.remarks import examples
-from acmescan.results.evidence import F_TEST
 from acmescan.results.folder import GENES
 from acmescan.results.reader import PairsPart, Results
 
@@ -90,7 +89,12 @@ class Query:
     genes: Sequence[int] = ()  # rows of genes.parquet
     variants: Sequence[str] = ()
     regions: Sequence[Region] = ()
-    p_max: float | None = None  # applies to the F test's column `pvalue`, whatever the scan's test
+    p_max: float | None = None  # applies to the column `p_column`
+
+    @property
+    def p_column(self) -> str:
+        """The F test's p-value whatever the scan's test, unless the pairs are lean and lack it."""
+        return "pvalue" if "pvalue" in self.results.schema.names else self.results.test.pvalue
 
     def pairs(self, columns: Sequence[str]) -> Iterator[pa.Table]:
         """The matching pairs in genome order, a part at a time. No table is empty."""
@@ -130,8 +134,8 @@ class Query:
         wanted = ~np.isnan(first)
         if self.genes:
             wanted &= np.isin(np.arange(len(genes)), self.genes)
-        if self.p_max is not None and test is F_TEST:  # Then the top pair has the least `pvalue`.
-            wanted &= arrow.to_numpy(genes["pvalue"]) <= self.p_max * (1 + _SLACK)
+        if self.p_max is not None and test.pvalue == self.p_column:  # The top pair has the least.
+            wanted &= arrow.to_numpy(genes[test.pvalue]) <= self.p_max * (1 + _SLACK)
         strength = np.nan_to_num(test.strength(genes), nan=-1) * (1 + _SLACK) + _SLACK
         bounds = np.full(len(parts), -np.inf)
         for part in parts:
@@ -175,7 +179,7 @@ class Query:
         if self.regions:
             keep &= self._within_regions(part)
         if self.p_max is not None:
-            keep &= arrow.to_numpy(column("pvalue")) <= self.p_max
+            keep &= arrow.to_numpy(column(self.p_column)) <= self.p_max
         if least_strength is not None:
             test = self.results.test
             keep &= test.strength(part.read(test.columns)) >= least_strength

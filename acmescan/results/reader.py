@@ -20,7 +20,7 @@ from acmescan.results.folder import CREDIBLE_SETS, EGENES, GENES, MULTISNP, SIGN
 from acmescan.results.manifest import Manifest, completed, read_manifest, regions_of
 from acmescan.results.receipt import StepReceipt
 from acmescan.results.records import read_record
-from acmescan.results.schema import TEXT_COLUMNS, pairs_schema, scan_statistics
+from acmescan.results.schema import TEXT_COLUMNS, left_out, pairs_schema, scan_statistics
 from acmescan.results.versions import format_of
 
 
@@ -114,12 +114,21 @@ class Results:
 
     # The rest is for acmescan's own use.
 
-    def known_columns(self, columns: Sequence[str] | None) -> list[str]:
-        """The given names, which must be columns of the pairs table. None stands for them all."""
+    def known_columns(
+        self, columns: Sequence[str] | None, computed: Sequence[str] = ()
+    ) -> list[str]:
+        """The given names, which must be columns of the pairs or `computed`. None means all."""
         if columns is None:
             return self.schema.names
         names = [columns] if isinstance(columns, str) else list(columns)
-        _check_columns(names, self.schema.names, self.folder)
+        if lacking := [name for name in names if name in left_out(self.settings)]:
+            raise InputError(
+                f"the pairs have no column {lacking[0]!r}, as the scan had --pair-columns lean.",
+                f"{GENES} has it for each gene's top pair. To have it for every pair, scan again "
+                "with --pair-columns all.",
+                path=self.folder,
+            )
+        _check_columns(names, [*self.schema.names, *computed], self.folder)
         return names
 
     def receipt_of(self, analysis: str, shape: type[StepReceipt] = StepReceipt) -> Any:

@@ -14,6 +14,14 @@ from acmescan.results.versions import CURRENT, Format
 TEXT_COLUMNS = ("gene_id", "variant_id", "chrom", "ref", "alt", "status")
 # Only columns whose values repeat are compressed. Estimates would cost time and hardly shrink.
 REPEATING = frozenset((*TEXT_COLUMNS, "pos", "n", "af"))
+_NOT_LEAN = ("distance", "beta0", "beta1", "eta", "eta_se", "f_stat", "pvalue", "neg_log10_p")
+
+
+def left_out(settings: StoredSettings) -> list[str]:
+    """The columns that --pair-columns keeps out of the pairs table. The scan's own test stays."""
+    if settings["pair_columns"] == "all":
+        return []
+    return [name for name in _NOT_LEAN if name not in TESTS_BY_NAME[settings["test"]].columns]
 
 
 def scan_statistics(
@@ -32,7 +40,10 @@ def scan_statistics(
         at_top_pair.append(RobustTest(ranks_pairs=test is ROBUST_TEST))
     if settings["compare"]:
         at_top_pair.append(RivalModels(settings["compare"]))
-    statistics = [AcmeFit(test.f_stat, at_top_pair, settings["trans"]), *at_top_pair]
+    # The F test is needed for every pair if it is stored, or if it decides which pairs are kept.
+    keeps_all = settings["p_threshold"] == 1 and not settings["trans"]
+    lean = keeps_all and "pvalue" in left_out(settings)
+    statistics = [AcmeFit(test.f_stat, at_top_pair, settings["trans"], lean), *at_top_pair]
     if context is not None:
         statistics.append(InteractionTest(context))
     return statistics
@@ -46,4 +57,6 @@ def pairs_schema(settings: StoredSettings, statistics: Sequence[Statistic]) -> p
     columns = dict(PAIR_COLUMNS)
     for statistic in statistics:
         columns |= statistic.columns
+    for name in left_out(settings):
+        columns.pop(name, None)
     return pa.schema(pa.field(k, kind, k not in never_missing) for k, kind in columns.items())

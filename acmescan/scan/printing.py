@@ -11,6 +11,7 @@ from acmescan.scan.folds import ASCII, fold_interval, marked_fold
 from acmescan.scan.summary import ScanDetails
 
 BYTES_A_ROW = 72  # roughly what a pair takes on disk
+_BYTES_A_LEAN_ROW = 26
 
 
 def scan_summary(folder: Path, receipt: Manifest) -> str:
@@ -75,7 +76,9 @@ def plan_summary(job: Job, parts_left: int) -> str:
     estimate = details["estimated_pairs"]
     pairs = f"roughly {float(f'{estimate:.2g}'):,.0f} before the variant filters"
     if not job.settings["trans"] and job.settings["p_threshold"] == 1:
-        pairs += f", about {estimate * BYTES_A_ROW / 1e6:,.0f} MB"
+        lean = completed(job.settings)["pair_columns"] == "lean"
+        size = _BYTES_A_LEAN_ROW if lean else BYTES_A_ROW
+        pairs += f", about {estimate * size / 1e6:,.0f} MB"
     lines = {
         "Samples": f"{len(details['samples']):,}, with {len(details['covariates']):,} covariates",
         "Genes": f"{details['genes']['skipped'].count(None):,}",

@@ -37,7 +37,8 @@ class Locus:
     def find(self, pair: Mapping[str, Any]) -> int:
         """The index in the block of the variant that a row of results names.
 
-        Records that are alike in position and names are fitted again, and told apart by their F.
+        Records that are alike in position and names are fitted again, and told apart by their F,
+        or by their fold change if the row is lean and has no F.
         """
         block = self.block
         here = np.flatnonzero(block.pos == pair["pos"]).tolist()
@@ -50,10 +51,15 @@ class Locus:
         alike = agreeing("variant_id", "ref", "alt") or agreeing("ref", "alt") or list(labels)
         if len(alike) == 1:
             return alike[0]
-        tile = Tile(self.gene_set.design, Variants.of(block.variants.values[alike]))
-        each = Pairs.spanning(np.array([0]), np.array([len(alike)]))
-        f_stat = np.nan_to_num(tile.fit(self.gene_set.traits, each).columns()["f_stat"])
-        return alike[np.argmin(np.abs(f_stat - (pair["f_stat"] or 0)))]
+        name = "f_stat" if "f_stat" in pair else "log2_afc"
+        found = np.nan_to_num(self.quick_columns(alike)[name])
+        return alike[np.argmin(np.abs(found - (pair[name] or 0)))]
+
+    def quick_columns(self, variants: list[int]) -> dict[str, NDArray]:
+        """The scan's estimates and F test for the variants at these indices, fitted again."""
+        tile = Tile(self.gene_set.design, Variants.of(self.block.variants.values[variants]))
+        each = Pairs.spanning(np.array([0]), np.array([len(variants)]))
+        return self.gene_set.quick_columns(tile.fit(self.gene_set.traits, each), np.float32)
 
 
 @dataclass(frozen=True)

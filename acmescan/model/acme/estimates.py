@@ -51,6 +51,7 @@ def columns(
     pseudocount: float,
     with_cauchy: bool,
     dtype: DTypeLike,
+    lean: bool = False,
 ) -> tuple[NDArray, NDArray[np.float64], NDArray[np.int8]]:
     """The ACME estimates for the ALT allele, and their F test.
 
@@ -60,6 +61,7 @@ def columns(
         pseudocount: The c in y = ln(c + x), which is taken out of log2_afc and its SE.
         with_cauchy: Whether to fill the row CAUCHY.
         dtype: The type of the effects. The tests are always float64.
+        lean: Whether to fill only the rows LOG2_AFC, LOG2_AFC_SE and F_STAT.
 
     Returns:
         The effects (EFFECT_ROWS, pairs), the tests (TEST_ROWS, pairs), and the status codes.
@@ -71,7 +73,7 @@ def columns(
     # A kernel takes only arrays and integers, so the pseudocount goes in an array.
     given |= {"signed_tops": signed_top, "pseudocount": np.array([pseudocount], np.float64)}
     given |= {"effects": effects, "tests": tests, "status": status}
-    run(__name__, "columns", **given, with_cauchy=with_cauchy)
+    run(__name__, "columns", **given, with_cauchy=with_cauchy, lean=lean)
     return effects, tests, status
 
 

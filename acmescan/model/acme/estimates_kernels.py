@@ -98,6 +98,7 @@ def columns(
     table: NDArray,
     pseudocount: NDArray,
     with_cauchy: int,
+    lean: int,
     effects: NDArray,
     tests: NDArray,
     status: NDArray,
@@ -116,13 +117,14 @@ def columns(
         variance = _unexplained(sst, gain) * (1 / df)
 
         f_stat = gain / variance
-        log_p = _log_tail(f_stat, table)
-        p = exp(log_p)
         store(tests, (at.F_STAT, i), f_stat)
-        store(tests, (at.PVALUE, i), p)
-        store(tests, (at.NEG_LOG10_P, i), abs(log_p) * _LOG10_E)
-        if with_cauchy:
-            store(tests, (at.CAUCHY, i), _cauchy(p))
+        if not lean:
+            log_p = _log_tail(f_stat, table)
+            p = exp(log_p)
+            store(tests, (at.PVALUE, i), p)
+            store(tests, (at.NEG_LOG10_P, i), abs(log_p) * _LOG10_E)
+            if with_cauchy:
+                store(tests, (at.CAUCHY, i), _cauchy(p))
 
         fitted = code < BOUNDARY
         phi = where(fitted & usable, take(raw[at.PHI], slot, i), np.nan)
@@ -137,14 +139,15 @@ def columns(
         beta0 = where(fitted & usable, exp(log_mean), np.nan)
         # If no sample is a minor homozygote, the fitted line may fall to zero before it gets there.
         store(status, (i,), where((fold <= 0.0) & (code <= OK), EXTRAPOLATED, code))
-        store(effects, (at.BETA0, i), where(flipped, beta0 * fold, beta0))
         sign = where(flipped, -1.0, 1.0)
-        store(effects, (at.BETA1, i), sign * beta0 * eta)
         minor_level = beta0 * fold
         fold = where(fold > 0.0, fold, np.nan)
-        rescale = where(flipped, 1.0 / fold, 1.0)
-        store(effects, (at.ETA, i), sign * eta * rescale)
-        store(effects, (at.ETA_SE, i), eta_se * rescale * rescale)
+        if not lean:
+            rescale = where(flipped, 1.0 / fold, 1.0)
+            store(effects, (at.BETA0, i), where(flipped, minor_level, beta0))
+            store(effects, (at.BETA1, i), sign * beta0 * eta)
+            store(effects, (at.ETA, i), sign * eta * rescale)
+            store(effects, (at.ETA_SE, i), eta_se * rescale * rescale)
         if c > 0:
             # ln(fold change) moves by `shift` with the mean of y, and by `turn` with phi. The two
             # estimates are independent, so their variances add.

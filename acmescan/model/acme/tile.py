@@ -27,6 +27,7 @@ from acmescan.model.variants import Variants
 
 EFFECTS = ("beta0", "beta1", "eta", "eta_se", "log2_afc", "log2_afc_se")
 TESTS = ("f_stat", "pvalue", "neg_log10_p")
+LEAN = ("log2_afc", "log2_afc_se", "status")
 ROBUST = ("z_robust", "pvalue_robust")
 PAIRS_AT_A_TIME = 200_000  # Callers fit about this many at once, which bounds the memory.
 _SCREENED_GENES = 8 * LANES  # `raise_to_best` takes so few that their panels stay in the cache.
@@ -95,7 +96,12 @@ class RawFits:
         return self.raw[row].take(self.index[at.SLOT, : len(self.pairs)])
 
     def columns(
-        self, pseudocount: float = 0, dtype: DTypeLike = np.float64, *, cauchy: bool = False
+        self,
+        pseudocount: float = 0,
+        dtype: DTypeLike = np.float64,
+        *,
+        cauchy: bool = False,
+        lean: bool = False,
     ) -> dict[str, NDArray]:
         """The ACME estimates for the ALT allele, and their F test.
 
@@ -103,15 +109,19 @@ class RawFits:
             pseudocount: The c in y = ln(c + x), which is taken out of log2_afc and its SE.
             dtype: The type of the EFFECTS.
             cauchy: Whether to add "cauchy", the cot(pi p) that a gene's combined p-value sums.
+            lean: Whether to compute only the columns LEAN and "f_stat", and no p-value.
 
         Returns:
             The columns EFFECTS and TESTS, and "status" as an index into STATUSES.
         """
         tile, table = self.tile, tail_table(self.tile.design.df)
         given = self.raw, self.index, self.traits.genes, tile.signed_top, table
-        effects, tests, status = estimates.columns(*given, pseudocount, cauchy, dtype)
+        effects, tests, status = estimates.columns(*given, pseudocount, cauchy, dtype, lean)
         columns = dict(zip((*EFFECTS, *TESTS, "cauchy"), (*effects, *tests), strict=True))
-        return self._trimmed(columns | {"status": status}, cauchy)
+        columns["status"] = status
+        if lean:
+            columns = {name: columns[name] for name in (*LEAN, "f_stat")}
+        return self._trimmed(columns, cauchy)
 
     def robust_columns(
         self, scores: Traits, dtype: DTypeLike = np.float64, *, cauchy: bool = False
