@@ -21,6 +21,7 @@ from acmescan.inputs.genotypes.protocol import GenotypeSource
 from acmescan.inputs.lists import read_genes, read_pairs
 from acmescan.inputs.phenotypes import covariates as cov
 from acmescan.inputs.phenotypes.expression import ExpressionMatrix, read_expression
+from acmescan.inputs.phenotypes.factors import HiddenFactors, hidden_factors
 from acmescan.inputs.phenotypes.genes import (
     Genes,
     report_skipped,
@@ -72,6 +73,10 @@ class Inputs:
     remarks: Transcript
     pseudocount: float  # the c in y = ln(c + x), as given or as decided
     depths: NDArray[np.float64] | None = None  # (samples,): for counts, relative library sizes
+    # (stretches, samples, PCs): for the genes of one stretch of the genome, what takes the place of
+    # the expression PCs, which are the last covariates. See `phenotypes.factors`.
+    distant_pcs: NDArray[np.float64] | None = None
+    stretch: NDArray[np.intp] | None = None  # (genes,): each gene's index into `distant_pcs`
 
 
 def genotypes_of(
@@ -206,34 +211,6 @@ def _depths(
     return sizes / mean
 
 
-def _hidden_factors(
-    asked: int | str, y: NDArray[np.float64], genes: NDArray[np.intp], room: int, remarks: Remarks
-) -> list[tuple[str, NDArray[np.float64]]]:
-    """The expression PCs as named covariates.
-
-    Args:
-        asked: How many PCs to take, or "auto".
-        y: (genes, samples) log expression.
-        genes: The rows of `y` that the PCs are made from.
-        room: The most PCs that "auto" may take and still leave a degree of freedom.
-        remarks: Told how many were taken.
-    """
-    from acmescan.inputs.phenotypes.factors import count_pcs, expression_pcs
-
-    if asked == "auto":
-        found = count_pcs(y, genes)
-        count = max(0, min(found, room))
-        ending = f"; the samples leave room for {count}." if count < found else "."
-        remarks.decide(f"Expression PCs that explain more than in shuffled data: {found}{ending}")
-    else:
-        count = int(asked)
-    if not count:
-        return []
-    pcs = expression_pcs(y, genes, count)
-    remarks.decide(f"Added {count} expression PCs, from {len(genes):,} rank-normalised genes.")
-    return [(f"expression_pc{k + 1}", pc) for k, pc in enumerate(pcs.T)]
-
-
 def _check_genotypes(settings: ScanSettings, inputs: Inputs) -> None:
     """Warn of chromosomes that the genotypes lack, and of doubtful codings on those scanned."""
     genes, source = inputs.genes, inputs.genotypes
@@ -247,12 +224,13 @@ def _check_genotypes(settings: ScanSettings, inputs: Inputs) -> None:
     warn_of_codings(source, inputs.genotype_columns, scanned, inputs.remarks)
 
 
-def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
+def load_inputs(settings: ScanSettings, threads: int = 1, guarded_pcs: bool = True) -> Inputs:
     """Read, check and align a study's files.
 
     Args:
         settings: Names the files and the filters.
         threads: The most threads to use.
+        guarded_pcs: Whether the expression PCs leave out the donors and each gene's own eQTL.
 
     Returns:
         The aligned inputs. Every gene of the expression file keeps its row, and one that cannot be
@@ -288,10 +266,15 @@ def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
     # A gene whose counts follow the library sizes becomes constant only now, and up to rounding.
     low, high = np.fmin.reduce(y, axis=1), np.fmax.reduce(y, axis=1)
     flat = ~(high - low > 1e-13 * abs(high))
+    factors = HiddenFactors(np.empty((len(samples), 0)))
     if settings.expression_pcs:
         informative = np.flatnonzero(~np.logical_or.reduce([flat, *unusable.values()]))
         room = len(samples) - len(columns) - 3
-        columns += _hidden_factors(settings.expression_pcs, y, informative, room, remarks)
+        places = genes if guarded_pcs and not settings.trans else None
+        kinship = facts.kinship if guarded_pcs else None
+        asked = settings.expression_pcs
+        factors = hidden_factors(asked, y, informative, room, remarks, places, kinship)
+        columns += factors.columns
     names, matrix = cov.full_rank(columns, len(samples), remarks)
     sparse = len(samples) - np.isnan(y).sum(axis=1) < len(names) + 3
     genes = skip_genes(genes, {"constant": flat, "too_few_samples": sparse})
@@ -313,6 +296,8 @@ def load_inputs(settings: ScanSettings, threads: int = 1) -> Inputs:
         remarks=remarks,
         pseudocount=pseudocount,
         depths=depths,
+        distant_pcs=factors.distant_among(names),
+        stretch=factors.stretch,
     )
     _check_genotypes(settings, inputs)
     return inputs

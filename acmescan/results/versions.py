@@ -40,6 +40,8 @@ class Format:
             ranks log counts, and whitens by a covariance that takes the weights to be exact.
         refits: The fold changes of reported pairs are refitted on expression's own scale.
             Otherwise they are the scan's quick estimates.
+        guarded_pcs: A gene's expression PCs are made without the gene and its neighbours, and
+            without the likeness of donors and relatives. Otherwise all genes share plain PCs.
         old_defaults: For each setting whose default has changed, its name, the value that was
             stored and today's default. Repeating the command that made the folder is no change.
         shortcomings: What users should know before they rely on such a folder, if anything.
@@ -52,6 +54,7 @@ class Format:
     variant_spans: bool = True
     weighted_traits: bool = True
     refits: bool = True
+    guarded_pcs: bool = True
     old_defaults: tuple[tuple[str, object, object], ...] = ()
     shortcomings: str = ""
 
@@ -78,6 +81,7 @@ _FORMAT_2 = replace(
     version=2,
     weighted_traits=False,
     refits=False,
+    guarded_pcs=False,
     shortcomings="its fold changes are not refitted, so they are biased where reads are few or "
     "conditions are pooled, and with sample weights its p-values can be too small. To correct both",
 )

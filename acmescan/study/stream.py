@@ -7,7 +7,7 @@ import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -69,7 +69,7 @@ class Study:
         if shared:
             self.inputs = inputs = restored_inputs(shared["inputs"], settings)
         else:
-            self.inputs = inputs = load_inputs(settings, threads)
+            self.inputs = inputs = load_inputs(settings, threads, folder_format.guarded_pcs)
         self.pseudocount = inputs.pseudocount if folder_format.corrected_fold_changes else 0.0
         self.format = folder_format
         self.samples = _sample_model(inputs, folder_format)
@@ -84,9 +84,7 @@ class Study:
         self._spellings = [genotyped.get(key, key) for key in self.windows.chromosomes]
         self.regions = merge([Region.parse(text) for text in settings.region])
         # Most genes have all samples, so a few models serve nearly every gene set.
-        self._samples_among = lru_cache(maxsize=4)(
-            lambda present: self.samples.among(np.frombuffer(present, bool))
-        )
+        self._samples_among = lru_cache(maxsize=4)(self._samples_of)
 
     @classmethod
     def reopen(
@@ -114,9 +112,19 @@ class Study:
             log.warning(CodedWarning("inputs_unreadable", f"{otherwise} {error}"))
             return None
 
-    def samples_among(self, present: NDArray[np.bool_]) -> SampleModel:
-        """The model of the samples in the mask `present` (samples,)."""
-        return self._samples_among(present.tobytes())
+    def samples_among(self, present: NDArray[np.bool_], stretch: int | None = None) -> SampleModel:
+        """The model of the samples in the mask `present` (samples,).
+
+        Its expression PCs are those for one `stretch` of the genome, or else those of all genes.
+        """
+        return self._samples_among(present.tobytes(), stretch)
+
+    def _samples_of(self, present: bytes, stretch: int | None) -> SampleModel:
+        samples, pcs = self.samples, self.inputs.distant_pcs
+        if stretch is not None and pcs is not None:
+            known = samples.covariates[:, : samples.covariates.shape[1] - pcs.shape[2]]
+            samples = replace(samples, covariates=np.hstack([known, pcs[stretch]]))
+        return samples.among(np.frombuffer(present, bool))
 
     @property
     def context(self) -> Context | None:
@@ -129,9 +137,19 @@ class Study:
 
     def gene_sets(self, genes: NDArray[np.intp]) -> list[GeneSet]:
         """Group genes into sets that share a design. Each set keeps the genes' order."""
-        y = self.inputs.y[genes]
+        if self.inputs.stretch is None:
+            return self._gene_sets(genes, None)
+        stretch = self.inputs.stretch[genes]
+        return [
+            gene_set
+            for each in np.unique(stretch).tolist()
+            for gene_set in self._gene_sets(genes[stretch == each], each)
+        ]
+
+    def _gene_sets(self, genes: NDArray[np.intp], stretch: int | None) -> list[GeneSet]:
+        y, among = self.inputs.y[genes], partial(self.samples_among, stretch=stretch)
         names = hashes([self.inputs.genes.ids[gene] for gene in genes.tolist()])
-        return list(gene_sets(genes, y, names, self.samples_among, self.pseudocount, self.context))
+        return list(gene_sets(genes, y, names, among, self.pseudocount, self.context))
 
     def clip(self, region: Region) -> list[Region]:
         """The pieces of a region that --region allows, if the genotypes have its chromosome."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from acmescan.errors import InputError
 from acmescan.inputs.phenotypes.factors import count_pcs
@@ -167,7 +168,7 @@ def test_the_number_of_planted_factors_is_found(load, factors):
     study = load(expression=bed(np.exp(4 + y)), expression_pcs="auto")
     assert study.covariate_names == [f"expression_pc{k + 1}" for k in range(factors)]
     assert f"shuffled data: {factors}." in " ".join(study.remarks.decisions)
-    assert count_pcs(y[::-1, ::-1], np.arange(400)) == factors
+    assert count_pcs(stats.zscore(y[::-1, ::-1], axis=1)) == factors
 
 
 @pytest.mark.parametrize("sizes", ["tmm", "sizes.txt"])
