@@ -188,6 +188,14 @@ def test_storey_finds_the_share_of_nulls_and_is_safe_for_a_few_genes():
     assert storey(np.full(500, 1e-9), 0.05)[2] == 0.05
 
 
+def test_calls_stay_meaningful_when_nearly_every_gene_has_an_eqtl():
+    p = np.append(np.full(147, 1e-9), [0.15, 0.4, 0.9])
+    q, pi0, level_for_pairs = storey(p, 0.05)
+    assert pi0 < 0.05  # So Storey's own q-values would call every gene.
+    assert list(q[-4:] <= 0.05) == [True, True, False, False]
+    assert level_for_pairs == 0.05
+
+
 def test_gene_level_pvalues_are_uniform_on_noise_with_the_real_covariates(geuvadis, tmp_path):
     bed = pd.read_csv(geuvadis / "expression.bed.gz", sep="\t")
     bed.iloc[:, 6:] = np.random.default_rng(0).normal(5, 0.5, (len(bed), bed.shape[1] - 6))

@@ -188,7 +188,7 @@ class Permute(GenewiseStep):
         p = np.where(counted, np.maximum(empirical, observed), curve.pvalue(observed, pairs))
         q, pi0, cutoff = storey(p, fdr)
         threshold = curve.threshold(cutoff, pairs)
-        # Rounding could otherwise put an eGene's threshold just under its own top pair.
+        # An eGene's top pair is always significant, even if its gene misses the level for pairs.
         threshold = np.where(q <= fdr, np.fmax(threshold, observed), threshold)
 
         egenes = table.drop_columns("gene")

@@ -16,6 +16,7 @@ ROUND = 128  # This many permutations are drawn and tested together.
 _VARIANTS_A_TILE = 2048
 _REMEMBERED_INDICES = 64_000_000  # bounds the cache of drawn permutations, at 4 bytes each
 _FEWEST_GENES_FOR_PI0 = 100
+_LEAST_Q_OVER_P = 0.25  # At 5% FDR, no gene with a p-value above 0.2 is a discovery.
 
 
 class Shuffles:
@@ -99,12 +100,17 @@ def storey(p: NDArray, fdr: float) -> tuple[NDArray[np.float64], float, float]:
     The estimate is Storey, Taylor and Siegmund's (2004) at lambda = 1/2, which is never zero. A few
     genes say too little about pi0, so it is then 1, as in Benjamini and Hochberg's method.
 
+    If nearly every gene has an eQTL, calling all genes would keep the FDR. Two limits keep the
+    calls meaningful then. A gene needs some evidence of its own, so its q-value is at least a
+    quarter of its p-value. And the level for pairs is at most `fdr`, since each eGene's window
+    gives a false pair with that chance.
+
     Args:
         p: (genes,) gene-level p-values. NaN marks a gene that was not tested.
         fdr: The false discovery rate at which a gene is a discovery.
 
     Returns:
-        The q-values, pi0, and the p-value that separates the discoveries from the other genes.
+        The q-values, pi0, and the gene-level p-value from which the thresholds for pairs follow.
     """
     count = int(np.count_nonzero(~np.isnan(p)))
     pi0 = (
@@ -112,7 +118,7 @@ def storey(p: NDArray, fdr: float) -> tuple[NDArray[np.float64], float, float]:
         if count >= _FEWEST_GENES_FOR_PI0
         else 1.0
     )
-    q = qvalues(p, pi0)
+    q = np.maximum(qvalues(p, pi0), _LEAST_Q_OVER_P * p)
     found = p[q <= fdr]
     critical = fdr * max(len(found), 1) / (pi0 * max(count, 1))
-    return q, float(pi0), float(min(critical, found.max(initial=fdr)))
+    return q, float(pi0), float(min(critical, fdr, found.max(initial=fdr)))
