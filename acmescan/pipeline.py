@@ -7,6 +7,7 @@ from typing import Any
 from acmescan.analyses.diagnose.driver import DiagnoseReceipt, Diagnostics, verdict_text
 from acmescan.analyses.finemap.step import sets_in_words
 from acmescan.analyses.genewise import GenewiseStep
+from acmescan.analyses.permute.shrinking import shrinkage_in_words
 from acmescan.analyses.running import run_in_folder
 from acmescan.formats import labelled, summary_text
 from acmescan.jobs.freshness import remembered_arguments, up_to_date
@@ -100,6 +101,7 @@ def run_summary(folder: Path, done: dict[str, bool]) -> str:
             "eGenes": f"{counts['egenes']:,} of {counts['genes']:,} {tested}, "
             f"at {100 * fdr:g}% FDR by permutation",
             "Significant pairs": f"{counts['significant_pairs']:,}",
+            **shrinkage_in_words(results),
             **sets_in_words(receipts["finemap"]["counts"]),
         }
         blocks.append(labelled(lines))

@@ -150,16 +150,16 @@ class GenewiseStep(StudyStep):
     def findings(results: Results, receipt: Any) -> list[str]:
         """What the finished analysis found, as the blocks of text with which its summary opens."""
 
-    def table(self, rows: list[arrow.Row]) -> pa.Table:
-        """Make a table in the step's schema from rows. NaN becomes a missing value."""
-        arrays = []
-        for field in self.schema:
+    def table(self, rows: list[arrow.Row], schema: pa.Schema | None = None) -> pa.Table:
+        """Make a table from rows, by default in the step's schema. NaN becomes a missing value."""
+        arrays, schema = [], schema or self.schema
+        for field in schema:
             values = [row[field.name] for row in rows]
             text = field.type == pa.string()
             arrays.append(
                 arrow.from_values(values if text else np.array(values, float), field.type)
             )
-        return pa.Table.from_arrays(arrays, schema=self.schema)
+        return pa.Table.from_arrays(arrays, schema=schema)
 
 
 def joined_parts(parts: list[DonePart]) -> pa.Table:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 import acmescan.arrow as arrow
 from acmescan.analyses.genewise import analysed_genes
+from acmescan.analyses.permute.shrinking import SHRUNK, why_not_shrunk
 from acmescan.export import text
 from acmescan.export.counts import GENOTYPE_COUNTS, count
 from acmescan.export.effects import evidence, never_zero
@@ -65,6 +66,7 @@ def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
         **counts,
         **folds,
         **stored(*_FOLD_CHANGES),
+        SHRUNK: _shrunk(results),
         "effect": tested["effect"],
         "effect_se": tested["effect_se"],
         "pvalue_nominal": tested["pvalue"],
@@ -78,13 +80,26 @@ def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
     return with_text_cells(pa.table(columns))
 
 
+def _egenes_by_gene(results: Results) -> pa.Table:
+    """egenes.parquet with a row for each row of genes.parquet, which is empty where it has none."""
+    egenes = results.egenes()
+    return egenes.take(pc.index_in(results.genes["gene_id"], egenes["gene_id"].combine_chunks()))
+
+
+def _shrunk(results: Results) -> pa.Array | pa.ChunkedArray:
+    """The genes' shrunk fold changes. If the folder has none, the user is told why."""
+    if reason := why_not_shrunk(results):
+        log.info(f"{SHRUNK} is missing: {reason}.")
+        return pa.nulls(len(results.genes), pa.float32())
+    return _egenes_by_gene(results)[SHRUNK]
+
+
 def _significance(results: Results) -> Columns:
     """The genes' p-values and q-values: from `permute` if it was run, else by Cauchy."""
     genes, method, groups = results.genes, None, {}
     p, q = genes["pvalue_cauchy"], genes["qvalue_cauchy"]
     if receipt := results.receipt_of("permute"):
-        egenes = results.egenes()
-        egenes = egenes.take(pc.index_in(genes["gene_id"], egenes["gene_id"].combine_chunks()))
+        egenes = _egenes_by_gene(results)
         p, q, method = egenes["pvalue_beta"], egenes["qvalue"], "permutations"
         log.info("The genes' p-values and q-values are from the permutations.")
         if "groups" in receipt["inputs"]:

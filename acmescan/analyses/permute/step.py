@@ -3,7 +3,8 @@
 A gene's least p-value is compared with its draws, the least p-values under permutation. A curve
 fitted to the draws gives p-values smaller than counting could (Ongen et al. 2016). Storey's
 q-values then pick the eGenes, and each eGene's curve turns the cut-off for genes into a threshold
-for its pairs. Units do the permutations, and `finish` does all that depends on the FDR.
+for its pairs. Units do the permutations, and `finish` does all that depends on the FDR. The step
+also shrinks each top pair's fold change; see `shrinking`.
 """
 
 from typing import TypedDict
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep, joined_parts
+from acmescan.analyses.permute import shrinking
 from acmescan.analyses.permute.nulls import FTestNull, Group, RobustNull
 from acmescan.formats import labelled
 from acmescan.inputs.lists import read_groups
@@ -79,7 +81,7 @@ class Permute(GenewiseStep):
     finishing_settings = ("fdr",)
     details_type = PermuteDetails
     receipt_type = PermuteReceipt
-    schema = pa.schema(
+    schema: pa.Schema = pa.schema(
         {
             "gene_id": pa.string(),
             "variant_id": pa.string(),
@@ -110,6 +112,9 @@ class Permute(GenewiseStep):
             )
         self._group_ids = [named.get(name, name) for name in ids]
         self._grouped = [name in named for name in ids]
+        if self.results.format.refits:
+            self.schema = Permute.schema.append(shrinking.EVIDENCE)
+            self._tops = shrinking.TopPairs.of(self.results)
 
     def groups(self, genes: list[int]) -> GeneGroups:
         """Group the genes by --groups. One in no group stands alone, even if a group has its ID."""
@@ -142,7 +147,14 @@ class Permute(GenewiseStep):
                 )
             yield None
         rows = [self._row(best[g], g, np.concatenate(drawn[g]), hits[g]) for g in best if drawn[g]]
-        yield self.table(rows)
+        table = self.table(rows, Permute.schema)
+        if self.results.format.refits:
+            genes = [gene for group in unit for gene in group]
+            evidence = yield from shrinking.gather_evidence(self.study, genes, self._tops)
+            members = [sorted(g, key=lambda gene: gene != best[g]) for g in best if drawn[g]]
+            column = shrinking.evidence_column(members, evidence)
+            table = table.append_column(shrinking.EVIDENCE, column)
+        yield table
 
     def _row(self, best: int, group: Group, null: NDArray, hits: int) -> arrow.Row:
         """Make a group's row of a part.
@@ -196,6 +208,10 @@ class Permute(GenewiseStep):
             egenes = egenes.append_column(name, arrow.from_values(values, pa.float64()))
         for name in (name for name in _TOP_COLUMNS if name in results.genes.column_names):
             egenes = egenes.append_column(name, results.genes[name].take(table["gene"]))
+        if results.format.refits:
+            evidence = shrinking.EVIDENCE.name
+            shrunk = shrinking.shrunk_fold_changes(table[evidence], egenes["log2_afc"])
+            egenes = egenes.drop_columns(evidence).append_column(shrinking.SHRUNK, shrunk)
         sealed.write_table(done.folder / EGENES, egenes)
 
         limits = np.full(len(results.genes), -1.0)  # No pair of a gene that is no eGene can pass.
@@ -234,6 +250,7 @@ class Permute(GenewiseStep):
             "eGenes": f"{counts['egenes']:,} at {100 * settings['fdr']:g}% FDR "
             f"(share of true nulls: {receipt['pi0']:.2f})",
             "Significant pairs": f"{counts['significant_pairs']:,}",
+            **shrinking.shrinkage_in_words(results),
         }
         return [labelled(lines)]
 
