@@ -26,6 +26,7 @@ __all__ = [
     "fit_pairs",
     "open_results",
     "refit_pair",
+    "run_contexts",
     "run_finemap",
     "run_multisnp",
     "run_permute",

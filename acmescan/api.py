@@ -4,6 +4,7 @@ The functions that run a step are defined here, and the other names are gathered
 modules. Defaults and checks come from the declared settings, which the command line uses too.
 """
 
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, cast
@@ -18,10 +19,11 @@ from acmescan.model.arrays import Refit as Refit
 from acmescan.model.arrays import fit_pair as fit_pair
 from acmescan.model.arrays import fit_pairs as fit_pairs
 from acmescan.model.arrays import refit_pair as refit_pair
-from acmescan.options import REQUIRED, Count, File, Option
+from acmescan.options import REQUIRED, Count, File, Option, Text
 from acmescan.results.reader import Results as Results
 from acmescan.results.reader import open_results as open_results
 from acmescan.scan.step import Scan
+from acmescan.settings import CONTEXT
 from acmescan.settings import ScanSettings as ScanSettings
 
 
@@ -51,10 +53,7 @@ def run_scan(
         InputError: An argument or an input file is bad, or the folder holds a scan with other
             settings or inputs and `overwrite` is false.
     """
-    if not isinstance(settings, ScanSettings):
-        remedy = "Give acmescan.ScanSettings(genotypes=..., expression=...)."
-        raise InputError(f"settings cannot be a {type(settings).__name__}.", remedy)
-    return _run(Scan(settings, _folder("out", out)), threads, overwrite)
+    return _run(Scan(_scan_settings(settings), _folder("out", out)), threads, overwrite)
 
 
 def run_permute(
@@ -148,6 +147,59 @@ def run_finemap(
         InputError: As for `run_permute`.
     """
     return _analyse("finemap", folder, threads, overwrite, select, fdr)
+
+
+def run_contexts(
+    settings: ScanSettings,
+    out: str | PathLike[str],
+    *,
+    contexts: Iterable[str] = (),
+    threads: int | None = None,
+    overwrite: bool = False,
+) -> dict[str, Results]:
+    """Scan, analyse and combine several tissues or cell types, as `acmescan run` does.
+
+    Whatever is up to date is left alone. A context that fails does not stop the others: the error
+    is raised only once they are finished and combined.
+
+    Args:
+        settings: The scans' settings, with {context} in at least one path. Each file that matches
+            `expression` makes a context.
+        out: The folder that gets a result folder for each context, and the folder `combined`.
+        contexts: The names of the contexts to use. By default all are used.
+        threads: The most threads to use, as in `run_scan`.
+        overwrite: Start each context afresh.
+
+    Returns:
+        Each context's results, by its name.
+
+    Raises:
+        InputError: An argument is bad, or some contexts have bad input or too few samples. The
+            message names them.
+        ChildProcessError: Some context failed for another reason, such as a lack of memory.
+    """
+    from acmescan.contexts.running import WholeRun, run_studies
+
+    run = WholeRun(
+        _scan_settings(settings),
+        _folder("out", out),
+        Option(Count(0)).checked("threads", threads),
+        "always" if overwrite else "never",
+        Option(Text(), default=(), repeated=True, set_by="contexts").checked("contexts", contexts),
+    )
+    if not run.has_contexts:
+        remedy = f"Give a path such as expression='data/{CONTEXT}.bed.gz', or use run_scan."
+        raise InputError(f"no path of the settings holds {CONTEXT}.", remedy)
+    outcome = run_studies(run)
+    outcome.raise_failures()
+    return {name: open_results(run.out / name) for name in outcome.done}
+
+
+def _scan_settings(settings: Any) -> ScanSettings:
+    if not isinstance(settings, ScanSettings):
+        remedy = "Give acmescan.ScanSettings(genotypes=..., expression=...)."
+        raise InputError(f"settings cannot be a {type(settings).__name__}.", remedy)
+    return settings
 
 
 def _analyse(name: str, folder: Any, threads: int | None, overwrite: bool, *values: Any) -> Results:

@@ -30,7 +30,11 @@ _ALWAYS_MADE = ("permute", "finemap", "diagnose", "report")
 
 
 def run_all(
-    settings: ScanSettings, folder: Path, threads: int | None, overwrite: Overwrite
+    settings: ScanSettings,
+    folder: Path,
+    threads: int | None,
+    overwrite: Overwrite,
+    until: str | None = None,
 ) -> dict[str, bool]:
     """Bring a result folder up to date. Each product keeps the settings that it last had there.
 
@@ -40,6 +44,7 @@ def run_all(
         threads: How many workers to use, or None for all that are available.
         overwrite: When to replace an earlier scan. The later products are replaced whenever they
             are out of date.
+        until: The name of an analysis before which to stop.
 
     Returns:
         For each product, in order, whether it had to be made.
@@ -49,15 +54,21 @@ def run_all(
     pvalues = Results(folder).genes["pvalue"]
     kinds: list[Any] = all_products()[1:]
     for kind in kinds:
+        if kind.name == until:
+            break
         if pvalues.null_count == len(pvalues) and kind.name != "report":
             continue  # There is nothing to analyse.
-        defaults: list[Any] = [{}] if kind.name in _ALWAYS_MADE else []
-        for arguments in remembered_arguments(kind, folder) or defaults:
+        for arguments in wanted_arguments(kind, folder):
             # A finished result stands even if a file that it was made from has since been deleted.
             at_hand = all(each.exists() for each in arguments.values() if isinstance(each, Path))
             worked = pipeline.renew(kind(folder, **arguments), "if-changed", at_hand)
             done[kind.name] = done.get(kind.name, False) or worked
     return done
+
+
+def wanted_arguments(kind: Any, folder: Path) -> list[dict[str, Any]]:
+    """The constructor's keywords for each result of a product that `run` keeps up to date."""
+    return remembered_arguments(kind, folder) or ([{}] if kind.name in _ALWAYS_MADE else [])
 
 
 class _Pipeline:

@@ -28,6 +28,7 @@ from acmescan.options import (
     stored_values,
 )
 
+CONTEXT = "{context}"  # In a path of `run`, this stands for each tissue or cell type in turn.
 LOG_SCALES = ("log", "log2")
 _RIVAL_MODELS = ("loglinear", "ancova", "qn", "raw", "mcc")
 _AMOUNT, _SHARE = Number(0, 10**12), Number(0, 1)
@@ -138,7 +139,7 @@ class ScanSettings(Settings):
     )
     interaction: Path | None = option(
         None,
-        File("PATH|NAME", is_word=lambda text, path: not os.path.isfile(path)),
+        File("PATH|NAME", is_word=lambda text, path: not (CONTEXT in text or os.path.isfile(path))),
         "Also test whether the fold change depends on a context: a table of samples and numbers "
         "or levels, or the name of a covariate.",
         Heading.DESIGN,
@@ -281,6 +282,13 @@ class ScanSettings(Settings):
 
 _OPTIONS = options_of(ScanSettings)
 FILES = tuple(name for name, each in _OPTIONS.items() if isinstance(each.kind, File))
+
+
+def context_paths(settings: ScanSettings) -> list[tuple[str, Path]]:
+    """Each path that holds {context}, with the name of its setting, in the order of the options."""
+    given = [(role, getattr(settings, role)) for role in FILES]
+    paths = [(role, p) for role, v in given for p in (v if isinstance(v, tuple) else [v])]
+    return [(role, path) for role, path in paths if CONTEXT in str(path) and not path.exists()]
 
 
 def flag(name: str) -> str:

@@ -31,6 +31,7 @@ LAYERS = [
     "export",
     "report",
     "pipeline",
+    "contexts",
     "api",
     "cli",
 ]
@@ -45,7 +46,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 
 def test_the_public_names():
     names = "Fit InputError Refit Results ScanSettings fit_pair fit_pairs open_results"
-    names += " refit_pair run_finemap run_multisnp run_permute run_scan"
+    names += " refit_pair run_contexts run_finemap run_multisnp run_permute run_scan"
     assert [getattr(package, name).__name__ for name in package.__all__] == names.split()
 
 
@@ -144,7 +145,9 @@ def test_documented_commands_use_real_options():
         assert {word.split("=")[0] for word in words if word.startswith("--")} <= known, line
 
 
-@pytest.mark.parametrize("command", ["scan", "trans", "run", "submit scan", "submit trans"])
+@pytest.mark.parametrize(
+    "command", ["scan", "trans", "run", "submit scan", "submit trans", "submit run"]
+)
 def test_every_option_of_a_scan_is_under_a_heading(command):
     *group, name = command.split()
     parent = main.commands[group[0]] if group else main

@@ -14,7 +14,7 @@ _COMMANDS = {
     "Scanning": [steps.run, *steps.SCANS],
     "Analysing a scan": [*steps.ANALYSIS_COMMANDS, steps.diagnose],
     "Reading results": [query.query, outputs.plot, outputs.report, outputs.export],
-    "Working on a cluster": [cluster.submit, cluster.status, cluster.finalize, cluster.make_rules],
+    "Working on a cluster": [cluster.submit, cluster.status, cluster.finalize, *cluster.HIDDEN],
     "Trying it out": [steps.simulate],
 }
 

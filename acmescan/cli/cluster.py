@@ -16,9 +16,10 @@ from click.core import ParameterSource
 
 from acmescan.cli.config import config_flag
 from acmescan.cli.options import FOLDER, PATH, SHARD, Flag, command, overwrite_mode
-from acmescan.cli.steps import ANALYSIS_COMMANDS, SCANS, make_step
+from acmescan.cli.steps import ANALYSIS_COMMANDS, SCANS, make_step, run, whole_run
 from acmescan.errors import InputError
-from acmescan.options import Choice, Count, Heading, Switch, Text
+from acmescan.options import REQUIRED, Choice, Count, Heading, Switch, Text
+from acmescan.settings import CONTEXT
 from acmescan.steps import STEPS
 
 if TYPE_CHECKING:
@@ -43,6 +44,13 @@ finished nor in the queue. --threads sets each task's processors, 1 unless given
   acmescan submit [scan] OPTIONS
   acmescan submit trans OPTIONS
 {analyses}
+  acmescan submit run OPTIONS    (all of `run`, also over several contexts)
+"""
+_SUBMIT_RUN_HELP = """Do all of `run` on Slurm, over every context, as one chain of jobs.
+
+Each job waits for those before it. The last one combines the contexts, and fails if any of them
+did. --tasks are shared among the contexts that are not up to date, and each gets at least one.
+--threads sets each task's processors, 1 unless given.
 """
 _slurm_flag = partial(Flag, heading=Heading.SLURM)
 _SLURM_FLAGS = [
@@ -64,19 +72,27 @@ _CONFIG = config_flag("A scan's TOML file, for its threads and its [slurm] table
 
 
 class _ScanByDefault(click.Group):
-    """Takes `submit OPTIONS` to mean `submit scan OPTIONS`."""
+    """Takes `submit OPTIONS` to mean `submit scan`, or with {context} in a path, `submit run`."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        named = args and args[0] in self.commands
-        return super().parse_args(ctx, args if named else ["scan", *args])
+        if not args or args[0] not in self.commands:
+            args = ["run" if self._has_contexts(ctx, args) else "scan", *args]
+        return super().parse_args(ctx, args)
+
+    def _has_contexts(self, ctx: click.Context, args: list[str]) -> bool:
+        """Whether any option holds {context}, on the command line or in its config."""
+        given = self.commands["run"].make_context("run", [*args], ctx, resilient_parsing=True)
+        return CONTEXT in str(given.params)
 
 
 def _for_slurm(command: click.Command) -> click.Command:
     """The subcommand of `submit` for a command, with Slurm's options in place of --shard."""
     params = [param for param in command.params if param is not SHARD and param.name != "dry_run"]
-    if command not in SCANS:
+    if command in ANALYSIS_COMMANDS:
         params.append(_CONFIG)
     params += _SLURM_FLAGS
+    if command is run:
+        return type(run)(run.name, callback=_submit_run, params=params, help=_SUBMIT_RUN_HELP)
     usages = [f"  acmescan submit {each.name} DIR [OPTIONS]" for each in ANALYSIS_COMMANDS]
     text = _SUBMIT_HELP.format(name=command.name, analyses="\n".join(usages))
     return type(command)(command.name, callback=_submit, params=params, help=text)
@@ -128,10 +144,59 @@ def _submit(overwrite: bool, refresh: bool, dry_run: bool, **values: Any) -> Non
     click.echo("\n".join(lines))
 
 
+def _submit_run(dry_run: bool, **values: Any) -> None:
+    """Send what is left of a run to Slurm, or with `dry_run` print the batch scripts."""
+    from acmescan.contexts.chain import RunSubmission
+    from acmescan.jobs.slurm import SlurmRequest
+    from acmescan.jobs.slurm_queue import cancel_line
+
+    wanted = whole_run(values)
+    request = SlurmRequest(**{field.name: values.pop(field.name) for field in fields(SlurmRequest)})
+    for name in ("context", "overwrite", "refresh"):  # These differ from job to job.
+        del values[name]
+    words = _words(click.get_current_context(), values | {"threads": request.threads})
+    submission = RunSubmission(wanted, request, [*_PROGRAM, "run-link", *words], dry_run)
+    chain, lines = submission.chain, []
+    if chain.queued:
+        lines.append("Jobs for this folder are already in the queue, so nothing more is submitted.")
+        lines.append(f"To cancel them: {cancel_line(chain.queued)}")
+    elif wanted.has_contexts:
+        current = wanted.studies.keys() - {*submission.pending, *submission.outcome.failures}
+        lists = {"Contexts to do": submission.pending, "Up to date": sorted(current)}
+        lines += [f"{label}: {', '.join(names)}" for label, names in lists.items() if names]
+    if dry_run:
+        click.echo("\n".join(map(str, chain.scripts.values())), nl=False)
+        click.echo("\n".join([*lines, "Nothing was written or submitted."]), err=True)
+    else:
+        sent = submission.send() if chain.scripts else {}
+        lines += [f"Submitted {link}: job {job}" for link, job in sent.items()]
+        if chain.cluster:
+            lines.append(f"Cluster: {chain.cluster}")
+        lines.append(f"Logs: {shlex.quote(str(chain.logs))}; that of gather has the summary")
+        click.echo("\n".join([*lines, f"Progress: acmescan status {shlex.quote(str(wanted.out))}"]))
+    submission.outcome.raise_failures()
+
+
+@command(*run.params, SHARD, Flag("--link", Text(), default=REQUIRED), hidden=True)
+def run_link(link: str, task: tuple[int, int] | None, **values: Any) -> None:
+    """Do one task of a job in the chain of `submit run`."""
+    from acmescan.contexts import chain
+    from acmescan.contexts.running import outcome_summary
+    from acmescan.jobs.job import Task
+
+    wanted = whole_run(values)
+    if task:
+        chain.run_link(wanted, link, Task(*task))
+        return
+    outcome = chain.gather(wanted)
+    click.echo(outcome_summary(wanted, outcome))
+    outcome.raise_failures()
+
+
 submit = _ScanByDefault(
     "submit",
-    [_for_slurm(command) for command in (*SCANS, *ANALYSIS_COMMANDS)],
-    help="Run a scan or an analysis as a Slurm job array.",
+    [_for_slurm(command) for command in (*SCANS, *ANALYSIS_COMMANDS, run)],
+    help="Send a scan, an analysis or all of `run` to Slurm.",
 )
 
 
@@ -154,8 +219,25 @@ def _jobs(folder: Path, only: str | None) -> list["Job"]:
 def status(folder: Path, step: str | None, tasks: int | None) -> None:
     """Show what is done in DIR, and which tasks are missing.
 
-    Every part is read and checked against its checksum.
+    Every part is read and checked against its checksum. DIR may also hold the folders of a run's
+    contexts.
     """
+    from acmescan.results.folder import MANIFEST, WORK
+
+    is_scan = (folder / MANIFEST).exists() or (folder / WORK / "scan").exists()
+    contexts = [] if is_scan else sorted(path.parents[1] for path in folder.glob(f"*/{WORK}/scan"))
+    if not contexts:
+        _show_status(folder, step, tasks)
+    for number, context in enumerate(contexts):
+        click.echo("\n" * bool(number) + f"Context: {context.name}")
+        try:
+            _show_status(context, step, tasks)
+        except InputError as error:
+            click.echo(str(error))
+
+
+def _show_status(folder: Path, step: str | None, tasks: int | None) -> None:
+    """Print how far each job in one result folder has come."""
     from acmescan.jobs.runner import spans
     from acmescan.results.reader import Results
 
@@ -251,3 +333,6 @@ def _recipe(words: list[str]) -> str:
     """The line of a Makefile that runs a command with exactly these words, whatever they hold."""
     quoted = shlex.join(words).replace("\n", "'\"$ACMESCAN_NEWLINE\"'")
     return "\t" + quoted.replace("$", "$$")
+
+
+HIDDEN = [run_link, make_rules]  # Only batch scripts and the Makefile call these commands.

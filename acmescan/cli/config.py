@@ -27,7 +27,7 @@ def read_config(path: Path, root: Any) -> dict[str, Any]:
     """Read and check a config file.
 
     Args:
-        path: The file. The options of `scan` stand at its top level, and those that `submit` adds
+        path: The file. The options of `run` stand at its top level, and those that `submit` adds
             stand under [slurm].
         root: The program's group of commands, from which the options are taken.
 
@@ -36,7 +36,7 @@ def read_config(path: Path, root: Any) -> dict[str, Any]:
     """
     scan, submit = (
         {option.name: option for option in command.params if option.name != "config"}
-        for command in (root.commands["scan"], root.commands["submit"].commands["scan"])
+        for command in (root.commands["run"], root.commands["submit"].commands["run"])
     )
     slurm = {name: option for name, option in submit.items() if name not in scan}
     table = _load(path)

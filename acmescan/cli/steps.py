@@ -26,11 +26,12 @@ from acmescan.cli.options import (
     flags_of,
     overwrite_mode,
 )
-from acmescan.options import REQUIRED, File, Heading, Switch, options_of
+from acmescan.options import REQUIRED, File, Heading, Switch, Text, options_of
 from acmescan.settings import ScanSettings
 from acmescan.steps import STEPS
 
 if TYPE_CHECKING:
+    from acmescan.contexts.running import WholeRun
     from acmescan.jobs.step import Step
 
 _CONFIG = config_flag("A TOML file of options. Flags win, and its paths are relative to the file.")
@@ -110,22 +111,46 @@ ANALYSIS_COMMANDS = [
 ]
 
 
-@command(*(param for param in scan.params if param is not SHARD), cls=HeadedCommand)
-def run(
-    out: Path, threads: int | None, overwrite: bool, refresh: bool, dry_run: bool, **values: Any
-) -> None:
+_CONTEXTS = Flag(
+    "--context",
+    Text("NAME"),
+    "With {context} in a path, use only this context. May be repeated.  [default: all]",
+    Heading.MAIN_FILES,
+    repeated=True,
+)
+
+
+def whole_run(values: dict[str, Any]) -> "WholeRun":
+    """What `run` is asked to do, given the values of its options."""
+    settings = ScanSettings(**{k: values[k] for k in options_of(ScanSettings) if k in values})
+    mode = overwrite_mode(values["overwrite"], values["refresh"])
+
+    from acmescan.contexts.running import WholeRun
+
+    return WholeRun(settings, values["out"], values["threads"], mode, values.get("context", ()))
+
+
+@command(*(param for param in scan.params if param is not SHARD), _CONTEXTS, cls=HeadedCommand)
+def run(dry_run: bool, **values: Any) -> None:
     """Do scan, permute, finemap, diagnose and report, as far as they are not up to date.
 
     An analysis that the folder already has keeps its own settings, unless you give --overwrite.
+
+    For several tissues or cell types, put {context} in any input's path, as in
+    --expression 'data/{context}.bed.gz'. Each match is run into OUT/CONTEXT, and all are combined
+    in OUT/combined. A context that fails does not stop the others, and the exit status tells.
     """
+    wanted = whole_run(values)
+
+    from acmescan.contexts.running import outcome_summary, preview_studies, run_studies
+
     if dry_run:
-        click.get_current_context().forward(scan, task=None)
-        return
-    settings, mode = ScanSettings(**values), overwrite_mode(overwrite, refresh)
-
-    from acmescan.pipeline import run_all, run_summary
-
-    click.echo(run_summary(out, run_all(settings, out, threads, mode)))
+        text, outcome = preview_studies(wanted)
+    else:
+        outcome = run_studies(wanted)
+        text = outcome_summary(wanted, outcome)
+    click.echo(text)
+    outcome.raise_failures()
 
 
 @command(FOLDER, *flags_of(DiagnoseSettings), THREADS)

@@ -20,17 +20,19 @@ from acmescan.jobs.slurm_queue import (
     FINALIZE,
     call,
     cancel_commands,
+    cancel_line,
     folder_tag,
     job_ids,
     on_cluster,
     queued_jobs,
     remember_cluster,
+    still_queued,
 )
 from acmescan.jobs.step import Step
 from acmescan.jobs.threads import available_threads
 from acmescan.remarks import log
 
-_TASKS = 16  # the default size of an array
+TASKS = 16  # the default size of an array
 _RESERVED = ("--array", "--job-name", "--wrap", "--test-only")
 
 
@@ -115,12 +117,7 @@ class Submission:
         cleared = {kind.name for kind in with_dependents(type(step), step.folder)}
         affected = [each for each in queue if each.step in cleared]
         if affected and runner.starts_afresh(step, overwrite):
-            cancel = "; ".join(map(shlex.join, cancel_commands(affected)))
-            raise InputError(
-                "jobs for this folder are still in the queue, so it cannot be started afresh.",
-                f"Wait for them, or run: {cancel}",
-                path=step.folder,
-            )
+            raise still_queued(step.folder, affected)
         threads = min(request.threads or 1, available_threads())
         if dry:
             self.job, missing = runner.preview(step, threads, overwrite)
@@ -136,17 +133,16 @@ class Submission:
         ours = [each for each in queue if each.name.startswith(self._prefix)]
         self.finalizers = [each for each in ours if each.name.endswith(FINALIZE)]
         self.on_their_way = [each for each in ours if each.task.isdecimal()]
-        self.size = request.tasks or self.job.remembered_tasks() or _TASKS
+        self.size = request.tasks or self.job.remembered_tasks() or TASKS
         self.tasks = self.job.missing_tasks(self.size, sorted(set(missing) - self._covered()))
         # A job can wait only for those of its own cluster, so the rest follow the first.
         self.cluster = self.on_their_way[0].cluster if self.on_their_way else None
         elsewhere = request.clusters and not {self.cluster, "all"} & set(request.clusters)
         if self.on_their_way and self.tasks and elsewhere:
-            cancel = "; ".join(map(shlex.join, cancel_commands(ours)))
             where = self.cluster or "the default cluster"
             raise InputError(
                 f"tasks for this folder are in the queue of {where}.",
-                f"Submit the rest there too, or wait for them, or run: {cancel}",
+                f"Submit the rest there too, or wait for them, or run: {cancel_line(ours)}",
                 path=step.folder,
             )
 
@@ -217,23 +213,36 @@ class Submission:
         return array_id, finalizer_id
 
     def _sbatch(self, script: Script, log_name: str, *more: str) -> str:
-        """Submit a script, and return its job ID.
+        """Submit a script, and return its job ID."""
+        job_id, cluster = sbatch(script, self.logs, log_name, *more)
+        self.cluster = cluster or self.cluster
+        return job_id
 
-        The options go on the command line too, where SBATCH_* variables cannot override them.
-        """
-        folder = str(self.logs.absolute())
-        if "\\" in folder:  # With a backslash Slurm expands no pattern, so the jobs share a log.
-            output = folder.replace("\\", "\\\\") + "/all.log"
-        else:
-            output = f"{folder.replace('%', '%%')}/{log_name}.log"
-        options = ["--parsable", f"--output={output}", "--open-mode=append", *script.options, *more]
-        answer = call("sbatch", *options, text=str(script))
-        if not (found := re.search(r"^(\d+)(?:;(\S+))?$", answer, re.MULTILINE)):
-            raise InputError(f"sbatch named no job: {answer.strip()!r}.", "Check with squeue.")
-        if found[2]:
-            self.cluster = found[2]
-            remember_cluster(self.job.work, self.cluster)
-        return found[1]
+
+def sbatch(script: Script, logs: Path, log_name: str, *more: str) -> tuple[str, str | None]:
+    """Submit a script. Its options go on the command line too, where SBATCH_* cannot override them.
+
+    Args:
+        script: The job.
+        logs: The folder for the job's output. The cluster is noted in the folder above it.
+        log_name: The name of the log without its suffix, which may hold Slurm's patterns.
+        more: Further options for sbatch.
+
+    Returns:
+        The job's ID, and its cluster if sbatch names one.
+    """
+    folder = str(logs.absolute())
+    if "\\" in folder:  # With a backslash Slurm expands no pattern, so the jobs share a log.
+        output = folder.replace("\\", "\\\\") + "/all.log"
+    else:
+        output = f"{folder.replace('%', '%%')}/{log_name}.log"
+    options = ["--parsable", f"--output={output}", "--open-mode=append", *script.options, *more]
+    answer = call("sbatch", *options, text=str(script))
+    if not (found := re.search(r"^(\d+)(?:;(\S+))?$", answer, re.MULTILINE)):
+        raise InputError(f"sbatch named no job: {answer.strip()!r}.", "Check with squeue.")
+    if found[2]:
+        remember_cluster(logs.parent, found[2])
+    return found[1], found[2]
 
 
 def _was_submitted(step: Step) -> bool:

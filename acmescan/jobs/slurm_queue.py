@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import shlex
 import shutil
 import subprocess
 from collections.abc import Collection
@@ -48,6 +49,20 @@ def cancel_commands(jobs: list[Queued]) -> list[list[str]]:
         ["scancel", *on_cluster(cluster), *job_ids([j for j in jobs if j.cluster == cluster])]
         for cluster in dict.fromkeys(each.cluster for each in jobs)
     ]
+
+
+def cancel_line(jobs: list[Queued]) -> str:
+    """The line of shell that a user would type to cancel some jobs."""
+    return "; ".join(map(shlex.join, cancel_commands(jobs)))
+
+
+def still_queued(folder: Path, jobs: list[Queued]) -> InputError:
+    """The error for starting a folder afresh while some jobs that write it are in the queue."""
+    return InputError(
+        "jobs for this folder are still in the queue, so it cannot be started afresh.",
+        f"Wait for them, or run: {cancel_line(jobs)}",
+        path=folder,
+    )
 
 
 def remember_cluster(work: Path, cluster: str) -> None:

@@ -14,6 +14,7 @@ MULTISNP = "multisnp.parquet"
 CREDIBLE_SETS = "credible_sets.parquet"
 BAYES_FACTORS = "bayes_factors.parquet"
 REPORT = "report.html"
+COMBINED = "combined"  # beside the folders of a run's contexts, for the results over all of them
 WORK = ".work"  # plans, drafts and the analyses' parts; a finished folder reads without it
 
 

@@ -30,7 +30,7 @@ from acmescan.scan.fitters import CisFitter, Fitter, TransFitter
 from acmescan.scan.printing import BYTES_A_ROW, scan_summary
 from acmescan.scan.rows import PairRows, Tally
 from acmescan.scan.summary import ScanDetails, ScanNote, gene_details, stored_context, summarise
-from acmescan.settings import ScanSettings, earlier_values, flag, plain_values
+from acmescan.settings import ScanSettings, context_paths, earlier_values, flag, plain_values
 from acmescan.study import provenance
 from acmescan.study.block import Block
 from acmescan.study.step import StudyStep
@@ -62,6 +62,12 @@ class Scan(StudyStep):
     summary = staticmethod(scan_summary)
 
     def __init__(self, options: ScanSettings, folder: Path, batch_size: int | None = None) -> None:
+        for role, path in context_paths(options):
+            raise InputError(
+                f"{flag(role)} stands for several contexts, and a scan has only one.",
+                "Use `run` in place of `scan`, or `run_contexts` in Python.",
+                path=path,
+            )
         self.options = options
         self.folder = folder
         self.settings = plain_values(options)
