@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
+from acmescan.errors import InputError
+
 log = logging.getLogger("acmescan")
 
 NO_CODE = "unknown"  # stands for the code of a warning that was stored without one
@@ -44,11 +46,15 @@ def with_codes(record: Any) -> Any:
 
 @dataclass
 class Remarks:
-    """Logs each remark as it is made, and keeps it."""
+    """Logs each remark as it is made, and keeps it.
+
+    They are `lenient` while the files of a scan by an earlier release are read again.
+    """
 
     decisions: list[str] = field(default_factory=list)
     warnings: list[CodedWarning] = field(default_factory=list)
     dropped: dict[str, dict[str, int]] = field(default_factory=dict)
+    lenient: bool = False
 
     def decide(self, message: str) -> None:
         """Record a choice made for the user, such as the expression scale."""
@@ -59,6 +65,17 @@ class Remarks:
         """Record a reason to distrust the results."""
         self.warnings.append(CodedWarning(code, message))
         log.warning(message)
+
+    def refuse(self, code: str, error: InputError) -> None:
+        """Raise an error about an input that earlier releases accepted, or if `lenient`, warn.
+
+        The folders of those releases must still take analyses.
+        """
+        if not self.lenient:
+            raise error
+        self.warn(
+            code, f"{error}\nThat takes a new scan. Until then, analyses follow the stored one."
+        )
 
     def drop(self, kind: str, reason: str, names: Sequence[object]) -> None:
         """Count `names` as dropped. `kind` is a plural ("samples"), `reason` a snake_case key."""

@@ -1,5 +1,6 @@
 """Reads a study's files and aligns them: `load_inputs` turns a scan's settings into arrays."""
 
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -39,7 +40,7 @@ from acmescan.inputs.phenotypes.scale import (
     take_logs,
     warn_of_few_genes,
 )
-from acmescan.inputs.samples import MatchedSamples, SampleMap
+from acmescan.inputs.samples import MatchedSamples, mapped_ids, read_sample_map
 from acmescan.inputs.spellings import respell
 from acmescan.inputs.tables.filematrix import location_matrix
 from acmescan.inputs.transcript import Transcript
@@ -116,18 +117,27 @@ def _open_genotypes_and_expression(
 def _match_samples(
     settings: ScanSettings, data: ExpressionMatrix, genotyped: list[str], remarks: Remarks
 ) -> MatchedSamples:
-    """Match the expression's samples to the `genotyped` ones, and apply the sample lists."""
-    table = SampleMap.read(settings.sample_map, remarks) if settings.sample_map else None
-    mapped = set[str]().union(*table.columns) if table else set[str]()
+    """Match the expression's samples to the `genotyped` ones."""
+    sample_map = settings.sample_map
+    mapped = mapped_ids(sample_map, [*data.samples, *genotyped]) if sample_map else set()
     data.align_names(mapped.union(genotyped), remarks)
     genotyped = respell(genotyped, mapped.union(data.samples), "the genotypes", remarks)
-    donors = table.donors(data.samples, genotyped) if table else {}
-    matched = MatchedSamples(data.samples, genotyped, donors, remarks)
+    donors = read_sample_map(sample_map, data.samples, genotyped, remarks) if sample_map else {}
+    return MatchedSamples(data.samples, genotyped, donors, remarks)
+
+
+def _select_samples(
+    settings: ScanSettings, matched: MatchedSamples, scanned: Sequence[str] | None
+) -> None:
+    """Apply the sample lists, or in their place the list of the samples that were `scanned`."""
+    if scanned is not None:
+        # This also repeats an earlier release's dropping of samples whose level is "-".
+        matched.keep(np.isin(matched.samples, scanned), "not_in_scan")
+        return
     if settings.samples:
         matched.keep(matched.listed(settings.samples), "not_selected")
     if settings.exclude_samples:
         matched.keep(~matched.listed(settings.exclude_samples), "excluded")
-    return matched
 
 
 def _locate(
@@ -212,7 +222,7 @@ def _depths(
 
 
 def _check_genotypes(settings: ScanSettings, inputs: Inputs) -> None:
-    """Warn of chromosomes that the genotypes lack, and of doubtful codings on those scanned."""
+    """Warn of chromosomes that the genotypes lack, and of doubts about those that are scanned."""
     genes, source = inputs.genes, inputs.genotypes
     wanted = {Region.parse(text).chrom for text in settings.region}
     if settings.trans:
@@ -224,13 +234,20 @@ def _check_genotypes(settings: ScanSettings, inputs: Inputs) -> None:
     warn_of_codings(source, inputs.genotype_columns, scanned, inputs.remarks)
 
 
-def load_inputs(settings: ScanSettings, threads: int = 1, guarded_pcs: bool = True) -> Inputs:
+def load_inputs(
+    settings: ScanSettings,
+    threads: int = 1,
+    guarded_pcs: bool = True,
+    scanned: Sequence[str] | None = None,
+) -> Inputs:
     """Read, check and align a study's files.
 
     Args:
         settings: Names the files and the filters.
         threads: The most threads to use.
         guarded_pcs: Whether the expression PCs leave out the donors and each gene's own eQTL.
+        scanned: The samples of a scan that an earlier release made of these files, if that scan is
+            being reopened. Only they are used, and what that release accepted is not refused.
 
     Returns:
         The aligned inputs. Every gene of the expression file keeps its row, and one that cannot be
@@ -238,11 +255,13 @@ def load_inputs(settings: ScanSettings, threads: int = 1, guarded_pcs: bool = Tr
         `remarks` counts both. Only a few genotypes are decoded, to check their coding.
     """
     remarks = Transcript()
+    remarks.lenient = scanned is not None
     variant_lists: dict[Path, Sites] = {}
     genotypes, data = _open_genotypes_and_expression(
         settings, max(threads, 1), remarks, variant_lists
     )
     matched = _match_samples(settings, data, genotypes.samples, remarks)
+    _select_samples(settings, matched, scanned)
     scale, pseudocount = _scale_and_pseudocount(settings, data, remarks)
     genes = _locate(settings, data, genotypes, remarks)
     pairs = read_pairs(settings.pairs, data.ids, remarks) if settings.pairs else None

@@ -4,72 +4,70 @@ A sample is a column of the expression file, and its donor is a column of the ge
 have the same ID unless a sample map says otherwise, and a donor may have several samples.
 """
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from itertools import compress, permutations
+from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.lists import read_ids
+from acmescan.inputs.side_tables.ids import SampleIds
+from acmescan.inputs.side_tables.layout import read_layout
+from acmescan.inputs.side_tables.roles import DONOR, MAPPED_SAMPLE, SAMPLE
+from acmescan.inputs.side_tables.table import SideTable
 from acmescan.inputs.spellings import respell
-from acmescan.inputs.tables.opening import open_table
-from acmescan.inputs.tables.table import name_key
+from acmescan.inputs.transcript import Transcript
 from acmescan.remarks import Remarks, examples
 
-_DONOR_WORDS = ("donor", "geno", "individual", "participant", "subj", "iid")
+_MAP_LAYOUT = "Give two columns: the ID in the expression file, then that in the genotypes."
 
 
-@dataclass(frozen=True)
-class SampleMap:
-    """The columns of a table that may map samples to donors."""
+def mapped_ids(path: Path, known: Sequence[str]) -> set[str]:
+    """Every cell of a sample map, to which the `known` IDs of the other files may be respelled."""
+    # The remarks are held back, since `read_sample_map` will make them.
+    columns = read_layout(path, SampleIds.of(known), Transcript(held=True)).columns
+    return {cell for column in columns for cell in (column.name, *column.cells)}
 
-    path: Path
-    names: list[str]
-    columns: list[list[str]]
 
-    @classmethod
-    def read(cls, path: Path, remarks: Remarks) -> "SampleMap":
-        """Read every column. A header counts as a row, which matches no sample."""
-        table = open_table(path, remarks, header=lambda cells: False)
-        if len(table.names) < 2:
-            remedy = "Give two columns: the ID in the expression file, then that in the genotypes."
-            raise InputError("the sample map has only one column.", remedy, path=path)
-        columns = table.strings(*range(min(len(table.names), 200)))
-        names = [
-            name or "".join(cells[:1]) for name, cells in zip(table.names, columns, strict=False)
-        ]
-        return cls(path, names, columns)
+def read_sample_map(
+    path: Path, samples: Sequence[str], genotyped: Sequence[str], remarks: Remarks
+) -> dict[str, str]:
+    """Read --sample-map.
 
-    def donors(self, samples: Collection[str], genotyped: Collection[str]) -> dict[str, str]:
-        """Each sample's donor, from the two columns that link the most samples to genotypes."""
-        wanted, known = set(samples), set(genotyped)
-        rows = [{at for at, name in enumerate(cells) if name in wanted} for cells in self.columns]
+    Args:
+        path: The map.
+        samples: The IDs in the expression file.
+        genotyped: The IDs in the genotypes.
+        remarks: Told which columns were taken.
 
-        def fit(pair: tuple[int, int]) -> tuple[int, bool, int]:
-            linked = [name for at in rows[pair[0]] if (name := self.columns[pair[1]][at]) in known]
-            named = any(word in name_key(self.names[pair[1]]) for word in _DONOR_WORDS)
-            return len(linked), named, len(set(linked)) if len(self.columns) > 2 else 0
-
-        # Where both columns hold the same IDs, as to undo a swap, the header or the order decides.
-        left, right = max(permutations(range(len(self.columns)), 2), key=fit)
-        if not fit((left, right))[0]:
-            raise InputError(
-                "the sample map does not link the expression to the genotypes.\n"
-                f"  its columns: {examples(self.columns[0])} and {examples(self.columns[1])}\n"
-                f"  expression:  {examples(samples)}\n"
-                f"  genotypes:   {examples(genotyped)}",
-                "Give two columns: the ID in the expression file, then that in the genotypes.",
-                path=self.path,
-            )
-        donors: dict[str, str] = {}
-        for sample, donor in zip(self.columns[left], self.columns[right], strict=True):
-            if sample in wanted and donors.setdefault(sample, donor) != donor:
+    Returns:
+        The donor of each of `samples` that the map lists. The donor need not be genotyped.
+    """
+    wanted = SampleIds.of(samples)
+    table = SideTable(path, wanted, MAPPED_SAMPLE, remarks)
+    if len(table.layout.columns) < 2:
+        raise InputError("the sample map has only one column.", _MAP_LAYOUT, path=path)
+    known = SampleIds.of(genotyped)
+    donors: dict[str, str] = {}
+    if table.key and (column := table.take_ids(DONOR, known)):
+        for sample, donor, found in zip(
+            wanted(table.key.cells), column.cells, known(column.cells), strict=True
+        ):
+            if sample and donors.setdefault(sample, found or donor) != (found or donor):
                 cause = f"the sample {sample} has two donors, {donors[sample]} and {donor}."
-                raise InputError(cause, "Keep one row for each sample.", path=self.path)
-        return donors
+                raise InputError(cause, "Keep one row for each sample.", path=path)
+    if set(genotyped).isdisjoint(donors.values()):
+        shown = [f"  {each}: {examples(each.cells)}\n" for each in table.layout.columns[:3]]
+        raise InputError(
+            f"the sample map does not link the expression to the genotypes.\n{''.join(shown)}"
+            f"  expression: {examples(samples)}\n"
+            f"  genotypes: {examples(genotyped)}",
+            _MAP_LAYOUT,
+            path=path,
+        )
+    table.report()
+    return donors
 
 
 class MatchedSamples:
@@ -80,7 +78,8 @@ class MatchedSamples:
     Attributes:
         expression_columns: (samples,) each sample's column in the expression file.
         genotype_columns: (samples,) the column of each sample's donor in the genotypes.
-        known: Every ID of the expression and the genotypes, whether or not it was matched.
+        known: Every ID of the expression and the genotypes, whether or not it was matched, with
+            the donor that it stands for.
     """
 
     def __init__(
@@ -115,7 +114,7 @@ class MatchedSamples:
         order = np.argsort(columns, kind="stable")
         self.expression_columns: NDArray[np.intp] = order[columns[order] >= 0]
         self.genotype_columns: NDArray[np.intp] = columns[self.expression_columns]
-        self.known = dict.fromkeys([*samples, *genotyped])
+        self.known = {name: donors.get(name, name) for name in (*samples, *genotyped)}
 
     @property
     def samples(self) -> list[str]:
@@ -155,8 +154,8 @@ class MatchedSamples:
 
     def listed(self, path: Path) -> NDArray[np.bool_]:
         """A (samples,) mask of the samples that a file lists, by their own or their donor's ID."""
-        ids = read_ids(path, lambda names: len(self.known.keys() & names), self._remarks)
-        ids = respell(ids, self.known, path.name, self._remarks)
+        table = SideTable(path, SampleIds(self.known), SAMPLE, self._remarks, width=1)
+        ids = respell(table.listed(), self.known, path.name, self._remarks)
         if unknown := [name for name in ids if name not in self.known]:
             self._remarks.warn(
                 "unknown_samples_listed",

@@ -35,6 +35,8 @@ def _as_r_writes(name: str) -> str:
 
 def _before_r(names: Sequence[str], known: Collection[str]) -> list[str]:
     """Undo R's data frames, which turn the column GTEX-1 into GTEX.1, and 17 into X17."""
+    if not any("." in name or name.startswith("X") for name in names):
+        return list(names)
     numbered = [name for name in names if re.fullmatch(r"X\d+", name)]
     if numbered and numbered == [f"X{at + 1}" for at in range(len(numbered))]:
         return list(names)  # what R calls columns that never had names

@@ -104,7 +104,7 @@ def test_library_sizes_that_will_not_do(load):
         ([["a", 1]], "none of its samples"),
         ([["S0", 1], ["S1", -1]], "line 2, column 2: a library size cannot be negative"),
         ([["S0", 1], ["S0", 2]], "duplicate"),
-        ([["S0", 1, 2]], "unclear which column"),
+        ([["S0", 1, 2]], "both column 2 and column 3 could be the library size"),
         ([["id", "norm.factors"], ["S0", 1]], "Add the column lib.size"),
     ]:
         with pytest.raises(InputError, match=message):

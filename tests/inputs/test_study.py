@@ -327,7 +327,7 @@ def test_pairs(load, head):
         ({"expression": bed(COUNTS % 9), "pseudocount": 0}, "has no logarithm"),
         ({"gene_locations": "x 1 5 9\ny 1 5 9\n"}, "none of its genes"),
         ({"gene_locations": ("a.gtf", ANNOTATIONS["a.gtf"][:-40])}, "line 7: .*no GTF"),
-        ({"covariates": COVARIATES["down"].replace("S", "T")}, "names none of the samples"),
+        ({"covariates": COVARIATES["down"].replace("S", "T")}, "none of its samples"),
         ({"covariates": COVARIATES["down"].replace("S9", "S8")}, "duplicate"),
         ({"covariates": COVARIATES["down"].replace("S9,", "S9,>")}, "line 22, column age"),
         ({"sample_map": "S0 S1\nS0 S2\n"}, "two donors"),

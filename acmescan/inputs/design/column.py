@@ -1,7 +1,4 @@
-"""Reads the files that give each sample one value: weights, and the context of an interaction.
-
-Such a file is read as a file of one covariate would be, so it may have either orientation.
-"""
+"""Reads the files that give each sample one value: weights, and the context of an interaction."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,39 +7,38 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.phenotypes.covariates import Covariate, read_covariates
+from acmescan.inputs.phenotypes.covariates import Covariate, parse_variable
 from acmescan.inputs.samples import MatchedSamples
+from acmescan.inputs.side_tables.ids import SampleIds
+from acmescan.inputs.side_tables.roles import SAMPLE, WEIGHT, Role
+from acmescan.inputs.side_tables.table import SideTable
 from acmescan.inputs.tables.numbers import is_number
-from acmescan.inputs.tables.opening import open_table
-from acmescan.inputs.tables.table import name_key
 from acmescan.remarks import Remarks, examples
 
 
-def read_column(path: Path, matched: MatchedSamples, remarks: Remarks, holds: str) -> Covariate:
+def read_column(path: Path, matched: MatchedSamples, remarks: Remarks, role: Role) -> Covariate:
     """Read one value for each sample.
 
     Args:
         path: The file.
         matched: The study's samples. Those without a value are dropped from it.
-        remarks: Told what was dropped.
-        holds: What the values are, such as "weight", for messages and for the reasons for drops. Of
-            several columns, the one with this name is taken.
+        remarks: Told which columns were taken, and what was dropped.
+        role: What the values are, which chooses among several columns.
 
     Returns:
         The values of the samples that are left.
     """
-    remedy = f"Give two columns: the sample's ID and its {holds}, with a row for each sample."
-    table = open_table(path, remarks)
-    if len(table.names) < 2 or next(table.blocks(), None) is None:
+    table = SideTable(path, SampleIds(matched.known), SAMPLE, remarks, either_way=True)
+    holds = role.word
+    samples = table.samples() if table.columns and table.columns[0].cells else []
+    if not samples or (taken := table.take_values(role)) is None:
+        remedy = f"Give two columns: the sample's ID and its {holds}, with a row for each sample."
         raise InputError(f"the file gives no {holds} for the samples.", remedy, path=path)
-    file = read_covariates(path, matched.known, remarks, f"{holds}_file")
-    columns = [column for column in file.columns if name_key(column.name) == holds] or file.columns
-    if len(columns) > 1:
-        names = examples(column.name for column in file.columns)
-        cause = f"the file has {len(file.columns):,} values for each sample ({names})."
-        raise InputError(cause, remedy, path=path)
-    (column,) = columns
-    rows = matched.find(file.samples)
+    column = parse_variable(table, taken, holds)
+    table.report()
+    strangers = [name for name in samples if name not in matched.known]
+    remarks.drop("samples", f"only_in_{holds}_file", strangers)
+    rows = matched.find(samples)
     matched.keep(rows >= 0, f"not_in_{holds}_file")
     values = column.values[rows[rows >= 0]]
     present = ~np.isnan(values)
@@ -55,7 +51,7 @@ def read_weights(path: Path, matched: MatchedSamples, remarks: Remarks) -> NDArr
 
     A sample's error variance is in inverse proportion to its weight. The weights are not rescaled.
     """
-    column = read_column(path, matched, remarks, "weight")
+    column = read_column(path, matched, remarks, WEIGHT)
     if column.levels is not None:
         words = examples(repr(level) for level in column.levels if not is_number(level))
         remedy = "Write a positive number for each sample, or NA to leave it out."

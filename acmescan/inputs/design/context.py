@@ -1,8 +1,7 @@
 """Reads the context of an interaction: the variable that the fold change may depend on."""
 
-import re
 import unicodedata
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +11,10 @@ from acmescan.errors import InputError
 from acmescan.inputs.design.column import read_column
 from acmescan.inputs.phenotypes.covariates import Covariate
 from acmescan.inputs.samples import MatchedSamples
+from acmescan.inputs.side_tables.roles import CONTEXT
 from acmescan.remarks import Remarks, examples
 
 MAX_LEVELS = 50
-# The names that the reader of covariates gives to a column or a row that has none.
-_MADE_UP_NAME = re.compile(r"(column|line|row)_\d+")
 
 
 @dataclass(frozen=True)
@@ -75,7 +73,4 @@ def _check_levels(name: str, levels: list[str], path: Path | None) -> None:
 
 def read_context(path: Path, matched: MatchedSamples, remarks: Remarks) -> ContextColumn:
     """The context of the matched samples. Samples without one are dropped from `matched`."""
-    column = read_column(path, matched, remarks, "context")
-    if _MADE_UP_NAME.fullmatch(column.name):
-        column = replace(column, name="context")
-    return ContextColumn.of(column, path)
+    return ContextColumn.of(read_column(path, matched, remarks, CONTEXT), path)

@@ -81,6 +81,16 @@ def _read_covariates(
     file = cov.read_covariates(settings.covariates, matched.known, remarks)
     rows = matched.find(file.samples)
     matched.keep(rows >= 0, "not_in_covariates")
+    remarks.drop("covariates", "donor_ids", file.donor_columns)
+    # One table of samples often serves as the sample map too, and then must have such a column.
+    is_map = settings.sample_map is not None and settings.sample_map.samefile(file.path)
+    if file.donor_columns and not is_map and not np.diff(matched.genotype_columns).all():
+        remarks.warn(
+            "donor_as_covariate",
+            f"The covariate {file.donor_columns[0]} names each sample's donor, so it would make "
+            "every pair collinear, and is not fitted. Leave it out of --covariates: --sample-map "
+            "alone allows for a donor's repeated samples.",
+        )
     columns = cov.usable(file, rows[rows >= 0], remarks)
     complete = np.ones(len(matched.genotype_columns), bool)
     for column in columns:
@@ -90,7 +100,8 @@ def _read_covariates(
         worst = [f"{name} ({n:,})" for name, n in sorted(gaps, key=lambda gap: -gap[1]) if n]
         remarks.decide(f"Samples are dropped for missing covariates: {examples(worst)}.")
     matched.keep(complete, "missing_covariate")
-    return [replace(column, values=column.values[complete]) for column in columns]
+    columns = [replace(column, values=column.values[complete]) for column in columns]
+    return columns
 
 
 def _covariate_named(

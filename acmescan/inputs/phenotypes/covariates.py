@@ -5,34 +5,25 @@ files drop samples in between, and levels and rank depend on the samples that ar
 """
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.spellings import respell
-from acmescan.inputs.tables.numbers import is_missing, is_number
-from acmescan.inputs.tables.opening import open_table
-from acmescan.inputs.tables.table import (
-    Rows,
-    Table,
-    check_unique,
-    column_text,
-    is_index_name,
-    name_key,
-)
+from acmescan.inputs.side_tables.ids import SampleIds
+from acmescan.inputs.side_tables.layout import Column
+from acmescan.inputs.side_tables.roles import DONOR, SAMPLE
+from acmescan.inputs.side_tables.table import SideTable
+from acmescan.inputs.tables.numbers import MARKS, is_missing_text, is_number
 from acmescan.remarks import Remarks, examples
 
 MAX_COVARIATES = 1000
 # A number, perhaps with a sign or a unit attached, as in >89 or 5%.
 _QUANTITY = re.compile(r"[^\w]{0,3}(\d[\d.,]*(e[-+]?\d+)?|inf|infinity)[^\w]{0,2}", re.IGNORECASE)
-_PLINK_COLUMNS = ("fid", "iid", "sid", "pat", "mat")
-_ID_COLUMNS = 12  # how many leading columns are searched for the sample IDs
 _REDUNDANT = 1e-7  # A column is redundant if earlier ones leave less than this share of its length.
 
 
@@ -52,15 +43,7 @@ class Covariates:
     path: Path
     samples: list[str]
     columns: list[Covariate]
-
-
-@dataclass(frozen=True)
-class _RawCovariate:
-    """One covariate's cells, which can be read as numbers or as text."""
-
-    name: str
-    numbers: Callable[[], NDArray[np.float64]]
-    strings: Callable[[], list[str]]
+    donor_columns: list[str]  # the names of those that hold the donors' IDs, and were left out
 
 
 def _check_count(count: int, what: str) -> None:
@@ -69,145 +52,73 @@ def _check_count(count: int, what: str) -> None:
         raise InputError(f"{what}; the limit is {MAX_COVARIATES:,}.", remedy)
 
 
-def _parse(cells: _RawCovariate) -> Covariate:
-    """Read a covariate as numbers or else as levels, but refuse numbers with typing errors."""
+def parse_variable(table: SideTable, column: Column, name: str) -> Covariate:
+    """Read a column as numbers or else as levels, but refuse numbers with typing errors.
+
+    Args:
+        table: The table that the column is from.
+        column: The column.
+        name: What to call the variable if the column has no name.
+    """
+    name = column.name or name
     try:
-        return Covariate(cells.name, cells.numbers())
+        return Covariate(name, table.numbers(column))
     except InputError:
-        # "None" is a treatment as often as it is a gap.
-        text = [x if x.lower() == "none" or not is_missing(x) else None for x in cells.strings()]
+        text = [None if is_missing_text(cell) else cell for cell in column.cells]
         levels = sorted(set(filter(None, text)))
-        numeric = list(filter(_QUANTITY.fullmatch, levels))
-        # Text among mostly numbers is a typing error, unless they are a few codes: 1, 2 and 2b.
-        codes = all(map(str.isdecimal, numeric)) and len(numeric) <= min(10, len(text) // 2)
-        if 2 * len(numeric) > len(levels) and not codes:
+        words = [level for level in levels if level not in MARKS]
+        numeric = list(filter(_QUANTITY.fullmatch, words))
+        # Text among mostly numbers is a typing error, unless they are a few codes: 1, 2+ and 2b.
+        whole = all(each.removesuffix("+").isdecimal() for each in numeric)
+        codes = whole and len(numeric) <= min(10, len(text) // 2)
+        if 2 * len(numeric) > len(words) and not codes:
             raise
     index = {level: float(at) for at, level in enumerate(levels)}
-    return Covariate(cells.name, np.array([index[x] if x else np.nan for x in text]), levels)
+    return Covariate(name, np.array([index[x] if x else np.nan for x in text]), levels)
 
 
-def _in_rows(
-    table: Table, blocks: list[Rows], known: Collection[str]
-) -> tuple[list[str], list[_RawCovariate]]:
-    """Read a file with one covariate a row: all of its samples, and the `known` ones' cells."""
-    # PEER's and other programs' matrices may come without a column of names.
-    first = int(table.names[0] not in known)
-    names = table.names[first:]
-    check_unique(names, "sample", table.path, lambda at: f"header, column {at + first + 1}")
-    columns = np.flatnonzero([name in known for name in table.names])
-
-    def numbers(row: Rows) -> NDArray[np.float64]:
-        return row.numbers(columns)[0]
-
-    def strings(row: Rows) -> list[str]:
-        return list(map(row.cells(0).__getitem__, columns.tolist()))
-
-    cells = []
-    for rows in blocks:
-        for at, name in enumerate(rows.strings(0)):
-            row = rows.select(np.array([at]))
-            label = name if first and name else f"{rows.unit}_{rows.lines[at]}"
-            cells.append(_RawCovariate(label, partial(numbers, row), partial(strings, row)))
-    return names, cells
-
-
-def _in_columns(
-    table: Table, blocks: list[Rows], id_column: int, remarks: Remarks
-) -> tuple[list[str], list[_RawCovariate]]:
-    """Samples and covariates of a file with one sample a row."""
-    samples = column_text(blocks, id_column)
-    lines = np.concatenate([rows.lines for rows in blocks])
-    check_unique(samples, "sample", table.path, lambda at: f"{blocks[0].unit} {lines[at]}")
-    plink = table.find("IID") is not None or (not table.has_header and id_column == 1)
-
-    def numbers(column: int) -> NDArray[np.float64]:
-        values = np.concatenate([rows.numbers([column])[:, 0] for rows in blocks])
-        if plink and np.fmin.reduce(values) == -9 and not ((values < 0) & (values > -9)).any():
-            values[values == -9] = np.nan
-            message = f"In {table.path.name}, -9 is taken for a missing value, as PLINK takes it."
-            if message not in remarks.decisions:
-                remarks.decide(message)
-        return values
-
-    cells = []
-    for column, name in enumerate(table.names):
-        # An unnamed column before the IDs holds row numbers or family IDs.
-        label = name_key(name) in _PLINK_COLUMNS if plink or column == 0 else False
-        if not (column == id_column or label or (column < id_column and is_index_name(name))):
-            readers = partial(numbers, column), partial(column_text, blocks, column)
-            cells.append(_RawCovariate(name or f"column_{column + 1}", *readers))
-    return samples, cells
-
-
-def _id_column(table: Table, blocks: list[Rows], known: Collection[str]) -> tuple[int, int]:
-    """Find the column that names the most `known` samples. Returns that count, and the column."""
-    width = min(len(table.names), _ID_COLUMNS)
-    columns = [column_text(blocks, column) for column in range(width)]
-    hits = [sum(name in known for name in set(cells)) for cells in columns]
-    iid = table.find("IID")
-    if iid is not None and iid < width and hits[iid]:
-        return hits[iid], iid
-    best = max(range(width), key=lambda column: (hits[column], bool(table.names[column])))
-    if best == 0 and columns[1:2] == columns[:1]:  # family IDs that repeat the sample IDs
-        best = 1
-    return hits[best], best
-
-
-def read_covariates(
-    path: Path, known: Collection[str], remarks: Remarks, label: str = "covariates"
-) -> Covariates:
+def read_covariates(path: Path, known: Mapping[str, str], remarks: Remarks) -> Covariates:
     """Read a file of covariates, whose orientation shows from where the sample IDs stand.
 
     Args:
         path: The file.
-        known: Every ID of the study's samples and donors.
-        remarks: Told of samples that are only in this file.
-        label: What to call the file in the reason for dropping them.
+        known: Every ID of the study's samples and donors, with the donor that it stands for.
+        remarks: Told which column names the samples, and of samples that are only in this file.
     """
-    table = open_table(path, remarks)
-    blocks = list(table.blocks())
-    if not blocks:
+    ids = SampleIds(known)
+    table = SideTable(path, ids, SAMPLE, remarks, width=None, either_way=True)
+    columns = table.variables()
+    if not columns or not columns[0].cells:
         raise InputError("the file has no covariates.", "Leave out --covariates.", path=path)
-    down, id_column = _id_column(table, blocks, known)
-    if not down:
-        table.names = respell(table.names, known, path.name, remarks)
-    across = sum(name in known for name in set(table.names))
-    if not across and not down:
-        raise InputError(
-            "the file names none of the samples.\n"
-            f"  its header:       {examples(filter(None, table.names), 4)}\n"
-            f"  its first column: {examples(blocks[0].strings(0), 4)}\n"
-            f"  the samples:      {examples(known, 4)}",
-            "Put the expression file's sample IDs in the header or in the first column.",
-            path=path,
-        )
-    if across == down > 1:
-        raise InputError(
-            "both the header and a column look like sample IDs.",
-            "Give the covariates names that differ from the samples'.",
-            path=path,
-        )
-    if across > down:
-        listed, cells = _in_rows(table, blocks, known)
-        samples = [name for name in listed if name in known]
-    else:
-        above = table.names[id_column + 1 :]
-        numeric = any(map(is_number, above)) and not all(map(str.isdecimal, above))
-        # The first row is data if it names a sample, or holds fractions where names should be.
-        if table.names[id_column] in known or (numeric and table.names[id_column]):
-            table = open_table(path, remarks, header=False)
-            blocks = list(table.blocks())
-        samples, cells = _in_columns(table, blocks, id_column, remarks)
-        listed = samples
-    remarks.drop("samples", f"only_in_{label}", [name for name in listed if name not in known])
-    _check_count(len(cells), f"{path} has {len(cells):,} covariates")
-    if not cells:
-        raise InputError("the file has no covariates.", "Leave out --covariates.", path=path)
-    parsed: dict[int, Covariate] = {}
-    for at, one in enumerate(cells):
-        with suppress(InputError):  # a later covariate may show which decimal mark the file has
-            parsed[at] = _parse(one)
-    return Covariates(path, samples, [parsed.get(at) or _parse(c) for at, c in enumerate(cells)])
+    samples = table.samples()
+    table.report()
+    remarks.drop("samples", "only_in_covariates", [name for name in samples if name not in known])
+    # Earlier releases fitted a column of donors, so their scans must be reopened with it.
+    people = ids(samples)
+    donors = [c for c in columns if _holds_donors(c, people) and not remarks.lenient]
+    columns = [column for column in columns if column not in donors]
+    _check_count(len(columns), f"{path} has {len(columns):,} covariates")
+
+    def parse(column: Column) -> Covariate:
+        return parse_variable(table, column, column.place.replace(" ", "_"))
+
+    parsed: dict[Column, Covariate] = {}
+    for column in columns:
+        with suppress(InputError):  # A later covariate may show which decimal mark the file has.
+            parsed[column] = parse(column)
+    covariates = [parsed.get(column) or parse(column) for column in columns]
+    return Covariates(path, samples, covariates, [c.name or c.place for c in donors])
+
+
+def _holds_donors(column: Column, donors: Sequence[str | None]) -> bool:
+    """Whether a column gives each row's donor. `donors` has None for a row outside the study.
+
+    Numbers count only under a name such as "donor", since a true covariate may run 1, 2, 3 too.
+    """
+    may_be_ids = DONOR.rank(column.name) is not None or not all(map(is_number, column.top))
+    return may_be_ids and all(
+        donor in (None, cell) for cell, donor in zip(column.cells, donors, strict=True)
+    )
 
 
 def usable(covariates: Covariates, rows: NDArray[np.intp], remarks: Remarks) -> list[Covariate]:
@@ -215,10 +126,11 @@ def usable(covariates: Covariates, rows: NDArray[np.intp], remarks: Remarks) -> 
     kept = []
     for covariate in covariates.columns:
         values = covariate.values[rows]
-        present = covariate.values[~np.isnan(covariate.values)]
+        # Marks are left out, since a column of tube labels or notes may have several.
+        words = [at for at, level in enumerate(covariate.levels or ()) if level not in MARKS]
         if np.isnan(values).all():
             remarks.drop("covariates", "all_missing", [covariate.name])
-        elif covariate.levels is not None and len(covariate.levels) == len(present) > 2:
+        elif len(words) > 2 and len(words) == np.isin(covariate.values, words).sum():
             remarks.drop("covariates", "different_text_for_every_sample", [covariate.name])
         else:
             kept.append(Covariate(covariate.name, values, covariate.levels))

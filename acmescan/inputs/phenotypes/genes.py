@@ -49,6 +49,11 @@ class Genes:
         return np.where(self.strand < 0, self.end, self.start)
 
 
+def without_version(name: str) -> str:
+    """A gene's ID without its version suffix, as ENSG00000123 for ENSG00000123.4."""
+    return _VERSION.sub("", name)
+
+
 def match_genes(ids: Sequence[str], others: Sequence[str]) -> dict[str, str]:
     """Match gene IDs between two files, allowing for version suffixes such as ENSG00000123.4.
 
@@ -62,8 +67,8 @@ def match_genes(ids: Sequence[str], others: Sequence[str]) -> dict[str, str]:
     found = {name: name for name in ours if name in theirs}
     if len(found) in (len(ours), len(theirs)):
         return found
-    our_stems = [_VERSION.sub("", name) for name in ours]
-    their_stems = [_VERSION.sub("", name) for name in theirs]
+    our_stems = list(map(without_version, ours))
+    their_stems = list(map(without_version, theirs))
     our_counts, their_counts = Counter(our_stems), Counter(their_stems)
     spelling = dict(zip(their_stems, theirs, strict=True))
     for name, stem in zip(ours, our_stems, strict=True):

@@ -5,75 +5,47 @@ reads in each sample.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.spellings import respell
-from acmescan.inputs.tables.numbers import is_missing, is_number
-from acmescan.inputs.tables.opening import open_table
-from acmescan.inputs.tables.table import Rows, Table, check_unique
+from acmescan.inputs.side_tables.ids import SampleIds
+from acmescan.inputs.side_tables.roles import LIBRARY_SIZE, NORM_FACTOR, SAMPLE
+from acmescan.inputs.side_tables.table import SideTable
 from acmescan.model.ranks import doubled_ranks
-from acmescan.remarks import Remarks, examples
+from acmescan.remarks import Remarks
 
 _RATIO_TRIM, _LEVEL_TRIM = 0.3, 0.05  # the shares of genes left out at each end
-_SIZE_NAMES = ("lib.size", "library_size", "library_sizes", "size_factor", "size", "total", "reads")
 _LAYOUT = "Give two columns: the sample's ID, and its library size or size factor."
 
 
-def read_library_sizes(path: Path, known: Collection[str], remarks: Remarks) -> dict[str, float]:
-    """Read the library size of each `known` sample that has one. Only the sizes' ratios matter."""
-    table = open_table(path, remarks, header=lambda cells: not _has_value(cells))
-    blocks = list(table.blocks())
-    if not blocks or len(table.names) < 2:
-        raise InputError("there are no library sizes.", _LAYOUT, path=path)
-    leading = table.strings(0, 1)
-    id_column = max((0, 1), key=lambda at: sum(name in known for name in leading[at]))
-    ids = respell(leading[id_column], known, path.name, remarks)
-    if not any(name in known for name in ids):
-        cause = f"none of its samples ({examples(ids)}) is in the study ({examples(known)})."
-        raise InputError(cause, _LAYOUT, path=path)
-    lines = np.concatenate([rows.lines for rows in blocks])
-    check_unique(ids, "sample", path, lambda at: f"{blocks[0].unit} {lines[at]}")
-    columns = _size_columns(table, id_column)
-    sizes = np.concatenate([_sizes(rows, columns) for rows in blocks]).tolist()
-    if table.has_header:
-        remarks.decide(
-            f"Library sizes: {' x '.join(table.names[c] for c in columns)} in {path.name}."
-        )
-    pairs = zip(ids, sizes, strict=True)
-    return {name: size for name, size in pairs if name in known and not math.isnan(size)}
+def read_library_sizes(path: Path, known: Mapping[str, str], remarks: Remarks) -> dict[str, float]:
+    """Read the library size of each `known` sample that has one. Only the sizes' ratios matter.
 
-
-def _has_value(cells: list[str]) -> bool:
-    return any(is_number(cell.replace(" ", "")) or is_missing(cell) for cell in cells[1:])
-
-
-def _size_columns(table: Table, id_column: int) -> list[int]:
-    """The columns whose product is the size: two in edgeR's table of samples, else one."""
-    size, factor = table.find(*_SIZE_NAMES), table.find("norm.factors")
-    if size is not None:
-        return [size] if factor is None else [size, factor]
-    if factor is not None:
+    In edgeR's table of samples, the size is the product of lib.size and norm.factors.
+    """
+    table = SideTable(path, SampleIds(known), SAMPLE, remarks, either_way=True)
+    ids = table.samples()
+    factor = table.take_values(NORM_FACTOR, optional=True)
+    size = table.take_values(LIBRARY_SIZE, optional=factor is not None)
+    if size is None and factor is not None:
         cause = "norm.factors are corrections to library sizes, and the sizes are not given."
-        raise InputError(cause, "Add the column lib.size.", path=table.path)
-    if len(table.names) == 2:
-        return [1 - id_column]
-    if len(table.names) == 3 and id_column == 1:  # after row numbers
-        return [2]
-    cause = f"it is unclear which column holds the sizes: {examples(table.names, 6)}."
-    raise InputError(cause, f"{_LAYOUT} Or name it library_size.", path=table.path)
-
-
-def _sizes(rows: Rows, columns: list[int]) -> NDArray[np.float64]:
-    values = rows.numbers(columns)
-    if (values < 0).any():
-        row, at = np.argwhere(values < 0)[0]
-        raise rows.error(row, columns[at], "a library size cannot be negative.", _LAYOUT)
-    return values.prod(axis=1)
+        raise InputError(cause, "Add the column lib.size.", path=path)
+    if size is None:
+        raise InputError("there are no library sizes.", _LAYOUT, path=path)
+    sizes = np.ones(len(ids))
+    for column in filter(None, (size, factor)):
+        values = table.numbers(column)
+        if (values < 0).any():
+            row = int(np.argmax(values < 0))
+            raise table.error(row, column, "a library size cannot be negative.", _LAYOUT)
+        sizes *= values
+    table.report()
+    pairs = zip(ids, sizes.tolist(), strict=True)
+    return {name: size for name, size in pairs if name in known and not math.isnan(size)}
 
 
 def tmm_factors(counts: NDArray[np.float64], totals: NDArray[np.float64]) -> NDArray[np.float64]:

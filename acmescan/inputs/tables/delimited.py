@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -21,11 +21,12 @@ from acmescan.arrow import to_numpy
 from acmescan.errors import InputError
 from acmescan.inputs.tables.numbers import NumberParser, is_missing, is_number
 from acmescan.inputs.tables.strings import Cells
-from acmescan.inputs.tables.table import HeaderRule, Rows, Table, check_width
+from acmescan.inputs.tables.table import HeaderRule, Rows, RowTest, Table, check_width
 from acmescan.inputs.tables.text import read_chunks
 from acmescan.remarks import Remarks
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces", "|": "bars"}
+_WORD = re.compile(r'[^\s,;|"]+')
 _QUOTED = re.compile(r'"[^"]*"')
 _OPEN_QUOTE = re.compile(r'(^|[\t;,| ])"([^"]|"")*$')
 _CLOSING_QUOTE = re.compile(r'([^"]|"")*"($|[\t;,| ])')
@@ -151,25 +152,63 @@ def _is_preamble(line: str, rows: list[list[str]], width: int) -> bool:
     return filled <= min(2, width - 2) or header_below
 
 
+def _count_titles(lines: list[str], rows: list[list[str]], width: int, is_title: RowTest) -> int:
+    """Count the leading lines down to the last title that cannot be a row of the table.
+
+    Args:
+        lines: The first lines.
+        rows: The cells of each line.
+        width: The table's usual number of columns.
+        is_title: Whether some cells may be a title.
+    """
+    count = 0
+    for at, (row, below) in enumerate(pairwise(rows)):
+        if not is_title(row):
+            break
+        # A header that R wrote is one cell short, but then the next line is whole.
+        from_r = len(row) == width - 1 and len(below) == width and not lines[at].startswith("#")
+        # Above many numbers, a line with one cell too many is a header whose rows lack a cell. It
+        # is left in place, so that the table is refused.
+        excess = len(_without_empty_end(row)) - width
+        faulty_header = excess == 1 and width > 3 and _has_values(below)
+        if (excess > 0 and not faulty_header) or len(row) < width:
+            count = at if from_r else at + 1
+    return count
+
+
+def words(line: str) -> list[str]:
+    """Cut a line at every separator that a table may have."""
+    return _WORD.findall(line)
+
+
 class TextTable(Table):
     """A table of delimited text."""
 
-    def __init__(self, path: Path, remarks: Remarks | None, header: HeaderRule) -> None:
+    def __init__(
+        self,
+        path: Path,
+        remarks: Remarks | None,
+        header: HeaderRule,
+        is_title: RowTest | None = None,
+    ) -> None:
         self.path, self._remarks = path, remarks
         top = _top_lines(path, remarks)
         lines = [line for _, line in top]
         body = [line for line in lines if not _is_comment(line)] or lines[-1:]
         if not body:
             raise InputError("the file is empty.", "Check that it was written in full.", path=path)
+        if is_title and len(body) < _TOP_LINES // 2:
+            # Titles can outvote the rows of a short table, so the layout is found without them.
+            body = list(dropwhile(lambda line: is_title(words(line)), body)) or body
         check_width(path, max(body[-1].count(separator) for separator in _SEPARATORS))
         self._separator = _find_separator(body)
         self.parser = NumberParser("," if self._separator == ";" else None)
         rows = [_split(line, self._separator) for line in lines]
-        data = [row for row, line in zip(rows, lines, strict=True) if not _is_comment(line)] or rows
+        data = [row for row, line in zip(rows, lines, strict=True) if line in body]
         usual = _commonest([len(row) for row in data])
         width = max(len(_without_empty_end(row)) for row in data if len(row) == usual)
 
-        at = 0
+        at = _count_titles(lines, rows, width, is_title) if is_title else 0
         while _is_preamble(lines[at], rows[at : at + 6], width):
             at += 1
         self.preamble = lines[:at]

@@ -16,6 +16,7 @@ from acmescan.arrow import from_numpy, from_strings, to_numpy
 MISSING_WORDS = frozenset(
     {"", ".", "-", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n"}
 )
+MARKS = ("-", ".", "?")  # These are missing among numbers, but may mean something among text.
 _MISSING = from_strings(sorted(MISSING_WORDS))
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
@@ -33,6 +34,14 @@ class BadNumberError(Exception):
 def is_missing(cell: str) -> bool:
     """Whether a cell is empty or spells NA."""
     return cell.lower() in MISSING_WORDS
+
+
+def is_missing_text(cell: str) -> bool:
+    """Whether a cell in a column of text is missing.
+
+    A mark or "none" is not: a receptor's status is + or -, and a treatment is a drug or none.
+    """
+    return is_missing(cell) and cell.lower() not in (*MARKS, "none")
 
 
 def is_number(cell: str) -> bool:

@@ -24,8 +24,9 @@ _INDEX = re.compile(r"|x|unnamed0\d?|index|level0")
 _THOUSANDS = re.compile(r"[1-9]\d*\.000")
 
 Columns = Sequence[int] | NDArray[np.intp]
+RowTest = Callable[[list[str]], bool]  # tells something from a row's cells
 # Whether text starts with column names, or a function that tells this from the first row's cells.
-HeaderRule = bool | Callable[[list[str]], bool]
+HeaderRule = bool | RowTest
 
 
 def name_key(name: str) -> str:
