@@ -87,6 +87,13 @@ class ScanSettings(Settings):
         Heading.EXPRESSION,
         none_is_default=True,
     )
+    zeros: str | None = option(
+        None,
+        Choice("measured", "missing"),
+        "Whether a 0 is a measurement, or stands for a missing value, as in many tables of "
+        "proteins. Needed if the zeros lie far below all other values.",
+        Heading.EXPRESSION,
+    )
     library_sizes: Path | None = option(
         None,
         File("PATH|tmm", is_word=lambda text, path: text.lower() == "tmm"),

@@ -40,6 +40,7 @@ from acmescan.inputs.phenotypes.scale import (
     take_logs,
     warn_of_few_genes,
 )
+from acmescan.inputs.phenotypes.zeros import check_zeros, declare_zeros_missing
 from acmescan.inputs.samples import MatchedSamples, mapped_ids, read_sample_map
 from acmescan.inputs.spellings import respell
 from acmescan.inputs.tables.filematrix import location_matrix
@@ -169,7 +170,11 @@ def _scale_and_pseudocount(
 ) -> tuple[str, float]:
     """The scale of the expression values, and the pseudocount c in y = ln(c + x)."""
     named = "counts" if settings.tmm or settings.library_sizes else settings.expression_scale
+    if settings.zeros == "missing":
+        declare_zeros_missing(data, remarks)
     scale = choose_scale(data, named, remarks)
+    if settings.zeros is None:
+        check_zeros(data, scale, settings.pseudocount, remarks)
     if scale not in LOG_SCALES:
         return scale, float(settings.pseudocount)
     pseudocount = logged_pseudocount(data.values, scale, settings.stated_pseudocount, remarks)

@@ -209,7 +209,8 @@ def take_logs(
     if pseudocount == 0:
         zero = y == 0
         if (bad := zero & used[:, None]).any():
-            raise _refusal(data, bad, "has no logarithm", "Give a positive --pseudocount.")
+            remedy = "Give a positive --pseudocount, or --zeros missing if 0 means not detected."
+            raise _refusal(data, bad, "has no logarithm", remedy)
         y[zero] = np.nan
     if depth is not None:
         y /= depth
