@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.inputs.chromosomes import match_chromosomes, warn_of_builds, warn_of_lost_genes
+from acmescan.inputs.design.collinearity import warn_of_collinearity
 from acmescan.inputs.design.context import ContextColumn
 from acmescan.inputs.design.kinship import KinshipBlock
 from acmescan.inputs.design.reading import read_sample_facts
@@ -237,6 +238,10 @@ def _check_genotypes(settings: ScanSettings, inputs: Inputs) -> None:
         needed = {c for c, skipped in zip(genes.chrom, genes.skipped, strict=True) if not skipped}
     scanned = needed & wanted if wanted else needed
     warn_of_codings(source, inputs.genotype_columns, scanned, inputs.remarks)
+    regions = [*map(Region.parse, settings.region)] or [*map(Region, source.chromosomes)]
+    regions = [region for region in regions if region.chrom in scanned & source.chromosomes.keys()]
+    names, columns = inputs.covariate_names, inputs.genotype_columns
+    warn_of_collinearity(source, columns, regions, names, inputs.covariates, inputs.remarks)
 
 
 def load_inputs(

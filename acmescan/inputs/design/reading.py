@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from acmescan.errors import InputError
 from acmescan.inputs.design.column import read_weights
 from acmescan.inputs.design.context import ContextColumn, read_context
+from acmescan.inputs.design.extremes import check_context, check_size, check_weights
 from acmescan.inputs.design.kinship import KinshipBlock, read_kinship
 from acmescan.inputs.phenotypes import covariates as cov
 from acmescan.inputs.samples import MatchedSamples
@@ -46,9 +47,12 @@ def read_sample_facts(
     weights = context = kinship = None
     if settings.sample_weights:
         weights = read_weights(settings.sample_weights, matched, remarks)
+        check_weights(weights, matched.samples, settings.sample_weights, remarks)
     with_weights = matched.expression_columns
     if settings.interaction:
         context = read_context(settings.interaction, matched, remarks)
+        if context.values is not None:
+            check_size(context.name, context.values, matched.samples, settings.interaction, remarks)
     with_context = matched.expression_columns
     if settings.kinship:
         kinship = read_kinship(settings.kinship, matched, remarks)
@@ -68,6 +72,9 @@ def read_sample_facts(
     if context is not None and context.values is None:
         levels = examples(context.levels, 6)
         remarks.decide(f"The levels of {context.name} are {levels}; the first is the reference.")
+    elif context is not None and context.values is not None:
+        path = settings.interaction or settings.covariates
+        check_context(context.name, context.values, matched.samples, path, remarks)
     weights = None if weights is None else weights[still_matched(with_weights)]
     return SampleFacts(columns, kinship or _shared_donors(matched, remarks), weights, context)
 
@@ -101,6 +108,9 @@ def _read_covariates(
         remarks.decide(f"Samples are dropped for missing covariates: {examples(worst)}.")
     matched.keep(complete, "missing_covariate")
     columns = [replace(column, values=column.values[complete]) for column in columns]
+    samples = matched.samples
+    for column in columns:
+        check_size(column.name, column.values, samples, file.path, remarks)
     return columns
 
 
