@@ -42,6 +42,8 @@ class Format:
             Otherwise they are the scan's quick estimates.
         guarded_pcs: A gene's expression PCs are made without the gene and its neighbours, and
             without the likeness of donors and relatives. Otherwise all genes share plain PCs.
+        side_table_rules: The side tables were read by today's rules. Otherwise the scan may have
+            taken other columns, or inputs that are now refused, so reopening checks its reading.
         old_defaults: For each setting whose default has changed, its name, the value that was
             stored and today's default. Repeating the command that made the folder is no change.
         shortcomings: What users should know before they rely on such a folder, if anything.
@@ -55,6 +57,7 @@ class Format:
     weighted_traits: bool = True
     refits: bool = True
     guarded_pcs: bool = True
+    side_table_rules: bool = True
     old_defaults: tuple[tuple[str, object, object], ...] = ()
     shortcomings: str = ""
 
@@ -82,6 +85,7 @@ _FORMAT_2 = replace(
     weighted_traits=False,
     refits=False,
     guarded_pcs=False,
+    side_table_rules=False,
     shortcomings="its fold changes are not refitted, so they are biased where reads are few or "
     "conditions are pooled, and with sample weights its p-values can be too small. To correct both",
 )

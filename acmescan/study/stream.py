@@ -19,7 +19,7 @@ from acmescan.genome import Region
 from acmescan.inputs.aligned import Inputs, load_inputs
 from acmescan.inputs.genotypes.protocol import Batch, join_batches
 from acmescan.jobs.shared import Shared
-from acmescan.model.acme.tile import Pairs
+from acmescan.model.acme.tile import Pairs, Tile
 from acmescan.model.errors.covariance import ErrorCovariance
 from acmescan.model.gene_set import GeneSet, gene_sets
 from acmescan.model.interaction.context import Context
@@ -31,6 +31,7 @@ from acmescan.remarks import CodedWarning, log
 from acmescan.results.manifest import read_manifest
 from acmescan.results.versions import CURRENT, Format, format_of
 from acmescan.settings import LOG_SCALES, ScanSettings
+from acmescan.study.agreement import check_as_scanned
 from acmescan.study.block import Block
 from acmescan.study.filters import passing
 from acmescan.study.provenance import Digests, stored_settings
@@ -51,6 +52,7 @@ class Study:
             that what is added to an older folder agrees with its scan.
         shared: What `StudyStep.to_share` gave in another process for the same settings and files.
             It saves reading the inputs again.
+        scanned: The samples of the scan, if an earlier release made it. See `load_inputs`.
 
     Attributes:
         pseudocount: The constant to take out of fold changes.
@@ -64,12 +66,15 @@ class Study:
         threads: int = 1,
         folder_format: Format = CURRENT,
         shared: Shared | None = None,
+        scanned: Sequence[str] | None = None,
     ) -> None:
         self.settings = settings = folder_format.study_settings(settings)
         if shared:
             self.inputs = inputs = restored_inputs(shared["inputs"], settings)
         else:
-            self.inputs = inputs = load_inputs(settings, threads, folder_format.guarded_pcs)
+            self.inputs = inputs = load_inputs(
+                settings, threads, folder_format.guarded_pcs, scanned
+            )
         self.pseudocount = inputs.pseudocount if folder_format.corrected_fold_changes else 0.0
         self.format = folder_format
         self.samples = _sample_model(inputs, folder_format)
@@ -97,11 +102,17 @@ class Study:
         """Open the study of the finished scan in `folder`. Changed inputs raise `InputError`."""
         manifest = read_manifest(folder)
         settings, level = stored_settings(folder, manifest, digests), log.level
+        folder_format = format_of(manifest)
+        scanned = None if folder_format.side_table_rules else manifest["samples"]
         log.setLevel(max(level, logging.WARNING))  # The scan has told what it read and dropped.
         try:
-            return cls(settings, threads, format_of(manifest), shared)
+            study = cls(settings, threads, folder_format, shared, scanned)
         finally:
             log.setLevel(level)
+        # Shared inputs were checked before they were stored.
+        if scanned is not None and not shared:
+            check_as_scanned(folder, manifest, study.inputs, study._f_statistics)
+        return study
 
     @classmethod
     def if_readable(cls, folder: Path, threads: int, otherwise: str) -> "Study | None":
@@ -150,6 +161,18 @@ class Study:
         y, among = self.inputs.y[genes], partial(self.samples_among, stretch=stretch)
         names = hashes([self.inputs.genes.ids[gene] for gene in genes.tolist()])
         return list(gene_sets(genes, y, names, among, self.pseudocount, self.context))
+
+    def _f_statistics(self, gene: int, region: Region) -> list[float]:
+        """One gene's F statistic with each variant in a region."""
+        (gene_set,) = self.gene_sets(np.array([gene]))
+        found: list[float] = []
+        for block in self.blocks([region], _GENOTYPES_AT_A_TIME, Counter()):
+            variants = gene_set.restrict(block.variants)
+            if count := int(variants.varies.sum()):
+                tile = Tile(gene_set.design, variants.select(variants.varies))
+                fits = tile.fit(gene_set.traits, Pairs.spanning(np.array([0]), np.array([count])))
+                found += fits.columns()["f_stat"].tolist()
+        return found
 
     def clip(self, region: Region) -> list[Region]:
         """The pieces of a region that --region allows, if the genotypes have its chromosome."""
