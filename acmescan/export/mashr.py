@@ -1,15 +1,14 @@
 """Writes matrices of effects and standard errors across result folders, for mashr.
 
 mashr takes a strong set, of each gene's best pair in any folder, and a random set of pairs. To
-match pairs across folders, each has a *key*: a seeded 64-bit hash of its gene, its position and its
-alleles in either order. Its *side*, 0 or 1, says which way round the alleles are.
+match pairs across folders, each has a *key*: a seeded 64-bit hash of its gene and of its variant's
+site. `matching` says what a site and its side are.
 
 A first pass over the parts finds each gene's strongest key, and the smallest keys, which are a
 uniform sample of the pairs of all folders. A second pass collects those keys' estimates. So few
 parts are held at a time, however many folders there are and however each was cut.
 """
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -23,13 +22,11 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.errors import InputError
-from acmescan.export import text
+from acmescan.export import matching, text
 from acmescan.export.effects import evidence, evidence_columns
-from acmescan.export.parts import IndexedPairs, UniqueIds, is_symbolic
+from acmescan.export.parts import IndexedPairs, UniqueIds
 from acmescan.export.target import target
-from acmescan.genome import chrom_key
-from acmescan.inputs.phenotypes.genes import match_genes
-from acmescan.model.significance.robust import hashes, mix
+from acmescan.model.significance.robust import mix
 from acmescan.remarks import CodedWarning, log
 from acmescan.results.ahead import Advance, each_part
 from acmescan.results.query import take
@@ -58,15 +55,8 @@ class _Folders:
 
     def __init__(self, folders: Sequence[Results], seed: int, threads: int) -> None:
         self.folders, self._seed, self._threads = folders, seed, threads
-        self.gene_ids: list[str] = []  # as the first folder that has each spells it
-        self._genes: list[NDArray[np.intp]] = []
-        for results in folders:
-            ids = results.genes["gene_id"].to_pylist()
-            spelling = match_genes(ids, self.gene_ids)
-            self.gene_ids += [name for name in ids if name not in spelling]
-            place = {name: index for index, name in enumerate(self.gene_ids)}
-            self._genes.append(np.array([place[spelling.get(name, name)] for name in ids]))
-        self._gene_hashes = self._hashes(self.gene_ids, "gene")
+        self.gene_ids, self._genes = matching.matched_genes(folders)
+        self._gene_hashes = matching.seeded_hashes(self.gene_ids, "gene", seed)
 
     def parts(self, advance: Advance) -> Iterator[_KeyedPart]:
         """Yield every part of every folder."""
@@ -82,44 +72,15 @@ class _Folders:
         estimates = np.array([arrow.to_numpy(tested[name]) for name in _ESTIMATES], np.float32)
         rows = np.flatnonzero(np.isfinite(estimates).all(axis=0) & (estimates[1] > 0))
         variants, variant = pairs.variants(), pairs.variant[rows]
-        site, side = self._sites(variants)
+        site, side = matching.sites(variants, self._seed)
         gene, strength = self._genes[folder][pairs.gene[rows]], results.test.strength(pairs.table)
         key = mix(site[variant] + self._gene_hashes[gene])
         return _KeyedPart(
             folder, variants, variant, estimates[:, rows], strength[rows], gene, key, side[variant]
         )
 
-    def _sites(self, variants: pa.Table) -> tuple[NDArray[np.uint64], NDArray[np.intp]]:
-        """Each variant's hash, which is the same with its alleles swapped, and its side."""
-        chrom = self._column_hashes(variants["chrom"], "chr")
-        place = mix(arrow.to_numpy(variants["pos"]).astype(np.uint64) + chrom)
-        ref, alt = (self._column_hashes(variants[name], "allele") for name in ("ref", "alt"))
-        alleles = ref + alt
-        if (by_id := _needs_id(variants)).any():
-            alleles = np.where(
-                by_id, self._column_hashes(variants["variant_id"], "allele"), alleles
-            )
-        return mix(place + alleles), (ref < alt).astype(np.intp)
 
-    def _column_hashes(self, column: pa.ChunkedArray, kind: str) -> NDArray[np.uint64]:
-        """Hash a column of text, whatever its case or its spelling of chromosomes."""
-        coded = column.combine_chunks().dictionary_encode(null_encoding="encode")
-        spell = chrom_key if kind == "chr" else str.upper
-        names = [spell(name or "") for name in coded.dictionary.to_pylist()]
-        return self._hashes(names, kind)[arrow.to_numpy(coded.indices)]
-
-    def _hashes(self, names: Sequence[str], kind: str) -> NDArray[np.uint64]:
-        """Hash names with the seed. `kind` keeps a gene apart from an allele of the same name."""
-        return hashes([f"{self._seed} {kind} {name}" for name in names])
-
-
-def _needs_id(variants: pa.Table) -> NDArray[np.bool_]:
-    """(variants,): whether position and alleles leave open which variant it is."""
-    return is_symbolic(variants) | arrow.to_numpy(variants["alt"].is_null())
-
-
-Chosen = tuple[NDArray[np.uint64], NDArray[np.intp]]  # keys, and their sides or _EITHER
-_EITHER = -1
+Chosen = tuple[NDArray[np.uint64], NDArray[np.intp]]  # keys, and their sides or EITHER_SIDE
 
 
 def _choose(parts: Iterator[_KeyedPart], genes: int, size: int) -> dict[str, Chosen]:
@@ -142,7 +103,7 @@ def _choose(parts: Iterator[_KeyedPart], genes: int, size: int) -> dict[str, Cho
         small = part.key[part.key < keys[-1]] if len(keys) == size else part.key
         keys = np.union1d(keys, small)[:size]
     strong = top_key[best >= 0], top_side[best >= 0]
-    return {"strong": strong, "random": (keys, np.full(len(keys), _EITHER))}
+    return {"strong": strong, "random": (keys, np.full(len(keys), matching.EITHER_SIDE))}
 
 
 class _Estimates:
@@ -178,27 +139,18 @@ class _Estimates:
             the pair or has it twice, and a table of the pairs' labels.
         """
         place = np.searchsorted(self._keys, chosen[0])
-        seen = self._seen[:, place]
-        # A folder with both A/AT and AT/A shows that these are two variants, not one swapped.
-        # Any other pair has its alleles the way round of the first folder that has it.
-        distinct = seen.min(axis=0).max(axis=1) > 0
-        first = np.argmax(seen.max(axis=0) > 0, axis=1)
-        sides = np.where(distinct, chosen[1], seen[1, np.arange(len(place)), first] > 0)[:, None]
-        row, side = np.nonzero((sides == [0, 1]) | (sides == _EITHER))
-        place = place[row]
-        same = self._seen[side, place]
-        swapped = np.where(distinct[row, None], 0, self._seen[1 - side, place])
+        row, side, sign, repeated = matching.line_up(self._seen[:, place], chosen[1])
+        place, found, swapped = place[row], sign != 0, sign < 0
         effects, errors = self._values
-        effect = np.where(same, effects[side, place], -effects[1 - side, place])
-        se = np.where(same, errors[side, place], errors[1 - side, place])
-        found = same + swapped == 1
+        effect = np.where(swapped, -effects[1 - side, place], effects[side, place])
+        se = np.where(swapped, errors[1 - side, place], errors[side, place])
         effect[~found] = se[~found] = np.nan
         keep = found.any(axis=1)
         log.info(
             f"The {name} set has {keep.sum():,} pairs, {found.all(axis=1).sum():,} of them in "
-            f"every folder. Signs flipped for swapped alleles: {np.sum(found & (swapped > 0)):,}."
+            f"every folder. Signs flipped for swapped alleles: {swapped.sum():,}."
         )
-        if repeated := np.count_nonzero(same + swapped > 1):
+        if repeated:
             message = f"Left out of the {name} set, as their variant is repeated: {repeated:,}."
             log.warning(CodedWarning("repeated_variants", message))
         if not found.all(axis=1).any():
@@ -227,7 +179,7 @@ def write(
     Returns:
         The six files: effects, standard errors and labels for each set.
     """
-    conditions = _conditions(folders)
+    conditions = matching.context_names(folders, "mashr needs a random sample of all pairs")
     paths = {(s, kind): out / f"{s}_{kind}.tsv" for s in ("strong", "random") for kind in _FILES}
     with ExitStack() as stack:
         drafts = {key: stack.enter_context(target(path, *folders)) for key, path in paths.items()}
@@ -262,23 +214,5 @@ def _row_names(labels: pa.Table) -> pa.Array:
     """A name for each pair: its gene, its position, and its alleles or else its ID."""
     site = text.joined(labels.select(["gene_id", "chrom", "pos"]).columns, "_")
     alleles = text.joined([labels["ref"], labels["alt"]], "_")
-    by_id = arrow.from_numpy(_needs_id(labels))
+    by_id = arrow.from_numpy(matching.needs_id(labels))
     return text.joined([site, pc.if_else(by_id, labels["variant_id"], alleles)], "_")
-
-
-def _conditions(folders: Sequence[Results]) -> list[str]:
-    """Check the folders, and name each by as much of its path as tells them apart."""
-    paths = [Path(os.path.abspath(results.folder)) for results in folders]
-    for results, path in zip(folders, paths, strict=True):
-        if paths.count(path) > 1:
-            raise InputError("this folder is named twice.", "Name it once.", path=results.folder)
-        if (threshold := results.settings["p_threshold"]) < 1:
-            raise InputError(
-                f"this scan kept only pairs with p up to {threshold:g}, and mashr needs a random "
-                "sample of all pairs.",
-                "Run `acmescan scan` without --p-threshold.",
-                path=results.folder,
-            )
-    if len({path.name for path in paths}) == len(paths):
-        return [path.name for path in paths]
-    return [os.path.relpath(path, os.path.commonpath(paths)) for path in paths]

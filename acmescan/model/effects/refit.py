@@ -50,6 +50,9 @@ class Refits:
     ref_level: NDArray[np.float64]
     adjusted: NDArray[np.float64]
     correlation: NDArray[np.float64]  # (genes, variants, variants), of the estimates' errors.
+    df: NDArray[np.float64]  # The degrees of freedom of each standard error.
+    # (genes, samples): an estimate's error is about the sum of these times the centred dosages.
+    weighted_residuals: NDArray[np.float64]
 
 
 REFIT_COLUMNS = ("log2_afc", "log2_afc_se", "log2_afc_low", "log2_afc_high")
@@ -148,7 +151,8 @@ def _refit(design: Design, expression: Expression, genotypes: NDArray, members: 
     covariance = inverse_among(linear.columns @ linear.columns.mT)
     sd = np.sqrt(np.einsum("gkk->gk", covariance))
     correlation = covariance / (sd[..., None] * sd[:, None])
-    return Refits(log2_afc, se, low, high, typical * ref, adjusted, correlation)
+    residuals = fit.of_samples(at.RESIDUAL) * np.sqrt(fit.of_samples(at.WEIGHT))
+    return Refits(log2_afc, se, low, high, typical * ref, adjusted, correlation, df, residuals)
 
 
 def _slope_errors(
