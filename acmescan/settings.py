@@ -135,7 +135,15 @@ class ScanSettings(Settings):
     kinship: Path | None = option(
         None,
         File(),
-        "Relatedness: a square table, a table of pairs, a GCTA GRM, or plink2's .rel or .kin0.",
+        "Relatedness: a square table, a table of pairs, or what KING, PLINK, GCTA, GEMMA, GAPIT, "
+        "TASSEL or SAIGE wrote.",
+        Heading.DESIGN,
+    )
+    kinship_ids: Path | None = option(
+        None,
+        File(),
+        "For a --kinship matrix without IDs, such as GEMMA's: a list or a .fam file of its "
+        "samples, in the order of its rows.",
         Heading.DESIGN,
     )
     sample_weights: Path | None = option(
@@ -273,6 +281,8 @@ class ScanSettings(Settings):
             raise InputError("a context comes from a file or a covariate.", "Choose one of them.")
         if self.trans and (self.interaction or self.interaction_covariate):
             raise InputError("only cis pairs are tested for interaction.", "Use `acmescan scan`.")
+        if self.kinship_ids and not self.kinship:
+            raise InputError("--kinship-ids names the rows of a matrix.", "Give --kinship too.")
         if self.tmm and self.library_sizes:
             raise InputError("library sizes come from a file or from TMM.", "Choose one of them.")
         if (self.tmm or self.library_sizes) and self.expression_scale not in (None, "counts"):

@@ -249,6 +249,7 @@ def load_inputs(
     threads: int = 1,
     guarded_pcs: bool = True,
     scanned: Sequence[str] | None = None,
+    earlier_kinship: bool = False,
 ) -> Inputs:
     """Read, check and align a study's files.
 
@@ -258,6 +259,7 @@ def load_inputs(
         guarded_pcs: Whether the expression PCs leave out the donors and each gene's own eQTL.
         scanned: The samples of a scan that an earlier release made of these files, if that scan is
             being reopened. Only they are used, and what that release accepted is not refused.
+        earlier_kinship: Read the kinship as the releases before format 3 did.
 
     Returns:
         The aligned inputs. Every gene of the expression file keeps its row, and one that cannot be
@@ -280,7 +282,7 @@ def load_inputs(
     measured = ~np.isnan(np.fmax.reduce(data.values, axis=0))
     matched.keep(measured[matched.expression_columns], "no_expression_values")
     depths = _depths(settings, data, measured, matched, remarks) if scale == "counts" else None
-    facts = read_sample_facts(settings, matched, remarks)
+    facts = read_sample_facts(settings, matched, remarks, earlier_kinship)
     columns = list(facts.covariates)
     samples, order = matched.samples, matched.expression_columns
     fewest_pcs = 0 if settings.expression_pcs == "auto" else int(settings.expression_pcs)

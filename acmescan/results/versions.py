@@ -33,6 +33,9 @@ class Format:
             tables give their confidence intervals.
         dependent_errors: The fits allow for a donor's repeated samples, kinship and weights.
             Otherwise all samples count as independent and equally precise.
+        kinship_rules: KING's two tables are read together, its negative estimates count as 0 in
+            every layout, and an eigenvalue beyond noise or a donor beyond the limit on a block is
+            refused. Otherwise one file is read, and only the sum of negative eigenvalues is judged.
         variant_spans: A structural variant is cis wherever its span enters a gene's window.
             Otherwise only its first base counts.
         weighted_traits: Counts, weights and repeated donors enter the robust test through its
@@ -53,6 +56,7 @@ class Format:
     robust_test: bool = True
     corrected_fold_changes: bool = True
     dependent_errors: bool = True
+    kinship_rules: bool = True
     variant_spans: bool = True
     weighted_traits: bool = True
     refits: bool = True
@@ -82,6 +86,7 @@ CURRENT = Format(version=3)
 _FORMAT_2 = replace(
     CURRENT,
     version=2,
+    kinship_rules=False,
     weighted_traits=False,
     refits=False,
     guarded_pcs=False,

@@ -17,6 +17,7 @@ from acmescan.inputs.genotypes import genotype_files
 from acmescan.inputs.tables.filematrix import is_filematrix
 from acmescan.results.manifest import Manifest, Whereabouts
 from acmescan.results.receipt import Fingerprint, Fingerprints
+from acmescan.results.versions import CURRENT, Format, format_of
 from acmescan.settings import FILES, ScanSettings, earlier_values, flag
 
 _READ_WHOLE = 256 << 20
@@ -82,11 +83,13 @@ def _given(settings: ScanSettings) -> dict[str, tuple[Path, ...]]:
     return {role: v if isinstance(v, tuple) else (v,) for role, v in values.items() if v}
 
 
-def _files(role: str, paths: Sequence[Path]) -> list[Path]:
+def _files(role: str, paths: Sequence[Path], folder_format: Format = CURRENT) -> list[Path]:
     """The files that one setting's paths stand for, such as the three of a PLINK prefix."""
     if role == "genotypes":
         return genotype_files(paths)
-    return kinship_files(paths[0]) if role == "kinship" else _with_companions(paths[0])
+    if role == "kinship":
+        return kinship_files(paths[0], earlier=not folder_format.kinship_rules)
+    return _with_companions(paths[0])
 
 
 def _with_companions(path: Path) -> list[Path]:
@@ -142,7 +145,8 @@ def stored_settings(folder: Path, manifest: Manifest, known: Digests | None = No
         moved = [Path(os.path.normpath(folder.resolve() / place["relative"])) for place in places]
         for candidate in (moved, [Path(place["path"]) for place in places]):
             try:
-                if [_digest_once(path, known) for path in _files(role, candidate)] == wanted:
+                files = _files(role, candidate, format_of(manifest))
+                if [_digest_once(path, known) for path in files] == wanted:
                     paths[role] = tuple(candidate) if role == "genotypes" else candidate[0]
                     break
             except (OSError, InputError):

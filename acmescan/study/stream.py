@@ -73,7 +73,11 @@ class Study:
             self.inputs = inputs = restored_inputs(shared["inputs"], settings)
         else:
             self.inputs = inputs = load_inputs(
-                settings, threads, folder_format.guarded_pcs, scanned
+                settings,
+                threads,
+                folder_format.guarded_pcs,
+                scanned,
+                earlier_kinship=not folder_format.kinship_rules,
             )
         self.pseudocount = inputs.pseudocount if folder_format.corrected_fold_changes else 0.0
         self.format = folder_format

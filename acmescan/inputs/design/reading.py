@@ -13,7 +13,7 @@ from acmescan.errors import InputError
 from acmescan.inputs.design.column import read_weights
 from acmescan.inputs.design.context import ContextColumn, read_context
 from acmescan.inputs.design.extremes import check_context, check_size, check_weights
-from acmescan.inputs.design.kinship import KinshipBlock, read_kinship
+from acmescan.inputs.design.kinship import KinshipBlock, check_donors, read_kinship
 from acmescan.inputs.phenotypes import covariates as cov
 from acmescan.inputs.samples import MatchedSamples
 from acmescan.remarks import Remarks, examples
@@ -33,7 +33,7 @@ class SampleFacts:
 
 
 def read_sample_facts(
-    settings: ScanSettings, matched: MatchedSamples, remarks: Remarks
+    settings: ScanSettings, matched: MatchedSamples, remarks: Remarks, earlier_kinship: bool = False
 ) -> SampleFacts:
     """Read the covariates, weights, context and kinship that the settings name.
 
@@ -41,6 +41,7 @@ def read_sample_facts(
         settings: The scan's settings.
         matched: The study's samples. Those that any of the files lacks are dropped from it.
         remarks: Told what was decided and dropped.
+        earlier_kinship: Read the kinship as the releases before format 3 did.
     """
     covariates = _read_covariates(settings, matched, remarks)
     with_covariates = matched.expression_columns
@@ -55,7 +56,11 @@ def read_sample_facts(
             check_size(context.name, context.values, matched.samples, settings.interaction, remarks)
     with_context = matched.expression_columns
     if settings.kinship:
-        kinship = read_kinship(settings.kinship, matched, remarks)
+        kinship = read_kinship(
+            settings.kinship, matched, remarks, settings.kinship_ids, earlier_kinship
+        )
+    elif not earlier_kinship:
+        check_donors(matched.donors)
 
     def still_matched(earlier: NDArray[np.intp]) -> NDArray[np.bool_]:
         return np.isin(earlier, matched.expression_columns)

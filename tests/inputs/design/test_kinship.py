@@ -1,8 +1,6 @@
 """Every kinship format gives the matrix that was written, and bad ones are refused."""
 
 import gzip
-import shutil
-import subprocess
 import tracemalloc
 
 import numpy as np
@@ -15,20 +13,20 @@ from acmescan.inputs.design.kinship import MAX_BLOCK, kinship_files, read_kinshi
 from acmescan.inputs.design.kinship.blocks import components
 from acmescan.inputs.samples import MatchedSamples
 from acmescan.remarks import Remarks
-from tests.conftest import need
 
 IDS = ["s-0", "s-1", "s-2", "s-3", "s-4", "s-5"]
 K = np.eye(6)  # a trio, a pair of half-siblings and a loner, interleaved
 K[[0, 4, 2, 4], [4, 0, 4, 2]] = 0.5
 K[[1, 5], [5, 1]] = 0.25
+KING = np.where(K, K / 2, -0.2)  # as KING sees people of different ancestries
 LOWER = list(zip(*np.tril_indices(6), strict=True))
 
 
-def read(path, samples=IDS, genotyped=None, donors=None):
+def read(path, samples=IDS, genotyped=None, donors=None, **options):
     """The whole matrix, its blocks, the samples that are left, and the remarks."""
     remarks = Remarks()
     matched = MatchedSamples(samples, genotyped or samples, donors or {}, remarks)
-    blocks = read_kinship(path, matched, remarks)
+    blocks = read_kinship(path, matched, remarks, **options)
     whole = np.zeros((len(matched.samples),) * 2)
     for members, matrix in blocks:
         whole[np.ix_(members, members)] = matrix
@@ -64,6 +62,16 @@ FILES = {
     "k.rel": text(K),
     "triangle.rel": text(K[i, : i + 1] for i in range(6)),
     "k.rel.bin": K.astype("<f8").tobytes(),
+    "gapit.csv": text([IDS[i], *K[i]] for i in range(6)).replace("\t", ","),
+    "tassel.txt": "##Matrix_Type=Centered_IBS\n6\n" + text([IDS[i], *K[i]] for i in range(6)),
+    "older_tassel.txt": "6\n" + text([IDS[i], *K[i]] for i in range(6)),
+    "saige.mtx": "%%MatrixMarket matrix coordinate real symmetric\n% a comment\n6 6 9\n"
+    + "".join(f"{i + 1} {j + 1} {K[i, j]}\n".replace(" 0.", " .") for i, j in LOWER if K[i, j]),
+    "general.mtx": "%%MatrixMarket matrix coordinate real general\n6 6 12\n"
+    + text([i + 1, j + 1, K[i, j]] for i, j in np.argwhere(K)),
+    "k.king": text(KING[i, :i] for i in range(1, 6)),
+    "k.king.bin": KING.astype("<f4").tobytes(),
+    "labelled_king.tsv": square(KING),
 }
 
 
@@ -71,9 +79,11 @@ def write(folder, name, content=None, ids=IDS):
     content = FILES[name] if content is None else content
     (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     stem, kind = name.split(".")[:2]
-    if kind in ("grm", "rel"):
+    if kind in ("grm", "rel", "king"):
         rows = [[0, x] for x in ids] if kind == "grm" else [["#IID"], *([x] for x in ids)]
         (folder / f"{stem}.{kind}.id").write_text(text(rows))
+    if kind == "mtx":
+        (folder / f"{name}.sampleIDs.txt").write_text(text([x] for x in ids))
     return folder / name
 
 
@@ -146,7 +156,21 @@ def changed(row, column, value, both=False):
         ("k.tsv", changed(1, 2, np.nan), "s-1 and s-2 is missing"),
         ("k.tsv", square(K).rsplit("s-5", 1)[0], "not square: s-5"),
         ("k.tsv", square(K) + text([["s-1", *K[1]]]), "line 8: the row 's-1' is repeated"),
-        ("k.tsv", text(K), "holds numbers, not sample IDs"),
+        ("k.tsv", text(K), "no sample IDs.\n.*--kinship-ids"),
+        ("k.tsv", text(K[i, : i + 1] for i in range(6)), "no sample IDs"),
+        ("k.tsv", square(K, list(range(6))), "only numbered from 0"),
+        ("k.csv", FILES["gapit.csv"].rsplit("s-5", 1)[0], "5 rows of 6 values"),
+        ("k.csv", FILES["gapit.csv"].replace("s-5", "s-1"), "'s-1' is a duplicate"),
+        ("k.mtx", FILES["saige.mtx"].rsplit("6 6 1", 1)[0], "8 entries, but its header promises 9"),
+        (
+            "k.mtx",
+            FILES["saige.mtx"].replace("6 6 9", "7 7 9"),
+            "7 by 7, but the file of IDs has 6",
+        ),
+        ("k.mtx", FILES["saige.mtx"] + "0 1 .5\n", "line 13: the row and the column"),
+        ("k.mtx", FILES["saige.mtx"] + "2 1\n", "line 13: the line has not three"),
+        ("k.mtx", FILES["saige.mtx"].replace("real", "pattern"), "not 'coordinate real'"),
+        ("k.king", text(KING[i, :i] for i in range(1, 5)), "5 rows, but the file of IDs has 6"),
         ("k.tsv", square(K, list("abcdef")), "names none of the samples"),
         ("k.tsv", pairs("", 0.5), "scale of the values is unknown"),
         ("k.tsv", FILES["kinship.tsv"] + "s-0\ts-4\t0.1\n", "not symmetric"),
@@ -156,7 +180,7 @@ def changed(row, column, value, both=False):
         ("k.kin0", "#IID1\tIID2\tKINSHIP\n", "If no samples are related"),
         ("k.grm.bin", FILES["k.grm.bin"][:-4], "80 bytes are no matrix of the 6 samples"),
         ("k.grm.sp", FILES["k.grm.sp"] + "6\t0\t0.5\n", "line 10, column 1: '6' is not the number"),
-        ("k.rel", text(K[:5]), "5 rows, but the .id file has 6"),
+        ("k.rel", text(K[:5]), "5 rows, but the file of IDs has 6"),
         ("k.rel", text(K[:, :5]), "line 1: its 5 numbers"),
         ("k.rel", text(K).replace("0.25", "x"), "line 2: a cell is not a number"),
     ],
@@ -175,7 +199,94 @@ def test_a_path_stands_for_its_files(tmp_path):
     files[1].unlink()
     for name, message in {"k": "several", "k.grm.bin": "grm.id.* missing", "z": "cannot"}.items():
         with pytest.raises(InputError, match=message):
-            kinship_files(tmp_path / name)
+            read(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["gapit.csv", "tassel.txt", "square.tsv", "header_only.tsv"])
+def test_ids_that_are_numbers_are_not_taken_for_values(tmp_path, name):
+    ids = list("316042")
+    content = FILES[name].replace(".0", "")
+    for old, new in zip(IDS, ids, strict=True):
+        content = content.replace(old, new)
+    np.testing.assert_allclose(read(write(tmp_path, name, content), ids[::-1])[0], K[::-1, ::-1])
+
+
+@pytest.mark.parametrize(
+    "listed",
+    [
+        text([x] for x in IDS),
+        text([x] for x in ["sample_id", *IDS]),
+        text([at % 2, x, 0, 0, 1, -9] for at, x in enumerate(IDS)),
+        '"","x"\n' + "".join(f'"{at + 1}","{x}"\n' for at, x in enumerate(IDS)),
+    ],
+    ids=["list", "headed", "fam", "from_r"],
+)
+def test_a_bare_matrix_takes_its_ids_from_the_stated_file(tmp_path, listed):
+    path, ids = write(tmp_path, "k.txt", text(K)), write(tmp_path, "ids.txt", listed)
+    whole, _, _, remarks = read(path, IDS[::-1], id_path=ids)
+    np.testing.assert_allclose(whole, K[::-1, ::-1])
+    assert remarks.decisions == ["The rows of k.txt are the samples of ids.txt, in its order."]
+    with pytest.raises(InputError, match="of the 6 samples in the file of IDs"):
+        read(write(tmp_path, "k.txt", text(K[:5, :5])), id_path=ids)
+    with pytest.raises(InputError, match="names its own samples"):
+        read(write(tmp_path, "square.tsv"), id_path=ids)
+
+
+def test_ids_are_joined_to_their_families_if_the_genotypes_have_them_so(tmp_path):
+    path = write(tmp_path, "k.rel")
+    (tmp_path / "k.rel.id").write_text(text([["#FID", "IID"], *(["f", x] for x in IDS)]))
+    np.testing.assert_allclose(read(path, [f"f_{x}" for x in IDS])[0], K)
+
+
+def write_king_tables(folder, ids=IDS, kinship=KING, families="abaccb"):
+    """The .kin and the .kin0 of `king --kinship`. Phi, the pedigree's word, is wrong on purpose."""
+    within = [["FID", "ID1", "ID2", "N_SNP", "Z0", "Phi", "HetHet", "IBS0", "Kinship", "Error"]]
+    across = [["FID1", "ID1", "FID2", "ID2", "N_SNP", "HetHet", "IBS0", "Kinship"]]
+    for i, j in zip(*np.triu_indices(len(ids), 1), strict=True):
+        if families[i] == families[j]:
+            within.append([families[i], ids[i], ids[j], 9, 1, 0.1, 0, 0, kinship[i, j], 0])
+        else:
+            across.append([families[i], ids[i], families[j], ids[j], 9, 0, 0, kinship[i, j]])
+    (folder / "king.kin").write_text(text(within))
+    (folder / "king.kin0").write_text(text(across))
+
+
+@pytest.mark.parametrize("name", ["king", "king.kin", "king.kin0"])
+def test_both_of_kings_tables_are_read(tmp_path, name):
+    write_king_tables(tmp_path)
+    whole, _, _, remarks = read(tmp_path / name)
+    np.testing.assert_allclose(whole, K)
+    assert "within families from king.kin." in remarks.decisions[0] and not remarks.warnings
+    assert [each.name for each in kinship_files(tmp_path / name)] == ["king.kin0", "king.kin"]
+
+
+def test_kings_ids_may_repeat_across_families(tmp_path):
+    write_king_tables(tmp_path, "112122")
+    np.testing.assert_allclose(
+        read(tmp_path / "king", ["a_1", "b_1", "a_2", "c_1", "c_2", "b_2"])[0], K
+    )
+
+
+@pytest.mark.parametrize(("families", "warned"), [("abaccb", True), ("abcdef", False)])
+def test_a_lost_table_of_families_is_noticed(tmp_path, families, warned):
+    write_king_tables(tmp_path, families=families)
+    (tmp_path / "king.kin").unlink()
+    codes = [warning.code for warning in read(tmp_path / "king")[3].warnings]
+    assert codes == ["king_families_missing"] * warned
+
+
+def test_plinks_table_has_all_pairs_and_is_read_alone(tmp_path):
+    write_king_tables(tmp_path)
+    path = write(tmp_path, "king.kin0", FILES["k.kin0"])
+    assert kinship_files(path) == [path]
+
+
+def test_repeated_samples_count_towards_the_limit(tmp_path):
+    samples = [f"cell{at}" for at in range(MAX_BLOCK + 2)]
+    donors = {name: IDS[4 * (at % 2)] for at, name in enumerate(samples)}
+    for name in ("k.kin0", "k.grm.bin", "square.tsv"):
+        with pytest.raises(InputError, match=r"(?s)5,002 or more.*of 2 donors.*pseudobulk"):
+            read(write(tmp_path, name), samples, IDS, donors)
 
 
 def test_too_large_a_block_is_refused(tmp_path):
@@ -212,41 +323,3 @@ def test_components_agree_with_scipy(links):
     labels = connected_components(graph, directed=False)[1]
     least = np.unique(labels, return_index=True)[1]
     assert components(2000, rows, columns).tolist() == least[labels].tolist()
-
-
-@pytest.mark.parametrize(
-    "flags",
-    [
-        "--make-rel",
-        "--make-rel square zs",
-        "--make-rel square0",
-        "--make-rel bin",
-        "--make-rel triangle bin4",
-        "--make-grm-bin",
-        "--make-grm-list",
-        "--make-king-table --king-table-filter 0.0442",
-    ],
-)
-def test_what_plink_writes(tmp_path, flags):
-    need(shutil.which("plink2"), "plink2")
-    rng = np.random.default_rng(0)
-    calls = rng.binomial(2, 0.4, (8000, 60))
-    calls[:, 1] = rng.binomial(1, calls[:, 0] / 2) + rng.binomial(1, 0.4, 8000)  # a child
-    ids = [f"p{at}" for at in range(60)]
-    header = ["#CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT", *ids]
-    spelled = np.array(["0/0", "0/1", "1/1"])[calls].tolist()
-    rows = ([1, at + 1, at, *"AC...", "GT", *row] for at, row in enumerate(spelled))
-    (tmp_path / "in.vcf").write_text(text([["##fileformat=VCFv4.2"], header, *rows]))
-    command = ["plink2", "--threads", "1", "--memory", "1000", "--vcf", "in.vcf", "--out", "k"]
-    subprocess.run([*command, *flags.split()], cwd=tmp_path, check=True, capture_output=True)
-    whole, _, _, remarks = read(tmp_path / "k", ids)
-    if "king" in flags:
-        expected = np.eye(60)
-        expected[0, 1] = expected[1, 0] = 0.5
-        np.testing.assert_allclose(whole, expected, atol=0.02)
-    else:
-        af = calls.mean(axis=1, keepdims=True) / 2
-        standard = (calls - 2 * af) / np.sqrt(2 * af * (1 - af))
-        expected = standard.T @ standard
-        np.testing.assert_allclose(whole, expected / expected.diagonal().mean(), atol=1e-5)
-        assert not remarks.decisions

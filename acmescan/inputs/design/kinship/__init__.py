@@ -5,8 +5,8 @@ format (`indexed` or `labelled`), keeps the `entries` of the study's samples, an
 `blocks`, which checks the matrix and cuts it into groups of relatives.
 """
 
-from acmescan.inputs.design.kinship.blocks import MAX_BLOCK, KinshipBlock
+from acmescan.inputs.design.kinship.blocks import MAX_BLOCK, KinshipBlock, check_donors
 from acmescan.inputs.design.kinship.files import kinship_files
 from acmescan.inputs.design.kinship.reading import read_kinship
 
-__all__ = ["MAX_BLOCK", "KinshipBlock", "kinship_files", "read_kinship"]
+__all__ = ["MAX_BLOCK", "KinshipBlock", "check_donors", "kinship_files", "read_kinship"]

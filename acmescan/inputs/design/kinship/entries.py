@@ -7,6 +7,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.remarks import Remarks
+
+KING_DIAGONAL = 0.5  # what KING's estimator gives every person with themselves, exactly
+
 
 @dataclass(frozen=True)
 class Entries:
@@ -39,6 +43,20 @@ class Entries:
         keep = (rows >= 0) & (columns >= 0)
         return Entries(rows[keep], columns[keep], self.values[keep])
 
+    def without_negative(self, remarks: Remarks) -> "Entries":
+        """The entries less the negative ones, whose pairs are counted in a remark.
+
+        This is for KING's estimator, which is negative for two people who differ in ancestry or in
+        heterozygosity. Such values are no covariances, and make the matrix far from semi-definite.
+        """
+        if not (negative := self.values < 0).any():
+            return self
+        ends = np.sort([self.rows[negative], self.columns[negative]], axis=0).astype(np.int64)
+        keys = np.sort(ends[0] << 32 | ends[1])  # A square has each pair twice.
+        pairs = 1 + np.count_nonzero(np.diff(keys))
+        remarks.decide(f"Pairs with a negative kinship count as unrelated: {pairs:,}.")
+        return Entries(self.rows[~negative], self.columns[~negative], self.values[~negative])
+
 
 @dataclass(frozen=True)
 class KinshipFile:
@@ -49,8 +67,8 @@ class KinshipFile:
     # that is too large can be refused before it is read.
     entries: Callable[[], Iterator[Entries]]
     # dense:     an estimate for every pair, so that all samples form one block
-    # square:    a labelled matrix, which may be mostly zeros
+    # square:    a whole matrix, which may be mostly zeros
     # sparse:    a list of pairs, beside a list of all samples
     # relatives: a list of pairs alone, so that a sample in no pair is unrelated, not unknown
     kind: Literal["dense", "square", "sparse", "relatives"]
-    diagonal: float | None = None  # for "relatives": a person's kinship with themselves if unlisted
+    diagonal: float | None = None  # a person's kinship with themselves, where the file gives none

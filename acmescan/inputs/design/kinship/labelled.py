@@ -1,6 +1,7 @@
 """Reads a kinship from a table that names its samples: a square matrix, or a row for each pair."""
 
-from collections.abc import Collection, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,17 @@ from acmescan.arrow import to_numpy
 from acmescan.errors import InputError
 from acmescan.inputs.design.kinship.blocks import check_size, components
 from acmescan.inputs.design.kinship.entries import Entries, KinshipFile
+from acmescan.inputs.design.kinship.files import id_file, is_from_king, top_lines, unpacked_name
+from acmescan.inputs.design.kinship.indexed import is_matrix_market
+from acmescan.inputs.samples import MatchedSamples
 from acmescan.inputs.spellings import respell
+from acmescan.inputs.tables.delimited import TextTable
 from acmescan.inputs.tables.numbers import is_missing, is_number
 from acmescan.inputs.tables.opening import open_table
 from acmescan.inputs.tables.table import Rows, Table, check_unique, name_key
 from acmescan.remarks import Remarks, examples
+
+PairColumns = tuple[int, int, int]  # of the two IDs and the value
 
 _ID_NAMES = ("iid", "id", "sample", "sampleid", "indv", "ind", "donor")
 # The value that a column of each name has for a sample and itself, which sets the column's scale.
@@ -23,38 +30,118 @@ _DIAGONALS |= dict.fromkeys(("pihat", "relatedness", "relationship", "propibd", 
 _BEYOND_KINSHIP = 0.75  # twins have 0.5, so a larger value is on the doubled scale
 _FIRST_CHECK = 1 << 20  # how many pairs are read before the size of blocks is first looked at
 _FORMATS = (
-    "Give a square matrix with the sample IDs in its header and first column, three columns "
-    "(ID, ID, kinship), a .kin0, or a .grm.bin, .grm.sp or .rel with its .id file beside it."
+    "Give a square matrix with the sample IDs in its header or first column, three columns "
+    "(ID, ID, kinship), or the files as KING, PLINK, GCTA or SAIGE wrote them."
 )
 
 
-def open_labelled(path: Path, known: Collection[str], remarks: Remarks) -> KinshipFile:
+def open_labelled(
+    paths: Sequence[Path], matched: MatchedSamples, remarks: Remarks, earlier: bool
+) -> KinshipFile:
     """Open a table, whose layout shows from its header and its width.
 
     Args:
-        path: The table.
-        known: Every ID of the study's samples and donors, which tells IDs from column names.
+        paths: The table, or KING's two tables.
+        matched: The study's samples, whose IDs tell a header from a row of values.
         remarks: Told how the values were interpreted.
+        earlier: Take labels from 0 upwards for IDs, as the releases before format 3 did.
     """
-    table = open_table(path, remarks)
-    for stem in _ID_NAMES:
-        first, second, value = (
-            table.find(f"{stem}1"),
-            table.find(f"{stem}2"),
-            table.find(*_DIAGONALS),
-        )
-        if first is not None and second is not None and value is not None:
-            return _open_pairs(table, (first, second, value), known, remarks)
+    path, known = paths[0], matched.known
+    if unpacked_name(path).endswith((".grm.bin", ".grm.sp", ".rel.bin", ".king.bin")):
+        raise _lacks_ids(path)
+    tables = [open_table(each, remarks) for each in paths]
+    named = [(table, columns) for table in tables if (columns := _pair_columns(table))]
+    if len(named) == len(tables):
+        return _open_pairs(named, matched, remarks)
+    table = tables[0]
+    if len(tables) > 1:
+        remedy = "Make both files with `king --kinship` or `king --related`."
+        cause = f"it and {paths[1].name} do not both have the columns ID1, ID2 and Kinship."
+        raise InputError(cause, remedy, path=path)
+    if isinstance(table, TextTable) and _is_bare(path):
+        raise _lacks_ids(path)
     if len(table.names) < 3:
         raise InputError("the table has fewer than three columns.", _FORMATS, path=path)
+    if len(table.names) > 3 and _are_values(table.names[1:], known):
+        return _open_rows(open_table(path, remarks, header=False), known)
     top = next(table.blocks(), None)
     labels = top.strings(0) if top else []
     if len(table.names) > 3 or (table.names[0] not in known and labels == table.names[1:]):
-        return _open_square(table, labels, known, remarks)
+        file = _open_square(table, labels, known, remarks)
+        # pandas numbers the rows and columns of a bare matrix from 0.
+        if "0" not in known and file.ids == list(map(str, range(len(file.ids)))) and not earlier:
+            raise _lacks_ids(path, "its rows and columns are only numbered from 0")
+        return file
     table = open_table(
         path, remarks, header=lambda cells: not (is_number(cells[-1]) or is_missing(cells[-1]))
     )
-    return _open_pairs(table, (0, 1, 2), known, remarks)
+    return _open_pairs([(table, (0, 1, 2))], matched, remarks)
+
+
+def _lacks_ids(path: Path, cause: str = "it holds numbers, but no sample IDs") -> InputError:
+    """The error for a matrix without IDs. Its samples are never assumed to be the genotypes'."""
+    if ids := id_file(path):
+        remedy = "Keep the two files in one folder, or name the file of IDs with --kinship-ids."
+        return InputError(f"{ids.name}, which names its samples, is missing.", remedy, path=path)
+    remedy = (
+        "Give the bare matrix with --kinship-ids: a file that lists the samples in the order of "
+        "the rows. For GEMMA, that is the .fam file from which the matrix was made."
+    )
+    return InputError(f"{cause}.", remedy, path=path)
+
+
+def _is_bare(path: Path) -> bool:
+    """Whether text starts as Matrix Market does, or as a triangle of numbers without labels."""
+    rows = [line.split() for line in top_lines(path, 2)]
+    is_triangle = list(map(len, rows)) == [1, 2] and all(map(is_number, rows[0] + rows[1]))
+    return is_triangle or is_matrix_market(path)
+
+
+def _are_values(cells: list[str], known: Collection[str]) -> bool:
+    """Whether the cells of a first row are kinships, and not the IDs of a header.
+
+    IDs may be numbers too, but they are distinct, and either whole or the study's own.
+    """
+    if not all(is_number(cell) or is_missing(cell) for cell in cells):
+        return False
+    like_ids = all(map(str.isdecimal, cells)) or sum(cell in known for cell in cells) > 2
+    return len(set(cells)) < len(cells) or not like_ids
+
+
+def _pair_columns(table: Table) -> PairColumns | None:
+    """The columns of the two IDs and the value, if the header names those of a table of pairs."""
+    value = table.find(*_DIAGONALS)
+    for stem in _ID_NAMES:
+        first, second = table.find(f"{stem}1"), table.find(f"{stem}2")
+        if first is not None and second is not None and value is not None:
+            return first, second, value
+    return None
+
+
+def _open_rows(table: Table, known: Collection[str]) -> KinshipFile:
+    """Open a square matrix without a header, whose rows start with their IDs.
+
+    GAPIT and TASSEL write this layout. The columns are in the order of the rows.
+    """
+    path, count = table.path, len(table.names) - 1
+    ids: list[str] = []
+    for rows in table.blocks():
+        ids += rows.strings(0)
+        if _are_values(ids, known) and len(ids) > 1:
+            raise _lacks_ids(path)
+    if len(ids) != count:
+        cause = f"the matrix is not square: it has {len(ids):,} rows of {count:,} values."
+        raise InputError(cause, f"The file may be truncated. {_FORMATS}", path=path)
+    check_unique(ids, "sample", path, lambda at: f"row {at + 1}")
+
+    def entries() -> Iterator[Entries]:
+        done = 0
+        for rows in table.blocks():
+            values = rows.numbers(1 + np.arange(count))
+            yield Entries.nonzero(done + np.arange(len(rows))[:, None], np.arange(count), values)
+            done += len(rows)
+
+    return KinshipFile(ids, entries, "square")
 
 
 def _open_square(
@@ -65,8 +152,6 @@ def _open_square(
     `top` is the start of the first column. Rows without labels are taken in the header's order.
     """
     path = table.path
-    if all(is_number(name) and name not in known for name in table.names):
-        raise InputError("the first row holds numbers, not sample IDs.", _FORMATS, path=path)
     start = int(table.names[0] not in known)
     ids = table.names[start:]
     if start:
@@ -96,35 +181,64 @@ def _open_square(
 
 
 def _open_pairs(
-    table: Table, columns: tuple[int, int, int], known: Collection[str], remarks: Remarks
+    tables: Sequence[tuple[Table, PairColumns]], matched: MatchedSamples, remarks: Remarks
 ) -> KinshipFile:
-    """Read a table with a row for each pair. `columns` are those of the two IDs and the value."""
+    """Read tables with a row for each pair, each with the columns of its two IDs and its value."""
     index: dict[str, int] = {}
     parts: list[Entries] = []
     count, next_check = 0, _FIRST_CHECK
-    families = table.find("fid1"), table.find("fid2")
-    for rows in table.blocks():
-        first = _indices(rows, columns[0], families[0], index, known)
-        second = _indices(rows, columns[1], families[1], index, known)
-        parts.append(Entries.nonzero(first, second, rows.numbers([columns[2]])[:, 0]))
-        count += len(parts[-1].values)
-        if count > next_check:  # A table of all pairs of a large study is not read to its end.
-            next_check *= 2
-            so_far = Entries.join(parts)
-            studied = np.array([name in known for name in index])
-            links = (so_far.values > 0) & studied[so_far.rows] & studied[so_far.columns]
-            labels = components(len(index), so_far.rows[links], so_far.columns[links])
-            check_size(np.bincount(labels).max(), table.path)
+    in_study = {*matched.samples, *matched.donors}
+    for table, columns in tables:
+        families = table.find("fid1", "fid"), table.find("fid2", "fid")  # A .kin has one for both.
+        for rows in table.blocks():
+            first = _indices(rows, columns[0], families[0], index, matched.known)
+            second = _indices(rows, columns[1], families[1], index, matched.known)
+            parts.append(Entries.nonzero(first, second, rows.numbers([columns[2]])[:, 0]))
+            count += len(parts[-1].values)
+            if count > next_check:  # A table of all pairs of a large study is not read to its end.
+                next_check *= 2
+                so_far = Entries.join(parts)
+                studied = np.array([name in in_study for name in index])
+                links = (so_far.values > 0) & studied[so_far.rows] & studied[so_far.columns]
+                labels = components(len(index), so_far.rows[links], so_far.columns[links])
+                check_size(np.bincount(labels).max(), table.path)
+    table, columns = tables[0]
+    if len(tables) > 1:
+        remarks.decide(
+            f"Pairs across families are read from {table.path.name}, and pairs within families "
+            f"from {tables[1][0].path.name}."
+        )
+    elif is_from_king(table.path):
+        _warn_of_split_families(table, columns, remarks)
     entries = Entries.join(parts)
     listed = entries.values[(entries.rows == entries.columns) & (entries.values > 0)]
     if len(listed):
         diagonal = float(np.median(listed))
     else:
         diagonal = _implied_diagonal(table, columns[2], entries.values, remarks)
-        if negative := np.count_nonzero(entries.values < 0):
-            remarks.decide(f"Pairs with a negative kinship count as unrelated: {negative:,}.")
-            entries = Entries.nonzero(entries.rows, entries.columns, np.maximum(entries.values, 0))
+        entries = entries.without_negative(remarks)
     return KinshipFile(list(index), lambda: iter([entries]), "relatives", diagonal)
+
+
+def _warn_of_split_families(table: Table, columns: PairColumns, remarks: Remarks) -> None:
+    """Warn if KING's .kin0 came without its .kin, although it shows families of several members."""
+    first, second = table.find("fid1"), table.find("fid2")
+    if first is None or second is None:
+        return
+    members: set[tuple[str, str]] = set()
+    for rows in table.blocks():
+        own, other = rows.strings(first), rows.strings(second)
+        if any(map(str.__eq__, own, other)):
+            return  # The table has the pairs within families too.
+        members.update(zip(own, rows.strings(columns[0]), strict=True))
+        members.update(zip(other, rows.strings(columns[1]), strict=True))
+    if shared := [name for name, n in Counter(fid for fid, _ in members).items() if n > 1]:
+        remarks.warn(
+            "king_families_missing",
+            f"{table.path.name} has only pairs across families, so the members of one family "
+            f"({examples(sorted(shared))}) count as unrelated. KING writes their pairs to a .kin "
+            "file: put that beside the .kin0, and scan again.",
+        )
 
 
 def _indices(

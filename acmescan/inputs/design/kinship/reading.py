@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.errors import InputError
-from acmescan.inputs.design.kinship.blocks import KinshipBlock, check_size, to_blocks
-from acmescan.inputs.design.kinship.entries import Entries, KinshipFile
-from acmescan.inputs.design.kinship.files import kinship_files
+from acmescan.inputs.design.kinship.blocks import KinshipBlock, check_donors, check_size, to_blocks
+from acmescan.inputs.design.kinship.entries import KING_DIAGONAL, Entries, KinshipFile
+from acmescan.inputs.design.kinship.files import id_file, kinship_files
 from acmescan.inputs.design.kinship.indexed import open_indexed
 from acmescan.inputs.design.kinship.labelled import open_labelled
 from acmescan.inputs.samples import MatchedSamples
@@ -16,7 +16,13 @@ from acmescan.inputs.spellings import respell
 from acmescan.remarks import Remarks, examples
 
 
-def read_kinship(path: Path, matched: MatchedSamples, remarks: Remarks) -> list[KinshipBlock]:
+def read_kinship(
+    path: Path,
+    matched: MatchedSamples,
+    remarks: Remarks,
+    id_path: Path | None = None,
+    earlier: bool = False,
+) -> list[KinshipBlock]:
     """Read the kinship matrix K of the matched samples.
 
     Args:
@@ -24,17 +30,24 @@ def read_kinship(path: Path, matched: MatchedSamples, remarks: Remarks) -> list[
         matched: The study's samples. Samples that the file lacks are dropped from it, unless the
             file lists only relatives, in which case they count as unrelated.
         remarks: Told what was decided and dropped.
+        id_path: What --kinship-ids names.
+        earlier: Read the file as the releases before format 3 did, to reopen a scan of theirs. They
+            read one of KING's tables alone, and took some matrices that are now refused.
 
     Returns:
         K as its connected blocks, with every sample in one block. K has a mean diagonal of 1, and
         no eigenvalue much below -1e-5. The samples of a donor share the donor's row. The blocks
         index the samples that are left now, so call this after everything else that drops samples.
     """
-    path, *id_paths = kinship_files(path)
-    if id_paths:
-        file = open_indexed(path, id_paths[0], remarks)
+    paths = kinship_files(path, earlier)
+    path = paths[0]
+    if id_path:
+        file = open_indexed(path, id_path, matched.known, remarks)
+        remarks.decide(f"The rows of {path.name} are the samples of {id_path.name}, in its order.")
+    elif paths[-1] == id_file(path):
+        file = open_indexed(path, paths[-1], matched.known, remarks)
     else:
-        file = open_labelled(path, matched.known, remarks)
+        file = open_labelled(paths, matched, remarks, earlier)
     ids = respell(file.ids, matched.known, path.name, remarks)
     rows = _sample_rows(ids, matched)
     if rows.max() < 0:
@@ -52,14 +65,21 @@ def read_kinship(path: Path, matched: MatchedSamples, remarks: Remarks) -> list[
     else:
         matched.keep(rows >= 0, "not_in_kinship")
         rows = rows[rows >= 0]
-    if file.kind == "dense":
-        check_size(len(rows), path)
-
+    check_donors(matched.donors)
     used, people = np.unique(rows, return_inverse=True)
+    if file.kind == "dense":
+        check_size(len(rows), path, len(used))
+
     names = [ids[row] for row in used.tolist()]
     numbers = np.full(len(ids), -1)
     numbers[used] = np.arange(len(used))
-    return to_blocks(_read_entries(file, numbers, names, path), names, people, path, remarks)
+    entries = _read_entries(file, numbers, names, path)
+    # KING's estimates come in many layouts. In each, their diagonal tells them from a GRM.
+    if not earlier and (entries.values[entries.rows == entries.columns] == KING_DIAGONAL).all():
+        entries = entries.without_negative(remarks)
+    if file.kind == "square":
+        entries = _with_stated_zeros(entries, len(names))
+    return to_blocks(entries, names, people, path, remarks, earlier)
 
 
 def _sample_rows(ids: list[str], matched: MatchedSamples) -> NDArray[np.intp]:
@@ -120,7 +140,7 @@ def _read_entries(file: KinshipFile, numbers: NDArray, names: list[str], path: P
         pair = f"{names[entries.rows[at]]} and {names[entries.columns[at]]}"
         remedy = "Write 0 for an unrelated pair, or exclude samples that have no genotypes."
         raise InputError(f"the kinship of {pair} is missing or infinite.", remedy, path=path)
-    return _with_stated_zeros(entries, len(names)) if file.kind == "square" else entries
+    return entries
 
 
 def _with_stated_zeros(entries: Entries, count: int) -> Entries:

@@ -94,7 +94,7 @@ _INDIVIDUAL = ("iid", "id2", "id", "id1")
 
 
 def read_samples(path: Path, remarks: Remarks) -> list[str]:
-    """The sample IDs of a .psam, .fam or .sample file, in its order.
+    """The sample IDs of a .psam, .fam or .sample file or of a plain list, in its order.
 
     They are the individual IDs. If those repeat across families, each becomes FID_IID.
     """
@@ -104,8 +104,10 @@ def read_samples(path: Path, remarks: Remarks) -> list[str]:
     )
     if table.has_header:
         family, individual = table.find("fid", "id1"), table.find(*_INDIVIDUAL)
-    else:
-        family, individual = 0, 1 if len(table.names) > 1 else None
+    elif len(table.names) > 1:
+        family, individual = 0, 1
+    else:  # A plain list will do, but a .fam or .psam of one column is damaged.
+        family, individual = None, None if path.suffix in (".fam", ".psam") else 0
     if individual is None:
         raise InputError(
             "there is no column of sample IDs.",
