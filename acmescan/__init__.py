@@ -17,11 +17,13 @@ from acmescan.platforms import unsupported
 from acmescan.version import __version__ as __version__
 
 __all__ = [
+    "Combined",
     "Fit",
     "InputError",
     "Refit",
     "Results",
     "ScanSettings",
+    "combine",
     "fit_pair",
     "fit_pairs",
     "open_results",

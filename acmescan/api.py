@@ -11,6 +11,7 @@ from typing import Any, Literal, cast
 
 from acmescan.analyses.running import run_in_folder
 from acmescan.analyses.settings import FineMapSettings, MultiSnpSettings, PermuteSettings
+from acmescan.combining.reader import Combined as Combined
 from acmescan.errors import InputError as InputError
 from acmescan.jobs.registry import step_named
 from acmescan.jobs.step import Step
@@ -147,6 +148,32 @@ def run_finemap(
         InputError: As for `run_permute`.
     """
     return _analyse("finemap", folder, threads, overwrite, select, fdr)
+
+
+def combine(
+    folders: Iterable[str | PathLike[str]], out: str | PathLike[str], *, threads: int | None = None
+) -> Combined:
+    """Find the eQTLs of several contexts and test whether they differ, as `acmescan combine` does.
+
+    The report is written too. Results that are up to date are left alone, and others are replaced.
+
+    Args:
+        folders: The finished cis scan of each context, which takes its folder's name.
+        out: A folder for the combined results. It is created if need be.
+        threads: The most threads to use, as in `run_scan`.
+
+    Returns:
+        The combined results, with the tables `genes` and `contexts`.
+
+    Raises:
+        InputError: An argument is bad, there are fewer than two scans, or one of them is unfinished
+            or was made with `p_threshold`.
+    """
+    from acmescan.combining.product import combine_folders
+
+    scans = Option(File(), default=(), repeated=True, set_by="folders").checked("folders", folders)
+    combine_folders(scans, out := _folder("out", out), Option(Count(0)).checked("threads", threads))
+    return Combined(out)
 
 
 def run_contexts(

@@ -30,6 +30,7 @@ LAYERS = [
     "analyses",
     "export",
     "report",
+    "combining",
     "pipeline",
     "contexts",
     "api",
@@ -45,7 +46,9 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 
 
 def test_the_public_names():
-    names = "Fit InputError Refit Results ScanSettings fit_pair fit_pairs open_results"
+    names = (
+        "Combined Fit InputError Refit Results ScanSettings combine fit_pair fit_pairs open_results"
+    )
     names += " refit_pair run_contexts run_finemap run_multisnp run_permute run_scan"
     assert [getattr(package, name).__name__ for name in package.__all__] == names.split()
 

@@ -114,6 +114,7 @@ def _parse_task(_: click.Context, __: click.Parameter, text: str | None) -> tupl
 
 
 FOLDER = click.Argument(["folder"], metavar="DIR", type=PATH)
+FOLDERS = click.Argument(["folders"], metavar="DIR...", type=PATH, nargs=-1, required=True)
 THREADS = Flag(
     "--threads", Count(1, 4096), "The most threads to use.  [default: what the job was given]"
 )

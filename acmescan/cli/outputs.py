@@ -6,10 +6,11 @@ from pathlib import Path
 import click
 
 from acmescan.analyses.settings import ReportSettings
-from acmescan.cli.options import FOLDER, PATH, THREADS, Flag, command, flags_of
+from acmescan.cli.options import FOLDER, FOLDERS, THREADS, Flag, command, flags_of
 from acmescan.errors import InputError
 from acmescan.options import REQUIRED, Choice, Count, File, Text
 from acmescan.remarks import log
+from acmescan.results.folder import is_combined
 
 _PICTURES = (".png", ".svg", ".pdf")
 _FORMATS = ("tensorqtl", "eqtl-catalogue", "eqtl-catalogue-susie", "mashr", "genes")
@@ -25,11 +26,21 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
     """Draw a gene's locus, and its expression by genotype.
 
     After `scan --interaction`, a second row shows the gene's top interaction, or --variant, with a
-    line for each level or tertile.
+    line for each level or tertile. For the folder of `combine`, it draws the gene's forest plot.
     """
     if out is not None and out.suffix.lower() not in _PICTURES:
         remedy = f"End --out with one of {', '.join(_PICTURES)}."
         raise InputError("this name does not say what to draw it as.", remedy, path=out)
+
+    if is_combined(folder):
+        from acmescan.combining.outputs import write_forest_plot
+        from acmescan.combining.reader import Combined
+
+        if variant is not None:
+            cause = "combined results hold only each gene's lead, so --variant cannot be drawn."
+            raise InputError(cause, "Plot it from the folder of one context.", path=folder)
+        click.echo(write_forest_plot(Combined(folder), gene, out))
+        return
 
     from acmescan.report.plot import write_plot
     from acmescan.results.reader import Results
@@ -48,9 +59,10 @@ def report(folder: Path, out: Path | None, plots: int, threads: int | None) -> N
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         raise InputError("the report is a web page.", "End --out with .html.", path=out)
 
+    from acmescan.combining.product import CombinedReport
     from acmescan.report.products import Report
 
-    product = Report(folder, plots, out)
+    product = (CombinedReport if is_combined(folder) else Report)(folder, plots, out)
     product.make(threads)
     click.echo(product.page)
 
@@ -62,7 +74,7 @@ _EXPORT_OUT = (
 
 
 @command(
-    click.Argument(["folders"], metavar="DIR...", type=PATH, nargs=-1, required=True),
+    FOLDERS,
     Flag("--format layout", Choice(*_FORMATS), default=REQUIRED),
     Flag("--out", File(), _EXPORT_OUT, default=REQUIRED),
     Flag("--random", Count(1), "mashr: the pairs in the random set.", default=20_000),
@@ -75,11 +87,18 @@ def export(
     """Write the pairs in the layout that another program reads, or a table of the genes.
 
     P-values are those of the scan's test, and effect / SE is its z. The effect is log2_afc, except
-    for some weak pairs. mashr takes one DIR for each tissue; the other formats take one.
+    for some weak pairs. mashr takes one DIR for each tissue; the other formats take one. The
+    table of genes can also be that of a folder of `combine`.
     """
     from acmescan.export.layouts import write_layout
 
-    files = write_layout(layout, folders, out, random, seed, threads)
+    if layout == "genes" and len(folders) == 1 and is_combined(folders[0]):
+        from acmescan.combining.outputs import write_genes
+        from acmescan.combining.reader import Combined
+
+        files = write_genes(Combined(folders[0]), out)
+    else:
+        files = write_layout(layout, folders, out, random, seed, threads)
     click.echo("".join(f"{path}\n" for path in files), nl=False)
     if layout == "eqtl-catalogue":
         log.info(f"To index it: tabix -s2 -b3 -e3 -S1 {shlex.quote(str(out))}")

@@ -82,7 +82,7 @@ def query(
     elif terminal:
         other_test = {"pvalue", "pvalue_robust"} - {results.test.pvalue}
         names = [name for name in _ON_A_TERMINAL if name in names and name not in other_test]
-    rows = [find_gene(results, name) for name in genes]
+    rows = [find_gene(results.genes, results.folder, name) for name in genes]
     wanted = Query(results, rows, variants, [Region.parse(each) for each in regions], p_max)
     _explain_gaps(wanted)
     if _FOLD_CHANGES.intersection(names):

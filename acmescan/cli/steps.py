@@ -16,6 +16,7 @@ from acmescan.analyses.settings import ANALYSES, DiagnoseSettings
 from acmescan.cli.config import config_flag
 from acmescan.cli.options import (
     FOLDER,
+    FOLDERS,
     OVERWRITE_FLAGS,
     PATH,
     SHARD,
@@ -160,6 +161,21 @@ def diagnose(folder: Path, seed: int, threads: int | None) -> None:
 
     click.echo(verdict_text(Diagnostics(folder, seed).make(threads)))
     click.echo(f"\nThe detail is in {folder / 'diagnose'}, and `acmescan report` shows it.")
+
+
+@command(FOLDERS, Flag("--out", File(), "A folder for the results.", default=REQUIRED), THREADS)
+def combine(folders: tuple[Path, ...], out: Path, threads: int | None) -> None:
+    """Find the eQTLs of several tissues, cell types or cohorts, and test whether they differ.
+
+    Each DIR is the finished scan of one context, which takes the folder's name. Contexts may share
+    donors. Nothing is done if the results are up to date.
+    """
+    from acmescan.combining.outputs import combine_summary
+    from acmescan.combining.product import combine_folders
+    from acmescan.combining.reader import Combined
+
+    done = combine_folders(folders, out, threads)
+    click.echo(combine_summary(Combined(out), done))
 
 
 @click.command(context_settings={"show_default": True})

@@ -48,12 +48,6 @@ def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
         absent = pa.nulls(len(genes), pa.float32())
         return {name: genes[name] if name in genes.column_names else absent for name in names}
 
-    folds = {
-        name.replace("log2_afc", "fold_change"): arrow.from_values(
-            np.exp2(arrow.to_numpy(column)), pa.float32()
-        )
-        for name, column in stored(*_FOLD_CHANGES).items()
-    }
     tested = evidence(results, genes)
     counts = count(
         GENOTYPE_COUNTS, tops.append_column("af", genes["af"]), np.arange(len(genes)), study
@@ -64,7 +58,7 @@ def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
         **(stored("variant_chrom") if results.settings["trans"] else {}),
         **stored("pos", "ref", "alt", "distance", "n", "af"),
         **counts,
-        **folds,
+        **fold_changes(stored(*_FOLD_CHANGES)),
         **stored(*_FOLD_CHANGES),
         SHRUNK: _shrunk(results),
         "effect": tested["effect"],
@@ -78,6 +72,16 @@ def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
         **stored("status", "skipped"),
     }
     return with_text_cells(pa.table(columns))
+
+
+def fold_changes(logarithms: Columns) -> Columns:
+    """The fold changes themselves, from the columns of log2_afc and its limits."""
+    return {
+        name.replace("log2_afc", "fold_change"): arrow.from_values(
+            np.exp2(arrow.to_numpy(logarithms[name])), pa.float32()
+        )
+        for name in _FOLD_CHANGES
+    }
 
 
 def _egenes_by_gene(results: Results) -> pa.Table:

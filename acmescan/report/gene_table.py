@@ -5,6 +5,7 @@ page of rows is also written as HTML, for a reader whose browser runs no scripts
 """
 
 import json
+from collections.abc import Sequence
 
 from acmescan.analyses.genewise import analysed_genes
 from acmescan.arrow import Row
@@ -37,6 +38,12 @@ def _alleles(gene: Row) -> str:
     return f"{gene['ref']}>{gene['alt']}" if named else ""
 
 
+SITE_COLUMNS = (
+    Column("position", "Position", "text", "The variant's chromosome and position", _position),
+    Column("alleles", "Alleles", "text", "REF>ALT. Effects are those of ALT", _alleles),
+)
+
+
 def _count_column(
     name: str, title: str, meaning: str, by_gene: dict[str, list[Row]], analysed: set[int]
 ) -> Column:
@@ -59,8 +66,7 @@ def _columns(findings: Findings) -> list[Column]:
         columns.append(text_column("group_id", "Group", "The genes that were tested as one"))
     columns += [
         text_column("variant_id", "Top variant", "The gene's variant with the least p-value"),
-        Column("position", "Position", "text", "The variant's chromosome and position", _position),
-        Column("alleles", "Alleles", "text", "REF>ALT. Effects are those of ALT", _alleles),
+        *SITE_COLUMNS,
     ]
     if not findings.trans:
         meaning = "The variant's position minus that of the transcription start site, in bases"
@@ -94,8 +100,19 @@ def _columns(findings: Findings) -> list[Column]:
 
 
 def gene_table(findings: Findings, plotted: int) -> Html:
-    """The table with its controls and its data. The first `plotted` genes link to their plots."""
-    columns, genes = _columns(findings), findings.genes[:MOST_GENES]
+    """The table of a scan's genes. The first `plotted` genes link to their plots."""
+    return searchable_table(_columns(findings), findings.genes, range(plotted))
+
+
+def searchable_table(columns: list[Column], all_genes: list[Row], plotted: Sequence[int]) -> Html:
+    """A table of genes with its controls and its data. A page can have one.
+
+    Args:
+        columns: What to show.
+        all_genes: The rows, the most significant first. Each says whether it is an "egene".
+        plotted: The places among those of the genes whose plots have the IDs gene-1, gene-2, ...
+    """
+    genes = all_genes[:MOST_GENES]
     rows = [[column.cell(gene) for column in columns] for gene in genes]
     egenes = sum(gene["egene"] for gene in genes)  # The eGenes come first, so a count marks them.
     names = [column.name for column in columns]
@@ -103,7 +120,7 @@ def gene_table(findings: Findings, plotted: int) -> Html:
         "names": names,
         "rows": rows,
         "egenes": egenes,
-        "plotted": plotted,
+        "plotted": list(plotted),
         "page": _ROWS_A_PAGE,
     }
     # With < written as an escape, nothing in the data can end its element.
@@ -129,7 +146,7 @@ def gene_table(findings: Findings, plotted: int) -> Html:
     ]
     table = tag("table", tag("thead", tag("tr", *head)), tag("tbody", *first), id="gene-table")
     cut = (
-        f"The table holds the {len(genes):,} most significant of {len(findings.genes):,} genes; "
+        f"The table holds the {len(genes):,} most significant of {len(all_genes):,} genes; "
         "genes.parquet has them all."
     )
     return together(
@@ -141,7 +158,7 @@ def gene_table(findings: Findings, plotted: int) -> Html:
                 "noscript",
                 tag("p", f"Sorting, searching and rows past {_ROWS_A_PAGE} need JavaScript."),
             ),
-            tag("p", cut, class_="note") if len(genes) < len(findings.genes) else "",
+            tag("p", cut, class_="note") if len(genes) < len(all_genes) else "",
             meanings(columns),
             tag("script", Html(encoded), type="application/json", id="gene-data"),
         ]

@@ -35,9 +35,9 @@
     gene.cells.forEach((text, k) => {
       let cell = line.insertCell();
       cell.className = kinds[k];
-      if (k === 0 && gene.rank < data.plotted) {
+      if (k === 0 && data.plotted.includes(gene.rank)) {
         cell = cell.appendChild(document.createElement("a"));
-        cell.href = `#gene-${gene.rank + 1}`;
+        cell.href = `#gene-${data.plotted.indexOf(gene.rank) + 1}`;
       }
       cell.textContent = text;
     });

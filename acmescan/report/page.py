@@ -1,13 +1,6 @@
-"""Writes the report: one HTML page that needs no other file and no network.
+"""Writes the report of a scan. `_page` lists its sections in their order."""
 
-`_page` lists the sections in their order. The pictures, the style (page.css) and the script
-(page.js) are all embedded, so the page can be mailed or opened on a machine that is offline.
-"""
-
-from base64 import b64encode
 from functools import partial
-from hashlib import sha256
-from importlib.resources import files
 from pathlib import Path
 
 from acmescan.analyses.drawing import LOG2_AFC, rendered_together
@@ -18,11 +11,12 @@ from acmescan.jobs.progress import progress
 from acmescan.jobs.threads import available_threads
 from acmescan.report import interactions, overview, signals
 from acmescan.report.checks import Checks
+from acmescan.report.document import document
 from acmescan.report.findings import Findings, effect_in_words, full_name, keeping_tests
 from acmescan.report.gene_plot import gene_pictures
 from acmescan.report.gene_table import gene_table
 from acmescan.report.locus import gene_view
-from acmescan.report.markup import Html, figure, listed, tag, together
+from acmescan.report.markup import Html, figure, tag, together
 from acmescan.report.methods import what_was_run
 from acmescan.report.thinning import Thinned
 from acmescan.results.egenes import DEFAULT_FDR
@@ -30,7 +24,6 @@ from acmescan.results.evidence import F_TEST
 from acmescan.results.reader import Results, warn_if_uncorrected
 from acmescan.results.versions import coded_warnings
 from acmescan.study.stream import Study
-from acmescan.version import __version__
 
 
 def write_report(
@@ -71,46 +64,13 @@ def _page(findings: Findings, study: Study | None, plots: int, threads: int) -> 
         "Diagnostics": checks.section(),
         "What was run": what_was_run(findings),
     }
-    anchors = {name: name.lower().replace(" ", "-") for name, body in sections.items() if body}
     title = f"{'trans' if findings.trans else 'cis'}-eQTL scan: {results.folder.resolve().name}"
     warnings = [*_warnings(findings), *checks.warnings()]
     byline = (
         f"Allelic fold changes under the ACME model, and p-values by the {results.test.title}. "
         f"Scanned on {manifest['created'][:10]}."
     )
-    credit = (
-        f"Made by acmescan {__version__}. The model is that of Palowitch, Shabalin, Zhou, Nobel "
-        "and Wright, Biometrics 2018."
-    )
-    style, script = (
-        Html(files(__package__).joinpath(name).read_text("utf-8"))
-        for name in ("page.css", "page.js")
-    )
-    # This policy has the browser itself refuse to fetch anything, or to run any other script.
-    policy = (
-        "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
-        f"script-src 'sha256-{b64encode(sha256(script.encode()).digest()).decode()}'"
-    )
-    head = tag(
-        "head",
-        tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=policy),
-        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("link", rel="icon", href="data:,"),
-        tag("title", title),
-        tag("style", style),
-    )
-    body = tag(
-        "body",
-        tag("header", tag("h1", title), tag("p", byline)),
-        tag("nav", *(tag("a", name, href=f"#{anchor}") for name, anchor in anchors.items())),
-        _cards(findings),
-        listed([together([tag("b", "Warning: "), each]) for each in warnings], "warnings"),
-        *(tag("section", tag("h2", name), sections[name], id=at) for name, at in anchors.items()),
-        tag("footer", credit),
-        tag("script", script),
-    )
-    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+    return document(title, byline, _cards(findings), warnings, sections)
 
 
 def _warnings(findings: Findings) -> list[str]:
@@ -128,8 +88,8 @@ def _warnings(findings: Findings) -> list[str]:
     return [*warnings, *(each for receipt in analyses if receipt for each in receipt["warnings"])]
 
 
-def _cards(findings: Findings) -> Html:
-    """The row of headline counts at the top of the page."""
+def _cards(findings: Findings) -> dict[str, int]:
+    """The headline counts at the top of the page."""
     counts = findings.results.manifest["counts"]
     cards = {"samples": counts["samples"], "genes": counts["genes"], "variants": counts["variants"]}
     cards["pairs tested"] = counts["pairs_tested"]
@@ -143,9 +103,7 @@ def _cards(findings: Findings) -> Html:
         cards[f"genes with an interaction at {100 * DEFAULT_FDR:g}% FDR"] = findings.context[
             "genes_found"
         ]
-    return tag(
-        "div", *(tag("div", tag("b", f"{n:,}"), k) for k, n in cards.items()), class_="cards"
-    )
+    return cards
 
 
 def _overview(findings: Findings, threads: int) -> Html:

@@ -30,7 +30,7 @@ def write_plot(results: Results, gene: str, variant: str | None, out: Path | Non
         The file that was written.
     """
     findings = Findings(results)
-    chosen = tested_gene(findings, find_gene(results, gene))
+    chosen = tested_gene(findings, find_gene(results.genes, results.folder, gene))
     warn_if_uncorrected(results)
     study = Study.if_readable(
         results.folder, 1, "Only the locus is drawn, as the rest needs the inputs."
@@ -41,8 +41,12 @@ def write_plot(results: Results, gene: str, variant: str | None, out: Path | Non
     elif findings.context:
         log.info(f"No variant of {chosen['gene_id']} could be tested for an interaction.")
     draw = partial(gene_figure, view, results, below)
-    # An ID may hold any character, so make it safe as a file name.
-    out = out or Path(re.sub(r"[^\w.-]|^[.-]", "_", chosen["gene_id"])[:60] + ".png")
+    out = out or picture_path(chosen["gene_id"])
     with target(out, results) as temporary:
         temporary.write_bytes(rendered(draw, out.suffix.lower()[1:]))
     return out
+
+
+def picture_path(gene_id: str) -> Path:
+    """GENE_ID.png. An ID may hold any character, so it is made safe as a file name."""
+    return Path(re.sub(r"[^\w.-]|^[.-]", "_", gene_id)[:60] + ".png")

@@ -15,7 +15,15 @@ CREDIBLE_SETS = "credible_sets.parquet"
 BAYES_FACTORS = "bayes_factors.parquet"
 REPORT = "report.html"
 COMBINED = "combined"  # beside the folders of a run's contexts, for the results over all of them
+# A combined folder has these two files, besides GENES and REPORT.
+CONTEXTS = "contexts.parquet"
+COMBINE_RECEIPT = "combine.json"
 WORK = ".work"  # plans, drafts and the analyses' parts; a finished folder reads without it
+
+
+def is_combined(folder: Path) -> bool:
+    """Whether the folder holds the results of `combine`, and not those of a scan."""
+    return (folder / COMBINE_RECEIPT).is_file() and not (folder / MANIFEST).exists()
 
 
 @contextmanager

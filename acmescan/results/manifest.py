@@ -5,7 +5,7 @@ from typing import Any, NotRequired, TypedDict, cast
 
 from acmescan.errors import InputError
 from acmescan.genome import Region
-from acmescan.results.folder import MANIFEST, WORK
+from acmescan.results.folder import MANIFEST, WORK, is_combined
 from acmescan.results.receipt import StepReceipt, StepSettings
 from acmescan.results.records import read_record, require
 from acmescan.settings import earlier_values
@@ -137,6 +137,12 @@ def read_manifest(folder: Path) -> Manifest:
         require(completed(manifest["settings"]), StoredSettings, folder / MANIFEST)
         require([part["unit"] for part in manifest["parts"]], list[ScanUnit], folder / MANIFEST)
         return manifest
+    if is_combined(folder):
+        raise InputError(
+            "this folder holds the results of `acmescan combine`, and not those of a scan.",
+            "Name one context's folder. Only plot, report and export --format genes take this one.",
+            path=folder,
+        )
     if (folder / WORK).is_dir():
         raise InputError(
             f"the scan is not finished: there is no {MANIFEST}.",

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -21,12 +22,11 @@ from acmescan.results.reader import PairsPart, Results
 _SLACK = 1e-6
 
 
-def find_gene(results: Results, name: str) -> int:
-    """Find a gene's row in genes.parquet, by its ID or else by its symbol in any case.
+def find_gene(genes: pa.Table, folder: Path, name: str) -> int:
+    """Find a gene's row in a folder's genes.parquet, by its ID or else by its symbol in any case.
 
     The ID's version suffix may be left out if that leaves no doubt.
     """
-    genes = results.genes
     ids: list[str] = genes["gene_id"].to_pylist()
     if (spelling := match_genes([name], ids).get(name)) is not None:
         return ids.index(spelling)
@@ -36,14 +36,14 @@ def find_gene(results: Results, name: str) -> int:
         return rows[0]
     if rows:
         remedy = f"Name one by its ID: {', '.join(ids[row] for row in rows)}."
-        raise InputError(f"{name!r} stands for several genes.", remedy, path=results.folder)
+        raise InputError(f"{name!r} stands for several genes.", remedy, path=folder)
     names = dict.fromkeys([*ids, *filter(None, symbols)])
     alike = [each for each in names if each.lower().startswith(name.lower())]
     several = sum(each.startswith(f"{name}.") for each in alike) > 1
     raise InputError(
         f"{name!r} stands for several genes." if several else f"there is no gene {name!r}.",
         f"Did you mean {examples(alike)}?" if alike else f"{GENES} lists them: {examples(ids)}",
-        path=results.folder,
+        path=folder,
     )
 
 
