@@ -28,6 +28,7 @@ __all__ = [
     "fit_pairs",
     "open_results",
     "refit_pair",
+    "run_coloc",
     "run_contexts",
     "run_finemap",
     "run_multisnp",

@@ -10,7 +10,12 @@ from pathlib import Path
 from typing import Any, Literal, cast
 
 from acmescan.analyses.running import run_in_folder
-from acmescan.analyses.settings import FineMapSettings, MultiSnpSettings, PermuteSettings
+from acmescan.analyses.settings import (
+    ColocSettings,
+    FineMapSettings,
+    MultiSnpSettings,
+    PermuteSettings,
+)
 from acmescan.combining.reader import Combined as Combined
 from acmescan.errors import InputError as InputError
 from acmescan.jobs.registry import step_named
@@ -150,6 +155,56 @@ def run_finemap(
     return _analyse("finemap", folder, threads, overwrite, select, fdr)
 
 
+def run_coloc(
+    folder: str | PathLike[str],
+    gwas: str | PathLike[str],
+    *,
+    name: str | None = None,
+    gwas_p: float = ColocSettings.gwas_p,
+    p1: float = ColocSettings.p1,
+    p2: float = ColocSettings.p2,
+    p12: float = ColocSettings.p12,
+    prior_sd: float | None = None,
+    min_overlap: float = ColocSettings.min_overlap,
+    min_pp: float = ColocSettings.min_pp,
+    threads: int | None = None,
+) -> Results:
+    """Compare each credible set with the GWAS around it, as `acmescan coloc` does.
+
+    An earlier result of the same name is replaced, and those of other names stay.
+
+    Args:
+        folder: A fine-mapped cis scan. The effects need its input files.
+        gwas: Summary statistics, a fine-mapped result folder, or the eQTL Catalogue's table of
+            Bayes factors, on the genotypes' genome build.
+        name: The name of the result; by default that of the file, without its endings.
+        gwas_p: The p-value that makes a GWAS signal.
+        p1: The prior probability that a variant causes only the eQTL.
+        p2: The prior probability that it causes only the GWAS signal.
+        p12: The prior probability that it causes both.
+        prior_sd: The prior standard deviation of a GWAS effect, in the trait's units. By default
+            each window has its own, from its largest z.
+        min_overlap: The share of each signal's probability that the variants in both studies must
+            hold. With less, a set gets no verdict.
+        min_pp: The posterior probability that a verdict must exceed.
+        threads: The most threads to use, as in `run_scan`.
+
+    Returns:
+        The results, which now have `coloc(name)`.
+
+    Raises:
+        InputError: An argument is bad, the folder is not fine-mapped, or the GWAS cannot be read or
+            is on another genome build.
+    """
+    from acmescan.analyses.coloc.product import Coloc
+
+    priors = {"p1": p1, "p2": p2, "p12": p12, "prior_sd": prior_sd}
+    limits = {"gwas_p": gwas_p, "min_overlap": min_overlap, "min_pp": min_pp}
+    product = Coloc(_folder("folder", folder), gwas=gwas, name=name, **priors, **limits)
+    product.make(Option(Count(0)).checked("threads", threads))
+    return product.results
+
+
 def combine(
     folders: Iterable[str | PathLike[str]], out: str | PathLike[str], *, threads: int | None = None
 ) -> Combined:
@@ -181,6 +236,7 @@ def run_contexts(
     out: str | PathLike[str],
     *,
     contexts: Iterable[str] = (),
+    gwas: str | PathLike[str] | Iterable[str | PathLike[str]] = (),
     threads: int | None = None,
     overwrite: bool = False,
 ) -> dict[str, Results]:
@@ -194,6 +250,7 @@ def run_contexts(
             `expression` makes a context.
         out: The folder that gets a result folder for each context, and the folder `combined`.
         contexts: The names of the contexts to use. By default all are used.
+        gwas: The files of any GWAS with which to colocalise each context, as `run_coloc` does.
         threads: The most threads to use, as in `run_scan`.
         overwrite: Start each context afresh.
 
@@ -213,6 +270,7 @@ def run_contexts(
         Option(Count(0)).checked("threads", threads),
         "always" if overwrite else "never",
         Option(Text(), default=(), repeated=True, set_by="contexts").checked("contexts", contexts),
+        Option(File(), default=(), repeated=True, set_by="gwas").checked("gwas", gwas),
     )
     if not run.has_contexts:
         remedy = f"Give a path such as expression='data/{CONTEXT}.bed.gz', or use run_scan."

@@ -1,9 +1,12 @@
 """`acmescan run`: the scan and all that follows it, as far as they are not up to date."""
 
 import gc
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from acmescan.analyses.coloc.findings import colocalisations
+from acmescan.analyses.coloc.product import Coloc, with_gwas
 from acmescan.analyses.diagnose.driver import DiagnoseReceipt, Diagnostics, verdict_text
 from acmescan.analyses.finemap.step import sets_in_words
 from acmescan.analyses.genewise import GenewiseStep
@@ -35,6 +38,7 @@ def run_all(
     threads: int | None,
     overwrite: Overwrite,
     until: str | None = None,
+    gwas: Sequence[Path] = (),
 ) -> dict[str, bool]:
     """Bring a result folder up to date. Each product keeps the settings that it last had there.
 
@@ -45,6 +49,7 @@ def run_all(
         overwrite: When to replace an earlier scan. The later products are replaced whenever they
             are out of date.
         until: The name of an analysis before which to stop.
+        gwas: The files of any GWAS to colocalise with, beside those that the folder has had.
 
     Returns:
         For each product, in order, whether it had to be made.
@@ -58,17 +63,24 @@ def run_all(
             break
         if pvalues.null_count == len(pvalues) and kind.name != "report":
             continue  # There is nothing to analyse.
-        for arguments in wanted_arguments(kind, folder):
+        for arguments in wanted_arguments(kind, folder, gwas):
             # A finished result stands even if a file that it was made from has since been deleted.
             at_hand = all(each.exists() for each in arguments.values() if isinstance(each, Path))
-            worked = pipeline.renew(kind(folder, **arguments), "if-changed", at_hand)
+            product = kind(folder, **arguments)
+            if kind is Coloc and not at_hand and not up_to_date(product, check_inputs=False):
+                log.warning(f"{arguments['gwas']} is gone, so its colocalisation is not renewed.")
+                continue
+            worked = pipeline.renew(product, "if-changed", at_hand)
             done[kind.name] = done.get(kind.name, False) or worked
     return done
 
 
-def wanted_arguments(kind: Any, folder: Path) -> list[dict[str, Any]]:
+def wanted_arguments(kind: Any, folder: Path, gwas: Sequence[Path] = ()) -> list[dict[str, Any]]:
     """The constructor's keywords for each result of a product that `run` keeps up to date."""
-    return remembered_arguments(kind, folder) or ([{}] if kind.name in _ALWAYS_MADE else [])
+    remembered = remembered_arguments(kind, folder)
+    if kind is Coloc:
+        return with_gwas(remembered, gwas)
+    return remembered or ([{}] if kind.name in _ALWAYS_MADE else [])
 
 
 class _Pipeline:
@@ -118,6 +130,9 @@ def run_summary(folder: Path, done: dict[str, bool]) -> str:
         blocks.append(labelled(lines))
     else:
         warnings.append("No pair has a p-value, so permute, finemap and diagnose were left out.")
+    for found in colocalisations(results):
+        blocks += found.blocks()
+        warnings += found.record["warnings"]
     if receipts and (record := read_record(Diagnostics.receipt_path(folder), DiagnoseReceipt)):
         blocks.append(verdict_text(record))
     steps = {

@@ -14,6 +14,7 @@ STEPS = {
 
 # Subclasses of `jobs.product.SimpleProduct`, which are made in one go.
 OTHER_PRODUCTS = {
+    "coloc": "acmescan.analyses.coloc.product:Coloc",
     "diagnose": "acmescan.analyses.diagnose.driver:Diagnostics",
     "report": "acmescan.report.products:Report",
 }

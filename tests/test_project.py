@@ -49,7 +49,7 @@ def test_the_public_names():
     names = (
         "Combined Fit InputError Refit Results ScanSettings combine fit_pair fit_pairs open_results"
     )
-    names += " refit_pair run_contexts run_finemap run_multisnp run_permute run_scan"
+    names += " refit_pair run_coloc run_contexts run_finemap run_multisnp run_permute run_scan"
     assert [getattr(package, name).__name__ for name in package.__all__] == names.split()
 
 

@@ -4,11 +4,22 @@ They stand apart from the analyses themselves so that `--help` can read them wit
 NumPy. The docstring of each class in `ANALYSES` is the help of its command.
 """
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from acmescan.errors import InputError
-from acmescan.options import Choice, Count, File, Probability, Settings, option
+from acmescan.options import (
+    REQUIRED,
+    Choice,
+    Count,
+    File,
+    Number,
+    Probability,
+    Settings,
+    Text,
+    option,
+)
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,48 @@ ANALYSES: dict[str, type[Settings]] = {
     "multisnp": MultiSnpSettings,
     "finemap": FineMapSettings,
 }
+
+
+@dataclass(frozen=True)
+class ColocSettings(Settings):
+    """The settings of `coloc`."""
+
+    gwas: Path = option(
+        REQUIRED,
+        File(),
+        "Summary statistics on the genotypes' genome build. Or a study that is fine-mapped: a "
+        "result folder, or the eQTL Catalogue's table of Bayes factors.",
+    )
+    name: str | None = option(
+        None, Text("NAME"), "Write DIR/coloc/NAME.parquet.  [default: the name of the file]"
+    )
+    gwas_p: float = option(5e-8, Probability(), "The p-value that makes a GWAS signal.")
+    p1: float = option(1e-4, Probability(), "The prior that a variant causes only the eQTL.")
+    p2: float = option(1e-4, Probability(), "The prior that it causes only the GWAS signal.")
+    p12: float = option(5e-6, Probability(), "The prior that it causes both.")
+    prior_sd: float | None = option(
+        None,
+        Number(0, 1e100),
+        "The prior SD of a GWAS effect, in the trait's units.  [default: each window's own, from "
+        "its largest z]",
+    )
+    min_overlap: float = option(
+        0.5,
+        Probability(zero=True),
+        "A verdict needs the variants in both studies to hold this share of each signal's "
+        "probability.",
+    )
+    min_pp: float = option(
+        0.8, Number(0.5, 1), "A verdict needs a posterior probability over this."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.name is not None and not re.fullmatch(r"\w[\w.+-]{0,99}", self.name):
+            remedy = "Use up to 100 letters, digits and . _ + -, with a letter or digit first."
+            raise InputError(f"--name cannot be {self.name!r}, since it names a file.", remedy)
+        if self.prior_sd == 0:
+            raise InputError("--prior-sd cannot be 0.", "Give a positive number, such as 0.15.")
 
 
 @dataclass(frozen=True)

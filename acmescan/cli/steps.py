@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from acmescan.analyses.settings import ANALYSES, DiagnoseSettings
+from acmescan.analyses.settings import ANALYSES, ColocSettings, DiagnoseSettings
 from acmescan.cli.config import config_flag
 from acmescan.cli.options import (
     FOLDER,
@@ -119,6 +119,13 @@ _CONTEXTS = Flag(
     Heading.MAIN_FILES,
     repeated=True,
 )
+_GWAS = Flag(
+    "--gwas",
+    File(),
+    "Colocalise the credible sets with this GWAS, as `coloc` does. May be repeated.",
+    Heading.MAIN_FILES,
+    repeated=True,
+)
 
 
 def whole_run(values: dict[str, Any]) -> "WholeRun":
@@ -128,10 +135,19 @@ def whole_run(values: dict[str, Any]) -> "WholeRun":
 
     from acmescan.contexts.running import WholeRun
 
-    return WholeRun(settings, values["out"], values["threads"], mode, values.get("context", ()))
+    return WholeRun(
+        settings,
+        values["out"],
+        values["threads"],
+        mode,
+        values.get("context", ()),
+        values.get("gwas", ()),
+    )
 
 
-@command(*(param for param in scan.params if param is not SHARD), _CONTEXTS, cls=HeadedCommand)
+@command(
+    *(param for param in scan.params if param is not SHARD), _CONTEXTS, _GWAS, cls=HeadedCommand
+)
 def run(dry_run: bool, **values: Any) -> None:
     """Do scan, permute, finemap, diagnose and report, as far as they are not up to date.
 
@@ -152,6 +168,18 @@ def run(dry_run: bool, **values: Any) -> None:
         text = outcome_summary(wanted, outcome)
     click.echo(text)
     outcome.raise_failures()
+
+
+@command(FOLDER, *flags_of(ColocSettings), THREADS)
+def coloc(folder: Path, threads: int | None, **options: Any) -> None:
+    """Find the credible sets in DIR that share their causal variant with a GWAS signal.
+
+    DIR must be fine-mapped. It may also hold the folders of a run's contexts. Summary statistics
+    are taken to have one signal in each gene's window, and a window with several is flagged.
+    """
+    from acmescan.contexts.coloc import colocalise
+
+    click.echo(colocalise(folder, threads, **options))
 
 
 @command(FOLDER, *flags_of(DiagnoseSettings), THREADS)

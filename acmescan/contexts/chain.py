@@ -88,7 +88,7 @@ class RunSubmission:
         products = [scan.name] if outdated else []
         kinds: list[Any] = all_products()[1:]
         for kind in kinds:
-            for arguments in wanted_arguments(kind, scan.folder):
+            for arguments in wanted_arguments(kind, scan.folder, self._run.gwas):
                 current = False
                 with suppress(InputError):  # The context's own job will meet the fault and tell it.
                     current = not products and up_to_date(kind(scan.folder, **arguments))

@@ -8,8 +8,11 @@ from functools import cached_property
 from pathlib import Path
 from textwrap import indent
 
+from acmescan.analyses.coloc.findings import files_of
+from acmescan.analyses.coloc.product import check_files
 from acmescan.analyses.diagnose.driver import DiagnoseReceipt, Diagnostics
 from acmescan.analyses.genewise import nothing_tested
+from acmescan.contexts.coloc import joint_blocks, write_joint_tables
 from acmescan.contexts.paths import find_contexts
 from acmescan.errors import InputError
 from acmescan.formats import aligned, labelled, summary_text
@@ -34,6 +37,7 @@ class WholeRun:
         threads: How many workers to use, or None for all that are available.
         overwrite: When to replace an earlier scan.
         chosen: The names of the contexts to use. By default all are used.
+        gwas: The files of any GWAS with which to colocalise each context.
     """
 
     settings: ScanSettings
@@ -41,6 +45,7 @@ class WholeRun:
     threads: int | None = None
     overwrite: Overwrite = "never"
     chosen: tuple[str, ...] = ()
+    gwas: tuple[Path, ...] = ()
 
     def __post_init__(self) -> None:
         if self.chosen and not self.has_contexts:
@@ -53,6 +58,7 @@ class WholeRun:
         if self.has_contexts and (self.out.is_file() or (self.out / MANIFEST).exists()):
             cause = "this is a file." if self.out.is_file() else "this folder holds a single scan."
             raise InputError(cause, "Name another folder for the contexts.", path=self.out)
+        check_files(self.gwas)
 
     @property
     def has_contexts(self) -> bool:
@@ -79,7 +85,7 @@ class WholeRun:
     def renew(self, name: str, until: str | None = None) -> dict[str, bool]:
         """Bring one context's folder up to date. See `run_all` for `until` and the result."""
         scan = self.scan(name)
-        return run_all(scan.options, scan.folder, self.threads, self.overwrite, until=until)
+        return run_all(scan.options, scan.folder, self.threads, self.overwrite, until, self.gwas)
 
 
 @dataclass
@@ -91,12 +97,18 @@ class RunOutcome:
         failures: Why each of the other contexts failed. Combining may fail too, under its own name.
         warnings: What else the user should know about the run as a whole.
         combined: The folder of the combined results, once they are up to date.
+        gwas: The name of each GWAS that has a table over all contexts.
     """
 
     done: dict[str, dict[str, bool]] = field(default_factory=dict)
     failures: dict[str, Exception] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     combined: Path | None = None
+    gwas: list[str] = field(default_factory=list)
+
+    def folders(self, run: WholeRun) -> dict[str, Path]:
+        """The result folder of each finished context."""
+        return {name: run.out / name for name in self.done}
 
     @contextmanager
     def attempt(self, name: str) -> Iterator[None]:
@@ -161,6 +173,7 @@ def run_studies(run: WholeRun, failed: Mapping[str, Exception] | None = None) ->
             outcome.done[name] = done
     if run.has_contexts:
         _combine(run, outcome)
+        outcome.gwas = write_joint_tables(outcome.folders(run), run.out / COMBINED)
     return outcome
 
 
@@ -211,8 +224,12 @@ def outcome_summary(run: WholeRun, outcome: RunOutcome) -> str:
     places = {"Each context": f"{run.out / 'CONTEXT'}; its warnings are in its {REPORT}"}
     if outcome.combined:
         places["All contexts"] = f"{outcome.combined}; start with {REPORT}"
+    blocks = [aligned(rows, left=(0, 5))]
+    for name in outcome.gwas:
+        blocks += joint_blocks(outcome.folders(run), name)
+        places[f"GWAS {name}"] = str(run.out / COMBINED / files_of(name)[0])
     last = labelled(places) if outcome.done else "No context is finished."
-    return summary_text([aligned(rows, left=(0, 5))], outcome.warnings, last)
+    return summary_text(blocks, outcome.warnings, last)
 
 
 def _warnings(results: Results) -> set[str]:

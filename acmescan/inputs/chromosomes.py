@@ -11,7 +11,7 @@ from acmescan.inputs.phenotypes.genes import Genes
 from acmescan.remarks import Remarks, examples
 
 
-def _renaming(names: set[str], genotyped: Collection[str]) -> dict[str, str]:
+def renaming(names: set[str], genotyped: Collection[str]) -> dict[str, str]:
     """Map each of the genes' chromosomes to the genotypes' name for it, where the two differ."""
     # PLINK's numbers for X, Y and MT are ordinary autosomes in species with more chromosomes.
     human = not has_nonhuman_number((*names, *genotyped))
@@ -33,7 +33,7 @@ def _renaming(names: set[str], genotyped: Collection[str]) -> dict[str, str]:
 def match_chromosomes(genes: Genes, genotyped: Collection[str], remarks: Remarks) -> Genes:
     """Give the genes the genotypes' chromosome names, and refuse files with none in common."""
     names = set(genes.chrom) - {""}
-    renamed = _renaming(names, genotyped)
+    renamed = renaming(names, genotyped)
     for old, new in renamed.items():
         remarks.decide(f"The genes' chromosome {old} is taken for the genotypes' chromosome {new}.")
     if not renamed and names.isdisjoint(genotyped):

@@ -58,8 +58,11 @@ def _remove(kind: type[Product], folder: Path) -> None:
         for name in names:
             if (folder / name).resolve().is_relative_to(folder.resolve()):
                 (folder / name).unlink(missing_ok=True)
-        with suppress(OSError):  # A folder named after the product goes if it is now empty.
-            (folder / kind.name).rmdir()
+        # A folder named after the product goes if it is now empty, as do those inside it.
+        inner = {Path(name).parent for name in names if name.startswith(f"{kind.name}/")}
+        for path in sorted({Path(kind.name), *inner}, reverse=True):
+            with suppress(OSError):
+                (folder / path).rmdir()
     if issubclass(kind, Step) and kind.parts_folder:
         for path in parts_in(folder / kind.parts_folder):
             path.unlink(missing_ok=True)

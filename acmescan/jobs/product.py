@@ -5,8 +5,11 @@ the folder holds it up to date, and `acmescan run` makes it again as it was last
 kinds. A `SimpleProduct` is made in one go, and a `jobs.step.Step` is cut into units of work.
 """
 
+import fcntl
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -86,16 +89,17 @@ class SimpleProduct(Product):
         outcome = self.write(threads or available_threads(), study)
         if not (files := outcome["files"]):
             return outcome
-        earlier = self.receipt_in(self.folder)
-        results = self.results_in(self.folder)
-        if self.result_name is not None:
-            checksums = {name: checksum(self.folder / name) for name in files}
-            results[self.result_name] = NamedResult(
-                settings=self.settings, inputs=inputs, checksums=checksums
-            )
-        files = list(dict.fromkeys([*(earlier["files"] if earlier else []), *files]))
-        receipt = {**stamp(), **outcome, "files": files, "results": results}
-        write_record(self.receipt_path(self.folder), receipt)
+        with _one_at_a_time(self.folder):
+            earlier = self.receipt_in(self.folder)
+            results = self.results_in(self.folder)
+            if self.result_name is not None:
+                checksums = {name: checksum(self.folder / name) for name in files}
+                results[self.result_name] = NamedResult(
+                    settings=self.settings, inputs=inputs, checksums=checksums
+                )
+            files = list(dict.fromkeys([*(earlier["files"] if earlier else []), *files]))
+            receipt = {**stamp(), **outcome, "files": files, "results": results}
+            write_record(self.receipt_path(self.folder), receipt)
         return receipt
 
     @classmethod
@@ -107,6 +111,18 @@ class SimpleProduct(Product):
     def results_in(cls, folder: Path) -> dict[str, NamedResult]:
         """How each of the folder's results of this product was made, by name."""
         return named_results(cls.name, cls.receipt_in(folder) or {}, folder)
+
+
+@contextmanager
+def _one_at_a_time(folder: Path) -> Iterator[None]:
+    """Keep results that finish together, as under `make -j`, from losing each other's entries."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # Some shared file systems have no locks.
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def checksum(path: Path) -> str:

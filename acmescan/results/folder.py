@@ -13,6 +13,7 @@ SIGNIFICANT_PAIRS = "significant_pairs.parquet"
 MULTISNP = "multisnp.parquet"
 CREDIBLE_SETS = "credible_sets.parquet"
 BAYES_FACTORS = "bayes_factors.parquet"
+COLOC = "coloc"  # a folder, with the table of each GWAS
 REPORT = "report.html"
 COMBINED = "combined"  # beside the folders of a run's contexts, for the results over all of them
 # A combined folder has these two files, besides GENES and REPORT.

@@ -16,9 +16,9 @@ from acmescan.genome import Region
 from acmescan.remarks import log
 from acmescan.results.egenes import DEFAULT_FDR, GeneQvalues, permutation_qvalues
 from acmescan.results.evidence import TESTS_BY_NAME
-from acmescan.results.folder import CREDIBLE_SETS, EGENES, GENES, MULTISNP, SIGNIFICANT_PAIRS
+from acmescan.results.folder import COLOC, CREDIBLE_SETS, EGENES, GENES, MULTISNP, SIGNIFICANT_PAIRS
 from acmescan.results.manifest import Manifest, completed, read_manifest, regions_of
-from acmescan.results.receipt import StepReceipt
+from acmescan.results.receipt import SimpleReceipt, StepReceipt
 from acmescan.results.records import read_record
 from acmescan.results.schema import TEXT_COLUMNS, left_out, pairs_schema, scan_statistics
 from acmescan.results.versions import format_of
@@ -112,7 +112,32 @@ class Results:
         self.warn_if_sets_are_stale()
         return table
 
+    def coloc(self, name: str | None = None) -> pa.Table:
+        """The table of `coloc`, with a row for each credible set near a GWAS signal.
+
+        Args:
+            name: The name of the GWAS's result. It may be left out if there is only one.
+        """
+        names = self.coloc_names()
+        if name is None and len(names) == 1:
+            name = names[0]
+        if not names:
+            remedy = f"Run `acmescan coloc {self.folder} --gwas FILE`."
+            raise InputError("coloc has not been run.", remedy, path=self.folder)
+        if name not in names:
+            cause = f"coloc has no result called {name}." if name else "coloc has several results."
+            raise InputError(cause, f"Name one of {', '.join(names)}.", path=self.folder)
+        return read_table(self.folder / COLOC / f"{name}.parquet")
+
     # The rest is for acmescan's own use.
+
+    def coloc_names(self) -> list[str]:
+        """The names of the results of `coloc`, but for any whose table has been deleted."""
+        receipt = read_record(self.folder / f"{COLOC}.json", SimpleReceipt)
+        if receipt is None or receipt["job"] != self.manifest["job"]:
+            return []
+        names = receipt.get("results", {})
+        return [name for name in names if (self.folder / COLOC / f"{name}.parquet").exists()]
 
     def known_columns(
         self, columns: Sequence[str] | None, computed: Sequence[str] = ()

@@ -68,10 +68,10 @@ def fingerprint(path: Path, folder: Path, known: Digests | None = None) -> Finge
     """A file's absolute path, its path from the result folder, its size and its digest."""
     with _reading(path):
         size, content = path.stat().st_size, _digest_once(path, known)
-        return {**_whereabouts(path, folder), "bytes": size, "digest": content}
+        return {**whereabouts(path, folder), "bytes": size, "digest": content}
 
 
-def _whereabouts(path: Path, folder: Path) -> Whereabouts:
+def whereabouts(path: Path, folder: Path) -> Whereabouts:
     """A path in both forms. A link keeps its own name, by which its companions are found."""
     whole = path.absolute().parent.resolve() / path.name
     return {"path": str(whole), "relative": os.path.relpath(whole, folder.resolve())}
@@ -121,7 +121,7 @@ def fingerprints(
 def arguments(settings: ScanSettings, folder: Path) -> dict[str, list[Whereabouts]]:
     """Where the paths that the user gave point to. They may be prefixes or patterns."""
     return {
-        role: [_whereabouts(p, folder) for p in paths] for role, paths in _given(settings).items()
+        role: [whereabouts(p, folder) for p in paths] for role, paths in _given(settings).items()
     }
 
 

@@ -15,6 +15,7 @@ from acmescan.arrow import from_numpy, from_strings, to_numpy
 
 MISSING_WORDS = frozenset(
     {"", ".", "-", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n"}
+    | {"#na"}  # as GWAS-SSF writes it
 )
 MARKS = ("-", ".", "?")  # These are missing among numbers, but may mean something among text.
 _MISSING = from_strings(sorted(MISSING_WORDS))

@@ -106,14 +106,14 @@ class Rows(ABC):
         """Whether the first column may be merely the row numbers of R or pandas."""
         return is_index_name(self.table.names[0]) and all(map(str.isdecimal, self.strings(0)))
 
-    def numbers(self, columns: Columns) -> NDArray[np.float64]:
-        """Read some columns as numbers, and refuse a cell that is neither finite nor missing.
+    def numbers(self, columns: Columns, *, infinite: bool = False) -> NDArray[np.float64]:
+        """Read some columns as numbers. An infinite one is refused, unless `infinite` allows it.
 
         Returns:
             (rows, columns) values in C order, NaN where missing. The array may be read-only.
         """
         values = self._values(np.asarray(columns, np.intp), whole=False)
-        if np.isinf(values).any():
+        if not infinite and np.isinf(values).any():
             row, index = np.argwhere(np.isinf(values))[0]
             remedy = "Write NA for a missing value. Add a pseudocount before taking logarithms."
             raise self.error(row, columns[index], "the value is infinite.", remedy)
