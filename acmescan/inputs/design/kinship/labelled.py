@@ -237,7 +237,7 @@ def _warn_of_split_families(table: Table, columns: PairColumns, remarks: Remarks
             "king_families_missing",
             f"{table.path.name} has only pairs across families, so the members of one family "
             f"({examples(sorted(shared))}) count as unrelated. KING writes their pairs to a .kin "
-            "file: put that beside the .kin0, and scan again.",
+            "file, which this scan has not read. Scan again, with that file beside the .kin0.",
         )
 
 
