@@ -27,6 +27,7 @@ __all__ = [
     "fit_pair",
     "fit_pairs",
     "open_results",
+    "pseudobulk",
     "refit_pair",
     "run_coloc",
     "run_contexts",

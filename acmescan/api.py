@@ -16,6 +16,7 @@ from acmescan.analyses.settings import (
     MultiSnpSettings,
     PermuteSettings,
 )
+from acmescan.cells.settings import PseudobulkSettings
 from acmescan.combining.reader import Combined as Combined
 from acmescan.errors import InputError as InputError
 from acmescan.jobs.registry import step_named
@@ -278,6 +279,40 @@ def run_contexts(
     outcome = run_studies(run)
     outcome.raise_failures()
     return {name: open_results(run.out / name) for name in outcome.done}
+
+
+def pseudobulk(
+    cells: str | PathLike[str],
+    out: str | PathLike[str],
+    *,
+    sample: str | Iterable[str],
+    by: str | Iterable[str] | None = None,
+    min_cells: int = PseudobulkSettings.min_cells,
+    layer: str | None = None,
+) -> dict[str, str]:
+    """Sum the raw counts of single cells by sample and cell type, as `acmescan pseudobulk` does.
+
+    Args:
+        cells: An .h5ad file. Reading it needs the optional package anndata.
+        out: The folder that gets CONTEXT.counts.tsv.gz and CONTEXT.samples.tsv for each context.
+        sample: The column of obs that names each cell's donor or sample, or several columns, such
+            as donor and then time.
+        by: The column or columns whose values become the contexts. With None there is one context.
+        min_cells: A sample with fewer cells in a context is dropped from that context.
+        layer: "X", "raw" or the name of a layer. By default the raw counts are looked for.
+
+    Returns:
+        Each written context's label in the file, by the name that its files have.
+
+    Raises:
+        InputError: anndata is not installed, the file has no raw counts, a column or a layer does
+            not exist, or no sample is left.
+    """
+    from acmescan.cells.summing import write_pseudobulk
+
+    settings = PseudobulkSettings(cast(Any, sample), cast(Any, by), min_cells, layer)
+    summed = write_pseudobulk(_folder("cells", cells), _folder("out", out), settings)
+    return {each.name: each.label for each in summed.grouping.contexts if each.groups}
 
 
 def _scan_settings(settings: Any) -> ScanSettings:

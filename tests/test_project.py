@@ -25,6 +25,7 @@ LAYERS = [
     "inputs",
     "results",
     "jobs",
+    "cells",
     "study",
     "scan",
     "analyses",
@@ -49,7 +50,8 @@ def test_the_public_names():
     names = (
         "Combined Fit InputError Refit Results ScanSettings combine fit_pair fit_pairs open_results"
     )
-    names += " refit_pair run_coloc run_contexts run_finemap run_multisnp run_permute run_scan"
+    names += " pseudobulk refit_pair run_coloc run_contexts"
+    names += " run_finemap run_multisnp run_permute run_scan"
     assert [getattr(package, name).__name__ for name in package.__all__] == names.split()
 
 

@@ -11,7 +11,7 @@ from acmescan.version import __version__
 
 # Every command, under the heading and in the order in which `acmescan --help` lists it.
 _COMMANDS = {
-    "Scanning": [steps.run, *steps.SCANS],
+    "Scanning": [steps.run, *steps.SCANS, steps.pseudobulk],
     "Analysing a scan": [*steps.ANALYSIS_COMMANDS, steps.coloc, steps.diagnose, steps.combine],
     "Reading results": [query.query, outputs.plot, outputs.report, outputs.export],
     "Working on a cluster": [cluster.submit, cluster.status, cluster.finalize, *cluster.HIDDEN],

@@ -1,4 +1,4 @@
-"""The commands that compute: `run`, `scan`, the analyses, `diagnose` and `simulate`.
+"""The commands that compute: `run`, `scan`, the analyses, `diagnose`, `pseudobulk` and `simulate`.
 
 The options of a scan or an analysis come from its declared settings. A command that runs a step
 also takes --threads, --shard, --overwrite and --refresh, which change no result.
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from acmescan.analyses.settings import ANALYSES, ColocSettings, DiagnoseSettings
+from acmescan.cells.settings import PseudobulkSettings
 from acmescan.cli.config import config_flag
 from acmescan.cli.options import (
     FOLDER,
@@ -182,6 +183,25 @@ def coloc(folder: Path, threads: int | None, **options: Any) -> None:
     click.echo(colocalise(folder, threads, **options))
 
 
+@command(
+    click.Argument(["cells"], metavar="CELLS.h5ad", type=PATH),
+    *flags_of(PseudobulkSettings),
+    Flag("--out", File(), "The folder for the sums.", default=REQUIRED),
+)
+def pseudobulk(cells: Path, out: Path, **values: Any) -> None:
+    """Sum the raw counts of single cells by sample and cell type, ready for `run`.
+
+    Each cell type gets CONTEXT.counts.tsv.gz, of genes by samples, and CONTEXT.samples.tsv, which
+    can serve as covariates and as a sample map. This needs the optional package anndata.
+    """
+    settings = PseudobulkSettings(**values)
+
+    from acmescan.cells.printing import pseudobulk_summary
+    from acmescan.cells.summing import write_pseudobulk
+
+    click.echo(pseudobulk_summary(write_pseudobulk(cells, out, settings)))
+
+
 @command(FOLDER, *flags_of(DiagnoseSettings), THREADS)
 def diagnose(folder: Path, seed: int, threads: int | None) -> None:
     """Check the study in DIR for swaps, outliers and a wrong build, and how ACME fits it."""
@@ -219,6 +239,7 @@ def combine(folders: tuple[Path, ...], out: Path, threads: int | None) -> None:
 @click.option(
     "--interaction", is_flag=True, help="Treat half of the samples, which changes some effects."
 )
+@click.option("--cells", default=0, metavar="N", help="Also write about N single cells a donor.")
 @click.option("--seed", default=1, metavar="N")
 def simulate(out: Path, **options: Any) -> None:
     """Write a study of reads drawn from the ACME model, and its true effects."""
@@ -238,3 +259,7 @@ def simulate(out: Path, **options: Any) -> None:
     flags = [f"--{option} {shlex.quote(str(out / name))}" for option, name in files.items()]
     flags.append("--expression-scale linear --out results")
     click.echo("  acmescan scan " + " \\\n      ".join(flags))
+    if options["cells"]:
+        cells = shlex.quote(str(out / "cells.h5ad"))
+        click.echo("\nThe cells' true effects are in cells_truth.tsv. To sum the cells:\n")
+        click.echo(f"  acmescan pseudobulk {cells} --sample donor --by cell_type --out pseudobulk")

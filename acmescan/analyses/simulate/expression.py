@@ -73,7 +73,9 @@ class ExpressionWriter:
         self._truth = stack.enter_context((folder / "truth.tsv").open("w"))
         self._truth.write("\t".join(["gene_id", "variant_id", *self._truth_columns]) + "\n")
 
-    def write(self, chrom: str, body: tuple[int, int, str], variant: str, alt: NDArray) -> None:
+    def write(
+        self, chrom: str, body: tuple[int, int, str], variant: str, alt: NDArray
+    ) -> tuple[str, float]:
         """Draw one gene's effect and expression, and append them to the files.
 
         Args:
@@ -81,6 +83,9 @@ class ExpressionWriter:
             body: Its start and end, 1-based, and its strand.
             variant: The ID of its causal variant, or "" if it has none.
             alt: (donors,) the ALT dosage of that variant.
+
+        Returns:
+            The gene's ID and its true log2 fold change.
         """
         rng, cohort, gene = self._rng, self._cohort, next(self._names)
         truth = self._effects(causal=bool(variant))
@@ -94,6 +99,7 @@ class ExpressionWriter:
         self._bed.write((place + self._format(measured)).encode())
         effects = "\t".join(f"{truth[name]:.9g}" for name in self._truth_columns)
         self._truth.write(f"{gene}\t{variant}\t{effects}\n")
+        return gene, truth["log2_afc"]
 
     def _effects(self, causal: bool) -> dict[str, float]:
         """Draw a gene's true values. With an interaction, the betas are those of the controls."""

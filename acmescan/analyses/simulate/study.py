@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.analyses.simulate.cells import CELL_FILES, CellWriter
 from acmescan.analyses.simulate.cohort import Cohort
 from acmescan.analyses.simulate.expression import ExpressionWriter
 from acmescan.analyses.simulate.genotypes import (
@@ -44,6 +45,7 @@ _MAX_SPACING = 20_000
 _MIN_CHROMOSOME = 8e6  # A few variants are spread out to fill several cis windows.
 _MAX_CHROMOSOME = 4e8  # safely within the 2**29 bases that a .tbi can address
 _MOST_SIBLINGS = 1000  # kinship.tsv lists every pair in a family.
+_MOST_CELL_VALUES = 300_000_000  # cells times genes; unlike the rest, they are held in memory
 _RUN_VARIANTS = 4096
 _CLUSTER_VARIANTS = 512  # Gene density is constant over stretches of about this many variants.
 _ALLELES = 4 * ["AG", "GA", "CT", "TC"] + ["AC", "CA", "AT", "TA", "CG", "GC", "GT", "TG"]
@@ -63,6 +65,7 @@ def simulate(
     families: int = 1,
     repeats: int = 1,
     interaction: bool = False,
+    cells: int = 0,
 ) -> None:
     """Write genotypes, expression, covariates and truth.tsv into a folder.
 
@@ -82,6 +85,7 @@ def simulate(
         families: The number of siblings in each family.
         repeats: The number of expression samples from each donor.
         interaction: Whether to treat half of the samples, which changes some fold changes.
+        cells: The mean number of single cells from a donor. With 0 there is no cells.h5ad.
 
     Raises:
         InputError: A count is out of range, the folder cannot be written, or a file that no
@@ -94,11 +98,13 @@ def simulate(
     _check_count("seed", seed, 0)
     _check_count("families", families, 1, min(samples, _MOST_SIBLINGS))
     _check_count("repeats", repeats, 1)
+    _check_count("cells", cells, 0, _MOST_CELL_VALUES // (samples * genes))
     if chromosomes is None:
         chromosomes = min(max(3, variants // 400_000), len(_HUMAN_MEGABASES), variants)
     _check_count("chromosomes", chromosomes, 1, min(len(_HUMAN_MEGABASES), variants))
     counts = {"samples": samples, "genes": genes, "variants": variants, "covariates": covariates}
     counts |= {"chromosomes": chromosomes, "seed": seed, "families": families, "repeats": repeats}
+    counts |= {"cells": cells}
     arguments = {name: int(count) for name, count in counts.items()}
     switches = {"dosages": dosages, "vcf": vcf, "interaction": interaction}
 
@@ -106,7 +112,7 @@ def simulate(
     try:
         out.mkdir(parents=True, exist_ok=True)
         design = compress(_DESIGN_FILES, [families > 1, repeats > 1, interaction])
-        earlier = _earlier_files(out, [*_FILES, *design])
+        earlier = _earlier_files(out, [*_FILES, *design, *(CELL_FILES if cells else ())])
         # An earlier study is replaced only once the new one is complete.
         with tempfile.TemporaryDirectory(prefix=".simulating-", dir=out) as scratch:
             folder = Path(scratch)
@@ -150,7 +156,8 @@ def _earlier_files(out: Path, needed: list[str]) -> list[Path]:
         known = dict(json.loads((out / _RECORD).read_bytes())["files"])
     except (OSError, ValueError, KeyError, TypeError):
         known = {}
-    names = dict.fromkeys([*needed, *(name for name in _DESIGN_FILES if name in known), _RECORD])
+    optional = (name for name in (*_DESIGN_FILES, *CELL_FILES) if name in known)
+    names = dict.fromkeys([*needed, *optional, _RECORD])
     present = [out / name for name in names if (out / name).exists()]
     for path in present:
         ours = known if path.name == _RECORD else known.get(path.name) == _fingerprint(path)
@@ -177,12 +184,14 @@ def _write_study(
     families: int,
     repeats: int,
     interaction: bool,
+    cells: int,
 ) -> None:
     """Draw the study into an empty folder. The arguments are those of `simulate`, checked."""
     # Separate streams let an option such as `dosages` leave the other draws as they are.
-    genome_rng, dosage_rng, gene_rng, cohort_rng = np.random.default_rng(seed).spawn(4)
+    genome_rng, dosage_rng, gene_rng, cohort_rng, cell_rng = np.random.default_rng(seed).spawn(5)
     cohort = Cohort(samples, families, repeats, interaction, cohort_rng)
     cohort.write(folder)
+    single_cells = CellWriter(cohort.donors, cells, cell_rng) if cells else None
     population, ids = Population(samples, genome_rng, families), cohort.donors
     names = [f"chr{number}" for number in range(1, chromosomes + 1)]
     anchors = _gene_anchors(genes, variants, gene_rng)
@@ -204,11 +213,16 @@ def _write_study(
             for body, row in zip(bodies, causal.tolist(), strict=True):
                 # Among siblings, a variant may turn out not to vary, and it then cannot be causal.
                 if row < 0 or not np.ptp(kept[row]):
-                    expression.write(chrom, body, "", np.zeros(samples))
+                    variant, alt = "", np.zeros(samples)
                 else:
+                    variant = sites[row].split("\t")[2]
                     alt = kept[row] / (DOSAGE_UNIT if dosages else 1)
-                    expression.write(chrom, body, sites[row].split("\t")[2], alt)
+                gene, log2_afc = expression.write(chrom, body, variant, alt)
+                if single_cells:
+                    single_cells.add(gene, (chrom, *body), variant, alt, log2_afc)
             done += len(sites)
+    if single_cells:
+        single_cells.write(folder)
 
 
 def _runs(population: Population, names: list[str], total: int) -> Iterator[tuple[str, VariantRun]]:

@@ -36,7 +36,8 @@ def _id_names(words: str) -> tuple[str, str]:
 
 _SAMPLE = _id_names("sample|rna|rnaseq|expr|expression|library|specimen|aliquot")
 _DONOR = _id_names(
-    "donor|geno|genotype|individual|indv|participant|subj|subject|patient|person|dna|vcf|wgs|iid"
+    "donor|geno|genotype|individual|indiv|indv|participant|subj|subject|patient|person|dna|vcf|"
+    "wgs|iid"
 )
 _SIZES = "libsize librarysizes? sizefactors? size total reads totalreads totalcounts"
 
