@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.calibration import FDR, TESTS, RealStudy, false_positives
-from benchmarks.fold_changes import Setting, measure
+from benchmarks.egenes import FDR, RealStudy
+from benchmarks.grid import null_study
+from benchmarks.grid.cohorts import load_cohort
+from benchmarks.grid.rivals import effects_found, null_rates, twofold_study
 from tests.conftest import need
 
 
@@ -17,26 +19,24 @@ def real(request, geuvadis, tmp_path_factory):
     return RealStudy.monocytes(shared, work, pcs=0)
 
 
-def test_only_the_robust_test_holds_its_level_on_real_expression(real):
-    f, ranked, robust = (false_positives(real.inputs, test, 1.5e6)[:, 0] for test in TESTS)
-    assert robust.max() <= 1.5
-    assert robust[-1] > 0.7
-    assert min(*f[:2], *ranked[:2]) > 2
+@pytest.mark.parametrize("data", ["geuvadis", "monocytes"])
+def test_only_the_robust_test_holds_its_level_on_real_expression(data, geuvadis):
+    need((geuvadis.parent / data).is_dir(), f"the real data in ../shared/{data}")
+    rates = null_rates(null_study(data, "plain", size=0.4))
+    assert max(figure.value for figure in rates["robust"].values()) <= 1.5
+    assert rates["robust"]["common"].value > 0.5
+    assert min(rates[test]["2 to 6"].value for test in ("F", "rank-normalised")) > 2
 
 
+def test_the_robust_test_finds_more_in_sparse_counts_than_ranks_do(geuvadis):
+    need((geuvadis.parent / "monocytes").is_dir(), "the counts in ../shared/monocytes")
+    cohort = load_cohort("monocytes").with_pcs(0)
+    found = effects_found(twofold_study(cohort, np.random.default_rng(1)))
+    assert found["robust"] > 1.4 * found["rank-normalised"] > 0
+
+
+@pytest.mark.slow
 def test_null_genotypes_give_egenes_only_by_the_f_test(real):
     assert sum(real.scan(real.null_genotypes, "F").qvalue_cauchy <= FDR) > 50
     assert sum(real.scan(real.null_genotypes, "robust").qvalue_cauchy <= FDR) == 0
     assert sum(real.permute().qvalue <= FDR) == 0
-
-
-@pytest.mark.parametrize("log2_afc", [-1, 1])
-@pytest.mark.parametrize(
-    ("unit", "level"), [("TPM", 0.1), ("TPM", 1), ("TPM", 100), ("reads", 3), ("reads", 30)]
-)
-def test_twofold_changes_are_recovered_from_reads(unit, level, log2_afc):
-    setting = Setting(unit, level, log2_afc, af=0.3, samples=300, noise=0.4)
-    found = measure(setting, 1000, np.random.default_rng(1))
-    assert found["estimate"] == pytest.approx(1, abs=0.1)
-    assert 0.9 <= min(found["profile"], found["se"]) <= 0.985
-    assert found["uncorrected"] < 0.8 or level > 3

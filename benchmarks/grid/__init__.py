@@ -11,6 +11,7 @@
 | `measures` | false positives, power, bias and coverage, with Monte Carlo errors | |
 | `cells` | measures one cell and judges it by the targets | |
 | `tables` | prints the results | |
+| `rivals` | sets the robust test beside other tests, jaxQTL's among them | |
 
 To try an estimator without the scan:
 

@@ -12,21 +12,32 @@ import pandas as pd
 
 from benchmarks.grid.cohorts import SHARED, load_cohort
 from benchmarks.grid.estimands import estimands_of, estimates
-from benchmarks.grid.measures import Figure, accuracy, false_positives
+from benchmarks.grid.measures import Figure, accuracy, false_egenes, false_positives
 from benchmarks.grid.scanning import scanned, warning_codes
 from benchmarks.grid.studies import FREQUENCIES, PLANTED_GENES, null_study, planted_study
 from benchmarks.grid.variants import ALLELE_CLASSES
 
+NULL_FIGURES = (*ALLELE_CLASSES, "genes")
 # The lowest and highest value that each figure may have.
 TARGETS = {
-    **dict.fromkeys(ALLELE_CLASSES, (0.0, 1.5)),
+    **dict.fromkeys(NULL_FIGURES, (0.0, 1.5)),
     "estimate": (0.95, 1.05),
     "coverage": (0.91, 1.0),
     "SE": (0.7, 1.3),
 }
 ALL_GENES = "all"
-_DEPTHS = {"1 to 3": (1, 3), "3 to 10": (3, 10), "10 to 100": (10, 100), "100+": (100, math.inf)}
-_FOLDS = {"up to 1.5": (1, 1.7), "2": (1.7, 3), "4": (3, 8), "16": (8, math.inf)}
+_DEPTHS: dict[str, tuple[float, float]] = {
+    "1 to 3": (1, 3),
+    "3 to 10": (3, 10),
+    "10 to 100": (10, 100),
+    "100+": (100, math.inf),
+}
+_FOLDS: dict[str, tuple[float, float]] = {
+    "up to 1.5": (1, 1.7),
+    "2": (1.7, 3),
+    "4": (3, 8),
+    "16": (8, math.inf),
+}
 
 Figures = dict[str, dict[str, Figure]]  # By class of genes, and then by the figure's name.
 
@@ -106,6 +117,7 @@ def measure_cell(
             if estimand.pvalue:
                 rates = false_positives(study, results, estimand.pvalue)
                 figures[estimand.name][ALL_GENES] |= rates
+        figures[estimands_of(study)[0].name][ALL_GENES]["genes"] = false_egenes(results)
     return Cell(data, design, figures, sorted(warnings), time.process_time() - started)
 
 
@@ -131,7 +143,7 @@ def misses(figures: Figures) -> list[str]:
             for label, each in figures.items()
             if name in each and is_off_target(name, each[name], errors=2)
         ]
-        if ALL_GENES in classes or (overall is None and name not in ALLELE_CLASSES):
+        if ALL_GENES in classes or (overall is None and name not in NULL_FIGURES):
             found.append(name)
         elif classes:
             found.append(f"{name} ({', '.join(classes)})")

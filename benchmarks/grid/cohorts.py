@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 SHARED = Path(__file__).resolve().parents[3] / "shared"
 _READS_PER_RPKM = 40  # As for a transcript of 2 kb in a library of 20 million reads.
 _INTENSITY_PER_RPKM = 2.0**18  # Puts the logs near 20, as those of mass spectrometry are.
-_COUNT_PCS = 5
+COUNT_PCS = 5
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,11 @@ class Cohort:
         logs = np.log1p(values)
         return (logs - logs.mean(1, keepdims=True)) / logs.std(1, keepdims=True)
 
+    def with_pcs(self, count: int) -> "Cohort":
+        """The cohort with its leading `count` expression PCs as its only covariates."""
+        logs = self.standardised_logs()
+        return replace(self, covariates=np.linalg.eigh(logs.T @ logs)[1][:, self.samples - count :])
+
 
 def _geuvadis(shared: Path) -> Cohort:
     """RPKM, with the 53 covariates that come with the data."""
@@ -87,8 +92,7 @@ def _counts(file: str, annotation_columns: int, shared: Path, *, pseudobulk: boo
         library_sizes=counts.sum(0).astype(float),
         pseudobulk=pseudobulk,
     )
-    logs = cohort.standardised_logs()
-    return replace(cohort, covariates=np.linalg.eigh(logs.T @ logs)[1][:, -_COUNT_PCS:])
+    return cohort.with_pcs(COUNT_PCS)
 
 
 DATA_SETS: dict[str, Callable[[Path], Cohort]] = {

@@ -12,6 +12,7 @@ from benchmarks.grid.studies import Study
 from benchmarks.grid.variants import ALLELE_CLASSES
 
 LEVEL = 1e-4
+GENE_LEVEL = 0.05
 _NORMAL_MEDIAN_DEVIATION = 0.67449
 _FEWEST_GENES = 20
 
@@ -67,6 +68,13 @@ def false_positives(study: Study, results: acmescan.Results, column: str) -> dic
         for each, name in enumerate(ALLELE_CLASSES)
         if tested[each]
     }
+
+
+def false_egenes(results: acmescan.Results) -> Figure:
+    """Permute a null scan, and give its gene-level false positives over GENE_LEVEL."""
+    egenes = acmescan.run_permute(results.folder, threads=1).egenes().to_pandas()
+    share, _, genes = _share(egenes.pvalue_beta.dropna() <= GENE_LEVEL)
+    return Figure(share / GENE_LEVEL, ((1 - GENE_LEVEL) / GENE_LEVEL / genes) ** 0.5, genes)
 
 
 def _share(events: pd.Series) -> Figure:

@@ -113,8 +113,11 @@ def null_study(
     Each class has `size` times NULL_PAIRS pairs, but for that of one copy, which has every pair of
     a gene and a donor once. The other arguments are those of `planted_study`.
     """
-    rng = _generator("null", data, design, seed)
-    real = load_cohort(data, shared)
+    return null_of(load_cohort(data, shared), design, size, _generator("null", data, design, seed))
+
+
+def null_of(real: Cohort, design: str, size: float, rng: Generator) -> Study:
+    """The `null_study` of any cohort."""
     cohort = _arranged(real, design, int(np.ceil(size * _ONE_COPY_PAIRS / real.samples)), rng)
     genes = len(cohort.values)
     loci = int(np.ceil(genes / _GENES_PER_NULL_LOCUS))

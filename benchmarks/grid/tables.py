@@ -2,9 +2,8 @@
 
 from collections.abc import Iterable
 
-from benchmarks.grid.cells import ALL_GENES, Cell, is_off_target, misses
+from benchmarks.grid.cells import ALL_GENES, NULL_FIGURES, Cell, is_off_target, misses
 from benchmarks.grid.measures import Figure
-from benchmarks.grid.variants import ALLELE_CLASSES
 from benchmarks.markdown import print_head, print_row
 
 # Each figure's heading and format.
@@ -16,10 +15,11 @@ _ACCURACY = {
     "SE": ("SE / spread", ".2f"),
     "missing": ("no estimate", ".1%"),
 }
-_COLUMNS = {name: (name, ".1f") for name in ALLELE_CLASSES} | _ACCURACY
+_COLUMNS = {name: (name, ".1f") for name in NULL_FIGURES} | _ACCURACY
 LEGEND = """\
-The four classes of allele count give false positives over the level, at 1e-4. Power is at 1e-4,
-and QN is the rank-normalised scan, whose power is not corrected for its own false positives.
+The four classes of allele count give false positives over the level, at 1e-4, and `genes` gives
+those of `permute` at 0.05. Power is at 1e-4, and QN is the rank-normalised scan, whose
+power is not corrected for its own false positives.
 Estimates are of log2 fold changes, in genes with at least one read a sample after planting.
 ± is one Monte Carlo error, and bold is off target. A miss with ? is within two errors of its
 target, and a miss with brackets is confined to those classes of genes."""

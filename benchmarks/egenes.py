@@ -1,6 +1,6 @@
-"""False positives and eGenes on real expression, for three tests. See docs/evidence.md.
+"""eGenes on real expression, by three tests, and the accuracy of their p-values.
 
-python -m benchmarks.calibration [pairs] [null] [power] [uniform] [tail]
+python -m benchmarks.egenes [null] [power] [uniform] [tail]
 """
 
 import argparse
@@ -20,18 +20,12 @@ from scipy import stats
 from acmescan import ScanSettings
 from acmescan.analyses.simulate.genotypes import GenotypeWriter
 from acmescan.inputs.aligned import Inputs, load_inputs
-from acmescan.model.acme.tile import PAIRS_AT_A_TIME, Pairs, Tile
-from acmescan.model.errors.design import Design
 from acmescan.model.ranks import quantile_normalise
-from acmescan.model.significance.robust import hashes, robust_traits
-from acmescan.model.variants import Variants
 from benchmarks.genotypes import read_calls
 from benchmarks.markdown import print_table
 from benchmarks.measure import call
 
 TESTS = ("F", "rank-normalised", "robust")
-LEVELS = (1e-4, 1e-6)
-CLASSES = {"1 copy": (1, 1), "2 to 6": (2, 6), "7 to 35": (7, 35), "common": (36, sys.maxsize)}
 FDR = 0.05
 
 _ACMESCAN = (sys.executable, "-m", "acmescan")
@@ -146,49 +140,11 @@ class RealStudy:
         return pd.read_parquet(self.work / "results/egenes.parquet")
 
 
-def false_positives(inputs: Inputs, test: str, pairs: float) -> NDArray[np.float64]:
-    """(CLASSES, LEVELS): the share of `pairs` null pairs or more under a level, over the level."""
-    genes = np.flatnonzero(np.ptp(inputs.y, axis=1) > 0)
-    y, design, rng = inputs.y[genes], Design(inputs.covariates), np.random.default_rng(1)
-    if test == "robust":
-        names = [inputs.genes.ids[gene] for gene in genes]
-        traits = robust_traits(design, y, hashes(names), hashes(inputs.samples))
-    else:
-        traits = design.traits(y if test == "F" else quantile_normalise(y))
-    width = max(64, PAIRS_AT_A_TIME // len(y))
-    everything = Pairs.spanning(np.zeros_like(genes), np.full_like(genes, width))
-    shares = []
-    for copies in CLASSES.values():
-        hits, tested = np.zeros(len(LEVELS)), 0
-        while tested < pairs:
-            tile = Tile(design, Variants.of(null_calls(width, design.n, copies, rng)))
-            fits = tile.fit(traits, everything, linear_only=test != "F")
-            # The robust columns are the linear test of whatever traits they are given.
-            p = (
-                fits.columns()["pvalue"]
-                if test == "F"
-                else fits.robust_columns(traits)["pvalue_robust"]
-            )
-            hits += [np.count_nonzero(p < level) for level in LEVELS]
-            tested += int(np.count_nonzero(~np.isnan(p)))
-        shares.append(hits / tested)
-    return np.divide(shares, LEVELS)
-
-
 def _real_genotypes(folder: Path) -> tuple[list[str], NDArray, NDArray]:
     """The samples, positions (variants,) and calls (variants, samples)."""
     samples = pd.read_csv(folder / "genotypes.psam", sep="\t")["#IID"].tolist()
     sites = pd.read_csv(folder / "genotypes.pvar", sep="\t", comment="#", header=None, usecols=[1])
     return samples, sites[1].to_numpy(), read_calls(folder)
-
-
-def pair_rows(studies: list[RealStudy], pairs: float) -> Iterator[list[object]]:
-    """False positives over the level, at 1e-4 / 1e-6. The rivals' show in a tenth of the pairs."""
-    yield ["expression", "test", *CLASSES]
-    for study in studies:
-        for test in TESTS:
-            row = false_positives(study.inputs, test, pairs if test == "robust" else pairs / 10)
-            yield [study.name, test, *(" / ".join(map(_ratio, cell)) for cell in row)]
 
 
 def null_rows(studies: list[RealStudy]) -> Iterator[list[object]]:
@@ -248,23 +204,17 @@ def tail_rows(study: RealStudy, folder: Path) -> Iterator[list[object]]:
         yield [f"{low} to {high}", len(ratio), f"{ratio.median():.2f}", spread]
 
 
-def _ratio(value: float) -> str:
-    return f"{value:,.0f}" if value >= 10 else f"{value:.2f}"
-
-
 def main() -> None:
     """Print the chosen tables, or all."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--shared", type=Path, default=Path("../shared"), help="the real data")
-    parser.add_argument("--work", type=Path, default=Path("build/calibration"))
-    parser.add_argument("--pairs", type=float, default=1e8, help="in each class of allele count")
+    parser.add_argument("--work", type=Path, default=Path("build/egenes"))
     options = parser.parse_args()
     shared, work = options.shared, options.work
     geuvadis = RealStudy.geuvadis(shared, work)
     studies = [geuvadis, *(RealStudy.monocytes(shared, work, pcs) for pcs in (0, 10))]
     tables = {
-        "pairs": pair_rows(studies, options.pairs),
         "null": null_rows(studies),
         "power": power_rows(geuvadis, shared / "geuvadis"),
         "uniform": uniform_rows(geuvadis, shared / "geuvadis"),
