@@ -149,7 +149,8 @@ class ScanSettings(Settings):
     sample_weights: Path | None = option(
         None,
         File(),
-        "A table of samples and weights, such as their numbers of cells.",
+        "A table of samples and their precisions, for normalised values. Raw counts need no "
+        "weights for their depth.",
         Heading.DESIGN,
     )
     interaction: Path | None = option(
