@@ -1,13 +1,15 @@
 """The `multisnp` step: select several variants for each gene of a scan, and fit them jointly.
 
 Selection starts from the scan's top variant and adds one at a time. The statistics are in
-`acmescan.model.effects.multisnp`; this module runs them over the genes and writes the table.
+`acmescan.model.effects.multisnp`; this module runs them over the genes, refits each gene's chosen
+variants together, and writes the table.
 """
 
 from collections import Counter
 from dataclasses import replace
 from typing import TypedDict
 
+import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
@@ -15,9 +17,11 @@ import acmescan.arrow as arrow
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep, joined_parts
 from acmescan.formats import aligned
 from acmescan.jobs.step import DoneWork, Work
-from acmescan.model.effects.multisnp import Scorer, select
+from acmescan.model.effects.multisnp import Scorer, Selection, select
+from acmescan.model.effects.refit import REFIT_COLUMNS, refit
 from acmescan.model.gene_set import GeneSet
 from acmescan.model.significance.trait import trait_to_test
+from acmescan.pairstats.base import Columns
 from acmescan.remarks import CodedWarning, examples
 from acmescan.results import sealed
 from acmescan.results.folder import MULTISNP
@@ -27,7 +31,6 @@ from acmescan.study.loci import Locus, loci
 
 _EFFECTS = ("beta", "eta", "eta_se")
 _SELECTION = ("adj_r2", "entry_pvalue")
-_FOLD_CHANGES = ("log2_afc", "log2_afc_se")
 
 
 class MultiSnpCounts(TypedDict):
@@ -59,7 +62,7 @@ class MultiSnp(GenewiseStep):
         | dict.fromkeys(("beta0", *_EFFECTS, *_SELECTION), pa.float64())
         | {"status": pa.string()}
         | {"chrom": pa.string(), "pos": pa.int32(), "ref": pa.string(), "alt": pa.string()}
-        | dict.fromkeys(("af", *_FOLD_CHANGES), pa.float64())
+        | dict.fromkeys(("af", *REFIT_COLUMNS), pa.float64())
     )
 
     def work(self, unit: GeneGroups) -> Work[None]:
@@ -82,10 +85,11 @@ class MultiSnp(GenewiseStep):
         chosen = select(
             locus.y, values, errors, first, **self.settings, scorer=scorer, pseudocount=pseudocount
         )
-        effects = chosen.effects
+        effects, folds = chosen.effects, self._fold_changes(gene_set, values[chosen.rows], chosen)
         return [
             {"gene_id": top["gene_id"], "step": step + 1, "beta0": effects.beta0}
-            | {name: getattr(effects, name)[step] for name in (*_EFFECTS, *_FOLD_CHANGES)}
+            | {name: getattr(effects, name)[step] for name in _EFFECTS}
+            | {name: column[step] for name, column in folds.items()}
             | {name: getattr(chosen, name)[step] for name in _SELECTION}
             | {"status": effects.status, "chrom": block.chrom(row), "pos": block.pos[row]}
             | {"af": block.variants.af[row]}
@@ -93,19 +97,35 @@ class MultiSnp(GenewiseStep):
             for step, row in enumerate(chosen.rows)
         ]
 
+    def _fold_changes(self, gene: GeneSet, genotypes: NDArray, chosen: Selection) -> Columns:
+        """The `REFIT_COLUMNS` of a gene's chosen variants, whose genotypes are given.
+
+        A format without refits has the estimates of the joint fit on the log scale, and no limits.
+        """
+        effects = chosen.effects
+        if self.results.format.refits and effects.status != "collinear":
+            refits = refit(gene.design, gene.expression, genotypes[None])
+            return {name: getattr(refits, name)[0] for name in REFIT_COLUMNS}
+        missing = dict.fromkeys(REFIT_COLUMNS, np.full(len(genotypes), np.nan))
+        return missing | {"log2_afc": effects.log2_afc, "log2_afc_se": effects.log2_afc_se}
+
     @staticmethod
     def finish(done: DoneWork[GenewiseDetails, None]) -> MultiSnpOutcome:
-        table = joined_parts(done.parts)
-        sealed.write_table(done.folder / MULTISNP, _with_qvalues(table, Results(done.folder)))
+        table, results = joined_parts(done.parts), Results(done.folder)
+        sealed.write_table(done.folder / MULTISNP, _with_qvalues(table, results))
         sizes = Counter(Counter(table["gene_id"].to_pylist()).values())
         by_size = {str(size): sizes[size] for size in sorted(sizes)}
         warnings = list(done.details["warnings"])
-        statuses = dict(zip(table["gene_id"].to_pylist(), table["status"].to_pylist(), strict=True))
-        if stuck := [gene for gene, status in statuses.items() if status == "not_converged"]:
+        rows = table.select(["gene_id", "status", "log2_afc"]).to_pylist()
+        unfitted = (
+            ("not_converged", "ok", "extrapolated") if results.format.refits else ("not_converged",)
+        )
+        without = (row for row in rows if row["log2_afc"] is None and row["status"] in unfitted)
+        if stuck := list(dict.fromkeys(row["gene_id"] for row in without)):
             warnings.append(
                 CodedWarning(
                     "joint_fit_not_converged",
-                    f"Genes whose joint fit reached no minimum have no estimates: {len(stuck):,} "
+                    f"Genes whose joint fit did not converge have no fold changes: {len(stuck):,} "
                     f"({examples(stuck)}). Look for extreme outliers in their expression.",
                 )
             )

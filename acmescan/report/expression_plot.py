@@ -8,17 +8,17 @@ tertile of the context.
 """
 
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
-from acmescan.analyses.drawing import COLOURS, INK, MOST_VECTOR_POINTS, NAMES, PALE
+from acmescan.analyses.drawing import COLOURS, INK, MOST_VECTOR_POINTS, NAMES
 from acmescan.arrow import Row
 from acmescan.formats import shortened
-from acmescan.model.interaction.groups import CURVE_DOSAGES
-from acmescan.report.locus import GroupExpression, PairExpression
+from acmescan.report.samples import Samples
 from acmescan.results.reader import Results
 from acmescan.scan.folds import marked_fold
 
@@ -31,63 +31,61 @@ _DASHES = ("-", "--", "-.")  # With the colours, they tell 21 levels apart.
 _GROUPS_WIDTH = 0.5  # The width, in copies, that the groups share at each genotype.
 
 
-def draw_expression(axes: Axes, data: PairExpression, pair: Row, results: Results) -> list[Line2D]:
+def draw_expression(axes: Axes, data: Samples, pair: Row, results: Results) -> list[Line2D]:
     """Draw one pair's samples, genotype means and fits. Returns the entries of the legend."""
-    nearest = np.rint(data.dosage)
-    calls = np.array_equal(nearest, data.dosage)
-    x, y = data.dosage, data.unlogged(data.adjusted)
-    if calls:
+    x, y = data.dosage, data.adjusted
+    if np.array_equal(np.rint(x), x):
         x = x + np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(x))
-    groups = [nearest == count for count in np.unique(nearest)]
-    centres = [data.dosage[group].mean() for group in groups]
-    # The means are taken on the log scale and with the weights, as the model is fitted.
-    logs = [np.average(data.adjusted[group], weights=data.weights[group]) for group in groups]
-    means = data.unlogged(np.array(logs))
+    centres, means = data.genotype_means()
 
-    top = _set_scale(axes, y, max(means.max(), *data.levels, 0.0))
+    top = _set_scale(axes, y, np.nanmax([*means, *data.levels[0]]))
     off_scale = _draw_samples(axes, x, y, top, COLOURS["muted"])
     marks = _draw_fits(axes, data)
     marks += axes.plot(
-        centres, means, "o", color="white", mec=INK, mew=1.2, ms=5.5, label="genotype mean"
+        centres,
+        means,
+        "o",
+        color="white",
+        mec=INK,
+        mew=1.2,
+        ms=5.5,
+        label="genotype mean",
+        clip_on=False,
     )
     _label_genotypes(axes, data.dosage, pair)
     axes.set_ylabel(_units(results))
     return marks + off_scale
 
 
-def draw_groups(axes: Axes, data: GroupExpression, pair: Row) -> list[Line2D]:
+def draw_groups(axes: Axes, data: Samples, pair: Row, names: list[str]) -> list[Line2D]:
     """Draw one pair's samples and fit in each group of a context. Returns the legend's entries.
 
     Each group is divided by its own fitted level at one copy. Groups with the same fold change then
     share a line, however far apart their levels are.
     """
-    fits, count, called = data.fits, len(data.names), data.dosage >= 0
-    values, curves = (np.exp(logs) - data.pseudocount for logs in (fits.adjusted, fits.curves))
-    levels = curves[:, len(CURVE_DOSAGES) // 2].copy()
+    levels = data.levels.mean(axis=1)
     # A group without a fit is divided by its mean instead.
-    for k in np.unique(fits.group[np.isnan(levels[fits.group])]):
-        levels[k] = values[fits.group == k].mean()
+    for k in np.unique(data.group[np.isnan(levels[data.group])]):
+        levels[k] = data.adjusted[data.group == k].mean()
     levels = np.where(levels > 0, levels, 1)
-    x, y, curves = data.dosage, values / levels[fits.group], curves / levels[:, None]
+    x, y, lines = data.dosage, data.adjusted / levels[data.group], data.levels / levels[:, None]
     if np.array_equal(np.rint(x), x):
         # With hard calls, each group gets a strip of its own beside the genotype.
         jitter = np.random.default_rng(0).uniform(0.15, 0.85, len(x))
-        x = x + _GROUPS_WIDTH * ((fits.group + jitter) / count - 0.5)
+        x = x + _GROUPS_WIDTH * ((data.group + jitter) / len(names) - 0.5)
 
-    top, marks = _set_scale(axes, y[called], np.nanmax(curves, initial=1)), []
-    for k, (name, colour) in enumerate(zip(data.names, cycle(_GROUP_COLOURS))):
-        if not (own := called & (fits.group == k)).any():
+    top, marks = _set_scale(axes, y, np.nanmax(lines, initial=1)), []
+    for k, (name, colour) in enumerate(zip(names, cycle(_GROUP_COLOURS))):
+        if not (own := data.group == k).any():
             continue
         _draw_samples(axes, x[own], y[own], top, colour)
         label = f"{shortened(name, 20)}: no fit"
-        if not np.isnan(fits.log2_afc[k]):
-            level = _level_text(levels[k])
-            label = f"{shortened(name, 20)}: fold {marked_fold(fits.log2_afc[k])}, level {level}"
+        if not np.isnan(lines[k]).any():
+            fold, level = marked_fold(np.log2(lines[k, 1] / lines[k, 0])), _level_text(levels[k])
+            label = f"{shortened(name, 20)}: fold {fold}, level {level}"
         dashes = _DASHES[k // len(_GROUP_COLOURS) % len(_DASHES)]
-        marks += axes.plot(
-            CURVE_DOSAGES, curves[k], dashes, c=colour, lw=1.8, label=label, zorder=3
-        )
-    _label_genotypes(axes, data.dosage[called], pair)
+        marks += axes.plot([0, 2], lines[k], dashes, c=colour, lw=1.8, label=label, zorder=3)
+    _label_genotypes(axes, data.dosage, pair)
     axes.set_ylabel("Expression over the level at one copy")
     return marks
 
@@ -95,10 +93,7 @@ def draw_groups(axes: Axes, data: GroupExpression, pair: Row) -> list[Line2D]:
 def _set_scale(axes: Axes, y: NDArray, fitted: float) -> float:
     """Set the limits so that most samples and the highest `fitted` value show. Returns the top."""
     top = max(min(y.max(), _HEADROOM * max(np.quantile(y, 0.98), fitted)), fitted)
-    bottom = min(y.min(), 0.0)
-    margin = 0.04 * (top - bottom)
-    axes.set(xlim=(-0.6, 2.6), ylim=(bottom - margin if bottom < 0 else 0, top + margin))
-    axes.axhline(0, color=PALE, lw=0.8, zorder=0)
+    axes.set(xlim=(-0.6, 2.6), ylim=(0, 1.04 * top or 1))
     return top
 
 
@@ -123,31 +118,31 @@ def _draw_samples(axes: Axes, x: NDArray, y: NDArray, top: float, colour: str) -
     """
     size, many = np.clip(70 / len(x) ** 0.5, 1.5, 4.5), len(x) > MOST_VECTOR_POINTS
     above = y > top
-    axes.plot(x[~above], y[~above], "o", color=colour, alpha=0.55, ms=size, mew=0, rasterized=many)
+    # Without clipping, a sample with no expression shows as a whole dot on the axis.
+    style: dict[str, Any] = {"alpha": 0.55, "mew": 0, "rasterized": many, "clip_on": False}
+    axes.plot(x[~above], y[~above], "o", color=colour, ms=size, **style)
     if not (count := np.count_nonzero(above)):
         return []
     label = f"{count:,} above the scale"
     return axes.plot(x[above], np.full(count, top), "^", color=colour, ms=5, mew=0, label=label)
 
 
-def _draw_fits(axes: Axes, data: PairExpression) -> list[Line2D]:
+def _draw_fits(axes: Axes, data: Samples) -> list[Line2D]:
     """Draw each model's curve over the observed dosages. Returns the entries of the legend.
 
     ACME's line goes on, dotted, to both homozygotes, and their levels are written at its ends.
     """
-    marks = []
-    for model, curve in data.curves.items():
-        dashes, width = ("-", 1.8) if model == "acme" else ("--", 1.2)
-        marks += axes.plot(
-            data.grid, data.unlogged(curve), dashes, c=COLOURS[model], lw=width, label=NAMES[model]
-        )
-    if data.levels:
-        blue = COLOURS["acme"]
-        axes.plot([0, 2], data.levels, ":", color=blue, lw=1.2)
-        for x, side, level in zip((-0.18, 2.18), ("right", "left"), data.levels, strict=True):
-            text = _level_text(max(level, 0))
-            where = "center" if level > 0.05 * axes.get_ylim()[1] else "bottom"
-            axes.text(x, max(level, 0), text, color=blue, ha=side, va=where, fontsize=8)
+    if np.isnan(levels := data.levels[0]).any():
+        return []
+    seen, blue = np.linspace(data.dosage.min(), data.dosage.max(), 101), COLOURS["acme"]
+    marks = axes.plot(seen, np.interp(seen, [0, 2], levels), c=blue, lw=1.8, label=NAMES["acme"])
+    if (curve := data.log_linear(seen)) is not None:
+        colour, name = COLOURS["loglinear"], NAMES["loglinear"]
+        marks += axes.plot(seen, curve, "--", c=colour, lw=1.2, label=name)
+    axes.plot([0, 2], levels, ":", color=blue, lw=1.2)
+    for x, side, level in zip((-0.18, 2.18), ("right", "left"), levels, strict=True):
+        where = "center" if level > 0.05 * axes.get_ylim()[1] else "bottom"
+        axes.text(x, level, _level_text(level), color=blue, ha=side, va=where, fontsize=8)
     return marks
 
 

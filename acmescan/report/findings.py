@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from acmescan.analyses.drawing import LOG2_AFC
 from acmescan.analyses.finemap.step import FineMap, FineMapReceipt
 from acmescan.analyses.multisnp import MultiSnp, MultiSnpReceipt
+from acmescan.analyses.permute.shrinking import SHRUNK, why_not_shrunk
 from acmescan.analyses.permute.step import Permute, PermuteReceipt, permutations_in_words
 from acmescan.arrow import Row, from_strings
 from acmescan.results.egenes import DEFAULT_FDR
@@ -37,6 +38,7 @@ class Findings:
         results: The open result folder.
         trans: Whether the scan is of trans pairs. Such a scan has no gene-level p-values.
         corrected: Whether the pseudocount was taken out of the fold changes.
+        shrunk: Whether the genes have shrunk fold changes.
         permute, multisnp, finemap: Each analysis's receipt, or None if it has not run on this scan.
         context: The manifest's record of the interaction test, or None if there was no such test.
         fdr: The false discovery rate that defines an eGene.
@@ -47,6 +49,7 @@ class Findings:
         self.results = results
         self.trans: bool = results.settings["trans"]
         self.corrected = results.format.corrected_fold_changes
+        self.shrunk = not why_not_shrunk(results)
         self.permute: PermuteReceipt | None = results.receipt_of(Permute.name, PermuteReceipt)
         self.multisnp: MultiSnpReceipt | None = results.receipt_of(MultiSnp.name, MultiSnpReceipt)
         self.finemap: FineMapReceipt | None = results.receipt_of(FineMap.name, FineMapReceipt)
@@ -71,12 +74,11 @@ class Findings:
             chrom, gene_chrom: The chromosomes of the top variant and of the gene.
             strength: The top pair's -log10 p, by the scan's test.
             gene_p, qvalue, egene: The gene-level p-value, its q-value, and the verdict at `fdr`.
-            pvalue_threshold, group_id: As in egenes.parquet, or None if `permute` has not run.
+            pvalue_threshold, group_id, log2_afc_shrunk: As in egenes.parquet, or else None.
         """
         results, permuted = self.results, {}
         if self.permute:
-            columns = ["gene_id", "group_id", "pvalue_beta", "qvalue", "pvalue_threshold"]
-            rows = read_table(results.folder / EGENES, columns).to_pylist()
+            rows = read_table(results.folder / EGENES).to_pylist()
             permuted = {gene["gene_id"]: gene for gene in rows}
         strengths = results.test.strength(results.genes).tolist()
         genes = []
@@ -96,6 +98,7 @@ class Findings:
                 "egene": q is not None and q <= self.fdr,
                 "pvalue_threshold": own.get("pvalue_threshold"),
                 "group_id": own.get("group_id"),
+                SHRUNK: own.get(SHRUNK),
             }
             genes.append(gene)
         return sorted(genes, key=_rank)
@@ -172,10 +175,12 @@ def full_name(gene: Row) -> str:
 
 
 def effect_in_words(pair: Row) -> str:
-    """A pair's fold change with its profile interval, or with its SE if it has no interval."""
+    """A pair's fold change with its 95% interval, or with its SE if it has no interval."""
     effect, se = pair["log2_afc"], pair["log2_afc_se"]
     if effect is None:
-        return f"No fold change ({pair['status'].replace('_', ' ')})"
+        # The status is the quick fit's, so it may be "ok" where only the refit has failed.
+        reason = "the refit did not converge" if pair["status"] == "ok" else pair["status"]
+        return f"No fold change ({reason.replace('_', ' ')})"
     if interval := fold_interval(pair.get("log2_afc_low"), pair.get("log2_afc_high")):
         spread = f"95% interval {interval}"
     else:

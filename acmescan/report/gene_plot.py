@@ -27,7 +27,7 @@ from acmescan.formats import probability, pvalue, shortened
 from acmescan.genome import chrom_key
 from acmescan.report.expression_plot import draw_expression, draw_groups
 from acmescan.report.findings import UNCORRECTED, effect_in_words, full_name, keeping_tests
-from acmescan.report.locus import GeneView, GroupExpression
+from acmescan.report.locus import GeneView
 from acmescan.results.reader import Results
 
 # The lowest r2 of each class of LD, with the class's colour.
@@ -35,6 +35,7 @@ _LINKAGE = {0.0: PALE, 0.2: "#8FC1DE", 0.4: "#3E9BC4", 0.6: "#F0B040", 0.8: "#C8
 # The outlines of the credible sets' variants. No two of ten sets get the same shape and colour.
 _SET_SHAPES, _SET_COLOURS = "s^vph", (INK, "#00875F", "#A0389B")
 _R2 = "r\N{SUPERSCRIPT TWO}"
+_QUICK = "A quick estimate: the refit needs the inputs"
 _LEGEND: dict[str, Any] = {"fontsize": 8, "handlelength": 1.6, "columnspacing": 1.2}
 
 
@@ -64,8 +65,9 @@ def _draw_view(figure: FigureBase, view: GeneView, results: Results) -> None:
         locus.set_title(effect, loc="right", fontsize=9)
     else:
         locus, samples = figure.subplots(1, 2, width_ratios=[3, 2])
-        if isinstance(view.expression, GroupExpression):
-            marks = draw_groups(samples, view.expression, view.pair)
+        if view.of_interaction:
+            names = results.manifest["interaction"]["groups"]
+            marks = draw_groups(samples, view.expression, view.pair, names)
             columns = 1 if len(marks) < 7 else 2
         else:
             marks, columns = draw_expression(samples, view.expression, view.pair, results), 2
@@ -80,6 +82,8 @@ def _effect_title(view: GeneView, results: Results) -> str:
     pair, lines = view.pair, [effect_in_words(view.pair)]
     if not results.format.corrected_fold_changes:
         lines.append(UNCORRECTED)
+    if pair.get("quick"):
+        lines.append(_QUICK)
     if pair["strength"] is not None:
         lines.append(f"p = {pvalue(pair['strength'])} ({results.test.title})")
     if h2 := view.gene.get("h2"):
@@ -97,6 +101,8 @@ def _interaction_title(view: GeneView, results: Results) -> str:
         unit = " a unit" if context["numeric"] else ""
         se = "" if pair["int_log2_afc_se"] is None else f" (SE {pair['int_log2_afc_se']:.2g})"
         lines.append(f"Change in {LOG2_AFC} {change:.3g}{unit}{se}")
+        if pair.get("quick"):
+            lines.append(_QUICK)
     q = probability(view.gene["int_qvalue"])
     return "\n".join([*lines, f"p = {pvalue(pair['strength'])}; the gene's q = {q}"])
 

@@ -74,10 +74,17 @@ def _columns(findings: Findings) -> list[Column]:
     columns.append(frequency_column())
     fold, logarithm, se = effect_columns(findings)
     if findings.corrected:
-        interval = "limit of the fold change's 95% profile interval"
+        interval = "limit of the fold change's 95% interval"
         low = fold_column("log2_afc_low", "Low", f"The lower {interval}")
         high = fold_column("log2_afc_high", "High", f"The upper {interval}")
-        columns += [fold, low, high, logarithm]
+        columns += [fold, low, high]
+        if findings.shrunk:
+            meaning = (
+                "The fold change to expect in a replication. It is nearer to 1, since a top "
+                "variant is picked for its large effect"
+            )
+            columns.append(fold_column("log2_afc_shrunk", "Shrunk", meaning))
+        columns.append(logarithm)
     else:
         columns += [fold, logarithm, se]
     meaning = f"Of the top pair by the {test.title}, not corrected for the number of variants"

@@ -1,7 +1,7 @@
 """Computes the numbers behind a gene's plot, which gene_plot.py then draws.
 
-The p-values come from the result folder. LD and the samples' expression need the scan's inputs,
-which are read again. Without the inputs a view has only the p-values.
+The p-values come from the result folder. LD, the samples' expression and the refit of a variant
+other than the top one need the scan's inputs, which are read again.
 """
 
 from collections import Counter
@@ -18,14 +18,12 @@ from acmescan.errors import InputError
 from acmescan.export.parts import LABELS
 from acmescan.genome import Region, chrom_key
 from acmescan.model.checks.calibration import neg_log10
-from acmescan.model.effects.intervals import profile_intervals
-from acmescan.model.effects.joint import mean_weights, unexplained
-from acmescan.model.interaction.groups import GroupFits, fit_groups
+from acmescan.model.effects.refit import REFIT_COLUMNS, refit, refit_levels, trend
 from acmescan.model.variants import Variants
-from acmescan.pairstats.association import INTERVAL
 from acmescan.pairstats.interaction import INTERACTION
 from acmescan.remarks import log
 from acmescan.report.findings import Findings
+from acmescan.report.samples import Samples
 from acmescan.results.query import Query
 from acmescan.study.block import Block
 from acmescan.study.loci import Locus, loci
@@ -34,43 +32,6 @@ from acmescan.study.stream import Study
 _COLUMNS = (*LABELS, "log2_afc", "log2_afc_se", "f_stat", "status")
 _AROUND_A_TRANS_VARIANT = 1_000_000  # The bases shown on each side, as a trans pair has no window.
 _VARIANTS_AT_A_TIME = 1024
-
-
-@dataclass(frozen=True)
-class PairExpression:
-    """One pair's samples and fits, on the natural-log scale. Samples without a call are left out.
-
-    Attributes:
-        dosage: (samples,) the dosages of ALT.
-        adjusted: (samples,) log expression, less the covariates' part in the ACME fit.
-        weights: (samples,) the samples' weights, which are 1 if none were given.
-        grid: (points,) dosages that span the observed range.
-        curves: For each model that has a fit, its (points,) values on the grid.
-        pseudocount: The pseudocount that is taken out of the fold change.
-        levels: ACME's unlogged fit at 0 and at 2 copies, or nothing if there is no fit.
-    """
-
-    dosage: NDArray[np.float64]
-    adjusted: NDArray[np.float64]
-    weights: NDArray[np.float64]
-    grid: NDArray[np.float64]
-    curves: dict[str, NDArray[np.float64]]
-    pseudocount: float
-    levels: tuple[float, ...]
-
-    def unlogged(self, values: NDArray) -> NDArray[np.float64]:
-        """Convert points or a curve to the expression's own units."""
-        return np.exp(values) - self.pseudocount
-
-
-@dataclass(frozen=True)
-class GroupExpression:
-    """One pair's samples, and its fit in each level or tertile of the context."""
-
-    dosage: NDArray[np.float64]  # (samples,) of ALT, and negative for a missing call
-    fits: GroupFits
-    names: list[str]  # (groups,)
-    pseudocount: float
 
 
 class MarkedSet(NamedTuple):
@@ -88,7 +49,8 @@ class GeneView:
 
     Attributes:
         gene: One of `Findings.genes`.
-        pair: The chosen pair, with its "strength" and, if known, its fold change's interval.
+        pair: The chosen pair, with its "strength" and, if known, its fold change's interval. It has
+            "quick" if its estimates are the pairs table's, where the refit was wanted.
         pos: (variants,) the positions of the pairs around it.
         strength: (variants,) their -log10 p.
         r2: (variants,) their LD with the chosen variant. None without the inputs, or in trans.
@@ -103,7 +65,7 @@ class GeneView:
     strength: NDArray[np.float64]
     r2: NDArray[np.float64] | None
     sets: list[MarkedSet]
-    expression: PairExpression | GroupExpression | None
+    expression: Samples | None
     of_interaction: bool = False
 
 
@@ -131,7 +93,8 @@ def gene_view(findings: Findings, gene: Row, variant: str | None, study: Study |
         study: The scan's inputs, or None for a view without LD and expression.
     """
     results = findings.results
-    pair = gene if variant is None else _named_pair(findings, gene, variant)
+    is_top = variant is None or variant == gene["variant_id"]
+    pair = gene if is_top else _named_pair(findings, gene, str(variant))
     around = _pairs_around(findings, gene, pair, results.test.columns)
     pairs = around.select(LABELS).to_pydict()
 
@@ -140,10 +103,12 @@ def gene_view(findings: Findings, gene: Row, variant: str | None, study: Study |
         locus = _trans_locus(study, gene["row"], pair) if findings.trans else None
         locus = locus or next(loci(study, [gene["row"]]))
         index = locus.find(pair)
-        expression = _expression(locus, index, pair, study.pseudocount)
+        gene_set, dosage = locus.gene_set, locus.block.variants.values[index]
+        refits = refit(gene_set.design, gene_set.expression, dosage[None, None])
+        if pair.get("quick"):
+            pair = _refitted(pair, {name: getattr(refits, name) for name in REFIT_COLUMNS})
+        expression = Samples.of(gene_set, dosage, refits, [pair["log2_afc"]])
         r2 = None if findings.trans else _linkage(locus, index, pairs)
-        if variant is not None and findings.corrected:
-            pair = pair | _interval(locus, index, study.pseudocount)
     sets = _credible_sets(findings.set_members(gene), pairs)
     strength = results.test.strength(around) if len(around) else np.empty(0)
     return GeneView(gene, pair, np.array(pairs["pos"]), strength, r2, sets, expression)
@@ -169,14 +134,17 @@ def interaction_view(
     if study is not None:
         locus = next(loci(study, [gene["row"]]))
         index, gene_set = locus.find(pair), locus.gene_set
-        assert gene_set.context is not None
-        dosage = locus.block.variants.values[index].astype(float)
-        (h2,) = gene_set.traits.h2.tolist()
-        fits = fit_groups(gene_set.design, locus.y, h2, dosage, study.pseudocount, gene_set.context)
-        if len(names := findings.context["groups"]) != len(fits.curves):
-            # The gene's samples lack some of a numeric context's values.
-            names = [f"{value:.4g}" for value in np.unique(gene_set.context.values)]
-        expression = GroupExpression(dosage, fits, names, study.pseudocount)
+        context, dosage = gene_set.context, locus.block.variants.values[index]
+        assert context is not None
+        group, count = context.groups()
+        refits = refit_levels(gene_set.design, gene_set.expression, dosage[None], group, count)
+        if pair.get("quick") and context.has_slope:
+            names = "int_log2_afc", "int_log2_afc_se"
+            pair = _refitted(
+                pair, dict(zip(names, trend(refits, context.group_means()), strict=True))
+            )
+        folds = gene["int_group_log2_afc"] if variant is None else refits.log2_afc[0]
+        expression = Samples.of(gene_set, dosage, refits, folds, group)
         r2 = _linkage(locus, index, pairs)
     strength = neg_log10(np.array(around["int_pvalue"].to_pylist(), float))
     return GeneView(gene, pair, np.array(pairs["pos"]), strength, r2, [], expression, True)
@@ -221,15 +189,15 @@ def _named_pair(findings: Findings, gene: Row, variant: str) -> Row:
         )
     if len(rows) > 1:
         log.warning(f"{len(rows)} variants are named {variant}. The strongest is drawn.")
-    found = (row | {"strength": test.strength_of(row)} for row in rows)
+    quick = results.format.refits
+    found = (row | {"strength": test.strength_of(row), "quick": quick} for row in rows)
     return max(found, key=lambda row: row["strength"] or 0)
 
 
-def _interval(locus: Locus, index: int, pseudocount: float) -> Row:
-    """Compute the profile interval of variant `index`. The results hold only the top pair's."""
-    genotypes = locus.block.variants.values[[index]]
-    limits = profile_intervals(locus.gene_set.design, locus.gene_set.y, genotypes, pseudocount)
-    return {} if np.isnan(limits).any() else dict(zip(INTERVAL, limits[:, 0].tolist(), strict=True))
+def _refitted(pair: Row, estimates: dict[str, NDArray]) -> Row:
+    """The pair with the refit's estimates, each an array of one value, for its quick ones."""
+    found = {name: None if np.isnan(each) else each.item() for name, each in estimates.items()}
+    return pair | found | {"quick": False}
 
 
 def _credible_sets(members: list[Row], pairs: dict[str, list]) -> list[MarkedSet]:
@@ -265,41 +233,3 @@ def _linkage(locus: Locus, index: int, pairs: dict[str, list]) -> NDArray[np.flo
     labels = locus.block.labels.append_column("pos", arrow.from_numpy(locus.block.pos)).to_pydict()
     r_of = dict(zip(zip(*labels.values(), strict=True), r.tolist(), strict=True))
     return np.square([r_of[key] for key in zip(*(pairs[name] for name in labels), strict=True)])
-
-
-def _expression(locus: Locus, index: int, pair: Row, pseudocount: float) -> PairExpression:
-    """The samples of variant `index`, with the scan's ACME fit and a log-linear fit beside it.
-
-    Where the errors have a covariance, the fits are by generalised least squares at the gene's h2,
-    as in the scan.
-    """
-    y, errors = locus.y, locus.gene_set.errors()
-    averaging, _ = mean_weights(errors)
-    values = locus.block.variants.values[index].astype(float)
-    called = values >= 0
-    dosage = values[called]
-    grid = np.linspace(dosage.min(), dosage.max(), 101)
-
-    def filled(of_called: NDArray) -> NDArray:
-        """Extend values to all samples. As in the fit, a sample without a call gets the mean."""
-        whole = np.full(len(y), of_called.mean())
-        whole[called] = of_called
-        return whole
-
-    curves, fitted = {}, np.full(len(y), averaging @ y)
-    quick = locus.quick_columns([index])
-    beta0, beta1 = float(quick["beta0"][0]), float(quick["beta1"][0])
-    levels: tuple[float, ...] = ()
-    # A pair without a fit has NaN for its coefficients, which fails this test too.
-    if np.all(beta0 + beta1 * grid > 0):
-        levels = (beta0 - pseudocount, beta0 + 2 * beta1 - pseudocount)
-        curves["acme"] = np.log(beta0 + beta1 * grid)
-        fitted = filled(np.log(beta0 + beta1 * dosage))
-    if pair["status"] != "collinear":
-        free = unexplained(filled(dosage), errors)
-        slope = (free @ unexplained(y, errors)) / (free @ free)
-        curves["loglinear"] = averaging @ (y - slope * filled(dosage)) + slope * grid
-    # Each point is the fitted value plus its residual, so the covariates' part is left out.
-    adjusted = (fitted + errors.colour(unexplained(y - fitted, errors)))[called]
-    weights = np.ones(len(y)) if errors.covariance is None else errors.covariance.weights
-    return PairExpression(dosage, adjusted, weights[called], grid, curves, pseudocount, levels)

@@ -9,10 +9,12 @@ from pathlib import PurePath
 
 import numpy as np
 
+from acmescan.analyses.permute.shrinking import why_not_shrunk
 from acmescan.formats import counted
 from acmescan.report.findings import Findings
 from acmescan.report.markup import Html, facts, table, tag, together
-from acmescan.settings import flag
+from acmescan.results.evidence import F_TEST
+from acmescan.settings import LOG_SCALES, flag
 
 
 def _options(settings: Mapping[str, object]) -> Html:
@@ -37,6 +39,65 @@ def _pseudocount(findings: Findings) -> str:
         return "Left in the fold changes"
     taken = findings.results.manifest["pseudocount"]
     return f"{taken:g}, taken out of the fold changes" if taken else "None"
+
+
+def _test(findings: Findings) -> str:
+    """The test of the pairs, which depends on the folder's format and the study's design."""
+    results = findings.results
+    if results.test is F_TEST:
+        return "The F test of the ACME fit to log expression, which assumes normal errors"
+    trait = "log expression"
+    if results.format.weighted_traits and results.manifest["expression_scale"] == "counts":
+        trait = (
+            "each gene's residuals from a negative binomial model of its counts without the "
+            "variant, in which a shallow sample counts for less than a deep one"
+        )
+    text = (
+        "The robust test: a t test of the allele count on scores that are ranked until they are "
+        f"normal given the covariates. The scores are made of {trait}"
+    )
+    inputs = results.manifest["inputs"]
+    if results.format.weighted_traits and "sample_weights" in inputs:
+        text += ". The samples' weights enter the scores, and not the allele count"
+    if results.format.weighted_traits and findings.related and "sample_map" in inputs:
+        text += ". Where a donor has several samples, they are summed into one value"
+    return text
+
+
+def _fold_changes(findings: Findings) -> str:
+    """How the fold changes on this page were estimated, which depends on the folder's format."""
+    manifest = findings.results.manifest
+    if not findings.results.format.refits:
+        text = "From the least-squares fit of ACME to log expression, and not refitted"
+        return text + (
+            ". Intervals are profile intervals of the F test" if findings.corrected else ""
+        )
+    scale = manifest["expression_scale"]
+    if scale in LOG_SCALES and not manifest["pseudocount"]:
+        how = "by least squares on the logarithms as they were given"
+    else:
+        variance = "a variance that grows with the mean"
+        if scale == "counts":
+            variance = "a negative binomial variance and the library size as an offset"
+        how = (
+            f"on expression's own scale without a pseudocount, by quasi-likelihood with "
+            f"{variance}. Residuals are bounded at 3 SD"
+        )
+    return (
+        f"ACME is refitted to each reported pair {how}. Standard errors and intervals rest on a "
+        "sandwich estimate. The pairs table keeps the scan's quick estimates"
+    )
+
+
+def _shrinkage(findings: Findings) -> str:
+    """How the shrunk fold changes were made, or why there are none."""
+    if reason := why_not_shrunk(findings.results):
+        return f"Missing: {reason}"
+    return (
+        "Each top variant's fold change, scaled by its expected true z over its observed z. An "
+        "empirical-Bayes model allows a gene one causal variant or none, and learns from all genes "
+        "how common, how strong and how near the TSS such variants are"
+    )
 
 
 def _errors(findings: Findings) -> str:
@@ -80,6 +141,9 @@ def what_was_run(findings: Findings) -> Html:
         "Program": f"acmescan {manifest['program_version']}",
         "Pairs": f"Variants {reach} {settings['window']:,} bases from {around}",
         "Fits": counted(manifest["counts"]["status"]),
+        "Test": _test(findings),
+        "Fold changes": _fold_changes(findings),
+        "Shrunk fold changes": _shrinkage(findings),
         "Errors": _errors(findings),
         "Interaction": _interaction(findings),
         "Expression scale": manifest["expression_scale"],

@@ -23,6 +23,7 @@ from acmescan.results.egenes import DEFAULT_FDR
 from acmescan.results.evidence import F_TEST
 from acmescan.results.reader import Results, warn_if_uncorrected
 from acmescan.results.versions import coded_warnings
+from acmescan.scan.folds import marked_fold
 from acmescan.study.stream import Study
 
 
@@ -148,6 +149,8 @@ def _effects_caption(findings: Findings) -> str:
         "expression of the other. Being chosen as the top inflates weak effects, most of all for "
         "rare alleles."
     )
+    if findings.shrunk:
+        caption += " The column Shrunk of the table of genes corrects for this."
     if findings.corrected:
         caption += " Fold changes are capped at 100, which is 6.6 here."
     else:
@@ -217,6 +220,8 @@ def _caption(gene: Row) -> str:
     """The caption of a top gene's plot."""
     caption = f"Top variant {gene['variant_id']}, ALT frequency {gene['af']:#.2g}. "
     caption += f"{effect_in_words(gene)}."
+    if (shrunk := gene["log2_afc_shrunk"]) is not None:
+        caption += f" Expect {marked_fold(shrunk)} in a replication."
     if gene["qvalue"] is not None:
         caption += f" The gene's q-value is {probability(gene['qvalue'])}."
     return caption

@@ -153,9 +153,9 @@ def why_not_shrunk(results: Results) -> str:
     if results.settings["trans"]:
         return "only cis effects are shrunk"
     if not results.format.refits:
-        return f"it needs the refit, which format version {results.format.version} lacks"
+        return f"shrinking needs the refit, which format version {results.format.version} lacks"
     if (receipt := results.receipt_of("permute")) is None:
-        return "it comes from `acmescan permute`, which has not been run"
+        return "shrinking is done by permute, which has not been run"
     if (count := receipt["counts"]["genes"]) < shrinkage.FEWEST_GENES:
         tested = "groups" if "groups" in receipt["inputs"] else "genes"
         return (

@@ -49,6 +49,7 @@ class Refits:
     # normalised scale, with the covariates at a typical value for the gene or for the level.
     ref_level: NDArray[np.float64]
     adjusted: NDArray[np.float64]
+    weights: NDArray[np.float64]  # (genes, samples): the precision that a sample's level gives it.
     correlation: NDArray[np.float64]  # (genes, variants, variants), of the estimates' errors.
     df: NDArray[np.float64]  # The degrees of freedom of each standard error.
     # (genes, samples): an estimate's error is about the sum of these times the centred dosages.
@@ -148,11 +149,12 @@ def _refit(design: Design, expression: Expression, genotypes: NDArray, members: 
     log2_afc, se = np.log2(alt / ref), slope_se * 2 / (ref * alt * np.log(2))
     low, high = _interval(fit, called, centres, log2_afc, se * _t_quantile(df))
     typical, adjusted = _adjusted(expression, fit, members)
+    weights = fit.of_samples(at.WEIGHT)
     covariance = inverse_among(linear.columns @ linear.columns.mT)
     sd = np.sqrt(np.einsum("gkk->gk", covariance))
     correlation = covariance / (sd[..., None] * sd[:, None])
     residuals = fit.of_samples(at.RESIDUAL) * np.sqrt(fit.of_samples(at.WEIGHT))
-    return Refits(log2_afc, se, low, high, typical * ref, adjusted, correlation, df, residuals)
+    return Refits(log2_afc, se, low, high, typical * ref, adjusted, weights, correlation, df, residuals)
 
 
 def _slope_errors(
