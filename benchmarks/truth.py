@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from acmescan import Results, open_results
-from acmescan.model.effects.intervals import profile_intervals
+from acmescan.model.effects.refit import refit
 from acmescan.study.loci import loci
 from acmescan.study.stream import Study
 
@@ -25,7 +25,7 @@ Truth = dict[str, dict[str, str]]  # the rows of truth.tsv by gene
 
 
 class Effect(NamedTuple):
-    """A causal pair's log2 allelic fold change, with its 95% profile interval."""
+    """A causal pair's refitted log2 allelic fold change, with its 95% interval."""
 
     tpm: float
     gene: str
@@ -44,21 +44,17 @@ def read_truth(path: Path) -> Truth:
 def effects(truth: Truth, results: Results) -> list[Effect]:
     """The causal pairs that have an estimate, from the weakest gene to the strongest."""
     causal = {gene: row["variant_id"] for gene, row in truth.items() if row["variant_id"]}
-    estimates = {}
-    for pairs in results.shards(["gene_id", "variant_id", "log2_afc"]):
-        rows = pairs.filter(pc.field("variant_id").isin(list(causal.values()) or [""]))
-        for gene, variant, estimate in zip(*rows.drop_null().to_pydict().values(), strict=True):
-            if causal.get(gene) == variant:
-                estimates[gene] = estimate
-
     study, found = Study.reopen(results.folder), []
     ids = study.inputs.genes.ids
-    for locus in loci(study, [row for row, gene in enumerate(ids) if gene in estimates]):
+    for locus in loci(study, [row for row, gene in enumerate(ids) if gene in causal and study.inputs.genes.skipped[row] is None]):
         gene, block, own = ids[locus.gene], locus.block, locus.gene_set
-        calls = block.variants.values[[block.labels["variant_id"].index(causal[gene]).as_py()]]
-        limits = profile_intervals(own.design, own.y, calls, study.pseudocount)[:, 0]
-        tpm, true = float(truth[gene]["beta0"]), float(truth[gene]["log2_afc"])
-        found.append(Effect(tpm, gene, true, estimates[gene], *limits))
+        if (row := block.labels["variant_id"].index(causal[gene]).as_py()) < 0:
+            continue
+        fit = refit(own.design, own.expression, block.variants.values[None, [row]])
+        if np.isfinite(estimate := fit.log2_afc.item()):
+            tpm, true = float(truth[gene]["beta0"]), float(truth[gene]["log2_afc"])
+            limits = fit.log2_afc_low.item(), fit.log2_afc_high.item()
+            found.append(Effect(tpm, gene, true, estimate, *limits))
     return sorted(found)
 
 

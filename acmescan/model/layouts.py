@@ -24,9 +24,6 @@ PHI_LIMIT = 40.0  # A minimum beyond this |phi|, a fold change of 2e17, counts a
 LARGEST_FOLD = 100.0  # Taking the pseudocount out may raise a fold change to this at most.
 NEAR = 5.0  # Up to this normal deviate, a short polynomial gives a p-value.
 
-# Where the points of a profile interval's path lie, as shares of the way from the fit to each end.
-PATH_SHARES = np.sin(np.linspace(0, np.pi / 2, 9))
-
 # The values of phi at which a dosage fit looks for a rival minimum before it trusts its series.
 WATCH_PHI = np.concatenate([np.arange(-4.5, -0.75, 0.5), np.arange(1.0, 4.75, 0.5)])
 WATCH_RHO = np.tanh(WATCH_PHI / 4)
@@ -120,10 +117,6 @@ F_STAT, PVALUE, NEG_LOG10_P, CAUCHY, TEST_ROWS = range(5)
 
 # The robust test, (ROBUST_ROWS, pairs). Its z may be single precision, so it has its own array.
 ROBUST_F, ROBUST_PVALUE, ROBUST_CAUCHY, ROBUST_ROWS = range(4)
-
-# Points along a pair's profile interval, (PATH_ROWS, pairs, points). PATH_RISE is how far the SSE
-# lies above its minimum.
-PATH_PHI, PATH_RISE, PATH_MEAN_F, PATH_ROWS = range(4)
 
 # The columns of the linear rival and of ANCOVA, each (3, pairs).
 SLOPE, SLOPE_SE, SLOPE_PVALUE = range(3)

@@ -22,11 +22,16 @@ def test_each_model_starts_from_the_scans_top_pair_and_finds_a_second_signal(tmp
     assert first.variant_id.equals(tops.variant_id)
     alone = models.groupby("gene_id").size()[tops.index] == 1
     assert alone.sum() >= 18
-    for name in ("beta0", "eta", "eta_se"):
+    for name in ("beta0", "eta", "eta_se", "log2_afc", "log2_afc_se", "log2_afc_low", "log2_afc_high"):
         np.testing.assert_allclose(first[name][alone], tops[name][alone], rtol=1e-4)
     both = models[models.gene_id == "g3"]
     assert list(both.variant_id) == [f"v{k}" for k in planted]
     assert list(both.beta) == pytest.approx([8, 4], rel=0.1)
+    # Each fold change is taken with the other variant at its mean count.
+    others = 10 + np.array([4, 8]) * study.genotypes[planted[::-1]].mean(axis=1)
+    truth = np.log2(1 + 2 * np.array([8, 4]) / others)
+    assert ((both.log2_afc_low < truth) & (truth < both.log2_afc_high)).all()
+    assert (both.log2_afc_high - both.log2_afc_low < 0.2).all()
     assert both.beta0.iloc[0] == pytest.approx(10, rel=0.05)
 
 

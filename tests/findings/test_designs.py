@@ -90,21 +90,21 @@ def view_of(folder, make, name, variant=None):
     return make(findings, gene, variant, Study.reopen(folder))
 
 
-def test_points_and_curves_are_those_of_a_whitened_fit(paired, by_dose):
+def test_points_and_line_are_those_of_a_whitened_fit(paired, by_dose):
     view = view_of(by_dose, gene_view, "G1")
     assert view.pair["variant_id"] == "v3" and view.gene["h2"] > 0.3
-    y, s, data, whitening = paired.y[1], paired.calls[3], view.expression, paired.whitening
+    y, s, data = paired.y[1], paired.calls[3], view.expression
     z = np.column_stack([paired.z, paired.level == "low", paired.level == "mid"])
-    z, root = z - z.mean(axis=0), whitening(view.gene["h2"])
+    # The refit estimates h2 with the variant in the model, so it comes near the planted one.
+    within = 0.15**2 * np.mean(1 / paired.weights)
+    z, root = z - z.mean(axis=0), paired.whitening(0.2**2 / (0.2**2 + within))
 
     def residuals(x):
         return root @ (y - np.log(x[0] + x[1] * s) - z @ x[2:])
 
     fit = least_squares(residuals, [10, 5, 0, 0, 0], xtol=1e-14, ftol=1e-14).x
-    np.testing.assert_allclose(data.adjusted, y - z @ fit[2:], atol=1e-4)
-    np.testing.assert_allclose(data.curves["acme"], np.log(fit[0] + fit[1] * data.grid), atol=1e-4)
-    line = np.linalg.lstsq(root @ np.column_stack([np.ones(len(y)), s, z]), root @ y)[0]
-    np.testing.assert_allclose(data.curves["loglinear"], line[0] + line[1] * data.grid, atol=1e-8)
+    np.testing.assert_allclose(data.adjusted, np.exp(y - z @ fit[2:]), rtol=0.02)
+    np.testing.assert_allclose(data.levels[0], [fit[0], fit[0] + 2 * fit[1]], rtol=0.01)
 
 
 def test_each_level_has_its_line(paired, by_dose):
@@ -118,6 +118,14 @@ def test_each_level_has_its_line(paired, by_dose):
         fold = drawn[level][-1] / drawn[level][0]
         assert fold == pytest.approx(FOLDS[level], rel=0.2)
         assert fold == pytest.approx(2**stored, rel=1e-5)
+
+
+def test_a_named_variant_gets_the_refit_of_its_levels(by_dose, by_age):
+    for folder in (by_dose, by_age):
+        top = view_of(folder, interaction_view, "G0" if folder == by_dose else "G1")
+        named = view_of(folder, interaction_view, top.gene["gene_id"], top.pair["variant_id"])
+        np.testing.assert_allclose(named.expression.levels, top.expression.levels, rtol=1e-5)
+        assert named.pair["int_log2_afc"] == pytest.approx(top.pair["int_log2_afc"], rel=1e-5)
 
 
 def test_plot_and_report_of_tertiles(by_age, run, tmp_path):

@@ -43,15 +43,21 @@ def test_points_and_curves_agree_with_direct_fits(awkward, scans, kind, gene, va
     y, s, z = awkward.values(gene, view.pair)
     z, called, data = z - z.mean(axis=0), ~np.isnan(s), view.expression
 
-    def residuals(x):
-        return y - filled(np.log(np.maximum(x[0] + x[1] * s, 1e-9))) - z @ x[2:]
+    # The study gives logarithms, which are refitted by least squares within a fold of 100.
+    def line(x, dosage):
+        return np.exp(x[0]) * (1 + (2 ** x[1] - 1) * dosage / 2)
 
-    fit = least_squares(residuals, [np.exp(y.mean()), 0, 0, 0], xtol=1e-14, ftol=1e-14).x
+    def residuals(x):
+        return y - np.log(line(x, filled(s))) - z @ x[2:]
+
+    most = np.array([np.inf, np.log2(100), np.inf, np.inf])
+    fit = least_squares(residuals, [y.mean(), 0, 0, 0], bounds=(-most, most), ftol=1e-14).x
     np.testing.assert_array_equal(data.dosage, s[called])
-    np.testing.assert_allclose(data.adjusted, (y - z @ fit[2:])[called], atol=1e-4)
-    np.testing.assert_allclose(data.curves["acme"], np.log(fit[0] + fit[1] * data.grid), atol=1e-4)
-    line = np.linalg.lstsq(np.column_stack([np.ones(len(y)), filled(s), z]), y)[0]
-    np.testing.assert_allclose(data.curves["loglinear"], line[0] + line[1] * data.grid, atol=1e-8)
+    np.testing.assert_allclose(data.adjusted, np.exp(y - z @ fit[2:])[called], rtol=2e-3)
+    np.testing.assert_allclose(data.levels[0], line(fit, np.array([0, 2])), rtol=2e-3)
+    assert view.pair["log2_afc"] == pytest.approx(fit[1], abs=2e-3)
+    straight = np.polyfit(s[called], np.log(data.adjusted), 1)
+    np.testing.assert_allclose(np.log(data.log_linear(s[called])), np.polyval(straight, s[called]))
 
 
 def test_a_repeated_record_shows_its_own_calls(tmp_path):
@@ -95,31 +101,45 @@ def test_the_line_shows_the_reported_fold_change(with_pseudocount):
     gene = pd.read_parquet(folder / "genes.parquet").iloc[4]
     (line,) = (line for line in axes.lines if line.get_label() == "ACME")
     x, y = line.get_xydata().T
-    assert (x[0], x[-1], axes.get_ylim()[0] <= 0) == (0, 2, True)
+    assert (x[0], x[-1], axes.get_ylim()[0] == 0) == (0, 2, True)
     np.testing.assert_allclose(y, y[0] * (1 + (2.0**gene.log2_afc - 1) * x / 2), rtol=1e-5)
     fold, low, high = (f"{2.0 ** gene[f'log2_afc{end}']:.3g}" for end in ("", "_low", "_high"))
     assert f"Fold change {fold} (95% interval {low} to {high})" in axes.get_title()
 
 
-def test_another_pair_gets_its_own_profile_interval(with_pseudocount):
+def test_another_pair_gets_the_refit_that_it_would_have_as_the_top_pair(with_pseudocount, tmp_path):
     study, folder = with_pseudocount
-    pairs = all_pairs(folder).query("gene_id == @GENES[1] and n == 80 and 0.3 < af < 0.7")
-    pair = view_of(folder, GENES[1], pairs.nlargest(1, "pvalue").variant_id.item()).pair
-    y, s, z = study.values(GENES[1], pair)
-    z = z - z.mean(axis=0)
+    pairs = all_pairs(folder).query("gene_id == @GENES[4] and 0.3 < af < 0.7")
+    other = pairs.nsmallest(3, "pvalue").iloc[-1]
+    pair = view_of(folder, GENES[4], other.variant_id).pair
+    (tmp_path / "pairs.tsv").write_text(f"{GENES[4]}\t{other.variant_id}\n")
+    alone = study.scan(tmp_path / "alone", pseudocount=2, pairs=tmp_path / "pairs.tsv")
+    top = pd.read_parquet(alone / "genes.parquet").iloc[4]
+    for name in ("log2_afc", "log2_afc_se", "log2_afc_low", "log2_afc_high"):
+        assert pair[name] == pytest.approx(top[name], rel=1e-5)
+    assert pair["log2_afc"] != pytest.approx(other.log2_afc, rel=1e-3)
 
-    def sse(log2_afc):
-        def residuals(x):
-            return (
-                y - filled(np.log(2 + np.exp(x[0]) * (1 + (2**log2_afc - 1) * s / 2))) - z @ x[1:]
-            )
 
-        return 2 * least_squares(residuals, [1, 0, 0], xtol=1e-14, ftol=1e-14).cost
+def test_without_the_inputs_another_pair_is_marked_as_a_quick_estimate(scans):
+    findings = Findings(results := open_results(scans["orphan"]))
+    gene = gene_in_row(findings, 0)
+    for variant, quick in [("rs43", True), (gene["variant_id"], False)]:
+        (axes,) = gene_figure(gene_view(findings, gene, variant, None), results).axes
+        assert ("quick estimate" in axes.get_title("right")) == quick
 
-    least, df = sse(pair["log2_afc"]), len(y) - 4
-    assert pair["log2_afc_low"] < pair["log2_afc"] < pair["log2_afc_high"]
-    for limit in (pair["log2_afc_low"], pair["log2_afc_high"]):
-        assert (sse(limit) / least - 1) * df == pytest.approx(stats.f.isf(0.05, 1, df), rel=0.02)
+
+def test_no_point_or_curve_of_sparse_counts_is_negative(tmp_path):
+    study = make_study(tmp_path / "study")
+    bed = pd.read_csv(study.folder / "expression.bed", sep="\t")
+    means = np.exp(np.nan_to_num(study.y)) / 10
+    means[-1] = 5000  # One gene holds most reads, so the library sizes are even.
+    bed[bed.columns[6:]] = counts = np.random.default_rng(0).poisson(means)
+    bed.to_csv(study.folder / "expression.bed", sep="\t", index=False)
+    folder = study.scan(tmp_path / "scan", expression_scale="counts")
+    view = view_of(folder, GENES[0])
+    axes = gene_figure(view, open_results(folder)).axes[1]
+    assert min(np.min(line.get_ydata()) for line in axes.lines) == 0
+    assert np.sum(view.expression.adjusted == 0) == np.sum(counts[0] == 0) > 20
 
 
 def test_sets_are_marked_and_legends_stand_clear(scans, tmp_path):

@@ -6,7 +6,6 @@ from acmescan import fit_pairs
 from acmescan.jit import LANES
 from acmescan.model.acme import rows
 from acmescan.model.acme.tile import Pairs, Tile
-from acmescan.model.effects.intervals import profile_intervals
 from acmescan.model.errors.design import Design
 from acmescan.model.layouts import BLOCK, TALLY_COLUMNS
 from acmescan.model.variants import Variants
@@ -48,7 +47,6 @@ def edge_windows_and_screens():
             continue
         tile, traits = Tile(design, variants), design.traits(y)
         tile.raise_to_best(traits, np.zeros(len(y)))
-        profile_intervals(design, y, variants.values[rng.integers(len(variants), size=len(y))], 1)
         first, stop = np.sort(rng.integers(len(variants) + 1, size=(2, len(y))), axis=0)
         if len(pairs := Pairs.spanning(first, stop)):
             columns = tile.fit(traits, pairs).columns(1, np.float32, cauchy=True)

@@ -6,7 +6,6 @@ from unittest.mock import patch
 import numpy as np
 
 from acmescan.model.acme.tile import Pairs, Tile
-from acmescan.model.effects.intervals import profile_intervals
 from acmescan.model.errors import projection
 from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.errors.design import Design
@@ -27,7 +26,6 @@ def edge_correlated_errors():
             design = Design(covariates, ErrorCovariance(blocks, weights))
             tile, traits = Tile(design, variants), design.traits(y, rng.random(len(y)))
         tile.raise_to_best(traits, np.zeros(len(y)))
-        profile_intervals(design, y, variants.values[rng.integers(len(variants), size=len(y))], 1)
         first, stop = np.sort(rng.integers(len(variants) + 1, size=(2, len(y))), axis=0)
         if len(pairs := Pairs.spanning(first, stop)):
             tile.fit(traits, pairs).robust_columns(robust_traits(design, y))

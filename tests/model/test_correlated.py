@@ -7,7 +7,6 @@ from scipy import linalg, stats
 from acmescan import InputError, fit_pair, fit_pairs
 from acmescan.model import layouts as at
 from acmescan.model.acme.tile import Pairs, Tile
-from acmescan.model.effects.intervals import profile_intervals
 from acmescan.model.errors import projection
 from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.errors.design import Design
@@ -154,15 +153,13 @@ def test_fold_changes_without_the_pseudocount(rotation, structure):
     y, genotypes, z, kinship, weights = study(structure, genes=4)
     genotypes[21] = np.where(np.isnan(genotypes[0]), np.nan, 0.9 * genotypes[1])
     genotypes[20] = 0.1 + 0.9 * genotypes[1]
-    genotypes, design = genotypes[[0, 1, 21, 20]], Design(z, covariance_of(kinship, weights))
+    genotypes = genotypes[[0, 1, 21, 20]]
     fits = fit_pairs(y, genotypes, z, pseudocount=2, kinship=kinship, weights=weights)
-    limits = profile_intervals(design, y, variants_of(genotypes).values, 2)
     for k in range(4):
         v = reference.error_covariance(fits["h2"][k, k], kinship, weights)
-        afc, se, *expected = reference.corrected_fit(y[k], genotypes[k], z, 2, v)
+        afc, se, *_ = reference.corrected_fit(y[k], genotypes[k], z, 2, v)
         assert fits["log2_afc"][k, k] == pytest.approx(afc, abs=1e-3 * se)
         assert fits["log2_afc_se"][k, k] == pytest.approx(se, rel=1e-3)
-        np.testing.assert_allclose(limits[:, k], expected, atol=0.03 * se)
 
 
 def whitened_sse(y, columns, z, v):

@@ -2,21 +2,13 @@ import numpy as np
 import pytest
 
 from acmescan import InputError, fit_pair, fit_pairs
-from acmescan.model.effects.intervals import profile_intervals
-from acmescan.model.errors.design import Design
 from tests import reference
 
 CAP = np.log2(100)
 
 
-def intervals(y, genotype, z, c):
-    y = np.atleast_2d(y)
-    values = np.broadcast_to(np.nan_to_num(genotype, nan=-9).astype(np.float32), y.shape)
-    return profile_intervals(Design(z), y, values, c)
-
-
 @pytest.mark.parametrize("seed", range(24))
-def test_estimate_error_and_interval_agree_with_a_direct_fit(seed):
+def test_estimate_and_error_agree_with_a_direct_fit(seed):
     rng = np.random.default_rng(seed)
     n, c = 150, rng.choice([0.25, 1, 5])
     s = rng.binomial(2, rng.choice([0.04, 0.3, 0.85]), n).astype(float)
@@ -27,14 +19,12 @@ def test_estimate_error_and_interval_agree_with_a_direct_fit(seed):
     y = np.log(c + rng.choice([0.1, 1, 30]) * (1 + (2 ** rng.normal() - 1) * s / 2) * noise)
     s[: seed % 3 * 4] = np.nan
     fit, plain = fit_pair(y, s, z, pseudocount=c), fit_pair(y, s, z)
-    afc, se, *limits = reference.corrected_fit(y, s, z, c)
+    afc, se, *_ = reference.corrected_fit(y, s, z, c)
     if afc < -CAP or afc > CAP:
         assert fit.log2_afc == pytest.approx(np.copysign(CAP, afc))
     else:
         assert fit.log2_afc == pytest.approx(afc, abs=1e-3 * se)
         assert fit.log2_afc_se == pytest.approx(se, rel=2e-3)
-    limits = np.clip(limits, -CAP, CAP)
-    np.testing.assert_allclose(intervals(y, s, z, c)[:, 0], limits, atol=0.01 * np.ptp(limits))
     for name in ("beta0", "beta1", "eta", "eta_se", "f_stat", "pvalue", "status"):
         np.testing.assert_equal(getattr(fit, name), getattr(plain, name))
 
@@ -49,34 +39,19 @@ def test_a_fold_change_is_the_same_at_any_level(level):
 
 @pytest.mark.parametrize("swap", [False, True])
 @pytest.mark.parametrize(("level", "homozygotes"), [(3, True), (5000, True), (50, False)])
-def test_a_deleted_gene_is_capped_and_its_interval_reaches_the_cap(level, homozygotes, swap):
+def test_a_deleted_gene_is_capped(level, homozygotes, swap):
     rng = np.random.default_rng(1)
     s = np.minimum(rng.binomial(2, 0.3, 300), 1 + homozygotes)
     y = np.log1p(level * (1 - s / 2) * rng.lognormal(0, 0.3, (200, 300)))
-    sign, z = (-1 if swap else 1), np.empty((300, 0))
+    sign = -1 if swap else 1
     s = 2 - s if swap else s
     afc = sign * fit_pairs(y, s, pseudocount=1)["log2_afc"][:, 0]
     uncorrected = sign * fit_pairs(y, s)["log2_afc"][:, 0]
-    low, high = np.sort(sign * intervals(y, s, z, 1), axis=0)
     assert (afc >= np.fmin(-CAP, uncorrected) - 1e-9).all() and np.median(afc) < -5
-    assert ((low <= afc) & (afc <= high) & (high < -1)).all()
-    assert np.mean(low <= -CAP + 1e-9) > 0.93
 
 
-@pytest.mark.parametrize("carriers", [2, 3])
-def test_the_interval_covers_where_the_standard_error_does_not(carriers):
-    rng = np.random.default_rng(2)
-    s, truth = (np.arange(200) < carriers).astype(float), -2
-    y = np.log1p(5 * (1 + (2**truth - 1) * s / 2) * rng.lognormal(0, 0.5, (2000, 200)))
-    low, high = intervals(y, s, np.empty((200, 0)), 1)
-    assert 0.935 < np.mean((low <= truth) & (truth <= high)) < 0.98
-    fits = fit_pairs(y, s, pseudocount=1)
-    assert np.mean(abs(fits["log2_afc"] - truth) < 1.97 * fits["log2_afc_se"]) < 0.935
-
-
-def test_without_a_fit_there_is_no_interval():
+def test_a_negative_pseudocount_is_refused():
     s = np.arange(30) % 3.0
     y = np.random.default_rng(3).normal(3, 1, 30)
-    assert np.isnan(intervals(y, s, s[:, None], 1)).all()
     with pytest.raises(InputError, match="pseudocount is -1"):
         fit_pair(y, s, pseudocount=-1)

@@ -10,7 +10,8 @@ from acmescan.model.acme.tile import Pairs
 from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.errors.design import Design
 from acmescan.model.interaction.context import Context
-from acmescan.model.interaction.groups import CURVE_DOSAGES, fit_groups
+from acmescan.model.effects.means import Expression
+from acmescan.model.effects.refit import refit_levels
 from acmescan.model.interaction.pairs import Interactions, chi_square_tail
 from acmescan.model.interaction.space import Space, spaces
 from acmescan.model.significance.pvalues import cauchy_pvalue
@@ -233,23 +234,22 @@ def test_absent_levels_and_the_coding_do_not_change_the_test():
 
 
 @pytest.mark.parametrize("related", [False, True])
-def test_each_group_has_its_own_fold_change_and_curve(related):
+def test_each_group_has_its_own_fold_change_and_level(related):
     rng = np.random.default_rng(11)
     x, folds = rng.integers(3, size=N), np.array([-1, 0.5, 2])
     context = Context(x, 4)
     design, fits = design_of(context, donors() if related else None), []
     for calls in draw_calls(rng, 100):
         y = expressed(calls, folds[x], 2.0**x, rng.normal(0, 0.2, N))
-        fits.append(fit_groups(design, y, 0, np.where(rng.random(N) < 0.03, -9, calls), 1, context))
-    estimates, errors = np.array([(each.log2_afc, each.log2_afc_se) for each in fits]).swapaxes(
-        0, 1
-    )
+        calls = np.where(rng.random(N) < 0.03, -9, calls)[None]
+        fit = refit_levels(design, Expression(y[None], 1), calls, *context.groups())
+        fits.append(np.vstack([fit.log2_afc, fit.log2_afc_se, fit.ref_level]))
+    estimates, errors, levels = np.swapaxes(fits, 0, 1)
     assert np.isnan(estimates[:, 3]).all()
     np.testing.assert_allclose(np.median(estimates[:, :3], axis=0), folds, rtol=0.06)
     assert 0.9 < np.mean(np.abs(estimates[:, :3] - folds) < 1.96 * errors[:, :3]) < 0.99
-    curves = np.mean([each.curves[:3] for each in fits], axis=0)
-    truth = expressed(CURVE_DOSAGES, folds[:, None], 2.0 ** np.arange(3)[:, None], 0)
-    np.testing.assert_allclose(curves, truth, atol=0.02)
+    truth = np.expm1(expressed(0, folds, 2.0 ** np.arange(3), 0))
+    np.testing.assert_allclose(levels[:, :3].mean(axis=0), truth, rtol=0.06)
 
 
 def test_numbers_are_grouped_in_tertiles():

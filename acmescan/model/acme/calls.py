@@ -13,7 +13,7 @@ from acmescan.jit.loader import run
 from acmescan.model import layouts as at
 from acmescan.model.acme import call_sums
 from acmescan.model.acme.engine import Engine, busy, pad_rows, scale_of
-from acmescan.model.acme.rows import expect_levels, expect_path, expect_ranges
+from acmescan.model.acme.rows import expect_levels, expect_ranges
 from acmescan.model.errors.design import Design, Traits
 from acmescan.model.layouts import COLLINEAR_SHARE
 from acmescan.model.variants import Variants, rounded
@@ -90,12 +90,6 @@ class CallEngine(Engine):
         ranges, scratch = self._whole_ranges(len(traits)), aligned((at.RAW_ROWS, self.size))
         self._fit(traits, ranges, gains, True, scratch)
 
-    def trace(
-        self, traits: Traits, pattern: NDArray, phi: NDArray, allowance: NDArray, path: NDArray
-    ) -> None:
-        described, level = self._at_levels(traits, pattern >= 0)
-        trace(self._sums(traits.panels), described, level, pattern, phi, allowance, path)
-
     def _fit(
         self, traits: Traits, ranges: NDArray, least_gain: NDArray, keep_best: bool, out: NDArray
     ) -> None:
@@ -158,20 +152,3 @@ def fit(
     expect_ranges(ranges, len(least_gain), len(sums), out.shape[1])
     given = {"sums": sums, "described": described, "level": level, "ranges": ranges}
     run(__name__, "fit", **given, least_gain=least_gain, keep_best=keep_best, out=out)
-
-
-def trace(
-    sums: NDArray,
-    described: NDArray,
-    level: NDArray,
-    pattern: NDArray,
-    phi: NDArray,
-    allowance: NDArray,
-    path: NDArray,
-) -> None:
-    """Do `Engine.trace` for hard calls. The first three arguments are as for `fit`."""
-    expect(sums[:, :, : len(pattern)], np.float64, ANY, 2, len(pattern))
-    expect(described, np.float64, ANY, at.CALL_ROWS, len(sums))
-    expect_levels(level, len(pattern), len(described))
-    given = expect_path(path, pattern, len(sums), phi, allowance)
-    run(__name__, "trace", sums=sums, described=described, level=level, **given)

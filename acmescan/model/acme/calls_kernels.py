@@ -43,7 +43,7 @@ from acmescan.jit.simd import (
     where,
 )
 from acmescan.model import layouts as at
-from acmescan.model.acme.search_kernels import Paths, follow_each, search
+from acmescan.model.acme.search_kernels import search
 from acmescan.model.layouts import COLLINEAR_SHARE, OK, PHI_LIMIT, STRIDE
 
 
@@ -186,21 +186,3 @@ def _fit_lanes(
         own = (lane(linear, j), lane(rest, j), lane(a, j), lane(kappa, j), lane(d, j))
         search(_evaluate, (own, lane(mean_w, j), lane(mean_het, j)), 1, out, slot + j)
         doubtful &= doubtful - 1
-
-
-@jit
-def _gather(given: tuple, v: int, g: int) -> tuple:
-    """The data that `_evaluate` takes for pattern v and gene g."""
-    sums, described, level = given
-    variants = described[level[g]]
-    middle, kappa = sums[v, at.MIDDLE, g], variants[at.KAPPA, v]
-    linear = 0.5 * middle + sums[v, at.TOP, g]
-    a, d = variants[at.LINEAR_SS, v], variants[at.REST_SS, v]
-    pair = (linear, middle - kappa * linear, a, kappa, d)
-    return pair, variants[at.MEAN_W, v], variants[at.MEAN_HET, v]
-
-
-@jit
-def trace(sums: NDArray, described: NDArray, level: NDArray, paths: Paths) -> None:
-    """Follow each gene's SSE out to the ends of its profile interval."""
-    follow_each(_evaluate, _gather, (sums, described, level), paths)

@@ -61,20 +61,6 @@ class Engine(ABC):
         """Raise gains (genes,) in place to each gene's best gain over all the patterns."""
 
     @abstractmethod
-    def trace(
-        self, traits: Traits, pattern: NDArray, phi: NDArray, allowance: NDArray, path: NDArray
-    ) -> None:
-        """Follow each gene's SSE from its minimum out to both ends of its profile interval.
-
-        Args:
-            traits: The genes' residuals.
-            pattern: Each gene's one pattern, or -1 to skip the gene.
-            phi: Each gene's estimate.
-            allowance: For each gene, how far the SSE has risen at the ends of the interval.
-            path: Receives the points along the way, (PATH_ROWS, genes, points).
-        """
-
-    @abstractmethod
     def _fill_sums(self, panels: NDArray, spans: NDArray, out: NDArray) -> None:
         """Fill `out` for `_sums`. Panel b is needed only for the patterns in spans[b]."""
 

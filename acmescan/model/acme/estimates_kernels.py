@@ -80,7 +80,8 @@ def tail(values: NDArray, table: NDArray) -> None:
 def _corrected_levels(major: Vec, minor: Vec, c: float) -> tuple[Vec, Vec]:
     """Both homozygotes' expression less the pseudocount c, with their ratio capped.
 
-    This is `corrected_levels` of effects/intervals.py, on vectors.
+    ACME is additive, so the c in each fitted level can be taken out again. If that leaves one
+    homozygote almost nothing, the ratio is LARGEST_FOLD, or the uncorrected one if that is larger.
     """
     low, high = where(minor < major, minor, major), where(minor < major, major, minor)
     share = low / high

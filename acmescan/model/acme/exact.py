@@ -1,7 +1,7 @@
 """Fits dosages by passes over the samples, where the series in `series` is not enough.
 
 Each step of such a fit takes a logarithm for every carrier, so it is kept for the few pairs that
-the series leaves in doubt, and for the profile intervals of reported pairs. Correlated errors have
+the series leaves in doubt. Correlated errors have
 kernels of their own, so that other studies need not compile them.
 """
 
@@ -12,7 +12,7 @@ from acmescan.jit import LANES
 from acmescan.jit.buffers import ANY, aligned, expect, padded
 from acmescan.jit.loader import run
 from acmescan.model.acme.dosage_sums import Prepared
-from acmescan.model.acme.rows import expect_path, expect_ranges
+from acmescan.model.acme.rows import expect_ranges
 from acmescan.model.errors.design import Design, Traits
 from acmescan.model.layouts import PLACE_COLUMNS, RAW_ROWS, WORK_ROWS
 
@@ -50,30 +50,6 @@ def finish(
 def finish_correlated(given: dict[str, NDArray]) -> None:
     """Run the kernel for correlated errors on the arguments that `finish` has checked."""
     run(__name__, "finish_correlated", **given)
-
-
-def trace(
-    prepared: Prepared,
-    design: Design,
-    traits: Traits,
-    pattern: NDArray,
-    phi: NDArray,
-    allowance: NDArray,
-    path: NDArray,
-) -> None:
-    """Do `Engine.trace` for dosages. The first three arguments are as for `finish`."""
-    expect(pattern, np.int32, len(traits))
-    given = _checked(prepared, design, traits)
-    given |= expect_path(path, pattern, len(prepared.means), phi, allowance)
-    if design.covariance is None:
-        run(__name__, "trace", **given)
-    else:
-        trace_correlated(given)
-
-
-def trace_correlated(given: dict[str, NDArray]) -> None:
-    """Run the kernel for correlated errors on the arguments that `trace` has checked."""
-    run(__name__, "trace_correlated", **given)
 
 
 def _checked(prepared: Prepared, design: Design, traits: Traits) -> dict[str, NDArray]:

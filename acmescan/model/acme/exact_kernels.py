@@ -1,4 +1,4 @@
-"""The fit of dosages over the samples, for what the series leaves in doubt and for intervals.
+"""The fit of dosages over the samples, for what the series leaves in doubt.
 
 Only carriers are visited, because f is zero for the others. With f1 and f2 the first and second
 derivatives of f in phi, the searches of `search_kernels` need
@@ -13,6 +13,7 @@ applied as errors/grams_kernels.py derives, to the three columns f, f1 and f2.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,10 @@ from acmescan.jit.elementary import clip, log
 from acmescan.jit.simd import Vec, fma, load, splat, store, total, where
 from acmescan.model import layouts as at
 from acmescan.model.acme.dosage_sums_kernels import scaled
-from acmescan.model.acme.search_kernels import Evaluate, Gather, Paths, follow_each, refine, search
+from acmescan.model.acme.search_kernels import Evaluate, refine, search
 from acmescan.model.layouts import OK
+
+Gather = Callable[[Any, int, int], Any]  # Collects the data of one variant and one gene.
 
 
 class Samples(NamedTuple):
@@ -256,15 +259,3 @@ def finish_correlated(
     """Redo the marked fits, with each gene at its level of h2."""
     both = given, errors
     _finish_marked(_evaluate_correlated, _gather_correlated, both, ranges, least_gain, out)
-
-
-@jit
-def trace(given: Samples, paths: Paths) -> None:
-    """Follow each gene's SSE, with independent errors."""
-    follow_each(_evaluate, _gather, given, paths)
-
-
-@jit
-def trace_correlated(given: Samples, errors: Errors, paths: Paths) -> None:
-    """Follow each gene's SSE, with the gene at its level of h2."""
-    follow_each(_evaluate_correlated, _gather_correlated, (given, errors), paths)

@@ -70,18 +70,6 @@ def expect_levels(level: NDArray, genes: int, levels: int) -> None:
     expect_within(level, levels)
 
 
-def expect_path(
-    path: NDArray, pattern: NDArray, patterns: int, phi: NDArray, allowance: NDArray
-) -> dict[str, NDArray]:
-    """Check the arguments of `Engine.trace`, and return them as the fields of `Paths`."""
-    expect(pattern, np.int32, ANY)
-    expect_within(pattern, patterns, -1)
-    expect(phi, np.float64, len(pattern))
-    expect(allowance, np.float64, len(pattern))
-    expect(path, np.float64, at.PATH_ROWS, len(pattern), 2 * len(at.PATH_SHARES))
-    return {"pattern": pattern, "phi": phi, "allowance": allowance, "path": path}
-
-
 def distances(pos: NDArray, variant: NDArray, tss: NDArray, gene: NDArray) -> NDArray[np.int32]:
     """Each pair's pos[variant] - tss[gene], faster than in NumPy. Indices are not checked."""
     for values in (pos, variant, tss):

@@ -73,11 +73,6 @@ class DosageEngine(Engine):
         self._fit(traits, ranges, gains, raw)
         np.fmax(gains, raw[at.GAIN].reshape(len(traits), -1).max(axis=1), out=gains)
 
-    def trace(
-        self, traits: Traits, pattern: NDArray, phi: NDArray, allowance: NDArray, path: NDArray
-    ) -> None:
-        exact.trace(self._prepared, self._design, traits, pattern, phi, allowance, path)
-
     def _fit(self, traits: Traits, ranges: NDArray, least_gain: NDArray, out: NDArray) -> None:
         self._fit_series(traits, *self._at_levels(traits, busy(ranges)), ranges, False, out)
         exact.finish(self._prepared, self._design, traits, ranges, least_gain, out)

@@ -21,7 +21,6 @@ from acmescan.model.acme.calls import CallEngine
 from acmescan.model.acme.engine import Engine
 from acmescan.model.acme.series import DosageEngine
 from acmescan.model.errors.design import Design, Traits
-from acmescan.model.layouts import PATH_SHARES
 from acmescan.model.significance.pvalues import deviate_table, tail_table
 from acmescan.model.variants import Variants
 
@@ -168,21 +167,6 @@ class RawFits:
         index = self.index.copy()
         index[at.VARIANT, : len(gene)] = np.arange(len(gene))
         return index, self.tile.linear_ss_at(levels).take(first.take(gene) + variant), variant
-
-    def trace(self, allowance: NDArray) -> NDArray[np.float64]:
-        """Follow each pair's SSE to the ends of its profile interval. Each gene must have one pair.
-
-        Args:
-            allowance: For each pair, how far the SSE has risen at the ends.
-
-        Returns:
-            The paths, (PATH_ROWS, pairs, points), which are NaN unless the allowance is positive.
-        """
-        path = np.full((at.PATH_ROWS, len(self.pairs), 2 * len(PATH_SHARES)), np.nan)
-        for engine, pattern in self.tile.engines:
-            own = np.where(allowance > 0, pattern[self.pairs.variant], np.int32(-1))
-            engine.trace(self.traits, own, self.take(at.PHI), allowance, path)
-        return path
 
     def _trimmed(self, columns: dict[str, NDArray], cauchy: bool) -> dict[str, NDArray]:
         """Cut the padding off the columns, and drop "cauchy" unless it was filled."""

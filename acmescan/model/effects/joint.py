@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.effects.intervals import corrected_levels
+from acmescan.model.layouts import LARGEST_FOLD
 from acmescan.model.errors.design import Whitened
 
 _MAX_STEPS = 200
@@ -193,6 +193,27 @@ def _derivatives(
     return tangents, slopes, axes, curvature
 
 
+def _corrected_levels(ref: NDArray, alt: NDArray, pseudocount: float) -> tuple[NDArray, NDArray]:
+    """Take the pseudocount out of the fitted levels of the two homozygotes.
+
+    Only older folders report such fold changes. The rule is that of the scan's quick estimates.
+
+    Args:
+        ref: The fitted c + x of the REF homozygote, in an array of any shape.
+        alt: The fitted c + x of the ALT homozygote, in the same shape.
+        pseudocount: c.
+
+    Returns:
+        The REF and ALT levels of x, with the lower one raised if their ratio would pass the cap.
+        Both are NaN if neither level exceeds the pseudocount.
+    """
+    low, high = np.minimum(ref, alt), np.maximum(ref, alt)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        cap = np.where(low > 0, np.maximum(high / low, LARGEST_FOLD), LARGEST_FOLD)
+    least = np.where(high > pseudocount, (high - pseudocount) / cap, np.nan)
+    return np.maximum(ref - pseudocount, least), np.maximum(alt - pseudocount, least)
+
+
 @dataclass(frozen=True)
 class JointEffects:
     """The effect of each variant's ALT allele in a joint fit. Arrays have shape (k,).
@@ -249,7 +270,7 @@ class JointEffects:
 
         # of the two homozygotes
         levels = scale * (1 - fit.b * means), scale * (1 + fit.b * (2 - means))
-        ref, alt = corrected_levels(*levels, pseudocount)
+        ref, alt = _corrected_levels(*levels, pseudocount)
         if not pseudocount:  # As in the scan, only a pseudocount brings a cap.
             ref, alt = np.where(np.minimum(*levels) > 0, levels, np.nan)
         shift = levels[1] / alt - levels[0] / ref  # d ln(fold change) / d ln(scale)

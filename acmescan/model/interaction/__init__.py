@@ -5,5 +5,4 @@
 - `damping`: keeps the pseudocount from looking like an interaction.
 - `space`: whitens the samples and finds the clusters of relatives.
 - `sums`: the loops over the samples, whose buffers `layouts` describes.
-- `groups`: a reported pair's fold change within each level or tertile.
 """

@@ -168,7 +168,7 @@ def fold_change(slope: NDArray, alleles: Alleles, response: NDArray) -> tuple[ND
     c_speed = c * (by_high + tilt * by_middle - by_low) / inverse  # dc / du
 
     top = np.maximum(high - c, 1e-12)
-    # The cap on the fold change is the one that `effects.intervals` describes.
+    # The cap on the fold change is that of `acme.estimates_kernels._corrected_levels`.
     bottom = np.maximum(low - c, top / np.maximum(high * high, LARGEST_FOLD))
     derivative = (high - c_speed) / top + (low + c_speed) / bottom
     return sign * np.log2(top / bottom), derivative / (np.log(2) * speed)

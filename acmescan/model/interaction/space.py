@@ -71,7 +71,7 @@ class Space:
         if covariance is not None:
             basis = np.ascontiguousarray(np.linalg.qr(self.whiten(basis.T).T)[0])
         self.basis, self._padded_basis = basis, np.pad(basis, ((0, 0), (0, -rank % 4)))
-        self.left = left = np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 0)
+        left = np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 0)
 
         # Centring with the samples' weights makes a product orthogonal to its dosage on average.
         one, features = self.whiten(np.ones((1, n)))[0], self.whiten(context.features)
