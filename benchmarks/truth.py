@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import click
 import numpy as np
-import pyarrow.compute as pc
 
 from acmescan import Results, open_results
 from acmescan.model.effects.refit import refit
@@ -46,7 +45,14 @@ def effects(truth: Truth, results: Results) -> list[Effect]:
     causal = {gene: row["variant_id"] for gene, row in truth.items() if row["variant_id"]}
     study, found = Study.reopen(results.folder), []
     ids = study.inputs.genes.ids
-    for locus in loci(study, [row for row, gene in enumerate(ids) if gene in causal and study.inputs.genes.skipped[row] is None]):
+    for locus in loci(
+        study,
+        [
+            row
+            for row, gene in enumerate(ids)
+            if gene in causal and study.inputs.genes.skipped[row] is None
+        ],
+    ):
         gene, block, own = ids[locus.gene], locus.block, locus.gene_set
         if (row := block.labels["variant_id"].index(causal[gene]).as_py()) < 0:
             continue

@@ -11,7 +11,6 @@ import numpy as np
 from acmescan.jit import cache
 from acmescan.model import layouts as at
 from acmescan.model.acme import calls, estimates, rows
-from acmescan.model.layouts import PATH_SHARES
 from acmescan.model.significance.pvalues import tail_table
 
 
@@ -41,8 +40,6 @@ def compile_late_kernels() -> None:
     calls.fit(sums, described, level, ranges, none, False, raw)
     estimates.columns(raw, index, genes, none, table, 1.0, False, np.float32)
     estimates.robust(raw, index, genes, none, table, table, True, np.float32)
-    path = np.empty((at.PATH_ROWS, 0, 2 * len(PATH_SHARES)))
-    calls.trace(sums, described, level, no_indices, none, none, path)
     rows.distances(no_indices, no_indices, no_indices, no_indices)
     rows.tally(no_indices, none, none, np.empty((0, at.TALLY_COLUMNS)))
 

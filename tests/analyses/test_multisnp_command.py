@@ -22,7 +22,15 @@ def test_each_model_starts_from_the_scans_top_pair_and_finds_a_second_signal(tmp
     assert first.variant_id.equals(tops.variant_id)
     alone = models.groupby("gene_id").size()[tops.index] == 1
     assert alone.sum() >= 18
-    for name in ("beta0", "eta", "eta_se", "log2_afc", "log2_afc_se", "log2_afc_low", "log2_afc_high"):
+    for name in (
+        "beta0",
+        "eta",
+        "eta_se",
+        "log2_afc",
+        "log2_afc_se",
+        "log2_afc_low",
+        "log2_afc_high",
+    ):
         np.testing.assert_allclose(first[name][alone], tops[name][alone], rtol=1e-4)
     both = models[models.gene_id == "g3"]
     assert list(both.variant_id) == [f"v{k}" for k in planted]

@@ -125,7 +125,8 @@ def test_a_named_variant_gets_the_refit_of_its_levels(by_dose, by_age):
         top = view_of(folder, interaction_view, "G0" if folder == by_dose else "G1")
         named = view_of(folder, interaction_view, top.gene["gene_id"], top.pair["variant_id"])
         np.testing.assert_allclose(named.expression.levels, top.expression.levels, rtol=1e-5)
-        assert named.pair["int_log2_afc"] == pytest.approx(top.pair["int_log2_afc"], rel=1e-5)
+    # Only the numeric context, which came last, has one number for the change.
+    assert named.pair["int_log2_afc"] == pytest.approx(top.pair["int_log2_afc"], rel=1e-5)
 
 
 def test_plot_and_report_of_tertiles(by_age, run, tmp_path):

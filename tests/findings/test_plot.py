@@ -3,7 +3,6 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 from scipy.optimize import least_squares
 
 from acmescan import open_results

@@ -7,11 +7,11 @@ import pytest
 from scipy import stats
 
 from acmescan.model.acme.tile import Pairs
+from acmescan.model.effects.means import Expression
+from acmescan.model.effects.refit import refit_levels
 from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.errors.design import Design
 from acmescan.model.interaction.context import Context
-from acmescan.model.effects.means import Expression
-from acmescan.model.effects.refit import refit_levels
 from acmescan.model.interaction.pairs import Interactions, chi_square_tail
 from acmescan.model.interaction.space import Space, spaces
 from acmescan.model.significance.pvalues import cauchy_pvalue

@@ -1,13 +1,12 @@
 """Searches along one pair's SSE for its global minimum.
 
 Both engines compile these searches into their own kernels, and supply the function
-`evaluate(phi, data)`. It returns the gain, half of SSE', half of SSE'', the mean of f, and the mean of
-df/dphi.
+`evaluate(phi, data)`. It returns the gain, half of SSE', half of SSE'', the mean of f, and the mean
+of df/dphi.
 """
 
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray

@@ -19,8 +19,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.layouts import LARGEST_FOLD
 from acmescan.model.errors.design import Whitened
+from acmescan.model.layouts import LARGEST_FOLD
 
 _MAX_STEPS = 200
 _MAX_HALVINGS = 50

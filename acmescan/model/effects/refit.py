@@ -154,7 +154,9 @@ def _refit(design: Design, expression: Expression, genotypes: NDArray, members: 
     sd = np.sqrt(np.einsum("gkk->gk", covariance))
     correlation = covariance / (sd[..., None] * sd[:, None])
     residuals = fit.of_samples(at.RESIDUAL) * np.sqrt(fit.of_samples(at.WEIGHT))
-    return Refits(log2_afc, se, low, high, typical * ref, adjusted, weights, correlation, df, residuals)
+    return Refits(
+        log2_afc, se, low, high, typical * ref, adjusted, weights, correlation, df, residuals
+    )
 
 
 def _slope_errors(

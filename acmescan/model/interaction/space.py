@@ -53,7 +53,6 @@ class Space:
         h2: The heritability at which to whiten.
 
     Attributes:
-        left: (samples,) 1 less each sample's leverage.
         centre: (features,) the weighted mean of each feature.
         units: The number of independent terms in a score.
         walk: What the kernels need to know of the samples.
