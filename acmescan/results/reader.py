@@ -156,11 +156,15 @@ class Results:
         _check_columns(names, [*self.schema.names, *computed], self.folder)
         return names
 
+    def is_source_of(self, receipt: StepReceipt) -> bool:
+        """Whether an analysis was made of this very scan."""
+        scans = [file["digest"] for file in receipt["inputs"].get("out", [])]
+        return scans == [self.manifest["job"]]
+
     def receipt_of(self, analysis: str, shape: type[StepReceipt] = StepReceipt) -> Any:
         """An analysis's receipt, as a `shape`. It is None unless that was finished on this scan."""
         receipt = read_record(self.folder / f"{analysis}.json", shape)
-        scans = [file["digest"] for file in receipt["inputs"].get("out", [])] if receipt else []
-        return receipt if scans == [self.manifest["job"]] else None
+        return receipt if receipt and self.is_source_of(receipt) else None
 
     def gene_qvalues(self, fdr: float | None = None) -> GeneQvalues:
         """The genes' q-values: by permutation if `permute` was run, and otherwise Cauchy's.
