@@ -160,6 +160,10 @@ def _submit_run(dry_run: bool, **values: Any) -> None:
     if chain.queued:
         lines.append("Jobs for this folder are already in the queue, so nothing more is submitted.")
         lines.append(f"To cancel them: {cancel_line(chain.queued)}")
+    elif not chain.scripts:
+        folder = shlex.quote(str(wanted.out))
+        click.echo(f"The run in {folder} is complete; there is nothing to submit.", err=dry_run)
+        return
     elif wanted.has_contexts:
         current = wanted.studies.keys() - {*submission.pending, *submission.outcome.failures}
         lists = {"Contexts to do": submission.pending, "Up to date": sorted(current)}

@@ -20,6 +20,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from acmescan.combining.product import Combination, CombinedReport
 from acmescan.contexts.running import RunOutcome, WholeRun, run_studies
 from acmescan.errors import InputError
 from acmescan.jobs import runner
@@ -33,7 +34,7 @@ from acmescan.jobs.step import Step
 from acmescan.jobs.threads import available_threads, single_threaded_libraries
 from acmescan.pipeline import wanted_arguments
 from acmescan.remarks import log
-from acmescan.results.folder import WORK
+from acmescan.results.folder import COMBINED, WORK
 from acmescan.steps import STEPS
 
 _NAME = "run"  # of the chain's jobs, and of its folder under WORK
@@ -50,7 +51,7 @@ class RunSubmission:
         dry: Write nothing, and do not insist on Slurm's programs.
 
     Attributes:
-        chain: The jobs to send. There are none while an earlier chain is in the queue.
+        chain: The jobs to send. There are none if all is done, or a chain is in the queue.
         pending: The names of the contexts that have work to do.
         outcome: Names the contexts that cannot be sent, as when a file of theirs is missing.
     """
@@ -78,7 +79,19 @@ class RunSubmission:
                 self._add(f"plan-{step}", self.pending, count)
                 self._add(f"work-{step}", self.pending, count * tasks_each)
             self._add("finish", self.pending, count)
-        self._add("gather", list(run.studies), None)
+        if self.pending or self.outcome.failures or not self._is_gathered():
+            self._add("gather", list(run.studies), None)
+
+    def _is_gathered(self) -> bool:
+        """Whether the last link would have nothing to do, given that every context is finished."""
+        run = self._run
+        if len(run.studies) == 1:
+            return True
+        folder, scans = run.out / COMBINED, [run.out / name for name in run.studies]
+        with suppress(InputError):  # The link will tell what is wrong.
+            current = up_to_date(Combination(folder, scans)) and up_to_date(CombinedReport(folder))
+            return current and not run.gwas  # The tables over all contexts have no receipt.
+        return False
 
     def _products_to_make(self, name: str) -> list[str]:
         """The names of a context's first product that is out of date, and of those after it."""

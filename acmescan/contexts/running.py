@@ -12,6 +12,9 @@ from acmescan.analyses.coloc.findings import files_of
 from acmescan.analyses.coloc.product import check_files
 from acmescan.analyses.diagnose.driver import DiagnoseReceipt, Diagnostics
 from acmescan.analyses.genewise import nothing_tested
+from acmescan.combining.outputs import findings_in_words
+from acmescan.combining.product import combine_folders
+from acmescan.combining.reader import Combined
 from acmescan.contexts.coloc import joint_blocks, write_joint_tables
 from acmescan.contexts.paths import find_contexts
 from acmescan.errors import InputError
@@ -94,16 +97,16 @@ class RunOutcome:
 
     Attributes:
         done: For each finished context, whether each of its products had to be made.
+        combined: The same for the combined results. It is empty unless they are up to date.
         failures: Why each of the other contexts failed. Combining may fail too, under its own name.
         warnings: What else the user should know about the run as a whole.
-        combined: The folder of the combined results, once they are up to date.
         gwas: The name of each GWAS that has a table over all contexts.
     """
 
     done: dict[str, dict[str, bool]] = field(default_factory=dict)
+    combined: dict[str, bool] = field(default_factory=dict)
     failures: dict[str, Exception] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    combined: Path | None = None
     gwas: list[str] = field(default_factory=list)
 
     def folders(self, run: WholeRun) -> dict[str, Path]:
@@ -187,7 +190,12 @@ def _combine(run: WholeRun, outcome: RunOutcome) -> None:
         outcome.warnings.append(_THINNED)
     elif len(outcome.done) == 1:
         outcome.warnings.append("Only one context is finished, so there is nothing to combine.")
-    if outcome.combined is None and (folder / REPORT).exists():
+    elif outcome.done:
+        with outcome.attempt(COMBINED):
+            folders = list(outcome.folders(run).values())
+            outcome.combined = combine_folders(folders, folder, run.threads)
+            outcome.warnings += Combined(folder).receipt["warnings"]
+    if not outcome.combined and (folder / REPORT).exists():
         outcome.warnings.append(f"{folder} is left from an earlier run, and may be out of date.")
 
 
@@ -213,18 +221,21 @@ def outcome_summary(run: WholeRun, outcome: RunOutcome) -> str:
             continue
         results = Results(run.out / name)
         permuted = results.receipt_of("permute")
-        made = [product for product, worked in outcome.done[name].items() if worked]
         counts = [
             results.manifest["counts"]["samples"],
             permuted["counts"]["genes"],
             permuted["counts"]["egenes"],
             len(_warnings(results)),
         ]
+        made = [product for product, worked in outcome.done[name].items() if worked]
         rows.append([name, *(f"{count:,}" for count in counts), ", ".join(made) or "up to date"])
     places = {"Each context": f"{run.out / 'CONTEXT'}; its warnings are in its {REPORT}"}
-    if outcome.combined:
-        places["All contexts"] = f"{outcome.combined}; start with {REPORT}"
     blocks = [aligned(rows, left=(0, 5))]
+    if outcome.combined:
+        state = "done now" if any(outcome.combined.values()) else "up to date"
+        lines = {"Combined": f"{len(outcome.done):,} contexts; {state}"}
+        blocks.append(labelled(lines | findings_in_words(Combined(run.out / COMBINED))))
+        places["All contexts"] = f"{run.out / COMBINED}; start with {REPORT}"
     for name in outcome.gwas:
         blocks += joint_blocks(outcome.folders(run), name)
         places[f"GWAS {name}"] = str(run.out / COMBINED / files_of(name)[0])

@@ -114,6 +114,8 @@ def test_a_context_that_is_too_small_is_named_and_the_others_are_ordinary(first_
     folder, done = first_run
     assert re.search(r"Error: tiny failed.\ntiny:\n  too few samples: 4", done.stderr)
     assert re.search(r"(?m)^tiny .* FAILED", done.stdout)
+    combined = pd.read_parquet(folder / "out/combined/contexts.parquet")
+    assert set(combined.context) == {"liver", "lung"} and "Genes that differ" in done.stdout
     for name in ("liver", "lung"):
         files = ["--expression", folder / f"reads_{name}.bed"]
         files += ["--covariates", folder / "covariates.txt", "--out", tmp_path / name]
@@ -131,7 +133,7 @@ def test_make_leaves_what_is_up_to_date(first_run):
     command = ["make", "run", f"CONFIG='{folder}/two.toml'"]
     command.append(f"ACMESCAN={sys.executable} -m acmescan")
     done = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True, check=True)
-    assert done.stdout.count("up to date") == 2 and snapshot(folder / "out") == before
+    assert done.stdout.count("up to date") == 3 and snapshot(folder / "out") == before
     assert acmescan("status", folder / "out").stdout.count("finemap: complete") == 2
 
 
@@ -156,7 +158,7 @@ def test_any_fault_in_one_context_spares_the_others(first_run, monkeypatch):
 
     monkeypatch.setattr(running, "run_all", failing)
     outcome = running.run_studies(running.WholeRun(settings, folder / "out", 1))
-    assert list(outcome.done) == ["lung"] and "nothing to combine" in outcome.warnings[0]
+    assert list(outcome.done) == ["lung"] and "left from an earlier run" in outcome.warnings[-1]
     with pytest.raises(ChildProcessError, match=r"liver, tiny failed(.|\n)*ZeroDivisionError"):
         outcome.raise_failures()
 
@@ -188,6 +190,7 @@ def test_only_contexts_with_work_are_sent_and_only_the_first_job_starts_afresh(f
         ("--context=tiny", "finish"),
         ("--context=liver --context=lung --context=tiny", "gather"),
     ]
+    assert "nothing to submit" in acmescan(*given, "--context=liver", "--context=lung").stderr
     printed = acmescan(*given, "--overwrite").stdout
     assert re.findall("--overwrite|--refresh", printed) == ["--overwrite"] + 7 * ["--refresh"]
 
@@ -205,6 +208,8 @@ def test_slurm_gives_what_run_gives(slurm, config, first_run):
     drain(*jobs(acmescan("submit", "--config", config, "--tasks", 6)))
     for name in ("liver", "lung"):
         assert_same_analyses(out / name, reference / name)
+    for name in ("combined/genes.parquet", "combined/contexts.parquet"):
+        assert pq.read_table(out / name).equals(pq.read_table(reference / name))
     logs = out / ".work/run/logs"
     for step in ("scan", "permute", "finemap"):
         assert "Task 2 of 2 is done" in next(logs.glob(f"*_4-work-{step}.log")).read_text()
