@@ -131,7 +131,7 @@ class ColocSettings(Settings):
 class DiagnoseSettings(Settings):
     """The settings of `diagnose`."""
 
-    seed: int = option(1, Count(0), "Decides the sample of pairs and the resampled residuals.")
+    seed: int = option(1, Count(0), "Decides which genes and variants are sampled.")
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from acmescan.results.records import read_record
 from acmescan.spreadsheet import without_apostrophe
 
 _MOST_ROWS = 200
+_OPEN_FIGURE = f"{Diagnostics.name}/null.png"  # The other figures are folded away.
 # The tables that name suspect samples, each with its explanation. These are shown openly, while the
 # other tables are folded away.
 _SUSPECTS = {
@@ -47,7 +48,7 @@ class Checks:
         return [together(["The ", link, f" find fault in {count} of their checks."])]
 
     def section(self) -> Html:
-        """The whole section: the verdict, any suspect samples, and the detail folded away."""
+        """The whole section: the verdict, any suspects, the Q-Q plot, and the folded detail."""
         if self._stale:
             return _left_out("the diagnostics, which are of an earlier scan")
         if (record := self._record) is None:
@@ -65,7 +66,8 @@ class Checks:
                 parts.append(absent)
             else:
                 png = (self._folder / picture["file"]).read_bytes()
-                detail.append(figure(png, picture["title"], picture["caption"]))
+                shown = parts if picture["file"] == _OPEN_FIGURE else detail
+                shown.append(figure(png, picture["title"], picture["caption"]))
         for item in (item for item in record["tables"] if item["file"] not in _SUSPECTS):
             if absent := self._note_if_absent(item["file"]):
                 parts.append(absent)

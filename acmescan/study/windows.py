@@ -85,6 +85,12 @@ class Windows:
         """For genes and places of equal length, whether each pair is on one chromosome."""
         return self._origins[genes] >> POSITION_BITS == places >> POSITION_BITS
 
+    def beyond(self, genes: NDArray, places: NDArray, margin: int) -> NDArray[np.bool_]:
+        """(genes, places): whether a place lies over `margin` bases outside a gene's window."""
+        low = self._origins[genes] + self.start[genes] - margin
+        high = self._origins[genes] + self.end[genes] + margin
+        return (places < low[:, None]) | (places > high[:, None])
+
     def spans(self, genes: NDArray, places: NDArray) -> tuple[NDArray, NDArray]:
         """Two (genes,) arrays: where each gene's window starts and stops in the sorted places."""
         origins = self._origins[genes]

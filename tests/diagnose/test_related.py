@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from acmescan import ScanSettings, run_scan
-from acmescan.analyses.diagnose import null, study_checks
+from acmescan.analyses.diagnose import study_checks
 from acmescan.analyses.diagnose.evidence import examine
 from acmescan.analyses.diagnose.sample import with_independent_errors
 from acmescan.analyses.diagnose.swaps import check_labels
@@ -34,7 +34,7 @@ def test_residuals_are_those_of_a_whitened_fit():
     np.testing.assert_allclose(with_independent_errors(y, s, errors), expected, atol=1e-9)
 
 
-def test_repeated_donors_with_weights(tmp_path, monkeypatch):
+def test_repeated_donors_with_weights(tmp_path):
     """Normal errors, of which a donor's samples share most. Every tenth sample is noisy."""
     donors, repeats = 60, 3
     simulate(tmp_path, samples=donors, repeats=repeats, genes=60, variants=1500, vcf=False)
@@ -54,15 +54,7 @@ def test_repeated_donors_with_weights(tmp_path, monkeypatch):
     )
     folder = run_scan(settings, tmp_path / "out", threads=1).folder
 
-    made_up, tests = [], null._tests
-    monkeypatch.setattr(null, "NULL_GENES", 250)
-    monkeypatch.setattr(null, "_tests", lambda d, y, v: made_up.append(y) or tests(d, y, v))
     found = tables(examine(folder, threads=1))
-    correlations = np.corrcoef(np.vstack(made_up).T)
-    alike = [
-        correlations[k, k + 1] for k in range(0, len(y.T), repeats) if min(weights[k : k + 2]) == 1
-    ]
-    assert np.mean(alike) == pytest.approx(0.8, abs=0.06)
     for row in found["null"]:
         if row["variants"] == "common" and row["model"] in ("acme", "robust"):
             assert 0.9 < row["lambda"] < 1.1 and 0.7 < row["ratio_at_1e-2"] < 1.3

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from acmescan.analyses.diagnose import sample
-from acmescan.model.checks.calibration import inflation, qq
+from acmescan.model.checks.calibration import excess, inflation, qq
 from acmescan.model.checks.residuals import POWERS, residual_shape
 from acmescan.model.errors.design import Design
 from tests.conftest import need
@@ -33,6 +33,15 @@ def test_qq_keeps_the_extremes_and_its_band_holds_95_percent():
     assert len(qq(np.array([])).observed) == 0
 
 
+def test_the_error_of_an_excess_allows_for_copies_of_genes_and_variants():
+    rng = np.random.default_rng(0)
+    locus = np.arange(40).repeat(5)
+    found = np.array([excess(rng.random((60, 40))[:, locus], locus, 0.02) for _ in range(300)])
+    assert found[:, 0].mean() == pytest.approx(1, abs=0.03)
+    # Independent tests would have an error of 0.065. Ours errs on the high side.
+    assert 0.13 < found[:, 0].std() < found[:, 1].mean() < 0.22
+
+
 def gene(n=80, seed=2):
     rng = np.random.default_rng(seed)
     s, z = rng.binomial(2, 0.35, n).astype(float), rng.normal(size=(n, 3))
@@ -51,8 +60,6 @@ for (v in list(exp(d$y), d$y, qnorm(rank(d$y) / (nrow(d) + 1)))) {
 powers <- seq(-2, 2, 0.25)
 show(MASS::boxcox(exp(y) ~ factor(s) + a + b + c, data = d, lambda = powers, plotit = FALSE)$y)
 show(sapply(powers, function(k) shapiro.test(resid(model(if (k) exp(k * d$y) else d$y)))$p.value))
-show(resid(model(d$y)) / sd(resid(model(d$y))) * sigma(model(d$y)) * sqrt(nrow(d) / (nrow(d) - 1)))
-show(fitted(lm(y ~ a + b + c, d)))
 """
 
 
@@ -64,14 +71,12 @@ def test_residual_checks_agree_with_r(tmp_path):
     rows = "".join(" ".join(map(str, row)) + "\n" for row in np.column_stack([y, s, z]).tolist())
     command = ["Rscript", tmp_path / "checks.R"]
     done = subprocess.run(command, input=rows, capture_output=True, text=True, check=True)
-    *scales, loglik, normality, errors, baseline = map(json.loads, done.stdout.splitlines())
+    *scales, loglik, normality = map(json.loads, done.stdout.splitlines())
     shape = residual_shape(y, s, Design(z).basis)
     ours = [shape.skewness, shape.normality_p, shape.variance_fitted_p, shape.variance_genotype_p]
     np.testing.assert_allclose(np.transpose(ours), scales, rtol=1e-4)
     np.testing.assert_allclose(80 * shape.box_cox_loglik, np.subtract(loglik, loglik[8]), atol=1e-7)
     np.testing.assert_allclose(shape.box_cox_normality_p, normality, rtol=1e-4)
-    np.testing.assert_allclose(shape.errors, errors, atol=1e-9)
-    np.testing.assert_allclose(shape.baseline, baseline, atol=1e-9)
 
 
 @pytest.mark.parametrize("power", [-1, 0, 0.5, 1])

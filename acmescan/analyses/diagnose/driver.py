@@ -25,7 +25,7 @@ _TITLES = {
     "sample_swaps": "Samples whose expression does not match their genotypes",
     "duplicates": "Duplicates among the genotypes",
     "outlying_samples": "Samples of outlying variance or depth, over the median sample's",
-    "null": "Null p-values: false positives over the number expected",
+    "null": "Variants far from the genes: false positives over the number expected",
     "residuals": "Residuals on three scales: shares of genes, with tests at p < 0.05",
     "box_cox": "Box-Cox profile",
     "goodness_of_fit": "Goodness of fit: inflation factors by eQTL strength",

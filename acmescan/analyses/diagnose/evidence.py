@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.analyses.diagnose.null import frequency_groups, null_pvalues
-from acmescan.analyses.diagnose.sample import Columns, Sample, draw_sample, residual_shapes
+from acmescan.analyses.diagnose.null import FarPairs, far_pairs
+from acmescan.analyses.diagnose.sample import Sample, draw_sample, residual_shapes
 from acmescan.analyses.diagnose.study_checks import StudyChecks, check_study
 from acmescan.analyses.diagnose.swaps import check_labels
 from acmescan.analyses.genewise import cis_results
@@ -42,7 +42,7 @@ class Evidence:
     study: Study
     sample: Sample
     shapes: dict[int, Shape]  # of the sampled genes that leave enough residuals
-    null: Columns  # each model's p-values, (made-up genes, the sample's variants)
+    null: FarPairs
     checks: StudyChecks
 
     @cached_property
@@ -50,11 +50,6 @@ class Evidence:
         """For each of BINS, a mask of the sample's pairs that fall in the bin."""
         passed = np.sum([self.sample.pairs["qn_pvalue"] < cut for cut in CUTS], axis=0)
         return {name: np.equal(passed, k) for k, name in enumerate(BINS)}
-
-    @cached_property
-    def frequencies(self) -> dict[str, NDArray[np.bool_]]:
-        """Masks of the sample's "common" and "rare" variants. An empty group is left out."""
-        return {k: mask for k, mask in frequency_groups(self.sample.variants).items() if mask.any()}
 
     def of_genes(self, name: str) -> NDArray[np.float64]:
         """The named field of every gene's `Shape`, stacked as (genes, scales or powers)."""
@@ -82,7 +77,7 @@ def examine(
 
     Args:
         folder: The scan's result folder.
-        seed: Decides which genes and variants are sampled, and the made-up genes.
+        seed: Decides which genes and variants are sampled.
         threads: The number of threads, by default all that are available.
         study: The scan's study, if the caller has opened it already.
 
@@ -97,5 +92,5 @@ def examine(
         sample = draw_sample(results, study, seed, pool)
         shapes = residual_shapes(study, sample)
         checks = pool.submit(check_study, study.inputs, labels, sample, shapes)
-        null = null_pvalues(study, shapes, sample.variants, seed, pool)
+        null = far_pairs(study, sample, pool)
         return Evidence(results, study, sample, shapes, null, checks.result())

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from acmescan.analyses.diagnose.evidence import BINS, GOODNESS_OF_FIT, Evidence
 from acmescan.analyses.diagnose.sample import COMMON_MAF
 from acmescan.analyses.diagnose.tables import Table, effect_pairs
+from acmescan.analyses.diagnose.verdict import FAR_IN_WORDS, TEST_TITLES, scans_model
 from acmescan.analyses.drawing import COLOURS, NAMES
 from acmescan.model.checks.calibration import neg_log10, qq
 from acmescan.model.checks.residuals import POWERS, SCALES
@@ -20,8 +21,8 @@ _SCALE_COLOURS = {"raw": COLOURS["raw"], "log": COLOURS["acme"], "qn": COLOURS["
 _SCALE_NAMES = {"raw": "raw", "log": "log", "qn": NAMES["qn"]}
 _BIN_COLOURS = dict(zip(BINS, ("#C5CAD0", "#7FB8DC", COLOURS["acme"], "#0B2545"), strict=True))
 _POINTS_PER_BIN = 2500
-_MODEL_COLOURS = COLOURS | {"robust": "#0B2545"}
-_TEST_NAMES = NAMES | {"robust": "robust test", "acme": "ACME's F test"}
+_MODEL_COLOURS = COLOURS | {"robust": "#0B2545", "interaction": COLOURS["ancova"]}
+_TEST_NAMES = TEST_TITLES | {"qn": NAMES["qn"]}  # The models that the plot of far pairs shows.
 
 
 def _panels(
@@ -88,18 +89,21 @@ def _goodness_of_fit(evidence: Evidence, table: Table) -> Figure:
 
 
 def _null(evidence: Evidence, table: Table) -> Figure:
-    """A Q-Q plot of the made-up genes' p-values for each group of variants."""
-    figure, panels = _panels(1, len(evidence.frequencies), (4.3, 3.6))
-    for axes, (group, mask) in zip(panels, evidence.frequencies.items(), strict=True):
-        pvalues = {model: p.compress(mask, axis=1) for model, p in evidence.null.items()}
+    """A Q-Q plot of the far pairs' p-values for each group of variants."""
+    far, own = evidence.null, scans_model(evidence)
+    figure, panels = _panels(1, len(far.groups), (4.3, 3.6))
+    models = [own, *(model for model in _TEST_NAMES if model != own and model in far.pvalues)]
+    names = _TEST_NAMES | {own: f"{_TEST_NAMES[own]} (the scan's)"}
+    for axes, (group, mask) in zip(panels, far.groups.items(), strict=True):
+        pvalues = {model: far.pvalues[model].compress(mask, axis=1) for model in models}
         lambdas = {row["model"]: row["lambda"] for row in table if row["variants"] == group}
-        draw_qq(axes, pvalues, lambdas, _TEST_NAMES)
+        draw_qq(axes, pvalues, lambdas, names)
         side = "from" if group == "common" else "under"
         axes.set_title(f"{group.capitalize()} variants: MAF {side} {COMMON_MAF:.0%}")
         axes.set_ylabel("observed -log10 p")
-        # The raw model can reach hundreds, which would flatten the others.
-        smallest = min(np.nanmin(pvalues[m], initial=1) for m in ("acme", "qn"))
-        axes.set_ylim(0, min(axes.get_ylim()[1], max(12, 1.5 * -np.log10(smallest + 1e-300))))
+        # Another test can reach hundreds, which would flatten the scan's own.
+        highest = max(12, 1.5 * neg_log10(np.nanmin(pvalues[own], initial=1)))
+        axes.set_ylim(0, min(axes.get_ylim()[1], highest))
     return figure
 
 
@@ -179,10 +183,11 @@ class TableFigure(NamedTuple):
 
 FIGURES = {
     "null": TableFigure(
-        "P-values where there is no eQTL",
-        "The study's own genotypes and covariates, with each gene's residuals resampled. Valid "
-        "p-values stay near the grey 95% band. λ is the inflation factor. The raw linear model "
-        "may run off the top.",
+        "P-values where there should be no eQTL",
+        f"The real expression against variants {FAR_IN_WORDS}, under the scan's own design. Valid "
+        "p-values follow the line, with an inflation factor λ near 1. The grey 95% band is for "
+        "independent tests, so it is a little too narrow. A few points far above it may be true "
+        "trans-eQTLs. The other tests are shown for comparison, and may run off the top.",
         _null,
     ),
     "residuals": TableFigure(

@@ -9,7 +9,9 @@ from acmescan.analyses.diagnose.evidence import Evidence
 from acmescan.analyses.diagnose.sample import COMMON_MAF
 from acmescan.analyses.diagnose.tables import Table
 from acmescan.analyses.diagnose.verdict import (
+    FAR_IN_WORDS,
     FEWEST_GENES,
+    TEST_TITLES,
     Additivity,
     looks_logged,
     null_rates,
@@ -29,17 +31,17 @@ def findings(evidence: Evidence, tables: dict[str, Table]) -> list[str]:
     if evidence.study.samples.designs[0].covariance is not None:
         out.append(
             "Every model is fitted with the scan's error covariance. Residuals are whitened at "
-            "each gene's h2, and the null genes get that covariance back."
+            "each gene's h2."
         )
     if evidence.study.inputs.context is not None:
-        out.append("These checks are of the main effects, and not of the test of interaction.")
+        out.append("Of the test of interaction only the p-values are checked.")
     out += [f"The scan warned: {warning}" for warning in evidence.results.manifest["warnings"]]
+    out += _null(evidence, tables.get("null", []))
     if evidence.shapes:
-        out += _null(evidence, tables["null"])
         out += [_residuals(tables["residuals"]), _box_cox(evidence, tables["genes"])]
     if lacking := len(evidence.sample.leads) - len(evidence.shapes):
         out.append(
-            f"Residuals and null p-values could not be checked for {with_noun(lacking, 'gene')}: "
+            f"Residuals could not be checked for {with_noun(lacking, 'gene')}: "
             f"the fit is exact, or leaves fewer than {FEWEST_DF} degrees of freedom."
         )
     out += [_inflation(tables["goodness_of_fit"]), *_leads(tables["genes"])]
@@ -61,19 +63,21 @@ def _basis(evidence: Evidence) -> str:
 
 
 def _null(evidence: Evidence, table: Table) -> Iterator[str]:
-    """Say whether p-values hold under the null, for the common and for the rare variants."""
-    test, rates = evidence.results.test, null_rates(evidence, table)
-    other = "robust test" if test.name == "f" else "F test"
-    for rate in rates:
-        yield (
-            f"The {test.title}'s p-values {'are too small' if rate.liberal else 'hold'} for "
-            f"{_GROUPS[rate.variants]}: among {rate.pairs:,} null pairs made from resampled "
-            f"residuals, p < {rate.level} came {rate.ratio:.1f} times as often as expected "
-            f"({other}: {rate.other_ratio:.1f}), and the inflation factor is {rate.inflation:.3f}."
+    """Say how often each test gives false positives, for the common and for the rare variants."""
+    rates = null_rates(table, TEST_TITLES)
+    for group in evidence.null.groups:
+        if not (own := [rate for rate in rates if rate.variants == group]):
+            yield f"There are too few far pairs of {_GROUPS[group]} to judge their p-values."
+            continue
+        clauses = (
+            f"the {TEST_TITLES[rate.model]} gave p < {rate.level} {rate.ratio:.1f} times as often "
+            f"as expected (SE {rate.error:.1f}; inflation factor {rate.inflation:.3f})"
+            for rate in own
         )
-    for group in evidence.frequencies:
-        if all(rate.variants != group for rate in rates):
-            yield f"There are too few {_GROUPS[group]} to judge their p-values."
+        yield (
+            f"Among {own[0].pairs:,} pairs of real genes with {_GROUPS[group]} {FAR_IN_WORDS}, "
+            f"{', and '.join(clauses)}."
+        )
 
 
 def _residuals(table: Table) -> str:

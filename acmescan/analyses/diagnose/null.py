@@ -1,89 +1,85 @@
-"""P-values where there is no eQTL, with the study's own genotypes, covariates and residuals.
+"""P-values where there should be no eQTL: the real expression against variants far from each gene.
 
-A *made-up gene* is a real gene's covariate effects plus its residuals, drawn with replacement. It
-keeps the shape of real noise, but no variant affects it, so its p-values should be uniform.
+Hardly any variant affects a gene on another chromosome, or many megabases away. The p-values of
+such pairs should therefore be uniform. Nothing is shuffled or resampled, so whatever makes false
+discoveries in the scan makes them here too: wrong weights, undeclared relatives, ancestry, or
+outliers.
 """
 
+from collections import Counter
 from concurrent.futures import Executor
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.analyses.diagnose.sample import COMMON_MAF, Columns
+from acmescan.analyses.diagnose.sample import COMMON_MAF, Columns, Sample
 from acmescan.model.acme.tile import Pairs, Tile
-from acmescan.model.checks.residuals import Shape
-from acmescan.model.gene_set import GeneSet, gene_sets
+from acmescan.model.gene_set import GeneSet
 from acmescan.model.rivals.compare import Comparison
 from acmescan.model.variants import Variants
+from acmescan.pairstats.interaction import InteractionTest
 from acmescan.study.stream import Study
 
-NULL_GENES = 1000
+FAR = 5_000_000  # Bases from the gene. Linkage disequilibrium seldom reaches so far.
+_BEYOND_WINDOW = 1_000_000  # If the window is very wide, a far variant lies this far outside it.
+_LINKED = 1_000_000  # Variants in one bin of this many bases may share their false positives.
 # The p-value column of each model.
 COLUMNS = {"acme": "pvalue", "loglinear": "ll_pvalue", "qn": "qn_pvalue", "raw": "raw_pvalue"}
-_TESTED = {"robust": "pvalue_robust"} | COLUMNS
 _RIVALS = ("loglinear", "qn", "raw")
 _GENES_AT_A_TIME = 125
 
 
-def null_pvalues(
-    study: Study, shapes: dict[int, Shape], variants: NDArray, seed: int, pool: Executor
-) -> Columns:
-    """Test NULL_GENES made-up genes against some variants, under every model.
+@dataclass(frozen=True)
+class FarPairs:
+    """The tests of the sample's genes against those of its variants that are far from them.
 
-    The real genes take turns as templates. With correlated errors the whitened residuals are drawn,
-    and are then given back their covariance at the real gene's h2.
-
-    Args:
-        study: The study.
-        shapes: The residuals of the real genes, by their rows in the study.
-        variants: (variants, samples) genotypes, NaN where missing.
-        seed: Decides the draws.
-        pool: Runs the fits.
-
-    Returns:
-        Each model's p-values, (NULL_GENES, variants), with no rows if `shapes` is empty. "acme" is
-        the F test and "robust" is the robust test.
+    Attributes:
+        pvalues: For each model, (genes, variants), with NaN where the pair is near or has no test.
+            "acme" is the F test, "robust" the robust test, and "interaction" that of the context.
+        groups: Masks (variants,) of the "common" and the "rare" variants. A group without any far
+            pair is left out.
+        locus: (variants,) a number that variants share if they may be linked.
     """
-    genes, values = list(shapes), np.nan_to_num(variants, nan=-9)
-    out = {model: np.full((NULL_GENES if genes else 0, len(values)), np.nan) for model in _TESTED}
+
+    pvalues: Columns
+    groups: dict[str, NDArray[np.bool_]]
+    locus: NDArray[np.intp]
+
+
+def far_pairs(study: Study, sample: Sample, pool: Executor) -> FarPairs:
+    """Test the genes of a sample against its far variants, under the scan's design."""
+    genes, values = np.array(list(sample.leads)), np.nan_to_num(sample.variants, nan=-9)
+    margin = max(FAR - study.settings.window, _BEYOND_WINDOW)
+    far = study.windows.beyond(genes, sample.places, margin)
+    models = ["robust", *COLUMNS, *(["interaction"] if study.context else [])]
+    pvalues = {model: np.full(far.shape, np.nan) for model in models}
 
     def fit(start: int) -> None:
-        # Each batch has a random stream of its own, so the order of the threads does not matter.
-        rng = np.random.default_rng([seed, 2, start])
-        rows = range(NULL_GENES)[start : start + _GENES_AT_A_TIME]
-        own = [genes[k * len(genes) // NULL_GENES] for k in rows]
-        y = study.inputs.y[own]
-        for row, gene in zip(y, own, strict=True):
-            (gene_set,), shape = study.gene_sets(np.array([gene])), shapes[gene]
-            drawn = rng.choice(shape.errors, len(shape.errors))
-            row[gene_set.present] = shape.baseline + gene_set.errors().colour(drawn)
-        no_names = np.zeros(len(y), np.uint64)
-        for made_up in gene_sets(
-            np.array(rows), y, no_names, study.samples_among, study.pseudocount
-        ):
-            among = Variants.of(values[:, made_up.present])
-            if not among.varies.any():
-                continue
-            columns = _tests(made_up, among)
-            for model, name in _TESTED.items():
-                cells = made_up.genes[:, None], np.flatnonzero(among.varies)
-                out[model][cells] = columns[name].reshape(len(made_up.genes), -1)
+        for gene_set in study.gene_sets(genes[start : start + _GENES_AT_A_TIME]):
+            rows = np.searchsorted(genes, gene_set.genes)
+            variants = Variants.of(values[:, gene_set.present])
+            columns = np.flatnonzero(variants.varies)
+            if len(pairs := Pairs.where(far[np.ix_(rows, columns)])):
+                for model, p in every_test(
+                    gene_set, variants.select(variants.varies), pairs
+                ).items():
+                    pvalues[model][rows[pairs.gene], columns[pairs.variant]] = p
 
-    list(pool.map(fit, range(0, len(out["acme"]), _GENES_AT_A_TIME)))
-    return out
+    list(pool.map(fit, range(0, len(genes), _GENES_AT_A_TIME)))
+    af = np.nanmean(sample.variants, axis=1, dtype=np.float64) / 2
+    common, tested = np.minimum(af, 1 - af) >= COMMON_MAF, ~np.isnan(pvalues["acme"]).all(axis=0)
+    groups = {"common": common & tested, "rare": ~common & tested}
+    locus = np.unique(sample.places // _LINKED, return_inverse=True)[1]
+    return FarPairs(pvalues, {name: mask for name, mask in groups.items() if mask.any()}, locus)
 
 
-def _tests(genes: GeneSet, variants: Variants) -> Columns:
-    """The scan's columns for each of some genes with each variant that varies."""
-    tile = Tile(genes.design, variants.select(variants.varies))
-    first = np.zeros(len(genes.y), np.intp)
-    fits = tile.fit(genes.traits, Pairs.spanning(first, first + len(tile.variants)))
-    rivals = Comparison(_RIVALS, genes.design, genes.y).columns(fits)
-    return fits.columns(0) | genes.robust_columns(fits, np.float64) | rivals
-
-
-def frequency_groups(variants: NDArray) -> dict[str, NDArray[np.bool_]]:
-    """Masks of the "common" and the "rare" rows of genotypes (variants, samples)."""
-    af = np.nanmean(variants, axis=1, dtype=np.float64) / 2
-    common = np.minimum(af, 1 - af) >= COMMON_MAF
-    return {"common": common, "rare": ~common}
+def every_test(genes: GeneSet, variants: Variants, pairs: Pairs) -> Columns:
+    """Each model's p-values (pairs,) for some pairs of the genes and of variants that vary."""
+    fits = Tile(genes.design, variants).fit(genes.traits, pairs)
+    columns = fits.columns(0) | Comparison(_RIVALS, genes.design, genes.y).columns(fits)
+    found = {model: columns[name] for model, name in COLUMNS.items()}
+    found["robust"] = genes.robust_columns(fits, np.float64)["pvalue_robust"]
+    if genes.context is not None:
+        found["interaction"] = InteractionTest({}).prepare(genes)(fits, Counter())["int_pvalue"]
+    return found

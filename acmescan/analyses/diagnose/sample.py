@@ -66,6 +66,7 @@ class Sample:
     pairs: Columns  # "gene", "distance", EFFECTS and PVALUES, each of shape (pairs,)
     leads: dict[int, Lead]  # by the gene's row in the study
     variants: NDArray[np.float32]  # (up to KEPT_VARIANTS, samples) drawn at random; NaN if missing
+    places: NDArray[np.int64]  # where each of `variants` lies; `Windows` defines places
 
 
 @dataclass
@@ -74,8 +75,8 @@ class _Gathered:
 
     pairs: list[Columns] = field(default_factory=list)
     leads: dict[int, Lead] = field(default_factory=dict)
-    # Each genotype row comes with a random draw. Keeping the smallest draws gives a uniform sample.
-    variants: list[tuple[float, NDArray]] = field(default_factory=list)
+    # A random draw, a place and the genotypes. Keeping the smallest draws gives a uniform sample.
+    variants: list[tuple[float, int, NDArray]] = field(default_factory=list)
 
     def add(self, later: "_Gathered") -> None:
         """Merge in the next stretch, keeping each gene's better lead."""
@@ -153,7 +154,8 @@ def draw_sample(results: Results, study: Study, seed: int, pool: Executor) -> Sa
     return Sample(
         {name: np.concatenate([part.pop(name) for part in whole.pairs]) for name in names},
         dict(sorted(whole.leads.items())),
-        with_nan(np.array([values for _, values in whole.variants])),
+        with_nan(np.array([values for *_, values in whole.variants])),
+        np.array([place for _, place, _ in whole.variants]),
     )
 
 
@@ -198,7 +200,8 @@ def _fit_regions(
         draws = rng.random(len(block))
         drawn = np.flatnonzero(used)[np.argsort(draws[used])[:KEPT_VARIANTS]].tolist()
         # Each row is copied, so that a variant that is kept does not hold on to its block.
-        yield _Gathered(variants=[(draws[k], block.variants.values[k].copy()) for k in drawn])
+        kept = [(draws[k], int(block.place[k]), block.variants.values[k].copy()) for k in drawn]
+        yield _Gathered(variants=kept)
 
 
 def _pairs_and_leads(rows: PairRows, gene_set: GeneSet, block: Block) -> _Gathered:

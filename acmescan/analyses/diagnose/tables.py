@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from acmescan.analyses.diagnose.evidence import BINS, GOODNESS_OF_FIT, Evidence
 from acmescan.analyses.diagnose.sample import Columns
-from acmescan.model.checks.calibration import inflation
+from acmescan.model.checks.calibration import excess, inflation
 from acmescan.model.checks.residuals import POWERS, SCALES
 from acmescan.model.ranks import doubled_ranks
 
@@ -35,11 +35,12 @@ SUSPECT_COLUMNS = {
 
 
 def tables(evidence: Evidence) -> dict[str, Table]:
-    """Every table, by name. Three of them need residuals, and are absent if no gene has any."""
+    """Every table, by name. Two are absent if no gene has residuals, and one without far pairs."""
     out = {"goodness_of_fit": _goodness_of_fit(evidence), "effects": _effects(evidence)}
     if evidence.shapes:
         out["residuals"] = _residuals(evidence)
         out["box_cox"] = _box_cox(evidence)
+    if evidence.null.groups:
         out["null"] = _null(evidence)
     suspects = {
         "sample_swaps": _swaps(evidence),
@@ -171,19 +172,24 @@ def _box_cox(evidence: Evidence) -> Table:
     ]
 
 
-def null_row(p: NDArray) -> dict[str, Any]:
-    """The inflation factor of null p-values, and their false positives over those expected."""
-    p = p[~np.isnan(p)]
-    rates = {f"ratio_at_{name}": _share(p < level) / level for name, level in LEVELS.items()}
-    return {"pairs": len(p), "lambda": inflation(p)} | rates
+def null_row(p: NDArray, locus: NDArray) -> dict[str, Any]:
+    """The inflation factor of null p-values, and their false positives over those expected.
+
+    The arguments are those of `calibration.excess`.
+    """
+    rates = {name: excess(p, locus, level) for name, level in LEVELS.items()}
+    row = {"pairs": int(np.count_nonzero(~np.isnan(p))), "lambda": inflation(p)}
+    row |= {f"ratio_at_{name}": ratio for name, (ratio, _) in rates.items()}
+    return row | {f"se_at_{name}": error for name, (_, error) in rates.items()}
 
 
 def _null(evidence: Evidence) -> Table:
-    """A row for each model and group of variants, on its p-values for the made-up genes."""
+    """A row for each model and group of variants, on the p-values of the far pairs."""
+    far = evidence.null
     return [
-        {"variants": group, "model": model} | null_row(p.compress(mask, axis=1))
-        for group, mask in evidence.frequencies.items()
-        for model, p in evidence.null.items()
+        {"variants": group, "model": model} | null_row(p.compress(mask, axis=1), far.locus[mask])
+        for group, mask in far.groups.items()
+        for model, p in far.pvalues.items()
     ]
 
 

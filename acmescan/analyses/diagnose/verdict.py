@@ -4,13 +4,14 @@ The judgements on the model (`null_rates`, `looks_logged` and `Additivity`) come
 words the same judgements at more length, so the two cannot disagree.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.special import bdtr, pdtrc
+from scipy.special import bdtr
 
 from acmescan.analyses.diagnose.evidence import CUTS, Evidence
+from acmescan.analyses.diagnose.null import FAR
 from acmescan.analyses.diagnose.study_checks import NEAR_TSS
 from acmescan.analyses.diagnose.tables import LEVELS, Table
 from acmescan.model.checks.identity import MOST_SEARCHED
@@ -23,6 +24,10 @@ FEWEST_GENES = 10  # Nothing is judged on fewer genes.
 _CHANCE = 0.01  # A result that is less probable than this is not put down to chance.
 _FEWEST_EXPECTED = 20  # A level is judged only if it expects this many false positives.
 _TOLERATED = 1.5  # False positives up to this multiple of the nominal rate draw no warning.
+_ERRORS = 3  # An excess of false positives is beyond chance at this many standard errors.
+_DOUBTFUL = 2  # A larger excess is not called fine, even if chance may explain it.
+TEST_TITLES = {"robust": "robust test", "acme": "F test", "interaction": "interaction test"}
+FAR_IN_WORDS = f"on another chromosome or over {FAR / 1e6:g} Mb away"
 
 
 def _clearly_under(count: int, total: int, share: float) -> bool:
@@ -31,42 +36,48 @@ def _clearly_under(count: int, total: int, share: float) -> bool:
 
 
 class NullRate(NamedTuple):
-    """The false positives of the scan's test, for the common or the rare variants."""
+    """The false positives of one test, among the far pairs of the common or the rare variants."""
 
+    model: str  # a key of TEST_TITLES
     variants: str  # "common" or "rare"
     pairs: int
     level: str  # a key of LEVELS
     ratio: float  # false positives over the number expected
-    other_ratio: float  # the ratio of the test that the scan did not use: F or robust
+    error: float  # the ratio's standard error
     inflation: float
-    liberal: bool  # whether the ratio is above _TOLERATED, and beyond chance
+
+    @property
+    def liberal(self) -> bool:
+        """Whether there are clearly more false positives than is tolerated."""
+        return self.ratio > max(_TOLERATED, 1 + _ERRORS * self.error)
 
 
-def null_rates(evidence: Evidence, table: Table) -> list[NullRate]:
-    """Judge the scan's test under the null, for the common and for the rare variants.
+def null_rates(table: Table, models: Collection[str]) -> list[NullRate]:
+    """Judge some tests on the far pairs, for the common and for the rare variants.
 
     Args:
-        evidence: The evidence, which says what test the scan used.
         table: The "null" table.
+        models: The tests to judge.
 
     Returns:
-        Each group's rate at the smallest level for which it has enough pairs. A group with too few
-        pairs for any level is left out.
+        For each test and group, the rate at the smallest level at which the test is liberal, or
+        else at the smallest that has enough pairs. A group with too few for any level is left out.
     """
-    rows = {(row["variants"], row["model"]): row for row in table}
-    own, other = ("acme", "robust") if evidence.results.test.name == "f" else ("robust", "acme")
     rates = []
-    for group in dict.fromkeys(row["variants"] for row in table):
-        row = rows[group, own]
-        if usable := [name for name in LEVELS if LEVELS[name] * row["pairs"] >= _FEWEST_EXPECTED]:
-            level = usable[-1]
-            ratio, beside = (rows[group, test][f"ratio_at_{level}"] for test in (own, other))
-            expected = LEVELS[level] * row["pairs"]
-            liberal = ratio > _TOLERATED and pdtrc(round(ratio * expected) - 1, expected) < _CHANCE
-            rates.append(
-                NullRate(group, row["pairs"], level, ratio, beside, row["lambda"], liberal)
-            )
+    for row in (row for row in table if row["model"] in models):
+        which = row["model"], row["variants"], row["pairs"]
+        judged = [
+            NullRate(*which, name, row[f"ratio_at_{name}"], row[f"se_at_{name}"], row["lambda"])
+            for name, level in LEVELS.items()
+            if level * row["pairs"] >= _FEWEST_EXPECTED
+        ]
+        rates += ([rate for rate in judged if rate.liberal] or judged)[-1:]
     return rates
+
+
+def scans_model(evidence: Evidence) -> str:
+    """The model in the "null" table that is the scan's own test."""
+    return "acme" if evidence.results.test.name == "f" else "robust"
 
 
 def looks_logged(evidence: Evidence, genes: Table) -> bool:
@@ -130,7 +141,7 @@ def verdict(evidence: Evidence, tables: dict[str, Table]) -> list[Line]:
         _duplicates(evidence, tables["duplicates"]),
         _outliers(evidence, tables["outlying_samples"]),
         _positions(evidence),
-        _pvalues(evidence, tables.get("null", [])),
+        *_pvalues(evidence, tables.get("null", [])),
         *_model(evidence, tables["genes"]),
     ]
     if warnings := evidence.results.manifest["warnings"]:
@@ -223,25 +234,44 @@ def _positions(evidence: Evidence) -> Line:
     return Line(f"eQTLs gather near the TSS: {share}.")
 
 
-def _pvalues(evidence: Evidence, table: Table) -> Line:
-    """The line on whether the scan's p-values hold under the null."""
-    test, rates = evidence.results.test, null_rates(evidence, table)
-    if not rates:
-        return Line("P-values: too few variants or residuals to tell.", "unknown")
-    if not (liberal := [rate for rate in rates if rate.liberal]):
-        groups = " and ".join(rate.variants for rate in rates)
-        return Line(f"The {test.title}'s p-values hold under the null, for {groups} variants.")
-    worst = max(liberal, key=lambda rate: rate.ratio)
-    if test.name == "f":
-        remedy = "Scan again with --test robust and --overwrite."
-    elif worst.variants == "rare":
-        remedy = "Raise --maf, or use fewer covariates."
-    else:
-        remedy = "Use fewer covariates, or leave out sparse genes with --min-detected."
-    return Line(
-        f"The {test.title}'s p-values are too small for {worst.variants} variants: under the null, "
-        f"p < {worst.level} comes {worst.ratio:.1f} times as often as it should. {remedy}",
-        "warning",
+def _pvalues(evidence: Evidence, table: Table) -> Iterator[Line]:
+    """A line for the scan's test, and one for that of interaction, on whether p-values hold."""
+    if not table:
+        text = f"P-values: no sampled variant lies {FAR_IN_WORDS} from a gene, so there is no way"
+        yield Line(f"{text} to tell. Scan more of the genome to check them.", "unknown")
+        return
+    for model in (scans_model(evidence), *(["interaction"] if evidence.study.context else [])):
+        title = TEST_TITLES[model]
+        if not (rates := null_rates(table, [model])):
+            yield Line(f"The {title}'s p-values: too few far pairs to tell.", "unknown")
+            continue
+        worst = max(rates, key=lambda rate: (rate.liberal, rate.ratio))
+        often = f"p < {worst.level} comes {worst.ratio:.1f} times as often as it should"
+        if worst.liberal:
+            text = f"The {title}'s p-values are too small for {worst.variants} variants: "
+            text += f"far from the genes, {often}. {_remedy(evidence, table, model)}"
+            yield Line(text, "warning")
+        elif worst.ratio > _DOUBTFUL:
+            text = f"The {title}'s p-values: for {worst.variants} variants far from the genes, "
+            yield Line(f"{text}{often}, but in too few genes or loci to tell.", "unknown")
+        else:
+            groups = " and ".join(rate.variants for rate in rates)
+            yield Line(f"The {title}'s p-values hold for {groups} variants far from the genes.")
+
+
+def _remedy(evidence: Evidence, table: Table, model: str) -> str:
+    """What to do about a test whose p-values are too small, by the likeliest cause."""
+    study = evidence.study
+    liberal = {(r.model, r.variants) for r in null_rates(table, TEST_TITLES) if r.liberal}
+    if study.inputs.weights is not None and not study.format.weighted_traits:
+        return "This folder's older format takes the weights as exact. Scan again with --overwrite."
+    if model == "acme" and all(each != "robust" for each, _ in liberal):
+        return "Scan again with --test robust and --overwrite."
+    if (model, "common") not in liberal:
+        return "Raise --maf, or give relatives with --kinship."
+    return (
+        "The usual causes are ancestry and relatives. Add principal components of the genotypes to "
+        "--covariates, give relatives with --kinship, and repeated donors with --sample-map."
     )
 
 

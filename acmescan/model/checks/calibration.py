@@ -27,6 +27,28 @@ def inflation(p: NDArray) -> float:
     return float(chi_square.mean() / chdtri(1, 0.5))
 
 
+def excess(p: NDArray, locus: NDArray, level: float) -> tuple[float, float]:
+    """How many times as often as it should a p-value falls below a level, with a standard error.
+
+    Pairs that share a gene or a locus have their false positives together, so the error is
+    clustered both ways. It is never less than that of independent tests that hold their level.
+
+    Args:
+        p: (genes, variants) p-values.
+        locus: (variants,) a number from 0 up, which linked variants share.
+        level: The level.
+    """
+    tested, hits = ~np.isnan(p), p < level
+    if not (expected := level * tested.sum()):
+        return np.nan, np.nan
+    count = hits.sum()
+    rate = count / tested.sum()
+    by_gene = hits.sum(axis=1) - rate * tested.sum(axis=1)
+    by_locus = np.bincount(locus, hits.sum(axis=0) - rate * tested.sum(axis=0))
+    variance = max(by_gene @ by_gene + by_locus @ by_locus - count, count, expected)
+    return float(count / expected), float(np.sqrt(variance) / expected)
+
+
 @dataclass(frozen=True)
 class QQ:
     """Points of a Q-Q plot as -log10 p, each of shape (points,), smallest p first."""

@@ -28,8 +28,6 @@ class Shape:
     variance_genotype_p: NDArray[np.float64]  # (SCALES,): that test on the allele count
     box_cox_loglik: NDArray[np.float64]  # (POWERS,): per sample, less that of the log
     box_cox_normality_p: NDArray[np.float64]  # (POWERS,)
-    baseline: NDArray[np.float64]  # (samples,): what the covariates alone make of y
-    errors: NDArray[np.float64]  # (samples,): log-scale residuals, scaled to the error variance
     studentised: NDArray[np.float64]  # (samples,): each of variance 1; NaN if fitted exactly
 
 
@@ -76,8 +74,6 @@ def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | Non
         variance_genotype_p=_trend_pvalue(squares, terms[None, :, 0]),
         box_cox_loglik=np.log(size[log] / size[:-1]),
         box_cox_normality_p=normality[:-1],
-        baseline=basis @ (basis.T @ y),
-        errors=residuals[log] * np.sqrt(n / df),
         studentised=unit[log] * np.sqrt(df / np.where(left > 1e-9, left, np.nan)),
     )
 
