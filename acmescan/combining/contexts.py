@@ -24,6 +24,7 @@ class Contexts:
         gene_ids: Each gene's ID, as the first context that has the gene spells it.
         symbols: Each gene's symbol, from the first context that gives one.
         chromosomes: The key of each gene's chromosome, in the first context that tests the gene.
+        tss: The position of each gene's transcription start, in that context too.
         rows: (genes, contexts) each gene's row in each scan, or -1 if the scan has no test of it.
     """
 
@@ -37,10 +38,11 @@ class Contexts:
             genes = results.genes
             tested = np.flatnonzero(arrow.to_numpy(genes["pvalue_cauchy"].is_valid()))
             rows[index[tested], context] = tested
-            chrom, start = (genes[name].to_pylist() for name in ("chrom", "start"))
+            chrom = genes["chrom"].to_pylist()
+            tss = (arrow.to_numpy(genes["pos"]) - arrow.to_numpy(genes["distance"])).tolist()
             for row, gene in zip(tested.tolist(), index[tested].tolist(), strict=True):
                 if gene not in places:
-                    places[gene] = chrom_key(chrom[row]), start[row]
+                    places[gene] = chrom_key(chrom[row]), int(tss[row])
             if "symbol" in genes.column_names:
                 named = zip(index.tolist(), genes["symbol"].to_pylist(), strict=True)
                 symbols = {gene: symbol for gene, symbol in named if symbol} | symbols
@@ -50,6 +52,7 @@ class Contexts:
         self.gene_ids = [ids[gene] for gene in order]
         self.symbols = [symbols.get(gene) for gene in order]
         self.chromosomes = [places[gene][0] for gene in order]
+        self.tss = [places[gene][1] for gene in order]
         self.rows = rows[order]
 
     def __len__(self) -> int:

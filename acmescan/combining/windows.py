@@ -141,6 +141,7 @@ class Chunk:
 
     Attributes:
         genes: The genes' numbers in `Contexts`.
+        pos: (variants,) their positions.
         sign: (variants, contexts), as `matching.LinedUp` has it.
         maf: (contexts, variants) the frequency of the minor allele, or 0 if the context lacks it.
         repeated: How many times a context has a variant twice.
@@ -162,6 +163,8 @@ class Chunk:
         for (context, part, span), index in zip(needed, indices, strict=True):
             seen[context] += np.bincount(part.side[span] * len(keys) + index, None, 2 * len(keys))
         site, self._side, self.sign, self.repeated = line_up(seen.T.reshape(2, len(keys), -1))
+
+        self.pos = (keys[site] >> 33).astype(np.int64)
 
         # Both sides of a site lead to its one variant, unless the site has two.
         column_of = np.empty((2, len(keys)), np.intp)

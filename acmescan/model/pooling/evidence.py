@@ -21,7 +21,8 @@ from scipy.special import ndtr
 
 from acmescan.model.significance.pvalues import cauchy_pvalue
 
-_POOLED_SHARE = 0.5  # The pooled tests' weight in a gene's p-value. The contexts share the rest.
+_POOLED_SHARE = 0.75  # The pooled tests' weight in a gene's p-value. The contexts share the rest.
+_NEAR = 50_000.0
 _RIDGE = 0.02  # Keeps the weights finite where two contexts are all but copies of each other.
 _LEAST_P, _LARGEST_P = 1e-300, 0.9999  # The limits of a term, as in a scan's Cauchy combination.
 # A context's own top variant replaces the pooled lead only if its z^2 there is larger by this much,
@@ -73,13 +74,14 @@ def pooled_z(z: NDArray, precision: NDArray, correlation: NDArray | None, exact:
     return total / np.sqrt(np.where(variance > 0, variance, np.nan))
 
 
-def gene_evidence(z: NDArray, pooled: NDArray, own: NDArray) -> GeneEvidence:
+def gene_evidence(z: NDArray, pooled: NDArray, own: NDArray, distance: NDArray) -> GeneEvidence:
     """Give a gene its p-value and its lead.
 
     Args:
         z: (contexts, variants) normal deviates, NaN where missing. Every context has some.
         pooled: (variants,) from `pooled_z`.
         own: (contexts,) each context's own p-value for the gene.
+        distance: (variants,) from the gene's transcription start, in bases.
     """
     own_terms = _cauchy_terms(own) / len(own)
     best = int(np.argmax(own_terms))
@@ -92,7 +94,8 @@ def gene_evidence(z: NDArray, pooled: NDArray, own: NDArray) -> GeneEvidence:
 
     strength = np.abs(pooled[tested], dtype=np.float64)
     lead = int(tested[np.argmax(strength)])
-    pooled_term = _cauchy_terms(2 * ndtr(-strength)).mean()
+    terms, nearness = _cauchy_terms(2 * ndtr(-strength)), 1 / (_NEAR + np.abs(distance[tested])) ** 2
+    pooled_term = (terms.mean() + terms @ nearness / nearness.sum()) / 2
     total = _POOLED_SHARE * pooled_term + (1 - _POOLED_SHARE) * own_terms.sum()
     pvalues = _cauchy_tail(total), _cauchy_tail(pooled_term)
     # The deviates decide where both p-values are too small to tell apart.
