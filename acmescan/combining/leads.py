@@ -78,7 +78,9 @@ def find_leads(contexts: Contexts, donors: Donors, threads: int, remarks: Remark
                     correlation = correlations[row][present][:, present]
                 precision = spread[present, columns] * (noise.min() / noise)[:, None]
                 pooled = pooled_z(tests, precision, correlation, donors.exact)
-                found = gene_evidence(tests, pooled, own[gene, present], chunk.pos[columns] - contexts.tss[gene])
+                found = gene_evidence(
+                    tests, pooled, own[gene, present], chunk.pos[columns] - contexts.tss[gene]
+                )
                 pvalues[:, gene], variants[gene] = found[:2], found.variants
                 if found.lead_context >= 0:
                     lead_context[gene] = present[found.lead_context]

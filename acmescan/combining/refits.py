@@ -22,7 +22,7 @@ from acmescan.combining.studies import (
     genotypes_at,
 )
 from acmescan.combining.windows import QUICK_COLUMNS
-from acmescan.model.effects.refit import refit
+from acmescan.model.effects.refit import REFIT_COLUMNS, refit
 from acmescan.model.pooling.folds import ContextFolds
 from acmescan.results.query import take
 from acmescan.study.stream import Study
@@ -78,12 +78,12 @@ def _refit(
             # The oldest folders left the pseudocount in their fold changes. Here all take it out.
             expression = replace(gene_set.expression, pseudocount=study.inputs.pseudocount)
             refits = refit(gene_set.design, expression, dosages[:, None])
-            for name in ContextFolds._fields:
+            for name in (*REFIT_COLUMNS, "df", "overfit"):
                 found[name][own] = getattr(refits, name)[:, 0]
             called = (dosages >= 0).sum(axis=1)
-            found["af"][own] = np.maximum(dosages, 0).sum(axis=1) / np.where(
-                called, 2 * called, np.nan
-            )
+            af = np.maximum(dosages, 0).sum(axis=1) / np.where(called, 2 * called, np.nan)
+            found["af"][own] = af
+            found["information"][own] = refits.weights.sum(axis=1) * 2 * af * (1 - af)
             places = own[:, None] - batch[0], np.flatnonzero(gene_set.present)
             residuals[places] = np.nan_to_num(refits.weighted_residuals)
         yield by_donor(study, residuals)

@@ -54,6 +54,7 @@ class Refits:
     df: NDArray[np.float64]  # The degrees of freedom of each standard error.
     # (genes, samples): an estimate's error is about the sum of these times the centred dosages.
     weighted_residuals: NDArray[np.float64]
+    overfit: NDArray[np.float64]  # (genes, 1): see `_overfit`.
 
 
 REFIT_COLUMNS = ("log2_afc", "log2_afc_se", "log2_afc_low", "log2_afc_high")
@@ -155,7 +156,17 @@ def _refit(design: Design, expression: Expression, genotypes: NDArray, members: 
     correlation = covariance / (sd[..., None] * sd[:, None])
     residuals = fit.of_samples(at.RESIDUAL) * np.sqrt(fit.of_samples(at.WEIGHT))
     return Refits(
-        log2_afc, se, low, high, typical * ref, adjusted, weights, correlation, df, residuals
+        log2_afc,
+        se,
+        low,
+        high,
+        typical * ref,
+        adjusted,
+        weights,
+        correlation,
+        df,
+        residuals,
+        _overfit(fit, linear),
     )
 
 
@@ -189,6 +200,20 @@ def _slope_errors(
     return np.sqrt(variance) / np.maximum(firmness, 0.5), np.minimum(
         df + _MODEL_DF, room.sum(axis=2)
     )
+
+
+def _overfit(fit: MeanFit, linear: Linearised) -> NDArray[np.float64]:
+    """(genes, 1): about the share by which a fit of many covariates may understate its error.
+
+    Leverages are exact only for least squares. Here a sample also holds the fit more firmly the
+    larger its value is. To first order that adds the mean leverage times the relative variance of
+    this firmness to the error. It matters for a very noisy gene with few samples to a covariate.
+    """
+    weights, room = fit.of_samples(at.WEIGHT), 1 - linear.leverages
+    firmness = fit.of_samples(at.RESIDUAL) * (1 - fit.of_samples(at.COUNTING_SHARE))
+    variance = np.vecdot(firmness, firmness) / np.vecdot(weights, room)
+    leverage = np.vecdot(weights, linear.leverages) / weights.sum(axis=1)
+    return (leverage * variance * (fit.kind != at.LOGARITHMS))[:, None]
 
 
 def _t_quantile(df: NDArray) -> NDArray[np.float64]:

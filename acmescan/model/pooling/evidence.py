@@ -10,7 +10,9 @@ Any weights would hold the level. These also make the pooled z independent of th
 between the contexts' effects, so picking a lead by it does not bias the test of a difference.
 
 Pooling dilutes an eQTL that acts in few contexts. So the gene's p-value is the Cauchy combination
-of two things: the pooled tests of its variants, and each context's own p-value for the gene.
+of two things: the pooled tests of its variants, and each context's own p-value for the gene. Most
+eQTLs lie near the transcription start, so half of the pooled tests' weight goes by nearness to it.
+The other half is spread evenly, so that a distant eQTL's p-value is at most doubled.
 """
 
 from typing import NamedTuple
@@ -22,7 +24,7 @@ from scipy.special import ndtr
 from acmescan.model.significance.pvalues import cauchy_pvalue
 
 _POOLED_SHARE = 0.75  # The pooled tests' weight in a gene's p-value. The contexts share the rest.
-_NEAR = 50_000.0
+_NEAR = 50_000.0  # In bases. A variant this far from the start has a quarter of the nearness.
 _RIDGE = 0.02  # Keeps the weights finite where two contexts are all but copies of each other.
 _LEAST_P, _LARGEST_P = 1e-300, 0.9999  # The limits of a term, as in a scan's Cauchy combination.
 # A context's own top variant replaces the pooled lead only if its z^2 there is larger by this much,
@@ -94,7 +96,8 @@ def gene_evidence(z: NDArray, pooled: NDArray, own: NDArray, distance: NDArray) 
 
     strength = np.abs(pooled[tested], dtype=np.float64)
     lead = int(tested[np.argmax(strength)])
-    terms, nearness = _cauchy_terms(2 * ndtr(-strength)), 1 / (_NEAR + np.abs(distance[tested])) ** 2
+    terms = _cauchy_terms(2 * ndtr(-strength))
+    nearness = 1 / (_NEAR + np.abs(distance[tested])) ** 2
     pooled_term = (terms.mean() + terms @ nearness / nearness.sum()) / 2
     total = _POOLED_SHARE * pooled_term + (1 - _POOLED_SHARE) * own_terms.sum()
     pvalues = _cauchy_tail(total), _cauchy_tail(pooled_term)

@@ -34,6 +34,8 @@ class ContextFolds(NamedTuple):
     log2_afc_low: NDArray[np.float64]
     log2_afc_high: NDArray[np.float64]
     df: NDArray[np.float64]  # The degrees of freedom of the standard error.
+    overfit: NDArray[np.float64]  # As in `Refits`.
+    information: NDArray[np.float64]  # On the log level, times the genotype's variance.
 
 
 def pooled_fold(log2_afc: NDArray, se: NDArray, correlation: NDArray) -> NDArray[np.float64]:
@@ -77,11 +79,18 @@ def difference_pvalues(folds: ContextFolds, correlation: NDArray, residual_df: f
     shrunk = (1 - _SHRINKAGE) * correlation + _SHRINKAGE * identity
     inverse = np.linalg.inv(np.where(known[:, :, None] & known[:, None], shrunk, identity))
 
-    estimate, se, low, high, df = (np.where(known, each, 1)[:, None] for each in folds)
+    estimate, se, low, high, df, overfit, information = (
+        np.where(known, each, 1)[:, None] for each in folds
+    )
     t_95 = stdtrit(df, 0.975)
     # A limit at the cap means "or beyond", so it may understate the error on its side.
     below = np.maximum((estimate - low) / t_95, np.where(low < 1e-4 - _CAP, se, 1e-9))
     above = np.maximum((high - estimate) / t_95, np.where(high > _CAP - 1e-4, se, 1e-9))
+    # Q adds up the contexts' errors, so with many of them even a slightly small SE would tell. Two
+    # causes of that are known: covariates that overfit, and a gene with few reads in all. The reads
+    # are about the information, and limit the degrees of freedom as few samples do.
+    below, above = (side * np.sqrt(1 + 2 * overfit) for side in (below, above))
+    df = 1 / (1 / df + 1 / np.maximum(information, 1e-9))
 
     def q_at(common: NDArray) -> NDArray[np.float64]:
         """Q (genes, points) at some common values (genes, points)."""
