@@ -27,15 +27,15 @@ _ZOOMS, _POINTS_A_ZOOM = 5, 9  # Each zoom narrows the search for b fourfold.
 
 
 class ContextFolds(NamedTuple):
-    """Each context's fold change at each gene's lead, as (genes, contexts) with NaN for missing."""
+    """Fields of each context's `Refits` of each gene's lead, as (genes, contexts) or NaN."""
 
     log2_afc: NDArray[np.float64]
     log2_afc_se: NDArray[np.float64]
     log2_afc_low: NDArray[np.float64]
     log2_afc_high: NDArray[np.float64]
-    df: NDArray[np.float64]  # The degrees of freedom of the standard error.
-    overfit: NDArray[np.float64]  # As in `Refits`.
-    information: NDArray[np.float64]  # On the log level, times the genotype's variance.
+    df: NDArray[np.float64]
+    overfit: NDArray[np.float64]
+    information: NDArray[np.float64]  # The sum of the weights, times the genotype's variance.
 
 
 def pooled_fold(log2_afc: NDArray, se: NDArray, correlation: NDArray) -> NDArray[np.float64]:
