@@ -83,6 +83,12 @@ class Bench:
         command = [*_ACMESCAN, step, self.out, "--threads", CORES, *flags]
         return Case(scan.workload, f"acmescan, {variant}", [command], self.out, start_from=scanned)
 
+    def colocalised(self, scan: Case, gwas: Path) -> list[Case]:
+        """A scan, and `coloc` on a fine-mapped copy of its results."""
+        case = self.analysis(scan, "coloc", "coloc", "--gwas", gwas)
+        call(*_ACMESCAN, "finemap", case.start_from)
+        return [scan, case]
+
     def floor(self, workload: str) -> Case:
         """Writing the rows of the scan that ran just before."""
         command = [sys.executable, "-m", "benchmarks.floor", self.out, self.peer_out]
@@ -181,6 +187,17 @@ class Bench:
             ),
         ]
 
+    def coloc(self) -> list[Case]:
+        """Colocalisation of the real chromosome with height, and of a genome with a large GWAS."""
+        height, genome = (
+            self.data.parent / "gwas/height.fastGWA.gz",
+            self.simulated(200, 5000, 10**7),
+        )
+        large = self._study("gwas", lambda f: [sys.executable, "-m", "benchmarks.gwas", genome, f])
+        cases = self.colocalised(self.scan("20 M GWAS rows", genome), large / "gwas.tsv.gz")
+        real = self.scan("real chromosome, height", self.data)
+        return [*(self.colocalised(real, height) if height.exists() else []), *_at_most(1, *cases)]
+
 
 def _at_most(runs: int, *cases: Case) -> list[Case]:
     return [replace(case, most_runs=runs) for case in cases]
@@ -199,7 +216,7 @@ def common_options(description: str) -> argparse.ArgumentParser:
 
 def main() -> None:
     """Run the chosen parts, and write results.json, results.md and chart.png."""
-    parts = ["chromosome", "tenfold", "tissue", "samples", "analyses", "designs"]
+    parts = ["chromosome", "tenfold", "tissue", "samples", "analyses", "designs", "coloc"]
     parser = common_options(__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)}")
     parser.add_argument("--runs", type=int, default=5)

@@ -87,7 +87,7 @@ def test_rounded_errors_give_way_to_the_p_values(gwas, compare):
 def test_p_values_that_underflow(tmp_path):
     texts = ["1", "0.5", "5e-8", "1e-300", "2.5E-320", "3.1e-400", "1e-50000", "0", "NA"]
     lines = [f"1 {k + 5000} A G -0.1 {text}" for k, text in enumerate(texts)]
-    (tmp_path / "p.txt").write_text("\n".join(["CHR BP A1 A2 BETA P", *lines]))
+    (tmp_path / "p.txt").write_text("\n".join(["CHR BP A1 A2 BETA P", *lines, ""]))
     columns = GwasColumns(table := open_table(tmp_path / "p.txt"))
     z = columns.statistics(next(table.blocks())).z
     for text, found in zip(texts[1:-2], z[1:], strict=False):

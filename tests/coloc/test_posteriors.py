@@ -61,7 +61,8 @@ def test_the_planted_truth_is_found(population, gwas, compare):
 
 def test_the_posteriors_are_those_of_coloc_in_r(folder, gwas, compare, tmp_path):
     rscript = rscript_with("coloc")
-    gwas = gwas[(np.arange(len(gwas)) % 3 != 1) | (gwas.index == SHARED_AT)]  # Some sets lose out.
+    gwas = gwas[(np.arange(len(gwas)) % 3 != 1) | (gwas.index == SHARED_AT)]
+    gwas = gwas.drop(range(490, 510), errors="ignore")  # The set of QUIET loses its variants.
     options = {"p1": 2e-4, "p2": 3e-5, "p12": 1e-6, "prior_sd": 0.15, "gwas_p": 1}
     tables = [compare(gwas, gwas_p=1), compare(gwas, **options)]
     factors = pd.read_parquet(folder / "bayes_factors.parquet")
