@@ -4,6 +4,7 @@ The locus shows each variant's -log10 p by position, coloured by LD with the cho
 numbers come from locus.py, and the right-hand panel from expression_plot.py.
 """
 
+from collections.abc import Callable
 from functools import partial
 from itertools import cycle
 from typing import Any
@@ -37,6 +38,8 @@ _SET_SHAPES, _SET_COLOURS = "s^vph", (INK, "#00875F", "#A0389B")
 _R2 = "r\N{SUPERSCRIPT TWO}"
 _QUICK = "A quick estimate: the refit needs the inputs"
 _LEGEND: dict[str, Any] = {"fontsize": 8, "handlelength": 1.6, "columnspacing": 1.2}
+# Draws over the locus, and over the expression if that is shown. It returns entries for the legend.
+Above = Callable[[Axes, Axes | None], list[Line2D]]
 
 
 def gene_pictures(views: list[GeneView], results: Results, threads: int) -> list[bytes]:
@@ -44,27 +47,34 @@ def gene_pictures(views: list[GeneView], results: Results, threads: int) -> list
     return rendered_together([partial(gene_figure, view, results) for view in views], threads)
 
 
-def gene_figure(view: GeneView, results: Results, below: GeneView | None = None) -> Figure:
-    """The figure of one view, with a second view `below` it if one is given."""
+def gene_figure(
+    view: GeneView, results: Results, below: GeneView | None = None, above: Above | None = None
+) -> Figure:
+    """The figure of one view, with any panels `above` it and any second view `below` it."""
+    heights = [7.0 if above else 4.4, *([4.4] if below else [])]
+    figure = Figure(figsize=(9.6, sum(heights)))
     if below is None:
-        _draw_view(figure := Figure(figsize=(9.6, 4.4)), view, results)
+        _draw_view(figure, view, results, above)
         return figure
-    figure = Figure(figsize=(9.6, 8.8))
-    for row, each in zip(figure.subfigures(2, squeeze=False).flat, (view, below), strict=True):
-        _draw_view(row, each, results)
+    first, second = figure.subfigures(2, squeeze=False, height_ratios=heights).flat
+    _draw_view(first, view, results, above)
+    _draw_view(second, below, results)
     return figure
 
 
-def _draw_view(figure: FigureBase, view: GeneView, results: Results) -> None:
+def _draw_view(
+    figure: FigureBase, view: GeneView, results: Results, above: Above | None = None
+) -> None:
     """Draw the locus and, if the view has it, the expression beside it, with legends below."""
+    widths = [3] if view.expression is None else [3, 2]
+    grid = figure.subplots(2 if above else 1, len(widths), squeeze=False, width_ratios=widths)
+    locus, samples = grid[-1, 0], grid[-1, -1]
     effect = (
         _interaction_title(view, results) if view.of_interaction else _effect_title(view, results)
     )
     if view.expression is None:
-        locus = figure.subplots()
         locus.set_title(effect, loc="right", fontsize=9)
     else:
-        locus, samples = figure.subplots(1, 2, width_ratios=[3, 2])
         if view.of_interaction:
             names = results.manifest["interaction"]["groups"]
             marks = draw_groups(samples, view.expression, view.pair, names)
@@ -74,6 +84,9 @@ def _draw_view(figure: FigureBase, view: GeneView, results: Results) -> None:
         samples.set_title(effect, fontsize=9)
         figure.legend(handles=marks, loc="outside lower right", ncols=columns, **_LEGEND)
     marks = _draw_locus(locus, view, results)
+    if above:
+        grid[0, 0].sharex(locus)
+        marks += above(grid[0, 0], None if view.expression is None else grid[0, 1])
     figure.legend(handles=marks, loc="outside lower left", ncols=4, **_LEGEND)
 
 
@@ -119,7 +132,7 @@ def _draw_locus(axes: Axes, view: GeneView, results: Results) -> list[Line2D]:
         least = -np.log10(threshold)
         marks.append(axes.axhline(least, c=INK, ls=":", lw=0.9, label="FDR threshold", zorder=3))
         top = max(top, least)
-    marks += [*_draw_variants(axes, view), *_mark_sets(axes, view)]
+    marks += [*draw_variants(axes, view), *_mark_sets(axes, view)]
     title = shortened(full_name(gene), 52)
     # Only the genes of a trans scan have this field.
     if "variant_chrom" in gene:
@@ -138,7 +151,7 @@ def _draw_locus(axes: Axes, view: GeneView, results: Results) -> list[Line2D]:
     return marks
 
 
-def _draw_variants(axes: Axes, view: GeneView) -> list[Line2D]:
+def draw_variants(axes: Axes, view: GeneView) -> list[Line2D]:
     """Draw a dot for each variant, and return the legend's entries for the classes of LD."""
     x = view.pos / 1e6
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 3.6, "markeredgewidth": 0}

@@ -9,7 +9,7 @@ from acmescan.export.target import target
 from acmescan.formats import probability
 from acmescan.jobs.progress import progress
 from acmescan.jobs.threads import available_threads
-from acmescan.report import interactions, overview, signals
+from acmescan.report import coloc, interactions, overview, signals
 from acmescan.report.checks import Checks
 from acmescan.report.document import document
 from acmescan.report.findings import Findings, effect_in_words, full_name, keeping_tests
@@ -60,6 +60,7 @@ def _page(findings: Findings, study: Study | None, plots: int, threads: int) -> 
         "Genes": _genes(findings, plotted),
         "Top genes": top_genes,
         "Credible sets": signals.credible_sets(findings),
+        "Colocalisation": coloc.section(findings, study, plots, threads),
         "Several variants": signals.several_variants(findings),
         "Interactions": interactions.section(findings, study, plots, threads),
         "Diagnostics": checks.section(),
