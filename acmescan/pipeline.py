@@ -9,7 +9,6 @@ from acmescan.analyses.coloc.findings import colocalisations
 from acmescan.analyses.coloc.product import Coloc, with_gwas
 from acmescan.analyses.diagnose.driver import DiagnoseReceipt, Diagnostics, verdict_text
 from acmescan.analyses.finemap.step import sets_in_words
-from acmescan.analyses.genewise import GenewiseStep
 from acmescan.analyses.permute.shrinking import shrinkage_in_words
 from acmescan.analyses.running import run_in_folder
 from acmescan.formats import labelled, summary_text
@@ -26,6 +25,7 @@ from acmescan.scan.printing import scan_blocks
 from acmescan.scan.step import Scan
 from acmescan.settings import ScanSettings
 from acmescan.steps import STEPS
+from acmescan.study.step import StudyStep
 from acmescan.study.stream import Study
 
 # Any other product is made only if the folder has had it.
@@ -95,8 +95,6 @@ class _Pipeline:
         if overwrite != "always" and up_to_date(product, check_inputs):
             return False
         log.info(f"Running {product.name}.")
-        if isinstance(product, Step):
-            self._study = None  # A step opens its own, and two may not fit in memory.
         gc.unfreeze()  # Forking workers had frozen all that the earlier products held.
         gc.collect()
         if isinstance(product, Diagnostics):
@@ -104,9 +102,11 @@ class _Pipeline:
         if not isinstance(product, Step):
             product.make(self._threads, self._study)
             return True
+        if isinstance(product, StudyStep):
+            product.opened, product.followed_by = self._study, _ALWAYS_MADE
         run_in_folder(product, self._threads, None, overwrite)
-        if isinstance(product, GenewiseStep) and not product.shared:  # A shared copy is not whole.
-            self._study = getattr(product, "study", None)
+        if isinstance(product, StudyStep) and not product.shared:  # A shared copy is not whole.
+            self._study = getattr(product, "study", self._study)
         return True
 
 

@@ -95,7 +95,8 @@ class GenewiseStep(StudyStep):
         return files
 
     def open(self, threads: int) -> None:
-        self.study = Study.reopen(self.folder, threads, self.shared, self.digests)
+        self.study = self.opened or Study.reopen(self.folder, threads, self.shared, self.digests)
+        self.compile_ahead(threads)
         columns = ["gene_id", "variant_id", "n_variants", "f_stat", "pvalue", "pos", "ref", "alt"]
         columns += [name for name in self.results.test.columns if name not in columns]
         # Each gene's top pair in the scan, by column and then by the gene's row.

@@ -5,7 +5,7 @@ Commands import the library inside their bodies, so that `--help` answers withou
 
 import click
 
-from acmescan.cli import cluster, outputs, query, steps
+from acmescan.cli import cluster, kernels, outputs, query, steps
 from acmescan.cli.process import Program
 from acmescan.version import __version__
 
@@ -15,6 +15,7 @@ _COMMANDS = {
     "Analysing a scan": [*steps.ANALYSIS_COMMANDS, steps.coloc, steps.diagnose, steps.combine],
     "Reading results": [query.query, outputs.plot, outputs.report, outputs.export],
     "Working on a cluster": [cluster.submit, cluster.status, cluster.finalize, *cluster.HIDDEN],
+    "Installing": [kernels.compile_kernels],
     "Trying it out": [steps.simulate],
 }
 

@@ -6,7 +6,8 @@ checks the types, shapes and padding that the loops rely on, and allocates the o
 scratch, because a kernel checks no bounds and can neither allocate nor raise.
 
 A wrapper calls `loader.run`, which takes the machine code from `cache`, or has `compiler` make it
-in a child `process`. Only that child imports Numba, the NAME_kernels.py, and the vector types that
+in a child `process`. On a cold cache, `ahead` has other children compile the kernels before they
+are called. Only these children import Numba, the NAME_kernels.py, and the vector types that
 they use (`simd`, `singles` and `elementary`). No other module may import any of these, because
 importing Numba takes about as long as scanning a chromosome.
 

@@ -2,6 +2,10 @@
 
 Kernels and their helpers are decorated with this module's `jit`. `compile_kernel` puts a C entry
 point in front of a kernel, which `loader` calls with one array of int64 words.
+
+Numba only translates here. Left to itself it would optimise each helper and make machine code of
+it, and do both again inside every caller, which is most of its time. `_Untouched` stops that, and
+the whole kernel is optimised once.
 """
 
 import importlib
@@ -14,11 +18,13 @@ import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import JITCodeLibrary
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from numba.np.numpy_support import as_dtype
 
-from acmescan.jit.cache import Signature
+from acmescan.jit.cache import Signature, target_machine
 
 # Without reference counts and exceptions, the code needs nothing of Numba's runtime. A division by
 # zero then gives an infinity or NaN, as in NumPy.
@@ -29,6 +35,28 @@ jit = numba.njit(
 
 # The prefixes of the only outside functions that a kernel may call.
 _C_LIBRARY = ("llvm.", "exp", "log", "sqrt", "sinh", "tanh", "mem")
+
+
+class _Untouched(JITCodeLibrary):
+    """Holds a function's LLVM code as Numba wrote it. The code cannot be run in this process."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+_codegen = cpu_target.target_context.codegen()
+_codegen._library_class = _Untouched
+_codegen.set_env = lambda *_: None  # This would look for the machine code.
 
 
 def compile_kernel(name: str, signature: Signature, entry: str) -> Any:
@@ -90,13 +118,13 @@ def compile_kernel(name: str, signature: Signature, entry: str) -> Any:
 
     # Numba's module holds functions that the entry point never calls. Once they are internal they
     # can be dropped, and with them their needs for Numba's runtime.
-    module = llvm.parse_assembly(enter.inspect_llvm())
+    module = enter._library._final_module
     for function in module.functions:
         if function.name == enter.native_name:
             function.name = entry
         elif not function.is_declaration:
             function.linkage = "internal"
-    _drop_unused_functions(module)
+    _optimise(module)
     needed = [f.name for f in module.functions if f.is_declaration]
     if foreign := [symbol for symbol in needed if not symbol.startswith(_C_LIBRARY)]:
         raise RuntimeError(f"the kernel {name} needs Numba's runtime: {foreign}")
@@ -122,8 +150,15 @@ def _read_arguments(context: Any, builder: Any, kinds: dict[str, Any], pointer: 
     return values
 
 
-def _drop_unused_functions(module: Any) -> None:
-    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine()
-    passes = llvm.create_new_module_pass_manager()
+def _optimise(module: Any) -> None:
+    """Run LLVM's usual passes, which also inline the helpers and drop the unused functions."""
+    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+    tuning.loop_vectorization, tuning.slp_vectorization = True, False
+    builder = llvm.create_pass_builder(target_machine(), tuning)
+    passes = builder.getModulePassManager()
+    # Only now is it plain that the kernel never raises, so that the code for reporting an
+    # exception can go.
+    passes.add_ipsccp_pass()
+    passes.add_simplify_cfg_pass()
     passes.add_global_dead_code_eliminate_pass()
-    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    passes.run(module, builder)

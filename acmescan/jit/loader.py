@@ -14,9 +14,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 
-from acmescan.jit import cache
-
-_ENTRY = "acmescan_entry"
+from acmescan.jit import ahead, cache
 
 _lock = threading.Lock()
 # Each kernel's function, with the LLVM engine that must stay alive because it owns the code.
@@ -50,7 +48,7 @@ def run(wrappers: str, name: str, /, **arguments: np.ndarray | int) -> None:
     if key not in _loaded:
         with _lock:
             if key not in _loaded:
-                _loaded[key] = _load(cache.read(*key) or _compile(*key))
+                _loaded[key] = _load(cache.read(*key) or ahead.awaited(*key) or _compile(*key))
     _loaded[key][0](struct.pack(f"{len(words)}q", *words))
 
 
@@ -58,25 +56,15 @@ def _compile(kernel: str, signature: cache.Signature) -> bytes:
     """Compile a kernel to object code for this CPU, and store the code in the cache."""
     from acmescan.jit.process import compile_in_child  # A warm run is spared its imports.
 
-    module = llvm.parse_bitcode(compile_in_child(kernel, signature, _ENTRY))
-    code: bytes = _machine().emit_object(module)
+    module = llvm.parse_bitcode(compile_in_child(kernel, signature, cache.ENTRY))
+    code: bytes = cache.target_machine().emit_object(module)
     cache.write(kernel, signature, code)
     return code
 
 
-def _machine() -> llvm.TargetMachine:
-    """LLVM's code generator for this CPU, set up for code that is loaded into a running process."""
-    name, features = cache.processor()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    reloc = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(
-        name, features, opt=3, reloc=reloc, codemodel="jitdefault", jit=True
-    )
-
-
 def _load(code: bytes) -> tuple[Callable[[bytes], None], Any]:
     """Link object code into this process. Returns its function and the engine that owns it."""
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), cache.target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(_ENTRY)), engine
+    return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(cache.ENTRY)), engine

@@ -13,6 +13,7 @@ import os
 import subprocess
 import sys
 import traceback
+from collections.abc import Sequence
 from functools import cache
 from multiprocessing.connection import Connection, Pipe
 
@@ -39,18 +40,19 @@ def compile_in_child(kernel: str, signature: Signature, entry: str) -> bytes:
     return reply
 
 
-def start_module(module: str, *descriptors: int) -> None:
+def start_module(module: str, *descriptors: int, flags: Sequence[str] = ()) -> None:
     """Run one of this package's modules in a silent child process, which ends with this one.
 
     Args:
         module: The module's full name.
         descriptors: Open files that the child inherits. It gets their numbers as its arguments.
+        flags: Further arguments.
     """
     environment = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_")}
     # The child must import the same copy of the package as this process did.
     environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
     child = subprocess.Popen(
-        [sys.executable, "-P", "-m", module, *map(str, descriptors)],
+        [sys.executable, "-P", "-m", module, *map(str, descriptors), *flags],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,

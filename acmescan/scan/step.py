@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 import acmescan.arrow as arrow
 from acmescan.errors import InputError
 from acmescan.genome import Region
+from acmescan.jit import ahead
 from acmescan.jobs.step import Plan, Work
-from acmescan.model import warmup
 from acmescan.model.layouts import STATUSES
 from acmescan.pairstats.base import tallied
 from acmescan.remarks import CodedWarning, log
@@ -33,6 +33,7 @@ from acmescan.scan.summary import ScanDetails, ScanNote, gene_details, stored_co
 from acmescan.settings import ScanSettings, context_paths, earlier_values, flag, plain_values
 from acmescan.study import provenance
 from acmescan.study.block import Block
+from acmescan.study.compiling import expected_kernels
 from acmescan.study.step import StudyStep
 from acmescan.study.stream import Study
 
@@ -97,9 +98,9 @@ class Scan(StudyStep):
         return {"repeating": REPEATING}
 
     def open(self, threads: int) -> None:
-        if threads > 1:
-            warmup.compile_ahead()
+        ahead.start(expected_kernels(self.options, [self.name]), threads)
         self.study = Study(self.options, threads, shared=self.shared)
+        self.compile_ahead(threads)
         settings, self._context = completed(self.settings), stored_context(self.study)
         self.statistics = scan_statistics(settings, self._context)
         self.schema = pairs_schema(settings, self.statistics)

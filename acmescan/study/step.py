@@ -2,9 +2,10 @@
 
 from functools import cached_property
 
+from acmescan.jit import ahead
 from acmescan.jobs.shared import Shared
 from acmescan.jobs.step import Step
-from acmescan.model import warmup
+from acmescan.study.compiling import expected_kernels
 from acmescan.study.provenance import Digests
 from acmescan.study.sharing import stored_inputs
 from acmescan.study.stream import Study
@@ -14,6 +15,10 @@ class StudyStep(Step):
     """A step whose `open` sets `study`, and whose work runs the kernels."""
 
     study: Study
+    # `run` sets these two: the scan's study if it is open already, and the other products that the
+    # process is going to make.
+    opened: Study | None = None
+    followed_by: tuple[str, ...] = ()
 
     @cached_property
     def digests(self) -> Digests:
@@ -25,5 +30,12 @@ class StudyStep(Step):
         return {"inputs": inputs, "digests": self.digests}
 
     def may_fork(self) -> bool:
-        """Only on a warm cache: otherwise each process would compile every kernel for itself."""
-        return warmup.is_warm()
+        """Not if the kernels are lacking, since each process would compile them for itself."""
+        return not ahead.lacking(self._kernels([self.name]))
+
+    def compile_ahead(self, threads: int) -> None:
+        """On a cold cache, start compiling what the opened study needs from this step on."""
+        ahead.start(self._kernels([self.name, *self.followed_by]), threads)
+
+    def _kernels(self, steps: list[str]) -> list[ahead.Recorded]:
+        return expected_kernels(self.study.settings, steps, self.study.inputs.genotypes.has_dosages)

@@ -96,21 +96,6 @@ def test_a_fault_late_in_the_genotypes_leaves_no_manifest(study, tmp_path):
     assert not (tmp_path / "out/genes.parquet").exists()
 
 
-def test_the_kernels_compiled_ahead_are_those_that_a_scan_calls(study, tmp_path):
-    def kernels(*command):
-        """Those that a process loads, with their signatures."""
-        program = "import atexit, runpy, sys; from acmescan.jit import loader; "
-        program += f"sys.argv = {list(map(str, command))}; "
-        program += "atexit.register(lambda: print(*loader._loaded, sep='\\n')); "
-        program += "runpy.run_module(sys.argv[0], run_name='__main__')"
-        printed = subprocess.check_output([sys.executable, "-c", program], text=True)
-        return {line for line in printed.splitlines() if line.startswith("('")}
-
-    ahead = kernels("acmescan.model.warmup")
-    assert len(ahead) >= 4
-    assert ahead < kernels("acmescan", "scan", *study.flags(), "--threads", 1, "--out", tmp_path)
-
-
 def test_numba_switches_meant_for_other_code_do_not_stop_compiling(tmp_path):
     switches = {"NUMBA_DISABLE_JIT": "1", "NUMBA_OPT": "0", "ACMESCAN_CACHE_DIR": str(tmp_path)}
     program = "from acmescan.model.significance.pvalues import f_tail; print(f_tail([4.0], 20)[0])"

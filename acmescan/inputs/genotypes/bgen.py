@@ -65,6 +65,7 @@ class BgenFileReader(ListedReader):
     """One BGEN file. Its variants are listed at opening, so it needs no index."""
 
     description = "BGEN, dosages of the second allele"
+    has_dosages = True
 
     def __init__(self, fileset: Fileset, options: ReaderOptions) -> None:
         path = fileset.data

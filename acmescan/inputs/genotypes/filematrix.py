@@ -71,6 +71,7 @@ class FileMatrixReader(PlainValuesReader):
         blocks = (self._dosages(slice(start, start + step)) for start in range(0, count, step))
         # If no value has a fraction, the values are hard calls, which are quicker to fit.
         self._whole = not any((values > np.floor(values)).any() for values in blocks)
+        self.has_dosages = not self._whole
         self.description = "filematrix, " + ("hard calls" if self._whole else "dosages")
         if self._scale > 1:
             self.description += f" (stored times {self._scale:,})"

@@ -144,7 +144,8 @@ class MatrixReader(PlainValuesReader):
             else:
                 sites = locations.from_ids(ids, path, remarks)
         super().__init__(path, samples, sites, options)
-        self.description = "matrix, " + ("hard calls" if self._copy.dtype == np.int8 else "dosages")
+        self.has_dosages = self._copy.dtype != np.int8
+        self.description = "matrix, " + ("dosages" if self.has_dosages else "hard calls")
         options.ignore_field("a matrix")
 
     def _parse(

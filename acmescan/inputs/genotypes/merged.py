@@ -61,6 +61,7 @@ class MergedSource:
                 self.chromosomes.setdefault(chrom_key(name), name)
                 self._holders.setdefault(chrom_key(name), []).append((number, own_key))
         self.builds = {path: build for r in readers for path, build in r.builds.items()}
+        self.has_dosages = any(reader.has_dosages for reader in readers)
         counts = [reader.sites for reader in readers]
         self.sites = None if None in counts else sum(filter(None, counts))
 

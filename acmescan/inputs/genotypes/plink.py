@@ -104,6 +104,7 @@ class PlinkReader(ListedReader):
             last = np.array([len(sites.pos) - 1], np.uint32)
             self._decode(self._open(), last, np.ones(1, np.intp), np.zeros(1, np.intp))
             self._dosages = options.field != "GT" and _has_dosages(self.path, mode)
+        self.has_dosages = bool(self._dosages)
         kind = "dosages" if self._dosages else "hard calls"
         self.description = f"PLINK {1 if mode == _BED else 2}, {kind}"
 

@@ -97,12 +97,14 @@ class GenotypeSource(Protocol):
             the file's order.
         sites: The number of records, or None if only reading them all would tell.
         builds: The genome build of each file whose header names one.
+        has_dosages: Whether the values may be fractions.
     """
 
     samples: list[str]
     chromosomes: dict[str, str]
     sites: int | None
     builds: dict[Path, str]
+    has_dosages: bool
 
     def positions(self, chrom: str) -> NDArray[np.int32] | None:
         """The sorted positions of a chromosome's sites, or None if only its index has been read."""

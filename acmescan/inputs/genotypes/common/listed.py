@@ -39,6 +39,7 @@ class ListedReader(ABC):
     """A `GenotypeSource` over a list of sites. A subclass sets `description` and has `_decode`."""
 
     description: str
+    has_dosages: bool
 
     def __init__(
         self, path: Path, samples: list[str], sites: Sites, options: ReaderOptions

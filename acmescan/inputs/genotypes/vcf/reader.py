@@ -85,6 +85,7 @@ class VcfReader:
         self.sites = None if None in counts else sum(filter(None, counts))
         indexed = "indexed" if self._outline.index else "no index"
         self.description = f"{header.kind} ({indexed}), field {self._field}"
+        self.has_dosages = self._field != "GT"
 
     def _choose_field(self, first: Records | None, wanted: str | None) -> str:
         """The field to read: the one `wanted`, or else the best that the first records have."""
