@@ -7,6 +7,7 @@ merges no two IDs, so that it cannot spoil files that matched already.
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 from acmescan.remarks import Remarks
 
@@ -29,13 +30,18 @@ def _without_families(names: Sequence[str], known: Collection[str]) -> list[str]
     return found if len(found) == len(names) else list(names)
 
 
+def _whole_numbers(names: Sequence[str], known: Collection[str]) -> list[str]:
+    """Undo pandas, which writes 17 as 17.0 in a column of numbers that has a missing value."""
+    return [name.removesuffix(".0") if name[:-2].isdecimal() else name for name in names]
+
+
 def _as_r_writes(name: str) -> str:
     return re.sub(r"[^\w.]", ".", name if re.match(r"[^\W\d_]|\.(?!\d)", name) else f"X{name}")
 
 
 def _before_r(names: Sequence[str], known: Collection[str]) -> list[str]:
     """Undo R's data frames, which turn the column GTEX-1 into GTEX.1, and 17 into X17."""
-    if not any("." in name or name.startswith("X") for name in names):
+    if not any("." in name or name.startswith("X") for name in names if name[:1].isalpha()):
         return list(names)
     numbered = [name for name in names if re.fullmatch(r"X\d+", name)]
     if numbered and numbered == [f"X{at + 1}" for at in range(len(numbered))]:
@@ -43,9 +49,16 @@ def _before_r(names: Sequence[str], known: Collection[str]) -> list[str]:
     # A name that R would have changed and did not shows that the file is not from R.
     if any(name in known and name != _as_r_writes(name) for name in names):
         return list(names)
+    originals = _by_r_spelling(tuple(known))
+    return [originals.get(name, name) for name in names]
+
+
+@lru_cache(maxsize=1)  # Each column of a side table is tried against the same IDs.
+def _by_r_spelling(known: tuple[str, ...]) -> dict[str, str]:
+    """The IDs by the way in which R spells them, without any that R would spell alike."""
     rewritten = list(map(_as_r_writes, known))
-    counts, original = Counter(rewritten), dict(zip(rewritten, known, strict=True))
-    return [original[name] if counts[name] == 1 else name for name in names]
+    counts = Counter(rewritten)
+    return {new: old for new, old in zip(rewritten, known, strict=True) if counts[new] == 1}
 
 
 def respell(
@@ -70,7 +83,7 @@ def respell(
     if plain == min(len(names), len(known)):
         return list(names)
     # R leaves some names as they are. The other programs leave none, so a match rules them out.
-    rules = [_before_r] if plain else [_file_stems, _without_families, _before_r]
+    rules = [_before_r] if plain else [_file_stems, _without_families, _whole_numbers, _before_r]
     for rule in rules:
         spelled = rule(names, known)
         if hits(spelled) > plain and len(set(spelled)) == len(set(names)):

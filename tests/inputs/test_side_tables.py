@@ -325,3 +325,37 @@ def test_a_mark_is_missing_among_numbers_and_a_level_among_text(write, mark):
     assert read(mark, "6", "24", "NA") == (["6", "24"], N // 2)
     assert read(mark, "+", "+", "NA") == (sorted(["+", mark]), 3 * N // 4)
     assert read(mark, "1+", "2+", "3+") == (sorted(["1+", "2+", "3+", mark]), N)
+
+
+def test_numeric_ids_that_pandas_wrote_as_fractions_match(write):
+    path = write(sample=NAMES, donor=[None, *map(int, SHUFFLED[1:])], age=range(N))
+    assert f",{SHUFFLED[1]}.0," in path.read_text()
+    donors = read_sample_map(path, NAMES, NUMBERS, Remarks())
+    assert list(donors.values()) == ["", *SHUFFLED[1:]]
+    known = MatchedSamples(NAMES, NUMBERS, donors, Remarks()).known
+    assert read_covariates(path, known, Remarks()).donor_columns == ["donor"]
+
+
+def test_a_point_between_thousands_is_read_if_another_column_shows_it_and_else_refused(write):
+    def read(**columns):
+        matched = MatchedSamples(NAMES, NAMES, {}, Remarks())
+        return read_weights(write(sample=NAMES, **columns), matched, Remarks()).tolist()
+
+    counts = list(range(700, 700 + 51 * N, 51))
+    cells = [f"{count:,}".replace(",", ".") for count in counts]
+    assert read(cells=cells, rin=["7,5"] * N) == counts
+    with pytest.raises(InputError, match=r"line 8, column 2 \(cells\): '1\.006' seems"):
+        read(cells=cells)
+    assert read(cells=["1", "2", "3", "1.125"] * (N // 4)) == [1, 2, 3, 1.125] * (N // 4)
+
+
+def test_a_mark_is_no_group(write):
+    path = write(phenotype_id=NAMES[:4], group_id=["G", "-", ".", "G"])
+    assert read_groups(path, NAMES, Remarks()) == {"S0": "G", "S3": "G"}
+
+
+def test_a_fam_file_lists_its_samples_and_not_their_parents(tmp_path):
+    trios = [f"F{k} S{k} S{k + 8} S{k + 16} 1 -9\n" for k in range(8)]
+    (tmp_path / "children.fam").write_text("".join(trios))
+    listed = MatchedSamples(NAMES, NAMES, {}, Remarks()).listed(tmp_path / "children.fam")
+    assert np.flatnonzero(listed).tolist() == list(range(8))

@@ -117,7 +117,8 @@ def _holds_donors(column: Column, donors: Sequence[str | None]) -> bool:
     """
     may_be_ids = DONOR.rank(column.name) is not None or not all(map(is_number, column.top))
     return may_be_ids and all(
-        donor in (None, cell) for cell, donor in zip(column.cells, donors, strict=True)
+        donor in (None, cell, cell.removesuffix(".0"))
+        for cell, donor in zip(column.cells, donors, strict=True)
     )
 
 

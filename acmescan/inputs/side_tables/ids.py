@@ -35,7 +35,8 @@ class SampleIds:
         return self.people
 
     def __call__(self, cells: Sequence[str]) -> list[str | None]:
-        if not all(map(is_number, cells)):  # No program rewrites an ID into a number.
+        # Of the numbers, only those such as 17.0 can be rewritten IDs.
+        if any(cell.endswith(".0") or not is_number(cell) for cell in cells):
             cells = respell(cells, self.people, "", Transcript(held=True))
         return [self.people.get(cell) for cell in cells]
 

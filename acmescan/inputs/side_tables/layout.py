@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from acmescan.errors import InputError
 from acmescan.inputs.side_tables.ids import Lookup
 from acmescan.inputs.side_tables.roles import is_heading
-from acmescan.inputs.tables.delimited import words
+from acmescan.inputs.tables.delimited import TextTable, words
 from acmescan.inputs.tables.numbers import is_missing, is_number
 from acmescan.inputs.tables.opening import open_table
 from acmescan.inputs.tables.table import Rows, column_text, is_index_name
@@ -24,7 +24,9 @@ from acmescan.inputs.tables.text import read_chunks, signature
 from acmescan.remarks import Remarks
 
 _TOP_ROWS = 24  # how many rows are looked at to find the header
+_HEADER_CELLS = 200  # and how many cells of each
 _MOST_TITLES = 6
+_FAM_NAMES = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO")
 SEARCHED_COLUMNS = 30  # how many leading columns are searched for IDs, whatever their names
 
 
@@ -76,10 +78,13 @@ def read_layout(path: Path, lookup: Lookup, remarks: Remarks, either_way: bool =
     top = [blocks[0].cells(row) for row in range(min(len(blocks[0]), _TOP_ROWS))] if blocks else []
     width = len(table.names)
     rows = [table.names, *top] if table.has_header else top
-    start, has_header = _find_header(rows, lookup, table.has_header)
+    corner = [row[:_HEADER_CELLS] for row in rows]
+    start, has_header = _find_header(corner, lookup, table.has_header)
+    if isinstance(table, TextTable):
+        table.parser.look_ahead([cell for row in corner[start:] for cell in row])
     # A header of IDs was taken for a title, for the header or for the first row of data.
     near = range(min(start + 1, len(rows) - 1) if either_way else 0)
-    header = max(near, key=lambda at: _hits(lookup, rows[at]), default=None)
+    header = max(near, key=lambda at: _hits(lookup, corner[at]), default=None)
     if header is not None and _ids_run_across(rows[header], blocks, lookup, path):
         table.names = rows[header]
         return _transposed(_from_row(blocks, header + 1 - table.has_header), table.names, lookup)
@@ -130,11 +135,24 @@ def read_list_layout(path: Path, lookup: Lookup, remarks: Remarks) -> Layout:
     elif ragged or one_row:
         ids = above + run_on
     else:
-        return read_layout(path, lookup, remarks)
+        return _with_fam_names(read_layout(path, lookup, remarks), lookup)
     start, has_header = _find_header([[name] for name in ids[:_TOP_ROWS]], lookup, False)
     name = ids[start - 1] if has_header else ""
     column = Column(name, "column 1", lambda: ids[start:], lambda: np.empty(0))
     return Layout([column], has_header, lambda at: f"entry {at + 1}")
+
+
+def _with_fam_names(layout: Layout, lookup: Lookup) -> Layout:
+    """Name the columns if the table is PLINK's .fam file, whose parents are samples' IDs too."""
+    columns = layout.columns
+    if layout.has_header or len(columns) != len(_FAM_NAMES):
+        return layout
+    if set(columns[4].cells) <= {"0", "1", "2"} and 2 * _hits(lookup, columns[1].cells) > _hits(
+        lookup, columns[0].cells
+    ):
+        for column, name in zip(columns, _FAM_NAMES, strict=True):
+            column.name = name
+    return layout
 
 
 def _hits(lookup: Lookup, cells: Sequence[str]) -> int:

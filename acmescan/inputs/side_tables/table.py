@@ -30,6 +30,8 @@ from acmescan.inputs.tables.table import check_unique, is_index_name, name_key
 from acmescan.remarks import Remarks, examples
 
 _ROW_NUMBER_NAMES = re.compile(r"(row|line)(num|number|names?)?|nr|no")
+_WHOLE = re.compile(r"\d+(\.0)?")
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _PLINK_LABELS = ("fid", "iid", "sid", "pat", "mat")
 
 
@@ -253,6 +255,10 @@ class SideTable:
     def numbers(self, column: Column) -> NDArray[np.float64]:
         """A column as numbers, NaN where missing. A cell that is no number is an InputError."""
         values = column.read_numbers()
+        if (row := _grouped_thousands(column, values)) is not None:
+            cause = f"{column.cells[row]!r} seems to have a point between its thousands."
+            error = self.error(row, column, cause, "Save the file without thousands separators.")
+            self._remarks.refuse("thousands_separator", error)
         lowest = np.fmin.reduce(values, initial=0)
         if lowest == -9 and not ((values < 0) & (values > -9)).any() and self._is_plink:
             values[values == -9] = np.nan
@@ -302,7 +308,8 @@ class SideTable:
         """Log the columns that were taken. A list of one column leaves nothing to say."""
         if len(self.layout.columns) > 1:
             passed = "; row numbers are passed over" if self._row_numbers else ""
-            self._remarks.decide(f"In {self.path.name}, {' and '.join(self._taken)}{passed}.")
+            taken = " and ".join(filter(None, [", ".join(self._taken[:-1]), self._taken[-1]]))
+            self._remarks.decide(f"In {self.path.name}, {taken}{passed}.")
 
     def _take(self, column: Column, role: Role) -> Column:
         self.columns = [each for each in self.columns if each is not column]
@@ -329,7 +336,19 @@ def _candidate(column: Column, ids: SampleIds | GeneIds) -> _Candidate:
     """Look up a column's cells among the study's IDs."""
     found = ids(column.cells)
     hits = {cell for cell, name in zip(column.cells, found, strict=True) if name is not None}
-    return _Candidate(column, found, len(hits), all(map(str.isdecimal, hits)))
+    return _Candidate(column, found, len(hits), all(map(is_number, hits)))
+
+
+def _grouped_thousands(column: Column, values: NDArray[np.float64]) -> int | None:
+    """The first row of a column of counts in which 1.234 stands for 1234, or None for any other.
+
+    Such a column has whole numbers up to 999, and far smaller ones with exactly three decimals.
+    """
+    rows, whole = np.flatnonzero(values % 1 > 0), values[values % 1 == 0]
+    if not len(rows) or len(set(whole.tolist())) < 3 or whole.max() > 999:
+        return None
+    grouped = all(_THOUSANDS.fullmatch(column.cells[row]) for row in rows)
+    return int(rows[0]) if grouped and 4 * values[rows].mean() < whole.mean() else None
 
 
 def _counts_rows(column: Column) -> bool:
@@ -352,4 +371,4 @@ def _may_hold_ids(column: Column, ids: SampleIds | GeneIds) -> bool:
 def _has_fractions(cells: Sequence[str]) -> bool:
     """Whether the cells hold only numbers, of which some are not whole."""
     cells = [cell for cell in cells if not is_missing(cell)]
-    return all(map(is_number, cells)) and not all(map(str.isdecimal, cells))
+    return all(map(is_number, cells)) and not all(map(_WHOLE.fullmatch, cells))

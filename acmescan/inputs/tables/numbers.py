@@ -101,6 +101,16 @@ class NumberParser:
             raise
         return values
 
+    def look_ahead(self, cells: list[str]) -> None:
+        """Settle the decimal mark from some of the file's `cells`, if those that show one agree.
+
+        Where columns are parsed one by one, a later column may show what 1.234 means in the first.
+        """
+        numbers = from_strings(list(filter(is_number, cells)))
+        shown = [mark for mark in _OTHER_MARK if _shows_decimal_mark(numbers, mark).any()]
+        if len(shown) == 1:
+            self._mark = shown[0]
+
     def takes_points(self, sample: pa.Array) -> bool:
         """Whether a point is a decimal point in this file, as a `sample` of cells may settle."""
         if not (self._mark or self._likely_mark) and _shows_decimal_mark(sample, ".").any():
