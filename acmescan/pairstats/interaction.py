@@ -108,6 +108,11 @@ class InteractionTest(TalliedStatistic):
                 "every level of the context, or on each side of its median. Leave out or merge the "
                 "smallest levels."
             )
+            if found["pairs_with_too_few_carriers"] < counts["tested"]:
+                text = (
+                    "No pair was tested for interaction, although some have enough carriers: the "
+                    "covariates leave nothing of them to test. Use fewer covariates."
+                )
             warnings.append(CodedWarning("no_interactions_tested", text))
         return {"interaction": found}, warnings
 

@@ -34,12 +34,13 @@ def codes(inputs):
 
 def test_a_covariate_that_determines_the_genotypes_is_named(settings, tmp_path):
     covariates = {"age": NOISE, "line": np.char.add("line", TWICE)}
-    made = settings(sample_map={"donor": TWICE}, covariates=covariates)
+    made = settings(sample_map={"donor": TWICE}, covariates=covariates, interaction="age")
     run_scan(made, tmp_path / "out", threads=1)
     manifest = open_results(tmp_path / "out").manifest
     assert manifest["counts"]["status"]["collinear"] == manifest["counts"]["pairs"]
     assert "The covariate line determines the genotypes" in manifest["warnings"][0]
     assert "Leave it out" in manifest["warnings"][0]
+    assert "although some have enough carriers" in manifest["warnings"][1]
 
 
 def test_many_levels_alone_draw_no_warning(settings):
