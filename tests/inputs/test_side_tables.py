@@ -198,7 +198,8 @@ def is_ambiguous(option, header, row_numbers, title, separator):
     # The row labels may be the IDs, and the column with the unfamiliar name a covariate.
     labels_may_be_ids = option is covariates and (header, row_numbers) == ("unfamiliar", "filtered")
     # The title may be the header of two columns, of which either could be the list.
-    title_may_be_header = (header, title) == ("none", "with a separator") and row_numbers != "none"
+    two_cells = title == "with a separator" or (title, separator) == ("comment", ",")
+    title_may_be_header = two_cells and header == "none" and row_numbers != "none"
     return labels_may_be_ids or (title_may_be_header and option in (sample_list, gene_list))
 
 

@@ -24,7 +24,7 @@ from acmescan.inputs.tables.text import read_chunks, signature
 from acmescan.remarks import Remarks
 
 _TOP_ROWS = 24  # how many rows are looked at to find the header
-_HEADER_CELLS = 200  # and how many cells of each
+_HEADER_CELLS = 60  # and how many cells of each
 _MOST_TITLES = 6
 _FAM_NAMES = ("FID", "IID", "PAT", "MAT", "SEX", "PHENO")
 SEARCHED_COLUMNS = 30  # how many leading columns are searched for IDs, whatever their names

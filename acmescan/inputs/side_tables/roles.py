@@ -68,23 +68,27 @@ NORM_FACTOR = Role("norm factor", "norm.factors", ("normfactors",))
 WEIGHT = Role("weight", "weight", ("(sample)?weights?", "(n|num)?cells|cellcounts?"))
 CONTEXT = Role("context", "context", ("context",))
 
-_ID_ROLES = (SAMPLE, GENE, VARIANT)
-_VALUE_ROLES = (GROUP, LIBRARY_SIZE, NORM_FACTOR, WEIGHT, CONTEXT)
-# Columns of these names often hold small whole numbers, which match numeric IDs by chance.
-_OTHER_VALUES = re.compile(
-    r"fid|pat|mat|family(id)?|.*batch.*|plate|lane|pool|site|visit|sex|gender|.*age|chr(om)?|pos"
+
+def _any_of(*roles: Role) -> str:
+    """One pattern for all the names of some roles."""
+    return "|".join(pattern for role in roles for pattern in role.names)
+
+
+_ID_NAMES = _any_of(SAMPLE, GENE, VARIANT)
+# The names after the roles' often head small whole numbers, which match numeric IDs by chance.
+_VALUE_NAMES = _any_of(GROUP, LIBRARY_SIZE, NORM_FACTOR, WEIGHT, CONTEXT) + (
+    r"|fid|pat|mat|family(id)?|.*batch.*|plate|lane|pool|site|visit|sex|gender|.*age|chr(om)?|pos"
 )
 
 
 def names_ids(name: str) -> bool:
     """Whether a column's name says that it holds the IDs of samples, donors, genes or variants."""
-    return any(role.rank(name) is not None for role in _ID_ROLES)
+    return re.fullmatch(_ID_NAMES, name_key(name)) is not None
 
 
 def names_values(name: str) -> bool:
     """Whether a column's name says that it holds something other than IDs."""
-    known = any(role.rank(name) is not None for role in _VALUE_ROLES)
-    return (known or bool(_OTHER_VALUES.fullmatch(name_key(name)))) and not names_ids(name)
+    return re.fullmatch(_VALUE_NAMES, name_key(name)) is not None and not names_ids(name)
 
 
 def is_heading(cell: str) -> bool:
