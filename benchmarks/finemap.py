@@ -7,7 +7,7 @@ susieR takes a second or more a gene, so `--every N` gives it only every Nth eGe
 
 import argparse
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from acmescan.model.errors.design import Whitened
 from acmescan.model.susie import Candidates, Posterior, fine_map
+from acmescan.model.susie.missing import filled_from_neighbours, rests_on_missing_calls
+from acmescan.model.variants import Variants
 from acmescan.results.reader import Results
 from acmescan.study.loci import Locus, loci
 from acmescan.study.stream import Study
@@ -101,6 +104,32 @@ def planted(study: Study, genes: list[int], signals: int) -> None:
     )
 
 
+def missing_calls(study: Study, genes: list[int], share: float) -> None:
+    """A strong and a weak signal, with a share of the calls hidden, treated in each way."""
+    rng, tallies = np.random.default_rng(0), defaultdict[str, Counter[str]](Counter)
+    for locus in loci(study, genes):
+        _, genotypes, basis = problem(locus)
+        causal = rng.choice(len(genotypes), 2, replace=False)
+        counts = locus.block.variants.imputed()[causal]
+        slopes = np.array([1.2, 0.35]) / counts.std(axis=1)  # 56% and 5% of the variance
+        trait = scores(locus, slopes @ counts + real_noise(locus, rng))
+        hidden = Variants.of(np.where(rng.random(genotypes.shape) < share, np.int8(-9), genotypes))
+        ways = {"none hidden": locus.block.variants, "means": hidden}
+        for name, variants in (ways | {"finemap": filled_from_neighbours(hidden)}).items():
+            fit = fine_map(trait, Candidates.of(variants, basis))
+            sets = [each.variants for each in fit.sets]
+            if name == "finemap" and sets:
+                leads, missing = variants.imputed()[fit.leads], hidden.values[fit.leads] < 0
+                dropped = rests_on_missing_calls(trait, leads, missing, Whitened(basis))
+                sets = [each for each, drop in zip(sets, dropped, strict=True) if not drop]
+            tallies[name]["sets"] += len(sets)
+            tallies[name]["false"] += sum(not np.isin(causal, each).any() for each in sets)
+            for signal, variant in zip(("strong found", "weak found"), causal, strict=True):
+                tallies[name][signal] += any(variant in each for each in sets)
+    for name, tally in tallies.items():
+        print(f"{share:.0%} of calls missing in {len(genes)} windows, {name}: {dict(tally)}")
+
+
 def rare_nulls(study: Study, genes: list[int]) -> None:
     """Real expression, in real windows to which rare variants without any effect are added."""
     rng = np.random.default_rng(0)
@@ -132,6 +161,8 @@ def main() -> None:
             print("susieR is left out: install the Debian package r-cran-susier.")
         for signals in (1, 2, 3):
             planted(study, tested, signals)
+        for share in (0.02, 0.1):
+            missing_calls(study, tested, share)
         rare_nulls(study, tested)
 
 

@@ -47,6 +47,9 @@ class Format:
             without the likeness of donors and relatives. Otherwise all genes share plain PCs.
         side_table_rules: The side tables were read by today's rules. Otherwise the scan may have
             taken other columns, or inputs that are now refused, so reopening checks its reading.
+        finemap_fills_calls: Fine-mapping predicts missing calls from linked variants, and drops the
+            sets that rest on them. Otherwise a missing call is the variant's mean.
+        finemap_shortcuts: Fine-mapping skips the work that could hardly change a probability.
         old_defaults: For each setting whose default has changed, its name, the value that was
             stored and today's default. Repeating the command that made the folder is no change.
         shortcomings: What users should know before they rely on such a folder, if anything.
@@ -61,6 +64,8 @@ class Format:
     weighted_traits: bool = True
     refits: bool = True
     guarded_pcs: bool = True
+    finemap_fills_calls: bool = True
+    finemap_shortcuts: bool = True
     side_table_rules: bool = True
     old_defaults: tuple[tuple[str, object, object], ...] = ()
     shortcomings: str = ""
@@ -90,6 +95,8 @@ _FORMAT_2 = replace(
     weighted_traits=False,
     refits=False,
     guarded_pcs=False,
+    finemap_fills_calls=False,
+    finemap_shortcuts=False,
     side_table_rules=False,
     shortcomings="its fold changes are not refitted, so they are biased where reads are few or "
     "conditions are pooled, and with sample weights its p-values can be too small. To correct both",

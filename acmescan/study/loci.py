@@ -4,7 +4,7 @@ The genotypes are read once in genome order, and held only while a later window 
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from acmescan.study.stream import Study
 from acmescan.study.windows import genome_order, merge
 
 _VARIANTS_AT_A_TIME = 8192
+_GENES_AT_A_TIME = 16
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,13 @@ def loci(study: Study, genes: Sequence[int]) -> Iterator[Locus]:
     return (locus.joined() for locus in scattered_loci(study, genes))
 
 
-def scattered_loci(study: Study, genes: Sequence[int]) -> Iterator[ScatteredLocus]:
-    """Yield the same genes as `loci`, without copying each gene's genotypes."""
+def scattered_loci(
+    study: Study, genes: Sequence[int], prepare: Callable[[GeneSet], object] | None = None
+) -> Iterator[ScatteredLocus]:
+    """Yield the same genes as `loci`, without copying each gene's genotypes.
+
+    `prepare` is called on sets of several genes, and each gene keeps the traits that it makes.
+    """
     windows = study.windows
     ordered = sorted(genes, key=lambda gene: genome_order(windows.of(gene)))
     source = study.blocks(
@@ -97,7 +103,7 @@ def scattered_loci(study: Study, genes: Sequence[int]) -> Iterator[ScatteredLocu
     )
     held: list[Block] = []
     read_to = 0  # the place of the last variant read
-    for gene in ordered:
+    for gene, gene_set in _one_by_one(study, ordered, prepare):
         chrom, *edges = windows.of(gene)
         start, end = windows.places(chrom, np.array(edges)).tolist()
         held = [left for block in held if (left := _reaching(block, start))]
@@ -105,8 +111,22 @@ def scattered_loci(study: Study, genes: Sequence[int]) -> Iterator[ScatteredLocu
             read_to = int(more.place[-1])
             if left := _reaching(more, start):
                 held.append(left)
-        if (locus := _locus(study, gene, held)) is not None:
+        if (locus := _locus(study, gene_set, held)) is not None:
             yield locus
+
+
+def _one_by_one(
+    study: Study, genes: list[int], prepare: Callable[[GeneSet], object] | None
+) -> Iterator[tuple[int, GeneSet]]:
+    """Yield each gene, in the order given, with a set that holds it alone."""
+    for start in range(0, len(genes), _GENES_AT_A_TIME):
+        some, alone = genes[start : start + _GENES_AT_A_TIME], {}
+        for together in study.gene_sets(np.array(some)):
+            if prepare:
+                prepare(together)
+            for k, gene in enumerate(together.genes.tolist()):
+                alone[gene] = together.select(np.array([k]))
+        yield from ((gene, alone[gene]) for gene in some)
 
 
 def _reaching(block: Block, place: int) -> Block | None:
@@ -116,11 +136,9 @@ def _reaching(block: Block, place: int) -> Block | None:
     return None if block.last_place is None else block.select(block.last_place >= place)
 
 
-def _locus(study: Study, gene: int, held: Sequence[Block]) -> ScatteredLocus | None:
+def _locus(study: Study, gene_set: GeneSet, held: Sequence[Block]) -> ScatteredLocus | None:
     """Pick one gene's variants from the held blocks. Returns None if it has none."""
-    genes = np.array([gene])
-    (gene_set,) = study.gene_sets(genes)
-    pieces = []
+    genes, pieces = gene_set.genes, []
     for block in held:
         keep = np.zeros(len(block), bool)
         keep[study.cis_pairs(genes, block).variant] = True
@@ -130,4 +148,4 @@ def _locus(study: Study, gene: int, held: Sequence[Block]) -> ScatteredLocus | N
         keep &= block.variants.varies
         if keep.any():
             pieces.append((block, keep))
-    return ScatteredLocus(gene, gene_set, pieces) if pieces else None
+    return ScatteredLocus(genes.item(), gene_set, pieces) if pieces else None

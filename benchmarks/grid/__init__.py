@@ -11,6 +11,7 @@
 | `measures` | false positives, power, bias and coverage, with Monte Carlo errors | |
 | `cells` | measures one cell and judges it by the targets | |
 | `tables` | prints the results | |
+| `analyses` | checks `permute` and `finemap` in a cell, as a command of its own | |
 | `rivals` | sets the robust test beside other tests, jaxQTL's among them | |
 
 To try an estimator without the scan:

@@ -10,11 +10,15 @@ import pytest
 from scipy import optimize, special
 
 from acmescan import InputError, open_results, run_finemap, run_multisnp, run_permute, run_scan
+from acmescan.analyses.finemap.regressions import FineMapper
 from acmescan.model.errors.design import Whitened
 from acmescan.model.susie.leads import fit_leads
+from acmescan.study.loci import scattered_loci
+from acmescan.study.stream import Study
 from benchmarks.susier import has_susier, run_susier, same_inputs
 from tests.cluster.tools import snapshot
 from tests.conftest import acmescan, need
+from tests.designs.test_hidden_factors import planted as with_hidden_factors
 from tests.released.make import HERE
 from tests.study import make_study, scaffold_studies
 
@@ -66,10 +70,19 @@ def test_planted_signals_get_sets_and_their_joint_fold_changes(planted, folder):
     )
     slopes = optimize.approx_fprime(fit.x, folds, 1e-6)
     covariance = np.linalg.inv(fit.jac.T @ fit.jac) * 2 * fit.cost / (300 - 6)
-    np.testing.assert_allclose(both.log2_afc, folds(fit.x), rtol=1e-4)
+    # With so little noise the refit is close to least squares on the log scale.
+    np.testing.assert_allclose(both.log2_afc, folds(fit.x), atol=0.01)
     errors = np.sqrt(np.diag(slopes @ covariance @ slopes.T))
-    np.testing.assert_allclose(both.log2_afc_se, errors, rtol=0.02)
+    np.testing.assert_allclose(both.log2_afc_se, errors, rtol=0.2)
+    np.testing.assert_allclose(both.log2_afc_high - both.log2_afc_low, 3.92 * errors, rtol=0.2)
     np.testing.assert_allclose(both.log2_afc, folds(np.array([12, 8, 4])), atol=0.06)
+
+    # A gene's only lead has the refit that the table of genes has for the same variant.
+    alone = leads.drop_duplicates("gene_id", keep=False)
+    same = alone.merge(frame(open_results(folder).genes), on=["gene_id", "variant_id"])
+    assert len(same) > 8
+    for name in ("log2_afc", "log2_afc_se", "log2_afc_low", "log2_afc_high"):
+        np.testing.assert_allclose(same[f"{name}_x"], same[f"{name}_y"], rtol=2e-3)
 
     shutil.rmtree(folder / ".work")
     factors = pd.read_parquet(folder / "bayes_factors.parquet").query("gene_id == 'g3'")
@@ -116,6 +129,17 @@ def test_leads_that_cannot_be_told_apart_or_fitted_have_no_fold_change():
     y[(s == 0).all(axis=0)] -= 100
     _, effects = fit_leads(y, s, errors, 0)
     assert effects.status == "not_converged" and np.isnan(effects.log2_afc).all()
+
+
+def test_neighbours_with_other_expression_pcs_are_adjusted_for_their_own(tmp_path):
+    settings = with_hidden_factors(tmp_path, 24, 1, n=90, hidden=3).settings(expression_pcs=3)
+    opened, genes = Study(settings), list(range(24))
+    mapper, designs = FineMapper(opened), set()
+    for locus in scattered_loci(opened, genes):
+        designs.add(locus.gene_set.design)
+        alone = FineMapper(opened).map(locus).posterior
+        assert mapper.map(locus).posterior.evidence == pytest.approx(alone.evidence)
+    assert len(designs) > 3
 
 
 def test_scaffolds_give_what_one_chromosome_gives(tmp_path):

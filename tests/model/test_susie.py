@@ -6,6 +6,8 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from acmescan.model.susie import Candidates, fine_map
+from acmescan.model.susie.posterior import EXACT
+from acmescan.model.susie.shortcuts import Products, fitted_near
 from acmescan.model.susie.single_effect import fit_single_effect
 from benchmarks.susier import has_susier, run_susier, same_inputs
 from tests.conftest import need
@@ -47,7 +49,8 @@ def test_agrees_with_susier():
     for problem, theirs in zip(
         problems, run_susier(same_inputs(*p) for p in problems), strict=True
     ):
-        ours = fit(*problem)
+        np.testing.assert_allclose(fit(*problem).pip, theirs.pip, atol=5e-3)
+        ours = fit(*problem, tolerance=EXACT)
         np.testing.assert_allclose(ours.pip, theirs.pip, atol=1e-3)
         np.testing.assert_allclose(ours.prior_variances, theirs.prior_variances, atol=1e-4)
         np.testing.assert_allclose(ours.log_bayes_factors, theirs.log_bayes_factors, atol=0.02)
@@ -58,6 +61,24 @@ def test_agrees_with_susier():
             assert len(found) <= len(members) + 2
             sets += 1
     assert sets >= 10
+
+
+def test_shortcuts_keep_their_bound_and_spare_passes(monkeypatch):
+    y, calls, basis, _ = study(0, 2)
+    rng, candidates = np.random.default_rng(0), Candidates.of(calls, basis)
+    x = calls - calls @ basis @ basis.T
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    passes, whole_pass = [], Candidates.products
+    monkeypatch.setattr(Candidates, "products", lambda *a: passes.append(1) or whole_pass(*a))
+    products, slopes, fitted = Products(candidates), rng.exponential(1 / 300, 300), None
+    for size in np.tile([1, 1e-4, 1e-4], 30):  # There are more large steps than directions kept.
+        y = 0.9 * y + size * rng.normal(size=300) @ x
+        slopes = 1.1 * slopes / slopes.sum() * rng.lognormal(0, size, 300)
+        fitted = fitted_near(candidates, slopes, fitted, 0.02)
+        assert abs(products.of(y, 0.02) - x @ y).max() < 0.02
+        assert abs(fitted.slopes - slopes).sum() < 0.02
+        np.testing.assert_allclose(fitted.values, fitted.slopes @ x, atol=1e-5)
+    assert 30 <= len(passes) < 40
 
 
 def test_one_effect_has_the_bayes_factors_of_the_normal_density():

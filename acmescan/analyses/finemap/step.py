@@ -1,7 +1,7 @@
 """The `finemap` step: credible sets by SuSiE, and the joint fold changes of their leads.
 
 SuSiE is fitted to the trait of the scan's test, so that the sets agree with the p-values. The
-lead of a set is its likeliest variant, and a gene's leads are then fitted together by ACME.
+lead of a set is its likeliest variant, and a gene's leads are then refitted together.
 """
 
 from collections import Counter
@@ -10,24 +10,20 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-import acmescan.arrow as arrow
+from acmescan.analyses.finemap.regressions import FineMapper, lead_effects
 from acmescan.analyses.finemap.tables import (
     CODED_FACTORS,
-    MAX_EFFECTS,
     PARTS,
     STORAGE,
     both_tables,
     rows_of,
+    with_effects,
 )
 from acmescan.analyses.genewise import GeneGroups, GenewiseDetails, GenewiseStep
 from acmescan.formats import labelled
 from acmescan.jobs.job import Job
 from acmescan.jobs.step import DoneWork, Step, Work
-from acmescan.model.significance.robust import whitened_residuals
-from acmescan.model.susie import Candidates, fine_map
-from acmescan.model.susie.leads import fit_leads
 from acmescan.remarks import CodedWarning, examples
 from acmescan.results import sealed
 from acmescan.results.ahead import in_order
@@ -35,9 +31,7 @@ from acmescan.results.egenes import GeneQvalues
 from acmescan.results.folder import BAYES_FACTORS, CREDIBLE_SETS
 from acmescan.results.reader import Results
 from acmescan.results.receipt import Fingerprints, StepReceipt
-from acmescan.study.block import Block
-from acmescan.study.loci import ScatteredLocus, scattered_loci
-from acmescan.study.stream import Study
+from acmescan.study.loci import scattered_loci
 
 
 class FineMapNote(TypedDict):
@@ -45,6 +39,7 @@ class FineMapNote(TypedDict):
 
     genes: int
     unconverged: list[str]
+    dropped_sets: NotRequired[int]  # How many sets rested on missing calls.
 
 
 class FineMapCounts(TypedDict):
@@ -54,6 +49,7 @@ class FineMapCounts(TypedDict):
     sets: int
     genes_by_sets: dict[str, int]  # How many genes have 1 set, 2 sets and so on.
     median_size: NotRequired[float]  # The median number of variants in a set, if there is a set.
+    dropped_sets: NotRequired[int]  # How many sets rested on missing calls, if any did.
 
 
 class FineMapOutcome(TypedDict):
@@ -71,6 +67,7 @@ class FineMap(GenewiseStep):
     """Writes credible_sets.parquet and bayes_factors.parquet."""
 
     name = "finemap"
+    method = 2
     outputs = (CREDIBLE_SETS, BAYES_FACTORS)
     largest_unit = (
         600_000  # Large, because neighbouring units both prepare the variants they share.
@@ -104,19 +101,23 @@ class FineMap(GenewiseStep):
 
     def work(self, unit: GeneGroups) -> Work[FineMapNote]:
         genes = [gene for group in unit for gene in group]
-        unconverged, regressions = [], _NeighbouringRegressions(self.study)
-        for locus in scattered_loci(self.study, genes):
-            trait, candidates = regressions.of(locus)
-            posterior = fine_map(trait, candidates, max_effects=MAX_EFFECTS)
-            gene = self.top_pairs["gene_id"][locus.gene]
+        note = FineMapNote(genes=len(genes), unconverged=[], dropped_sets=0)
+        mapper, members, leads = FineMapper(self.study), [], []
+        for locus in scattered_loci(self.study, genes, mapper.prepare):
+            gene, factors = self.top_pairs["gene_id"][locus.gene], None
+            posterior, fitted, dropped = mapper.map(locus)
+            note["dropped_sets"] += dropped
             if not posterior.converged:
-                unconverged.append(gene)
-            if leads := [int(each.variants[0]) for each in posterior.sets]:
-                effects = _lead_effects(self.study, locus, leads)
-                yield rows_of(gene, locus, posterior, effects, candidates.scale > 0)
-            else:
-                yield None
-        return {"genes": len(genes), "unconverged": unconverged}
+                note["unconverged"].append(gene)
+            if posterior.sets:
+                in_sets, factors = rows_of(gene, locus, posterior, fitted)
+                members.append(in_sets)
+                leads.append((locus.gene_set, locus.genotypes(posterior.leads)))
+            yield factors
+        if members:
+            effects = [row for rows in lead_effects(self.study, leads) for row in rows]
+            yield with_effects(pa.concat_tables(members), effects)
+        return note
 
     @staticmethod
     def finish(done: DoneWork[GenewiseDetails, FineMapNote]) -> FineMapOutcome:
@@ -146,8 +147,10 @@ class FineMap(GenewiseStep):
                     f"({examples(list(dict.fromkeys(lacking)))}). Their status says why.",
                 )
             )
-        genes = sum(part.note["genes"] for part in done.parts)
-        return {"counts": _counts(sets, genes), "warnings": warnings}
+        counts = _counts(sets, sum(part.note["genes"] for part in done.parts))
+        if dropped := sum(part.note.get("dropped_sets", 0) for part in done.parts):
+            counts["dropped_sets"] = dropped
+        return {"counts": counts, "warnings": warnings}
 
     @staticmethod
     def findings(results: Results, receipt: FineMapReceipt) -> list[str]:
@@ -158,53 +161,9 @@ class FineMap(GenewiseStep):
         if results.sets_are_stale():
             which = "genes, which were the eGenes then"
         lines = {"Fine-mapped": f"{counts['genes']:,} {which}", **sets_in_words(counts)}
+        if dropped := counts.get("dropped_sets"):
+            lines["Sets dropped"] = f"{dropped:,}, which rested on a stronger lead's missing calls"
         return [labelled(lines)]
-
-
-class _NeighbouringRegressions:
-    """Gives SuSiE its input for one gene after another, in genome order.
-
-    Neighbouring genes share most of their variants, so each block of variants is adjusted for the
-    covariates once, and kept for as long as the next gene uses it too.
-    """
-
-    def __init__(self, study: Study) -> None:
-        self._robust = study.settings.test == "robust"
-        # Keyed by id(block). Holding the block keeps its id from being reused.
-        self._held: dict[int, tuple[Block, Candidates]] = {}
-
-    def of(self, locus: ScatteredLocus) -> tuple[NDArray[np.float64], Candidates]:
-        """The trait of the scan's test, (samples,), and the variants, both free of covariates."""
-        gene_set = locus.gene_set
-        if self._robust:
-            traits, errors, among = gene_set.scores(), gene_set.score_errors(), gene_set.for_test
-        else:
-            traits, errors, among = gene_set.traits, gene_set.errors(), lambda variants: variants
-        trait, basis = whitened_residuals(traits, errors)[0], errors.basis
-        if errors.covariance:  # Whitening depends on the gene's heritability, so nothing is shared.
-            return trait, Candidates.of(among(locus.joined().block.variants), basis, errors.whiten)
-        # A gene that lacks samples has another basis, but it has blocks of its own too.
-        self._held = {
-            id(block): self._held.get(id(block))
-            or (block, Candidates.of(among(block.variants), basis))
-            for block, _ in locus.pieces
-        }
-        return trait, Candidates.join(
-            [self._held[id(block)][1][keep] for block, keep in locus.pieces]
-        )
-
-
-def _lead_effects(study: Study, locus: ScatteredLocus, leads: list[int]) -> list[arrow.Row]:
-    """Fit the leads, given as rows of the locus, jointly. Return a fold change and status for each.
-
-    A lead that the covariates and the earlier leads explain gets only the status "collinear".
-    """
-    genotypes, errors = locus.genotypes(leads), locus.gene_set.errors()
-    kept, effects = fit_leads(locus.gene_set.y[0], genotypes, errors, study.pseudocount)
-    rows: list[arrow.Row] = [{"status": "collinear"} for _ in leads]
-    for lead, fold, error in zip(kept, effects.log2_afc, effects.log2_afc_se, strict=True):
-        rows[lead] = {"log2_afc": fold, "log2_afc_se": error, "status": effects.status}
-    return rows
 
 
 def only_egenes_changed(step: Step) -> bool:

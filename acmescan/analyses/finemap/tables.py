@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.jobs.step import DonePart
+from acmescan.model.effects.refit import REFIT_COLUMNS
 from acmescan.model.susie import Posterior
 from acmescan.results.reader import read_table
 from acmescan.study.loci import ScatteredLocus
@@ -32,6 +33,7 @@ _SETS = pa.schema(
     | _VARIANT
     | {"af": pa.float64(), "pip": pa.float64(), "is_lead": pa.bool_(), "purity": pa.float64()}
     | {"log2_afc": pa.float64(), "log2_afc_se": pa.float64(), "status": pa.string()}
+    | {"log2_afc_low": pa.float64(), "log2_afc_high": pa.float64()}
 )
 _FACTORS = pa.schema(
     {"gene_id": pa.string()} | _VARIANT | dict.fromkeys(FACTOR_COLUMNS, pa.float32())
@@ -51,23 +53,19 @@ STORAGE = {  # How Parquet stores the parts and the Bayes factors, which have a 
 
 
 def rows_of(
-    gene: str,
-    locus: ScatteredLocus,
-    posterior: Posterior,
-    effects: list[arrow.Row],
-    fitted: NDArray[np.bool_],
-) -> pa.Table:
+    gene: str, locus: ScatteredLocus, posterior: Posterior, fitted: NDArray[np.bool_]
+) -> tuple[pa.Table, pa.Table]:
     """Lay out one gene's results as rows of a part.
 
     Args:
         gene: The gene's ID.
         locus: The gene's variants.
         posterior: SuSiE's fit, which has at least one credible set.
-        effects: For each set, the joint fold change of its lead, with its SE and status.
         fitted: (variants,), true for those that SuSiE could fit. The others get no Bayes factors.
 
     Returns:
-        A row for each member of each set, and then a row of Bayes factors for each fitted variant.
+        A row for each member of each set, still without fold changes, and a row of Bayes factors
+        for each fitted variant.
     """
     pieces, sets = locus.pieces, posterior.sets
     labels = [block.labels.filter(arrow.from_numpy(keep)) for block, keep in pieces]
@@ -83,25 +81,30 @@ def rows_of(
         .append_column("chrom", arrow.from_strings([chrom]).take(first))
         .append_column("pos", arrow.from_numpy(pos))
     )
-    tables, factors = [], {}
-    for number, (each, effect) in enumerate(zip(sets, effects, strict=True), 1):
-        members, size = each.variants, len(each.variants)
-        is_lead = np.arange(size) == 0
-        columns = {
-            "set": np.full(size, number),
-            "af": af[members],
-            "pip": posterior.pip[members],
-            "is_lead": is_lead,
-            "purity": np.full(size, each.purity),
-            "status": [effect["status"] if lead else None for lead in is_lead],
-        }
-        for name in ("log2_afc", "log2_afc_se"):
-            columns[name] = np.where(is_lead, effect.get(name, np.nan), np.nan)
-        tables.append(_extended(variants.take(arrow.from_numpy(members)), columns))
-        factors[FACTOR_COLUMNS[number - 1]] = posterior.log_bayes_factors[each.effect]
-    every = _extended(variants, factors)
-    tables.append(every if fitted.all() else every.filter(arrow.from_numpy(fitted)))
-    return pa.concat_tables(tables)
+    members, sizes = np.concatenate([s.variants for s in sets]), [len(s.variants) for s in sets]
+    number = np.repeat(np.arange(1, len(sets) + 1), sizes)
+    columns = {
+        "set": number,
+        "af": af[members],
+        "pip": posterior.pip[members],
+        "is_lead": np.diff(number, prepend=0) > 0,
+        "purity": np.repeat([each.purity for each in sets], sizes),
+    }
+    factors = (posterior.log_bayes_factors[each.effect] for each in sets)
+    every = _extended(variants, dict(zip(FACTOR_COLUMNS, factors, strict=False)))
+    return (
+        _extended(variants.take(arrow.from_numpy(members)), columns),
+        every if fitted.all() else every.filter(arrow.from_numpy(fitted)),
+    )
+
+
+def with_effects(members: pa.Table, effects: list[arrow.Row]) -> pa.Table:
+    """Give the leads among the members of some sets their fold changes and status, in order."""
+    leads = iter(effects)
+    rows = [next(leads) if is_lead else {} for is_lead in members["is_lead"].to_pylist()]
+    columns: dict[str, Any] = {"status": [row.get("status") for row in rows]}
+    columns |= {name: np.array([row.get(name, np.nan) for row in rows]) for name in REFIT_COLUMNS}
+    return _extended(members, columns)
 
 
 def _extended(variants: pa.Table, columns: dict[str, Any]) -> pa.Table:
@@ -111,7 +114,9 @@ def _extended(variants: pa.Table, columns: dict[str, Any]) -> pa.Table:
         kind = PARTS.field(name).type
         is_flag = kind == pa.bool_()
         arrays[name] = arrow.from_numpy(values) if is_flag else arrow.from_values(values, kind)
-    filled = [arrays.get(f.name, pa.nulls(len(variants), f.type)) for f in PARTS]
+    filled = [
+        arrays[f.name] if f.name in arrays else pa.nulls(len(variants), f.type) for f in PARTS
+    ]
     return pa.Table.from_arrays(filled, schema=PARTS)
 
 

@@ -132,14 +132,11 @@ class Candidates:
         return out
 
     def combination(self, slopes: NDArray) -> NDArray[np.float32]:
-        """X'b: the fitted values (samples,) for slopes b (variants,)."""
-        size = np.abs(slopes)
-        # Most slopes of a strong effect are too small to count, and a zero costs no time.
-        weights = slopes * (size > 1e-9 * size.max())
+        """X'b: the fitted values (samples,) for slopes b (variants,). A zero costs no time."""
         (total,) = passes.empty_rows(1, len(self.basis), np.float32)
         total[:] = 0
         for chosen, own in self._pieces:
-            passes.combination(chosen, weights[own], total)
+            passes.combination(chosen, slopes[own], total)
         return self.project(total[: len(self.basis)])
 
     def purity(self) -> float:

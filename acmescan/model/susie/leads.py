@@ -24,13 +24,10 @@ def fit_leads(
     Returns:
         The rows of `genotypes` that were fitted, and their effects in that order.
     """
-    missing = genotypes < 0
-    means = genotypes.mean(axis=1, dtype=np.float64, where=~missing, keepdims=True)
-    x = np.where(missing, 0, genotypes - means)
-    kept = _independent(errors.whiten(x), errors.basis)
+    kept = independent_leads(genotypes, errors)
     if not kept:
         return kept, JointEffects.missing("collinear", 0)
-    x, missing = x[kept], missing[kept]
+    x, missing = _centred(genotypes[kept]), genotypes[kept] < 0
     fit = fit_one(y, errors, x[:1], missing[:1])
     for count in range(2, len(kept) + 1):  # Each fit starts from the one before.
         start = np.append(fit.b, 0)[None]
@@ -39,10 +36,17 @@ def fit_leads(
     return kept, JointEffects.of(y, genotypes[kept], errors, fit, variance, pseudocount)
 
 
-def _independent(x: NDArray, basis: NDArray) -> list[int]:
-    """The rows of x that the basis and earlier rows do not explain, for as long as df remain."""
-    kept = []
-    for row, values in enumerate(x):
+def _centred(genotypes: NDArray) -> NDArray[np.float64]:
+    """Genotypes (leads, samples) less their means, with 0 for a missing call."""
+    called = genotypes >= 0
+    means = genotypes.mean(axis=1, dtype=np.float64, where=called, keepdims=True)
+    return np.where(called, genotypes - means, 0)
+
+
+def independent_leads(genotypes: NDArray, errors: Whitened) -> list[int]:
+    """The leads that the covariates and earlier leads do not explain, for as long as df remain."""
+    kept, basis = [], errors.basis
+    for row, values in enumerate(errors.whiten(_centred(genotypes))):
         left = residualise(values, basis)
         if left @ left > _LEAST_SHARE_LEFT * (values @ values) and basis.shape[1] + 1 < len(basis):
             kept.append(row)

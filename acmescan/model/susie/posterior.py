@@ -12,12 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.susie.candidates import Candidates
+from acmescan.model.susie.shortcuts import Fitted, Products, fitted_near
 from acmescan.model.susie.single_effect import SingleEffect, fit_single_effect
 
 _LEAST_PRIOR_VARIANCE = 1e-9  # as a share of the trait's variance; a smaller effect is absent
 _FIRST_LOOK = 16  # Purity is first tried on this many members, which rejects large sets cheaply.
 _MOST_SWEEPS = 100
-_TOLERANCE = 1e-3  # Sweeps end when the evidence lower bound gains less than this.
+# The most that a shortcut may move a z-score: by default, and for what is exact but for rounding.
+TOLERANCE, EXACT = 0.02, 1e-6
+_LEAST_GAIN = 1e-3  # Sweeps end when the evidence lower bound gains less than this.
 # A new effect is first tried at this prior variance, as a share of the trait's variance. That
 # passes over some faint ones, as susieR's local search does.
 _TRIAL_VARIANCE = 0.125
@@ -47,6 +50,11 @@ class Posterior:
     residual_variance: float
     converged: bool
 
+    @property
+    def leads(self) -> list[int]:
+        """The likeliest variant of each set."""
+        return [int(each.variants[0]) for each in self.sets]
+
 
 def fine_map(
     trait: NDArray,
@@ -55,6 +63,7 @@ def fine_map(
     max_effects: int = 10,
     coverage: float = 0.95,
     min_purity: float = 0.5,
+    tolerance: float = TOLERANCE,
 ) -> Posterior:
     """Fit trait = a sum of single effects + covariates + normal errors.
 
@@ -72,6 +81,8 @@ def fine_map(
         max_effects: The number of single effects, which SuSiE calls L.
         coverage: The probability that a credible set must reach.
         min_purity: A set is dropped if two members have a smaller absolute correlation.
+        tolerance: The most that one of the `shortcuts` may move a z-score. Few move it a tenth as
+            far.
 
     Returns:
         The posterior, with a column for each candidate and a row for each effect.
@@ -91,7 +102,8 @@ def fine_map(
         count = min(max_effects, int(copies.sum()))
         unit = size / df
         # A distinct variant gets the prior of all its copies, and they share its posterior below.
-        fit = _fit_effects(residual / math.sqrt(unit), distinct, copies / copies.sum(), count, df)
+        prior = copies / copies.sum()
+        fit = _fit_effects(residual / math.sqrt(unit), distinct, prior, count, df, tolerance)
         residual_variance, converged = fit.variance * unit, fit.converged
         for k, effect in enumerate(fit.effects):
             if effect is None:
@@ -142,7 +154,7 @@ class _SumOfEffects:
 
 
 def _fit_effects(
-    trait: NDArray, candidates: Candidates, prior: NDArray, count: int, df: int
+    trait: NDArray, candidates: Candidates, prior: NDArray, count: int, df: int, tolerance: float
 ) -> _SumOfEffects:
     """Fit the single effects by IBSS.
 
@@ -152,12 +164,14 @@ def _fit_effects(
         prior: (variants,) each variant's prior probability. These sum to 1.
         count: The number of effects.
         df: The number of dimensions in which the trait lies.
+        tolerance: As for `fine_map`.
 
     Returns:
         The effects and the error variance after the last sweep.
     """
     effects: list[SingleEffect | None] = [None] * count
-    fitted = np.zeros((count, len(trait)))
+    fits: list[Fitted | None] = [None] * count
+    products, latest = Products(candidates), None
     uncertainty = np.zeros(count)  # what each effect adds to the expected residual sum of squares
     divergence = np.zeros(count)  # of each effect's posterior from its prior
     residual = trait
@@ -168,26 +182,39 @@ def _fit_effects(
         for k in range(count):
             if exhausted and effects[k] is None:
                 continue
-            residual = residual + fitted[k]
+            if (own := fits[k]) is not None:
+                residual = residual + own.values
             sd = math.sqrt(variance)
-            z = candidates.products(residual) / sd
+            z = products.of(residual, tolerance * sd) / sd
             trial = _TRIAL_VARIANCE / (_TRIAL_VARIANCE + variance / df)
             effect = effects[k] = fit_single_effect(z, prior, None if effects[k] else trial)
             exhausted = effect is None
             if effect is None:
-                fitted[k] = uncertainty[k] = divergence[k] = 0
+                fits[k], uncertainty[k], divergence[k] = None, 0, 0
                 continue
             w, weighted = effect.shrinkage, effect.alpha * effect.z
             mean_square = float(weighted @ effect.z)
             second_moment = w * w * mean_square + w  # of the slope, over the error variance
-            fitted[k] = candidates.combination(w * sd * weighted)
-            uncertainty[k] = variance * second_moment - fitted[k] @ fitted[k]
+            similar = _more_similar(weighted, own, latest)
+            fits[k] = latest = fitted_near(candidates, w * sd * weighted, similar, tolerance * sd)
+            # What the shortcut left unfitted must not show in the bound, which ends the sweeps.
+            unfitted = variance * w * mean_square - sd * float(latest.slopes @ z)
+            uncertainty[k] = variance * second_moment - latest.values @ latest.values - 2 * unfitted
             divergence[k] = w * mean_square - second_moment / 2 - effect.evidence
-            residual = residual - fitted[k]
+            residual = residual - latest.values
         squares = float(residual @ residual + uncertainty.sum())
         before, bound = bound, -(df * math.log(variance) + squares / variance) / 2
         bound -= float(divergence.sum())
-        if bound - before < _TOLERANCE or sweep == _MOST_SWEEPS:
+        if bound - before < _LEAST_GAIN or sweep == _MOST_SWEEPS:
             break
         variance = max(squares / df, _LEAST_VARIANCE)
-    return _SumOfEffects(effects, variance, bound - before < _TOLERANCE)
+    return _SumOfEffects(effects, variance, bound - before < _LEAST_GAIN)
+
+
+def _more_similar(slopes: NDArray, *fits: Fitted | None) -> Fitted | None:
+    """Of some earlier fits, the one whose slopes are most nearly a multiple of these."""
+
+    def likeness(fit: Fitted) -> float:
+        return float((fit.slopes @ slopes) ** 2 / (fit.slopes @ fit.slopes + 1e-300))
+
+    return max(filter(None, fits), key=likeness, default=None)
