@@ -11,6 +11,8 @@ from acmescan.errors import InputError
 from acmescan.export.matching import matched_genes
 from acmescan.genome import chrom_key, chrom_order
 from acmescan.results.reader import Results
+from acmescan.study.provenance import Digests
+from acmescan.study.stream import Study
 
 
 class Contexts:
@@ -30,6 +32,7 @@ class Contexts:
 
     def __init__(self, scans: Sequence[Results], names: Sequence[str]) -> None:
         self.scans, self.names = list(scans), list(names)
+        self._digests: Digests = {}  # Contexts often have the same large genotype files.
         ids, indices = matched_genes(scans)
         rows = np.full((len(ids), len(scans)), -1)
         symbols: dict[int, str] = {}
@@ -54,6 +57,10 @@ class Contexts:
         self.chromosomes = [places[gene][0] for gene in order]
         self.tss = [places[gene][1] for gene in order]
         self.rows = rows[order]
+
+    def study(self, context: int) -> Study:
+        """Open one context's inputs again. Inputs that are gone or changed raise `InputError`."""
+        return Study.reopen(self.scans[context].folder, digests=self._digests)
 
     def __len__(self) -> int:
         return len(self.scans)

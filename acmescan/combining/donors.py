@@ -105,7 +105,7 @@ class Donors:
     def _survey(self, contexts: Contexts, context: int, panel: pa.Table | None) -> dict:
         """Open one context's study and store its scores. Returns what identifies its donors."""
         try:
-            study = Study.reopen(contexts.scans[context].folder)
+            study = contexts.study(context)
         except InputError as error:
             return {"error": " ".join(str(error).splitlines())}
         self.store(SCORES, context, _scores(study, contexts.rows[:, context]))

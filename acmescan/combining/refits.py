@@ -44,7 +44,7 @@ def refit_leads(
         found = {name: np.full(len(leads.z), np.nan) for name in _COLUMNS}
         if not donors.readable[context]:
             return found | dict(zip(QUICK_COLUMNS, leads.quick[:, :, context].T, strict=True))
-        study = Study.reopen(contexts.scans[context].folder)
+        study = contexts.study(context)
         rows = np.where(np.isnan(leads.z[:, context]), -1, contexts.rows[:, context])
         donors.store(RESIDUALS, context, _refit(study, rows, leads, context, found))
         return found

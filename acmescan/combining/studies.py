@@ -1,7 +1,7 @@
 """What `donors` and `refits` both do with a context's reopened study."""
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from acmescan.model.gene_set import GeneSet
 from acmescan.remarks import log
 from acmescan.study.block import Block
 from acmescan.study.stream import Study
-from acmescan.study.windows import POSITION_BITS, merge
+from acmescan.study.windows import merge
 
 _MOST_STUDIES = 3  # Each worker holds a whole study, so more would only add to the memory.
 _CELLS_A_BATCH = 1 << 20
@@ -88,16 +88,17 @@ def genotypes_at(study: Study, labels: pa.Table, swapped: NDArray | None = None)
         a missing call, and for a variant that the study lacks.
     """
     out = np.full((len(labels), len(study.inputs.samples)), MISSING, np.float32)
-    places = zip(labels["chrom"].to_pylist(), labels["pos"].to_pylist(), strict=True)
-    regions = [Region(chrom_key(chrom), pos, pos) for chrom, pos in set(places)]
-    regions = merge([each for each in regions if each.chrom in study.windows.origin])
-    if not (blocks := list(study.blocks(regions, _VARIANTS_AT_A_TIME, Counter()))):
+    positions = defaultdict(list)
+    for name, pos in zip(labels["chrom"].to_pylist(), labels["pos"].to_pylist(), strict=True):
+        positions[chrom_key(name)].append(pos)
+    at = {key: np.unique(own) for key, own in positions.items() if key in study.windows.origin}
+    regions = merge([Region(key, int(own[0]), int(own[-1])) for key, own in at.items()])
+    if not (blocks := list(study.blocks(regions, _VARIANTS_AT_A_TIME, Counter(), at))):
         return out
     block = Block.join(blocks)
-    chrom = arrow.from_strings(block.chromosomes).take(
-        arrow.from_numpy(block.place >> POSITION_BITS)
-    )
-    own = pa.table(block.labels).append_column("chrom", chrom)
+    codes, names = block.chromosome_codes()
+    chrom = arrow.from_strings(names).take(arrow.from_numpy(codes))
+    own = pa.Table.from_batches([block.labels]).append_column("chrom", chrom)
     own_sites, own_sides = sites(own.append_column("pos", arrow.from_numpy(block.pos)))
     index = {
         key: k for k, key in enumerate(zip(own_sites.tolist(), own_sides.tolist(), strict=True))

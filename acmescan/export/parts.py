@@ -52,7 +52,7 @@ class IndexedPairs:
         variant = numbered(
             _codes(table["variant_id"]), place, *map(_codes, table.select(["ref", "alt"]))
         )
-        return cls(table, rows[_codes(table["gene_id"])], variant, place)
+        return cls(table, rows.take(_codes(table["gene_id"])), variant, place)
 
     def labels(self, rows: NDArray) -> pa.Table:
         """The LABELS of some pairs, as plain text."""
@@ -70,10 +70,14 @@ def numbered(codes: NDArray, *others: NDArray) -> NDArray[np.int64]:
     `codes` are small whole numbers. One of the `others` costs time only if it tells apart rows that
     have the same number so far.
     """
-    numbers = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+    numbers = codes.astype(np.int64)
+    if not (used := np.bincount(numbers) > 0).all():
+        numbers = (np.cumsum(used) - 1).take(numbers)
+    rows = one_of_each(numbers)
     for column in others:
-        if (column[one_of_each(numbers)][numbers] != column).any():
+        if (column.take(rows).take(numbers) != column).any():
             numbers = _encoded(numbers << 32 | _encoded(column))
+            rows = one_of_each(numbers)
     return numbers
 
 
@@ -91,7 +95,8 @@ def _encoded(values: NDArray) -> NDArray[np.int64]:
 
 def _codes(text: pa.ChunkedArray) -> NDArray:
     """The codes of a dictionary column of one chunk, with -1 where it is missing."""
-    return np.nan_to_num(arrow.to_numpy(text.chunk(0).indices), nan=-1)
+    codes = arrow.to_numpy(text.chunk(0).indices)
+    return np.nan_to_num(codes, nan=-1) if text.null_count else codes
 
 
 class UniqueIds:

@@ -5,7 +5,7 @@ The scan and all later analyses go through `Study`, so they see exactly the same
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -189,19 +189,29 @@ class Study:
         ]
         return [cut for cut in cuts if cut.start <= cut.end]
 
-    def blocks(self, regions: Sequence[Region], size: int, counts: Counter[str]) -> Iterator[Block]:
+    def blocks(
+        self,
+        regions: Sequence[Region],
+        size: int,
+        counts: Counter[str],
+        at: Mapping[str, NDArray] | None = None,
+    ) -> Iterator[Block]:
         """Yield the variants that pass the filters, a block at a time.
 
         Args:
             regions: Where to read, in genome order.
             size: About how many variants to read for a block.
             counts: Gains the "sites" that were read, and what `filters.passing` counts.
+            at: For each region's chromosome, the only positions to read, sorted and distinct.
         """
         inputs = self.inputs
         size = max(16, min(size, _GENOTYPES_AT_A_TIME // len(inputs.samples)))
         held: list[tuple[Region, Batch]] = []
         for cut in (cut for region in regions for cut in self.clip(region)):
-            for batch in inputs.genotypes.read(cut, inputs.genotype_columns, size):
+            wanted = None if at is None else at[cut.chrom]
+            if wanted is not None:
+                wanted = wanted[(cut.start <= wanted) & (wanted <= cut.end)]
+            for batch in inputs.genotypes.read(cut, inputs.genotype_columns, size, wanted):
                 counts["sites"] += batch.sites
                 held.append((cut, batch))
                 if len(held) == _REGIONS_A_BLOCK or 2 * sum(len(b.pos) for _, b in held) >= size:

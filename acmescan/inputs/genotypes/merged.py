@@ -78,9 +78,11 @@ class MergedSource:
         found = [self._readers[i].long_variants(key) for i, key in self._holders.get(chrom, [])]
         return as_spans([span for spans in found for span in zip(*spans, strict=True)])
 
-    def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
+    def read(
+        self, region: Region, samples: NDArray[np.intp], size: int, at: NDArray | None = None
+    ) -> Iterator[Batch]:
         holders = self._holders.get(region.chrom, [])
-        streams = {holder: self._stream(holder, region, samples, size) for holder in holders}
+        streams = {holder: self._stream(holder, region, samples, size, at) for holder in holders}
         # The next batch of each holder that has any left.
         heads = {holder: head for holder in holders if (head := next(streams[holder], None))}
         while len(heads) > 1:
@@ -100,14 +102,14 @@ class MergedSource:
             yield from streams[holder]
 
     def _stream(
-        self, holder: Holder, region: Region, samples: NDArray, size: int
+        self, holder: Holder, region: Region, samples: NDArray, size: int, at: NDArray | None
     ) -> Iterator[Batch]:
         """One holder's batches, with the merged source's chromosome name and sample order."""
         number, key = holder
         # A reader takes samples only in its own order, so `back` restores the order asked for.
         wanted, back = np.unique(self._columns[number][samples], return_inverse=True)
         name = self.chromosomes[region.chrom]
-        for batch in self._readers[number].read(region._replace(chrom=key), wanted, size):
+        for batch in self._readers[number].read(region._replace(chrom=key), wanted, size, at):
             yield replace(batch, chrom=name, values=take_samples(batch.values, back))
 
     def _join(self, ready: dict[Holder, Batch]) -> Batch:

@@ -120,7 +120,9 @@ class GenotypeSource(Protocol):
         structural variant. `Batch.end` is exact in either case.
         """
 
-    def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
+    def read(
+        self, region: Region, samples: NDArray[np.intp], size: int, at: NDArray | None = None
+    ) -> Iterator[Batch]:
         """Read the variants whose position lies in a region.
 
         Several threads may call this at once. They are fastest when they ask in the file's order.
@@ -130,6 +132,8 @@ class GenotypeSource(Protocol):
             samples: The columns wanted, as indices into `self.samples`. They never decrease, but
                 one may repeat, as it does for a donor with several expression samples.
             size: About how many variants a batch should have.
+            at: Sorted, distinct positions within the region. If they are given, only the variants
+                there are read, which is far quicker than asking for each by itself.
 
         Yields:
             Batches in order of position, none of them empty.

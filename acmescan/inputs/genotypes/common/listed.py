@@ -111,16 +111,26 @@ class ListedReader(ABC):
     def long_variants(self, chrom: str) -> Spans:
         return as_spans(self._long_variants.get(chrom, []))
 
-    def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
+    def read(
+        self, region: Region, samples: NDArray[np.intp], size: int, at: NDArray | None = None
+    ) -> Iterator[Batch]:
         pos = self.positions(region.chrom)
         bounds = np.clip([region.start - 1, region.end], 0, np.iinfo(np.int32).max)
         first, last = np.searchsorted(pos, bounds.astype(np.int32), "right")
-        if first >= last:
+        rows_here, pos = self._rows.get(region.chrom, pos)[first:last], pos[first:last]
+        if at is not None and len(pos):
+            starts, stops = (
+                np.searchsorted(pos, at.astype(np.int32), s) for s in ("left", "right")
+            )
+            counts = stops - starts  # Several records may share a position.
+            wanted = np.arange(counts.sum()) + np.repeat(stops - counts.cumsum(), counts)
+            rows_here, pos = rows_here[wanted], pos[wanted]
+        if not len(pos):
             return
         with thread_handle(self._token, self._open) as handle:
-            for start in range(first, last, size):
-                span = slice(start, min(start + size, last))
-                rows = self._rows[region.chrom][span]
+            for start in range(0, len(pos), size):
+                span = slice(start, start + size)
+                rows = rows_here[span]
                 records = self._sites.take(rows)
                 try:
                     values = self._decode(handle, rows, alt_counts(records["alt"]), samples)
@@ -158,7 +168,9 @@ class ListedReader(ABC):
 class PlainValuesReader(ListedReader):
     """The base of formats that hold bare numbers, and so cannot say who is haploid."""
 
-    def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
-        for batch in super().read(region, samples, size):
+    def read(
+        self, region: Region, samples: NDArray[np.intp], size: int, at: NDArray | None = None
+    ) -> Iterator[Batch]:
+        for batch in super().read(region, samples, size, at):
             dosages = batch.values.dtype.kind == "f"
             yield flag_unknown_ploidy(batch, np.full(len(batch.pos), dosages))

@@ -115,11 +115,16 @@ class VcfReader:
     def long_variants(self, chrom: str) -> Spans:
         return self._contigs[chrom].long_variants if chrom in self._contigs else as_spans([])
 
-    def read(self, region: Region, samples: NDArray[np.intp], size: int) -> Iterator[Batch]:
+    def read(
+        self, region: Region, samples: NDArray[np.intp], size: int, at: NDArray | None = None
+    ) -> Iterator[Batch]:
         if (contig := self._contigs.get(region.chrom)) is None:
             return
         decoded, room = [], size
-        for records, rows in self._outline.find(contig, region):
+        regions = [region] if at is None else [Region(region.chrom, p, p) for p in at.tolist()]
+        for records, rows in (
+            found for cut in regions for found in self._outline.find(contig, cut)
+        ):
             while len(rows):
                 now, rows = rows[:room], rows[room:]
                 part = self._from_scaffold_chunk(records, now, samples)
