@@ -24,8 +24,11 @@ _STAGES = {
     "fine-mapping: passes over the genotypes": ("candidates.py:products", ":combination\n"),
     "fine-mapping: single effects": ("susie/single_effect.py",),
     "fine-mapping: preparing variants, sets, leads": ("model/susie",),
-    "robust scores": ("model/robust.py",),
-    "intervals of the top pairs": ("model/fold_change.py",),
+    "robust scores": (
+        "significance/robust.py",
+        "significance/trait.py",
+    ),
+    "refits of the top pairs": ("effects/refit.py",),
     "standard errors and p-values": ("tile.py:columns", "tile.py:robust_columns"),
     "sums over the samples, and fits": ("acmescan/model",),
     "filters, assembling rows, Python": ("",),

@@ -167,7 +167,7 @@ def robust_test(y, genotype, covariates=None):
 
 
 def corrected_fit(y, genotype, covariates, c, v=None):
-    """log2_afc without the pseudocount c, its SE, and its profile interval, from SSE(x, log2_afc).
+    """log2_afc without the pseudocount c, and its SE, from SSE(x, log2_afc).
 
     x is the log of the REF homozygote's own expression, at average covariates.
     """
@@ -187,11 +187,4 @@ def corrected_fit(y, genotype, covariates, c, v=None):
     best = optimize.minimize_scalar(profile, (-0.5, 0.5), tol=1e-9)
     df, step = n - rank - 1, 1e-3
     curvature = (profile(best.x - step) + profile(best.x + step) - 2 * best.fun) / step**2 / 2
-    allowed = best.fun * (1 + stats.f.isf(0.05, 1, df) / df)
-    limits = [
-        optimize.brentq(lambda afc: profile(afc) - allowed, best.x, end)
-        if profile(end) > allowed
-        else np.copysign(np.inf, end)
-        for end in (-25, 25)
-    ]
-    return best.x, np.sqrt(best.fun / df / curvature), *limits
+    return best.x, np.sqrt(best.fun / df / curvature)

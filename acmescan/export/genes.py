@@ -59,7 +59,7 @@ def _table(results: Results, study: Study | None, threads: int) -> pa.Table:
         **stored("pos", "ref", "alt", "distance", "n", "af"),
         **counts,
         **fold_changes(stored(*_FOLD_CHANGES)),
-        **stored(*_FOLD_CHANGES),
+        **stored(*_FOLD_CHANGES, "log2_afc_se"),
         SHRUNK: _shrunk(results),
         "effect": tested["effect"],
         "effect_se": tested["effect_se"],

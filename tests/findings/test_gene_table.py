@@ -44,6 +44,8 @@ def test_a_row_for_each_gene(table_of, awkward, scans, kind):
     for end in ("", "_low", "_high"):
         expected = 2 ** stored[f"log2_afc{end}"]
         np.testing.assert_allclose(found[f"fold_change{end}"], expected, rtol=1e-6)
+    np.testing.assert_allclose(found.log2_afc_se, stored.log2_afc_se, rtol=1e-6)
+    assert found.log2_afc_shrunk.isna().all()  # It comes from permute.
     for gene, top in found.iterrows():
         calls = awkward.values(gene, {**top, "chrom": top.get("variant_chrom", top.chrom)})[1]
         assert top[GENOTYPES].tolist() == [np.sum(calls == copies) for copies in range(3)]

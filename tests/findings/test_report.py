@@ -1,19 +1,24 @@
 """The report of each kind of folder, and when it is out of date."""
 
 import html
+import json
 import re
 import shutil
 import tarfile
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 
-from acmescan import open_results
+from acmescan import open_results, run_scan
 from acmescan.analyses.multisnp import MultiSnp
 from acmescan.analyses.permute.step import Permute
 from acmescan.jobs import runner
 from acmescan.jobs.freshness import up_to_date
+from acmescan.report.findings import Findings
+from acmescan.report.gene_table import gene_table
+from acmescan.report.methods import what_was_run
 from acmescan.report.products import Report
 from acmescan.results.records import write_record
 from acmescan.scan.summary import doubt_rare_alleles
@@ -21,6 +26,7 @@ from tests.conftest import acmescan
 from tests.findings.diagnosis import add_diagnosis
 from tests.findings.study import GENES, all_pairs
 from tests.released.make import HERE
+from tests.study import make_study
 
 
 @pytest.mark.parametrize(
@@ -43,6 +49,37 @@ def test_every_kind_of_folder(run, scans, tmp_path, kind, pictures, words):
         best = all_pairs(scans[kind]).nsmallest(1, "pvalue_robust").iloc[0]
         assert best.gene_id == GENES[3]
         assert re.search(r"<td[^>]*>(chr\d+:\d+)<", page)[1] == f"{best.chrom}:{best.pos}"
+
+
+@pytest.mark.parametrize(
+    ("archive", "name", "said", "unsaid"),
+    [
+        ("folders", "cis", ["The F test", "not refitted", "format version 1 lacks"], "quasi"),
+        ("folders-2", "counts", ["made of log expression", "profile intervals"], "binomial"),
+    ],
+)
+def test_the_methods_are_those_of_an_older_folder(tmp_path, archive, name, said, unsaid):
+    with tarfile.open(HERE / f"{archive}.tar.xz") as file:
+        file.extractall(tmp_path, filter="data")
+    methods = what_was_run(Findings(open_results(tmp_path / name)))
+    assert all(words in methods for words in said) and unsaid not in methods
+
+
+def test_the_methods_and_the_table_of_counts_with_shrunk_fold_changes(tmp_path):
+    study = make_study(tmp_path / "study", genes=100)
+    study.y = np.exp(study.y).round()
+    folder = run_scan(
+        study.write().settings(expression_scale="counts"), tmp_path / "out", threads=1
+    ).folder
+    assert "permute, which has not been run" in what_was_run(Findings(open_results(folder)))
+    runner.run(Permute(folder, permutations=20), threads=1)
+    findings = Findings(results := open_results(folder))
+    for words in ("residuals from a negative binomial", "library size as an", "empirical-Bayes"):
+        assert words in what_was_run(findings)
+    data = json.loads(re.search('id="gene-data">(.*?)</script>', gene_table(findings, 0))[1])
+    shown = pd.DataFrame(data["rows"], columns=data["names"]).set_index("gene_id")
+    egenes = results.egenes().to_pandas().set_index("gene_id").loc[shown.index]
+    np.testing.assert_allclose(shown.fold_shrunk.astype(float), 2**egenes.log2_afc_shrunk, 0.006)
 
 
 def test_only_egenes_are_drawn(run, cis_copy):

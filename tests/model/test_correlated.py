@@ -157,7 +157,7 @@ def test_fold_changes_without_the_pseudocount(rotation, structure):
     fits = fit_pairs(y, genotypes, z, pseudocount=2, kinship=kinship, weights=weights)
     for k in range(4):
         v = reference.error_covariance(fits["h2"][k, k], kinship, weights)
-        afc, se, *_ = reference.corrected_fit(y[k], genotypes[k], z, 2, v)
+        afc, se = reference.corrected_fit(y[k], genotypes[k], z, 2, v)
         assert fits["log2_afc"][k, k] == pytest.approx(afc, abs=1e-3 * se)
         assert fits["log2_afc_se"][k, k] == pytest.approx(se, rel=1e-3)
 

@@ -19,7 +19,7 @@ def test_estimate_and_error_agree_with_a_direct_fit(seed):
     y = np.log(c + rng.choice([0.1, 1, 30]) * (1 + (2 ** rng.normal() - 1) * s / 2) * noise)
     s[: seed % 3 * 4] = np.nan
     fit, plain = fit_pair(y, s, z, pseudocount=c), fit_pair(y, s, z)
-    afc, se, *_ = reference.corrected_fit(y, s, z, c)
+    afc, se = reference.corrected_fit(y, s, z, c)
     if afc < -CAP or afc > CAP:
         assert fit.log2_afc == pytest.approx(np.copysign(CAP, afc))
     else:

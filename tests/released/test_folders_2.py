@@ -11,7 +11,10 @@ from click.testing import CliRunner
 
 from acmescan import open_results
 from acmescan.cli import main
+from acmescan.report.findings import Findings
+from acmescan.report.locus import gene_view, interaction_view
 from acmescan.results.versions import CURRENT, coded_warnings
+from acmescan.study.stream import Study
 from tests.cluster.tools import manifest, snapshot
 from tests.released.make import ANALYSES_2, HERE, SCANS_2
 
@@ -82,6 +85,17 @@ def test_the_exports_take_the_stored_values(name):
     exported = pd.read_csv("genes.tsv", sep="\t").set_index("gene_id")
     stored = pd.read_parquet(f"{name}/egenes.parquet").set_index("gene_id").log2_afc
     assert exported.log2_afc[stored.index].tolist() == pytest.approx(stored.tolist(), rel=1e-3)
+
+
+def test_a_plot_keeps_the_stored_fold_changes():
+    findings, study = Findings(open_results("donors")), Study.reopen(Path("donors"))
+    gene = findings.genes[0]
+    for view, stored in [
+        (gene_view, [gene["log2_afc"]]),
+        (interaction_view, gene["int_group_log2_afc"]),
+    ]:
+        ref, alt = view(findings, gene, None, study).expression.levels.T
+        assert list(alt / ref) == pytest.approx([2**each for each in stored])
 
 
 def test_run_keeps_a_released_report_free_of_genotypes(root):

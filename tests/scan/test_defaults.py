@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from acmescan import run_scan
+from acmescan import refit_pair, run_scan
 from tests import reference
 from tests.study import make_study
 
@@ -27,20 +27,27 @@ def test_the_robust_columns_agree_with_the_reference(study, results):
 
 
 @pytest.mark.parametrize("trans", [False, True])
-def test_top_pairs_have_the_pseudocount_out_and_a_profile_interval(low, tmp_path, trans):
+def test_pairs_have_the_pseudocount_out_and_top_pairs_are_refitted(low, tmp_path, trans):
     results = run_scan(low.settings(trans=trans, p_threshold=0.01 if trans else 1), tmp_path)
     assert results.manifest["pseudocount"] == 1
     genes = results.genes.to_pandas().query("status == 'ok' and abs(log2_afc) < 6")
     assert len(genes) >= 15
+    pairs = results.pairs().to_pandas().set_index(["gene_id", "variant_id"])
     for gene in genes.itertuples():
         y, s = low.y[int(gene.gene_id[1:])], low.genotypes[int(gene.variant_id[1:])]
         has = ~np.isnan(y)
-        afc, se, *limits = reference.corrected_fit(y[has], s[has], low.covariates[has], 1)
-        assert (gene.log2_afc, gene.log2_afc_se) == pytest.approx((afc, se), rel=5e-3)
-        limits = np.clip(limits, -np.log2(100), np.log2(100))
-        assert [gene.log2_afc_low, gene.log2_afc_high] == pytest.approx(
-            limits, abs=0.02 * np.ptp(limits)
+        y, s, z, pair = (
+            y[has],
+            s[has],
+            low.covariates[has],
+            pairs.loc[gene.gene_id, gene.variant_id],
         )
+        if abs(pair.log2_afc) < 6:
+            quick = reference.corrected_fit(y, s, z, 1)
+            assert (pair.log2_afc, pair.log2_afc_se) == pytest.approx(quick, rel=5e-3)
+        refit = refit_pair(np.expm1(y), s, z)
+        for name in ("log2_afc", "log2_afc_se", "log2_afc_low", "log2_afc_high"):
+            assert getattr(gene, name) == pytest.approx(getattr(refit, name), rel=1e-4)
 
 
 def test_the_test_and_the_pseudocount_leave_the_papers_columns_alone(low, tmp_path):
