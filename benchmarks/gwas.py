@@ -43,7 +43,9 @@ def write_gwas(study: Path, path: Path) -> None:
                 "effect_allele_frequency": np.full(len(z), 0.5),
                 "p_value": np.float32(2 * special.ndtr(-np.abs(z))),
             }
-            options = csv.WriteOptions(number == 0, delimiter="\t", quoting_style="none")
+            options = csv.WriteOptions(
+                include_header=number == 0, delimiter="\t", quoting_style="none"
+            )
             csv.write_csv(pa.table(columns), file, options)
 
 

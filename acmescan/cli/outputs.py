@@ -20,13 +20,15 @@ _FORMATS = ("tensorqtl", "eqtl-catalogue", "eqtl-catalogue-susie", "mashr", "gen
     FOLDER,
     Flag("--gene", Text("ID"), "An ID or a symbol.", default=REQUIRED),
     Flag("--variant", Text("ID"), "[default: the gene's top variant]"),
+    Flag("--coloc", Text("NAME"), "The GWAS to draw.  [default: one that colocalises]"),
     Flag("--out", File(), "A .png, .svg or .pdf file.  [default: GENE.png]"),
 )
-def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None:
+def plot(folder: Path, gene: str, variant: str | None, coloc: str | None, out: Path | None) -> None:
     """Draw a gene's locus, and its expression by genotype.
 
     After `scan --interaction`, a second row shows the gene's top interaction, or --variant, with a
     line for each level or tertile. For the folder of `combine`, it draws the gene's forest plot.
+    After `coloc`, the GWAS's locus stands above that of a gene that colocalises.
     """
     if out is not None and out.suffix.lower() not in _PICTURES:
         remedy = f"End --out with one of {', '.join(_PICTURES)}."
@@ -39,13 +41,16 @@ def plot(folder: Path, gene: str, variant: str | None, out: Path | None) -> None
         if variant is not None:
             cause = "combined results hold only each gene's lead, so --variant cannot be drawn."
             raise InputError(cause, "Plot it from the folder of one context.", path=folder)
+        if coloc is not None:
+            cause = "combined results hold no locus, so --coloc cannot be drawn."
+            raise InputError(cause, "Plot it from the folder of one context.", path=folder)
         click.echo(write_forest_plot(Combined(folder), gene, out))
         return
 
     from acmescan.report.plot import write_plot
     from acmescan.results.reader import Results
 
-    click.echo(write_plot(Results(folder), gene, variant, out))
+    click.echo(write_plot(Results(folder), gene, variant, out, coloc))
 
 
 @command(

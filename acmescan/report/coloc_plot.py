@@ -102,7 +102,7 @@ class GwasPanels:
                 color=COLOURS["muted"],
                 ms=3.5,
                 mew=0.7,
-                label="only in the GWAS",
+                label="no eQTL pair",
                 rasterized=lacking.sum() > MOST_VECTOR_POINTS,
             )
         height = self.strength[self.pos == view.pair["pos"]].max(initial=-1)

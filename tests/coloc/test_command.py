@@ -145,8 +145,9 @@ def test_a_released_folder_takes_coloc(archive, name, tmp_path):
     results = acmescan.run_finemap(tmp_path / name, threads=1) if name == "cis" else None
     results = results or acmescan.open_results(tmp_path / name)
     lead = results.credible_sets().to_pandas().query("is_lead").iloc[0]
-    pairs = results.pairs(gene=lead.gene_id).to_pandas()
-    z = np.sign(pairs.beta1) * np.sqrt(pairs.f_stat)
+    pairs = results.pairs().to_pandas().sort_values("gene_id", key=lambda ids: ids != lead.gene_id)
+    pairs = pairs.drop_duplicates("variant_id")
+    z = np.sign(pairs.beta1) * np.sqrt(pairs.f_stat) * (pairs.gene_id == lead.gene_id)
     pairs[["chrom", "pos", "ref", "alt"]].assign(beta=z / 100, se=0.01).to_csv(tmp_path / "g.csv")
     table = acmescan.run_coloc(results.folder, tmp_path / "g.csv", gwas_p=1e-4).coloc().to_pandas()
     row = table[table.gene_id == lead.gene_id].iloc[0]
