@@ -192,7 +192,7 @@ def _methods(combined: Combined) -> Html:
         "Matching": "Genes are matched by ID, and variants by position and alleles.",
         "Any eQTL": "Each variant's robust tests are pooled over the contexts by their precision. "
         "A gene's p-value is the Cauchy combination of those and of each context's own p-value, so "
-        "an eQTL of one context is found too. Q-values are Benjamini and Hochberg's.",
+        "an eQTL of one context is found too. Q-values are Storey's.",
         "Fold changes": "The lead is refitted in each context, on expression's own scale. A lead "
         "is picked for its large effect, so weak fold changes are overstated.",
         "Differences": "Cochran's Q of the refits. Where the lead is one context's top variant, "

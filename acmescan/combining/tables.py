@@ -11,8 +11,10 @@ from acmescan.combining.donors import RESIDUALS, Donors
 from acmescan.combining.leads import Leads
 from acmescan.model.effects.refit import REFIT_COLUMNS
 from acmescan.model.pooling.folds import ContextFolds, difference_pvalues, pooled_fold
+from acmescan.model.significance.permutation import storey
 from acmescan.model.significance.pvalues import qvalues
 from acmescan.pairstats.base import ESTIMATE, PROBABILITY
+from acmescan.results.egenes import DEFAULT_FDR
 from acmescan.results.query import take
 
 _GENES_AT_A_TIME = 128
@@ -43,7 +45,7 @@ def genes_table(contexts: Contexts, leads: Leads, folds: ContextFolds, donors: D
     probabilities = {
         "pvalue_pooled": leads.pvalue_pooled,
         "pvalue": leads.pvalue,
-        "qvalue": qvalues(leads.pvalue),
+        "qvalue": storey(leads.pvalue, DEFAULT_FDR)[0],
         "pvalue_differs": differs,
         "qvalue_differs": qvalues(differs),
     }

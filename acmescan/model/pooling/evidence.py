@@ -27,6 +27,9 @@ _POOLED_SHARE = 0.75  # The pooled tests' weight in a gene's p-value. The contex
 _NEAR = 50_000.0  # In bases. A variant this far from the start has a quarter of the nearness.
 _RIDGE = 0.02  # Keeps the weights finite where two contexts are all but copies of each other.
 _LEAST_P, _LARGEST_P = 1e-300, 0.9999  # The limits of a term, as in a scan's Cauchy combination.
+# A lead can be compared only where it is tested. So in choosing one, a variant's z^2 is raised by
+# this much times its share of the contexts. A close proxy in all then beats a variant in few.
+_FOR_PRESENCE = 0.5
 # A context's own top variant replaces the pooled lead only if its z^2 there is larger by this much,
 # which makes it 100 times as likely to be the cause. Otherwise the pooled lead tags it well enough.
 _CLEARLY_BETTER = 2 * np.log(100)
@@ -88,14 +91,15 @@ def gene_evidence(z: NDArray, pooled: NDArray, own: NDArray, distance: NDArray) 
     own_terms = _cauchy_terms(own) / len(own)
     best = int(np.argmax(own_terms))
     size = np.fmax(np.abs(z[best]), -1)
-    top, variants = int(np.argmax(size)), int(np.count_nonzero((z == z).any(axis=0)))
+    contexts = (z == z).sum(axis=0, dtype=np.int16)  # How many test each variant.
+    top, variants = int(np.argmax(size)), int(np.count_nonzero(contexts))
     if len(own) == 1:
         return GeneEvidence(float(own[0]), float(own[0]), top, -1, variants)
     if not len(tested := np.flatnonzero(pooled == pooled)):
         return GeneEvidence(_cauchy_tail(own_terms.sum()), np.nan, top, best, variants)
 
     strength = np.abs(pooled[tested], dtype=np.float64)
-    lead = int(tested[np.argmax(strength)])
+    lead = int(tested[np.argmax(strength**2 * (1 + _FOR_PRESENCE / len(own) * contexts[tested]))])
     terms = _cauchy_terms(2 * ndtr(-strength))
     nearness = 1 / (_NEAR + np.abs(distance[tested])) ** 2
     pooled_term = (terms.mean() + terms @ nearness / nearness.sum()) / 2
