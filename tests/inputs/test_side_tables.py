@@ -210,6 +210,8 @@ def test_every_form_gives_the_same_answer(tmp_path, option, numeric, count):
     rng, path = np.random.default_rng([OPTIONS.index(option), numeric]), tmp_path / "table.txt"
     for form in (FORMS[at] for at in rng.permutation(len(FORMS))[:count]):
         table, check = option(make_ids(numeric, rng), rng)
+        if numeric and len(table.get("sample", ())) == 1 and form[0] == "none" != form[1]:
+            continue  # The single line "1 5" is a list of two IDs, and not a row number and an ID.
         text = as_text(table, *form)
         path.write_bytes(rng.choice(ENCODERS)(text))
         try:

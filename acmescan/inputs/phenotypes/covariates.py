@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from acmescan.errors import InputError
 from acmescan.inputs.side_tables.ids import SampleIds
-from acmescan.inputs.side_tables.layout import Column
+from acmescan.inputs.side_tables.layout import SideColumn
 from acmescan.inputs.side_tables.roles import DONOR, SAMPLE
 from acmescan.inputs.side_tables.table import SideTable
 from acmescan.inputs.tables.numbers import MARKS, is_missing_text, is_number
@@ -52,7 +52,7 @@ def _check_count(count: int, what: str) -> None:
         raise InputError(f"{what}; the limit is {MAX_COVARIATES:,}.", remedy)
 
 
-def parse_variable(table: SideTable, column: Column, name: str) -> Covariate:
+def parse_variable(table: SideTable, column: SideColumn, name: str) -> Covariate:
     """Read a column as numbers or else as levels, but refuse numbers with typing errors.
 
     Args:
@@ -99,10 +99,10 @@ def read_covariates(path: Path, known: Mapping[str, str], remarks: Remarks) -> C
     columns = [column for column in columns if column not in donors]
     _check_count(len(columns), f"{path} has {len(columns):,} covariates")
 
-    def parse(column: Column) -> Covariate:
+    def parse(column: SideColumn) -> Covariate:
         return parse_variable(table, column, column.place.replace(" ", "_"))
 
-    parsed: dict[Column, Covariate] = {}
+    parsed: dict[SideColumn, Covariate] = {}
     for column in columns:
         with suppress(InputError):  # A later covariate may show which decimal mark the file has.
             parsed[column] = parse(column)
@@ -110,7 +110,7 @@ def read_covariates(path: Path, known: Mapping[str, str], remarks: Remarks) -> C
     return Covariates(path, samples, covariates, [c.name or c.place for c in donors])
 
 
-def _holds_donors(column: Column, donors: Sequence[str | None]) -> bool:
+def _holds_donors(column: SideColumn, donors: Sequence[str | None]) -> bool:
     """Whether a column gives each row's donor. `donors` has None for a row outside the study.
 
     Numbers count only under a name such as "donor", since a true covariate may run 1, 2, 3 too.

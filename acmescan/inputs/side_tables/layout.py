@@ -31,7 +31,7 @@ SEARCHED_COLUMNS = 30  # how many leading columns are searched for IDs, whatever
 
 
 @dataclass(eq=False)
-class Column:
+class SideColumn:
     """One column of a side table, or one row of a table that has its samples in the header.
 
     The cells are converted only when asked for, since a table of covariates can be large.
@@ -53,16 +53,18 @@ class Column:
 
 
 @dataclass
-class Layout:
+class SideLayout:
     """A side table's columns, all of one length."""
 
-    columns: list[Column]
+    columns: list[SideColumn]
     has_header: bool
     place: Callable[[int], str]  # where the cells at an index are in the file, as in "line 7"
     transposed: bool = False  # If so, the first column is the file's header, and holds the IDs.
 
 
-def read_layout(path: Path, lookup: Lookup, remarks: Remarks, either_way: bool = False) -> Layout:
+def read_layout(
+    path: Path, lookup: Lookup, remarks: Remarks, either_way: bool = False
+) -> SideLayout:
     """Read a table with a row for each sample or gene.
 
     Args:
@@ -98,7 +100,7 @@ def read_layout(path: Path, lookup: Lookup, remarks: Remarks, either_way: bool =
         return f"{blocks[0].unit} {np.concatenate([each.lines for each in blocks])[row]}"
 
     columns = [
-        Column(
+        SideColumn(
             name,
             f"column {at + 1}",
             partial(column_text, blocks, at),
@@ -107,10 +109,10 @@ def read_layout(path: Path, lookup: Lookup, remarks: Remarks, either_way: bool =
         )
         for at, name in enumerate(table.names)
     ]
-    return Layout(columns, has_header, place)
+    return SideLayout(columns, has_header, place)
 
 
-def read_list_layout(path: Path, lookup: Lookup, remarks: Remarks) -> Layout:
+def read_list_layout(path: Path, lookup: Lookup, remarks: Remarks) -> SideLayout:
     """Read a list of IDs: a table, one ID a line, or IDs that run on within lines."""
     if signature(path).startswith(b"PAR1"):
         return read_layout(path, lookup, remarks)
@@ -138,11 +140,11 @@ def read_list_layout(path: Path, lookup: Lookup, remarks: Remarks) -> Layout:
         return _with_fam_names(read_layout(path, lookup, remarks), lookup)
     start, has_header = _find_header([[name] for name in ids[:_TOP_ROWS]], lookup, False)
     name = ids[start - 1] if has_header else ""
-    column = Column(name, "column 1", lambda: ids[start:], lambda: np.empty(0))
-    return Layout([column], has_header, lambda at: f"entry {at + 1}")
+    column = SideColumn(name, "column 1", lambda: ids[start:], lambda: np.empty(0))
+    return SideLayout([column], has_header, lambda at: f"entry {at + 1}")
 
 
-def _with_fam_names(layout: Layout, lookup: Lookup) -> Layout:
+def _with_fam_names(layout: SideLayout, lookup: Lookup) -> SideLayout:
     """Name the columns if the table is PLINK's .fam file, whose parents are samples' IDs too."""
     columns = layout.columns
     if layout.has_header or len(columns) != len(_FAM_NAMES):
@@ -256,8 +258,8 @@ def _ids_run_across(header: list[str], blocks: list[Rows], lookup: Lookup, path:
     return across > down
 
 
-def _transposed(blocks: list[Rows], header: list[str], lookup: Lookup) -> Layout:
-    """Make a `Column` of each row of a table whose `header` holds the IDs."""
+def _transposed(blocks: list[Rows], header: list[str], lookup: Lookup) -> SideLayout:
+    """Make a `SideColumn` of each row of a table whose `header` holds the IDs."""
     known = np.array([found is not None for found in lookup(header)])
     # The variables' names come first, or after row numbers. PEER's matrices have no names.
     first = int(not known[0])
@@ -273,9 +275,9 @@ def _transposed(blocks: list[Rows], header: list[str], lookup: Lookup) -> Layout
     def cells(row: Rows) -> list[str]:
         return np.where(known, row.cells(0), "")[first:].tolist()
 
-    columns = [Column("", "the header", lambda: header[first:], lambda: np.empty(0))]
+    columns = [SideColumn("", "the header", lambda: header[first:], lambda: np.empty(0))]
     for rows in blocks:
         for at, name in enumerate(rows.strings(first - 1) if first else [""] * len(rows)):
             row, place = rows.select(np.array([at])), f"{rows.unit} {rows.lines[at]}"
-            columns.append(Column(name, place, partial(cells, row), partial(numbers, row)))
-    return Layout(columns, True, lambda at: f"header, column {at + first + 1}", transposed=True)
+            columns.append(SideColumn(name, place, partial(cells, row), partial(numbers, row)))
+    return SideLayout(columns, True, lambda at: f"header, column {at + first + 1}", transposed=True)

@@ -19,7 +19,7 @@ from acmescan.errors import InputError
 from acmescan.inputs.side_tables.ids import GeneIds, SampleIds
 from acmescan.inputs.side_tables.layout import (
     SEARCHED_COLUMNS,
-    Column,
+    SideColumn,
     read_layout,
     read_list_layout,
 )
@@ -39,7 +39,7 @@ _PLINK_LABELS = ("fid", "iid", "sid", "pat", "mat")
 class _Candidate:
     """A column that holds some of the IDs that are sought."""
 
-    column: Column
+    column: SideColumn
     found: Sequence[str | None]  # what each cell stands for
     hits: int  # how many different cells are IDs
     numeric: bool  # whether those cells are all numbers, and so may match by chance
@@ -77,8 +77,8 @@ class SideTable:
             self.layout = read_layout(path, ids, remarks, either_way)
         self.columns = list(self.layout.columns)
         self._taken: list[str] = []
-        self._row_numbers: list[Column] = []
-        self.key: Column | None
+        self._row_numbers: list[SideColumn] = []
+        self.key: SideColumn | None
         if self.layout.transposed:
             self.key = self._take(self.columns[0], key)
             return
@@ -117,7 +117,7 @@ class SideTable:
                 return True
         return False
 
-    def take_ids(self, role: Role, ids: SampleIds | GeneIds) -> Column | None:
+    def take_ids(self, role: Role, ids: SampleIds | GeneIds) -> SideColumn | None:
         """Take the column that holds `ids` in some role, or return None if no column holds any."""
         searched = [
             column
@@ -193,7 +193,7 @@ class SideTable:
         fewest = candidates[0].hits / (5 if role.repeats else 2)
         return [each for each in candidates if each.hits > fewest]
 
-    def take_values(self, role: Role, *, optional: bool = False) -> Column | None:
+    def take_values(self, role: Role, *, optional: bool = False) -> SideColumn | None:
         """Take the column that is named for a role, or else the only one that is left.
 
         Args:
@@ -220,14 +220,14 @@ class SideTable:
             self._refuse_if_differing(role, best, rival, [at for at, (a, b) in pairs if a != b])
         return self._take(best, role)
 
-    def variables(self) -> list[Column]:
+    def variables(self) -> list[SideColumn]:
         """The columns that are left, without those that only label rows, as PLINK's FID does."""
         if self.layout.transposed or self.key is None:
             return self.columns
         everything = self.layout.columns
         before_key = everything[: everything.index(self.key)]
 
-        def is_label(column: Column) -> bool:
+        def is_label(column: SideColumn) -> bool:
             if name_key(column.name) in _PLINK_LABELS:
                 return self._is_plink or column is everything[0]
             if column in before_key:
@@ -238,7 +238,7 @@ class SideTable:
         return unlabelled or self.columns * (len(everything) == self._width)
 
     @property
-    def _repeated_key(self) -> Column | None:
+    def _repeated_key(self) -> SideColumn | None:
         """The second column if it repeats the first, as IID does in families of one person."""
         first, *others = self.layout.columns
         repeats = len(others) > 1 and not self.layout.has_header and first.cells == others[0].cells
@@ -252,7 +252,7 @@ class SideTable:
             return any(name_key(column.name) == "iid" for column in columns)
         return self._repeated_key is not None or self.key in columns[1:2]
 
-    def numbers(self, column: Column) -> NDArray[np.float64]:
+    def numbers(self, column: SideColumn) -> NDArray[np.float64]:
         """A column as numbers, NaN where missing. A cell that is no number is an InputError."""
         values = column.read_numbers()
         if (row := _grouped_thousands(column, values)) is not None:
@@ -280,7 +280,7 @@ class SideTable:
             self.report()
         return list(dict.fromkeys(filter(None, ids.cells)))
 
-    def required_key(self) -> Column:
+    def required_key(self) -> SideColumn:
         """The column that names the samples or genes. A table without one is refused."""
         if self.key is not None:
             return self.key
@@ -298,7 +298,7 @@ class SideTable:
             path=self.path,
         )
 
-    def error(self, row: int, column: Column, cause: str, remedy: str) -> InputError:
+    def error(self, row: int, column: SideColumn, cause: str, remedy: str) -> InputError:
         """Build an error that names the file and the place of a cell."""
         return InputError(
             cause, remedy, path=self.path, place=f"{self.layout.place(row)}, {column}"
@@ -311,12 +311,14 @@ class SideTable:
             taken = " and ".join(filter(None, [", ".join(self._taken[:-1]), self._taken[-1]]))
             self._remarks.decide(f"In {self.path.name}, {taken}{passed}.")
 
-    def _take(self, column: Column, role: Role) -> Column:
+    def _take(self, column: SideColumn, role: Role) -> SideColumn:
         self.columns = [each for each in self.columns if each is not column]
         self._taken.append(f"the {role.word} is {'in ' * self.layout.transposed}{column}")
         return column
 
-    def _refuse_if_differing(self, role: Role, one: Column, other: Column, rows: list[int]) -> None:
+    def _refuse_if_differing(
+        self, role: Role, one: SideColumn, other: SideColumn, rows: list[int]
+    ) -> None:
         """Refuse two columns that would both do for a role, if there are `rows` that differ."""
         if rows:
             cause = (
@@ -332,14 +334,14 @@ class SideTable:
         self._remarks.refuse("unclear_column", InputError(cause, remedy, path=self.path))
 
 
-def _candidate(column: Column, ids: SampleIds | GeneIds) -> _Candidate:
+def _candidate(column: SideColumn, ids: SampleIds | GeneIds) -> _Candidate:
     """Look up a column's cells among the study's IDs."""
     found = ids(column.cells)
     hits = {cell for cell, name in zip(column.cells, found, strict=True) if name is not None}
     return _Candidate(column, found, len(hits), all(map(is_number, hits)))
 
 
-def _grouped_thousands(column: Column, values: NDArray[np.float64]) -> int | None:
+def _grouped_thousands(column: SideColumn, values: NDArray[np.float64]) -> int | None:
     """The first row of a column of counts in which 1.234 stands for 1234, or None for any other.
 
     Such a column has whole numbers up to 999, and far smaller ones with exactly three decimals.
@@ -351,19 +353,19 @@ def _grouped_thousands(column: Column, values: NDArray[np.float64]) -> int | Non
     return int(rows[0]) if grouped and 4 * values[rows].mean() < whole.mean() else None
 
 
-def _counts_rows(column: Column) -> bool:
+def _counts_rows(column: SideColumn) -> bool:
     """Whether a column runs 1, 2, 3 as R's row numbers do, or 0, 1, 2 as those of pandas do."""
     counted = [str(number) for number in range(len(column.cells) + 1)]
     return column.cells in (counted[1:], counted[:-1])
 
 
-def _is_mostly_distinct(column: Column) -> bool:
+def _is_mostly_distinct(column: SideColumn) -> bool:
     """Whether a column could identify its rows, but for a few mistakes."""
     cells = [cell for cell in column.cells if not is_missing(cell)]
     return len(set(cells)) >= 0.9 * len(cells) > 0
 
 
-def _may_hold_ids(column: Column, ids: SampleIds | GeneIds) -> bool:
+def _may_hold_ids(column: SideColumn, ids: SampleIds | GeneIds) -> bool:
     """Rule out a column of measurements by its first cells, which spares converting the rest."""
     return not _has_fractions(column.top) or any(ids(column.top))
 
