@@ -27,7 +27,7 @@ def _top_pairs(data: Path, samples: list[str], work: Path) -> pd.DataFrame:
     """Scan and permute some samples into the folder `work`, and return egenes.parquet."""
     work.with_suffix(".txt").write_text("\n".join(samples) + "\n")
     settings = ScanSettings(
-        genotypes=data / "genotypes.pgen",
+        genotypes=(data / "genotypes.pgen",),
         expression=data / "expression.bed.gz",
         covariates=data / "covariates.txt.gz",
         expression_scale="linear",

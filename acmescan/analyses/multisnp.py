@@ -117,15 +117,14 @@ class MultiSnp(GenewiseStep):
         by_size = {str(size): sizes[size] for size in sorted(sizes)}
         warnings = list(done.details["warnings"])
         rows = table.select(["gene_id", "status", "log2_afc"]).to_pylist()
-        unfitted = (
-            ("not_converged", "ok", "extrapolated") if results.format.refits else ("not_converged",)
-        )
-        without = (row for row in rows if row["log2_afc"] is None and row["status"] in unfitted)
-        if stuck := list(dict.fromkeys(row["gene_id"] for row in without)):
+        failed = [row for row in rows if row["status"] == "not_converged"]
+        if results.format.refits:  # The status is that of the log scale, and not the refit's.
+            failed += [r for r in rows if r["log2_afc"] is None and r["status"] != "collinear"]
+        if stuck := list(dict.fromkeys(row["gene_id"] for row in failed)):
             warnings.append(
                 CodedWarning(
                     "joint_fit_not_converged",
-                    f"Genes whose joint fit did not converge have no fold changes: {len(stuck):,} "
+                    f"Genes whose joint fit reached no minimum lack estimates: {len(stuck):,} "
                     f"({examples(stuck)}). Look for extreme outliers in their expression.",
                 )
             )
