@@ -44,8 +44,9 @@ _WITH_CONTEXT = (
         pvalue="int_pvalue",
         tested_if="int_pvalue",
     ),
-    Estimand("level 1", lambda truth: truth[:, 0], "int_group_log2_afc", 0, tested_if="int_pvalue"),
-    Estimand("level 2", lambda truth: truth[:, 1], "int_group_log2_afc", 1, tested_if="int_pvalue"),
+    # The two levels are alike by design, so they share a name and with it a row.
+    Estimand("levels", lambda truth: truth[:, 0], "int_group_log2_afc", 0, tested_if="int_pvalue"),
+    Estimand("levels", lambda truth: truth[:, 1], "int_group_log2_afc", 1, tested_if="int_pvalue"),
 )
 
 

@@ -45,9 +45,17 @@ def null_figures(study):
         return np.mean(pvalues < 1e-3) / 1e-3, false_egenes(results).value
 
 
-@pytest.mark.parametrize("scale", ["counts", "linear"])
+@pytest.mark.parametrize("scale", ["counts", pytest.param("linear", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
-    "designs", ["weights", "donors", "relatives", "donors weights", "relatives weights"]
+    "designs",
+    [
+        "weights",
+        "donors",
+        *(
+            pytest.param(each, marks=pytest.mark.slow)
+            for each in ("relatives", "donors weights", "relatives weights")
+        ),
+    ],
 )
 def test_pairs_and_genes_hold_their_level(scale, designs, rng):
     first, *others = designs.split()
@@ -78,7 +86,7 @@ def test_undeclared_relatives_do_not_hold_the_level(rng):
 )
 def test_reported_fold_changes_and_their_errors_are_true(scale, design, log2_afc, reads, rng):
     study = planted(DESIGNS[design].arrange(pseudobulk(rng, scale, reads), rng), log2_afc, rng)
-    with scanned(study) as results:
+    with scanned(study, compare="qn") as results:
         figures = accuracy(estimates(study, results, estimands_of(study)[0]))
     assert figures["estimate"].value == pytest.approx(1, abs=0.05)
     assert 0.91 <= figures["coverage"].value < 0.99
@@ -98,4 +106,4 @@ def test_the_scan_warns_where_quick_estimates_are_far_from_the_refits(design, wa
     with scanned(planted(cohort, 2, rng)) as results:
         assert ("quick_estimates_far" in warning_codes(results)) == warns
         quick = np.median(results.pairs()["log2_afc"])
-    assert (abs(quick - 2) > 0.4) == warns
+    assert (abs(quick - 2) > 0.2) == warns

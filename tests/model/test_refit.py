@@ -128,6 +128,17 @@ def test_bad_arguments_are_explained(changes, message):
         refit_pair(**({"expression": np.arange(9), "genotype": np.arange(9) % 3} | changes))
 
 
+@pytest.mark.parametrize("logarithms", [False, True])
+def test_missing_calls_do_not_bias_a_strong_effect(logarithms, rng):
+    s = rng.binomial(2, 0.15, (300, N))
+    x = 100 * (1 + 7.5 * s) * noise(rng, s.shape, 0.1)
+    seen = np.where(rng.random(s.shape) < 0.2, -9, s)[:, None]
+    expression = Expression(np.log(x), 0, logarithms=logarithms)
+    found = refit(Design(np.empty((N, 0))), expression, seen)
+    assert np.mean((found.log2_afc_low < 4) & (found.log2_afc_high > 4)) > 0.91
+    assert found.log2_afc.mean() == pytest.approx(4, abs=0.01)
+
+
 def test_two_variants_are_fitted_together(rng):
     genes = 200
     first = rng.binomial(2, 0.4, (genes, N))

@@ -8,13 +8,14 @@ COUNTS, NORMALISED, LOGARITHMS = range(3)
     VALUE,  # x, or its logarithm for LOGARITHMS
     LOG_LEVEL,  # Z gamma
     FACTOR,  # m, by which the genotypes multiply the mean
+    UNCERTAINTY,  # the variance of m over m^2, where a genotype is missing or imputed
     WEIGHT,  # mu^2 / Var x, the precision of the sample's log mean
     RESIDUAL,  # the Pearson residual, after bounding
     COUNTING_SHARE,  # c / (mu + c), the share of the variance that is counting noise
     BOUNDED_AT,  # the bound over mu where the residual was bounded, and otherwise 0
     LEVERAGE,  # that of the covariates
     SAMPLE_ROWS,
-) = range(9)
+) = range(10)
 
 # What a fit knows of each gene, (genes, GENE_COLUMNS). GAIN is the squared length of the last step
 # that was proposed, in standard errors.

@@ -14,6 +14,9 @@ For counts c = 1 / phi, which is the negative binomial variance. Other values ha
 counts, so c is a fixed share of the gene's mean. Logarithms that hold no pseudocount are on the
 right scale already, and get least squares.
 
+Where a genotype is missing or imputed, m itself is uncertain, and its variance is added. Otherwise
+those samples would pass for outliers of a strong eQTL.
+
 The estimates solve J'V^-1 e = 0. Here e holds the Pearson residuals, J their slopes in gamma and b,
 and V the correlation of the errors. Each residual is bounded, so no sample can decide a fit alone.
 The kernels solve this for independent errors. That solution is consistent for any V, so a few steps
@@ -68,6 +71,7 @@ class MeanFit:
     live: NDArray[np.float64]  # (padded samples,): 1 for a sample, and 0 for padding.
     sizes: NDArray[np.float64]  # (padded samples,).
     dosages: NDArray[np.float64]  # (genes, variants, padded samples), centred.
+    variances: NDArray[np.float64]  # Of the true genotypes about the dosages, likewise.
     limits: NDArray[np.float64]  # (genes, variants, 2): the least and the largest slope.
     rows: NDArray[np.float64]  # (SAMPLE_ROWS, genes, padded samples).
     genes: NDArray[np.float64]  # (genes, GENE_COLUMNS).
@@ -93,26 +97,42 @@ class Linearised:
     leverages: NDArray[np.float64]  # (genes, samples), those of the covariates.
 
 
-def centred_dosages(genotypes: NDArray, called: NDArray[np.bool_]) -> tuple[NDArray, NDArray]:
-    """The `dosages` and `centres` that `fit_means` takes, of the genotypes that are `called`."""
-    values = np.where(called, genotypes, 0).astype(np.float64)
-    centres = values.sum(axis=2) / np.maximum(called.sum(axis=2), 1)
-    return (values - centres[..., None]) * called, centres
+@dataclass(frozen=True)
+class Dosages:
+    """Each gene's own variants, as the fit takes them. There may be none."""
+
+    centred: NDArray[np.float64]  # (genes, variants, samples). A missing call is 0.
+    centres: NDArray[np.float64]  # (genes, variants): the mean dosages that were subtracted.
+    variances: NDArray[np.float64]  # Of each true genotype, given its dosage or the lack of one.
+
+    @classmethod
+    def of(cls, genotypes: NDArray, members: NDArray | bool = True) -> "Dosages":
+        """Centre genotypes (genes, variants, samples), which are negative or NaN where missing.
+
+        A variant acts only in its `members` (variants, samples), and is 0 elsewhere.
+        """
+        called = members & (genotypes >= 0)
+        values, count = np.where(called, genotypes, 0).astype(np.float64), called.sum(axis=2)
+        centres = values.sum(axis=2) / np.maximum(count, 1)
+        centred, fraction = (values - centres[..., None]) * called, values - np.floor(values)
+        spread = np.vecdot(centred, centred) / np.maximum(count, 1)
+        # A dosage is taken to lie between the two genotypes that are possible.
+        variances = np.where(called, fraction * (1 - fraction), members * spread[..., None])
+        return cls(centred, centres, variances)
 
 
 def fit_means(
-    design: Design, expression: Expression, dosages: NDArray, centres: NDArray, tolerance: float
+    design: Design, expression: Expression, dosages: Dosages, tolerance: float
 ) -> tuple[MeanFit, Linearised]:
     """Fit each gene's mean to the covariates and to the gene's own variants.
 
     Args:
         design: The covariates, and the correlation of the errors if they have one.
         expression: Of the genes, for the samples of the design.
-        dosages: (genes, variants, samples), centred. A missing call is 0. There may be no variants.
-        centres: (genes, variants), the mean dosages that were subtracted.
+        dosages: The genes' variants.
         tolerance: The fit stops when a step would move it by fewer standard errors than this.
     """
-    means = _started(design.basis, expression, dosages, centres)
+    means = _started(design.basis, expression, dosages)
     most_drift = min(_MOST_DRIFT * design.n / design.basis.shape[1], 1e3 * tolerance)
     left = fit(means, _padded(design.basis.T), tolerance, most_drift)[..., : design.n]
     left *= np.sqrt(means.of_samples(at.WEIGHT))[:, None]
@@ -126,7 +146,7 @@ def _padded(values: NDArray, fill: float = 0) -> NDArray[np.float64]:
     return out
 
 
-def _started(basis: NDArray, expression: Expression, dosages: NDArray, centres: NDArray) -> MeanFit:
+def _started(basis: NDArray, expression: Expression, dosages: Dosages) -> MeanFit:
     """A fit's starting point: no effects, and levels from least squares on the log scale."""
     count, n = expression.y.shape
     rows, genes = aligned((at.SAMPLE_ROWS, count, padded(n))), np.zeros((count, at.GENE_COLUMNS))
@@ -148,9 +168,10 @@ def _started(basis: NDArray, expression: Expression, dosages: NDArray, centres: 
     rows[at.VALUE, :, :n], rows[at.LOG_LEVEL, :, :n] = x, levels
     # The slopes at which one homozygote has LARGEST_FOLD times the expression of the other.
     changes = np.array([1 / LARGEST_FOLD, LARGEST_FOLD]) - 1
-    limits = changes / (2 + changes * centres[..., None])
-    given = _padded(np.ones(n)), _padded(sizes, 1), _padded(dosages), np.ascontiguousarray(limits)
-    return MeanFit(kind, *given, rows, genes, np.zeros(centres.shape), n)
+    limits = np.ascontiguousarray(changes / (2 + changes * dosages.centres[..., None]))
+    of_samples = _padded(np.ones(n)), _padded(sizes, 1)
+    of_variants = _padded(dosages.centred), _padded(dosages.variances), limits
+    return MeanFit(kind, *of_samples, *of_variants, rows, genes, np.zeros(limits.shape[:2]), n)
 
 
 def _checked(means: MeanFit) -> dict[str, NDArray | int]:
@@ -179,6 +200,7 @@ def fit(means: MeanFit, basis: NDArray, tolerance: float, most_drift: float) -> 
     expect(basis, np.float64, ANY, length)
     expect(means.slopes, np.float64, len(means.genes), ANY)
     expect(means.dosages, np.float64, *means.slopes.shape, length)
+    expect(means.variances, np.float64, *means.dosages.shape)
     expect(means.limits, np.float64, *means.slopes.shape, 2)
     left, variants = aligned(means.dosages.shape), means.slopes.shape[1]
     run(
@@ -187,6 +209,7 @@ def fit(means: MeanFit, basis: NDArray, tolerance: float, most_drift: float) -> 
         **given,
         basis=basis,
         dosages=means.dosages,
+        variances=means.variances,
         limits=means.limits,
         tolerances=np.array([tolerance, most_drift]),
         slopes=means.slopes,

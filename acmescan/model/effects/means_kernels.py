@@ -75,19 +75,24 @@ def _weigh(kind: int, live: NDArray, sizes: NDArray, rows: NDArray, g: int, gene
     for i in range(0, len(live), LANES):
         x, level = load(rows, (at.VALUE, g, i)), load(rows, (at.LOG_LEVEL, g, i))
         m, share = load(rows, (at.FACTOR, g, i)), load(live, (i,))
+        uncertainty = load(rows, (at.UNCERTAINTY, g, i))
         if kind == at.LOGARITHMS:
-            relative = x - level - log(m)
+            # As if m were log-normal, whose mean log is lower by half of the log's variance.
+            uncertainty = log(1.0 + uncertainty)
+            relative = x - level - log(m) + 0.5 * uncertainty
+            share = share * phi / (phi + uncertainty)
         else:
             mu = exp(level) * m * load(sizes, (i,)) + 1e-100 * c
-            share = share * mu / (mu + c)
-            reach = _BOUND * sqrt(phi * (mu + c) / mu) + _SKEW_READS * phi * c / mu
+            variance = phi * (mu + c) / mu + uncertainty  # Of x / mu.
+            share = share * phi / variance
+            reach = _BOUND * sqrt(variance) + _SKEW_READS * phi * c / mu
             whole = x / mu - 1.0
             relative = where(whole > reach, reach, where(whole < -reach, -reach, whole))
             store(rows, (at.BOUNDED_AT, g, i), where(abs(whole) > reach, 1.0 + relative, 0.0))
         residual = relative * sqrt(share * (1 / phi))
         store(rows, (at.WEIGHT, g, i), share * (1 / phi))
         store(rows, (at.RESIDUAL, g, i), residual)
-        store(rows, (at.COUNTING_SHARE, g, i), 1.0 - share)
+        store(rows, (at.COUNTING_SHARE, g, i), 1.0 - share * (1.0 + uncertainty * (1 / phi)))
         room = 1.0 - load(rows, (at.LEVERAGE, g, i))
         excess = fma(share, residual * residual - room, excess)
         slope = fma(share * room, share if kind == at.COUNTS else splat(1.0), slope)
@@ -205,6 +210,7 @@ def fit(
     live: NDArray,
     sizes: NDArray,
     dosages: NDArray,
+    variances: NDArray,
     limits: NDArray,
     tolerances: NDArray,
     rows: NDArray,
@@ -268,10 +274,13 @@ def fit(
             for k in range(variants):
                 b[k] = min(max(b[k] + pace * system[k, variants], limits[g, k, 0]), limits[g, k, 1])
             for i in range(0, len(live), LANES):
-                factor = splat(1.0)
+                factor, variance = splat(1.0), splat(0.0)
                 for k in range(variants):
                     factor = fma(b[k], load(dosages, (g, k, i)), factor)
-                store(m, (i,), where(factor > 1e-9, factor, 1e-9))
+                    variance = fma(b[k] * b[k], load(variances, (g, k, i)), variance)
+                factor = where(factor > 1e-9, factor, 1e-9)
+                store(m, (i,), factor)
+                store(rows, (at.UNCERTAINTY, g, i), variance / (factor * factor))
 
         for k in range(variants):  # The standard errors need the exact weighted residuals.
             for _ in range(_MOST_ROUNDS):

@@ -5,17 +5,17 @@ standard error and a 95% interval. One function serves a gene's top pair, severa
 gene, and one variant in each level of a context.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.effects import layouts as at
 from acmescan.model.effects.means import (
+    Dosages,
     Expression,
     Linearised,
     MeanFit,
-    centred_dosages,
     fit_means,
     inverse_among,
 )
@@ -135,14 +135,15 @@ def trend(refits: Refits, places: NDArray) -> tuple[NDArray[np.float64], NDArray
 
 def _refit(design: Design, expression: Expression, genotypes: NDArray, members: NDArray) -> Refits:
     called = members & (genotypes >= 0)
-    dosages, centres = centred_dosages(genotypes, called)
+    given = Dosages.of(genotypes, members)
+    dosages, centres = given.centred, given.centres
     whole, explained = np.vecdot(dosages, dosages), dosages @ design.basis
     usable = whole - np.vecdot(explained, explained) > _LEAST_SHARE_LEFT * whole + 1e-9
     if not expression.logarithms:  # Without expression in its samples, a variant has no effect.
         usable &= np.vecdot(called, expression.normalised()[:, None]) > 0
-    dosages *= usable[..., None]
+    given = replace(given, centred=dosages * usable[..., None])
     tolerance = _TOLERANCE if members.all() else _TOLERANCE_IN_LEVELS
-    fit, linear = fit_means(design, expression, dosages, centres, tolerance)
+    fit, linear = fit_means(design, expression, given, tolerance)
 
     b = np.where(usable & fit.converged[:, None], fit.slopes, np.nan)
     ref, alt = 1 - b * centres, 1 + b * (2 - centres)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.model.effects import layouts as at
-from acmescan.model.effects.means import Expression, centred_dosages, fit_means
+from acmescan.model.effects.means import Dosages, Expression, fit_means
 from acmescan.model.errors.design import Design
 from acmescan.model.sample_model import SampleModel
 from acmescan.model.significance.robust import normal_scores
@@ -65,7 +65,6 @@ def _count_residuals(
     out, step = np.empty((2, *expression.y.shape)), max(1, _CELLS_AT_A_TIME // design.n)
     known = np.empty((len(expression.y), 0, design.n)) if known is None else known
     for rows in (slice(start, start + step) for start in range(0, len(expression.y), step)):
-        dosages = centred_dosages(known[rows], known[rows] >= 0)
-        fit, _ = fit_means(design, expression.select(rows), *dosages, _TOLERANCE)
+        fit, _ = fit_means(design, expression.select(rows), Dosages.of(known[rows]), _TOLERANCE)
         out[:, rows] = fit.of_samples(at.RESIDUAL), np.sqrt(fit.of_samples(at.WEIGHT))
     return out
