@@ -11,18 +11,15 @@ import pandas as pd
 from scipy import stats
 
 from acmescan.model.significance.permutation import storey
-from benchmarks import peers
+from benchmarks.cases import Bench
 from benchmarks.measure import call
-from benchmarks.run import Bench, common_options
+from benchmarks.run import common_options
 
 
 def _tensorqtl(bench: Bench, *mode: object) -> Path:
-    cases = peers.tensorqtl(
-        bench.tensorqtl, "real chromosome", bench.copies(1), bench.peer_out, 1, *mode
-    )
-    if not cases:
-        raise SystemExit(1)
-    cases[0].run()
+    (case,) = bench.peers.tensorqtl("real chromosome", bench.copies(1), 1, *mode)
+    bench.prepare(case)
+    case.run()
     return bench.peer_out
 
 
@@ -62,7 +59,9 @@ def main() -> None:
     """Print both comparisons."""
     options = common_options(__doc__).parse_args()
     bench = Bench(options.data, options.work, options.tensorqtl)
-    bench.scan("real chromosome", bench.copies(1), "", "--compare", "loglinear").run()
+    scan = bench.scan("real chromosome", bench.copies(1), "", "--compare", "loglinear")
+    bench.prepare(scan)
+    scan.run()
     log_linear(bench)
     egenes(bench)
 

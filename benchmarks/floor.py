@@ -1,61 +1,37 @@
-"""The floor: the seconds that pyarrow needs just to write a scan's rows.
+"""The floor: the seconds that it takes just to write as many bytes as a scan's pairs have.
 
     python -m benchmarks.floor RESULTS OUT
 
-The rows are in memory before the clock starts, and go out with the scan's own row groups
-on CORES threads, in the encodings that are quickest for pyarrow.
-Start-up, reading, fitting and checksums are not counted.
+One file is written for each part, on CORES threads, from a buffer that is ready before the clock
+starts. As for a scan, the clock stops once the system has taken the bytes.
 """
 
+import os
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-
-from acmescan.results.reader import Results
-from acmescan.results.schema import REPEATING, TEXT_COLUMNS
 from benchmarks.measure import CORES
 
-_PARTS_IN_MEMORY = 40
+_SLICE = 1 << 18  # The scan's own writer hands over this much at a time.
 
 
 def main(results: Path, out: Path) -> float:
-    """Write every part again into `out`, and return the time spent writing."""
-    coded = pa.dictionary(pa.int32(), pa.string())
-    schema = pa.schema(
-        field.with_type(coded) if field.name in TEXT_COLUMNS else field
-        for field in Results(results).schema
-    )
-    options = {
-        "use_dictionary": TEXT_COLUMNS,
-        "compression": {name: "snappy" if name in REPEATING else "none" for name in schema.names},
-        "write_statistics": ["gene_id"],
-        "write_batch_size": 65536,
-        "max_rows_per_page": 1 << 20,
-    }
+    """Write a file of each part's size into `out`, and return the seconds that this took."""
+    sizes = {path.name: path.stat().st_size for path in (results / "pairs").iterdir()}
+    buffer = memoryview(os.urandom(_SLICE))  # No file system can compress random bytes.
 
-    def read(path: Path) -> list[pa.Table]:
-        file = pq.ParquetFile(path, read_dictionary=TEXT_COLUMNS)
-        return [file.read_row_group(k).cast(schema) for k in range(file.num_row_groups)]
+    def write(name: str) -> None:
+        with (out / name).open("wb", buffering=0) as file:
+            left = sizes[name]
+            while left:
+                left -= file.write(buffer[:left])
 
-    def write(path: Path, groups: list[pa.Table]) -> None:
-        with pq.ParquetWriter(out / path.name, schema, store_schema=False, **options) as writer:
-            for group in groups:
-                writer.write_table(group)
-
-    parts, seconds = sorted((results / "pairs").iterdir()), 0.0
+    started = time.perf_counter()
     with ThreadPoolExecutor(CORES) as pool:
-        for start in range(0, len(parts), _PARTS_IN_MEMORY):
-            paths = parts[start : start + _PARTS_IN_MEMORY]
-            tables = list(pool.map(read, paths))
-            started = time.perf_counter()
-            list(pool.map(write, paths, tables))
-            seconds += time.perf_counter() - started
-            del tables
-    return seconds
+        list(pool.map(write, sizes))
+    return time.perf_counter() - started
 
 
 if __name__ == "__main__":

@@ -3,21 +3,26 @@
 A child's peak memory starts from its parent's, so this process imports nothing large.
 """
 
-import json
 import os
 import shutil
-import statistics
 import subprocess
-import sys
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 CORES = 2
 Command = Sequence[object]
+
+
+class Measured(NamedTuple):
+    """One run's wall time and peak memory."""
+
+    seconds: float
+    megabytes: float
 
 
 @dataclass
@@ -32,13 +37,17 @@ class Case:
     environment: dict[str, str] = field(default_factory=dict)
     start_from: Path | None = None  # a folder to copy to `out` before each run
     times_itself: bool = False  # whether the last line it prints is the time that counts
-    seconds: list[float] = field(default_factory=list)
-    megabytes: list[float] = field(default_factory=list)
+    share: float = 1.0  # of the workload's genes that the case gets
 
-    def run(self, weigh: bool = False, timed: bool = True) -> None:
+    @property
+    def is_ours(self) -> bool:
+        """Whether the program is acmescan."""
+        return self.program.startswith("acmescan")
+
+    def run(self, seconds_a_weighing: float | None = None) -> Measured:
         """Run once, from a clean folder and with no earlier writes still on their way to disk.
 
-        With `weigh`, the memory of all its processes is added up: seldom, if it is also `timed`.
+        With `seconds_a_weighing`, the memory of all its processes is added up that often.
         """
         shutil.rmtree(self.out, ignore_errors=True)
         if self.start_from:
@@ -46,18 +55,17 @@ class Case:
             shutil.copytree(self.start_from, self.out, copy_function=os.link)
         self.out.mkdir(parents=True, exist_ok=True)
         os.sync()
+        peak = 0.0
         with ThreadPoolExecutor(CORES) as pool:
             started = time.perf_counter()
             futures = [pool.submit(self._process, command) for command in self.commands]
-            while weigh and wait(futures, 0.5 if timed else 0.01).not_done:
-                self.megabytes.append(sum(map(_proportional_megabytes, _descendants(os.getpid()))))
+            while seconds_a_weighing and wait(futures, seconds_a_weighing).not_done:
+                peak = max(peak, sum(map(_proportional_megabytes, _descendants(os.getpid()))))
             finished = [future.result() for future in futures]
             seconds = time.perf_counter() - started
-        if not timed:
-            return
-        self.seconds.append(float(finished[0][1].split()[-1]) if self.times_itself else seconds)
-        self.megabytes.append(sum(sorted(peak for peak, _ in finished)[-CORES:]))
-        print(f"{self.workload}, {self.program}: {self.seconds[-1]:.2f} s", file=sys.stderr)
+        if self.times_itself:
+            seconds = float(finished[0][1].split()[-1])
+        return Measured(seconds, max(peak, sum(sorted(own for own, _ in finished)[-CORES:])))
 
     def _process(self, command: Command) -> tuple[float, str]:
         process = subprocess.Popen(
@@ -73,18 +81,6 @@ class Case:
         if process.returncode:
             raise SystemExit(f"{self.program} failed on {self.workload}:\n{output[-2000:]}")
         return usage.ru_maxrss * 1024 / 1e6, output
-
-    def result(self) -> dict[str, object]:
-        """The median time, its range, and the highest peak of memory."""
-        return {
-            "workload": self.workload,
-            "program": self.program,
-            "runs": len(self.seconds),
-            "seconds": statistics.median(self.seconds),
-            "fastest": min(self.seconds),
-            "slowest": max(self.seconds),
-            "megabytes": None if self.times_itself else max(self.megabytes),
-        }
 
 
 def _descendants(root: int) -> set[int]:
@@ -106,25 +102,6 @@ def _proportional_megabytes(pid: int) -> float:
         text = Path(f"/proc/{pid}/smaps_rollup").read_text()
         return int(text.split("\nPss:")[1].split()[0]) * 1024 / 1e6
     return 0.0
-
-
-def interleaved(cases: list[Case], runs: int) -> list[dict[str, object]]:
-    """Take the cases in turn, so that a drift in the machine's speed touches all alike."""
-    pairs: dict[str, int] = {}
-    # Our workers are processes, whose memory wait4 cannot add up. So a run is weighed: one of its
-    # own, unless the case is so long that it runs once.
-    ours = [case.program.startswith("acmescan") for case in cases]
-    for case, weigh in zip(cases, ours, strict=True):
-        if weigh and case.most_runs > 1:
-            case.run(weigh=True, timed=False)
-    for number in range(runs):
-        for case, weigh in zip(cases, ours, strict=True):
-            if number < case.most_runs:
-                case.run(weigh=weigh and case.most_runs == 1)
-                if case.workload not in pairs:  # A workload's first case is a scan of ours.
-                    manifest = json.loads((case.out / "manifest.json").read_text())
-                    pairs[case.workload] = manifest["counts"]["pairs_tested"]
-    return [case.result() | {"pairs": pairs[case.workload]} for case in cases]
 
 
 def call(*command: object) -> None:

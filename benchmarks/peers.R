@@ -1,9 +1,12 @@
-# Runs Matrix eQTL or ACMEeqtl on the folder that benchmarks.copies wrote.
+# Runs Matrix eQTL, ACMEeqtl or susieR on the folder that benchmarks.copies wrote.
 #
-#   Rscript peers.R prepare|matrixeqtl|acmeeqtl STUDY OUT STEP
+#   Rscript peers.R prepare STUDY PREPARED STEP
+#   Rscript peers.R matrixeqtl|acmeeqtl PREPARED OUT
+#   Rscript peers.R susier PREPARED OUT GENES STEP TASK TASKS
 #
 # `prepare` puts the study into each package's own binary form, which is not timed.
-# ACMEeqtl gets every STEP-th gene.
+# ACMEeqtl gets every STEP-th gene. susieR gets every STEP-th eGene of acmescan's table GENES,
+# and the TASKS processes, which are numbered from 0, share those.
 
 given <- commandArgs(trailingOnly = TRUE)
 study <- function(name) file.path(normalizePath(given[2]), name)
@@ -19,7 +22,7 @@ prepare <- function(step) {
   calls <- matrix(calls, length(order), dimnames = list(order, sites$ID))[colnames(y), ]
   z <- as.matrix(read.delim(study("peer-covariates.tsv"), row.names = 1))[, colnames(y)]
   saveRDS(list(y = y, calls = t(calls), z = z, bed = bed[1:4], sites = sites),
-          study("study.rds"), compress = FALSE)
+          file.path(out, "study.rds"), compress = FALSE)
   if (requireNamespace("ACMEeqtl", quietly = TRUE)) {
     some <- seq(1, nrow(y), step)
     major <- colMeans(calls) > 1
@@ -30,7 +33,8 @@ prepare <- function(step) {
                      gene_loc = matrix(bed$end[some], length(some), columns),
                      snps_loc = cbind(sites$POS))
     for (name in names(matrices)) {
-      filematrix::close(filematrix::fm.create.from.matrix(study(name), matrices[[name]] + 0))
+      path <- file.path(out, name)
+      filematrix::close(filematrix::fm.create.from.matrix(path, matrices[[name]] + 0))
     }
   }
 }
@@ -52,8 +56,23 @@ acmeeqtl <- function() {
   multithreadACME(workdir = study(""), threads = 2, verbose = FALSE)
 }
 
+susier <- function(table, step, task, tasks) {
+  data <- readRDS(study("study.rds"))
+  genes <- read.delim(table)
+  egenes <- intersect(rownames(data$y), genes$gene_id[which(genes$qvalue <= 0.05)])
+  egenes <- egenes[seq(1, length(egenes), step)]
+  covariates <- qr.Q(qr(cbind(1, t(data$z))))
+  residuals <- function(values) values - covariates %*% crossprod(covariates, values)
+  for (gene in egenes[seq_along(egenes) %% tasks == task]) {
+    near <- abs(data$sites$POS - data$bed$end[data$bed$gene == gene]) <= 1e6
+    fit <- susieR::susie(residuals(t(data$calls[near, ])), drop(residuals(data$y[gene, ])), L = 10)
+    saveRDS(fit[c("pip", "sets", "lbf_variable")], file.path(out, gene), compress = FALSE)
+  }
+}
+
 invisible(switch(given[1],
   prepare = prepare(as.integer(given[4])),
   matrixeqtl = matrixeqtl(),
-  acmeeqtl = acmeeqtl()
+  acmeeqtl = acmeeqtl(),
+  susier = susier(given[4], as.integer(given[5]), as.integer(given[6]), as.integer(given[7]))
 ))
