@@ -2,13 +2,14 @@
 
 import gc
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from acmescan.analyses.coloc.findings import colocalisations
 from acmescan.analyses.coloc.product import Coloc, with_gwas
 from acmescan.analyses.diagnose.driver import DiagnoseReceipt, Diagnostics, verdict_text
-from acmescan.analyses.finemap.step import sets_in_words
+from acmescan.analyses.finemap.step import FineMap, sets_in_words
 from acmescan.analyses.permute.shrinking import shrinkage_in_words
 from acmescan.analyses.running import run_in_folder
 from acmescan.formats import labelled, summary_text
@@ -70,6 +71,8 @@ def run_all(
             if kind is Coloc and not at_hand and not up_to_date(product, check_inputs=False):
                 log.warning(f"{arguments['gwas']} is gone, so its colocalisation is not renewed.")
                 continue
+            if isinstance(product, FineMap) and until is None:
+                pipeline.diagnose_beside(product)
             worked = pipeline.renew(product, "if-changed", at_hand)
             done[kind.name] = done.get(kind.name, False) or worked
     return done
@@ -89,11 +92,27 @@ class _Pipeline:
     def __init__(self, folder: Path, threads: int) -> None:
         self._folder, self._threads = folder, threads
         self._study: Study | None = None
+        self._due: set[str] = set()  # Products that were out of date when a step was given them.
+
+    def diagnose_beside(self, step: StudyStep) -> None:
+        """Let one of a step's workers make the diagnostics, which cannot keep several busy."""
+        (arguments, *_) = wanted_arguments(Diagnostics, self._folder)
+        if up_to_date(product := Diagnostics(self._folder, **arguments)):
+            return
+
+        def errand() -> None:
+            log.info(f"Running {product.name}.")
+            product.make(1, None if step.shared else step.study)
+
+        # The report needs Matplotlib too, so it is imported once, before the workers fork.
+        import_module("acmescan.analyses.drawing")
+        step.errand = errand
+        self._due.add(product.name)
 
     def renew(self, product: Any, overwrite: Overwrite, check_inputs: bool = True) -> bool:
         """Make a product unless it is up to date. Returns whether it was made."""
         if overwrite != "always" and up_to_date(product, check_inputs):
-            return False
+            return product.name in self._due
         log.info(f"Running {product.name}.")
         gc.unfreeze()  # Forking workers had frozen all that the earlier products held.
         gc.collect()

@@ -23,8 +23,9 @@ from acmescan.jobs.threads import owns_process
 DoUnit = Callable[[int, Callable[[], bool]], None]
 
 _PR_SET_PDEATHSIG = 1  # asks Linux to send a signal to this process when its parent dies
+_SECONDS_A_CHECK = 0.1
 
-_in_this_worker: tuple[DoUnit, mmap.mmap]  # set only in a forked worker
+_in_this_worker: tuple[DoUnit, mmap.mmap] | None = None  # set only in a forked worker
 
 
 def side_by_side(
@@ -47,6 +48,29 @@ def side_by_side(
     if fork and (pool := _process_pool(do, min(count, len(indices)), stop)):
         return _on_processes(pool, indices, stop)
     return _on_threads(do, indices, count, stop)
+
+
+def attempt(work: Callable[[], object], stopped: Callable[[], bool]) -> None:
+    """Do some work that never checks whether to stop. It is given up at an error or a stop.
+
+    A timer does the checking. That needs a process's main thread, so outside a forked worker
+    the work is left undone.
+    """
+
+    def check(*_: object) -> None:
+        if stopped():
+            signal.setitimer(signal.ITIMER_REAL, 0)  # The work must be left to clean up.
+            raise KeyboardInterrupt
+
+    if _in_this_worker is None:
+        return
+    signal.signal(signal.SIGALRM, check)
+    with suppress(Exception, KeyboardInterrupt):
+        try:
+            signal.setitimer(signal.ITIMER_REAL, _SECONDS_A_CHECK, _SECONDS_A_CHECK)
+            work()
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def _as_finished(futures: dict[Future[None], int]) -> Iterator[int]:
@@ -131,6 +155,7 @@ def _start(do: DoUnit, stop: mmap.mmap, parent: int) -> None:
 
 def _do_in_worker(index: int) -> None:
     """Do one unit. SIGTERM ends the worker only after the unit has removed its draft."""
+    assert _in_this_worker is not None
     do, stop = _in_this_worker
     with _deferring(signal.SIGTERM):
         do(index, lambda: bool(stop[0]) or signal.SIGTERM in signal.sigpending())

@@ -14,7 +14,7 @@ import pytest
 
 from acmescan.pipeline import run_all
 from acmescan.study.stream import Study
-from tests.cluster.tools import snapshot
+from tests.cluster.tools import fault, snapshot
 from tests.conftest import ROOT, acmescan, need
 from tests.study import make_study
 
@@ -94,12 +94,12 @@ def test_each_step_forks_on_a_terminal_and_holds_no_earlier_study(study):
     assert {"Permute 1", "FineMap 1"} <= set(done.stdout.splitlines())
 
 
-def test_diagnose_and_the_report_do_not_open_the_study_again(study, monkeypatch):
+def test_the_study_is_opened_once(study, monkeypatch):
     opened, reopen = [], Study.reopen
     monkeypatch.setattr(Study, "reopen", lambda *given: opened.append(1) or reopen(*given))
     out = study.folder / "out"
     assert ", ".join(run_all(study.settings(), out, 1, "never")) == ALL
-    assert len(opened) <= 2  # for permute and finemap
+    assert not opened
     for name in ("diagnose.json", "report.html"):
         (out / name).unlink()
     opened.clear()
@@ -122,3 +122,22 @@ def test_make_runs_each_config(study):
             command, cwd=ROOT, env=env, capture_output=True, text=True, check=True
         )
         assert done_now(done) == expected
+
+
+def test_a_worker_of_finemap_makes_the_same_diagnostics(study):
+    need(sys.platform == "linux", "forked workers")
+    out = study.folder / "out"
+
+    def diagnostics():
+        return {path.name: path.read_bytes() for path in (out / "diagnose").iterdir()}
+
+    run(study, "--threads", 1)
+    alone = diagnostics()
+    # The signal comes as the worker stores the first table of the diagnostics.
+    interrupt = fault("SIGINT", "os.rename", r"diagnose/.*\.tsv")
+    stopped = run(study, "--threads", 2, "--overwrite", env=interrupt, status=1)
+    assert "interrupted" in stopped.stderr and not (out / "report.html").exists()
+    done = run(study, "--threads", 2, "--overwrite")
+    assert done_now(done) == ALL and diagnostics() == alone
+    assert done.stderr.count("Running diagnose") == 1
+    assert done.stderr.index("Running diagnose") < done.stderr.index("finemap: 100%")

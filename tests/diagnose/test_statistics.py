@@ -8,6 +8,7 @@ from scipy import stats
 
 from acmescan.analyses.diagnose import sample
 from acmescan.model.checks.calibration import excess, inflation, qq
+from acmescan.model.checks.normality import shapiro_wilk
 from acmescan.model.checks.residuals import POWERS, residual_shape
 from acmescan.model.errors.design import Design
 from tests.conftest import need
@@ -114,3 +115,11 @@ def test_the_sample_of_a_genome_is_bounded(pairs, samples, genes, share):
     assert 15_000 < chosen.mean() < 25_000
     runs = 1 + np.count_nonzero(np.diff(chosen) > 2)  # Neighbours share their variants.
     assert 45 <= runs <= 51
+
+
+@pytest.mark.parametrize("n", [4, 5, 6, 11, 12, 358, 5000])
+def test_shapiro_wilk_agrees_with_scipy(n):
+    rng = np.random.default_rng(n)
+    rows = np.vstack([rng.normal(size=(20, n)), rng.standard_t(8, (5, n)), rng.gamma(9, 1, (5, n))])
+    expected = stats.shapiro(rows, axis=1).pvalue
+    np.testing.assert_allclose(shapiro_wilk(rows), expected, rtol=1e-3)

@@ -7,7 +7,6 @@ The edge cases of tests/model/edges*.py then add the other kernels, since they m
 """
 
 import importlib
-import inspect
 import logging
 import sys
 import tempfile
@@ -70,16 +69,17 @@ def rehearse(calls, folder, genotypes, design):
     calls.use, out = f"{genotypes}-{design}/scan", folder / "out"
     run_scan(ScanSettings(**given), out, threads=1)
     for kind in all_products()[1:]:
-        others = list(inspect.signature(kind).parameters.values())[1:]
-        if any(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in others):
-            continue  # It needs a file of its own.
         if kind.name == "report" and design != "plain":
             continue  # Drawing is slow.
+        try:
+            product = kind(out)
+        except TypeError:
+            continue  # It needs a file of its own, as coloc does.
         calls.use = f"{genotypes}-{design}/{kind.name}"
-        if issubclass(kind, Step):
-            run_in_folder(kind(out), 1, None, "never")
+        if isinstance(product, Step):
+            run_in_folder(product, 1, None, "never")
         else:
-            kind(out).make(1)
+            product.make(1)
     calls.use = None
     if design == "plain":
         vcf = {"genotypes": next(folder.glob("*.vcf.gz")), "compare": "loglinear,ancova,qn,raw,mcc"}

@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc
 
+from acmescan.model.checks.normality import MOST_VALUES, shapiro_wilk
 from acmescan.model.ranks import quantile_normalise
 
 SCALES = ("raw", "log", "qn")
 POWERS = np.linspace(-2, 2, 17)  # of the Box-Cox transformation: 0 is the log, 1 is raw
 FEWEST_DF = 3
-_SHAPIRO_SAMPLES = 5000  # The Shapiro-Wilk p-value holds up to here, so larger studies are thinned.
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,6 @@ def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | Non
     Returns:
         The description, or None if the fit is exact or leaves under FEWEST_DF degrees of freedom.
     """
-    from scipy.stats import shapiro  # It is slow to import, and only this function needs it.
-
     # The count and its square give each of the three genotypes a level of its own.
     terms = np.column_stack([genotype, genotype**2]).astype(np.float64)
     terms = np.nan_to_num(terms - np.nanmean(terms, axis=0))
@@ -64,7 +62,7 @@ def residual_shape(y: NDArray, genotype: NDArray, basis: NDArray) -> Shape | Non
     raw, log = (POWERS.tolist().index(power) for power in (1, 0))
     scales = [raw, log, -1]  # the rows of SCALES; the quantile-normalised values come last
     unit = residuals / size[:, None]
-    normality = shapiro(unit[:, :: -(-n // _SHAPIRO_SAMPLES)], axis=1).pvalue
+    normality = shapiro_wilk(unit[:, :: -(-n // MOST_VALUES)])  # A larger study is thinned.
     left = 1 - np.einsum("ij,ij->i", full, full)
     squares = unit[scales] ** 2
     return Shape(
