@@ -162,8 +162,12 @@ def test_every_option_of_a_scan_is_under_a_heading(command):
     assert sorted(shown) == sorted(["--help", *(p.opts[0] for p in parent.commands[name].params)])
 
 
-def test_the_tutorial_prints_what_it_says(tmp_path):
-    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)
+@pytest.mark.parametrize(
+    ("page", "report"),
+    [("tutorial.md", "results/report.html"), ("single-cells.md", "results/combined/report.html")],
+)
+def test_the_tutorial_prints_what_it_says(tmp_path, page, report):
+    blocks = re.findall(r"```(sh|python|text)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
     python = shlex.quote(sys.executable)
     commands = {"sh": ["bash", "-eo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
     printed = ""
@@ -178,4 +182,4 @@ def test_the_tutorial_prints_what_it_says(tmp_path):
         done = subprocess.run([*commands[kind], text], cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
         printed = done.stdout
-    assert (tmp_path / "results/report.html").is_file()
+    assert (tmp_path / report).is_file()

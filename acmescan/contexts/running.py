@@ -225,10 +225,10 @@ def outcome_summary(run: WholeRun, outcome: RunOutcome) -> str:
             results.manifest["counts"]["samples"],
             permuted["counts"]["genes"],
             permuted["counts"]["egenes"],
-            len(_warnings(results)),
         ]
         made = [product for product, worked in outcome.done[name].items() if worked]
-        rows.append([name, *(f"{count:,}" for count in counts), ", ".join(made) or "up to date"])
+        words = ["yes" if _has_warnings(results) else "no", ", ".join(made) or "up to date"]
+        rows.append([name, *(f"{count:,}" for count in counts), *words])
     places = {"Each context": f"{run.out / 'CONTEXT'}; its warnings are in its {REPORT}"}
     blocks = [aligned(rows, left=(0, 5))]
     if outcome.combined:
@@ -243,11 +243,9 @@ def outcome_summary(run: WholeRun, outcome: RunOutcome) -> str:
     return summary_text(blocks, outcome.warnings, last)
 
 
-def _warnings(results: Results) -> set[str]:
-    """The distinct warnings of a folder's scan, of its analyses and of its diagnostics."""
+def _has_warnings(results: Results) -> bool:
+    """Whether a folder's scan, its analyses or its diagnostics warn of anything."""
     records = [results.manifest, results.receipt_of("permute"), results.receipt_of("finemap")]
-    found = {warning for record in records for warning in record.get("warnings", [])}
-    if diagnosed := read_record(Diagnostics.receipt_path(results.folder), DiagnoseReceipt):
-        verdict = diagnosed.get("verdict", [])
-        found |= {each["text"] for each in verdict if each["state"] == "warning"}
-    return found
+    diagnosed = read_record(Diagnostics.receipt_path(results.folder), DiagnoseReceipt)
+    states = [line["state"] for line in diagnosed.get("verdict", [])] if diagnosed else []
+    return "warning" in states or any(record.get("warnings") for record in records)

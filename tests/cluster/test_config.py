@@ -110,6 +110,14 @@ def test_the_tissue_example_scans(examples, study, tmp_path):
     counts = manifest(tmp_path / "results" / "Liver")["counts"]
     assert counts["samples"] == 60 and counts["pairs"] > 0
 
+    # GTEx's own names have the tissue in lower case for the counts, but not for the covariates.
+    (data / "Liver.gene_reads.gct.gz").rename(data / "gene_reads_2017-06-05_v8_liver.gct.gz")
+    (data / "Liver.covariates.txt").rename(data / "Liver.v8.covariates.txt")
+    (data / "Liver.samples.tsv").rename(data / "samples.tsv")
+    shutil.rmtree(tmp_path / "results")
+    plan = acmescan("run", "--config", examples / "tissues.toml", "--dry-run").stdout
+    assert plan.startswith("Context: liver\n") and "60, with 5 covariates" in plan
+
 
 def test_the_slurm_example_becomes_a_script(examples, study, tmp_path):
     data = shutil.copytree(study, tmp_path / "data")
