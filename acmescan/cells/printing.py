@@ -61,7 +61,8 @@ def _next_step(summed: Summed) -> str:
             f"The command leaves out what has under {_FEWEST_SAMPLES} samples: {', '.join(small)}."
         )
         flags.append(" ".join(f"--context {each.name}" for each in usable))
-    flags.append("--expression-pcs auto --out results")
+    # Single cells have many genes with a read or two, which match some rare allele by chance.
+    flags.append("--min-detected 0.1 --maf 0.05 --expression-pcs auto --out results")
     notes.append("To scan them, put in your genotypes and your genes' locations:")
     return "\n".join(notes) + "\n\n  acmescan run " + " \\\n      ".join(flags)
 
