@@ -50,7 +50,7 @@ class CellMatrix:
     @property
     def readable(self) -> bool:
         """Whether this is a matrix at all. A file without X may hold an empty placeholder."""
-        return self.layout in ("dense", "csr", "csc") and len(self.shape) == 2
+        return self.layout in ("dense", "csr", "csc") and len(self.shape) == 2 and all(self.shape)
 
     def first_fault(self) -> str | None:
         """Say why the matrix does not hold counts, judging by its first values. None if it does."""

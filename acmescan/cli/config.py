@@ -27,17 +27,19 @@ def read_config(path: Path, root: Any) -> dict[str, Any]:
     """Read and check a config file.
 
     Args:
-        path: The file. The options of `run` stand at its top level, and those that `submit` adds
-            stand under [slurm].
+        path: The file. The options of `scan` and `run` stand at its top level, and those that
+            `submit` adds stand under [slurm].
         root: The program's group of commands, from which the options are taken.
 
     Returns:
         The values by option name, with relative paths taken from the file's own folder.
     """
-    scan, submit = (
+    commands = root.commands["scan"], root.commands["run"], root.commands["submit"].commands["run"]
+    of_scan, of_run, submit = (
         {option.name: option for option in command.params if option.name != "config"}
-        for command in (root.commands["run"], root.commands["submit"].commands["run"])
+        for command in commands
     )
+    scan = of_scan | of_run
     slurm = {name: option for name, option in submit.items() if name not in scan}
     table = _load(path)
     section = table.pop("slurm", {})
