@@ -16,7 +16,7 @@ from acmescan.errors import InputError
 _PIECE = 1 << 20  # How many stored values are read at a time.
 
 
-class Entries(NamedTuple):
+class _Nonzeros(NamedTuple):
     """Some values of the matrix, each with its row and its column."""
 
     cells: NDArray[np.integer]
@@ -105,11 +105,11 @@ class CellMatrix:
             raise InputError(cause, "Check that these are raw counts.", path=self._path)
         return kept
 
-    def _pieces(self, genes: range) -> Iterator[tuple[Entries, float]]:
+    def _pieces(self, genes: range) -> Iterator[tuple[_Nonzeros, float]]:
         """Yield the values of some columns in pieces, each with its share of the reading."""
         return self._dense_pieces(genes) if self.layout == "dense" else self._sparse_pieces(genes)
 
-    def _dense_pieces(self, genes: range) -> Iterator[tuple[Entries, float]]:
+    def _dense_pieces(self, genes: range) -> Iterator[tuple[_Nonzeros, float]]:
         # A piece is made of whole HDF5 chunks, so that none is decompressed twice.
         chunk_rows, chunk_columns = self._stored.chunks or (1, self.shape[1])
         width = chunk_columns * max(1, _PIECE // (chunk_rows * chunk_columns))
@@ -121,10 +121,10 @@ class CellMatrix:
                 places = np.flatnonzero(block != 0)
                 rows = places // (right - left)
                 columns = places - rows * (right - left)
-                entries = Entries(rows + top, columns + left, block[places])
+                entries = _Nonzeros(rows + top, columns + left, block[places])
                 yield entries, block.size / (self.shape[0] * len(genes))
 
-    def _sparse_pieces(self, genes: range) -> Iterator[tuple[Entries, float]]:
+    def _sparse_pieces(self, genes: range) -> Iterator[tuple[_Nonzeros, float]]:
         # The values lie line by line. A line is a cell if they are by rows, and otherwise a gene.
         by_rows = self.layout == "csr"
         lines, across = self.shape if by_rows else self.shape[::-1]
@@ -144,10 +144,10 @@ class CellMatrix:
                 index = index.astype(np.intp)
             if index.min() < 0 or index.max() >= across:
                 raise self._damaged()
-            entries = Entries(line, index, values) if by_rows else Entries(index, line, values)
+            entries = _Nonzeros(line, index, values) if by_rows else _Nonzeros(index, line, values)
             if by_rows and len(genes) < across:
                 wanted = (index >= genes.start) & (index < genes.stop)
-                entries = Entries(*(each[wanted] for each in entries))
+                entries = _Nonzeros(*(each[wanted] for each in entries))
             yield entries, (stop - start) / (end - begin)
 
     def _damaged(self) -> InputError:
