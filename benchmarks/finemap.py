@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from acmescan.model.errors.design import Whitened
 from acmescan.model.susie import Candidates, Posterior, fine_map
 from acmescan.model.susie.missing import filled_from_neighbours, rests_on_missing_calls
+from acmescan.model.susie.posterior import EXACT
 from acmescan.model.variants import Variants
 from acmescan.results.reader import Results
 from acmescan.study.loci import Locus, loci
@@ -48,16 +49,21 @@ def timed(trait: NDArray, genotypes: NDArray, basis: NDArray) -> tuple[Posterior
 
 
 def all_genes(study: Study, genes: list[int]) -> None:
-    seconds, sets, stuck = [], Counter[int](), 0
+    seconds, sets, stuck, gaps, same_count = [], Counter[int](), 0, [], 0
     for locus in loci(study, genes):
         fit, *took = timed(*problem(locus))
         seconds.append(took)
         sets[len(fit.sets)] += 1
         stuck += not fit.converged
+        trait, genotypes, basis = problem(locus)
+        exact = fine_map(trait, Candidates.of(genotypes, basis), tolerance=EXACT)
+        gaps.append(np.abs(fit.pip - exact.pip).max())
+        same_count += len(fit.sets) == len(exact.sets)
     preparing, fitting = 1000 * np.mean(seconds, axis=0)
     print(f"{len(seconds)} eGenes: {np.sum(seconds):.1f} s of CPU, {stuck} not converged")
     print(f"  a gene: {preparing:.1f} ms to prepare its own window, {fitting:.1f} ms to fit")
     print(f"  genes by their number of sets: {dict(sorted(sets.items()))}")
+    print(f"  without shortcuts: as many sets in {same_count}, PIPs within {max(gaps):.1e}")
 
 
 def against_susier(study: Study, genes: list[int]) -> None:

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from benchmarks.grid import measure_cell, misses
+from benchmarks.grid.analyses import linked_study, measure
 from benchmarks.grid.cohorts import SHARED, Cohort
 from benchmarks.grid.designs import DESIGNS, impute, mix_samples
 from benchmarks.grid.estimands import estimands_of, estimates
@@ -158,3 +159,14 @@ def test_the_scan_meets_the_targets(data, design):
     figures = measure_cell(data, design).figures
     assert figures["fold change"]["all"]["common"].value > 0.2  # The null pairs were counted.
     assert {name: misses(each) for name, each in figures.items()} == {name: [] for name in figures}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["plain", "weights", "donors"])
+def test_permute_and_finemap_are_calibrated_on_sparse_counts(design):
+    need((SHARED / "monocytes").is_dir(), "the real data in ../shared/monocytes")
+    false_positives, false_egenes, sets, intervals = measure(
+        linked_study("monocytes", design, 900)
+    ).values()
+    assert 0.02 < false_positives.mean() < 0.08 and false_egenes.mean() < 0.08
+    assert len(sets) > 150 and sets.mean() > 0.92 and intervals.mean() > 0.88

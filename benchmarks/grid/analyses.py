@@ -12,6 +12,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 import acmescan
@@ -44,8 +45,12 @@ def linked_study(data: str, design: str, genes: int) -> Study:
     )
 
 
-def measure(study: Study) -> dict[str, str]:
-    """Scan, permute and fine-map a study from `linked_study`, and compare with the truth."""
+def measure(study: Study) -> dict[str, NDArray[np.bool_]]:
+    """Scan, permute and fine-map a study from `linked_study`, and compare with the truth.
+
+    Returns:
+        For each column of the printed table, the events whose share it gives.
+    """
     with scanned(study) as results:
         egenes = acmescan.run_permute(results.folder, threads=1).egenes()
         table = acmescan.run_finemap(results.folder, threads=1).credible_sets()
@@ -58,10 +63,10 @@ def measure(study: Study) -> dict[str, str]:
     leads = sets[sets.is_lead & sets.causal]
     within = (leads.log2_afc_low <= leads.truth) & (leads.truth <= leads.log2_afc_high)
     return {
-        "null genes with p < 0.05": f"{np.mean(p < 0.05):.1%} of {len(p)}",
-        "false eGenes": f"{is_null[found].mean():.1%} of {found.sum()}",
-        "sets with the causal variant": f"{covers.mean():.1%} of {len(covers)}",
-        "causal leads' intervals that cover": f"{within.mean():.1%} of {len(leads)}",
+        "null genes with p < 0.05": p < 0.05,
+        "false eGenes": is_null[found],
+        "sets with the causal variant": covers.to_numpy(),
+        "causal leads' intervals that cover": within.to_numpy(),
     }
 
 
@@ -79,7 +84,7 @@ def main() -> None:
             figures = measure(linked_study(data, design, options.genes))
             if not row:
                 print_head("data", "design", *figures)
-            print_row(data, design, *figures.values())
+            print_row(data, design, *(f"{x.mean():.1%} of {len(x)}" for x in figures.values()))
 
 
 if __name__ == "__main__":

@@ -102,7 +102,7 @@ def _null(evidence: Evidence, table: Table) -> Figure:
         axes.set_title(f"{group.capitalize()} variants: MAF {side} {COMMON_MAF:.0%}")
         axes.set_ylabel("observed -log10 p")
         # Another test can reach hundreds, which would flatten the scan's own.
-        highest = max(12, 1.5 * neg_log10(np.nanmin(pvalues[own], initial=1)))
+        highest = max(12, 1.5 * float(neg_log10(np.nanmin(pvalues[own], initial=1))))
         axes.set_ylim(0, min(axes.get_ylim()[1], highest))
     return figure
 
