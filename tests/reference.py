@@ -42,15 +42,37 @@ def average(covariates, n, v=None):
     return m, m @ v @ m
 
 
+def reml_deviance(y, covariates, v):
+    """-2 times the restricted log-likelihood of the covariance v, up to a constant."""
+    contrasts = linalg.null_space(design_matrix(covariates, len(y)).T)
+    v, x = contrasts.T @ v @ contrasts, y @ contrasts
+    return np.linalg.slogdet(v)[1] + len(x) * np.log(x @ np.linalg.solve(v, x))
+
+
 def reml(y, covariates, kinship, weights=None):
     """The h2 with the highest restricted likelihood."""
-    contrasts = linalg.null_space(design_matrix(covariates, len(y)).T)
 
     def deviance(h2):
-        v, x = contrasts.T @ error_covariance(h2, kinship, weights) @ contrasts, y @ contrasts
-        return np.linalg.slogdet(v)[1] + len(x) * np.log(x @ np.linalg.solve(v, x))
+        return reml_deviance(y, covariates, error_covariance(h2, kinship, weights))
 
     return optimize.minimize_scalar(deviance, bounds=(0, 0.999), options={"xatol": 1e-4}).x
+
+
+def mixed_weights(weights, share):
+    """The weights of errors whose variance is unweighted by this share."""
+    return 1 / (share + (1 - share) / weights / np.mean(1 / weights))
+
+
+def fitted_covariance(y, covariates, h2, kinship, weights, grid):
+    """The covariance at a given h2, with the unweighted share that REML prefers beside weights.
+
+    Without a kinship, that share is one of the values in `grid`.
+    """
+    if weights is None:
+        return error_covariance(h2, kinship, None)
+    shares = grid if kinship is None else (0, 0.1, 0.3, 0.6, 1)
+    choices = [error_covariance(h2, kinship, mixed_weights(weights, share)) for share in shares]
+    return min(choices, key=lambda v: round(reml_deviance(y, covariates, v), 6))
 
 
 def impute(x, called):

@@ -62,7 +62,8 @@ class GeneSet:
         if "scores" not in self._prepared:
             tested = self.samples.tested
             trait = trait_to_test(self.samples, self.design, self.expression, self.gene_hashes)
-            scores = robust_traits(tested.design, trait, self.gene_hashes, tested.hashes)
+            bounded = not self.samples.trusts_covariance
+            scores = robust_traits(tested.design, trait, self.gene_hashes, tested.hashes, bounded)
             self._prepared["scores"] = scores
         return self._prepared["scores"]
 

@@ -119,9 +119,9 @@ class AcmeFit(TalliedStatistic):
         text = (
             f"For {far:,} of {len(quick):,} eGenes, the top pair's fold change in the pairs table "
             f"is over {_FAR:.0%} from its refit. The pairs table has quick estimates, which are "
-            "biased where reads are few or a gene is off in some samples. Report the refits, which "
-            "every table of genes holds. For another pair, use `acmescan plot --variant` or "
-            "acmescan.refit_pair. The p-values are not affected."
+            "biased by few reads, by outliers, or by a gene that is off in some samples. Report "
+            "the refits, which every table of genes holds. For another pair, use `acmescan plot "
+            "--variant` or acmescan.refit_pair. The p-values are not affected."
         )
         return {}, [CodedWarning("quick_estimates_far", text)]
 

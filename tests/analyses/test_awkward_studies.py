@@ -51,7 +51,7 @@ def test_one_outlier_in_a_singletons_carrier_makes_no_egene(tmp_path):
     assert (default["counts"]["egenes_cauchy"], default["warnings"]) == (0, [])
 
     scan = scanned(tmp_path, genotypes, y, test="f")
-    assert "For 3 of 3 eGenes, the top variant has at most 5" in scan.manifest["warnings"][0]
+    assert "For 3 of 3 eGenes, the top variant has at most 5" in scan.manifest["warnings"][-1]
 
     run(Permute(scan.folder, 2000))
     egenes = pd.read_parquet(scan.folder / "egenes.parquet")

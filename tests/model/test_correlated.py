@@ -50,6 +50,10 @@ def study(structure, genes=6, n=90, seed=0):
     return y, genotypes, z, kinship, weights
 
 
+def fitted_covariance(y, z, h2, kinship, weights):
+    return reference.fitted_covariance(y, z, h2, kinship, weights, projection.H2_GRID)
+
+
 def variants_of(genotypes):
     return Variants.of(np.nan_to_num(genotypes, nan=-9).astype(np.float32))
 
@@ -85,7 +89,7 @@ def test_the_fit_is_gls_at_the_global_minimum(rotation, shape, dosages):
         if kinship is not None:
             y = y + cases.polygenic(rng, kinship)[0] * rng.choice([0.3, 1, 3])
         fit = fit_pair(y, genotype, z, kinship=kinship, weights=weights)
-        v = reference.error_covariance(fit.h2, kinship, weights)
+        v = fitted_covariance(y, z, fit.h2, kinship, weights)
         reference.assert_agrees(vars(fit), reference.fit(y, genotype, z, v), 1e-4)
 
 
@@ -93,8 +97,17 @@ def test_the_fit_is_gls_at_the_global_minimum(rotation, shape, dosages):
 def test_h2_is_that_of_reml(rotation, structure):
     y, genotypes, z, kinship, weights = study(structure)
     h2 = fit_pairs(y, genotypes[:1], z, kinship=kinship, weights=weights)["h2"][:, 0]
-    expected = [0 if kinship is None else reference.reml(row, z, kinship, weights) for row in y]
-    np.testing.assert_allclose(h2, expected, atol=0.006)
+    if kinship is None:
+        assert not h2.any()
+        return
+    for row, found in zip(y, h2, strict=True):
+        mixtures = [None]
+        if weights is not None:
+            mixtures = [reference.mixed_weights(weights, k) for k in (0, 0.1, 0.3, 0.6, 1)]
+        fits = [(reference.reml(row, z, kinship, each), each) for each in mixtures]
+        covariances = [reference.error_covariance(value, kinship, each) for value, each in fits]
+        best = np.argmin([reference.reml_deviance(row, z, v) for v in covariances])
+        assert found == pytest.approx(fits[best][0], abs=0.006)
 
 
 @pytest.mark.parametrize("structure", cases.STRUCTURES[:3])
@@ -156,7 +169,7 @@ def test_fold_changes_without_the_pseudocount(rotation, structure):
     genotypes = genotypes[[0, 1, 21, 20]]
     fits = fit_pairs(y, genotypes, z, pseudocount=2, kinship=kinship, weights=weights)
     for k in range(4):
-        v = reference.error_covariance(fits["h2"][k, k], kinship, weights)
+        v = fitted_covariance(y[k], z, fits["h2"][k, k], kinship, weights)
         afc, se = reference.corrected_fit(y[k], genotypes[k], z, 2, v)
         assert fits["log2_afc"][k, k] == pytest.approx(afc, abs=1e-3 * se)
         assert fits["log2_afc_se"][k, k] == pytest.approx(se, rel=1e-3)
@@ -175,7 +188,7 @@ def f_test(y, columns, z, v):
 
 
 def test_the_rivals_are_gls_too(rotation):
-    y, genotypes, z, kinship, weights = study("weighted donors", genes=3)
+    y, genotypes, z, kinship, weights = study("donors", genes=3)
     given = {"kinship": kinship, "weights": weights}
     fits = fit_pairs(y, genotypes, z, compare="loglinear,ancova,qn,raw", **given)
     for prefix, values in {"ll": y, "qn": quantile_normalise(y), "raw": np.exp(y)}.items():
@@ -194,7 +207,7 @@ def test_the_rivals_are_gls_too(rotation):
 
 
 def test_the_robust_test_is_the_t_test_on_normal_whitened_scores(rotation):
-    y, genotypes, z, kinship, weights = study("weighted donors")
+    y, genotypes, z, kinship, weights = study("sibships")
     design = Design(z, covariance_of(kinship, weights))
     scores = robust_traits(design, y)
     fits = fit_pairs(y, genotypes, z, kinship=kinship, weights=weights)
@@ -255,7 +268,7 @@ def test_many_families_with_eigenvalues_between_the_knots():
     design = Design(z, covariance_of(kinship, weights))
     assert not design.projection.dense and np.mean(design.projection.position % 1 > 0) > 0.1
     fits = fit_pairs(y, genotypes[[0, 20]], z, kinship=kinship, weights=weights)
-    v = reference.error_covariance(fits["h2"][0, 0], kinship, weights)
+    v = fitted_covariance(y[0], z, fits["h2"][0, 0], kinship, weights)
     for k, genotype in enumerate(genotypes[[0, 20]]):
         ours = {name: values[0, k] for name, values in fits.items()}
         reference.assert_agrees(ours, reference.fit(y[0], genotype, z, v), 1e-4)

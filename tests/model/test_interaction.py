@@ -205,7 +205,7 @@ def test_pairs_with_too_little_on_a_side_are_null():
     y[1, 9 : N // 2], y[2] = 0, 3
     got = fit(y, calls, Context(x))
     assert got.too_few.reshape(3, 4).tolist() == [[1, 0, 1, 1], [1, 1, 1, 1], [1, 0, 1, 1]]
-    for column in got.columns().values():
+    for column in (got.log2_afc, got.log2_afc_se, got.pvalue):
         assert np.flatnonzero(~np.isnan(column)).tolist() == [1]
 
 

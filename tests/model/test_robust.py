@@ -67,3 +67,12 @@ def test_the_quick_order_tells_apart_values_that_differ_in_their_last_bit():
     values = rng.normal(size=(40, 300))
     values[::2, 7] = np.nextafter(values[::2, 200], np.inf)
     np.testing.assert_array_equal(robust._order(values), np.argsort(values, axis=1))
+
+
+def test_an_outlier_that_a_covariate_singles_out_is_no_discovery():
+    rng = np.random.default_rng(0)
+    y, covariates = rng.standard_t(3, (3000, 60)), rng.normal(size=(60, 3))
+    covariates[0, 0] = 25  # The leverage of this sample is 0.9.
+    y[:, 0] *= 30
+    y += np.outer(rng.normal(size=3000), np.clip(covariates[:, 0], -3, 3))
+    assert fit_pairs(y, np.arange(60) == 0, covariates)["pvalue_robust"].min() > 1e-3

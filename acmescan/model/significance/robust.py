@@ -88,13 +88,40 @@ def normal_scores(
     return out
 
 
+def bound_leverage(basis: NDArray, scores: NDArray) -> NDArray[np.float64]:
+    """Remove the outliers that ranking leaves in samples of high leverage, in place.
+
+    A PC may stand for little more than one odd sample. The covariates then absorb nearly all that
+    ranking does to that sample, so its residual stays extreme, and a variant that it alone carries
+    would be a discovery. Such a residual is cut back to the largest normal quantile, on the scale
+    of the other residuals.
+
+    Args:
+        basis: As for `normal_scores`.
+        scores: (genes, samples), from `normal_scores`.
+    """
+    (n, rank), spread = basis.shape, residual_spread(basis)
+    is_high = (1 - spread**2 > max(0.5, 2 * rank / n)) & (spread > 0)
+    for sample in np.flatnonzero(is_high).tolist():
+        residuals = scores - scores @ basis @ basis.T
+        own = residuals[:, sample] / spread[sample]
+        others = np.maximum(np.vecdot(residuals, residuals) - own**2, 0) / (n - rank - 1)
+        bound = normal_quantiles(n)[-1] * np.sqrt(others)
+        scores[:, sample] -= (own - np.clip(own, -bound, bound)) / spread[sample]
+    return scores
+
+
 def coarse_h2(h2: NDArray | float) -> NDArray[np.float64]:
     """Round h2 to one of five values, so that genes share a whitened design and null vectors."""
     return _COARSE_H2[np.searchsorted((_COARSE_H2[1:] + _COARSE_H2[:-1]) / 2, h2)]
 
 
 def robust_traits(
-    design: Design, y: NDArray, genes: NDArray | None = None, samples: NDArray | None = None
+    design: Design,
+    y: NDArray,
+    genes: NDArray | None = None,
+    samples: NDArray | None = None,
+    bounded: bool = False,
 ) -> Traits:
     """The robust scores of some genes, ready to be tested against variants.
 
@@ -103,20 +130,26 @@ def robust_traits(
         y: (genes, samples) log expression.
         genes: The genes' hashes, as for `normal_scores`.
         samples: The samples' hashes, as for `normal_scores`.
+        bounded: Whether to end with `bound_leverage`, which older result folders did not.
 
     Returns:
         The scores with the covariates removed. With relatives, each has its own estimate of h2.
     """
-    if design.covariance is None:
-        return design.traits(normal_scores(design.basis, y, genes, samples))
     genes = np.zeros(len(y), np.uint64) if genes is None else genes
+
+    def scores_of(basis: NDArray, rows: NDArray, own: NDArray) -> NDArray[np.float64]:
+        scores = normal_scores(basis, rows, own, samples)
+        return bound_leverage(basis, scores) if bounded else scores
+
+    if design.covariance is None:
+        return design.traits(scores_of(design.basis, y, genes))
 
     def scores_at(h2: float, rows: NDArray, own: NDArray) -> NDArray[np.float64]:
         """The scores of `rows` in the space whitened at h2, mapped back to the space of y."""
         whitened = design.whitened(h2)
         # Whitening would turn a gene's mean into differences between samples, and so into ranks.
         centred = rows - np.median(rows, axis=1, keepdims=True)
-        scores = normal_scores(whitened.basis, whitened.whiten(centred), own, samples)
+        scores = scores_of(whitened.basis, whitened.whiten(centred), own)
         return np.array([whitened.colour(row) for row in scores])
 
     scores = scores_at(0, y, genes)
