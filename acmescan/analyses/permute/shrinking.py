@@ -1,8 +1,8 @@
 """Gives `permute` its shrunk fold changes. `model.effects.shrinkage` has the model.
 
-A unit tests its genes' variants once more, because the scan may have kept only some pairs, and
-because the model needs their LD with the top variant. It stores each gene's evidence in its part.
-Finishing learns the prior from all the parts.
+A unit reads its genes' variants once more, because the model needs their LD with the top variant.
+It takes their tests from the scan, or makes them again if the scan kept only some pairs. It stores
+each gene's evidence in its part. Finishing learns the prior from all the parts.
 """
 
 from collections import Counter, defaultdict
@@ -14,10 +14,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
-from acmescan.model.acme.tile import Tile
+from acmescan.model.acme.tile import Pairs, Tile
 from acmescan.model.effects import shrinkage
 from acmescan.model.gene_set import GeneSet
 from acmescan.results.folder import EGENES
+from acmescan.results.query import gene_rows
 from acmescan.results.reader import Results
 from acmescan.study.block import Block
 from acmescan.study.stream import Study
@@ -53,8 +54,39 @@ class _Tests(NamedTuple):
     genotypes: NDArray  # Those of the contenders alone.
 
 
+class _StoredTests:
+    """Hands out the robust z of some genes' pairs, from a scan that kept every pair.
+
+    The parts hold a gene's pairs in the order in which the study's blocks give its variants.
+    """
+
+    def __init__(self, results: Results, genes: Sequence[int]) -> None:
+        first, last = (arrow.to_numpy(results.genes[k]) for k in ("first_shard", "last_shard"))
+        numbers = {k for gene in genes for k in range(int(first[gene]), int(last[gene]) + 1)}
+        pieces: dict[int, list[NDArray]] = {gene: [] for gene in genes}
+        for part in (results.parts[k] for k in sorted(numbers) if results.parts[k].rows):
+            table = part.read(["gene_id", "z_robust"], coded=True).unify_dictionaries()
+            ids, z = table["gene_id"].combine_chunks(), arrow.to_numpy(table["z_robust"])
+            rows = gene_rows(results, pa.table({"gene_id": ids.dictionary}))
+            gene = rows[arrow.to_numpy(ids.indices)]
+            starts = np.flatnonzero(np.diff(gene, prepend=-1))
+            for row, run in zip(gene[starts].tolist(), np.split(z, starts[1:]), strict=True):
+                if row in pieces:
+                    pieces[row].append(run.copy())  # A view would keep the whole part in memory.
+        self._left = {gene: np.concatenate(own) for gene, own in pieces.items()}
+
+    def take(self, genes: NDArray, pairs: Pairs) -> NDArray:
+        """The z (pairs,) of the next block's pairs, whose gene is an index into `genes`."""
+        counts, taken = np.bincount(pairs.gene), []
+        for member in np.flatnonzero(counts).tolist():
+            gene, count = int(genes[member]), counts[member]
+            taken.append(self._left[gene][:count])
+            self._left[gene] = self._left[gene][count:]
+        return np.concatenate(taken)
+
+
 def gather_evidence(
-    study: Study, genes: Sequence[int], tops: TopPairs
+    results: Results, study: Study, genes: Sequence[int], tops: TopPairs
 ) -> Generator[None, None, dict[int, NDArray[np.float64]]]:
     """Make the `shrinkage.gene_evidence` of some genes, and yield where the work may be stopped.
 
@@ -63,12 +95,13 @@ def gather_evidence(
     """
     windows, evidence = study.windows, {}
     testable = [gene for gene in genes if np.isfinite(tops.z[gene])]
+    stored = _StoredTests(results, testable) if results.settings["p_threshold"] == 1 else None
     for gene_set in study.gene_sets(np.array(testable)) if testable else []:
         held: dict[int, list[_Tests]] = defaultdict(list)
         reaches = {gene: windows.reach(gene) for gene in gene_set.genes.tolist()}
         ends = {gene: windows.origin[each.chrom] + each.end for gene, each in reaches.items()}
         for block in study.blocks(merge(list(reaches.values())), _VARIANTS_AT_A_TIME, Counter()):
-            for gene, tests in _tests(study, gene_set, block, tops).items():
+            for gene, tests in _tests(study, gene_set, block, tops, stored).items():
                 held[gene].append(tests)
             # A gene is summed up as soon as its window is passed, which frees its genotypes.
             for gene in [gene for gene in held if ends[gene] < block.place[-1]]:
@@ -78,18 +111,19 @@ def gather_evidence(
     return evidence
 
 
-def _tests(study: Study, gene_set: GeneSet, block: Block, tops: TopPairs) -> dict[int, _Tests]:
+def _tests(
+    study: Study, gene_set: GeneSet, block: Block, tops: TopPairs, stored: _StoredTests | None
+) -> dict[int, _Tests]:
     """The robust tests of a block's cis pairs, by gene."""
     variants = gene_set.for_test(gene_set.restrict(block.variants))
     if not len(pairs := study.cis_pairs(gene_set.genes, block).among(variants.varies)):
         return {}
-    pos, variants, scores = (
-        block.pos[variants.varies],
-        variants.select(variants.varies),
-        gene_set.scores(),
-    )
-    fits = Tile(gene_set.samples.tested.design, variants).fit(scores, pairs, linear_only=True)
-    z = fits.robust_columns(scores, np.float32)["z_robust"]
+    pos, variants = block.pos[variants.varies], variants.select(variants.varies)
+    if stored:
+        z = stored.take(gene_set.genes, pairs)
+    else:
+        tile, scores = Tile(gene_set.samples.tested.design, variants), gene_set.scores()
+        z = tile.fit(scores, pairs, linear_only=True).robust_columns(scores, np.float32)["z_robust"]
     if np.isnan(z).any():
         z, pairs = z[~np.isnan(z)], pairs.select(~np.isnan(z))
     found, edges = (

@@ -150,7 +150,9 @@ class Permute(GenewiseStep):
         table = self.table(rows, Permute.schema)
         if self.results.format.refits:
             genes = [gene for group in unit for gene in group]
-            evidence = yield from shrinking.gather_evidence(self.study, genes, self._tops)
+            evidence = yield from shrinking.gather_evidence(
+                self.results, self.study, genes, self._tops
+            )
             members = [sorted(g, key=lambda gene: gene != best[g]) for g in best if drawn[g]]
             column = shrinking.evidence_column(members, evidence)
             table = table.append_column(shrinking.EVIDENCE, column)
