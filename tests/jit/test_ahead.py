@@ -1,5 +1,6 @@
 """Kernels are compiled ahead of their calls, from a catalogue that has them all."""
 
+import ast
 import os
 import re
 import subprocess
@@ -41,6 +42,18 @@ def outcome(folder, before="", **variables):
 def test_the_catalogue_has_every_kernel():
     listed = {re.sub(r"_kernels\.", ".", entry.kernel) for entry in ahead.catalogue()}
     assert sorted(listed) == wrapped(), RECORD
+
+
+def test_the_catalogue_has_the_kernels_present_arguments():
+    for kernel, signature, _ in ahead.catalogue():
+        module, name = kernel.rsplit(".", 1)
+        tree = ast.parse(ROOT.joinpath(*module.split(".")).with_suffix(".py").read_text())
+        (function,) = (each for each in tree.body if getattr(each, "name", "") == name)
+        kinds = {each.arg: ast.unparse(each.annotation) for each in function.args.args}
+        # Any other parameter is a NamedTuple, which stands for several arguments.
+        plain = {argument for argument, kind in kinds.items() if kind in ("NDArray", "int")}
+        recorded = {argument for argument, _, _ in signature}
+        assert plain == recorded if len(plain) == len(kinds) else plain < recorded, RECORD
 
 
 @pytest.mark.slow
