@@ -5,6 +5,7 @@ that it matches. Of the rows that match none, only the strong ones are kept, sin
 the scan lacks the variant that causes a signal.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -95,19 +96,19 @@ class SummaryStatistics:
         """The statistics of one known variant."""
         return GwasEffect(float(self.z[variant]), *self._effects[:, variant].tolist())
 
-    def loci(self, windows: list[GeneWindow]) -> tuple[Codes, NDArray[np.float32]]:
-        """The places and the -log10 p of the variants that were kept in some windows, for plots."""
+    def loci(self, windows: list[GeneWindow]) -> Iterator[tuple[Codes, NDArray[np.float64]]]:
+        """For plots, the places and -log10 p of the variants kept in some windows, in pieces."""
         known, others = np.zeros(len(self.z), bool), np.zeros(len(self._unmatched), bool)
         for window in windows:
             known[self._sets.known.between(window.first, window.last)] = True
             others[self._unmatched_in(window)] = True
         known &= ~np.isnan(self.z)
-        places = np.append(places_of(self._sets.known.keys[known]), self._unmatched_places[others])
-        strength = np.append(self.z[known].astype(np.float32), self._unmatched["z"][others])
-        for start in range(0, len(strength), _AT_A_TIME):
-            piece = strength[start : start + _AT_A_TIME]
-            piece[:] = neg_log10_of_deviate(piece)
-        return places, strength
+        for start in range(0, len(known), _AT_A_TIME):
+            rows = start + np.flatnonzero(known[start : start + _AT_A_TIME])
+            yield places_of(self._sets.known.keys[rows]), neg_log10_of_deviate(self.z[rows])
+        for start in range(0, len(others), _AT_A_TIME):
+            rows = start + np.flatnonzero(others[start : start + _AT_A_TIME])
+            yield self._unmatched_places[rows], neg_log10_of_deviate(self._unmatched["z"][rows])
 
     def _unmatched_in(self, window: GeneWindow) -> slice:
         return slice(*np.searchsorted(self._unmatched_places, [window.first, window.last + 1]))

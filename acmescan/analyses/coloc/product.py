@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.analyses.coloc import findings
@@ -285,23 +286,21 @@ class _Comparison:
             )
             return None
 
+    def _loci_pieces(self) -> Iterator[tuple[str | None, int | None, NDArray, NDArray]]:
+        """What the plots show, as a trait, a signal's number, and some places with their heights."""
+        if isinstance(self.gwas, SummaryStatistics):
+            yield from ((None, None, *piece) for piece in self.gwas.loci(self._windows))
+            return
+        near = {id(each): each for window in self._windows for each in self.gwas.signals(window)}
+        for signal in near.values():
+            kept = signal.log_factors > 0  # The others are most of the rows, and show nothing.
+            places = places_of(self._sets.known.keys[signal.variants[kept]])
+            yield signal.trait, signal.number, places, signal.log_factors[kept] / math.log(10)
+
     def loci(self) -> Iterator[pa.Table]:
         """The GWAS's variants in the windows that have a signal, in the layout `LOCI`."""
-        pieces = []
-        if isinstance(self.gwas, SummaryStatistics):
-            places, strength = self.gwas.loci(self._windows)
-            for start in range(0, len(places), _ROWS_AT_A_TIME):
-                rows = slice(start, start + _ROWS_AT_A_TIME)
-                pieces.append((None, None, places[rows], strength[rows]))
-        else:
-            near = {id(s): s for window in self._windows for s in self.gwas.signals(window)}
-            for signal in near.values():
-                kept = signal.log_factors > 0  # The others are most of the rows, and show nothing.
-                places = places_of(self._sets.known.keys[signal.variants[kept]])
-                strength = signal.log_factors[kept] / math.log(10)
-                pieces.append((signal.trait, signal.number, places, strength))
         held: list[pa.Table] = []
-        for trait, number, places, strength in pieces:
+        for trait, number, places, strength in self._loci_pieces():
             first = arrow.from_numpy(np.zeros(len(places), np.int32))
             columns = [
                 arrow.from_strings([trait]).take(first),
