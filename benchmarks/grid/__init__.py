@@ -12,6 +12,7 @@
 | `cells` | measures one cell and judges it by the targets | |
 | `tables` | prints the results | |
 | `analyses` | checks `permute` and `finemap` in a cell, as a command of its own | |
+| `coloc` | checks `coloc` on real LD, as a command of its own | |
 | `rivals` | sets the robust test beside other tests, jaxQTL's among them | |
 
 To try an estimator without the scan:

@@ -30,6 +30,9 @@ class FoldChange(NamedTuple):
     log2_afc: float = math.nan
     log2_afc_se: float = math.nan
     af: float = math.nan
+    # Whether the 95% interval excludes no change. Without a minor homozygote the interval is
+    # lopsided, so a large SE can go with a certain direction.
+    clear: bool = False
 
 
 def _matched(block: Block, known: KnownVariants) -> Match:
@@ -59,7 +62,8 @@ def fold_changes(
                 fold, af = fit.log2_afc.item(), float(variants.af[row])
                 if match.swapped[row]:
                     fold, af = -fold, 1 - af
-                found[gene, variant] = FoldChange(fold, fit.log2_afc_se.item(), af)
+                clear = fit.log2_afc_low.item() * fit.log2_afc_high.item() > 0
+                found[gene, variant] = FoldChange(fold, fit.log2_afc_se.item(), af, clear)
     return found
 
 
@@ -93,11 +97,11 @@ def per_doubling(row: Row) -> Row:
     """The columns that set a variant's GWAS effect against its fold change, which `row` holds.
 
     The two homozygotes differ by log2_afc doublings of expression and by two GWAS effects. The SE
-    is by the delta method, for independent studies. A fold change within two SEs of 0 could give a
-    ratio of any size and either sign, so it gives none.
+    is by the delta method, for independent studies. A fold change whose interval includes no change
+    could give a ratio of any size and either sign, so it gives none.
     """
     half, half_se = row["log2_afc"] / 2, row["log2_afc_se"] / 2
-    if not abs(half) > 2 * half_se:
+    if not row["clear"]:
         return {}
     ratio = row["gwas_effect"] / half
     return {

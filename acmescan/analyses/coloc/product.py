@@ -174,7 +174,8 @@ class Coloc(SimpleProduct):
 class _Comparison:
     """Reads the GWAS, and makes the table's `rows`: one for each set and each signal near it.
 
-    Beside its columns, a row keeps its "variant" as an index among the known variants.
+    Beside its columns, a row keeps its "variant" as an index among the known variants, and all the
+    fields of its `FoldChange`.
     """
 
     def __init__(
@@ -272,7 +273,7 @@ class _Comparison:
             folds = fold_changes(study, pairs, self._sets.known) if study else {}
             for row, pair in zip(hits, pairs, strict=True):
                 if pair in folds:
-                    fold, se, af = folds[pair]
+                    fold, se, af, _ = folds[pair]
                     yield row, GwasEffect(fold / se if se else np.nan, fold / 2, se / 2, af)
 
     def _reopened(self, folder: Path, threads: int) -> Study | None:
@@ -287,7 +288,7 @@ class _Comparison:
             return None
 
     def _loci_pieces(self) -> Iterator[tuple[str | None, int | None, NDArray, NDArray]]:
-        """What the plots show, as a trait, a signal's number, and some places with their heights."""
+        """What the plots show: a trait, a signal's number, and some places with their heights."""
         if isinstance(self.gwas, SummaryStatistics):
             yield from ((None, None, *piece) for piece in self.gwas.loci(self._windows))
             return
