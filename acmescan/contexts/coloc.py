@@ -74,7 +74,7 @@ def joint_blocks(contexts: Mapping[str, Path], name: str) -> list[str]:
         if name in (results := Results(folder)).coloc_names()
     }
     counts = [[f"GWAS {name}", "sets near a signal", "with a verdict", COLOCALISED, "warnings"]]
-    hits = []
+    hits: list[tuple[Colocalisation, arrow.Row]] = []
     for context, each in found.items():
         told = sum(row["verdict"] is not None for row in each.rows)
         numbers = len(each.rows), told, len(each.colocalised), len(each.record["warnings"])

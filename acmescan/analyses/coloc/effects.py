@@ -57,7 +57,7 @@ def fold_changes(
         # GWAS effect needs the true one.
         expression = replace(locus.gene_set.expression, pseudocount=study.inputs.pseudocount)
         for variant in wanted[gene]:
-            for row in np.flatnonzero(match.index == variant)[:1]:
+            for row in np.flatnonzero(match.variant == variant)[:1]:
                 fit = refit(locus.gene_set.design, expression, variants.values[None, [row]])
                 fold, af = fit.log2_afc.item(), float(variants.af[row])
                 if match.swapped[row]:
@@ -83,7 +83,7 @@ def several_signals(
             region = known.chromosomes.region(*places_of(known.keys[list(ends)]).tolist())
             variants, values = [], []
             for block in study.blocks([region], _VARIANTS_AT_A_TIME, Counter()):
-                rows = np.isin(index := _matched(block, known).index, strong)
+                rows = np.isin(index := _matched(block, known).variant, strong)
                 variants.append(index[rows])
                 values.append(block.variants.values[rows, ::stride])
             genotypes = Variants.of(np.concatenate(values, dtype=np.float32))

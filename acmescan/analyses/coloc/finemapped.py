@@ -126,7 +126,10 @@ class FineMappedStudy:
             kept = matcher.keep(matcher.in_windows(places), "outside_windows")
             if not len(kept):
                 continue
-            index, rows = matcher.match(places[kept], alt[kept], ref[kept]).index, rows.select(kept)
+            index, rows = (
+                matcher.match(places[kept], alt[kept], ref[kept]).variant,
+                rows.select(kept),
+            )
             factors = self._log_factors(rows)
             for region, members in self._by_region(rows):
                 if len((each := regions[region]).signals):

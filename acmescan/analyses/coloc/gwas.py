@@ -131,8 +131,8 @@ class SummaryStatistics:
         z, effect, se = (each[kept] for each in statistics)
         match = matcher.match(places, *columns.alleles(rows))
 
-        found = np.flatnonzero(match.index >= 0)
-        at, sign = match.index[found], np.where(match.swapped[found], -1, 1)
+        found = np.flatnonzero(match.variant >= 0)
+        at, sign = match.variant[found], np.where(match.swapped[found], -1, 1)
         earlier = self.z[at]
         self.z[at] = own = sign * z[found]
         # A row that merely repeats another does no harm. Two that differ cannot both be right.
@@ -140,5 +140,5 @@ class SummaryStatistics:
         frequency = 0.5 + sign * (columns.frequencies(rows.select(found)) - 0.5)
         self._effects[:, at] = sign * effect[found], se[found], frequency
 
-        strong = (match.index < 0) & (np.abs(z) >= _LEAST_Z_KEPT)
+        strong = (match.variant < 0) & (np.abs(z) >= _LEAST_Z_KEPT)
         return np.rec.fromarrays([places[strong], z[strong], se[strong]], _UNMATCHED)

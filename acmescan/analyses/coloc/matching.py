@@ -94,7 +94,7 @@ def rs_numbers(ids: pa.Array) -> Codes:
     return whole_numbers(*extracted(ids, r"^[rR][sS](?P<number>\d{1,18})(?:\D|$)"))
 
 
-def search(ascending: Codes, wanted: Codes) -> NDArray[np.intp]:
+def search(ascending: NDArray, wanted: NDArray) -> NDArray[np.intp]:
     """The index of each wanted value in a sorted array, or NOWHERE."""
     if not len(ascending):
         return np.full(len(wanted), NOWHERE)
@@ -143,7 +143,7 @@ class Chromosomes:
 class Match(NamedTuple):
     """How some variants of another file correspond to ours. Each array is (variants,)."""
 
-    index: NDArray[np.intp]  # Among the known variants, or NOWHERE.
+    variant: NDArray[np.intp]  # Its index among the known variants, or NOWHERE.
     swapped: NDArray[np.bool_]  # Whether the effect allele is our REF.
     flipped: NDArray[np.bool_]  # Whether the alleles are named on the other strand.
 
@@ -225,12 +225,12 @@ class Matcher:
     def match(self, places: Codes, effect: Codes, other: Codes) -> Match:
         """As `KnownVariants.match`, for rows that lie in windows, and counting the outcome."""
         found, counts = self.known.match(places, effect, other), self._counts
-        matched = found.index >= 0
-        self.seen[found.index[matched]] = True
+        matched = found.variant >= 0
+        self.seen[found.variant[matched]] = True
         lost = places[~matched]
         differing = int(self.known.any_at(lost).sum())
         self.dropped.update(alleles_differ=differing, not_in_the_scan=len(lost) - differing)
-        pairs = self.known.pair_codes(found.index[matched])
+        pairs = self.known.pair_codes(found.variant[matched])
         palindromes = np.isin(pairs, _PALINDROMES)
         counts.update(
             tried=len(places),
