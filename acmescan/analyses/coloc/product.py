@@ -218,7 +218,7 @@ class _Comparison:
                 elif found[3] > options.min_pp:
                     row["verdict"] = findings.DISTINCT
                 best = shared[(both := eqtl + gwas).argmax()]
-                row |= factors.labels.slice(best, 1).to_pylist()[0]
+                row |= factors.labels.slice(factors.rows[best], 1).to_pylist()[0]
                 row["variant"] = int(factors.variants[best])
                 row["variant_pp"] = math.exp(both.max() - log_sum(both))
             yield row

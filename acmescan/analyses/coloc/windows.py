@@ -50,12 +50,14 @@ class GeneFactors:
     """The Bayes factors of one gene's credible sets.
 
     Attributes:
-        labels: The ID, position and alleles of each of the gene's variants.
+        labels: The IDs, positions and alleles in the gene's rows.
+        rows: (variants,) the row of `labels` that names each variant.
         variants: The ascending indices of the variants among the `KnownVariants`.
         log_factors: For each set by its number, the (variants,) log Bayes factors.
     """
 
     labels: pa.Table
+    rows: NDArray[np.intp]
     variants: NDArray[np.intp]
     log_factors: dict[int, NDArray[np.float64]]
 
@@ -83,7 +85,7 @@ class SetWindows:
         self._file, self._chromosomes = factors_file(results), Chromosomes()
         sets = read_table(results.folder / CREDIBLE_SETS, ["is_lead"])
         self.count = int(arrow.to_numpy(sets["is_lead"]).sum()) if len(sets) else 0
-        self._group = lru_cache(maxsize=1)(self._read)
+        self._group = lru_cache(maxsize=1)(self._indexed)
         windows: dict[str, GeneWindow] = {}
         keys = [np.empty(0, np.int64)]
         for group in range(self._file.num_row_groups):
@@ -103,14 +105,13 @@ class SetWindows:
     def factors(self, window: GeneWindow) -> GeneFactors:
         """Read one gene's rows. Of a variant that the genotypes repeat, the first row counts."""
         table = pa.concat_tables(self._group(g)[start:stop] for g, start, stop in window.stretches)
-        variants, rows = np.unique(search(self.known.keys, self._keys(table)), return_index=True)
+        variants, rows = np.unique(arrow.to_numpy(table["variant"]), return_index=True)
         log_factors = {
             number: arrow.to_numpy(table[name])[rows].astype(np.float64)
             for number, name in enumerate(FACTOR_COLUMNS, 1)
             if not table[name].null_count
         }
-        labels = table.select(["variant_id", *_SITE]).take(arrow.from_numpy(rows))
-        return GeneFactors(labels, variants, log_factors)
+        return GeneFactors(table.select(["variant_id", *_SITE]), rows, variants, log_factors)
 
     def places_of_rsids(self, ids: pa.Array) -> Codes:
         """The place of the known variant with each of these rsIDs, or NOWHERE."""
@@ -131,7 +132,13 @@ class SetWindows:
         order = np.argsort(numbers)[np.count_nonzero(numbers < 0) :]
         return numbers[order], np.append(places_of(self.known.keys[order]), NOWHERE)
 
-    def _read(self, group: int, columns: list[str] | None = None) -> pa.Table:
+    def _indexed(self, group: int) -> pa.Table:
+        """A row group, with each row's index among the known variants as the column "variant"."""
+        table = self._read(group, ["variant_id", *_SITE, *FACTOR_COLUMNS])
+        variants = search(self.known.keys, self._keys(table))
+        return table.append_column("variant", arrow.from_numpy(variants))
+
+    def _read(self, group: int, columns: list[str]) -> pa.Table:
         return self._file.read_row_group(group, columns, use_threads=False)
 
     def _keys(self, table: pa.Table) -> Codes:
