@@ -51,6 +51,7 @@ def test_a_lacking_column_is_named_with_its_remedy(run, study, tmp_path):
     assert "applies to pvalue_robust" in found.stderr
 
 
+@pytest.mark.slow
 def test_every_command_takes_a_lean_folder(run, study, tmp_path):
     full, lean = both(study, tmp_path, interaction_covariate="c0")
     for results in (full, lean):
@@ -73,6 +74,8 @@ def test_every_command_takes_a_lean_folder(run, study, tmp_path):
         run("export", lean.folder, "--format", layout, "--out", tmp_path / name)
     run("export", lean.folder, full.folder, "--format=mashr", "--out", tmp_path / "mashr")
     run("query", lean.folder, "--top=3", "--columns=gene_id,effect,effect_se")
+    run("coloc", lean.folder, "--gwas", full.folder, "--name=itself", "--threads=1")
+    run("combine", lean.folder, full.folder, "--out", tmp_path / "combined", "--threads=1")
     run("diagnose", lean.folder, "--threads=1")
     run("report", lean.folder, "--plots=1", "--threads=1")
 

@@ -94,6 +94,7 @@ def test_portable_kernels_serve_any_processor_that_can_run_them(tmp_path):
     assert outcome(tmp_path, without_avx2) == "compiled on demand"
 
 
+@pytest.mark.slow
 def test_a_read_only_cache_is_read_and_new_kernels_go_elsewhere(tmp_path):
     image, home = tmp_path / "image", tmp_path / "home"
     assert outcome(image, COMMAND.format(["compile"])) == "ready"
