@@ -25,7 +25,7 @@ def test_only_the_robust_test_holds_its_level_on_real_expression(data, geuvadis)
     rates = null_rates(null_study(data, "plain", size=0.4))
     assert max(figure.value for figure in rates["robust"].values()) <= 1.5
     assert rates["robust"]["common"].value > 0.5
-    assert min(rates[test]["2 to 6"].value for test in ("F", "rank-normalised")) > 2
+    assert min(rates[test]["1 copy"].value for test in ("F", "rank-normalised")) > 2
 
 
 def test_the_robust_test_finds_more_in_sparse_counts_than_ranks_do(geuvadis):

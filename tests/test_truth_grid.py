@@ -1,6 +1,7 @@
 """The truth grid plants what it says it plants, and the scan meets the grid's targets."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -18,16 +19,13 @@ from benchmarks.grid.studies import plant
 from benchmarks.grid.variants import draw_genotypes, null_variants
 from tests.conftest import need
 
-# The cells that meet every target. Add a cell here once the scan gets it right.
-CELLS_ON_TARGET = [
-    ("geuvadis", "relatives"),
-    ("geuvadis", "missing"),
-    ("intensities", "plain"),
-    ("intensities", "relatives"),
-    ("intensities", "pooled"),
-    ("montgomery", "relatives"),
-    ("montgomery", "auto-pcs"),
-    ("montgomery", "dosages"),
+# The small version of the grid: every design in sparse counts and in RPKM, and one cell of each
+# other data set.
+CELLS = [
+    *product(["monocytes", "geuvadis"], DESIGNS),
+    ("intensities", "missing"),
+    ("montgomery", "plain"),
+    ("cd4", "weights"),
 ]
 
 
@@ -152,7 +150,7 @@ def test_misses_tell_clear_faults_from_doubtful_and_hidden_ones():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("data", "design"), CELLS_ON_TARGET)
+@pytest.mark.parametrize(("data", "design"), CELLS)
 def test_the_scan_meets_the_targets(data, design):
     folder = "geuvadis" if data == "intensities" else data
     need((SHARED / folder).is_dir(), f"the real data in ../shared/{folder}")

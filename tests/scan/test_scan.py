@@ -56,6 +56,9 @@ def test_genes_have_their_top_pair_and_cauchy_pvalue(study, tmp_path, test, colu
     assert list(genes.index) == list(study.genes.gene_id)
     for name, rows in results.pairs().to_pandas().groupby("gene_id"):
         top = rows.sort_values([column, "pos"]).iloc[0].drop("gene_id")
+        if top.status == "ok":  # The gene's row has the refit, which is near the quick estimate.
+            assert abs(genes.log2_afc[name] - top.log2_afc) < 0.5 * top.log2_afc_se
+        top = top.drop(["log2_afc", "log2_afc_se"])
         pd.testing.assert_series_equal(genes.loc[name, top.index], top, check_names=False)
         assert genes.n_variants[name] == len(rows)
         combined = stats.cauchy.sf(np.mean(1 / np.tan(np.pi * rows[column].clip(upper=0.9999))))
