@@ -51,7 +51,7 @@ def test_every_fit_is_gls_at_the_h2_shown(tmp_path, design, trans):
         v = reference.fitted_covariance(y[has], study.covariates[has], h2, k, w, H2_GRID)
         ours, expected = row._asdict(), reference.fit(y, s, study.covariates, v)
         if "donors" in design:  # This SE goes by the donors alone, and test_truth.py checks it.
-            assert ours["log2_afc_se"] == pytest.approx(expected["log2_afc_se"], rel=0.6)
+            np.testing.assert_allclose(ours["log2_afc_se"], expected["log2_afc_se"], rtol=0.6)
             ours["log2_afc_se"] = expected["log2_afc_se"]
         reference.assert_agrees(ours, expected, 1e-4)
 
