@@ -33,6 +33,8 @@ _VARIANT = {name: PAIR_COLUMNS[name] for name in ("variant_id", "pos", "ref", "a
 _BY_GROUP = ("int_group_log2_afc", "int_group_log2_afc_se")  # lists, with a value for each group
 _TOO_FEW = "interaction_too_few_carriers"
 _TOP_HITS = 5
+_LEAST_READS = "int_least_reads"  # Of a gene's groups. Only the tally keeps it, for a warning.
+_FEW_READS = 150  # In the truth grid, groups of fewer reads have fold changes a tenth too large.
 
 
 class InteractionTest(TalliedStatistic):
@@ -76,6 +78,10 @@ class InteractionTest(TalliedStatistic):
         found = dict(zip(_BY_GROUP, (refits.log2_afc, refits.log2_afc_se), strict=True))
         if context.has_slope:
             found["int_log2_afc"], found["int_log2_afc_se"] = trend(refits, context.group_means())
+        if genes.samples.sizes is not None:
+            reads = genes.expression.normalised() * genes.samples.sizes
+            group = context.groups()[0]
+            found[_LEAST_READS] = (reads @ (group[:, None] == np.unique(group))).min(axis=1)
         return found
 
     def gene_columns(self, totals: GeneTotals) -> dict[str, pa.Array]:
@@ -88,7 +94,7 @@ class InteractionTest(TalliedStatistic):
     def outcome(
         self, genes: pa.Table, totals: GeneTotals, counts: Counter[str], fdr: float
     ) -> tuple[dict[str, Any], list[CodedWarning]]:
-        """The manifest's `InteractionOutcome`, and a warning if no pair could be tested."""
+        """The manifest's `InteractionOutcome`, and warnings of too few carriers or reads."""
         p, q = (arrow.to_numpy(genes[name]) for name in ("int_pvalue_gene", "int_qvalue"))
         tested = int(np.count_nonzero(~np.isnan(p)))
         best = np.argsort(p, kind="stable")[: min(_TOP_HITS, tested)]
@@ -114,6 +120,16 @@ class InteractionTest(TalliedStatistic):
                     "covariates leave nothing of them to test. Use fewer covariates."
                 )
             warnings.append(CodedWarning("no_interactions_tested", text))
+        if _LEAST_READS in totals.recorded:
+            few = np.count_nonzero(np.array(totals.top_values(_LEAST_READS), float) < _FEW_READS)
+            if few > 0.05 * tested:
+                text = (
+                    f"{few:,} of {tested:,} genes have under {_FEW_READS} reads in some group of "
+                    "the context. Their fold changes by group are about a tenth too large, though "
+                    "their intervals and p-values hold. Merge the smallest levels, or leave such "
+                    "genes out with --genes."
+                )
+                warnings.append(CodedWarning("few_reads_in_groups", text))
         return {"interaction": found}, warnings
 
     def paper_columns(self, genes: pa.Table) -> dict[str, Any]:

@@ -107,3 +107,11 @@ def test_the_scan_warns_where_quick_estimates_are_far_from_the_refits(design, wa
         assert ("quick_estimates_far" in warning_codes(results)) == warns
         quick = np.median(results.pairs()["log2_afc"])
     assert (abs(quick - 2) > 0.2) == warns
+
+
+@pytest.mark.parametrize(("reads", "warns"), [(1.5, True), (40, False)])
+def test_the_scan_warns_of_few_reads_in_a_level_of_the_context(reads, warns, rng):
+    cohort = DESIGNS["interaction"].arrange(pseudobulk(rng, reads=reads), rng)
+    genotypes = draw_genotypes(cohort, np.full(GENES, 0.4), rng)
+    with scanned(plant(cohort, genotypes, np.zeros((GENES, 2)), rng)) as results:
+        assert ("few_reads_in_groups" in warning_codes(results)) == warns
