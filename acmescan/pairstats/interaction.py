@@ -34,7 +34,7 @@ _BY_GROUP = ("int_group_log2_afc", "int_group_log2_afc_se")  # lists, with a val
 _TOO_FEW = "interaction_too_few_carriers"
 _TOP_HITS = 5
 _LEAST_READS = "int_least_reads"  # Of a gene's groups. Only the tally keeps it, for a warning.
-_FEW_READS = 150  # In the truth grid, groups of fewer reads have fold changes a tenth too large.
+_FEW_READS = 150  # In the truth grid, the fold changes of groups with fewer reads are too large.
 
 
 class InteractionTest(TalliedStatistic):
@@ -125,9 +125,9 @@ class InteractionTest(TalliedStatistic):
             if few > 0.05 * tested:
                 text = (
                     f"{few:,} of {tested:,} genes have under {_FEW_READS} reads in some group of "
-                    "the context. Their fold changes by group are about a tenth too large, though "
-                    "their intervals and p-values hold. Merge the smallest levels, or leave such "
-                    "genes out with --genes."
+                    "the context. Their fold changes by group are too large by a tenth or more, "
+                    "though their intervals and p-values hold. Merge the smallest levels, or leave "
+                    "such genes out with --min-expression."
                 )
                 warnings.append(CodedWarning("few_reads_in_groups", text))
         return {"interaction": found}, warnings
