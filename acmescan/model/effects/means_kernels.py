@@ -57,7 +57,19 @@ def _project(frame: NDArray, rank: int, pull: NDArray, factor: float, out: NDArr
     """Fill `out` with `factor` times the fit of the frame's first `rank` rows to a pull."""
     for i in range(0, len(out), LANES):
         store(out, (i,), splat(0.0))
-    for j in range(rank):
+    # Three rows at a time share the loads of the pull and the stores of the fit.
+    for j in range(0, rank - 2, 3):
+        first, second, third = frame[j], frame[j + 1], frame[j + 2]
+        s0 = s1 = s2 = splat(0.0)
+        for i in range(0, len(out), LANES):
+            x = load(pull, (i,))
+            s0, s1 = fma(load(first, (i,)), x, s0), fma(load(second, (i,)), x, s1)
+            s2 = fma(load(third, (i,)), x, s2)
+        w0, w1, w2 = factor * total(s0), factor * total(s1), factor * total(s2)
+        for i in range(0, len(out), LANES):
+            x = fma(w1, load(second, (i,)), fma(w0, load(first, (i,)), load(out, (i,))))
+            store(out, (i,), fma(w2, load(third, (i,)), x))
+    for j in range(rank - rank % 3, rank):
         _add(out, factor * _dot(frame[j], pull), frame[j])
 
 

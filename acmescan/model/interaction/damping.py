@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from acmescan.jit.buffers import aligned, padded
+from acmescan.jit.loader import run
 from acmescan.model.interaction.context import Context
-from acmescan.model.layouts import LARGEST_FOLD
 
 _MOST_RAISED = 12.0  # A pseudocount is multiplied by at most e to this power.
 _HALVINGS = 16
-_NEWTON_STEPS = 4
-_FARTHEST = 5.0  # the limit of u in `fold_change`
 
 
 def in_pseudocounts(y: NDArray, pseudocount: float) -> NDArray[np.float64]:
@@ -142,33 +141,16 @@ def fold_change(slope: NDArray, alleles: Alleles, response: NDArray) -> tuple[ND
     The pseudocount on that scale is the one that gives the mean response, and it is taken out.
 
     Args:
-        slope: The slopes, in an array that the other arguments broadcast to.
-        alleles: The variant of each slope.
-        response: The mean response of each slope's gene.
+        slope: (rows, pairs) some slopes of each pair.
+        alleles: (pairs,) each pair's variant.
+        response: (pairs,) the mean response of each pair's gene.
 
     Returns:
-        The log2 fold changes, and their derivatives with respect to the slopes.
+        The log2 fold changes, and their derivatives with respect to the slopes, each (rows, pairs).
     """
-    # Working with a positive slope makes a swap of the alleles change only the sign.
-    sign, slope = np.where(slope < 0, -1.0, 1.0), np.abs(slope)
-    kappa, mean_t = sign * alleles.kappa, sign * alleles.mean_t
-    u = np.minimum(slope, _FARTHEST)
-    for _ in range(_NEWTON_STEPS):
-        speed = np.maximum(1 + kappa * np.tanh(u), 0.02)
-        u = np.clip(u + (slope - u - kappa * np.log(np.cosh(u))) / speed, 0, _FARTHEST)
-
-    high = np.exp(u)
-    low = 1 / high
-    middle, tilt = (high + low) / 2, (high - low) / (high + low)
-    homozygous = 1 - alleles.mean_bend
-    by_low, by_high = (homozygous - mean_t) / 2 * high, (homozygous + mean_t) / 2 * low
-    by_middle = alleles.mean_bend / middle
-    inverse = by_low + by_middle + by_high  # the mean of 1 / (c + x)
-    c = (1 - response) / inverse
-    c_speed = c * (by_high + tilt * by_middle - by_low) / inverse  # dc / du
-
-    top = np.maximum(high - c, 1e-12)
-    # The cap on the fold change is that of `acme.estimates_kernels._corrected_levels`.
-    bottom = np.maximum(low - c, top / np.maximum(high * high, LARGEST_FOLD))
-    derivative = (high - c_speed) / top + (low + c_speed) / bottom
-    return sign * np.log2(top / bottom), derivative / (np.log(2) * speed)
+    count, pairs = slope.shape
+    known, slopes, out = (aligned((*rows, padded(pairs))) for rows in [(4,), (count,), (2, count)])
+    known[:, pairs:], slopes[:, pairs:] = 0, 0
+    known[:, :pairs], slopes[:, :pairs] = (*alleles, response), slope
+    run(__name__, "fold_change", known=known, slopes=slopes, out=out)
+    return out[0, :, :pairs], out[1, :, :pairs]

@@ -3,6 +3,8 @@
 A panel holds LANES variants side by side, and a slot is one pair's place in the outputs.
 """
 
+SIDE_BY_SIDE = 3  # The covariates that `project` takes at a time. Its loops spell out this many.
+
 # A variant's regression columns, (panels, rows, samples, LANES). DOSAGE is the centred dosage s.
 # BEND is the centred s (2 - s), which gives heterozygotes a mean of their own. The rows from
 # PRODUCTS on are DOSAGE times each feature of the context.

@@ -14,6 +14,7 @@ The estimate comes from the unclipped least-squares slopes on the dosage at the 
 
 import math
 from dataclasses import dataclass
+from hashlib import blake2b
 
 import numpy as np
 from numpy.typing import NDArray
@@ -112,7 +113,9 @@ class Interactions:
         space_of = self._space_of[pairs.gene]
         for number, space in self._spaces.items():
             if len(own := np.flatnonzero(eligible & (space_of == number))):
-                out[:, own], too_few[own] = self._fit(space, variants.values, pairs.select(own))
+                found, too_few[own] = self._fit(space, variants.values, pairs.select(own))
+                for row, values in zip(out, found, strict=True):  # Quicker than out[:, own].
+                    row[own] = values
         return InteractionFits(out[0], out[1], out[2], out[3], too_few)
 
     def _fit(self, space: Space, values: NDArray, pairs: Pairs) -> tuple[NDArray, NDArray]:
@@ -123,13 +126,12 @@ class Interactions:
         """
         used = np.zeros(len(values), bool)
         used[pairs.variant] = True
-        pattern = np.cumsum(used, dtype=np.int32) - np.int32(1)
+        wanted, pattern = _patterns(values, np.flatnonzero(used))
         index = np.empty((INDEX_ROWS, padded(len(pairs))), np.int32)
         ranges, slots = rows.place(
             pairs.gene, pairs.variant, pattern, len(self._residuals), 0, index
         )
 
-        wanted = np.flatnonzero(used)
         wanted = np.pad(wanted, (0, -len(wanted) % LANES), mode="edge")
         moments, parts = sums.Moments.empty(len(space.centre), slots), []
         step = padded(max(1, _CELLS_AT_A_TIME // values.shape[1]))
@@ -143,17 +145,37 @@ class Interactions:
         variant, slot = pattern[pairs.variant], index[SLOT, : len(pairs)]
         too_few = (described.known[at.SIDES :].min(axis=0) < FEWEST)[variant]
         apart = (described.shape[at.APART] > 0) & (space.walk.df > len(space.centre))
-        testable, out = np.flatnonzero(~too_few & apart[variant]), np.full((4, len(pairs)), np.nan)
+        # The pairs of a slot have the same results, so any one of them stands for all.
+        testable, example = np.flatnonzero(~too_few & apart[variant]), np.full(slots, -1)
+        example[slot[testable]] = testable
+        testable, out = example[example >= 0], np.full((4, slots), np.nan)
         for start in range(0, len(testable), _PAIRS_AT_A_TIME):
             own = testable[start : start + _PAIRS_AT_A_TIME]
-            out[:, own] = _finish(
+            own_slots, own_variants = slot[own].astype(np.intp), variant[own].astype(np.intp)
+            out[:, own_slots] = _finish(
                 space,
-                sums.Moments(*(each.take(slot[own], axis=-1) for each in moments)),
-                Described(*(each.take(variant[own], axis=1) for each in described)),
-                breadth[variant[own]],
+                sums.Moments(*(each.take(own_slots, axis=-1) for each in moments)),
+                Described(*(each.take(own_variants, axis=1) for each in described)),
+                breadth[own_variants],
                 self._mean_response[pairs.gene[own]],
             )
-        return out, too_few
+        return out.take(slot, axis=1), too_few
+
+
+def _patterns(values: NDArray, used: NDArray) -> tuple[NDArray[np.intp], NDArray[np.int32]]:
+    """Find the distinct rows among the `used` rows of the dosages (variants, samples).
+
+    Variants in perfect LD are common, and need to be tested only once.
+
+    Returns:
+        The first variant of each distinct row, and (variants,) each used variant's place among
+        those.
+    """
+    places: dict[bytes, int] = {}
+    pattern = np.full(len(values), -1, np.int32)
+    digests = (blake2b(values[v].data, digest_size=16).digest() for v in used.tolist())
+    pattern[used] = [places.setdefault(digest, len(places)) for digest in digests]
+    return used[np.unique(pattern[used], return_index=True)[1]], pattern
 
 
 def _finish(

@@ -69,7 +69,8 @@ class Space:
         self._weights = None if covariance is None else np.sqrt(covariance.weights)[:, None]
         if covariance is not None:
             basis = np.ascontiguousarray(np.linalg.qr(self.whiten(basis.T).T)[0])
-        self.basis, self._padded_basis = basis, np.pad(basis, ((0, 0), (0, -rank % 4)))
+        self.basis = basis
+        self._padded_basis = np.pad(basis, ((0, 0), (0, -rank % at.SIDE_BY_SIDE)))
         left = np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 0)
 
         # Centring with the samples' weights makes a product orthogonal to its dosage on average.

@@ -76,13 +76,13 @@ def project(basis: NDArray, columns: NDArray) -> tuple[NDArray, NDArray]:
 
     Args:
         basis: (samples, rank) the covariates' orthonormal basis, padded with zeros to a rank that
-            is a multiple of 4.
+            is a multiple of SIDE_BY_SIDE.
         columns: The columns from `expand`, whitened.
 
     Returns:
         The (SHAPE_ROWS, variants), and the products' lengths before scaling (features, variants).
     """
-    expect(basis, np.float64, ANY, basis.shape[1] // 4 * 4)
+    expect(basis, np.float64, ANY, basis.shape[1] // at.SIDE_BY_SIDE * at.SIDE_BY_SIDE)
     expect(columns, np.float64, ANY, max(columns.shape[1], at.PRODUCTS + 1), len(basis), LANES)
     count, weights = len(columns) * LANES, aligned((basis.shape[1], LANES))
     shape = np.empty((at.SHAPE_ROWS, count))

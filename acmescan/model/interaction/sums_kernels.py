@@ -9,6 +9,7 @@ Each variance is a sum over clusters of the square of a sum within the cluster. 
 therefore visited in `order`, cluster by cluster, and `last` marks the end of each cluster.
 """
 
+import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.jit import LANES
@@ -101,6 +102,33 @@ def _normalise(panel: NDArray, k: int, least: Vec) -> Vec:
 
 
 @jit
+def _remove_covariates(basis: NDArray, column: NDArray, weights: NDArray) -> None:
+    """Take from a column (samples, LANES) its part along the basis. `weights` is scratch.
+
+    Each loaded vector feeds three sums, which is as many as the registers hold.
+    """
+    n, rank = basis.shape
+    for k in range(0, rank, at.SIDE_BY_SIDE):
+        w0 = w1 = w2 = splat(0.0)
+        for i in range(np.uint64(n)):
+            x, z = load(column, (i, 0)), basis[i, np.uint64(k) :]
+            w0, w1, w2 = fma(z[0], x, w0), fma(z[1], x, w1), fma(z[2], x, w2)
+        for j, added in enumerate((w0, w1, w2)):
+            store(weights, (k + j, 0), -added)
+    for i in range(0, n, at.SIDE_BY_SIDE):
+        # At the end the last sample is taken more than once, with the same result each time.
+        j, k = min(i + 1, n - 1), min(i + 2, n - 1)
+        x0, x1, x2 = load(column, (i, 0)), load(column, (j, 0)), load(column, (k, 0))
+        z0, z1, z2 = basis[i], basis[j], basis[k]
+        for c in range(np.uint64(rank)):
+            w = load(weights, (c, 0))
+            x0, x1, x2 = fma(z0[c], w, x0), fma(z1[c], w, x1), fma(z2[c], w, x2)
+        store(column, (i, 0), x0)
+        store(column, (j, 0), x1)
+        store(column, (k, 0), x2)
+
+
+@jit
 def project(
     basis: NDArray, columns: NDArray, weights: NDArray, shape: NDArray, sizes: NDArray
 ) -> None:
@@ -108,29 +136,11 @@ def project(
 
     The columns end with length 1, and `sizes` has the products' lengths before that.
     """
-    n, rank = basis.shape
     for b in range(len(columns)):
         panel, apart = columns[b], splat(1.0)
         for row in range(len(panel)):
             least = COLLINEAR_SHARE * _dot(panel, row, row) + 1e-18
-            for k in range(0, rank, 4):  # Four sums side by side keep the multipliers busy.
-                w0, w1, w2, w3 = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
-                for i in range(n):
-                    x = load(panel, (row, i, 0))
-                    w0, w1 = fma(basis[i, k], x, w0), fma(basis[i, k + 1], x, w1)
-                    w2, w3 = fma(basis[i, k + 2], x, w2), fma(basis[i, k + 3], x, w3)
-                store(weights, (k, 0), w0)
-                store(weights, (k + 1, 0), w1)
-                store(weights, (k + 2, 0), w2)
-                store(weights, (k + 3, 0), w3)
-            for i in range(n):
-                w0, w1, w2, w3 = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
-                for k in range(0, rank, 4):
-                    w0 = fma(basis[i, k], load(weights, (k, 0)), w0)
-                    w1 = fma(basis[i, k + 1], load(weights, (k + 1, 0)), w1)
-                    w2 = fma(basis[i, k + 2], load(weights, (k + 2, 0)), w2)
-                    w3 = fma(basis[i, k + 3], load(weights, (k + 3, 0)), w3)
-                store(panel, (row, i, 0), load(panel, (row, i, 0)) - ((w0 + w1) + (w2 + w3)))
+            _remove_covariates(basis, panel[row], weights)
 
             if row != at.DOSAGE:
                 slope = _remove(panel, at.DOSAGE, row) / load(shape, (at.DOSAGE_SIZE, b * LANES))
@@ -176,14 +186,11 @@ def _prepare(panel: NDArray, offsets: NDArray, v: int, walk: tuple, work: NDArra
 
 
 @jit
-def _fit(
-    panel: NDArray, gene: tuple, df: int, walk: tuple, work: NDArray, out: NDArray, slot: int
-) -> None:
-    """Store one gene's slopes and their sandwich covariance, and leave clip(e) in `work`."""
-    (r, response), (samples, order, last) = gene, walk
+def _slopes(panel: NDArray, r: NDArray, response: NDArray, df: int) -> tuple:
+    """One gene's slopes on the first three columns, its PULL, and the reach of its clipping."""
     pull = splat(0.0)
     main, bend, change, squares = splat(0.0), splat(0.0), splat(0.0), 0.0
-    for i in range(len(r)):
+    for i in range(np.uint64(len(r))):
         main = fma(r[i], load(panel, (at.DOSAGE, i, 0)), main)
         bend = fma(r[i], load(panel, (at.BEND, i, 0)), bend)
         change = fma(r[i], load(panel, (at.PRODUCTS, i, 0)), change)
@@ -191,28 +198,33 @@ def _fit(
         squares += r[i] * r[i]
     left = squares - fma(main, main, bend * bend)
     reach = _CLIP * sqrt(where(left > 1e-14 * squares, left, 0.0) / df)
+    return main, bend, change, pull * pull, reach
 
-    pull *= pull
+
+@jit
+def _clip(x: Vec, limit: Vec) -> Vec:
+    x = where(x > limit, limit, x)
+    return where(x < -limit, -limit, x)
+
+
+@jit
+def _sandwich(panel: NDArray, r: NDArray, fitted: tuple, walk: tuple, work: NDArray) -> tuple:
+    """The sandwich covariance of MAIN and CHANGE, given `_slopes`. It leaves clip(e) in `work`."""
+    (main, bend, change, pull, reach), (samples, order, last) = fitted, walk
     # by_a and by_d are the running sums of one cluster, and aa, ad and dd add up their products.
     aa, ad, dd, by_a, by_d = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
     for j in range(len(r)):
         i = order[j]
         a, d = load(panel, (at.DOSAGE, i, 0)), load(panel, (at.PRODUCTS, i, 0))
         e = r[i] - fma(main, a, bend * load(panel, (at.BEND, i, 0)))
-        limit, own = reach * samples[at.SPREAD, i], fma(pull, load(work, (at.OFFSET, i, 0)), e)
-        own = where(own > limit, limit, own)
-        store(work, (at.CLIPPED, i, 0), where(own < -limit, -limit, own))
+        own = fma(pull, load(work, (at.OFFSET, i, 0)), e)
+        store(work, (at.CLIPPED, i, 0), _clip(own, reach * samples[at.SPREAD, i]))
         e = fma(-change, d, e) * load(work, (at.FULL_BOOST, i, 0))
         by_a, by_d = fma(a, e, by_a), fma(d, e, by_d)
         if last[j]:
             aa, ad, dd = fma(by_a, by_a, aa), fma(by_a, by_d, ad), fma(by_d, by_d, dd)
             by_a, by_d = splat(0.0), splat(0.0)
-    store(out, (at.MAIN, slot), main)
-    store(out, (at.CHANGE, slot), change)
-    store(out, (at.PULL, slot), pull)
-    store(out, (at.MAIN_VARIANCE, slot), aa)
-    store(out, (at.COVARIANCE, slot), ad)
-    store(out, (at.CHANGE_VARIANCE, slot), dd)
+    return aa, ad, dd
 
 
 @jit
@@ -239,6 +251,40 @@ def _score(
 
 
 @jit
+def _in_one_pass(
+    panel: NDArray, r: NDArray, fitted: tuple, offset: Vec, known: tuple, work: NDArray
+) -> tuple:
+    """The results of `_sandwich` and of `_score`, for one feature and clusters of one sample.
+
+    That is the usual study. It needs no running sums of clusters, and no store of clip(e).
+    """
+    (main, bend, change, pull, reach), (feature, spread) = fitted, known
+    main, bend, change, pull = -main, -bend, -change, pull * offset
+    aa = ad = dd = score = sandwich = shuffled = splat(0.0)
+    for i in range(np.uint64(len(r))):
+        a, d = load(panel, (at.DOSAGE, i, 0)), load(panel, (at.PRODUCTS, i, 0))
+        e = fma(main, a, fma(bend, load(panel, (at.BEND, i, 0)), r[i]))
+        own = _clip(fma(pull, d, e), reach * spread[i])
+        term = d * own
+        boosted = term * load(work, (at.NULL_BOOST, i, 0))
+        score, sandwich = score + term, fma(boosted, boosted, sandwich)
+        own *= feature[i]
+        shuffled = fma(own, own, shuffled)
+        e = fma(change, d, e) * load(work, (at.FULL_BOOST, i, 0))
+        a, d = a * e, d * e
+        aa, ad, dd = fma(a, a, aa), fma(a, d, ad), fma(d, d, dd)
+    return (aa, ad, dd), (score, sandwich, shuffled)
+
+
+@jit
+def _store_score(found: tuple, k: int, m: int, slot: int, scores: NDArray, out: NDArray) -> None:
+    """Store the result of `_score` in the scores, and in their covariances `out`."""
+    store(scores, (k, slot), found[0])
+    store(out, (at.SANDWICH, k, m, slot), found[1])
+    store(out, (at.SHUFFLED, k, m, slot), found[2])
+
+
+@jit
 def sums(
     columns: NDArray,
     first: int,
@@ -258,17 +304,30 @@ def sums(
     breadth: NDArray,
 ) -> None:
     """Fit each gene to the panels that lie in its range. The variants are numbered from `first`."""
-    walk = (samples, order, last)
+    walk, usual = (samples, order, last), len(features) == 1
+    for ends in last:
+        usual &= ends
     for b in range(len(columns)):
         panel, v = columns[b], first + b * LANES
         store(breadth, (b * LANES,), _prepare(panel, offsets, b * LANES, walk, work))
         for g in range(len(ranges)):
-            if ranges[g, FIRST] <= v < ranges[g, STOP]:
-                slot = ranges[g, FIRST_SLOT] + v - ranges[g, FIRST]
-                _fit(panel, (residuals[g], responses[g]), df, walk, work, slopes, slot)
+            if not ranges[g, FIRST] <= v < ranges[g, STOP]:
+                continue
+            r, slot = residuals[g], ranges[g, FIRST_SLOT] + v - ranges[g, FIRST]
+            fitted = _slopes(panel, r, responses[g], df)
+            if usual:
+                offset, known = load(offsets, (0, b * LANES)), (features[0], samples[at.SPREAD])
+                variances, found = _in_one_pass(panel, r, fitted, offset, known, work)
+                _store_score(found, 0, 0, slot, scores, covariances)
+            else:
+                variances = _sandwich(panel, r, fitted, walk, work)
                 for k in range(len(features)):
                     for m in range(k + 1):
-                        score, sandwich, shuffled = _score(panel, features, k, m, walk, work)
-                        store(scores, (k, slot), score)
-                        store(covariances, (at.SANDWICH, k, m, slot), sandwich)
-                        store(covariances, (at.SHUFFLED, k, m, slot), shuffled)
+                        found = _score(panel, features, k, m, walk, work)
+                        _store_score(found, k, m, slot, scores, covariances)
+            store(slopes, (at.MAIN, slot), fitted[0])
+            store(slopes, (at.CHANGE, slot), fitted[2])
+            store(slopes, (at.PULL, slot), fitted[3])
+            store(slopes, (at.MAIN_VARIANCE, slot), variances[0])
+            store(slopes, (at.COVARIANCE, slot), variances[1])
+            store(slopes, (at.CHANGE_VARIANCE, slot), variances[2])
