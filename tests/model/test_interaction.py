@@ -49,6 +49,22 @@ def donors(n=N):
     return ErrorCovariance(connected_blocks(np.kron(np.eye(n // 2), np.ones((2, 2)))))
 
 
+def test_copies_of_a_variant_get_the_results_that_each_has_alone():
+    rng = np.random.default_rng(1)
+    context = simulation.draw_context("cell fraction", N, rng)
+    values = draw_calls(rng, 20)[rng.integers(20, size=50)]
+    values[::7] = 2 - values[::7]
+    values[::9, -1] = -9
+    y, first = expressed(values[1:4], 1, 5, rng.normal(0, 0.3, (3, N))), np.array([0, 13, 31])
+    tests = Interactions(design_of(context), y, 1, context)
+    pairs = Pairs.spanning(first, first + 19)
+    got = tests.fit(Variants.of(values), pairs)
+    assert not np.isnan(got.log2_afc).any()
+    for k, (gene, variant) in enumerate(zip(pairs.gene, pairs.variant, strict=True)):
+        alone = tests.fit(Variants.of(values[[variant]]), Pairs.where(np.c_[np.arange(3) == gene]))
+        assert (got.log2_afc[k], got.pvalue[k]) == (alone.log2_afc[0], alone.pvalue[0])
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dosages", [False, True])
 def test_the_statistic_is_that_of_a_direct_computation(kind, dosages):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from acmescan.jit import LANES
 from acmescan.jit.buffers import ANY, PADDED, expect, words
 from acmescan.jit.loader import run
-from acmescan.model.layouts import CHANGES_START, CLASSES, LINK_COLUMNS
+from acmescan.model.layouts import CLASSES, LINK_COLUMNS
 
 
 class Packed(NamedTuple):
@@ -80,5 +80,5 @@ def sums(links: Links, means: NDArray, panels: NDArray, spans: NDArray, out: NDA
     expect(out, np.float64, patterns, 2, ANY)
     expect(out[:, :, : len(panels) * LANES], np.float64, PADDED, 2, len(panels) * LANES)
     given: dict[str, NDArray] = {"links": links.table, "changes": links.changes, "means": means}
-    cursor = links.table[:, CHANGES_START].copy()
+    cursor = np.empty(patterns, np.int64)
     run(__name__, "sums", **given, panels=panels, spans=spans, cursor=cursor, out=out)

@@ -18,6 +18,7 @@ from acmescan.model.samples_kernels import mark
 
 _NEIGHBOURS = 32  # The earlier patterns that are tried as a base.
 _CLOSE_ENOUGH = 4  # With so few differing samples, the search for a better base stops.
+_PANELS_AT_A_TIME = 3  # A BLOCK of samples of so many panels fits in the processor's cache.
 
 # A change is 16 x sample + 4 x its class in the base + its class here, each class as two bits. By a
 # change's last four bits, this table gives the sample's factor in each sum: -1, 0 or 1.
@@ -127,17 +128,19 @@ def _add_changes(
 
 
 @jit
-def sums(
+def _sum_called(
     links: NDArray,
     changes: NDArray,
-    means: NDArray,
     panels: NDArray,
+    chosen: tuple[int, int],
     spans: NDArray,
     cursor: NDArray,
     out: NDArray,
 ) -> None:
-    """Fill `out` with D' panels. `cursor` is scratch that starts at each pattern's first change."""
+    """Sum the `chosen` range of panels over the samples whose calls are not missing."""
     n = panels.shape[1]
+    for v in range(len(links)):
+        cursor[v] = links[v, at.CHANGES_START]
     # All patterns take one BLOCK of samples before the next, so that its rows stay in the cache.
     for done in range(BLOCK, n + BLOCK, BLOCK):
         for v in range(len(links)):
@@ -145,7 +148,7 @@ def sums(
             while stop < links[v, at.CHANGES_STOP] and changes[stop] < 16 * done:
                 stop += 1
             cursor[v] = stop
-            for b in range(len(panels)):
+            for b in range(chosen[0], chosen[1]):
                 if v < spans[b, 1]:
                     middle, top = _add_changes(panels, b, changes, start, stop)
                     so_far = v if done > BLOCK else -1  # Earlier samples' sums are in `out`.
@@ -156,6 +159,24 @@ def sums(
                             top += load(out, (source, at.TOP, b * LANES))
                     store(out, (v, at.MIDDLE, b * LANES), middle)
                     store(out, (v, at.TOP, b * LANES), top)
+
+
+@jit
+def sums(
+    links: NDArray,
+    changes: NDArray,
+    means: NDArray,
+    panels: NDArray,
+    spans: NDArray,
+    cursor: NDArray,
+    out: NDArray,
+) -> None:
+    """Fill `out` with D' panels. `cursor` is scratch, with a place for each pattern."""
+    first, step = 0, _PANELS_AT_A_TIME if panels.shape[1] > BLOCK else len(panels)
+    while first < len(panels):
+        chosen = first, min(first + step, len(panels))
+        _sum_called(links, changes, panels, chosen, spans, cursor, out)
+        first += step
     # Missing calls come last, because their terms are not exact and must not pass into a base.
     for v in range(len(links)):
         start, stop = links[v, at.CHANGES_STOP], links[v, at.MISSING_STOP]

@@ -16,10 +16,14 @@ from acmescan.jit import LANES
 from acmescan.jit.buffers import aligned, padded
 from acmescan.model import layouts as at
 from acmescan.model.errors.design import Design, Traits
-from acmescan.model.errors.grams import block_sums, combine, dense_squares
+from acmescan.model.errors.grams import ShapeSums, block_sums, combine, dense_squares
 from acmescan.model.errors.projection import H2_GRID
 from acmescan.model.panels import snapped_panels
 from acmescan.model.variants import Variants
+
+# Up to this many shapes, the sums of hard calls against the covariates are taken over the carriers.
+# More shapes would need much memory, and would be slower for common variants without LD.
+_FEW_SHAPES = 8
 
 
 class Engine(ABC):
@@ -84,9 +88,16 @@ class Engine(ABC):
 
         The arguments are those of `grams.block_sums`.
         """
-        tables = self._design.tables
-        if self._design.projection.dense:
+        tables, projection = self._design.tables, self._design.projection
+        shapes, rank = len(projection.shapes), projection.covariates.shape[1]
+        if projection.dense:
             self._shape_sums = dense_squares(self._sums(tables.shapes.panels), tables.shapes.shapes)
+        elif self.columns == 2 and shapes <= _FEW_SHAPES:
+            # These sums are linear in the genotypes, so each can start from a neighbour's in LD.
+            sums = self._sums(tables.shapes.panels)[:, :, : shapes * rank]
+            sums = np.moveaxis(sums.reshape(-1, LANES, self.columns, shapes, rank), 1, -1)
+            squares = block_sums(values, scale, means, tables.blocks, tables.bare_knots).squares
+            self._shape_sums = ShapeSums(squares, np.ascontiguousarray(sums))
         else:
             self._shape_sums = block_sums(values, scale, means, tables.blocks, tables.knots)
 

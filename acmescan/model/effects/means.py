@@ -32,6 +32,7 @@ from acmescan.jit.buffers import ANY, PADDED, aligned, expect, padded
 from acmescan.jit.loader import run
 from acmescan.model.effects import layouts as at
 from acmescan.model.errors.design import Design
+from acmescan.model.errors.projection import H2_GRID
 from acmescan.model.layouts import LARGEST_FOLD
 
 _COUNTING_SHARE = 0.1  # Of a gene's mean: the c of values that are not counts.
@@ -40,6 +41,7 @@ _NEAR_ENOUGH = 0.1  # In standard errors: a fit that ends this near its solution
 # product the kernel weights the covariates afresh.
 _MOST_DRIFT = 0.02
 _CORRELATED_STEPS = 5
+_SAMPLES_AT_A_TIME = 512  # So that a product with the covariates stays in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -134,7 +136,7 @@ def fit_means(
     """
     means = _started(design.basis, expression, dosages)
     most_drift = min(_MOST_DRIFT * design.n / design.basis.shape[1], 1e3 * tolerance)
-    left = fit(means, _padded(design.basis.T), tolerance, most_drift)[..., : design.n]
+    left = fit(means, design.basis_rows, tolerance, most_drift)[..., : design.n]
     left *= np.sqrt(means.of_samples(at.WEIGHT))[:, None]
     linear = Linearised(left, means.of_samples(at.RESIDUAL), means.of_samples(at.LEVERAGE))
     return means, linear if design.covariance is None else _correlated(design, means, tolerance)
@@ -235,34 +237,41 @@ def _correlated(design: Design, means: MeanFit, tolerance: float) -> Linearised:
     covariance, dosages = design.covariance, means.dosages[..., : design.n]
     assert covariance is not None
     residuals, m = means.of_samples(at.RESIDUAL), means.of_samples(at.FACTOR)
-    h2, variants = design.traits(residuals).h2, dosages.shape[1]
+    h2 = H2_GRID[[design.projection.best_level(row) if row.any() else 0 for row in residuals]]
     linear = Linearised(np.empty(dosages.shape), *np.empty((2, *residuals.shape)))
     going = np.arange(len(h2))
-    for _ in range(_CORRELATED_STEPS):
+    for steps_left in reversed(range(_CORRELATED_STEPS)):
         moved = []
         for g in going.tolist():
             root = np.sqrt(means.of_samples(at.WEIGHT)[g])
-            rows = np.vstack([residuals[g], root * dosages[g] / m[g], root * design.basis.T])
-            white = covariance.whiten(rows, h2[g])
-            own, covariates = white[: 1 + variants], white[1 + variants :]
-            duals = inverse_among(covariates @ covariates.T) @ covariates
-            on_covariates = own @ duals.T
-            left = own - on_covariates @ covariates
+            own = covariance.whiten(np.vstack([residuals[g], root * dosages[g] / m[g]]), h2[g])
+            covariates = covariance.whiten_columns(design.basis, root, h2[g])
+            inverse = inverse_among(covariates.T @ covariates)
+            on_covariates = own @ covariates @ inverse
+            left = own - on_covariates @ covariates.T
             wanted = means.slopes[g] + inverse_among(left[1:] @ left[1:].T) @ left[1:] @ left[0]
             step = np.clip(wanted, *means.limits[g].T) - means.slopes[g]
             step /= max(1, -1.25 * (step @ dosages[g] / m[g]).min())  # Every m stays positive.
             linear.columns[g], linear.residuals[g] = left[1:], left[0] - step @ left[1:]
-            linear.leverages[g] = np.einsum("ji,ji->i", duals, covariates)
             means.slopes[g] += step
             m[g] += step @ dosages[g]
             level_step = design.basis @ (on_covariates[0] - step @ on_covariates[1:])
             means.of_samples(at.LOG_LEVEL)[g] += np.clip(level_step, -2, 2)
             # The next step would be a small part of this one.
             moved.append(np.linalg.norm(own[0] - linear.residuals[g]) > 100 * tolerance)
+            if not (moved[-1] and steps_left):  # Only the last step's leverages are used.
+                linear.leverages[g] = _leverages(covariates, inverse)
         weigh(means)
         if not len(going := going[moved]):
             break
     return linear
+
+
+def _leverages(covariates: NDArray, inverse: NDArray) -> NDArray[np.float64]:
+    """The leverages of covariates (samples, rank), given the inverse of their Gram matrix."""
+    starts = range(0, len(covariates), _SAMPLES_AT_A_TIME)
+    parts = (covariates[start : start + _SAMPLES_AT_A_TIME] for start in starts)
+    return np.concatenate([np.einsum("ij,ij->i", part @ inverse, part) for part in parts])
 
 
 def inverse_among(matrices: NDArray) -> NDArray[np.float64]:

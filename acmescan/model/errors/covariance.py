@@ -19,6 +19,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+_SMALL_BLOCK = 6  # Up to this size, a matrix product for each block is mostly overhead.
+_CELLS_AT_A_TIME = 1 << 15  # So that the temporary arrays stay in the processor's cache.
+
 
 class Stack(NamedTuple):
     """Blocks of one size from a block-diagonal matrix, stacked so that NumPy takes all at once."""
@@ -126,6 +129,14 @@ class ErrorCovariance:
         """The blocks of S U: a row for each member, and a column for each eigenvalue."""
         return self._spectrum[1]
 
+    @cached_property
+    def _sideways(self) -> list[Stack]:
+        """`rotations`, with the blocks of small stacks side by side in memory for `_times`."""
+        return [
+            Stack(*map(np.asfortranarray, stack)) if _is_small(stack) else stack
+            for stack in self.rotations
+        ]
+
     def variances(self, h2: NDArray | float) -> NDArray[np.float64]:
         """The variances of the errors after `rotate`, of shape (..., samples)."""
         share = np.asarray(h2)[..., None]
@@ -133,11 +144,11 @@ class ErrorCovariance:
 
     def rotate(self, rows: NDArray) -> NDArray[np.float64]:
         """Multiply each row by U'S, which makes its errors independent."""
-        return _times(rows, self.rotations)
+        return _times(rows, self._sideways)
 
     def rotate_back(self, rows: NDArray) -> NDArray[np.float64]:
         """Multiply each row by S U: the transpose of `rotate`, and without weights its inverse."""
-        return _times(rows, [Stack(members, u.mT) for members, u in self.rotations])
+        return _times(rows, [Stack(members, u.mT) for members, u in self._sideways])
 
     def solve(self, rows: NDArray, h2: NDArray | float) -> NDArray[np.float64]:
         """Multiply each row by V^-1."""
@@ -158,6 +169,27 @@ class ErrorCovariance:
         if not np.any(h2):
             return rows * self._root
         return self.rotate_back(self.rotate(rows) / np.sqrt(self.variances(h2))) / self._root
+
+    def whiten_columns(self, columns: NDArray, scale: NDArray, h2: float) -> NDArray[np.float64]:
+        """Do what `whiten` does to the columns of a matrix (samples, count), after scaling them.
+
+        Each sample's values are first multiplied by its `scale`. With many columns and small blocks
+        this is several times quicker than `whiten`, as it passes through the memory only once.
+        """
+        out, count = np.empty(columns.shape), columns.shape[1]
+        precisions = self.variances(h2) ** -0.5
+        for stack in self.rotations:
+            size = stack.members.shape[1]
+            step = max(1, _CELLS_AT_A_TIME // (size * count))
+            for start in range(0, len(stack.members), step):
+                members, u = (each[start : start + step] for each in stack)
+                own, root = columns.take(members, axis=0), self._root[members][..., None]
+                first, second = scale[members][..., None], precisions[members][..., None]
+                if size < count:  # Then it pays to join the steps into one matrix.
+                    out[members] = u / root @ np.multiply(second, (first * u).mT, order="C") @ own
+                else:
+                    out[members] = u @ (second * (u.mT @ (first * own))) / root
+        return out
 
     def colour(self, rows: NDArray, h2: NDArray | float) -> NDArray[np.float64]:
         """Undo `whiten`, which turns independent noise into errors of covariance V."""
@@ -197,9 +229,28 @@ def _stacked(blocks: Iterable[tuple[NDArray, NDArray]]) -> list[Stack]:
     ]
 
 
+def _is_small(stack: Stack) -> bool:
+    return stack.members.shape[1] <= _SMALL_BLOCK
+
+
 def _times(rows: NDArray, stacks: list[Stack]) -> NDArray[np.float64]:
     """Multiply rows (rows, samples) on the right by a block-diagonal matrix."""
-    columns, out = np.ascontiguousarray(rows.T, np.float64), np.empty(rows.shape[::-1])
-    for members, matrices in stacks:
-        out[members] = matrices.mT @ columns[members]
-    return out.T
+    rows, out = np.ascontiguousarray(rows, np.float64), np.empty(rows.shape)
+    for stack in stacks:
+        members, matrices = stack
+        if not _is_small(stack):
+            out.T[members] = matrices.mT @ np.ascontiguousarray(rows.T[members])
+        elif len(members) > len(rows):  # Indexing one row at a time is then the quicker.
+            for row, product in zip(rows, out, strict=True):
+                product[members.T] = _summed_products(matrices, row.take(members.T))
+        else:
+            out[:, members.T] = _summed_products(matrices, rows[:, members.T])
+    return out
+
+
+def _summed_products(matrices: NDArray, values: NDArray) -> NDArray[np.float64]:
+    """Multiply values (..., size, blocks) by each block's matrix, one member after another."""
+    total = matrices[:, 0].T * values[..., :1, :]
+    for member in range(1, matrices.shape[1]):
+        total += matrices[:, member].T * values[..., member : member + 1, :]
+    return total

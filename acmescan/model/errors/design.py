@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acmescan.jit import LANES
-from acmescan.jit.buffers import padded
+from acmescan.jit.buffers import aligned, padded
 from acmescan.model import layouts as at
 from acmescan.model import samples
 from acmescan.model.errors.covariance import ErrorCovariance
@@ -133,6 +133,13 @@ class Design:
         snap(self.panels, 1.0)
         self.df = self.n - self.basis.shape[1] - 1
         self._whitened: dict[float, Whitened] = {}
+
+    @cached_property
+    def basis_rows(self) -> NDArray[np.float64]:
+        """The columns of Q as rows, padded with zeros for the kernels: (rank, padded samples)."""
+        rows = aligned((self.basis.shape[1], padded(self.n)))
+        rows[:, : self.n], rows[:, self.n :] = self.basis.T, 0
+        return rows
 
     @cached_property
     def uncorrelated(self) -> "Design":

@@ -97,6 +97,9 @@ class KernelTables:
     @cached_property
     def knots(self) -> Knots:
         """The coordinates of the rotation within blocks, listed by knot."""
+        return self._knots(self._projection.covariates)
+
+    def _knots(self, rotated: NDArray) -> Knots:
         projection, members = self._projection, self.blocks.members
         below, further = np.divmod(projection.position[members], 1)
         knot, shares = np.append(below, below + 1), np.append(1 - further, further)
@@ -105,8 +108,13 @@ class KernelTables:
         entries = entries[np.argsort(knot[entries], kind="stable")]
         shapes, coordinates = projection.knot_shapes.T.copy(), entries % len(members)
         bounds = np.searchsorted(knot[entries], np.arange(len(shapes) + 1))
-        covariates = projection.covariates[members[coordinates]] * shares[entries, None]
+        covariates = rotated[members[coordinates]] * shares[entries, None]
         return Knots(shapes, bounds, coordinates, shares[entries], _in_groups(covariates, 1))
+
+    @cached_property
+    def bare_knots(self) -> Knots:
+        """`knots` without the covariates, with which `block_sums` takes only the squares."""
+        return self._knots(self._projection.covariates[:, :0])
 
     @cached_property
     def shapes(self) -> Shapes:
