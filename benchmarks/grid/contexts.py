@@ -115,12 +115,12 @@ def _tables_only(folders: Sequence[Path], out: Path) -> pd.DataFrame:
 def figures(genes: pd.DataFrame) -> dict[str, float]:
     """Both tests' false positives over each of the LEVELS, their power, and the pooled estimate.
 
-    The estimate and its coverage are taken where the lead is the cause and beyond doubt, since a
-    weak eQTL's lead is overstated by being chosen.
+    The estimate and its coverage are those of the fourfold effects whose lead is their cause. A
+    weaker eQTL is overstated whenever it is found, as it is in a single scan.
     """
     none, one = genes[genes.kind == "no eQTL"], genes[genes.kind == "one context"]
     alike = genes.pvalue_differs[genes.kind != "one context"].dropna()
-    strong = genes[(genes.kind == "same") & genes.at_cause & (genes.pvalue < 1e-10)]
+    strong = genes[(genes.kind == "same") & genes.at_cause & (genes.truth.abs() == 2)]
     covered = (strong.log2_afc_low <= strong.truth) & (strong.truth <= strong.log2_afc_high)
     return {
         **{f"any eQTL, {level:g}": (none.pvalue <= level).mean() / level for level in LEVELS},
