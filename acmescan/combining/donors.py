@@ -27,8 +27,10 @@ from acmescan.combining.studies import (
     genotypes_at,
 )
 from acmescan.errors import InputError
-from acmescan.export.parts import top_variants
+from acmescan.export.matching import sites
+from acmescan.export.parts import IndexedPairs, top_variants
 from acmescan.remarks import Remarks
+from acmescan.results.query import take
 from acmescan.results.reader import Results
 from acmescan.study.stream import Study
 
@@ -165,14 +167,29 @@ def _scores(study: Study, rows: NDArray) -> Iterator[NDArray]:
 
 
 def _panel(scans: Sequence[Results]) -> pa.Table:
-    """The labels of some common variants that are spread over the genome: genes' top variants."""
-    tops = []
-    for results in scans:
-        common = np.abs(arrow.to_numpy(results.genes["af"]) - 0.5) < 0.4
-        tops.append(top_variants(results).filter(arrow.from_numpy(common)))
-    table = pa.concat_tables(tops)
-    rows = np.unique(np.linspace(0, len(table) - 1, min(len(table), _PANEL)).astype(int))
-    return table.take(arrow.from_numpy(rows))
+    """The labels of some common variants that are spread over the genome.
+
+    The genes' top variants serve if there are enough. Otherwise the scans are small, and it is
+    cheap to take more from their pairs.
+    """
+
+    def common(table: pa.Table) -> NDArray[np.intp]:
+        return np.flatnonzero(np.abs(arrow.to_numpy(table["af"]) - 0.5) < 0.4)
+
+    tables = [take(top_variants(results), common(results.genes)) for results in scans]
+    if sum(map(len, tables)) < _PANEL:
+        for results in scans:
+            for part in (part for part in results.parts if part.rows):
+                pairs = IndexedPairs.read(results, part, ["af"])
+                tables.append(pairs.labels(_evenly(common(pairs.table), _PANEL)))
+    table = pa.concat_tables(tables)
+    distinct = np.sort(np.unique(sites(table)[0], return_index=True)[1])
+    return take(table, _evenly(distinct, _PANEL))
+
+
+def _evenly(values: NDArray, most: int) -> NDArray:
+    """Up to `most` of the values, evenly spaced."""
+    return values[:: len(values) // most + 1]
 
 
 def _numbered(

@@ -182,8 +182,12 @@ def _forests(findings: CombinedFindings, drawn: list[Row], pictures: list[bytes]
         if gene["lead_context"] is not None:
             caption = f"The lead is the top variant of {gene['lead_context']}."
         figures.append(figure(picture, full_name(gene), caption, id=f"gene-{rank}", class_="small"))
-    text += " acmescan plot draws any other gene."
-    return together([tag("p", text), tag("div", *figures, class_="side-by-side")])
+    return together(
+        [
+            tag("p", text, " For any other gene, use ", tag("code", "acmescan plot --gene")),
+            tag("div", *figures, class_="side-by-side"),
+        ]
+    )
 
 
 def _methods(combined: Combined) -> Html:

@@ -79,12 +79,15 @@ class Combination(SimpleProduct):
             raise InputError(
                 f"this folder holds a scan, whose {GENES} would be lost.", remedy, path=folder
             )
-        if self.receipt_in(folder) is None:
-            for path in (folder / name for name in (*self.outputs, REPORT)):
-                # Tables that are sealed were left by a run that ended before its receipt.
-                if path.exists() and not (path.is_file() and sealed.is_sound(path)):
-                    cause = "this file is in the way, and is not acmescan's."
-                    raise InputError(cause, "Move it, or choose another folder.", path=path)
+        # Tables that are sealed may be left from a run that ended before its receipt.
+        ours = self.receipt_path(folder).exists()
+        taken = [folder / name for name in self.outputs if (folder / name).exists() and not ours]
+        taken = [path for path in taken if not (path.is_file() and sealed.is_sound(path))]
+        if (folder / REPORT).exists() and not (ours or CombinedReport.receipt_in(folder)):
+            taken.append(folder / REPORT)
+        if taken:
+            cause = "this file is in the way, and is not acmescan's."
+            raise InputError(cause, "Move it, or choose another folder.", path=taken[0])
 
     def inputs(self) -> Fingerprints:
         """The scans, and the q-values of their eGenes, which `permute` may have changed since."""

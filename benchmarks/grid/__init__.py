@@ -14,6 +14,7 @@
 | `analyses` | checks `permute` and `finemap` in a cell, as a command of its own | |
 | `coloc` | checks `coloc` on real LD, as a command of its own | |
 | `rivals` | sets the robust test beside other tests, jaxQTL's among them | |
+| `contexts` | the rows for `combine`, as a command of its own | |
 
 To try an estimator without the scan:
 

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from acmescan import Combined, ScanSettings, open_results, run_scan
+from acmescan.analyses.simulate.study import simulate
 from acmescan.combining import windows
 from acmescan.combining.product import Combination
 from tests.combining.tissues import (
@@ -22,7 +23,9 @@ from tests.combining.tissues import (
     tissue,
     true_log2_afc,
 )
+from tests.findings.study import make_study
 from tests.released.make import HERE
+from tests.study import scaffold_studies
 
 
 def tables(folders, out, threads=1):
@@ -184,13 +187,7 @@ def test_a_copy_of_a_context_is_no_more_evidence(cohorts, tmp_path, known_by):
         )
 
 
-def test_donors_are_known_by_their_genotypes_whatever_their_ids(tmp_path, monkeypatch):
-    # These few genes would give too small a panel of top variants.
-    def all_variants(scans):
-        labels = ["variant_id", "chrom", "pos", "ref", "alt"]
-        return scans[0].pairs(columns=labels)
-
-    monkeypatch.setattr("acmescan.combining.donors._panel", all_variants)
+def test_donors_are_known_by_their_genotypes_whatever_their_ids(tmp_path):
     liver, lung = tissue(0, slice(120)), tissue(1, slice(80, 200)).respelt()
     lung = replace(lung, donors=liver.donors)  # Every ID is in both, and none rightly.
     combined = tables([liver.scan(tmp_path / "a"), lung.scan(tmp_path / "b")], tmp_path / "out")
@@ -213,6 +210,38 @@ def test_a_context_without_its_inputs_keeps_its_quick_estimates(cohorts, combine
             by_context(partial, name).lung[genes.index], quick[name], rtol=1e-3
         )
     assert by_context(partial, "log2_afc_low").lung.isna().all()
+
+
+@pytest.mark.parametrize("design", ["repeats", "families", "scaffolds", "no alleles"])
+def test_other_designs_give_their_own_scans_numbers(tmp_path, design):
+    """Each scan is combined with a copy of itself, which must add nothing and differ in nothing."""
+    if design == "scaffolds":
+        settings = scaffold_studies(tmp_path, count=70)[0].settings()
+    elif design == "no alleles":
+        study = make_study(tmp_path / "study")
+        matrix = {"genotypes": "dosages.tsv", "variant_locations": "locations.tsv"}
+        scan = study.scan(tmp_path / "scan", **{k: study.folder / v for k, v in matrix.items()})
+    else:
+        simulate(tmp_path, samples=60, genes=12, variants=300, vcf=False, **{design: 3})
+        files = {"genotypes": "genotypes.pgen", "expression": "expression.bed.gz"}
+        files |= (
+            {"sample_map": "sample_map.tsv"} if design == "repeats" else {"kinship": "kinship.tsv"}
+        )
+        settings = ScanSettings(
+            **{k: tmp_path / v for k, v in files.items()}, expression_scale="linear"
+        )
+    if design != "no alleles":
+        scan = run_scan(settings, tmp_path / "scan", threads=1).folder
+    combined = tables([scan, shutil.copytree(scan, tmp_path / "copy")], tmp_path / "out")
+    assert ("pairs_without_alleles" in combined.receipt["warning_codes"]) == (
+        design == "no alleles"
+    )
+    genes = combined.genes.to_pandas().merge(
+        open_results(scan).genes.to_pandas(), on=["gene_id", "variant_id"], suffixes=("", "_")
+    )
+    assert len(genes) > len(combined.genes) / 2 and genes.pvalue_differs.min() > 0.99
+    for name in ("log2_afc", "log2_afc_se"):
+        np.testing.assert_allclose(genes[name], genes[f"{name}_"], rtol=2e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize(("archive", "name"), [("folders", "cis"), ("folders-2", "weights")])

@@ -61,6 +61,10 @@ def test_any_region_and_samples_on_any_thread(calls, form, tmp_path):
             for row in expected
             if row[0] == chrom and region.start <= row[1] <= region.end
         ]
+        places = [row[1] for row in rows_of(batches)]
+        at = np.unique([*places[::3], region.start])
+        scattered = rows_of(list(source.read(region, samples, 64, at)))
+        assert scattered == [row for row in rows_of(batches) if row[1] in at]
         for batch in batches:
             assert 0 < len(batch.pos) == batch.sites <= 64
             assert batch.pos.dtype == np.int32
