@@ -54,11 +54,11 @@ def _scan(study: Path, number: int, out: Path, threads: int) -> Case:
     return Case("one context", "scan", [command], out)
 
 
-def _timed(case: Case) -> tuple[float, float]:
-    """Run a case. Returns its wall time and its CPU time, in seconds."""
+def _timed(case: Case) -> tuple[float, float, float]:
+    """Run a case. Returns its wall time and its CPU time in seconds, and its peak memory in MB."""
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    case.run(weigh=True)
-    return case.seconds[-1], sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    seconds, megabytes = case.run(seconds_a_weighing=0.5)
+    return seconds, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, megabytes
 
 
 def main() -> None:
@@ -74,21 +74,21 @@ def main() -> None:
     folders = [results / f"context{number:02}" for number in range(options.contexts)]
     scans = [_scan(study, k, folders[k], options.threads) for k in range(_SCANS)]
     call(*scans[0].commands[0], "--region", "1:1-2000000")  # This fills the kernel cache.
-    wall, cpu = (statistics.mean(times) for times in zip(*map(_timed, scans), strict=True))
+    wall, cpu, _ = (statistics.mean(times) for times in zip(*map(_timed, scans), strict=True))
     for number, folder in list(enumerate(folders))[_SCANS:]:
         shutil.copytree(folders[number % _SCANS], folder, copy_function=os.link)
 
     out, count = results / "combined", options.contexts
     command = [*_ACMESCAN, "combine", *folders, "--out", out, "--threads", options.threads]
     combine = Case(f"{count} contexts", "combine", [command], out)
-    own_wall, own_cpu = _timed(combine)
+    own_wall, own_cpu, peak = _timed(combine)
     pairs = json.loads((folders[0] / "manifest.json").read_text())["counts"]["pairs"]
     print(f"{count} contexts of {pairs / 1e6:.1f} million pairs, on {options.threads} threads.\n")
     print_table(
         [
             ("", "wall s", "CPU s", "peak MB"),
             (f"a scan, times {count}", f"{count * wall:,.0f}", f"{count * cpu:,.0f}", ""),
-            ("combine", f"{own_wall:,.0f}", f"{own_cpu:,.0f}", f"{max(combine.megabytes):,.0f}"),
+            ("combine", f"{own_wall:,.0f}", f"{own_cpu:,.0f}", f"{peak:,.0f}"),
             ("ratio", f"{own_wall / wall / count:.2f}", f"{own_cpu / cpu / count:.2f}", ""),
         ]
     )

@@ -76,5 +76,5 @@ class Contexts:
 
     def gene_labels(self) -> pa.Table:
         """The columns gene_id and symbol."""
-        columns = {"gene_id": self.gene_ids, "symbol": self.symbols}
-        return pa.table({name: arrow.from_strings(values) for name, values in columns.items()})
+        columns = map(arrow.from_strings, (self.gene_ids, self.symbols))
+        return pa.table(list(columns), ["gene_id", "symbol"])

@@ -73,7 +73,7 @@ def _label_folds(axes: Axes) -> None:
     """Label an axis of base-2 logarithms with round fold changes."""
     left, right = axes.get_xlim()
     if right - left > 2.5:
-        folds = 2.0 ** MaxNLocator(6, integer=True).tick_values(left, right)
+        folds = np.exp2(MaxNLocator(6, integer=True).tick_values(left, right))
     else:
         folds = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(2**left, 2**right))
     folds = folds[(folds >= 2**left) & (folds <= 2**right)]

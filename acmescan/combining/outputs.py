@@ -13,7 +13,7 @@ from acmescan.combining.reader import Combined
 from acmescan.errors import InputError
 from acmescan.export import text
 from acmescan.export.effects import never_zero
-from acmescan.export.genes import fold_changes
+from acmescan.export.genes import Columns, fold_changes
 from acmescan.export.target import target
 from acmescan.formats import aligned, labelled, number, probability, shortened, summary_text
 from acmescan.model.effects.refit import REFIT_COLUMNS
@@ -101,7 +101,8 @@ def write_forest_plot(combined: Combined, gene: str, out: Path | None) -> Path:
 def write_genes(combined: Combined, out: Path) -> list[Path]:
     """Write the table for a paper: genes.parquet, with each context's fold change beside it."""
     with combined_target(out, combined) as temporary:
-        genes, findings, columns = combined.genes, CombinedFindings(combined), {}
+        genes, findings = combined.genes, CombinedFindings(combined)
+        columns: Columns = {}
         for name in genes.column_names:
             if name == REFIT_COLUMNS[0]:
                 columns |= fold_changes({each: genes[each] for each in REFIT_COLUMNS})

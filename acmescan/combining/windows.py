@@ -98,7 +98,7 @@ def _read_part(results: Results, part: PairsPart, quick: bool) -> _Part:
     ]
     runs = map(_Run, *(each.tolist() for each in (first, stop, ends - stop + first, *sums)))
     site, side = sites(labels)
-    key = arrow.to_numpy(labels["pos"]).astype(np.uint64) << 33 | site >> 31
+    key: NDArray = arrow.to_numpy(labels["pos"]).astype(np.uint64) << 33 | site >> 31
     return _Part(labels, key, side, af, dict(zip(genes.tolist(), runs, strict=True)), values)
 
 

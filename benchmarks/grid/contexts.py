@@ -98,8 +98,10 @@ def combined_genes(made: ContextStudies) -> pd.DataFrame:
         for folder, study, donors in zip(folders, made.studies, made.donors, strict=True):
             (inputs := folder.with_suffix(".inputs")).mkdir()
             (inputs / "samples.txt").write_text("".join(f"s{each}\n" for each in donors))
-            files = write_study(study, inputs) | {"samples": inputs / "samples.txt"}
-            acmescan.run_scan(acmescan.ScanSettings(**files), folder, threads=1)
+            files = write_study(study, inputs)
+            acmescan.run_scan(
+                acmescan.ScanSettings(**files, samples=inputs / "samples.txt"), folder, threads=1
+            )
         genes = _tables_only(folders, Path(name, "combined"))
     row = genes.gene_id.str[1:].astype(int)
     at_cause = genes.variant_id.str[1:].astype(int) == row * _VARIANTS_A_GENE
@@ -142,12 +144,12 @@ def measure(
 
 def thirds(geuvadis: Path, work: Path, seed: int) -> dict[str, float]:
     """Cut GEUVADIS into random thirds, each with all covariates, and set them beside the whole."""
-    files = {
-        "genotypes": geuvadis / "genotypes.pgen",
-        "expression": geuvadis / "expression.bed.gz",
-        "covariates": geuvadis / "covariates.txt.gz",
-    }
-    settings = acmescan.ScanSettings(**files, expression_scale="linear")  # type: ignore[arg-type]
+    settings = acmescan.ScanSettings(
+        genotypes=(geuvadis / "genotypes.pgen",),
+        expression=geuvadis / "expression.bed.gz",
+        covariates=geuvadis / "covariates.txt.gz",
+        expression_scale="linear",
+    )
     whole = acmescan.run_scan(settings, work / "whole", threads=1)
     by_cauchy = whole.genes.to_pandas().query("qvalue_cauchy <= 0.05").gene_id
     permuted = acmescan.run_permute(whole.folder, threads=1).egenes().to_pandas()
@@ -186,7 +188,7 @@ def main() -> None:
     add("--data", nargs="+", choices=DATA_SETS, default=list(DATA_SETS))
     add("--sharing", nargs="+", choices=SHARING, default=list(SHARING))
     add("--contexts", type=int, default=3)
-    add("--genes", type=int, default=2000)
+    add("--genes", type=int, default=1500)
     add("--seed", type=int, default=0)
     add("--thirds", type=int, metavar="N", help="instead, cut GEUVADIS into thirds N times")
     add("--shared", type=Path, default=SHARED, help="the folder of the real data")
