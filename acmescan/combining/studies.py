@@ -1,5 +1,6 @@
 """What `donors` and `refits` both do with a context's reopened study."""
 
+import gc
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -35,14 +36,19 @@ def each_context(
         What each call returned, with its values as arrays. They pass through files in `scratch`.
     """
 
+    def arrays_of(context: int) -> dict[str, Any]:
+        arrays = {name: np.asarray(values) for name, values in do(context).items()}
+        gc.collect()  # A study refers to itself, so it would otherwise stay beside the next ones.
+        return arrays
+
     def save(context: int, _: object) -> None:
-        np.savez(scratch / f"{context}.npz", **do(context))
+        np.savez(scratch / f"{context}.npz", **arrays_of(context))
 
     workers, level = min(threads, _MOST_STUDIES), log.level
     log.setLevel(logging.ERROR)  # Opening a study would repeat the warnings of its scan.
     try:
         if workers == 1:
-            return [{k: np.asarray(v) for k, v in do(each).items()} for each in range(count)]
+            return list(map(arrays_of, range(count)))
         with side_by_side(save, list(range(count)), workers, fork=True) as finished:
             list(finished)
     finally:

@@ -50,7 +50,7 @@ class _Part:
 
     labels: pa.Table
     key: NDArray[np.uint64]  # (variants,) the position, followed by some bits of the site.
-    side: NDArray[np.intp]
+    side: NDArray[np.int8]
     af: NDArray[np.float32]
     runs: dict[int, _Run]  # By the gene's row in the scan.
     values: NDArray[np.float32]  # (1 or 4, slots): z, and perhaps the QUICK_COLUMNS.
@@ -99,7 +99,9 @@ def _read_part(results: Results, part: PairsPart, quick: bool) -> _Part:
     runs = map(_Run, *(each.tolist() for each in (first, stop, ends - stop + first, *sums)))
     site, side = sites(labels)
     key: NDArray = arrow.to_numpy(labels["pos"]).astype(np.uint64) << 33 | site >> 31
-    return _Part(labels, key, side, af, dict(zip(genes.tolist(), runs, strict=True)), values)
+    return _Part(
+        labels, key, side.astype(np.int8), af, dict(zip(genes.tolist(), runs, strict=True)), values
+    )
 
 
 def _deviates(results: Results, pairs: pa.Table) -> NDArray:
@@ -161,7 +163,9 @@ class Chunk:
         indices = [np.searchsorted(keys, part.key[span]) for _, part, span in needed]
         seen = np.zeros((len(contexts), 2 * len(keys)), np.int16)
         for (context, part, span), index in zip(needed, indices, strict=True):
-            seen[context] += np.bincount(part.side[span] * len(keys) + index, None, 2 * len(keys))
+            seen[context] += np.bincount(
+                index + part.side[span] * np.intp(len(keys)), None, 2 * len(keys)
+            )
         site, self._side, self.sign, self.repeated = line_up(seen.T.reshape(2, len(keys), -1))
 
         self.pos = (keys[site] >> 33).astype(np.int64)
