@@ -1,6 +1,7 @@
 """The scans that are being combined, with their genes matched and put in genome order."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,7 @@ import acmescan.arrow as arrow
 from acmescan.errors import InputError
 from acmescan.export.matching import matched_genes
 from acmescan.genome import chrom_key, chrom_order
+from acmescan.inputs.genotypes.common.sites import Sites
 from acmescan.results.reader import Results
 from acmescan.study.provenance import Digests
 from acmescan.study.stream import Study
@@ -23,6 +25,7 @@ class Contexts:
     Attributes:
         scans: The opened result folders.
         names: The contexts' names.
+        genotypes: For each context, the digests of its genotype files.
         gene_ids: Each gene's ID, as the first context that has the gene spells it.
         symbols: Each gene's symbol, from the first context that gives one.
         chromosomes: The key of each gene's chromosome, in the first context that tests the gene.
@@ -32,7 +35,11 @@ class Contexts:
 
     def __init__(self, scans: Sequence[Results], names: Sequence[str]) -> None:
         self.scans, self.names = list(scans), list(names)
-        self._digests: Digests = {}  # Contexts often have the same large genotype files.
+        files = [results.manifest["inputs"]["genotypes"] for results in scans]
+        self.genotypes = [tuple(file["digest"] for file in own) for own in files]
+        # Contexts often have the same large genotype files, which need be looked at only once.
+        self._digests: Digests = {}
+        self._variant_lists: dict[object, dict[Path, Sites]] = {}
         ids, indices = matched_genes(scans)
         rows = np.full((len(ids), len(scans)), -1)
         symbols: dict[int, str] = {}
@@ -60,7 +67,13 @@ class Contexts:
 
     def study(self, context: int) -> Study:
         """Open one context's inputs again. Inputs that are gone or changed raise `InputError`."""
-        return Study.reopen(self.scans[context].folder, digests=self._digests)
+        results = self.scans[context]
+        needs_quality = bool(results.manifest["settings"].get("min_imputation_quality"))
+        key = (self.genotypes[context], needs_quality)
+        # Only the last files' lists are kept, as those of a whole genome take much memory.
+        lists = self._variant_lists.get(key, {})
+        self._variant_lists = {key: lists}
+        return Study.reopen(results.folder, digests=self._digests, variant_lists=lists)
 
     def __len__(self) -> int:
         return len(self.scans)

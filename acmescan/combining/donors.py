@@ -57,8 +57,8 @@ class Donors:
 
     def __init__(self, contexts: Contexts, scratch: Path, threads: int, remarks: Remarks) -> None:
         self._scratch, scans = scratch, contexts.scans
-        files = [[file["digest"] for file in s.manifest["inputs"]["genotypes"]] for s in scans]
-        panel = _panel(scans) if any(each != files[0] for each in files) else None
+        files = contexts.genotypes
+        panel = _panel(scans) if len(set(files)) > 1 else None
         found = each_context(
             lambda context: self._survey(contexts, context, panel), len(scans), scratch, threads
         )
@@ -193,7 +193,7 @@ def _evenly(values: NDArray, most: int) -> NDArray:
 
 
 def _numbered(
-    ids: list[list[str]], genotypes: list[NDArray | None], files: list[list[str]], remarks: Remarks
+    ids: list[list[str]], genotypes: list[NDArray | None], files: Sequence[object], remarks: Remarks
 ) -> list[NDArray[np.intp]]:
     """Give each donor a number that is the same in all contexts.
 

@@ -86,20 +86,20 @@ def _label_folds(axes: Axes) -> None:
 def sharing_map(findings: CombinedFindings) -> Figure:
     """The heat map of `CombinedFindings.sharing`."""
     (shares, compared), count = findings.sharing(), len(findings.names)
-    np.fill_diagonal(shares, np.nan)
+    np.fill_diagonal(shares, 1)
     names = [shortened(name, _NAME_LENGTH) for name in findings.names]
     margin = 0.3 + 0.07 * max(map(len, names))
     side = min(0.5 * count + 0.8, max(7, 0.16 * count))
     figure = Figure(figsize=(side + margin + 1.1, side + 0.8 * margin))
     axes = figure.subplots()
-    axes.set_facecolor("#F4F7F9")
+    axes.set_facecolor(PALE)  # It shows where two contexts have no gene to compare.
     image = axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     axes.set_xticks(range(count), names, rotation=45, ha="right", rotation_mode="anchor")
     axes.set_yticks(range(count), names)
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     if count <= _MOST_LABELLED:
-        for row, column in np.argwhere(~np.isnan(shares)).tolist():
+        for row, column in np.argwhere(~np.isnan(shares) & ~np.eye(count, dtype=bool)).tolist():
             share = shares[row, column]
             text, colour = (
                 f"{share:.0%}\nof {compared[row, column]:,}",

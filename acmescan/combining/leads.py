@@ -88,6 +88,7 @@ def find_leads(contexts: Contexts, donors: Donors, threads: int, remarks: Remark
                 sign = labels[gene]["sign"]
                 z[gene, present] = sign * tests[:, found.lead]
                 swapped[gene] = chunk.sign[columns.start + found.lead] == -sign
+            del chunk  # Its parts can go before those of the next are read.
 
     _warn_of_matches(contexts, counts, matched / np.maximum(had, 1), remarks)
     table = {name: [row.get(name) for row in labels] for name in LABELS}

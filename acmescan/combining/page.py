@@ -102,7 +102,8 @@ def _sharing(picture: bytes) -> Html:
     caption = (
         "Among the eGenes of either of two contexts, the share whose fold changes at the lead have "
         f"the same direction, and logarithms within a factor of {SIMILAR_WITHIN} of each other. "
-        "Noise alone lowers this share, most of all for a small context."
+        "Noise alone lowers this share, most of all for a small context. Grey means that there "
+        "is no such gene."
     )
     return figure(picture, "Sharing of effects", caption, class_="small")
 

@@ -250,6 +250,7 @@ def load_inputs(
     guarded_pcs: bool = True,
     scanned: Sequence[str] | None = None,
     earlier_kinship: bool = False,
+    variant_lists: dict[Path, Sites] | None = None,
 ) -> Inputs:
     """Read, check and align a study's files.
 
@@ -260,6 +261,8 @@ def load_inputs(
         scanned: The samples of a scan that an earlier release made of these files, if that scan is
             being reopened. Only they are used, and what that release accepted is not refused.
         earlier_kinship: Read the kinship as the releases before format 3 did.
+        variant_lists: Those that another study has read of the same genotype files. It gains any
+            that it lacks.
 
     Returns:
         The aligned inputs. Every gene of the expression file keeps its row, and one that cannot be
@@ -268,7 +271,7 @@ def load_inputs(
     """
     remarks = Transcript()
     remarks.lenient = scanned is not None
-    variant_lists: dict[Path, Sites] = {}
+    variant_lists = {} if variant_lists is None else variant_lists
     genotypes, data = _open_genotypes_and_expression(
         settings, max(threads, 1), remarks, variant_lists
     )

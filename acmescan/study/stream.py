@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from acmescan.errors import InputError
 from acmescan.genome import Region
 from acmescan.inputs.aligned import Inputs, load_inputs
+from acmescan.inputs.genotypes.common.sites import Sites
 from acmescan.inputs.genotypes.protocol import Batch, join_batches
 from acmescan.jobs.shared import Shared
 from acmescan.model.acme.tile import Pairs, Tile
@@ -53,6 +54,7 @@ class Study:
         shared: What `StudyStep.to_share` gave in another process for the same settings and files.
             It saves reading the inputs again.
         scanned: The samples of the scan, if an earlier release made it. See `load_inputs`.
+        variant_lists: As for `load_inputs`. It saves reading a .pvar file again.
 
     Attributes:
         pseudocount: The constant to take out of fold changes.
@@ -67,6 +69,7 @@ class Study:
         folder_format: Format = CURRENT,
         shared: Shared | None = None,
         scanned: Sequence[str] | None = None,
+        variant_lists: dict[Path, Sites] | None = None,
     ) -> None:
         self.settings = settings = folder_format.study_settings(settings)
         if shared:
@@ -78,6 +81,7 @@ class Study:
                 folder_format.guarded_pcs,
                 scanned,
                 earlier_kinship=not folder_format.kinship_rules,
+                variant_lists=variant_lists,
             )
         self.pseudocount = inputs.pseudocount if folder_format.corrected_fold_changes else 0.0
         self.format = folder_format
@@ -102,6 +106,7 @@ class Study:
         threads: int = 1,
         shared: Shared | None = None,
         digests: Digests | None = None,
+        variant_lists: dict[Path, Sites] | None = None,
     ) -> "Study":
         """Open the study of the finished scan in `folder`. Changed inputs raise `InputError`."""
         manifest = read_manifest(folder)
@@ -110,7 +115,7 @@ class Study:
         scanned = None if folder_format.side_table_rules else manifest["samples"]
         log.setLevel(max(level, logging.WARNING))  # The scan has told what it read and dropped.
         try:
-            study = cls(settings, threads, folder_format, shared, scanned)
+            study = cls(settings, threads, folder_format, shared, scanned, variant_lists)
         finally:
             log.setLevel(level)
         # Shared inputs were checked before they were stored.
