@@ -89,5 +89,5 @@ class Contexts:
 
     def gene_labels(self) -> pa.Table:
         """The columns gene_id and symbol."""
-        columns = map(arrow.from_strings, (self.gene_ids, self.symbols))
-        return pa.table(list(columns), ["gene_id", "symbol"])
+        columns = [arrow.from_strings(self.gene_ids), arrow.from_strings(self.symbols)]
+        return pa.table(columns, ["gene_id", "symbol"])

@@ -138,7 +138,7 @@ class Window(NamedTuple):
     noise: NDArray[np.float32]
 
 
-class Chunk:
+class GeneChunk:
     """Some neighbouring genes, with the variants of all contexts matched and numbered by position.
 
     Attributes:
@@ -234,7 +234,7 @@ class Chunk:
 
 def chunks(
     contexts: Contexts, quick: Sequence[bool], threads: int, counts: Counter[str], advance: Advance
-) -> Iterator[Chunk]:
+) -> Iterator[GeneChunk]:
     """Yield all genes, a chunk at a time and in their order.
 
     Args:
@@ -269,7 +269,7 @@ def chunks(
         for each in wanted:
             held[each] = next(stream)
             counts["without_alleles"] += held[each].labels["alt"].null_count
-        yield Chunk(contexts, genes, [(each[0], held[each]) for each in needed])
+        yield GeneChunk(contexts, genes, [(each[0], held[each]) for each in needed])
         advance(len(genes))
 
 
