@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 import acmescan.arrow as arrow
 from acmescan.model.acme.tile import EFFECTS, LEAN, TESTS
-from acmescan.model.effects.refit import REFIT_COLUMNS, refit
+from acmescan.model.effects.refit import fold_changes
 from acmescan.model.gene_set import GeneSet
 from acmescan.model.layouts import STATUSES
 from acmescan.model.rivals.compare import Comparison, column_types
@@ -84,11 +84,7 @@ class AcmeFit(TalliedStatistic):
         return lambda fits, _: genes.quick_columns(fits, np.float32, by_f, self._lean)
 
     def refit_tops(self, genes: GeneSet, genotypes: NDArray) -> Columns:
-        refits = refit(genes.design, genes.expression, genotypes[:, None])
-        found = {name: getattr(refits, name)[:, 0] for name in REFIT_COLUMNS}
-        if self._lean:
-            quick = genes.quick_columns(genes.fit_each(genotypes), np.float32)
-            found = {name: quick[name] for name in quick if name not in LEAN} | found
+        found = fold_changes(genes.design, genes.expression, genotypes)
         return found | {"h2": genes.traits.h2} if genes.samples.kinship else found
 
     def gene_columns(self, totals: GeneTotals) -> dict[str, pa.Array]:

@@ -79,7 +79,7 @@ class InteractionTest(TalliedStatistic):
         if context.has_slope:
             found["int_log2_afc"], found["int_log2_afc_se"] = trend(refits, context.group_means())
         if genes.samples.sizes is not None:
-            reads = genes.expression.normalised() * genes.samples.sizes
+            reads = genes.expression.normalised * genes.samples.sizes
             group = context.groups()[0]
             found[_LEAST_READS] = (reads @ (group[:, None] == np.unique(group))).min(axis=1)
         return found

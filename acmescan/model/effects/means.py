@@ -24,6 +24,7 @@ of generalised least squares take it on to the efficient one.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,6 +58,7 @@ class Expression:
         """The expression of some of the genes."""
         return replace(self, y=self.y[genes])
 
+    @cached_property
     def normalised(self) -> NDArray[np.float64]:
         """(genes, samples): x / size, which is expression without the pseudocount."""
         if self.pseudocount == 1:
@@ -160,7 +162,7 @@ def _started(basis: NDArray, expression: Expression, dosages: Dosages) -> MeanFi
         logs = x
     else:
         kind = at.NORMALISED if expression.sizes is None else at.COUNTS
-        values = expression.normalised()
+        values = expression.normalised
         genes[:, at.C] = _COUNTING_SHARE * np.maximum(values.mean(axis=1), 1e-100)
         x, logs = values * sizes, np.log(values + genes[:, at.C, None])
     levels = logs @ basis @ basis.T

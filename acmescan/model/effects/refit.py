@@ -5,7 +5,7 @@ standard error and a 95% interval. One function serves a gene's top pair, severa
 gene, and one variant in each level of a context.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,13 +76,17 @@ def refit(
         Each variant's fold change of ALT against REF, with the others at their mean dosages.
     """
     members = np.ones(genotypes.shape[1:], bool) if members is None else members
-    step = max(1, _CELLS_AT_A_TIME // members.size)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore", under="ignore"):
-        parts = [
-            _refit(design, expression.select(rows), genotypes[rows], members)
-            for rows in (slice(start, start + step) for start in range(0, len(genotypes), step))
-        ]
-    return Refits(*(np.vstack([getattr(p, each.name) for p in parts]) for each in fields(Refits)))
+    return Refits(*_in_pieces(design, expression, genotypes, members, details=True))
+
+
+def fold_changes(design: Design, expression: Expression, genotypes: NDArray) -> dict[str, NDArray]:
+    """Only the REFIT_COLUMNS of `refit`, each (genes,), for genotypes (genes, samples).
+
+    The scan refits every gene, and saves the time of the rest.
+    """
+    members = np.ones((1, design.n), bool)
+    found = _in_pieces(design, expression, genotypes[:, None], members, details=False)
+    return {name: values[:, 0] for name, values in zip(REFIT_COLUMNS, found, strict=True)}
 
 
 def refit_levels(
@@ -133,14 +137,30 @@ def trend(refits: Refits, places: NDArray) -> tuple[NDArray[np.float64], NDArray
     return np.vecdot(contrast, estimates), np.sqrt(variance)
 
 
-def _refit(design: Design, expression: Expression, genotypes: NDArray, members: NDArray) -> Refits:
+def _in_pieces(
+    design: Design, expression: Expression, genotypes: NDArray, members: NDArray, details: bool
+) -> list[NDArray]:
+    """Call `_refit` for a few genes at a time, and join the results."""
+    step = max(1, _CELLS_AT_A_TIME // members.size)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore", under="ignore"):
+        parts = [
+            _refit(design, expression.select(rows), genotypes[rows], members, details)
+            for rows in (slice(start, start + step) for start in range(0, len(genotypes), step))
+        ]
+    return [np.vstack(each) for each in zip(*parts, strict=True)]
+
+
+def _refit(
+    design: Design, expression: Expression, genotypes: NDArray, members: NDArray, details: bool
+) -> tuple[NDArray, ...]:
+    """The fields of `Refits` in order, or without `details` the first four."""
     called = members & (genotypes >= 0)
     given = Dosages.of(genotypes, members)
     dosages, centres = given.centred, given.centres
     whole, explained = np.vecdot(dosages, dosages), dosages @ design.basis
     usable = whole - np.vecdot(explained, explained) > _LEAST_SHARE_LEFT * whole + 1e-9
     if not expression.logarithms:  # Without expression in its samples, a variant has no effect.
-        usable &= np.vecdot(called, expression.normalised()[:, None]) > 0
+        usable &= np.vecdot(called, expression.normalised[:, None]) > 0
     given = replace(given, centred=dosages * usable[..., None])
     tolerance = _TOLERANCE if members.all() else _TOLERANCE_IN_LEVELS
     fit, linear = fit_means(design, expression, given, tolerance)
@@ -150,13 +170,15 @@ def _refit(design: Design, expression: Expression, genotypes: NDArray, members: 
     slope_se, df = _slope_errors(design, fit, linear, members)
     log2_afc, se = np.log2(alt / ref), slope_se * 2 / (ref * alt * np.log(2))
     low, high = _interval(fit, called, centres, log2_afc, se * _t_quantile(df))
+    if not details:
+        return log2_afc, se, low, high
     typical, adjusted = _adjusted(expression, fit, members)
     weights = fit.of_samples(at.WEIGHT)
     covariance = inverse_among(linear.columns @ linear.columns.mT)
     sd = np.sqrt(np.einsum("gkk->gk", covariance))
     correlation = covariance / (sd[..., None] * sd[:, None])
     residuals = fit.of_samples(at.RESIDUAL) * np.sqrt(fit.of_samples(at.WEIGHT))
-    return Refits(
+    return (
         log2_afc,
         se,
         low,
@@ -234,35 +256,43 @@ def _interval(
     """
     dosages, shares = fit.dosages[..., : fit.samples], fit.of_samples(at.COUNTING_SHARE)
     bins = np.rint((dosages + centres[..., None]) * ((_DOSAGE_BINS - 1) / 2)).astype(np.intp)
-    bins += _DOSAGE_BINS * np.arange(centres.size).reshape(*centres.shape, 1)
+    bins *= centres.size
+    bins += np.arange(centres.size).reshape(*centres.shape, 1)
     weights = called * fit.of_samples(at.WEIGHT)[:, None]
-    sums = (
-        np.bincount(bins.ravel(), each.ravel(), _DOSAGE_BINS * centres.size).reshape(
-            *centres.shape, 1, _DOSAGE_BINS
-        )
-        for each in (weights, weights * dosages, weights * shares[:, None])
-    )
-    weight: NDArray = next(sums)
-    dosage, counting = (each / np.maximum(weight, 1e-300) for each in sums)
+    sums = np.array(
+        [
+            np.bincount(bins.ravel(), each.ravel(), _DOSAGE_BINS * centres.size)
+            for each in (weights, weights * dosages, weights * shares[:, None])
+        ]
+    ).reshape(3, _DOSAGE_BINS, *centres.shape, 1)
+    sums = sums[:, sums[0].any(axis=(1, 2, 3))]  # Hard calls fill only three bins.
+    weight, (dosage, counting) = sums[0], sums[1:] / np.maximum(sums[0], 1e-300)
 
+    # From here the arrays are (bins, genes, variants, steps of the fold change).
     fold = 2 ** ((_LOG2_FOLDS[1:] + _LOG2_FOLDS[:-1]) / 2)
-    mean = 2 + (fold - 1) * centres[..., None]  # (genes, variants, steps of the fold change)
-    m = 1 + ((fold - 1) / mean)[..., None] * dosage
-    change = m / (1 + fit.slopes[..., None, None] * dosage)
+    mean = 2 + (fold - 1) * centres[..., None]
+    m = 1 + (fold - 1) / mean * dosage
+    change = m / (1 + fit.slopes[..., None] * dosage)
     weight = weight * change / (counting + (1 - counting) * change)
     slopes = dosage / m
-    slopes -= (np.vecdot(weight, slopes) / weight.sum(axis=3))[..., None]
-    speed = np.sqrt(np.vecdot(weight, slopes * slopes)) * fold / mean**2
+    slopes -= (weight * slopes).sum(axis=0) / weight.sum(axis=0)
+    speed = np.sqrt((weight * slopes * slopes).sum(axis=0)) * fold / mean**2
 
-    limits = np.full((2, *centres.shape), np.nan)
-    width = _LOG2_FOLDS[1] - _LOG2_FOLDS[0]
-    lengths = np.concatenate([np.zeros((*centres.shape, 1)), speed.cumsum(axis=2) * width], axis=2)
-    for gene, variant in np.argwhere(np.isfinite(log2_afc + reach)).tolist():
-        estimate, length = log2_afc[gene, variant], lengths[gene, variant]
-        step = min(int((estimate - _LOG2_FOLDS[0]) / width), len(fold) - 1)
-        half = reach[gene, variant] * speed[gene, variant, step]
-        middle = np.interp(estimate, _LOG2_FOLDS, length)
-        limits[:, gene, variant] = np.interp([middle - half, middle + half], length, _LOG2_FOLDS)
+    width, ends = _LOG2_FOLDS[1] - _LOG2_FOLDS[0], speed.cumsum(axis=2)
+
+    def around(step: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """A step's number within range, the integral up to its start, and its speed."""
+        step = np.clip(np.nan_to_num(step), 0, len(fold) - 1).astype(np.intp)
+        end, own = (np.take_along_axis(each, step[..., None], 2)[..., 0] for each in (ends, speed))
+        return step, end - own, own
+
+    place = (log2_afc - _LOG2_FOLDS[0]) / width
+    step, start, own = around(place)
+    limits = []
+    for target in (start + own * (place - step + sign * reach / width) for sign in (-1, 1)):
+        last, reached, pace = around((ends < target[..., None]).sum(axis=2))
+        limit = _LOG2_FOLDS[0] + width * (last + (target - reached) / pace)
+        limits.append(np.clip(limit, _LOG2_FOLDS[0], _LOG2_FOLDS[-1]))
     return np.minimum(limits[0], log2_afc), np.maximum(limits[1], log2_afc)
 
 
@@ -271,4 +301,4 @@ def _adjusted(expression: Expression, fit: MeanFit, members: NDArray) -> tuple[N
     weights, levels = members * fit.of_samples(at.WEIGHT)[:, None], fit.of_samples(at.LOG_LEVEL)
     log_typical = np.vecdot(weights, levels[:, None]) / weights.sum(axis=2)
     own = log_typical[:, members.argmax(axis=0)]
-    return np.exp(log_typical), expression.normalised() * np.exp(own - levels)
+    return np.exp(log_typical), expression.normalised * np.exp(own - levels)
