@@ -115,3 +115,14 @@ def test_the_scan_warns_of_few_reads_in_a_level_of_the_context(reads, warns, rng
     genotypes = draw_genotypes(cohort, np.full(GENES, 0.4), rng)
     with scanned(plant(cohort, genotypes, np.zeros((GENES, 2)), rng)) as results:
         assert ("few_reads_in_groups" in warning_codes(results)) == warns
+
+
+def test_a_gene_with_reads_in_one_sample_makes_no_discovery(rng):
+    counts = np.eye(30, dtype=int)[rng.integers(30, size=600)] * rng.integers(1, 3, (600, 1))
+    sizes = rng.lognormal(0, 0.7, 30)
+    covariates = np.column_stack([sizes, rng.normal(size=(30, 7))])
+    with scanned(
+        null_of(Cohort(counts, "counts", covariates, 1, sizes), "plain", 0.05, rng)
+    ) as out:
+        pvalues = out.pairs(columns=["pvalue_robust"])["pvalue_robust"].to_numpy()
+    assert np.nanmin(pvalues) > 0.01 / len(pvalues)

@@ -25,6 +25,8 @@ from acmescan.model.errors.design import Design, Traits, Whitened
 from acmescan.model.ranks import rank_quantiles
 
 _ROUNDS = 5
+_OUTLIER_MARGIN = 0.5  # In standard deviations, beyond the largest normal quantile.
+_MOST_OUTLIERS = 8  # That are cut back in one gene.
 # Scales a random draw that breaks ties. It exceeds rounding error, so sample order cannot matter.
 _TIE_JITTER = 1e-9
 _CELLS_AT_A_TIME = 1 << 15  # few enough for the rounds to work within the CPU's cache
@@ -88,26 +90,36 @@ def normal_scores(
     return out
 
 
-def bound_leverage(basis: NDArray, scores: NDArray) -> NDArray[np.float64]:
-    """Remove the outliers that ranking leaves in samples of high leverage, in place.
+def bound_outliers(basis: NDArray, scores: NDArray) -> NDArray[np.float64]:
+    """Remove the outliers that ranking leaves where the covariates undo it, in place.
 
-    A PC may stand for little more than one odd sample. The covariates then absorb nearly all that
-    ranking does to that sample, so its residual stays extreme, and a variant that it alone carries
-    would be a discovery. Such a residual is cut back to the largest normal quantile, on the scale
-    of the other residuals.
+    That happens if a PC stands for little more than one odd sample, or if a gene has reads in so
+    few samples that its other ranks follow the covariates. A variant that the outlying sample alone
+    carries would then be a discovery. So each gene's largest studentised residual is cut back to a
+    little over the largest normal quantile. Most genes have none so large, and stay as they are.
 
     Args:
         basis: As for `normal_scores`.
         scores: (genes, samples), from `normal_scores`.
     """
     (n, rank), spread = basis.shape, residual_spread(basis)
-    is_high = (1 - spread**2 > max(0.5, 2 * rank / n)) & (spread > 0)
-    for sample in np.flatnonzero(is_high).tolist():
-        residuals = scores - scores @ basis @ basis.T
-        own = residuals[:, sample] / spread[sample]
-        others = np.maximum(np.vecdot(residuals, residuals) - own**2, 0) / (n - rank - 1)
-        bound = normal_quantiles(n)[-1] * np.sqrt(others)
-        scores[:, sample] -= (own - np.clip(own, -bound, bound)) / spread[sample]
+    if (df := n - rank - 1) < 1:
+        return scores
+    z = normal_quantiles(n)[-1] + _OUTLIER_MARGIN
+    bound = z + (z**3 + z) / (4 * df)  # About the same point of Student's t.
+    weight = np.divide(1, spread, out=np.zeros(n), where=spread > 0)
+    genes, rows = np.arange(len(scores)), scores
+    for _ in range(_MOST_OUTLIERS):
+        residuals = rows - rows @ basis @ basis.T
+        worst = np.abs(residuals * weight).argmax(axis=1)
+        own = residuals[np.arange(len(genes)), worst] * weight[worst]
+        others = np.sqrt(np.maximum(np.vecdot(residuals, residuals) - own**2, 0) / df)
+        excess = (np.abs(own) - bound * others) * weight[worst]
+        if not (over := excess > 1e-6).any():
+            break
+        genes = genes[over]
+        scores[genes, worst[over]] -= np.copysign(excess, own)[over]
+        rows = scores[genes]
     return scores
 
 
@@ -130,7 +142,7 @@ def robust_traits(
         y: (genes, samples) log expression.
         genes: The genes' hashes, as for `normal_scores`.
         samples: The samples' hashes, as for `normal_scores`.
-        bounded: Whether to end with `bound_leverage`, which older result folders did not.
+        bounded: Whether to end with `bound_outliers`, which older result folders did not.
 
     Returns:
         The scores with the covariates removed. With relatives, each has its own estimate of h2.
@@ -139,7 +151,7 @@ def robust_traits(
 
     def scores_of(basis: NDArray, rows: NDArray, own: NDArray) -> NDArray[np.float64]:
         scores = normal_scores(basis, rows, own, samples)
-        return bound_leverage(basis, scores) if bounded else scores
+        return bound_outliers(basis, scores) if bounded else scores
 
     if design.covariance is None:
         return design.traits(scores_of(design.basis, y, genes))
