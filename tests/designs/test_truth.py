@@ -9,7 +9,7 @@ from benchmarks.grid.cohorts import Cohort
 from benchmarks.grid.designs import DESIGNS
 from benchmarks.grid.estimands import estimands_of, estimates
 from benchmarks.grid.measures import accuracy, false_egenes
-from benchmarks.grid.scanning import scanned, warning_codes
+from benchmarks.grid.scanning import scanned, variant_numbers, warning_codes
 from benchmarks.grid.studies import null_of, plant
 from benchmarks.grid.variants import draw_genotypes
 
@@ -120,9 +120,9 @@ def test_the_scan_warns_of_few_reads_in_a_level_of_the_context(reads, warns, rng
 def test_a_gene_with_reads_in_one_sample_makes_no_discovery(rng):
     counts = np.eye(30, dtype=int)[rng.integers(30, size=600)] * rng.integers(1, 3, (600, 1))
     sizes = rng.lognormal(0, 0.7, 30)
-    covariates = np.column_stack([sizes, rng.normal(size=(30, 7))])
-    with scanned(
-        null_of(Cohort(counts, "counts", covariates, 1, sizes), "plain", 0.05, rng)
-    ) as out:
-        pvalues = out.pairs(columns=["pvalue_robust"])["pvalue_robust"].to_numpy()
-    assert np.nanmin(pvalues) > 0.01 / len(pvalues)
+    covariates = np.column_stack([sizes, rng.standard_t(3, (30, 9))])
+    study = null_of(Cohort(counts, "counts", covariates, 1, sizes), "plain", 0.05, rng)
+    with scanned(study) as results:
+        pairs = results.pairs(columns=["pos", "pvalue_robust"])
+    has_one_copy = study.allele_class[variant_numbers(pairs)] == 0
+    assert np.nanmin(pairs["pvalue_robust"].to_numpy()[has_one_copy]) > 1e-3

@@ -133,7 +133,9 @@ class ErrorCovariance:
     def _sideways(self) -> list[Stack]:
         """`rotations`, with the blocks of small stacks side by side in memory for `_times`."""
         return [
-            Stack(*map(np.asfortranarray, stack)) if _is_small(stack) else stack
+            Stack(np.asfortranarray(stack.members), np.asfortranarray(stack.matrices))
+            if _is_small(stack)
+            else stack
             for stack in self.rotations
         ]
 
@@ -182,7 +184,8 @@ class ErrorCovariance:
             size = stack.members.shape[1]
             step = max(1, _CELLS_AT_A_TIME // (size * count))
             for start in range(0, len(stack.members), step):
-                members, u = (each[start : start + step] for each in stack)
+                members = stack.members[start : start + step]
+                u = stack.matrices[start : start + step]
                 own, root = columns.take(members, axis=0), self._root[members][..., None]
                 first, second = scale[members][..., None], precisions[members][..., None]
                 if size < count:  # Then it pays to join the steps into one matrix.
