@@ -33,7 +33,6 @@ from acmescan.jit.buffers import ANY, PADDED, aligned, expect, padded
 from acmescan.jit.loader import run
 from acmescan.model.effects import layouts as at
 from acmescan.model.errors.design import Design
-from acmescan.model.errors.projection import H2_GRID
 from acmescan.model.layouts import LARGEST_FOLD
 
 _COUNTING_SHARE = 0.1  # Of a gene's mean: the c of values that are not counts.
@@ -239,7 +238,7 @@ def _correlated(design: Design, means: MeanFit, tolerance: float) -> Linearised:
     covariance, dosages = design.covariance, means.dosages[..., : design.n]
     assert covariance is not None
     residuals, m = means.of_samples(at.RESIDUAL), means.of_samples(at.FACTOR)
-    h2 = H2_GRID[[design.projection.best_level(row) if row.any() else 0 for row in residuals]]
+    h2 = design.h2(residuals)
     linear = Linearised(np.empty(dosages.shape), *np.empty((2, *residuals.shape)))
     going = np.arange(len(h2))
     for steps_left in reversed(range(_CORRELATED_STEPS)):

@@ -171,6 +171,13 @@ class Design:
                 self._whitened[h2] = found
         return found
 
+    def h2(self, y: NDArray) -> NDArray[np.float64]:
+        """REML's h2 of each row of y (genes, samples), at half the cost of `traits`.
+
+        The covariates must not explain much of y, as they do not of residuals or of robust scores.
+        """
+        return H2_GRID[[self.projection.best_level(row) if row.any() else 0 for row in y]]
+
     def traits(self, y: NDArray, h2: NDArray | float | None = None) -> Traits:
         """Remove the covariates from some genes' values.
 

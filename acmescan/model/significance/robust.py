@@ -165,7 +165,7 @@ def robust_traits(
         return np.array([whitened.colour(row) for row in scores])
 
     scores = scores_at(0, y, genes)
-    h2 = coarse_h2(design.traits(scores).h2)
+    h2 = coarse_h2(design.h2(scores))
     for value in np.unique(h2[h2 > 0]).tolist():
         scores[h2 == value] = scores_at(value, scores[h2 == value], genes[h2 == value])
     return design.traits(scores)
