@@ -75,7 +75,9 @@ def test_the_operator_is_the_matrix(structure):
     np.testing.assert_allclose(covariance.colour(root.T, h2), unit, atol=1e-10)
     for count in (1, 31):  # Blocks that are smaller than the count take another route.
         scales, columns = rng.uniform(0.5, 2, 31), rng.normal(size=(31, count))
-        found = covariance.whiten_columns(columns, scales, h2)
+        found = np.full(columns.shape, np.nan)
+        for samples, piece in covariance.whitened_pieces(columns, scales, h2):
+            found[samples] = piece
         np.testing.assert_allclose(found, root * scales @ columns, atol=1e-10)
     np.testing.assert_allclose(covariance.inverse_diagonal(h2), np.diag(np.linalg.inv(v)))
     assert np.array_equal(covariance.block[:, None] == covariance.block, v != 0)

@@ -23,6 +23,7 @@ The kernels solve this for independent errors. That solution is consistent for a
 of generalised least squares take it on to the efficient one.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -41,7 +42,6 @@ _NEAR_ENOUGH = 0.1  # In standard errors: a fit that ends this near its solution
 # product the kernel weights the covariates afresh.
 _MOST_DRIFT = 0.02
 _CORRELATED_STEPS = 5
-_SAMPLES_AT_A_TIME = 512  # So that a product with the covariates stays in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -246,10 +246,8 @@ def _correlated(design: Design, means: MeanFit, tolerance: float) -> Linearised:
         for g in going.tolist():
             root = np.sqrt(means.of_samples(at.WEIGHT)[g])
             own = covariance.whiten(np.vstack([residuals[g], root * dosages[g] / m[g]]), h2[g])
-            covariates = covariance.whiten_columns(design.basis, root, h2[g])
-            inverse = inverse_among(covariates.T @ covariates)
-            on_covariates = own @ covariates @ inverse
-            left = own - on_covariates @ covariates.T
+            covariates = _Covariates(covariance.whitened_pieces(design.basis, root, h2[g]), own)
+            on_covariates, left = covariates.slopes, covariates.left
             wanted = means.slopes[g] + inverse_among(left[1:] @ left[1:].T) @ left[1:] @ left[0]
             step = np.clip(wanted, *means.limits[g].T) - means.slopes[g]
             step /= max(1, -1.25 * (step @ dosages[g] / m[g]).min())  # Every m stays positive.
@@ -261,18 +259,41 @@ def _correlated(design: Design, means: MeanFit, tolerance: float) -> Linearised:
             # The next step would be a small part of this one.
             moved.append(np.linalg.norm(own[0] - linear.residuals[g]) > 100 * tolerance)
             if not (moved[-1] and steps_left):  # Only the last step's leverages are used.
-                linear.leverages[g] = _leverages(covariates, inverse)
+                linear.leverages[g] = covariates.leverages()
         weigh(means)
         if not len(going := going[moved]):
             break
     return linear
 
 
-def _leverages(covariates: NDArray, inverse: NDArray) -> NDArray[np.float64]:
-    """The leverages of covariates (samples, rank), given the inverse of their Gram matrix."""
-    starts = range(0, len(covariates), _SAMPLES_AT_A_TIME)
-    parts = (covariates[start : start + _SAMPLES_AT_A_TIME] for start in starts)
-    return np.concatenate([np.einsum("ij,ij->i", part @ inverse, part) for part in parts])
+class _Covariates:
+    """The least-squares fit of some rows (rows, samples) to covariates that come in pieces.
+
+    Attributes:
+        slopes: (rows, rank) the rows' coefficients.
+        left: (rows, samples) what the covariates leave of the rows.
+    """
+
+    def __init__(self, pieces: Iterable[tuple[NDArray, NDArray]], rows: NDArray) -> None:
+        self._pieces = []
+        gram = products = np.zeros((1, 1))
+        for samples, piece in pieces:
+            self._pieces.append((samples, piece))
+            gram, products = gram + piece.T @ piece, products + rows.take(samples, axis=1) @ piece
+        self._inverse = inverse_among(gram)
+        self.slopes = products @ self._inverse
+        self.left = rows - self._by_sample(lambda piece: self.slopes @ piece.T)
+
+    def leverages(self) -> NDArray[np.float64]:
+        """The covariates' leverages, (samples,)."""
+        return self._by_sample(lambda piece: np.einsum("ij,ij->i", piece @ self._inverse, piece))
+
+    def _by_sample(self, function: Callable[[NDArray], NDArray]) -> NDArray[np.float64]:
+        """Join a function's values (..., samples) of every piece, in the order of the samples."""
+        values = np.concatenate([function(piece) for _, piece in self._pieces], axis=-1)
+        places = np.empty(values.shape[-1], np.intp)
+        places[np.concatenate([samples for samples, _ in self._pieces])] = np.arange(len(places))
+        return values.take(places, axis=-1)
 
 
 def inverse_among(matrices: NDArray) -> NDArray[np.float64]:

@@ -12,7 +12,7 @@ U'S, which `rotate` does, makes the errors independent, with the variances h2 ei
 K is kept as blocks of connected samples, such as families, so each block is decomposed alone.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -172,14 +172,22 @@ class ErrorCovariance:
             return rows * self._root
         return self.rotate_back(self.rotate(rows) / np.sqrt(self.variances(h2))) / self._root
 
-    def whiten_columns(self, columns: NDArray, scale: NDArray, h2: float) -> NDArray[np.float64]:
-        """Do what `whiten` does to the columns of a matrix (samples, count), after scaling them.
+    def whitened_pieces(
+        self, columns: NDArray, scale: NDArray, h2: float
+    ) -> Iterator[tuple[NDArray[np.intp], NDArray[np.float64]]]:
+        """Do what `whiten` does to the columns of a matrix, a few blocks of samples at a time.
 
-        Each sample's values are first multiplied by its `scale`. With many columns and small blocks
-        this is several times quicker than `whiten`, as it passes through the memory only once.
+        The caller can then use each piece while it is still in the processor's cache.
+
+        Args:
+            columns: The matrix, (samples, count).
+            scale: (samples,) by which each sample's values are multiplied first.
+            h2: The heritability.
+
+        Yields:
+            Some samples' indices, and their rows of the whitened matrix.
         """
-        out, count = np.empty(columns.shape), columns.shape[1]
-        precisions = self.variances(h2) ** -0.5
+        count, precisions = columns.shape[1], self.variances(h2) ** -0.5
         for stack in self.rotations:
             size = stack.members.shape[1]
             step = max(1, _CELLS_AT_A_TIME // (size * count))
@@ -189,10 +197,10 @@ class ErrorCovariance:
                 own, root = columns.take(members, axis=0), self._root[members][..., None]
                 first, second = scale[members][..., None], precisions[members][..., None]
                 if size < count:  # Then it pays to join the steps into one matrix.
-                    out[members] = u / root @ np.multiply(second, (first * u).mT, order="C") @ own
+                    white = u / root @ np.multiply(second, (first * u).mT, order="C") @ own
                 else:
-                    out[members] = u @ (second * (u.mT @ (first * own))) / root
-        return out
+                    white = u @ (second * (u.mT @ (first * own))) / root
+                yield members.ravel(), white.reshape(-1, count)
 
     def colour(self, rows: NDArray, h2: NDArray | float) -> NDArray[np.float64]:
         """Undo `whiten`, which turns independent noise into errors of covariance V."""
