@@ -115,13 +115,14 @@ class ScanSettings(Settings):
     genotype_field: str | None = option(
         None,
         Choice("GT", "DS", "GP", "HDS"),
-        "What to read from a VCF.  [default: GT, else DS, else GP, else HDS]",
+        "What to read from a VCF. GT also reads the hard calls of a .pgen that has dosages.  "
+        "[default: GT, else DS, else GP, else HDS]",
         Heading.GENOTYPES,
     )
     dosages: str = option(
         "exact",
         Choice("exact", "round"),
-        "Fit dosages as they are, or round them as the paper does.",
+        "Fit dosages as they are, or round them as the ACME paper does.",
         Heading.GENOTYPES,
         none_is_default=True,
     )
@@ -180,7 +181,7 @@ class ScanSettings(Settings):
     min_detected: float = option(
         0.0,
         _AMOUNT,
-        "Skip genes that are expressed in fewer samples; below 1, a share of them.",
+        "Skip genes that are expressed in fewer samples. A value below 1 is a share of them.",
         Heading.SAMPLES_AND_GENES,
         none_is_default=True,
     )
@@ -227,13 +228,13 @@ class ScanSettings(Settings):
     window: int = option(
         1_000_000,
         Number(0, MAX_POSITION, whole=True),
-        "Bases on each side of a gene.",
+        "Test the variants within this many bases on each side of a gene.",
         Heading.PAIRS,
     )
     window_around: str = option(
         "body",
         Choice("body", "tss"),
-        "The gene body, or the strand-aware transcription start.",
+        "Measure the window from the gene's ends, or from its transcription start.",
         Heading.PAIRS,
     )
     pairs: Path | None = option(
@@ -256,7 +257,7 @@ class ScanSettings(Settings):
         commas=True,
     )
     p_threshold: float = option(
-        1.0, _SHARE, "Write only the pairs with a p-value up to this.", Heading.TESTS
+        1.0, _SHARE, "Write only the pairs whose F test has a p-value up to this.", Heading.TESTS
     )
     pair_columns: str = option(
         "all",

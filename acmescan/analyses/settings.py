@@ -24,11 +24,15 @@ from acmescan.options import (
 
 @dataclass(frozen=True)
 class PermuteSettings(Settings):
-    """Find the eGenes in DIR by permutation, and their pairs."""
+    """Find the genes in DIR with an eQTL (eGenes) by permutation, and their significant pairs."""
 
-    permutations: int = option(1000, Count(10), typed_kind=Count(10, 10**7))
-    seed: int = option(1, Count(0))
-    fdr: float = option(0.05, Probability(), "The q-value that makes an eGene.")
+    permutations: int = option(
+        1000, Count(10), "How many permutations each gene gets.", typed_kind=Count(10, 10**7)
+    )
+    seed: int = option(1, Count(0), "The same seed gives the same permutations.")
+    fdr: float = option(
+        0.05, Probability(), "The false discovery rate: an eGene's largest q-value."
+    )
     groups: Path | None = option(
         None,
         File(),
@@ -50,7 +54,7 @@ class MultiSnpSettings(Settings):
         "adjusted R-squared rises, as ACMEeqtl does.",
     )
     alpha: float = option(0.05, Probability(), "The level of the entry test.")
-    max_variants: int = option(10, Count(1))
+    max_variants: int = option(10, Count(1), "The most variants in one gene's model.")
 
 
 @dataclass(frozen=True)
@@ -63,12 +67,14 @@ class FineMapSettings(Settings):
     select: str = option(
         "egenes",
         Choice("egenes", "all"),
-        "The eGenes are permute's if it was run, and otherwise go by the Cauchy q-value.",
+        "Which genes to fine-map. The eGenes are those of permute if it was run, and otherwise go "
+        "by the scan's Cauchy q-value.",
     )
     fdr: float | None = option(
         None,
         Probability(),
-        "The q-value that makes an eGene.  [default: as permute had it, else 0.05]",
+        "The false discovery rate: an eGene's largest q-value.  "
+        "[default: as permute had it, else 0.05]",
     )
 
     def __post_init__(self) -> None:
@@ -100,8 +106,8 @@ class ColocSettings(Settings):
     )
     gwas_p: float = option(5e-8, Probability(), "The p-value that makes a GWAS signal.")
     p1: float = option(1e-4, Probability(), "The prior that a variant causes only the eQTL.")
-    p2: float = option(1e-4, Probability(), "The prior that it causes only the GWAS signal.")
-    p12: float = option(5e-6, Probability(), "The prior that it causes both.")
+    p2: float = option(1e-4, Probability(), "The prior that a variant causes only the GWAS signal.")
+    p12: float = option(5e-6, Probability(), "The prior that a variant causes both.")
     prior_sd: float | None = option(
         None,
         Number(0, 1e100),

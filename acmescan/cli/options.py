@@ -119,10 +119,18 @@ THREADS = Flag(
     "--threads", Count(1, 4096), "The most threads to use.  [default: what the job was given]"
 )
 SHARD = Flag(
-    "--shard task", Text("I/N"), "Do task I of N, from 1.", hooks={"callback": _parse_task}
+    "--shard task",
+    Text("I/N"),
+    "In a job array, do task I of N, counting from 1.",
+    hooks={"callback": _parse_task},
 )
 OVERWRITE_FLAGS = (
-    Flag("--overwrite", Switch(), "Start afresh, removing only acmescan's files."),
+    Flag(
+        "--overwrite",
+        Switch(),
+        "Start afresh, removing only acmescan's files. A new scan removes the old one's analyses; "
+        "a new analysis keeps the scan.",
+    ),
     Flag("--refresh", Switch(), "Start afresh only if the inputs or settings have changed."),
 )
 

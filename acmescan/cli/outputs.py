@@ -18,8 +18,8 @@ _FORMATS = ("tensorqtl", "eqtl-catalogue", "eqtl-catalogue-susie", "mashr", "gen
 
 @command(
     FOLDER,
-    Flag("--gene", Text("ID"), "An ID or a symbol.", default=REQUIRED),
-    Flag("--variant", Text("ID"), "[default: the gene's top variant]"),
+    Flag("--gene", Text("ID"), "The gene's ID or symbol.", default=REQUIRED),
+    Flag("--variant", Text("ID"), "The variant to draw.  [default: the gene's top variant]"),
     Flag("--coloc", Text("NAME"), "The GWAS to draw.  [default: one that colocalises]"),
     Flag("--out", File(), "A .png, .svg or .pdf file.  [default: GENE.png]"),
 )
@@ -72,6 +72,10 @@ def report(folder: Path, out: Path | None, plots: int, threads: int | None) -> N
     click.echo(product.page)
 
 
+_EXPORT_FORMAT = (
+    "genes: the table for a paper. tensorqtl and eqtl-catalogue: every pair. eqtl-catalogue-susie: "
+    "the fine-mapping. mashr: the inputs of that R package."
+)
 _EXPORT_OUT = (
     "tensorqtl: a .parquet file, or a prefix for one file a chromosome. eqtl-catalogue: a .tsv.gz "
     "file. eqtl-catalogue-susie: a prefix. mashr: a folder. genes: a .tsv file."
@@ -80,20 +84,22 @@ _EXPORT_OUT = (
 
 @command(
     FOLDERS,
-    Flag("--format layout", Choice(*_FORMATS), default=REQUIRED),
+    Flag("--format layout", Choice(*_FORMATS), _EXPORT_FORMAT, default=REQUIRED),
     Flag("--out", File(), _EXPORT_OUT, default=REQUIRED),
-    Flag("--random", Count(1), "mashr: the pairs in the random set.", default=20_000),
-    Flag("--seed", Count(0), "mashr: for that set.", default=1),
+    Flag("--random", Count(1), "For mashr, how many pairs the random set has.", default=20_000),
+    Flag("--seed", Count(0), "For mashr, the seed that draws the random set.", default=1),
     THREADS,
 )
 def export(
     folders: tuple[Path, ...], layout: str, out: Path, random: int, seed: int, threads: int | None
 ) -> None:
-    """Write the pairs in the layout that another program reads, or a table of the genes.
+    """Write a table of the genes for a paper, or the pairs in another program's layout.
 
-    P-values are those of the scan's test, and effect / SE is its z. The effect is log2_afc, except
-    for some weak pairs. mashr takes one DIR for each tissue; the other formats take one. The
-    table of genes can also be that of a folder of `combine`.
+    DIR is a result folder. For mashr, give one for each tissue or cell type. For the table of
+    genes, DIR may also be the folder of `combine`.
+
+    The p-values are those of the scan's --test. The effect is log2_afc, except for some weak pairs,
+    and its SE is set so that effect / SE is the z of that test.
     """
     from acmescan.export.layouts import write_layout
 

@@ -41,17 +41,17 @@ _ROWS_ALIGNED_TOGETHER = 10_000
 
 Cells = dict[str, list[str]]  # The text of each column, with the column's name as its first cell.
 
-_GENE_HELP = "An ID, whose version may be left out, or a symbol."
+_GENE_HELP = "A gene's symbol, or its ID with or without the version."
 _P_MAX_HELP = "The largest F-test pvalue; after --pair-columns lean, the largest pvalue_robust."
 
 
 @command(
     FOLDER,
     Flag("--gene genes", Text("ID"), _GENE_HELP, repeated=True),
-    Flag("--variant variants", Text("ID"), repeated=True),
-    Flag("--region regions", Text("REGION"), "chr1 or chr1:100-200.", repeated=True),
+    Flag("--variant variants", Text("ID"), "A variant's ID.", repeated=True),
+    Flag("--region regions", Text("REGION"), "A region, such as chr1:100-200.", repeated=True),
     Flag("--p-max", Probability(zero=True, metavar="P"), _P_MAX_HELP),
-    Flag("--top", Count(1), "The N strongest by the scan's test."),
+    Flag("--top", Count(1), "Print only the N strongest pairs, by the scan's test."),
     Flag("--columns", Text("NAMES"), "The columns to print, separated by commas."),
 )
 def query(

@@ -152,6 +152,9 @@ def whole_run(values: dict[str, Any]) -> "WholeRun":
 def run(dry_run: bool, **values: Any) -> None:
     """Do scan, permute, finemap, diagnose and report, as far as they are not up to date.
 
+    This finds the genes with an eQTL, fine-maps them, checks the study and writes OUT/report.html.
+    After an interruption, give the same command again.
+
     An analysis that the folder already has keeps its own settings, unless you give --overwrite.
 
     For several tissues or cell types, put {context} in any input's path, as in
@@ -229,9 +232,9 @@ def combine(folders: tuple[Path, ...], out: Path, threads: int | None) -> None:
 @click.command(context_settings={"show_default": True})
 @click.option("--out", type=PATH, required=True, help="The folder for the study.")
 @click.option("--samples", default=300, metavar="N", help="How many donors.")
-@click.option("--genes", default=200, metavar="N")
-@click.option("--variants", default=20_000, metavar="N")
-@click.option("--covariates", default=5, metavar="N")
+@click.option("--genes", default=200, metavar="N", help="How many genes.")
+@click.option("--variants", default=20_000, metavar="N", help="How many variants in all.")
+@click.option("--covariates", default=5, metavar="N", help="How many covariates.")
 @click.option("--dosages", is_flag=True, help="Write imputed dosages instead of hard calls.")
 @click.option("--vcf/--no-vcf", default=True, help="Write a VCF beside the PLINK 2 files.")
 @click.option("--families", default=1, metavar="SIZE", help="Siblings in each family.")
@@ -240,13 +243,13 @@ def combine(folders: tuple[Path, ...], out: Path, threads: int | None) -> None:
     "--interaction", is_flag=True, help="Treat half of the samples, which changes some effects."
 )
 @click.option("--cells", default=0, metavar="N", help="Also write about N single cells a donor.")
-@click.option("--seed", default=1, metavar="N")
+@click.option("--seed", default=1, metavar="N", help="The same seed gives the same files.")
 def simulate(out: Path, **options: Any) -> None:
-    """Write a study of reads drawn from the ACME model, and its true effects."""
+    """Write a made-up study with known eQTLs: genotypes, TPM, covariates and the true effects."""
     from acmescan.analyses.simulate.study import simulate as write_study
 
     write_study(out, **options)
-    click.echo(f"The study is in {out}, with the true effects in truth.tsv. To scan it:\n")
+    click.echo(f"The study is in {out}, with the true effects in truth.tsv. To analyse it:\n")
     files = {"genotypes": "genotypes.pgen", "expression": "expression.bed.gz"}
     if options["covariates"]:
         files["covariates"] = "covariates.txt"
@@ -258,7 +261,7 @@ def simulate(out: Path, **options: Any) -> None:
         files["interaction"] = "context.tsv"
     flags = [f"--{option} {shlex.quote(str(out / name))}" for option, name in files.items()]
     flags.append("--expression-scale linear --out results")
-    click.echo("  acmescan scan " + " \\\n      ".join(flags))
+    click.echo("  acmescan run " + " \\\n      ".join(flags))
     if options["cells"]:
         cells = shlex.quote(str(out / "cells.h5ad"))
         click.echo("\nThe cells' true effects are in cells_truth.tsv. To sum the cells:\n")

@@ -82,7 +82,7 @@ def numbered(codes: NDArray, *others: NDArray) -> NDArray[np.int64]:
 
 
 def one_of_each(numbers: NDArray[np.int64]) -> NDArray[np.intp]:
-    """For each number that `numbered` gave, a row that has it."""
+    """One row to stand for each distinct value, given the numbers that `numbered` gave the rows."""
     rows = np.empty(numbers.max(initial=-1) + 1, np.intp)
     rows[numbers] = np.arange(len(numbers))
     return rows

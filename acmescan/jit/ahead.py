@@ -95,7 +95,7 @@ _queue = once(_Queue)
 
 
 def lacking(entries: list[Recorded]) -> list[Recorded]:
-    """Those entries that are neither in the cache nor on their way there."""
+    """The entries whose kernels are neither in the cache nor queued to be compiled."""
     absent = (entry for entry in entries if not cache.holds(entry.kernel, entry.signature))
     return [entry for entry in absent if (entry.kernel, entry.signature) not in _queue().keys]
 

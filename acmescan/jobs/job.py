@@ -323,7 +323,7 @@ def _coded(stored: Any) -> Any:
 
 
 def _digest(step: Step, inputs: Fingerprints, units: list[Any]) -> str:
-    """A job's ID. Parts name it, so that those of any other format or method never count."""
+    """A job's ID. Each part stores it, so that parts of another format or method never count."""
     digests = {role: [file["digest"] for file in files] for role, files in inputs.items()}
     identity = [step.name, CURRENT.version, step.method, step.settings, digests, units]
     text = json.dumps(identity, sort_keys=True)

@@ -202,9 +202,12 @@ def _how_to_start(step: Step, job: Job | None, overwrite: Overwrite) -> _Start:
 def _check_same(job: Job, step: Step, inputs: Fingerprints) -> None:
     """Refuse to go on with a job of other settings or inputs."""
     if found := job_changes(job, step, inputs):
+        remedy = "Add --overwrite to start afresh, or choose another folder."
+        if step.rests_on:
+            remedy = f"Add --overwrite to start {step.name} afresh. The {step.rests_on} is kept."
         raise InputError(
             f"this folder holds a {step.name} with other inputs or settings: {'; '.join(found)}.",
-            "Add --overwrite to start afresh, or choose another folder.",
+            remedy,
             path=job.folder,
         )
 

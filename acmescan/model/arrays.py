@@ -1,4 +1,4 @@
-"""The public functions that fit ACME to arrays in memory: `fit_pair` and `fit_pairs`.
+"""The public functions that fit ACME to arrays in memory: `fit_pair`, `fit_pairs`, `refit_pair`.
 
 They check their arguments, and then take the same steps through the same kernels as a scan does.
 """

@@ -223,7 +223,7 @@ class Matcher:
         return (before >= 0) & (places <= self._reach[before])
 
     def match(self, places: Codes, effect: Codes, other: Codes) -> Match:
-        """As `KnownVariants.match`, for rows that lie in windows, and counting the outcome."""
+        """Find the known variant of each GWAS row in the windows, and count the outcomes."""
         found, counts = self.known.match(places, effect, other), self._counts
         matched = found.variant >= 0
         self.seen[found.variant[matched]] = True

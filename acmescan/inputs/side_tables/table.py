@@ -313,7 +313,8 @@ class SideTable:
 
     def _take(self, column: SideColumn, role: Role) -> SideColumn:
         self.columns = [each for each in self.columns if each is not column]
-        self._taken.append(f"the {role.word} is {'in ' * self.layout.transposed}{column}")
+        verb = "s are in" if self.layout.transposed else " is"
+        self._taken.append(f"the {role.word}{verb} {column}")
         return column
 
     def _refuse_if_differing(

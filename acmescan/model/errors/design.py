@@ -143,7 +143,7 @@ class Design:
 
     @cached_property
     def uncorrelated(self) -> "Design":
-        """The same covariates with independent errors of one variance."""
+        """A design with these covariates, whose errors are independent and of one variance."""
         return self if self.covariance is None else Design(self.basis)
 
     @cached_property

@@ -212,7 +212,7 @@ def _fit_effects(
 
 
 def _more_similar(slopes: NDArray, *fits: Fitted | None) -> Fitted | None:
-    """Of some earlier fits, the one whose slopes are most nearly a multiple of these."""
+    """The earlier fit whose slopes are most nearly a multiple of `slopes`, or None without any."""
 
     def likeness(fit: Fitted) -> float:
         return float((fit.slopes @ slopes) ** 2 / (fit.slopes @ fit.slopes + 1e-300))
