@@ -74,7 +74,7 @@ class TalliedStatistic(Statistic):
         cauchy: The array of cot(pi p), whose sum gives the gene's Cauchy combination.
         top_columns: What to keep of each gene's top pair: columns of the pair, "variant_chrom",
             and the columns of `refit_tops`.
-        probabilities: Those of `paper_columns` that are p-values or q-values.
+        probabilities: The names among `paper_columns` that are p-values or q-values.
     """
 
     note_key: str

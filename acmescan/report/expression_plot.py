@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from acmescan.analyses.drawing import COLOURS, INK, MOST_VECTOR_POINTS, NAMES
 from acmescan.arrow import Row
 from acmescan.formats import shortened
-from acmescan.report.samples import Samples
+from acmescan.report.samples import PlottedSamples
 from acmescan.results.reader import Results
 from acmescan.scan.folds import marked_fold
 
@@ -31,7 +31,7 @@ _DASHES = ("-", "--", "-.")  # With the colours, they tell 21 levels apart.
 _GROUPS_WIDTH = 0.5  # The width, in copies, that the groups share at each genotype.
 
 
-def draw_expression(axes: Axes, data: Samples, pair: Row, results: Results) -> list[Line2D]:
+def draw_expression(axes: Axes, data: PlottedSamples, pair: Row, results: Results) -> list[Line2D]:
     """Draw one pair's samples, genotype means and fits. Returns the entries of the legend."""
     x, y = data.dosage, data.adjusted
     if np.array_equal(np.rint(x), x):
@@ -57,7 +57,7 @@ def draw_expression(axes: Axes, data: Samples, pair: Row, results: Results) -> l
     return marks + off_scale
 
 
-def draw_groups(axes: Axes, data: Samples, pair: Row, names: list[str]) -> list[Line2D]:
+def draw_groups(axes: Axes, data: PlottedSamples, pair: Row, names: list[str]) -> list[Line2D]:
     """Draw one pair's samples and fit in each group of a context. Returns the legend's entries.
 
     Each group is divided by its own fitted level at one copy. Groups with the same fold change then
@@ -127,7 +127,7 @@ def _draw_samples(axes: Axes, x: NDArray, y: NDArray, top: float, colour: str) -
     return axes.plot(x[above], np.full(count, top), "^", color=colour, ms=5, mew=0, label=label)
 
 
-def _draw_fits(axes: Axes, data: Samples) -> list[Line2D]:
+def _draw_fits(axes: Axes, data: PlottedSamples) -> list[Line2D]:
     """Draw each model's curve over the observed dosages. Returns the entries of the legend.
 
     ACME's line goes on, dotted, to both homozygotes, and their levels are written at its ends.

@@ -23,7 +23,7 @@ from acmescan.model.variants import Variants
 from acmescan.pairstats.interaction import INTERACTION
 from acmescan.remarks import log
 from acmescan.report.findings import Findings
-from acmescan.report.samples import Samples
+from acmescan.report.samples import PlottedSamples
 from acmescan.results.query import Query
 from acmescan.study.block import Block
 from acmescan.study.loci import Locus, loci
@@ -65,7 +65,7 @@ class GeneView:
     strength: NDArray[np.float64]
     r2: NDArray[np.float64] | None
     sets: list[MarkedSet]
-    expression: Samples | None
+    expression: PlottedSamples | None
     of_interaction: bool = False
 
 
@@ -107,7 +107,7 @@ def gene_view(findings: Findings, gene: Row, variant: str | None, study: Study |
         refits = refit(gene_set.design, gene_set.expression, dosage[None, None])
         if pair.get("quick"):
             pair = _refitted(pair, {name: getattr(refits, name) for name in REFIT_COLUMNS})
-        expression = Samples.of(gene_set, dosage, refits, [pair["log2_afc"]])
+        expression = PlottedSamples.of(gene_set, dosage, refits, [pair["log2_afc"]])
         r2 = None if findings.trans else _linkage(locus, index, pairs)
     sets = _credible_sets(findings.set_members(gene), pairs)
     strength = results.test.strength(around) if len(around) else np.empty(0)
@@ -144,7 +144,7 @@ def interaction_view(
                 pair, dict(zip(names, trend(refits, context.group_means()), strict=True))
             )
         folds = gene["int_group_log2_afc"] if variant is None else refits.log2_afc[0]
-        expression = Samples.of(gene_set, dosage, refits, folds, group)
+        expression = PlottedSamples.of(gene_set, dosage, refits, folds, group)
         r2 = _linkage(locus, index, pairs)
     strength = neg_log10(np.array(around["int_pvalue"].to_pylist(), float))
     return GeneView(gene, pair, np.array(pairs["pos"]), strength, r2, [], expression, True)

@@ -15,7 +15,7 @@ from acmescan.model.gene_set import GeneSet
 
 
 @dataclass(frozen=True)
-class Samples:
+class PlottedSamples:
     """The samples that have a call, in one group or in each level or tertile of a context.
 
     Attributes:
@@ -44,7 +44,7 @@ class Samples:
         refits: Refits,
         log2_afc: Sequence[float | None] | NDArray,
         group: NDArray[np.intp] | None = None,
-    ) -> "Samples":
+    ) -> "PlottedSamples":
         """Gather the samples of one pair.
 
         Args:

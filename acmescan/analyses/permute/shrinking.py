@@ -51,7 +51,7 @@ class _Tests(NamedTuple):
     pos: NDArray
     classes: NDArray
     is_contender: NDArray[np.bool_]
-    genotypes: NDArray  # Those of the contenders alone.
+    genotypes: NDArray  # Only the contenders' genotypes are kept.
 
 
 class _StoredTests:

@@ -25,8 +25,9 @@ from acmescan.model.layouts import LARGEST_FOLD
 _TOLERANCE = 3e-3  # In standard errors.
 # A level where the gene is all but off has far less noise than the model expects of it.
 _TOLERANCE_IN_LEVELS = 1e-4
-_LEAST_SHARE_LEFT = 1e-8  # Of a variant's variance. If the covariates leave less, it is collinear.
-_FEWEST_COPIES = 3  # Of either allele, in a level of a context.
+# A variant is collinear if the covariates leave less than this share of its variance.
+_LEAST_SHARE_LEFT = 1e-8
+_FEWEST_COPIES = 3  # A level of a context needs this many copies of each allele.
 _MODEL_DF = 6  # The model's own variance counts as this many residuals beside the sandwich's.
 _CELLS_AT_A_TIME = 1 << 15  # So that the arrays of a fit stay in the processor's cache.
 _T_POINTS = {np.inf: 1.960, 20: 2.086, 10: 2.228, 6: 2.447, 4: 2.776, 3: 3.182, 2: 4.303, 1: 12.71}
@@ -67,7 +68,7 @@ def refit(
 
     Args:
         design: The covariates and the errors' covariance.
-        expression: Of the genes.
+        expression: The expression of the genes, in the samples of the design.
         genotypes: (genes, variants, samples), ALT dosages, negative or NaN where missing. A missing
             call counts as the mean dosage.
         members: (variants, samples), the samples in which each variant acts; by default all.
@@ -96,7 +97,7 @@ def refit_levels(
 
     Args:
         design: The covariates and the errors' covariance. Each level gets a baseline beside them.
-        expression: Of the genes.
+        expression: The expression of the genes, in the samples of the design.
         genotypes: (genes, samples), as for `refit`.
         level: (samples,), the number of each sample's level.
         levels: How many levels there are.
@@ -203,7 +204,7 @@ def _slope_errors(
     number of residuals that it effectively has (Satterthwaite's).
     """
     left, residuals = linear.columns, linear.residuals
-    influence = inverse_among(left @ left.mT) @ left  # Of each residual on each slope.
+    influence = inverse_among(left @ left.mT) @ left  # How each residual moves each slope.
     room = np.maximum(1 - linear.leverages - (influence * left).sum(axis=1), 0)[:, None]
     squares, residuals = influence * influence, residuals[:, None] ** 2
     # Samples where a gene is all but off have residuals near zero, which say nothing of the scale.

@@ -39,8 +39,8 @@ class GeneEvidence(NamedTuple):
     """What the contexts say of one gene.
 
     Attributes:
-        pvalue: Of an eQTL in any context.
-        pvalue_pooled: Of the pooled tests alone. It is NaN if no variant could be pooled.
+        pvalue: The p-value for an eQTL in any context.
+        pvalue_pooled: The p-value of the pooled tests alone, or NaN if no variant could be pooled.
         lead: The index of the lead variant.
         lead_context: The context whose top variant the lead is, or -1 if the pooled test chose it.
         variants: How many variants have a test in any context.

@@ -26,7 +26,7 @@ from acmescan.model.ranks import rank_quantiles
 
 _ROUNDS = 5
 _OUTLIER_MARGIN = 0.5  # In standard deviations, beyond the largest normal quantile.
-_MOST_OUTLIERS = 8  # That are cut back in one gene.
+_MOST_OUTLIERS = 8  # At most this many samples of one gene are cut back.
 # Scales a random draw that breaks ties. It exceeds rounding error, so sample order cannot matter.
 _TIE_JITTER = 1e-9
 _CELLS_AT_A_TIME = 1 << 15  # few enough for the rounds to work within the CPU's cache

@@ -37,7 +37,7 @@ def trait_to_test(
     Args:
         samples: The model of the samples that have expression.
         design: The design of the genes' fit.
-        expression: Of the genes.
+        expression: The expression of the genes, in the samples of the design.
         genes: (genes,) the hashes of their IDs, to break ties.
         known: (genes, variants, samples) genotypes that the null model of counts should include.
     """
