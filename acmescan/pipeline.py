@@ -96,8 +96,8 @@ class _Pipeline:
 
     def diagnose_beside(self, step: StudyStep) -> None:
         """Let one of a step's workers make the diagnostics, which cannot keep several busy."""
-        (arguments, *_) = wanted_arguments(Diagnostics, self._folder)
-        if up_to_date(product := Diagnostics(self._folder, **arguments)):
+        wanted = wanted_arguments(Diagnostics, self._folder)
+        if not wanted or up_to_date(product := Diagnostics(self._folder, **wanted[0])):
             return
 
         def errand() -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from acmescan.model.acme.tile import ROBUST, RawFits, Tile
+from acmescan.model.acme.tile import ROBUST, Pairs, RawFits, Tile
 from acmescan.model.effects.means import Expression
 from acmescan.model.errors.design import Design, Traits, Whitened
 from acmescan.model.interaction.context import Context
@@ -93,6 +93,11 @@ class GeneSet:
         """The error model of the robust scores of a set of one gene, at their own h2."""
         design = self.samples.tested.design
         return design.whitened(0 if design.covariance is None else self.scores().h2.item())
+
+    def fit_each(self, genotypes: NDArray) -> RawFits:
+        """Fit each gene to its own variant. `genotypes` is (genes, present samples)."""
+        each = np.arange(len(self.genes), dtype=np.int32)
+        return Tile(self.design, Variants.of(genotypes)).fit(self.traits, Pairs(each, each))
 
     def quick_columns(
         self, fits: RawFits, dtype: type, cauchy: bool = False, lean: bool = False

@@ -85,6 +85,9 @@ class AcmeFit(TalliedStatistic):
 
     def refit_tops(self, genes: GeneSet, genotypes: NDArray) -> Columns:
         found = fold_changes(genes.design, genes.expression, genotypes)
+        if self._lean:  # The top pairs get the columns that the other pairs lack.
+            quick = genes.quick_columns(genes.fit_each(genotypes), np.float32)
+            found = {name: quick[name] for name in quick if name not in LEAN} | found
         return found | {"h2": genes.traits.h2} if genes.samples.kinship else found
 
     def gene_columns(self, totals: GeneTotals) -> dict[str, pa.Array]:
