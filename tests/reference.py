@@ -178,11 +178,24 @@ def robust_scores(y, covariates):
     return r
 
 
+def without_outliers(r, covariates):
+    """Residuals whose worst sample, judged by its own indicator's t, is cut back to the bound."""
+    n = len(r)
+    project, rank = projector(covariates, n)
+    z, indicators = stats.norm.ppf(1 - 0.5 / n) + 0.5, project(np.eye(n))
+    bound = z + (z**3 + z) / (4 * (n - rank - 1))
+    for _ in range(8):
+        worst = np.argmax(r**2 / np.diag(indicators))
+        _, _, shift, se = least_squares(r, [np.eye(n)[worst]], covariates)
+        r = r - (shift[0] - np.clip(shift[0], -bound * se[0], bound * se[0])) * indicators[worst]
+    return r
+
+
 def robust_test(y, genotype, covariates=None):
     """z and p, for y without ties."""
     keep = ~np.isnan(y)
     y, alt, covariates = y[keep], genotype[keep], None if covariates is None else covariates[keep]
-    r = robust_scores(y, covariates)
+    r = without_outliers(robust_scores(y, covariates), covariates)
     _, df, beta, se = least_squares(r, [impute(alt, ~np.isnan(alt))], covariates)
     p = 2 * stats.t.sf(abs(beta[0] / se[0]), df)
     return np.sign(beta[0]) * stats.norm.isf(p / 2), p
