@@ -233,7 +233,7 @@ def _overfit(fit: MeanFit, linear: Linearised) -> NDArray[np.float64]:
     larger its value is. To first order that adds the mean leverage times the relative variance of
     this firmness to the error. It matters for a very noisy gene with few samples to a covariate.
     """
-    weights, room = fit.of_samples(at.WEIGHT), 1 - linear.leverages
+    weights, room = fit.of_samples(at.WEIGHT), np.maximum(1 - linear.leverages, 0)
     firmness = fit.of_samples(at.RESIDUAL) * (1 - fit.of_samples(at.COUNTING_SHARE))
     variance = np.vecdot(firmness, firmness) / np.vecdot(weights, room)
     leverage = np.vecdot(weights, linear.leverages) / weights.sum(axis=1)
