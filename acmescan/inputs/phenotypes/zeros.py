@@ -73,4 +73,4 @@ def _are_scaled_counts(values: NDArray[np.float64]) -> bool:
         if len(positive := sample[sample > 0]):
             ties = np.count_nonzero(positive == positive.min())
             shared.append(ties >= max(2, 0.03 * len(positive)))
-    return 2 * sum(shared) > len(shared)
+    return bool(2 * sum(shared) > len(shared))

@@ -106,7 +106,7 @@ class NumberParser:
 
         Where columns are parsed one by one, a later column may show what 1.234 means in the first.
         """
-        numbers = from_strings(list(filter(is_number, cells)))
+        numbers = from_strings([cell for cell in cells if is_number(cell)])
         shown = [mark for mark in _OTHER_MARK if _shows_decimal_mark(numbers, mark).any()]
         if len(shown) == 1:
             self._mark = shown[0]

@@ -117,7 +117,8 @@ class ListedReader(ABC):
         pos = self.positions(region.chrom)
         bounds = np.clip([region.start - 1, region.end], 0, np.iinfo(np.int32).max)
         first, last = np.searchsorted(pos, bounds.astype(np.int32), "right")
-        rows_here, pos = self._rows.get(region.chrom, pos)[first:last], pos[first:last]
+        rows_here = self._rows.get(region.chrom, np.empty(0, np.uint32))[first:last]
+        pos = pos[first:last]
         if at is not None and len(pos):
             starts, stops = (
                 np.searchsorted(pos, at.astype(np.int32), s) for s in ("left", "right")
