@@ -162,6 +162,7 @@ def test_every_option_of_a_scan_is_under_a_heading(command):
     assert sorted(shown) == sorted(["--help", *(p.opts[0] for p in parent.commands[name].params)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "report"),
     [("tutorial.md", "results/report.html"), ("single-cells.md", "results/combined/report.html")],

@@ -92,6 +92,7 @@ def test_planted_signals_get_sets_and_their_joint_fold_changes(planted, folder):
         assert factors.variant_id[factors[column].idxmax()] == variant
 
 
+@pytest.mark.slow
 def test_the_command_agrees_with_susier_with_missing_values_and_dosages(tmp_path):
     need(has_susier(), "R with susieR")
     study = make_study(tmp_path / "study", n=90)
@@ -154,6 +155,7 @@ def test_scaffolds_give_what_one_chromosome_gives(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_an_array_gives_the_same_and_a_rerun_touches_nothing(folder, tmp_path):
     whole = run_finemap(shutil.copytree(folder, tmp_path / "whole")).folder
     acmescan("finemap", folder, "--shard", "2/2")
@@ -169,6 +171,7 @@ def test_an_array_gives_the_same_and_a_rerun_touches_nothing(folder, tmp_path):
         run_finemap(folder, select="all")
 
 
+@pytest.mark.slow
 def test_finemap_and_multisnp_follow_a_later_permute(folder, tmp_path, caplog):
     def qvalues():
         models = frame(open_results(folder).multisnp())

@@ -78,6 +78,7 @@ def null_study(folder, rng, genes, n=80):
     return Study(folder, sites, calls.astype(float), table, y, rng.standard_t(3, (n, 4)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lone", "missing values", "unlike members", "like members"])
 def test_gene_level_pvalues_are_uniform(tmp_path, kind):
     rng, options = np.random.default_rng(0), {}

@@ -45,6 +45,7 @@ def compiled(process):
     return compiler == "True"
 
 
+@pytest.mark.slow
 def test_the_kernel_cache_survives_crowds_damage_and_other_processors(tmp_path, gate):
     cache, held = tmp_path / "cache", fault("hold", "os.rename", r"cache/\w+\.tmp$", gate=gate)
     crowd = [one_kernel(cache, env=held) for _ in range(3)]
@@ -67,6 +68,7 @@ def test_the_kernel_cache_survives_crowds_damage_and_other_processors(tmp_path, 
     assert compiled(one_kernel(cache))
 
 
+@pytest.mark.slow
 def test_a_read_only_install_without_a_home(study, reference, tmp_path):
     site, scratch, home = (tmp_path / name for name in ("site", "scratch", "home"))
     unwanted = shutil.ignore_patterns("__pycache__")

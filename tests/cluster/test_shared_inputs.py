@@ -193,6 +193,7 @@ def test_a_damaged_row_is_never_used(settings, out, reference):
     assert_same(out, reference)
 
 
+@pytest.mark.slow
 def test_a_killed_writer_is_succeeded(scan, out, reference):
     killed = start(*scan, "--shard", "1/3", env=fault("SIGKILL", "os.rename", "inputs.bin"))
     finish(killed, status=-signal.SIGKILL)

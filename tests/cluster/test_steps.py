@@ -28,6 +28,7 @@ def toy(*arguments, status=0, **options):
     return done
 
 
+@pytest.mark.slow
 def test_a_new_step_resumes(out):
     killed = fault("SIGKILL", "os.rename", PART, 3)
     toy("squares", out, "--threads", 1, env=killed, status=-signal.SIGKILL)
@@ -41,6 +42,7 @@ def test_a_new_step_resumes(out):
     assert toy("squares", out, "--count", 4, "--refresh").stdout == "The total is 14.\n"
 
 
+@pytest.mark.slow
 def test_a_new_step_runs_as_an_array(out):
     toy("squares", out, "--shard", "2/3")
     assert "missing tasks of 3: 1,3" in toy("status", out, "--step", "squares").stdout

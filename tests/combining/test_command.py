@@ -16,6 +16,7 @@ from tests.findings.test_page import browser as browser
 from tests.findings.test_page import column, sort_by
 
 
+@pytest.mark.slow
 def test_only_what_is_out_of_date_is_made_again(run, cohorts, tmp_path, monkeypatch):
     monkeypatch.setattr("acmescan.combining.page.rendered_together", lambda d, _: [b""] * len(d))
     lung, out = tissue(1, slice(120, None)).scan(tmp_path / "lung"), tmp_path / "out"

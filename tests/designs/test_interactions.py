@@ -30,6 +30,7 @@ def written(folder, values):
     return folder / "context.tsv"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["siblings", "donors"])
 @pytest.mark.parametrize("style", ["two levels", "three levels", "number"])
 def test_planted_interactions_are_found_at_their_size(tmp_path, style, kind):
@@ -68,6 +69,7 @@ def test_planted_interactions_are_found_at_their_size(tmp_path, style, kind):
         )
 
 
+@pytest.mark.slow
 def test_a_covariates_name_a_file_and_an_array_agree(tmp_path):
     context = np.arange(N) % 2
     study, options = study_with(tmp_path / "study", context)

@@ -25,6 +25,7 @@ def with_weights(study):
     return weights, {"sample_weights": path}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trans", [False, True])
 @pytest.mark.parametrize("design", ["donors", "siblings", "weights", "donors, weights"])
 def test_every_fit_is_gls_at_the_h2_shown(tmp_path, design, trans):
@@ -56,6 +57,7 @@ def test_every_fit_is_gls_at_the_h2_shown(tmp_path, design, trans):
         reference.assert_agrees(ours, expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", ["robust", "f"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_relatives_make_no_false_egenes(tmp_path, kind, test):
@@ -72,6 +74,7 @@ def test_relatives_make_no_false_egenes(tmp_path, kind, test):
     assert (sizes.step == 2).sum() < 0.1 * 120
 
 
+@pytest.mark.slow
 def test_a_group_of_related_samples_genes_is_calibrated(tmp_path):
     study, _, options = related_study(tmp_path / "study", "donors", 200, seed=1)
     (tmp_path / "groups.txt").write_text("".join(f"g{k}\tG{k // 2}\n" for k in range(200)))
@@ -107,6 +110,7 @@ def test_multisnp_is_the_joint_gls_fit(tmp_path, kind):
         np.testing.assert_allclose(model.beta0, np.exp(level), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_relatives_make_no_false_credible_sets_and_keep_the_true_ones(tmp_path, kind):
     study, _, options = related_study(tmp_path / "study", kind, 40, 300, h2=0.9)
@@ -135,6 +139,7 @@ def test_a_rival_that_needs_independence_is_refused_by_name(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_an_array_from_a_config_is_the_single_run(tmp_path):
     study, _, options = related_study(tmp_path / "study", "siblings", 200)
     options |= with_weights(study)[1]

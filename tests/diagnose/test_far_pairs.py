@@ -62,6 +62,7 @@ def test_without_far_variants_the_verdict_says_so(tmp_path, rng):
     assert line.state == "unknown" and "no sampled variant lies on another" in line.text
 
 
+@pytest.mark.slow
 def test_population_structure_is_seen_until_it_is_a_covariate(tmp_path, rng):
     population = np.arange(N) % 2
     calls = rng.binomial(2, rng.uniform(0.25, 0.5, (LOCI, 2))[:, population])
@@ -72,6 +73,7 @@ def test_population_structure_is_seen_until_it_is_a_covariate(tmp_path, rng):
     assert judged(scanned(tmp_path / "b", y, calls, covariates=covariates)).state == "fine"
 
 
+@pytest.mark.slow
 def test_siblings_are_seen_until_the_kinship_names_them(tmp_path, rng):
     family = np.arange(N) // 4
     parents = rng.random((2, 2, LOCI, N // 4))[..., family] < 0.4
@@ -84,6 +86,7 @@ def test_siblings_are_seen_until_the_kinship_names_them(tmp_path, rng):
     assert judged(scanned(tmp_path / "b", y, calls, kinship=tmp_path / "k.csv")).state == "fine"
 
 
+@pytest.mark.slow
 def test_weights_that_an_older_format_took_as_exact_are_seen(tmp_path, rng):
     calls, cells = rng.binomial(2, 0.3, (LOCI, N)), rng.lognormal(5, 1.2, N)
     y = rng.normal(4, np.sqrt(0.1 + 1 / cells), (LOCI, N))
@@ -95,6 +98,7 @@ def test_weights_that_an_older_format_took_as_exact_are_seen(tmp_path, rng):
     assert line.state == "warning" and "takes the weights as exact" in line.text
 
 
+@pytest.mark.slow
 def test_the_f_test_fails_for_rare_variants_and_skewed_errors(tmp_path, rng):
     calls = rng.binomial(2, np.tile([0.015, 0.4], LOCI // 2)[:, None], (LOCI, N))
     y = 2 + rng.exponential(0.5, (2 * LOCI, N))
@@ -103,6 +107,7 @@ def test_the_f_test_fails_for_rare_variants_and_skewed_errors(tmp_path, rng):
     assert "hold for common and rare" in judged(scanned(tmp_path / "b", y, calls)).text
 
 
+@pytest.mark.slow
 def test_the_test_of_interaction_is_checked_too(tmp_path, rng):
     """The populations differ in how they respond to the context, which no covariate says."""
     population, context = np.arange(N) % 2, np.arange(N) // 2 % 2

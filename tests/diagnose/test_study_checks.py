@@ -73,6 +73,7 @@ def test_planted_swaps_are_named_on_the_real_chromosome(real, seed, swaps, along
     assert suspects(real(swap)) == partner
 
 
+@pytest.mark.slow
 def test_a_stranger_is_named_among_repeated_donors(real, tmp_path):
     """The stranger's expression is of a donor with no sample, whose genotypes are at hand."""
     first, second, label, stranger, *_ = np.random.default_rng(4).permutation(real.samples).tolist()
@@ -88,6 +89,7 @@ def test_a_stranger_is_named_among_repeated_donors(real, tmp_path):
     assert checked(results.folder)[0]["duplicates"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shift", "window", "words"),
     [
@@ -141,6 +143,7 @@ def test_a_shallow_sample_is_named(tmp_path):
     assert "Outlying depth in 1 sample (S0)" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("genes", "slope"), [(300, 0), (14, 0.2)])
 def test_too_few_eqtls_cannot_tell(tmp_path, genes, slope):
     y, calls = eqtls(np.random.default_rng(3), genes, 150, slope)

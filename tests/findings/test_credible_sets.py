@@ -6,6 +6,7 @@ import subprocess
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from acmescan import run_finemap, run_scan
 from tests.conftest import ROOT, acmescan, need, rscript_with
@@ -57,6 +58,7 @@ def test_the_tables_hold_the_sets_and_every_bayes_factor(tmp_path):
     assert found.count("\n") == (factors.chromosome == 10).sum() > 0
 
 
+@pytest.mark.slow
 def test_without_sets_or_without_their_pairs(tmp_path):
     study = make_study(tmp_path / "study", genes=6)
     folder = run_scan(study.settings(p_threshold=1e-300), tmp_path / "out").folder
@@ -69,6 +71,7 @@ def test_without_sets_or_without_their_pairs(tmp_path):
     assert len(sets) and sets.beta.isna().all() and sets.pip.notna().all()
 
 
+@pytest.mark.slow
 def test_coloc_tells_a_shared_signal_from_a_distinct_one(tmp_path):
     rscript = rscript_with("coloc")
     rng = np.random.default_rng(0)

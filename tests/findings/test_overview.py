@@ -75,6 +75,7 @@ def test_effects_figure(scans):
         np.testing.assert_allclose(line.get_xydata(), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_workers_draw_what_one_process_does(scans, tmp_path):
     for threads in (1, 2):
         options = ["--plots", 2, "--threads", threads, "--out", tmp_path / f"{threads}.html"]

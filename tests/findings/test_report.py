@@ -82,6 +82,7 @@ def test_the_methods_and_the_table_of_counts_with_shrunk_fold_changes(tmp_path):
     np.testing.assert_allclose(shown.fold_shrunk.astype(float), 2**egenes.log2_afc_shrunk, 0.006)
 
 
+@pytest.mark.slow
 def test_only_egenes_are_drawn(run, cis_copy):
     run("report", cis_copy, "--plots", 100)
     page = (cis_copy / "report.html").read_text()
@@ -116,6 +117,7 @@ def test_version_1_is_called_uncorrected(run, tmp_path):
     assert "Uncorrected" in (tmp_path / "a.svg").read_text()
 
 
+@pytest.mark.slow
 def test_a_report_is_current_until_anything_changes(run, cis_copy):
     changes = [
         lambda: None,

@@ -34,6 +34,7 @@ def fit(y, genotypes, basis, **options):
     return fine_map(y, Candidates.of(genotypes, basis), **options)
 
 
+@pytest.mark.slow
 def test_agrees_with_susier():
     need(has_susier(), "R with susieR")
     rng = np.random.default_rng(0)

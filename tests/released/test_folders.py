@@ -34,6 +34,7 @@ def assert_same_values(path, stored):
     pd.testing.assert_frame_equal(pd.read_parquet(path)[expected.columns], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("work_folder", ["kept", "removed"])
 def test_repeating_a_command_touches_nothing(root, work_folder):
     if work_folder == "removed":
@@ -85,6 +86,7 @@ def test_the_other_exports_and_new_analyses(root):
     assert set(checks[0]["files"]) <= set(checks[1]["files"])
 
 
+@pytest.mark.slow
 def test_an_interrupted_scan_is_started_again(root):
     folder = root / "interrupted-scan"
     assert "starts it again" in run(f"status {folder.name}").stdout
@@ -95,6 +97,7 @@ def test_an_interrupted_scan_is_started_again(root):
     assert manifest(folder)["format_version"] == CURRENT.version
 
 
+@pytest.mark.slow
 def test_an_interrupted_permute_is_started_again_and_gives_the_stored_values(root):
     folder = root / "interrupted-permute"
     assert "started again" in run(f"{PERMUTE} {folder.name} --shard 2/2").stderr

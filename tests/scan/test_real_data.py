@@ -44,6 +44,7 @@ def test_every_row_agrees_with_acmeeqtl(geuvadis, real):
     np.testing.assert_allclose(ours.beta0, expected.beta0.mask(major, expected.beta0 * fold), 0.002)
 
 
+@pytest.mark.slow
 def test_the_vcf_gives_the_same_bits_as_the_pgen(geuvadis, real, tmp_path):
     other = scan(geuvadis, "genotypes.vcf.gz", tmp_path)
     order = [("gene_id", "ascending"), ("pos", "ascending"), ("variant_id", "ascending")]

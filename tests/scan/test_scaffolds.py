@@ -23,6 +23,7 @@ def table(path):
     return pd.read_parquet(path).sort_values(ORDER, ignore_index=True)
 
 
+@pytest.mark.slow
 def test_the_scan_and_its_analyses(studies, tmp_path):
     scattered, joined = (run_scan(s.settings(), tmp_path / s.folder.name) for s in studies)
     assert len(scattered.manifest["parts"]) <= 3
