@@ -21,6 +21,8 @@ from tests.cluster.tools import (
 )
 from tests.conftest import acmescan
 
+pytestmark = pytest.mark.slow
+
 
 class Watched(Scan):
     """A scan that records the sites that it reads."""
@@ -69,7 +71,6 @@ def test_tasks_are_balanced_and_read_only_their_own_variants(study, tmp_path, ge
     assert max(rows) < 1.3 * sum(rows) / 3
 
 
-@pytest.mark.slow
 def test_status_and_finalize_name_the_missing_tasks(scan, out, reference):
     assert "no scan has been begun" in acmescan("status", out, status=2).stderr
     finish(*(start(*scan, "--shard", f"{number}/6") for number in (1, 5)))
@@ -95,7 +96,6 @@ def test_finalize_needs_no_inputs(study, out, reference, tmp_path):
     assert_same(out, reference)
 
 
-@pytest.mark.slow
 def test_twin_tasks_that_start_together(scan, out, reference, gate):
     env = fault("hold", "os.link", "plan.json", gate=gate)
     tasks = [start(*scan, "--shard", f"{number}/2", env=env) for number in (1, 1, 2, 2)]
@@ -136,7 +136,6 @@ def test_a_bad_task_is_refused(scan, out, extra):
     assert not out.exists()
 
 
-@pytest.mark.slow
 def test_analyses_run_as_arrays_and_do_not_wait_for_each_other(finished, reference, tmp_path):
     single = shutil.copytree(reference, tmp_path / "single")
     permute, multisnp = ["permute", "--permutations", 50], ["multisnp", "--max-variants", 2]

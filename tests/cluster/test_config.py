@@ -14,6 +14,8 @@ from benchmarks.truth import effects, read_truth
 from tests.cluster.tools import COMMAND, PART, assert_same, fault, manifest, part_files, snapshot
 from tests.conftest import ROOT, acmescan, need
 
+pytestmark = pytest.mark.slow
+
 SCAN = """
 genotypes = "genotypes.pgen"
 expression = "expression.bed.gz"
@@ -139,7 +141,6 @@ def make(configs, *options, status=0, env=os.environ):
     return done
 
 
-@pytest.mark.slow
 def test_make_does_what_is_out_of_date_and_no_more(project, reference):
     configs = [project / "a.toml", project / "b.toml"]
     a, b = project / "a", project / "100% b$x;"
@@ -169,7 +170,6 @@ def test_make_does_what_is_out_of_date_and_no_more(project, reference):
     assert len(manifest(a)["covariates"]) == len(manifest(reference)["covariates"]) - 1
 
 
-@pytest.mark.slow
 def test_any_name_of_a_config_reaches_the_scan(project):
     names = ["two\nlines", "back\\\nslash", "$(HOME) `x` it's #1; 100%", "\x1b[1m\r\udce9", "-dash"]
     for number, name in enumerate(names):

@@ -27,6 +27,8 @@ from tests.cluster.tools import PART, assert_same, fault, manifest, snapshot
 from tests.conftest import ROOT, acmescan, need
 from tests.study import WINDOW, make_study
 
+pytestmark = pytest.mark.slow
+
 # ruff: noqa: F811
 # A test names an imported fixture as its argument.
 
@@ -202,7 +204,6 @@ def assert_same_analyses(folder, reference):
     assert (folder / "report.html").is_file()
 
 
-@pytest.mark.slow
 def test_slurm_gives_what_run_gives(slurm, config, first_run):
     out, reference = config.parent / "out", first_run[0] / "out"
     drain(*jobs(acmescan("submit", "--config", config, "--tasks", 6)))
@@ -216,7 +217,6 @@ def test_slurm_gives_what_run_gives(slurm, config, first_run):
     assert "tiny:\n  too few samples" in next(logs.glob("*-gather.log")).read_text()
 
 
-@pytest.mark.slow
 def test_a_killed_context_is_named_and_sent_again_alone(slurm, config, first_run):
     out, given = config.parent / "out", ["submit", "--config", config, "--tasks", 1]
     given += ["--context", "liver", "--context", "lung"]

@@ -23,6 +23,8 @@ from tests.cluster.tools import (
 )
 from tests.conftest import acmescan, need
 
+pytestmark = pytest.mark.slow
+
 SCHEDULERS = ["SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS", "LSB_DJOB_NUMPROC", "NCPUS"]
 SCHEDULERS += ["PBS_NUM_PPN"]
 ONE_KERNEL = """
@@ -45,7 +47,6 @@ def compiled(process):
     return compiler == "True"
 
 
-@pytest.mark.slow
 def test_the_kernel_cache_survives_crowds_damage_and_other_processors(tmp_path, gate):
     cache, held = tmp_path / "cache", fault("hold", "os.rename", r"cache/\w+\.tmp$", gate=gate)
     crowd = [one_kernel(cache, env=held) for _ in range(3)]
@@ -68,7 +69,6 @@ def test_the_kernel_cache_survives_crowds_damage_and_other_processors(tmp_path, 
     assert compiled(one_kernel(cache))
 
 
-@pytest.mark.slow
 def test_a_read_only_install_without_a_home(study, reference, tmp_path):
     site, scratch, home = (tmp_path / name for name in ("site", "scratch", "home"))
     unwanted = shutil.ignore_patterns("__pycache__")

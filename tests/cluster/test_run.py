@@ -18,6 +18,8 @@ from tests.cluster.tools import fault, snapshot
 from tests.conftest import ROOT, acmescan, need
 from tests.study import make_study
 
+pytestmark = pytest.mark.slow
+
 ALL = "scan, permute, finemap, diagnose, report"
 
 
@@ -34,7 +36,6 @@ def done_now(done):
     return "".join(re.findall(r"(?m)^Done now +(.*)", done.stdout))
 
 
-@pytest.mark.slow
 def test_only_what_is_out_of_date_is_done(study):
     out, groups = study.folder / "out", study.folder / "groups.tsv"
     assert "Nothing was written" in run(study, "--dry-run").stdout and not out.exists()
@@ -64,7 +65,6 @@ def test_only_what_is_out_of_date_is_done(study):
     assert json.loads((out / "multisnp.json").read_text())["settings"]["max_variants"] == 2
 
 
-@pytest.mark.slow
 def test_a_scan_without_egenes_or_without_pairs(study):
     study.y[:] = np.random.default_rng(0).normal(4, 0.3, study.y.shape)
     null = run(study.write())
@@ -73,7 +73,6 @@ def test_a_scan_without_egenes_or_without_pairs(study):
     assert done_now(empty) == "scan, report" and "No pair has a p-value" in empty.stdout
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks workers")
 def test_each_step_forks_on_a_terminal_and_holds_no_earlier_study(study):
     acmescan("scan", *study.flags(), "--out", study.folder / "warm")
@@ -97,7 +96,6 @@ def test_each_step_forks_on_a_terminal_and_holds_no_earlier_study(study):
     assert {"Permute 1", "FineMap 1"} <= set(done.stdout.splitlines())
 
 
-@pytest.mark.slow
 def test_the_study_is_opened_once(study, monkeypatch):
     opened, reopen = [], Study.reopen
     monkeypatch.setattr(Study, "reopen", lambda *given: opened.append(1) or reopen(*given))
@@ -112,7 +110,6 @@ def test_the_study_is_opened_once(study, monkeypatch):
     assert 'id="gene-1"' in (out / "report.html").read_text()
 
 
-@pytest.mark.slow
 def test_make_runs_each_config(study):
     need(shutil.which("make"), "make")
     config = study.folder / "study.toml"
@@ -129,7 +126,6 @@ def test_make_runs_each_config(study):
         assert done_now(done) == expected
 
 
-@pytest.mark.slow
 def test_a_worker_of_finemap_makes_the_same_diagnostics(study):
     need(sys.platform == "linux", "forked workers")
     out = study.folder / "out"

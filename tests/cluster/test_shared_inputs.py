@@ -26,6 +26,8 @@ from tests.cluster.tools import assert_same, fault, finish, manifest, start
 from tests.conftest import acmescan
 from tests.inputs.genotypes.studies import everything, make_calls, write
 
+pytestmark = pytest.mark.slow
+
 STORED = ".work/scan/inputs.bin"
 
 
@@ -193,7 +195,6 @@ def test_a_damaged_row_is_never_used(settings, out, reference):
     assert_same(out, reference)
 
 
-@pytest.mark.slow
 def test_a_killed_writer_is_succeeded(scan, out, reference):
     killed = start(*scan, "--shard", "1/3", env=fault("SIGKILL", "os.rename", "inputs.bin"))
     finish(killed, status=-signal.SIGKILL)

@@ -11,6 +11,8 @@ from benchmarks.grid import contexts as grid
 from benchmarks.grid.cohorts import SHARED
 from tests.conftest import need
 
+pytestmark = pytest.mark.slow
+
 SE = np.array([1, 1, 2, 3])
 CORRELATION = 0.7 + 0.3 * np.eye(len(SE))
 
@@ -66,7 +68,6 @@ def test_a_small_row_of_the_truth_grid():
     assert found["one context found"] > 0.4 and found["estimate"] == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sharing", grid.SHARING)
 def test_the_truth_grid_on_real_expression(sharing):
     need(SHARED.is_dir(), "the real data in ../shared")
@@ -79,7 +80,6 @@ def test_the_truth_grid_on_real_expression(sharing):
     assert found["and differs"] > 0.4 and found["coverage"] > 0.91
 
 
-@pytest.mark.slow
 def test_three_thirds_of_geuvadis_find_the_egenes_of_the_whole(geuvadis, tmp_path):
     found = grid.thirds(geuvadis, tmp_path, seed=0)
     assert found["share of those found"] >= 0.85 and found["genes that differ"] <= 2

@@ -11,6 +11,8 @@ from benchmarks.paper.sampler import Case, Mixture, probability
 from benchmarks.paper.setting import Setting
 from tests.conftest import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("skewness", [-0.5, 0, 0.25])
 def test_a_case_has_the_skewness_and_frequency_asked_for(skewness):
@@ -74,7 +76,6 @@ def test_predictions_and_timed_fits_agree_with_plain_regression(instance):
     assert timing.bfgs(y, s, z) == pytest.approx(np.log1p(2 * fit_pair(y, s, z).eta), abs=1e-4)
 
 
-@pytest.mark.slow
 def test_one_part_runs_alone_on_a_simulated_study(tmp_path):
     arguments = ["--data", tmp_path / "absent", "--out", tmp_path, "--only", "null"]
     command = [sys.executable, "-m", "benchmarks.paper", *arguments]

@@ -18,6 +18,8 @@ from acmescan.model.errors.covariance import ErrorCovariance, connected_blocks
 from acmescan.model.errors.design import Design
 from acmescan.study.stream import Study
 
+pytestmark = pytest.mark.slow
+
 
 def test_residuals_are_those_of_a_whitened_fit():
     rng, donor = np.random.default_rng(1), np.repeat(np.arange(20), 3)

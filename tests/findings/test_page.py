@@ -27,6 +27,8 @@ from tests.conftest import need
 from tests.findings.diagnosis import MARKUP, add_diagnosis
 from tests.findings.study import GENES, HOSTILE_GENE, HOSTILE_VARIANT
 
+pytestmark = pytest.mark.slow
+
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync"
